@@ -1,0 +1,96 @@
+// Runs one of the project's TypeScript programs, after installing and compiling what is missing.
+// `node bin/launch.js FILE.ts` runs any of them; bin/espalier runs the CLI.
+const { spawnSync } = require("node:child_process");
+const { createHash } = require("node:crypto");
+const fs = require("node:fs");
+const { join } = require("node:path");
+
+const ROOT = join(__dirname, "..");
+const DIST = join(ROOT, "dist");
+const SOURCE_FOLDERS = ["services", "examples", "bench", "scripts"];
+
+function modifiedAt(path) {
+  return fs.statSync(join(ROOT, path), { throwIfNoEntry: false })?.mtimeMs;
+}
+
+/** Only a clone has a lock file. An installed package got its dependencies from npm. */
+function installPackages() {
+  const locked = modifiedAt("package-lock.json");
+  const installed = modifiedAt("node_modules/.package-lock.json");
+  // npm writes the two files moments apart, in either order.
+  if (locked === undefined || (installed !== undefined && installed > locked - 5000)) return;
+
+  console.error("Installing the npm packages (once)...");
+  const flags = [
+    "--include=dev",
+    "--ignore-scripts",
+    "--no-audit",
+    "--no-fund",
+    "--loglevel=error",
+  ];
+  const { status } = spawnSync("npm", ["ci", ...flags], { cwd: ROOT, stdio: ["ignore", 2, 2] });
+  if (status !== 0) throw new Error("`npm ci` failed. Mend what it reports above, and try again.");
+}
+
+function listSources() {
+  return SOURCE_FOLDERS.filter((folder) => fs.existsSync(join(ROOT, folder))).flatMap((folder) =>
+    fs
+      .readdirSync(join(ROOT, folder), { recursive: true })
+      .filter((path) => path.endsWith(".ts"))
+      .map((path) => join(folder, path)),
+  );
+}
+
+/** Each state of the sources has a folder of its own, which appears whole or not at all. */
+async function compile() {
+  const sources = listSources().sort();
+  const state = JSON.stringify(sources.map((path) => [path, modifiedAt(path)]));
+  const name = createHash("sha256").update(state).digest("hex").slice(0, 16);
+  const target = join(DIST, name);
+  if (fs.existsSync(target)) return target;
+
+  const esbuild = require("esbuild");
+  const staging = join(DIST, `${name}.${process.pid}`);
+  await esbuild.build({
+    absWorkingDir: ROOT,
+    entryPoints: sources,
+    outbase: ROOT,
+    outdir: staging,
+    format: "cjs",
+    platform: "node",
+    target: "node20",
+    supported: { "dynamic-import": false },
+    sourcemap: true,
+  });
+  await esbuild.stop();
+  try {
+    fs.renameSync(staging, target);
+  } catch (error) {
+    // Another launch may have compiled the same sources meanwhile.
+    if (!fs.existsSync(target)) throw error;
+    fs.rmSync(staging, { recursive: true });
+  }
+  for (const stale of fs.readdirSync(DIST).filter((other) => !other.startsWith(name))) {
+    fs.rmSync(join(DIST, stale), { recursive: true, force: true });
+  }
+  return target;
+}
+
+async function launch(program) {
+  let compiled;
+  try {
+    if (Number.parseInt(process.versions.node) < 20) {
+      throw new Error(`Espalier needs Node 20 or later, and this is ${process.version}.`);
+    }
+    installPackages();
+    compiled = await compile();
+  } catch (error) {
+    console.error(error.message);
+    process.exit(1);
+  }
+  require(join(compiled, program.replace(/\.ts$/, ".js")));
+}
+
+module.exports = { launch };
+
+if (require.main === module) launch(process.argv.splice(2, 1)[0]);

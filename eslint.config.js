@@ -1,0 +1,21 @@
+const js = require("@eslint/js");
+const { defineConfig } = require("eslint/config");
+const globals = require("globals");
+const typescript = require("typescript-eslint");
+
+module.exports = defineConfig(
+  { ignores: ["dist", "out", "**/generated"] },
+  js.configs.recommended,
+  { languageOptions: { globals: globals.node } },
+  { files: ["**/*.js", "bin/espalier"], languageOptions: { sourceType: "commonjs" } },
+  {
+    files: ["{services,examples,bench,scripts}/**/*.ts"],
+    extends: [typescript.configs.recommendedTypeChecked],
+    languageOptions: { parserOptions: { projectService: true } },
+  },
+  {
+    files: ["tests/**/*.ts"],
+    extends: [typescript.configs.recommended],
+    languageOptions: { globals: globals.jest },
+  },
+);

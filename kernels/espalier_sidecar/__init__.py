@@ -1,0 +1,1 @@
+"""Runs tensor programs and stock transformers models for a worker."""

@@ -1,0 +1,47 @@
+"""Starts the sidecar on a Unix socket, which only its own user may open."""
+
+import argparse
+import gc
+import os
+import signal
+import sys
+from pathlib import Path
+
+import torch
+import transformers
+
+from .native import library
+from .server import start_server
+from .service import Service
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="espalier_sidecar", description=__doc__)
+    parser.add_argument("--socket", required=True)
+    parser.add_argument("--kernels", type=Path, required=True, help="the compiled C++ library")
+    arguments = parser.parse_args()
+
+    os.umask(0o077)
+    # Ctrl-C reaches the whole process group, and the parent decides what it means.
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    transformers.logging.set_verbosity_error()
+    transformers.logging.disable_progress_bar()
+    # One recipe gives one result. Without this, even the CPU sums expert gradients in any order.
+    os.environ.setdefault("CUBLAS_WORKSPACE_CONFIG", ":4096:8")
+    torch.use_deterministic_algorithms(True, warn_only=True)
+    torch.utils.deterministic.fill_uninitialized_memory = False  # type: ignore[attr-defined]
+    library.load(arguments.kernels)
+    device = torch.device("cuda" if torch.cuda.is_available() else "cpu")
+    # Spares each later collection a walk over everything that was imported.
+    gc.freeze()
+
+    server = start_server(Service(device), arguments.socket)
+    # The parent holds the other end of standard input, so this returns however the parent ends.
+    sys.stdin.read()
+    server.stop(grace=None)
+    # A call may be deep in PyTorch, and an orderly exit would wait for it.
+    os._exit(0)
+
+
+if __name__ == "__main__":
+    main()

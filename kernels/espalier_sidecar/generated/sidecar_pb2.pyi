@@ -1,0 +1,327 @@
+from google.protobuf.internal import containers as _containers
+from google.protobuf.internal import enum_type_wrapper as _enum_type_wrapper
+from google.protobuf import descriptor as _descriptor
+from google.protobuf import message as _message
+from collections.abc import Iterable as _Iterable, Mapping as _Mapping
+from typing import ClassVar as _ClassVar, Optional as _Optional, Union as _Union
+
+DESCRIPTOR: _descriptor.FileDescriptor
+
+class Value(_message.Message):
+    __slots__ = ("node", "integer", "real", "flag", "text", "list")
+    NODE_FIELD_NUMBER: _ClassVar[int]
+    INTEGER_FIELD_NUMBER: _ClassVar[int]
+    REAL_FIELD_NUMBER: _ClassVar[int]
+    FLAG_FIELD_NUMBER: _ClassVar[int]
+    TEXT_FIELD_NUMBER: _ClassVar[int]
+    LIST_FIELD_NUMBER: _ClassVar[int]
+    node: int
+    integer: int
+    real: float
+    flag: bool
+    text: str
+    list: ValueList
+    def __init__(self, node: _Optional[int] = ..., integer: _Optional[int] = ..., real: _Optional[float] = ..., flag: _Optional[bool] = ..., text: _Optional[str] = ..., list: _Optional[_Union[ValueList, _Mapping]] = ...) -> None: ...
+
+class ValueList(_message.Message):
+    __slots__ = ("items",)
+    ITEMS_FIELD_NUMBER: _ClassVar[int]
+    items: _containers.RepeatedCompositeFieldContainer[Value]
+    def __init__(self, items: _Optional[_Iterable[_Union[Value, _Mapping]]] = ...) -> None: ...
+
+class Node(_message.Message):
+    __slots__ = ("op", "operands")
+    OP_FIELD_NUMBER: _ClassVar[int]
+    OPERANDS_FIELD_NUMBER: _ClassVar[int]
+    op: str
+    operands: _containers.RepeatedCompositeFieldContainer[Value]
+    def __init__(self, op: _Optional[str] = ..., operands: _Optional[_Iterable[_Union[Value, _Mapping]]] = ...) -> None: ...
+
+class Program(_message.Message):
+    __slots__ = ("nodes", "outputs")
+    NODES_FIELD_NUMBER: _ClassVar[int]
+    OUTPUTS_FIELD_NUMBER: _ClassVar[int]
+    nodes: _containers.RepeatedCompositeFieldContainer[Node]
+    outputs: _containers.RepeatedScalarFieldContainer[int]
+    def __init__(self, nodes: _Optional[_Iterable[_Union[Node, _Mapping]]] = ..., outputs: _Optional[_Iterable[int]] = ...) -> None: ...
+
+class HostTensor(_message.Message):
+    __slots__ = ("shape", "values")
+    SHAPE_FIELD_NUMBER: _ClassVar[int]
+    VALUES_FIELD_NUMBER: _ClassVar[int]
+    shape: _containers.RepeatedScalarFieldContainer[int]
+    values: _containers.RepeatedScalarFieldContainer[float]
+    def __init__(self, shape: _Optional[_Iterable[int]] = ..., values: _Optional[_Iterable[float]] = ...) -> None: ...
+
+class Overlay(_message.Message):
+    __slots__ = ("site", "weight", "forward", "attribute")
+    SITE_FIELD_NUMBER: _ClassVar[int]
+    WEIGHT_FIELD_NUMBER: _ClassVar[int]
+    FORWARD_FIELD_NUMBER: _ClassVar[int]
+    ATTRIBUTE_FIELD_NUMBER: _ClassVar[int]
+    site: str
+    weight: Program
+    forward: Program
+    attribute: int
+    def __init__(self, site: _Optional[str] = ..., weight: _Optional[_Union[Program, _Mapping]] = ..., forward: _Optional[_Union[Program, _Mapping]] = ..., attribute: _Optional[int] = ...) -> None: ...
+
+class Sample(_message.Message):
+    __slots__ = ("tokens", "scored")
+    TOKENS_FIELD_NUMBER: _ClassVar[int]
+    SCORED_FIELD_NUMBER: _ClassVar[int]
+    tokens: _containers.RepeatedScalarFieldContainer[int]
+    scored: _containers.RepeatedScalarFieldContainer[bool]
+    def __init__(self, tokens: _Optional[_Iterable[int]] = ..., scored: _Optional[_Iterable[bool]] = ...) -> None: ...
+
+class Batch(_message.Message):
+    __slots__ = ("samples",)
+    SAMPLES_FIELD_NUMBER: _ClassVar[int]
+    samples: _containers.RepeatedCompositeFieldContainer[Sample]
+    def __init__(self, samples: _Optional[_Iterable[_Union[Sample, _Mapping]]] = ...) -> None: ...
+
+class DescribeRequest(_message.Message):
+    __slots__ = ()
+    def __init__(self) -> None: ...
+
+class DescribeResponse(_message.Message):
+    __slots__ = ("instance", "device", "threads", "kernels", "ops")
+    INSTANCE_FIELD_NUMBER: _ClassVar[int]
+    DEVICE_FIELD_NUMBER: _ClassVar[int]
+    THREADS_FIELD_NUMBER: _ClassVar[int]
+    KERNELS_FIELD_NUMBER: _ClassVar[int]
+    OPS_FIELD_NUMBER: _ClassVar[int]
+    instance: str
+    device: str
+    threads: int
+    kernels: str
+    ops: _containers.RepeatedScalarFieldContainer[str]
+    def __init__(self, instance: _Optional[str] = ..., device: _Optional[str] = ..., threads: _Optional[int] = ..., kernels: _Optional[str] = ..., ops: _Optional[_Iterable[str]] = ...) -> None: ...
+
+class TokenizeRequest(_message.Message):
+    __slots__ = ("folder", "texts", "special_tokens")
+    FOLDER_FIELD_NUMBER: _ClassVar[int]
+    TEXTS_FIELD_NUMBER: _ClassVar[int]
+    SPECIAL_TOKENS_FIELD_NUMBER: _ClassVar[int]
+    folder: str
+    texts: _containers.RepeatedScalarFieldContainer[str]
+    special_tokens: bool
+    def __init__(self, folder: _Optional[str] = ..., texts: _Optional[_Iterable[str]] = ..., special_tokens: _Optional[bool] = ...) -> None: ...
+
+class TokenizeResponse(_message.Message):
+    __slots__ = ("texts", "end_of_text")
+    class Tokens(_message.Message):
+        __slots__ = ("ids",)
+        IDS_FIELD_NUMBER: _ClassVar[int]
+        ids: _containers.RepeatedScalarFieldContainer[int]
+        def __init__(self, ids: _Optional[_Iterable[int]] = ...) -> None: ...
+    TEXTS_FIELD_NUMBER: _ClassVar[int]
+    END_OF_TEXT_FIELD_NUMBER: _ClassVar[int]
+    texts: _containers.RepeatedCompositeFieldContainer[TokenizeResponse.Tokens]
+    end_of_text: int
+    def __init__(self, texts: _Optional[_Iterable[_Union[TokenizeResponse.Tokens, _Mapping]]] = ..., end_of_text: _Optional[int] = ...) -> None: ...
+
+class ComputeRequest(_message.Message):
+    __slots__ = ("scope", "program", "delivery")
+    class Delivery(int, metaclass=_enum_type_wrapper.EnumTypeWrapper):
+        __slots__ = ()
+        DELIVERY_UNSPECIFIED: _ClassVar[ComputeRequest.Delivery]
+        DELIVERY_FETCH: _ClassVar[ComputeRequest.Delivery]
+        DELIVERY_KEEP: _ClassVar[ComputeRequest.Delivery]
+        DELIVERY_TRAINABLE: _ClassVar[ComputeRequest.Delivery]
+    DELIVERY_UNSPECIFIED: ComputeRequest.Delivery
+    DELIVERY_FETCH: ComputeRequest.Delivery
+    DELIVERY_KEEP: ComputeRequest.Delivery
+    DELIVERY_TRAINABLE: ComputeRequest.Delivery
+    SCOPE_FIELD_NUMBER: _ClassVar[int]
+    PROGRAM_FIELD_NUMBER: _ClassVar[int]
+    DELIVERY_FIELD_NUMBER: _ClassVar[int]
+    scope: str
+    program: Program
+    delivery: ComputeRequest.Delivery
+    def __init__(self, scope: _Optional[str] = ..., program: _Optional[_Union[Program, _Mapping]] = ..., delivery: _Optional[_Union[ComputeRequest.Delivery, str]] = ...) -> None: ...
+
+class ComputeResponse(_message.Message):
+    __slots__ = ("tensors", "handles")
+    TENSORS_FIELD_NUMBER: _ClassVar[int]
+    HANDLES_FIELD_NUMBER: _ClassVar[int]
+    tensors: _containers.RepeatedCompositeFieldContainer[HostTensor]
+    handles: _containers.RepeatedScalarFieldContainer[str]
+    def __init__(self, tensors: _Optional[_Iterable[_Union[HostTensor, _Mapping]]] = ..., handles: _Optional[_Iterable[str]] = ...) -> None: ...
+
+class SaveRequest(_message.Message):
+    __slots__ = ("path", "program", "names")
+    PATH_FIELD_NUMBER: _ClassVar[int]
+    PROGRAM_FIELD_NUMBER: _ClassVar[int]
+    NAMES_FIELD_NUMBER: _ClassVar[int]
+    path: str
+    program: Program
+    names: _containers.RepeatedScalarFieldContainer[str]
+    def __init__(self, path: _Optional[str] = ..., program: _Optional[_Union[Program, _Mapping]] = ..., names: _Optional[_Iterable[str]] = ...) -> None: ...
+
+class SaveResponse(_message.Message):
+    __slots__ = ()
+    def __init__(self) -> None: ...
+
+class OpenModelRequest(_message.Message):
+    __slots__ = ("scope", "folder", "architecture", "blocks")
+    SCOPE_FIELD_NUMBER: _ClassVar[int]
+    FOLDER_FIELD_NUMBER: _ClassVar[int]
+    ARCHITECTURE_FIELD_NUMBER: _ClassVar[int]
+    BLOCKS_FIELD_NUMBER: _ClassVar[int]
+    scope: str
+    folder: str
+    architecture: str
+    blocks: _containers.RepeatedScalarFieldContainer[str]
+    def __init__(self, scope: _Optional[str] = ..., folder: _Optional[str] = ..., architecture: _Optional[str] = ..., blocks: _Optional[_Iterable[str]] = ...) -> None: ...
+
+class OpenModelResponse(_message.Message):
+    __slots__ = ("handle",)
+    HANDLE_FIELD_NUMBER: _ClassVar[int]
+    handle: str
+    def __init__(self, handle: _Optional[str] = ...) -> None: ...
+
+class Probe(_message.Message):
+    __slots__ = ("site", "program", "reduction")
+    class Reduction(int, metaclass=_enum_type_wrapper.EnumTypeWrapper):
+        __slots__ = ()
+        REDUCTION_UNSPECIFIED: _ClassVar[Probe.Reduction]
+        REDUCTION_SUM: _ClassVar[Probe.Reduction]
+        REDUCTION_MAX: _ClassVar[Probe.Reduction]
+        REDUCTION_CONCATENATE: _ClassVar[Probe.Reduction]
+    REDUCTION_UNSPECIFIED: Probe.Reduction
+    REDUCTION_SUM: Probe.Reduction
+    REDUCTION_MAX: Probe.Reduction
+    REDUCTION_CONCATENATE: Probe.Reduction
+    SITE_FIELD_NUMBER: _ClassVar[int]
+    PROGRAM_FIELD_NUMBER: _ClassVar[int]
+    REDUCTION_FIELD_NUMBER: _ClassVar[int]
+    site: str
+    program: Program
+    reduction: Probe.Reduction
+    def __init__(self, site: _Optional[str] = ..., program: _Optional[_Union[Program, _Mapping]] = ..., reduction: _Optional[_Union[Probe.Reduction, str]] = ...) -> None: ...
+
+class ObserveRequest(_message.Message):
+    __slots__ = ("scope", "model", "batches", "probes", "overlays")
+    SCOPE_FIELD_NUMBER: _ClassVar[int]
+    MODEL_FIELD_NUMBER: _ClassVar[int]
+    BATCHES_FIELD_NUMBER: _ClassVar[int]
+    PROBES_FIELD_NUMBER: _ClassVar[int]
+    OVERLAYS_FIELD_NUMBER: _ClassVar[int]
+    scope: str
+    model: str
+    batches: _containers.RepeatedCompositeFieldContainer[Batch]
+    probes: _containers.RepeatedCompositeFieldContainer[Probe]
+    overlays: _containers.RepeatedCompositeFieldContainer[Overlay]
+    def __init__(self, scope: _Optional[str] = ..., model: _Optional[str] = ..., batches: _Optional[_Iterable[_Union[Batch, _Mapping]]] = ..., probes: _Optional[_Iterable[_Union[Probe, _Mapping]]] = ..., overlays: _Optional[_Iterable[_Union[Overlay, _Mapping]]] = ...) -> None: ...
+
+class ObserveResponse(_message.Message):
+    __slots__ = ("batches_done", "handles")
+    BATCHES_DONE_FIELD_NUMBER: _ClassVar[int]
+    HANDLES_FIELD_NUMBER: _ClassVar[int]
+    batches_done: int
+    handles: _containers.RepeatedScalarFieldContainer[str]
+    def __init__(self, batches_done: _Optional[int] = ..., handles: _Optional[_Iterable[str]] = ...) -> None: ...
+
+class OpenScorerRequest(_message.Message):
+    __slots__ = ("scope", "reference_model", "batches")
+    SCOPE_FIELD_NUMBER: _ClassVar[int]
+    REFERENCE_MODEL_FIELD_NUMBER: _ClassVar[int]
+    BATCHES_FIELD_NUMBER: _ClassVar[int]
+    scope: str
+    reference_model: str
+    batches: _containers.RepeatedCompositeFieldContainer[Batch]
+    def __init__(self, scope: _Optional[str] = ..., reference_model: _Optional[str] = ..., batches: _Optional[_Iterable[_Union[Batch, _Mapping]]] = ...) -> None: ...
+
+class OpenScorerResponse(_message.Message):
+    __slots__ = ("handle",)
+    HANDLE_FIELD_NUMBER: _ClassVar[int]
+    handle: str
+    def __init__(self, handle: _Optional[str] = ...) -> None: ...
+
+class ScoreRequest(_message.Message):
+    __slots__ = ("scorer", "model", "overlays", "candidates", "metrics")
+    class Candidate(_message.Message):
+        __slots__ = ("overlays",)
+        OVERLAYS_FIELD_NUMBER: _ClassVar[int]
+        overlays: _containers.RepeatedScalarFieldContainer[int]
+        def __init__(self, overlays: _Optional[_Iterable[int]] = ...) -> None: ...
+    SCORER_FIELD_NUMBER: _ClassVar[int]
+    MODEL_FIELD_NUMBER: _ClassVar[int]
+    OVERLAYS_FIELD_NUMBER: _ClassVar[int]
+    CANDIDATES_FIELD_NUMBER: _ClassVar[int]
+    METRICS_FIELD_NUMBER: _ClassVar[int]
+    scorer: str
+    model: str
+    overlays: _containers.RepeatedCompositeFieldContainer[Overlay]
+    candidates: _containers.RepeatedCompositeFieldContainer[ScoreRequest.Candidate]
+    metrics: Program
+    def __init__(self, scorer: _Optional[str] = ..., model: _Optional[str] = ..., overlays: _Optional[_Iterable[_Union[Overlay, _Mapping]]] = ..., candidates: _Optional[_Iterable[_Union[ScoreRequest.Candidate, _Mapping]]] = ..., metrics: _Optional[_Union[Program, _Mapping]] = ...) -> None: ...
+
+class ScoreResponse(_message.Message):
+    __slots__ = ("sums",)
+    SUMS_FIELD_NUMBER: _ClassVar[int]
+    sums: HostTensor
+    def __init__(self, sums: _Optional[_Union[HostTensor, _Mapping]] = ...) -> None: ...
+
+class OpenTrainerRequest(_message.Message):
+    __slots__ = ("scope", "model", "reference_model", "overlays", "loss", "groups", "beta1", "beta2", "max_gradient_norm", "recompute_weights")
+    class Group(_message.Message):
+        __slots__ = ("parameters",)
+        PARAMETERS_FIELD_NUMBER: _ClassVar[int]
+        parameters: _containers.RepeatedScalarFieldContainer[str]
+        def __init__(self, parameters: _Optional[_Iterable[str]] = ...) -> None: ...
+    SCOPE_FIELD_NUMBER: _ClassVar[int]
+    MODEL_FIELD_NUMBER: _ClassVar[int]
+    REFERENCE_MODEL_FIELD_NUMBER: _ClassVar[int]
+    OVERLAYS_FIELD_NUMBER: _ClassVar[int]
+    LOSS_FIELD_NUMBER: _ClassVar[int]
+    GROUPS_FIELD_NUMBER: _ClassVar[int]
+    BETA1_FIELD_NUMBER: _ClassVar[int]
+    BETA2_FIELD_NUMBER: _ClassVar[int]
+    MAX_GRADIENT_NORM_FIELD_NUMBER: _ClassVar[int]
+    RECOMPUTE_WEIGHTS_FIELD_NUMBER: _ClassVar[int]
+    scope: str
+    model: str
+    reference_model: str
+    overlays: _containers.RepeatedCompositeFieldContainer[Overlay]
+    loss: Program
+    groups: _containers.RepeatedCompositeFieldContainer[OpenTrainerRequest.Group]
+    beta1: float
+    beta2: float
+    max_gradient_norm: float
+    recompute_weights: bool
+    def __init__(self, scope: _Optional[str] = ..., model: _Optional[str] = ..., reference_model: _Optional[str] = ..., overlays: _Optional[_Iterable[_Union[Overlay, _Mapping]]] = ..., loss: _Optional[_Union[Program, _Mapping]] = ..., groups: _Optional[_Iterable[_Union[OpenTrainerRequest.Group, _Mapping]]] = ..., beta1: _Optional[float] = ..., beta2: _Optional[float] = ..., max_gradient_norm: _Optional[float] = ..., recompute_weights: _Optional[bool] = ...) -> None: ...
+
+class OpenTrainerResponse(_message.Message):
+    __slots__ = ("handle",)
+    HANDLE_FIELD_NUMBER: _ClassVar[int]
+    handle: str
+    def __init__(self, handle: _Optional[str] = ...) -> None: ...
+
+class StepRequest(_message.Message):
+    __slots__ = ("trainer", "batches", "rates")
+    TRAINER_FIELD_NUMBER: _ClassVar[int]
+    BATCHES_FIELD_NUMBER: _ClassVar[int]
+    RATES_FIELD_NUMBER: _ClassVar[int]
+    trainer: str
+    batches: _containers.RepeatedCompositeFieldContainer[Batch]
+    rates: _containers.RepeatedScalarFieldContainer[float]
+    def __init__(self, trainer: _Optional[str] = ..., batches: _Optional[_Iterable[_Union[Batch, _Mapping]]] = ..., rates: _Optional[_Iterable[float]] = ...) -> None: ...
+
+class StepResponse(_message.Message):
+    __slots__ = ("loss", "gradient_norm")
+    LOSS_FIELD_NUMBER: _ClassVar[int]
+    GRADIENT_NORM_FIELD_NUMBER: _ClassVar[int]
+    loss: float
+    gradient_norm: float
+    def __init__(self, loss: _Optional[float] = ..., gradient_norm: _Optional[float] = ...) -> None: ...
+
+class ReleaseRequest(_message.Message):
+    __slots__ = ("scope",)
+    SCOPE_FIELD_NUMBER: _ClassVar[int]
+    scope: str
+    def __init__(self, scope: _Optional[str] = ...) -> None: ...
+
+class ReleaseResponse(_message.Message):
+    __slots__ = ()
+    def __init__(self) -> None: ...

@@ -1,0 +1,82 @@
+"""Weights that stay in their stored parts and are decoded when their module runs."""
+
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from functools import cache
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from .espalier_ops import DTYPES
+from .espalier_program import Program
+
+
+@contextmanager
+def shadowed(module: nn.Module, values: Mapping[str, Any]) -> Iterator[None]:
+    """Hides a module's parameters, attributes or methods behind other values for a while."""
+    own = vars(module)
+    hidden = {name: own[name] for name in values if name in own}
+    own.update(values)
+    try:
+        yield
+    finally:
+        for name in values:
+            del own[name]
+        own.update(hidden)
+
+
+class EncodedWeights(nn.Module):
+    """Mixed into the class of a module that holds encoded weights."""
+
+    decoders: dict[str, tuple[Program, list[str]]]
+    # Empty. Loading and `.to()` convert it, and so it tells which dtype the module computes in.
+    dtype_marker: Tensor
+
+    def decode(self, name: str) -> Tensor:
+        program, parts = self.decoders[name]
+        weight: Tensor = program.run({part: getattr(self, f"{name}_{part}") for part in parts})[0]
+        return weight.to(self.dtype_marker.dtype)
+
+    def decode_permanently(self) -> None:
+        for name, (_, parts) in list(self.decoders.items()):
+            weight = self.decode(name).contiguous()
+            del self.decoders[name]
+            for part in parts:
+                delattr(self, f"{name}_{part}")
+            self.register_parameter(name, nn.Parameter(weight))
+
+    def __getattr__(self, name: str) -> Any:
+        if name in vars(self).get("decoders", ()):
+            return self.decode(name)
+        return super().__getattr__(name)
+
+    def forward(self, *args: Any, **kwargs: Any) -> Any:
+        stock_forward: Callable[..., Any] = super().forward
+        # A forward pass may read a weight once for each expert, so decode ahead of it.
+        with shadowed(self, {name: self.decode(name) for name in self.decoders}):
+            return stock_forward(*args, **kwargs)
+
+
+@cache
+def _with_encoded_weights(stock: type) -> type:
+    return type(stock.__name__, (EncodedWeights, stock), {})
+
+
+def encode_weight(
+    module: nn.Module, name: str, decoder: Program, parts: Mapping[str, Mapping[str, Any]]
+) -> None:
+    """Replaces a parameter by empty buffers for its parts, which loading then fills."""
+    parameter = module.get_parameter(name)
+    delattr(module, name)
+    if not isinstance(module, EncodedWeights):
+        module.__class__ = _with_encoded_weights(module.__class__)
+        assert isinstance(module, EncodedWeights)
+        module.decoders = {}
+        module.register_buffer("dtype_marker", parameter.new_empty(0), persistent=False)
+    for part, stored in parts.items():
+        buffer = torch.empty(stored["shape"], dtype=DTYPES[stored["dtype"]])
+        module.register_buffer(f"{name}_{part}", buffer)
+    module.decoders[name] = (decoder, list(parts))
+    # Keeps transformers from drawing random values for a weight that it cannot see.
+    vars(module)["_is_hf_initialized"] = True

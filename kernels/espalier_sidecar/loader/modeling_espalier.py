@@ -1,0 +1,90 @@
+"""Loads a compressed checkpoint into the stock transformers class of its family.
+
+`config.espalier` says how the model differs from the stock one: tensors of other shapes, the
+integer attributes that go with them, and weights that are stored as parts beside a decoder.
+"""
+
+import re
+from functools import cache
+from typing import Any
+
+import transformers
+from torch import nn
+
+from .espalier_encoded import EncodedWeights, encode_weight
+from .espalier_ops import PURE_OPS
+from .espalier_program import Program
+
+FORMAT = 1
+CLASS_PREFIX = "Espalier"
+
+
+def owner_of(model: nn.Module, site: str) -> tuple[nn.Module, str]:
+    """Splits a dotted path into the module that holds its last part, and that part."""
+    path, _, name = site.rpartition(".")
+    return model.get_submodule(path), name
+
+
+def _rebuild(model: nn.Module, changes: dict[str, Any]) -> None:
+    if changes["format"] > FORMAT:
+        raise ValueError(f"Checkpoint format {changes['format']} needs a newer loader.")
+
+    for site, shape in changes["shapes"].items():
+        module, name = owner_of(model, site)
+        module.register_parameter(name, nn.Parameter(module.get_parameter(name).new_empty(shape)))
+
+    for site, value in changes["attributes"].items():
+        module, name = owner_of(model, site)
+        if type(vars(module).get(name)) is not int:
+            raise ValueError(f"{site} is not an integer attribute of the model.")
+        setattr(module, name, int(value))
+
+    decoders = [Program(description, PURE_OPS) for description in changes["decoders"]]
+    for site, weight in changes["encoded"].items():
+        encode_weight(*owner_of(model, site), decoders[weight["decoder"]], weight["parts"])
+
+
+class CompressedModel(nn.Module):
+    """Mixed into a stock model class."""
+
+    _keys_to_ignore_on_load_unexpected: Any
+
+    def __init__(self, config: Any) -> None:
+        super().__init__(config)
+        changes = getattr(config, "espalier", None)
+        if changes is None:
+            return
+        _rebuild(self, changes)
+        # The file holds an empty tensor under one encoded weight's name. It makes the stock class
+        # fail, where it would otherwise fill the weights that it misses with random values.
+        self._keys_to_ignore_on_load_unexpected = {
+            *(self._keys_to_ignore_on_load_unexpected or ()),
+            *(f"^{re.escape(site)}$" for site in changes["encoded"]),
+        }
+
+    def decode_weights(self) -> "CompressedModel":
+        """Decodes every weight now and for good: faster to run, and as large as a dense model."""
+        for module in self.modules():
+            if isinstance(module, EncodedWeights):
+                module.decode_permanently()
+        return self
+
+
+@cache
+def compressed_class(architecture: str) -> Any:
+    stock = getattr(transformers, architecture)
+    members = {
+        "__module__": __name__,
+        "config_class": stock.config_class,
+        # transformers answers these by reading the source file of the class.
+        "_can_set_attn_implementation": stock._can_set_attn_implementation,
+        "_can_set_experts_implementation": stock._can_set_experts_implementation,
+    }
+    return type(CLASS_PREFIX + architecture, (CompressedModel, stock), members)
+
+
+def __getattr__(name: str) -> Any:
+    """Serves `EspalierLlamaForCausalLM` and the like, which `auto_map` names."""
+    if not name.startswith(CLASS_PREFIX):
+        raise AttributeError(name)
+    return compressed_class(name.removeprefix(CLASS_PREFIX))

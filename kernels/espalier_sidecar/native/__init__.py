@@ -1,0 +1,1 @@
+"""Kernels: each has a PyTorch reference, and a C++ form that runs on the CPU."""

@@ -1,0 +1,69 @@
+"""How far rows of logits are from a reference's rows.
+
+With p the reference's softmax and q the other's, each row gives five values: the sum of
+min(p, q); KL(p || q); -log q[target]; -log p[target]; and 1 if they share a top token.
+Gradients flow from the second and third to `logits`.
+"""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from . import library
+
+FIGURES = 5
+# The kernel adds what the backward pass needs: the largest logit and the normaliser, twice over.
+COLUMNS = FIGURES + 4
+
+
+def divergence_reference(logits: Tensor, reference: Tensor, targets: Tensor) -> tuple[Tensor, ...]:
+    log_q = logits.log_softmax(-1)
+    log_p = reference.detach().log_softmax(-1)
+    p = log_p.exp()
+    is_top = logits == logits.amax(-1, keepdim=True)
+    is_reference_top = reference == reference.amax(-1, keepdim=True)
+    return (
+        torch.minimum(p, log_q.detach().exp()).sum(-1),
+        torch.where(p > 0, p * (log_p - log_q), 0).sum(-1),
+        -log_q.gather(-1, targets[:, None])[:, 0],
+        -log_p.gather(-1, targets[:, None])[:, 0],
+        (is_top & is_reference_top).any(-1).to(logits.dtype),
+    )
+
+
+class _Divergence(torch.autograd.Function):
+    @staticmethod
+    def forward(
+        context: Any, logits: Tensor, reference: Tensor, targets: Tensor
+    ) -> tuple[Tensor, ...]:
+        table = logits.new_empty((len(logits), COLUMNS))
+        library.call("divergence", logits, reference, targets, table, *logits.shape)
+        figures = tuple(table[:, column].clone() for column in range(FIGURES))
+        overlap, _, _, reference_nll, same_top = figures
+        context.mark_non_differentiable(overlap, reference_nll, same_top)
+        context.save_for_backward(logits, reference, targets, table)
+        return figures
+
+    @staticmethod
+    def backward(context: Any, *gradients: Tensor) -> tuple[Tensor, None, None]:
+        logits = context.saved_tensors[0]
+        by_kl, by_nll = gradients[1].contiguous(), gradients[2].contiguous()
+        result = torch.empty_like(logits)
+        library.call(
+            "divergence_backward", *context.saved_tensors, by_kl, by_nll, result, *logits.shape
+        )
+        return result, None, None
+
+
+def divergence(logits: Tensor, reference: Tensor, targets: Tensor) -> tuple[Tensor, ...]:
+    if logits.dim() != 2 or reference.shape != logits.shape or targets.shape != logits.shape[:1]:
+        raise ValueError("divergence takes two matrices of one shape, and a target for each row.")
+    if not logits.is_cpu:
+        return divergence_reference(logits.float(), reference.float(), targets)
+    if bool(((targets < 0) | (targets >= logits.shape[1])).any()):
+        raise ValueError("A target lies outside the vocabulary.")
+    figures: tuple[Tensor, ...] = _Divergence.apply(
+        logits.float().contiguous(), reference.float().contiguous(), targets.long().contiguous()
+    )
+    return figures

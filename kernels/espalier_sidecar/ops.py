@@ -1,0 +1,61 @@
+"""The op table for a worker's programs: the loader's pure ops, and those that need the sidecar."""
+
+from functools import lru_cache
+from typing import Any
+
+import torch
+from safetensors import safe_open
+from torch import Tensor
+from torch.nn import functional
+
+from .handles import Handles
+from .loader.espalier_ops import DTYPES, PURE_OPS, Op
+from .model import Model
+from .native.best_scale import best_scale, best_scale_reference
+from .native.divergence import divergence, divergence_reference
+
+
+class _StraightThrough(torch.autograd.Function):
+    """Gives `value`, and hands its gradient to `source` unchanged."""
+
+    @staticmethod
+    def forward(_context: Any, _source: Tensor, value: Tensor) -> Tensor:
+        return value
+
+    @staticmethod
+    def backward(_context: Any, *gradients: Tensor) -> tuple[Tensor, None]:
+        return gradients[0], None
+
+
+def _gradient(output: Tensor, parameter: Tensor) -> Tensor:
+    return torch.autograd.grad(output, parameter, retain_graph=True)[0]
+
+
+# A save reads hundreds of tensors from each file, whose header would be parsed every time.
+@lru_cache(maxsize=8)
+def open_weights(path: str) -> Any:
+    return safe_open(path, framework="pt")
+
+
+def op_table(handles: Handles, device: torch.device) -> dict[str, Op]:
+    def uniform(shape: list[int], seed: int) -> Tensor:
+        # Drawn on the CPU, so that a seed means the same on every device.
+        return torch.rand(shape, generator=torch.Generator().manual_seed(seed)).to(device)
+
+    return {
+        **PURE_OPS,
+        "constant": lambda values, dtype: torch.tensor(values, dtype=DTYPES[dtype], device=device),
+        "zeros": lambda shape, dtype: torch.zeros(shape, dtype=DTYPES[dtype], device=device),
+        "uniform": uniform,
+        "handle": lambda handle: handles.get(handle, Tensor),
+        "parameter": lambda model, name: handles.get(model, Model).parameters[name],
+        "read": lambda path, name: open_weights(path).get_tensor(name).to(device),
+        "detach": torch.detach,
+        "straightThrough": _StraightThrough.apply,
+        "gradient": _gradient,
+        "crossEntropy": lambda logits, ids: functional.cross_entropy(logits, ids, reduction="none"),
+        "divergence": divergence,
+        "divergenceReference": divergence_reference,
+        "bestScale": best_scale,
+        "bestScaleReference": best_scale_reference,
+    }

@@ -1,0 +1,95 @@
+"""Attaches programs to the weights and modules of an open model."""
+
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager, ExitStack, contextmanager
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+from torch import nn
+from torch.utils.checkpoint import checkpoint
+
+from .generated import sidecar_pb2 as proto
+from .loader.espalier_encoded import shadowed
+from .loader.espalier_ops import Op
+from .loader.espalier_program import Program
+from .loader.modeling_espalier import owner_of
+from .wire import read_program
+
+Forward = Callable[..., Any]
+
+
+@dataclass(frozen=True)
+class Overlay:
+    site: str
+    weight: Program | None = None
+    forward: Program | None = None
+    attribute: int | None = None
+
+
+def read_overlay(message: proto.Overlay, ops: Mapping[str, Op]) -> Overlay:
+    if message.HasField("weight"):
+        return Overlay(message.site, weight=read_program(message.weight, ops))
+    if message.HasField("forward"):
+        return Overlay(message.site, forward=read_program(message.forward, ops))
+    return Overlay(message.site, attribute=message.attribute)
+
+
+def wrapped(module: nn.Module, wrapper: Forward) -> AbstractContextManager[None]:
+    """Sends a module's calls to `wrapper`, whose first argument is the forward pass it replaces."""
+    return shadowed(module, {"forward": partial(wrapper, module.forward)})
+
+
+def run_on_call(
+    program: Program, inner: Forward, args: Sequence[Any], kwargs: Mapping[str, Any], **inputs: Any
+) -> list[Any]:
+    """Runs a program on one call of a module."""
+
+    def forward(*leading: Any) -> Any:
+        return inner(*leading, *args[len(leading) :], **kwargs)
+
+    arguments = {str(position): value for position, value in enumerate(args)}
+    return program.run({**arguments, **inputs}, forward=forward)
+
+
+def _replace_forward(program: Program, inner: Forward, /, *args: Any, **kwargs: Any) -> Any:
+    return run_on_call(program, inner, args, kwargs)[0]
+
+
+def _replace_weights(
+    module: nn.Module, programs: Mapping[str, Program], recompute: bool
+) -> AbstractContextManager[None]:
+    dtypes = {name: module.get_parameter(name).dtype for name in programs}
+
+    def run(inner: Forward, /, *args: Any, **kwargs: Any) -> Any:
+        weights = {name: program.run()[0].to(dtypes[name]) for name, program in programs.items()}
+        with shadowed(module, weights):
+            return inner(*args, **kwargs)
+
+    # Recomputation stops at the last tensor that backward needs, so a linear's product runs once.
+    return wrapped(module, partial(checkpoint, run, use_reentrant=False) if recompute else run)
+
+
+@contextmanager
+def applied(
+    model: nn.Module, overlays: Iterable[Overlay], recompute_weights: bool = False
+) -> Iterator[None]:
+    """Runs the model with overlays. A weight's program runs only while its module does."""
+    weights: dict[nn.Module, dict[str, Program]] = defaultdict(dict)
+    forwards: list[tuple[nn.Module, Program]] = []
+    with ExitStack() as attached:
+        for overlay in overlays:
+            module, name = owner_of(model, overlay.site)
+            if overlay.weight:
+                weights[module][name] = overlay.weight
+            elif overlay.forward:
+                forwards.append((module.get_submodule(name), overlay.forward))
+            else:
+                attached.enter_context(shadowed(module, {name: overlay.attribute}))
+
+        for module, programs in weights.items():
+            attached.enter_context(_replace_weights(module, programs, recompute_weights))
+        for module, program in forwards:
+            attached.enter_context(wrapped(module, partial(_replace_forward, program)))
+        yield

@@ -1,0 +1,74 @@
+"""Serves a Service over gRPC, and turns its failures into statuses."""
+
+import logging
+import re
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from typing import Any
+
+import grpc
+import torch
+
+from .errors import CancelledError, InputError, UnknownHandleError
+from .generated import sidecar_pb2 as proto
+from .service import Call, Service
+
+MAX_MESSAGE_BYTES = 1 << 30
+# A status travels in a header, and headers are small.
+MAX_STATUS_CHARACTERS = 1500
+
+
+@contextmanager
+def _statuses(service: Service, call: Call) -> Iterator[None]:
+    expected = dict(call.invocation_metadata()).get("espalier-instance", service.instance)
+    if expected != service.instance:
+        call.abort(grpc.StatusCode.ABORTED, "The sidecar has restarted and lost its handles.")
+    try:
+        yield
+    except CancelledError:
+        call.abort(grpc.StatusCode.CANCELLED, "Cancelled.")
+    except InputError as error:
+        call.abort(grpc.StatusCode.INVALID_ARGUMENT, str(error)[:MAX_STATUS_CHARACTERS])
+    except UnknownHandleError as error:
+        call.abort(grpc.StatusCode.NOT_FOUND, str(error))
+    except (MemoryError, torch.OutOfMemoryError):
+        call.abort(grpc.StatusCode.RESOURCE_EXHAUSTED, "The device ran out of memory.")
+    except Exception as error:
+        logging.exception("A call failed.")
+        details = f"{type(error).__name__}: {error}"
+        call.abort(grpc.StatusCode.INTERNAL, details[:MAX_STATUS_CHARACTERS])
+
+
+def _handler(service: Service, rpc: Any) -> "grpc.RpcMethodHandler[Any, Any]":
+    method: Callable[[Any, Call], Any] = getattr(
+        service, re.sub(r"(?<!^)(?=[A-Z])", "_", rpc.name).lower()
+    )
+
+    def unary(request: Any, call: Call) -> Any:
+        with _statuses(service, call):
+            return method(request, call)
+
+    def streaming(request: Any, call: Call) -> Iterator[Any]:
+        with _statuses(service, call):
+            yield from method(request, call)
+
+    parse = getattr(proto, rpc.input_type.name).FromString
+    serialize = getattr(proto, rpc.output_type.name).SerializeToString
+    if rpc.server_streaming:
+        return grpc.unary_stream_rpc_method_handler(streaming, parse, serialize)
+    return grpc.unary_unary_rpc_method_handler(unary, parse, serialize)
+
+
+def start_server(service: Service, socket: str) -> grpc.Server:
+    definition = proto.DESCRIPTOR.services_by_name["SidecarService"]
+    handlers = {rpc.name: _handler(service, rpc) for rpc in definition.methods}
+    # One call at a time: overlays change a model while they run, and PyTorch uses every core.
+    server = grpc.server(
+        ThreadPoolExecutor(max_workers=1),
+        handlers=[grpc.method_handlers_generic_handler(definition.full_name, handlers)],
+        options=[("grpc.max_receive_message_length", MAX_MESSAGE_BYTES)],
+    )
+    server.add_insecure_port(f"unix:{socket}")
+    server.start()
+    return server

@@ -1,0 +1,156 @@
+"""The RPCs. Each converts its request and hands over to the module that does the work."""
+
+from collections.abc import Callable, Iterable, Iterator
+from uuid import uuid4
+
+import grpc
+import torch
+from safetensors.torch import save_file
+from torch import Tensor
+
+from .batch import Batch
+from .errors import CancelledError
+from .generated import sidecar_pb2 as proto
+from .handles import Handles
+from .model import Model
+from .native import library
+from .observe import Probe, observe
+from .ops import op_table, open_weights
+from .overlays import Overlay, read_overlay
+from .score import Scorer
+from .tokenizer import open_tokenizer
+from .train import Trainer
+from .wire import read_program, write_tensor
+
+Call = grpc.ServicerContext
+
+
+def _cancellation(call: Call) -> Callable[[], None]:
+    def check() -> None:
+        if not call.is_active():
+            raise CancelledError
+
+    return check
+
+
+def _own_copy(tensor: Tensor) -> Tensor:
+    """A view would keep all of its source alive, or change with it."""
+    return tensor.detach().clone(memory_format=torch.contiguous_format)
+
+
+class Service:
+    def __init__(self, device: torch.device) -> None:
+        self.instance = uuid4().hex
+        self._device = device
+        self._handles = Handles()
+        self._ops = op_table(self._handles, device)
+
+    def _batches(self, messages: Iterable[proto.Batch]) -> list[Batch]:
+        return [Batch(message, self._device) for message in messages]
+
+    def _overlays(self, messages: Iterable[proto.Overlay]) -> list[Overlay]:
+        return [read_overlay(message, self._ops) for message in messages]
+
+    def describe(self, _request: proto.DescribeRequest, _call: Call) -> proto.DescribeResponse:
+        on_cpu = self._device.type == "cpu"
+        return proto.DescribeResponse(
+            instance=self.instance,
+            device="cpu" if on_cpu else f"cuda ({torch.cuda.get_device_name(self._device)})",
+            threads=torch.get_num_threads(),
+            kernels=library.form() if on_cpu else "reference",
+            ops=sorted(self._ops),
+        )
+
+    def tokenize(self, request: proto.TokenizeRequest, _call: Call) -> proto.TokenizeResponse:
+        tokenizer = open_tokenizer(request.folder)
+        encoded = tokenizer(list(request.texts), add_special_tokens=request.special_tokens)
+        return proto.TokenizeResponse(
+            texts=[proto.TokenizeResponse.Tokens(ids=ids) for ids in encoded["input_ids"]],
+            end_of_text=tokenizer.eos_token_id,
+        )
+
+    def compute(self, request: proto.ComputeRequest, _call: Call) -> proto.ComputeResponse:
+        program = read_program(request.program, self._ops)
+        with torch.set_grad_enabled(any(node["op"] == "gradient" for node in program.nodes)):
+            outputs = program.run()
+        if request.delivery == proto.ComputeRequest.DELIVERY_FETCH:
+            return proto.ComputeResponse(tensors=map(write_tensor, outputs))
+        trainable = request.delivery == proto.ComputeRequest.DELIVERY_TRAINABLE
+        kept = [_own_copy(output).requires_grad_(trainable) for output in outputs]
+        return proto.ComputeResponse(handles=[self._handles.add(request.scope, t) for t in kept])
+
+    def save(self, request: proto.SaveRequest, _call: Call) -> proto.SaveResponse:
+        with torch.no_grad():
+            outputs = read_program(request.program, self._ops).run()
+        tensors = {name: _own_copy(outputs.pop(0).cpu()) for name in request.names}
+        save_file(tensors, request.path, metadata={"format": "pt"})
+        return proto.SaveResponse()
+
+    def open_model(self, request: proto.OpenModelRequest, _call: Call) -> proto.OpenModelResponse:
+        model = Model(request.folder, request.architecture, request.blocks, self._device)
+        return proto.OpenModelResponse(handle=self._handles.add(request.scope, model))
+
+    def observe(
+        self, request: proto.ObserveRequest, _call: Call
+    ) -> Iterator[proto.ObserveResponse]:
+        model = self._handles.get(request.model, Model)
+        probes = [Probe(message, self._ops) for message in request.probes]
+        overlays = self._overlays(request.overlays)
+        for done, message in enumerate(request.batches, start=1):
+            observe(model, Batch(message, self._device), probes, overlays)
+            response = proto.ObserveResponse(batches_done=done)
+            if done == len(request.batches):
+                totals = (total for probe in probes for total in probe.totals)
+                response.handles.extend(self._handles.add(request.scope, t) for t in totals)
+            yield response
+
+    def open_scorer(
+        self, request: proto.OpenScorerRequest, _call: Call
+    ) -> proto.OpenScorerResponse:
+        reference = self._handles.get(request.reference_model, Model)
+        scorer = Scorer(reference, self._batches(request.batches))
+        return proto.OpenScorerResponse(handle=self._handles.add(request.scope, scorer))
+
+    def score(self, request: proto.ScoreRequest, call: Call) -> Iterator[proto.ScoreResponse]:
+        batch_sums = self._handles.get(request.scorer, Scorer).score(
+            self._handles.get(request.model, Model),
+            self._overlays(request.overlays),
+            [candidate.overlays for candidate in request.candidates],
+            read_program(request.metrics, self._ops),
+            _cancellation(call),
+        )
+        for sums in batch_sums:
+            yield proto.ScoreResponse(sums=write_tensor(sums))
+
+    def open_trainer(
+        self, request: proto.OpenTrainerRequest, _call: Call
+    ) -> proto.OpenTrainerResponse:
+        groups = [
+            {"params": [self._handles.get(handle, Tensor) for handle in group.parameters]}
+            for group in request.groups
+        ]
+        reference = None
+        if request.HasField("reference_model"):
+            reference = self._handles.get(request.reference_model, Model)
+        betas = (request.beta1, request.beta2)
+        trainer = Trainer(
+            model=self._handles.get(request.model, Model),
+            reference=reference,
+            overlays=self._overlays(request.overlays),
+            loss=read_program(request.loss, self._ops),
+            optimizer=torch.optim.AdamW(groups, betas=betas, weight_decay=0, fused=True),
+            max_gradient_norm=request.max_gradient_norm,
+            recompute_weights=request.recompute_weights,
+        )
+        return proto.OpenTrainerResponse(handle=self._handles.add(request.scope, trainer))
+
+    def step(self, request: proto.StepRequest, call: Call) -> proto.StepResponse:
+        trainer = self._handles.get(request.trainer, Trainer)
+        batches = self._batches(request.batches)
+        loss, gradient_norm = trainer.step(batches, request.rates, _cancellation(call))
+        return proto.StepResponse(loss=loss, gradient_norm=gradient_norm)
+
+    def release(self, request: proto.ReleaseRequest, _call: Call) -> proto.ReleaseResponse:
+        self._handles.release(request.scope)
+        open_weights.cache_clear()
+        return proto.ReleaseResponse()

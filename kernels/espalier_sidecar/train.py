@@ -1,0 +1,71 @@
+"""Trains the tensors that overlays read, with the model's own weights frozen."""
+
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from .batch import Batch
+from .loader.espalier_program import Program
+from .model import Model
+from .overlays import Overlay, applied
+
+
+@dataclass
+class Trainer:
+    model: Model
+    reference: Model | None
+    overlays: Sequence[Overlay]
+    loss: Program
+    optimizer: torch.optim.Optimizer
+    max_gradient_norm: float
+    recompute_weights: bool
+
+    def step(
+        self, batches: Sequence[Batch], rates: Sequence[float], check_cancelled: Callable[[], None]
+    ) -> tuple[float, float]:
+        """Gives the mean loss per scored token, and the gradient's norm before it was capped."""
+        tokens = sum(len(batch.targets) for batch in batches)
+        losses = []
+        for batch in batches:
+            check_cancelled()
+            losses.extend(self._accumulate(batch, tokens))
+
+        parameters = []
+        for group, rate in zip(self.optimizer.param_groups, rates, strict=True):
+            group["lr"] = rate
+            parameters.extend(group["params"])
+        norm = torch.nn.utils.clip_grad_norm_(parameters, self.max_gradient_norm)
+        self.optimizer.step()
+        self.optimizer.zero_grad()
+        return torch.stack(losses).sum().item(), norm.item()
+
+    def _accumulate(self, batch: Batch, tokens: int) -> list[Tensor]:
+        """Adds one batch's gradients. The head runs in chunks, each freed before the next."""
+        with torch.no_grad():
+            reference_states = self.reference.hidden_states(batch) if self.reference else None
+
+        with self._overlaid():
+            states = self.model.hidden_states(batch)
+        cut = states.detach().requires_grad_()
+
+        losses = []
+        for chunk in self.model.chunks(len(cut)):
+            inputs = {"targets": batch.targets[chunk]}
+            # The reference may be the same model, so it runs outside the overlays.
+            if self.reference and reference_states is not None:
+                inputs["reference"] = self.reference.logits(reference_states[chunk])
+            with self._overlaid():
+                inputs["logits"] = self.model.logits(cut[chunk])
+                loss: Tensor = self.loss.run(inputs)[0].sum() / tokens
+                torch.autograd.backward(loss)
+            losses.append(loss.detach())
+
+        with self._overlaid():
+            torch.autograd.backward(states, cut.grad)
+        return losses
+
+    def _overlaid(self) -> AbstractContextManager[None]:
+        return applied(self.model.module, self.overlays, self.recompute_weights)

@@ -1,0 +1,33 @@
+"""Converts between protobuf messages and plain values."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from torch import Tensor
+
+from .generated import sidecar_pb2 as proto
+from .loader.espalier_ops import Op
+from .loader.espalier_program import Program
+
+
+def _operand(value: proto.Value) -> Any:
+    kind = value.WhichOneof("kind")
+    if kind is None:
+        return None
+    if kind == "node":
+        return {"node": value.node}
+    if kind == "list":
+        return [_operand(item) for item in value.list.items]
+    return getattr(value, kind)
+
+
+def read_program(message: proto.Program, ops: Mapping[str, Op]) -> Program:
+    nodes = [
+        {"op": node.op, "operands": [_operand(value) for value in node.operands]}
+        for node in message.nodes
+    ]
+    return Program({"nodes": nodes, "outputs": list(message.outputs)}, ops)
+
+
+def write_tensor(tensor: Tensor) -> proto.HostTensor:
+    return proto.HostTensor(shape=tensor.shape, values=tensor.cpu().double().flatten().tolist())

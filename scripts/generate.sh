@@ -1,0 +1,15 @@
+#!/usr/bin/env bash
+# Writes the code that comes from proto/ and prisma/. It is committed, so that installing the
+# package needs no generator.
+source "$(dirname "$0")/tools.sh"
+
+python -m grpc_tools.protoc -I proto sidecar.proto \
+  --python_out kernels/espalier_sidecar/generated \
+  --pyi_out kernels/espalier_sidecar/generated \
+  --plugin=node_modules/.bin/protoc-gen-ts_proto \
+  --ts_proto_out services/compression/tensor/generated \
+  --ts_proto_opt outputServices=grpc-js,outputJsonMethods=false,outputPartialMethods=false \
+  --ts_proto_opt removeEnumPrefix=true,unrecognizedEnum=false,annotateFilesWithVersion=false
+
+# Generating does not use Prisma's schema engine, but downloads it unless some program is named.
+PRISMA_SCHEMA_ENGINE_BINARY=$(command -v node) CHECKPOINT_DISABLE=1 prisma generate --no-hints

@@ -1,0 +1,150 @@
+/** The public API's messages. They give the gateway its validation and OpenAPI, and clients their types. */
+import { Type, type Static, type TSchema } from "@sinclair/typebox";
+import type { Report } from "../compression/evaluate/report";
+import { choice } from "../compression/recipe/fields";
+import type { Plan } from "../compression/recipe/plan-recipe";
+import type { Recipe } from "../compression/recipe/schema";
+
+export const MAX_UPLOAD_BYTES = 64 * 2 ** 30;
+const MAX_FILES_PER_ARTIFACT = 4096;
+
+const nullable = <Schema extends TSchema>(schema: Schema) => Type.Union([schema, Type.Null()]);
+const document = <Shape>(description: string) =>
+  Type.Unsafe<Shape>({ type: "object", additionalProperties: true, description });
+export const pageOf = <Item extends TSchema>(item: Item) =>
+  Type.Object({ items: Type.Array(item), next: nullable(Type.String()) });
+
+const Time = Type.String({ format: "date-time" });
+export const Sha256 = Type.String({ pattern: "^[0-9a-f]{64}$" });
+export const IdParameter = Type.Object({ id: Type.String() });
+
+export const pageQuery = {
+  limit: Type.Integer({ minimum: 1, maximum: 200, default: 50 }),
+  cursor: Type.Optional(Type.String({ pattern: "^\\d{1,9}$", description: "A page's `next`." })),
+};
+
+export const Problem = Type.Object(
+  {
+    type: Type.String(),
+    title: Type.String(),
+    status: Type.Integer(),
+    detail: Type.String(),
+    field: Type.Optional(Type.String({ description: "The recipe field at fault." })),
+  },
+  { description: "An RFC 9457 problem document." },
+);
+export type Problem = Static<typeof Problem>;
+
+export const JobStatus = choice(["queued", "running", "succeeded", "failed", "cancelled"]);
+
+export const JobError = Type.Object({
+  kind: choice(["input", "internal"], { description: "`input`: the same job would fail again." }),
+  message: Type.String(),
+  step: Type.String(),
+});
+export type JobError = Static<typeof JobError>;
+
+export const Job = Type.Object({
+  id: Type.String(),
+  name: Type.String(),
+  status: JobStatus,
+  progress: Type.Number({ description: "Rises from 0 to 1, and never falls." }),
+  stages: Type.Array(
+    Type.Object({
+      method: Type.String(),
+      status: JobStatus,
+      seconds: Type.Optional(Type.Number()),
+      cached: Type.Optional(Type.Boolean()),
+      artifacts: Type.Optional(Type.Record(Type.String(), Type.String())),
+    }),
+  ),
+  recipe: document<Recipe>("With every default filled in."),
+  checkpoint: nullable(Type.String({ description: "An artifact id." })),
+  report: nullable(document<Report>("The checkpoint's report.json.")),
+  error: nullable(JobError),
+  createdAt: Time,
+  startedAt: nullable(Time),
+  finishedAt: nullable(Time),
+});
+export type Job = Static<typeof Job>;
+
+interface StepPlace {
+  /** The step's position in the job, and its name: `prepare`, a method, or `evaluate`. */
+  step: number;
+  name: string;
+}
+
+/** What happened. The record adds the rest of a JobEvent. */
+export type Happening =
+  | { type: "status"; error?: JobError }
+  | ({ type: "step"; state: "started" | "finished"; cached?: boolean } & StepPlace)
+  | ({
+      type: "progress";
+      activity: string;
+      /** Of the step. */
+      fraction: number;
+      figures?: Record<string, number>;
+    } & StepPlace)
+  | { type: "log"; level: "warning" | "error"; message: string };
+
+/** The data of a server-sent event. */
+export type JobEvent = Happening & { status: Job["status"]; progress: number; time: string };
+
+export const PlanSummary = document<Omit<Plan, "format" | "data">>(
+  "The recipe with its defaults, the sizes before and after each stage, and a rough peak memory.",
+);
+export type PlanSummary = Static<typeof PlanSummary>;
+
+export const ArtifactKind = choice(["model", "dataset", "mask", "checkpoint"]);
+
+export const Blob = Type.Object({ sha256: Sha256, bytes: Type.Integer() });
+export type Blob = Static<typeof Blob>;
+
+export const NewArtifact = Type.Object(
+  {
+    kind: choice(["model", "dataset", "mask"]),
+    files: Type.Array(Type.Object({ path: Type.String({ maxLength: 255 }), sha256: Sha256 }), {
+      minItems: 1,
+      maxItems: MAX_FILES_PER_ARTIFACT,
+    }),
+  },
+  { additionalProperties: false },
+);
+export type NewArtifact = Static<typeof NewArtifact>;
+
+export const Artifact = Type.Object({
+  id: Type.String(),
+  kind: Type.String(),
+  parents: Type.Array(Type.String(), { description: "The artifacts that it was made from." }),
+  files: Type.Array(
+    Type.Object({
+      path: Type.String(),
+      ...Blob.properties,
+      url: Type.String({ description: "Lasts an hour, needs no key, and serves ranges." }),
+    }),
+  ),
+  createdAt: Time,
+});
+export type Artifact = Static<typeof Artifact>;
+
+export const MethodInfo = Type.Object({
+  name: Type.String(),
+  summary: Type.String(),
+  options: document<object>("The JSON Schema of a stage that uses the method."),
+});
+
+export const WorkerInfo = Type.Object({
+  id: Type.String(),
+  host: Type.String(),
+  pid: Type.Integer(),
+  device: Type.String(),
+  threads: Type.Integer(),
+  kernels: Type.String(),
+  job: nullable(Type.String()),
+});
+
+/** Whether a manifest's path stays inside its folder, on any system. */
+export function isSafePath(path: string): boolean {
+  const isPlainName = (name: string): boolean => !["", ".", ".."].includes(name);
+  return !/[\p{Cc}\p{Cs}\\]/u.test(path) && path.split("/").every(isPlainName);
+}

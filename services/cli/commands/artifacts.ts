@@ -1,0 +1,25 @@
+import { resolve } from "node:path";
+import { InputError } from "../../compression/errors";
+import { withClient } from "../connection";
+import { download } from "../download";
+import { printResult, type OutputOptions } from "../output";
+import { identify, upload } from "../upload";
+
+export async function push(path: string, options: OutputOptions): Promise<void> {
+  const kind = await identify(resolve(path));
+  const artifact = await withClient((client) => upload(client, resolve(path), kind));
+  printResult(options, artifact, artifact.id);
+}
+
+/** A job's id stands for its checkpoint. */
+export async function pull(given: string, options: OutputOptions & { out: string }): Promise<void> {
+  const id = given.replace(/^artifact:/, "");
+  const out = resolve(options.out);
+  const artifact = await withClient(async (client) => {
+    const job = await client.findJob(id);
+    if (job && !job.checkpoint)
+      throw new InputError(`Job ${id} has no checkpoint: it is ${job.status}.`);
+    return download(client, job?.checkpoint ?? id, out);
+  });
+  printResult(options, { ...artifact, out }, out);
+}

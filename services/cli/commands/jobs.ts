@@ -1,0 +1,45 @@
+import type { JobEvent } from "../../api/schemas";
+import { withClient } from "../connection";
+import { printable, printResult, table, type OutputOptions } from "../output";
+
+export async function jobs(options: OutputOptions & { limit: number }): Promise<void> {
+  const page = await withClient((client) => client.jobs(options.limit));
+  const rows = page.items.map((job) => [
+    job.id,
+    job.name,
+    job.createdAt.slice(0, 19).replace("T", " "),
+    job.status,
+    `${Math.floor(100 * job.progress)}%`,
+  ]);
+  const heading = ["Id", "Name", "Submitted (UTC)", "Status", "Progress"];
+  printResult(options, page, rows.length > 0 ? table([heading, ...rows], 4) : "No jobs yet.");
+}
+
+export async function cancel(id: string, options: OutputOptions): Promise<void> {
+  const job = await withClient((client) => client.cancel(id));
+  const outcome = job.status === "cancelled" ? "is cancelled" : `had already ${job.status}`;
+  printResult(options, job, `Job ${job.id} ${outcome}.`);
+}
+
+function describe(event: JobEvent): string {
+  switch (event.type) {
+    case "status":
+      return event.status;
+    case "step":
+      return `${event.name} ${event.state}${event.cached ? ", from the cache" : ""}`;
+    case "progress":
+      return `${event.name} ${event.activity} ${event.figures ? JSON.stringify(event.figures) : ""}`;
+    case "log":
+      return `${event.level}: ${event.message}`;
+  }
+}
+
+/** Follows a job that has not ended. */
+export async function logs(id: string, { json }: OutputOptions): Promise<void> {
+  await withClient(async (client) => {
+    for await (const event of client.events(id)) {
+      const line = json ? JSON.stringify(event) : printable(`${event.time} ${describe(event)}`);
+      process.stdout.write(`${line.trimEnd()}\n`);
+    }
+  });
+}

@@ -1,0 +1,85 @@
+import { Command, CommanderError, InvalidArgumentError } from "commander";
+import { ApiError } from "../api/client";
+import { InputError } from "../compression/errors";
+import { SettingError } from "../platform/settings";
+import { pull, push } from "./commands/artifacts";
+import { cancel, jobs, logs } from "./commands/jobs";
+import { plan } from "./commands/plan";
+import { run } from "./commands/run";
+import { gateway, sidecar, worker } from "./commands/serve";
+import { up } from "./commands/up";
+import { printable } from "./output";
+
+const DEFAULT_PORT = 8080;
+const BAD_INPUT = 2;
+const BAD_INPUT_STATUSES = [400, 404, 413, 422];
+
+function wholeNumber(least: number, most: number): (text: string) => number {
+  return (text) => {
+    if (/^\d+$/.test(text) && Number(text) >= least && Number(text) <= most) return Number(text);
+    throw new InvalidArgumentError(`Give a whole number from ${least} to ${most}.`);
+  };
+}
+
+function buildProgram(): Command {
+  const program = new Command("espalier")
+    .description("Makes language models smaller.")
+    .exitOverride();
+  const port = ["--port <n>", "the gateway's port", wholeNumber(0, 65535), DEFAULT_PORT] as const;
+  const command = (usage: string, description: string): Command =>
+    program.command(usage).description(description).option("--json", "print the result as JSON");
+
+  command("run <recipe>", "run a recipe, and pull its checkpoint")
+    .requiredOption("--out <dir>", "where the checkpoint goes")
+    .action(run);
+  command("plan <recipe>", "check a recipe, and print its expected size and memory").action(plan);
+  command("up", "run the whole platform on this machine, until interrupted")
+    .option(...port)
+    .option("--workers <n>", "how many workers to run", wholeNumber(0, 64), 1)
+    .action(up);
+  command("push <path>", "upload a model folder, a data file or a mask; print its id").action(push);
+  command("pull <id>", "download an artifact, or a job's checkpoint")
+    .requiredOption("--out <dir>", "where the files go")
+    .action(pull);
+  command("jobs", "list the latest jobs")
+    .option("--limit <n>", "how many", wholeNumber(1, 200), 50)
+    .action(jobs);
+  command("logs <id>", "print a job's log, following it to its end").action(logs);
+  command("cancel <id>", "cancel a job").action(cancel);
+
+  program
+    .command("gateway")
+    .description("run the gateway alone, on DATABASE_URL and REDIS_URL")
+    .option("--host <address>", "the address to listen on", "127.0.0.1")
+    .option(...port)
+    .action(gateway);
+  program.command("worker").description("run a worker alone, on the same").action(worker);
+  program
+    .command("sidecar")
+    .description("run a sidecar alone")
+    .option("--socket <path>", "the Unix socket to listen on", "espalier-sidecar.sock")
+    .action(sidecar);
+  return program;
+}
+
+function isBadInput(error: unknown): boolean {
+  if (error instanceof ApiError) return BAD_INPUT_STATUSES.includes(error.problem.status);
+  return error instanceof InputError || error instanceof SettingError;
+}
+
+async function main(): Promise<number> {
+  try {
+    await buildProgram().parseAsync();
+    return 0;
+  } catch (error) {
+    // Commander has printed its own message.
+    if (error instanceof CommanderError) return error.exitCode === 0 ? 0 : BAD_INPUT;
+    process.stderr.write(`espalier: ${printable((error as Error).message)}\n`);
+    return isBadInput(error) ? BAD_INPUT : 1;
+  }
+}
+
+// A reader that has seen enough, such as `head`, is no failure.
+for (const stream of [process.stdout, process.stderr]) stream.on("error", () => {});
+// Exits once the output is flushed: clients that are still reconnecting would keep the process alive.
+void main().then((code) => process.stdout.write("", () => process.exit(code)));

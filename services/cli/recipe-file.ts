@@ -1,0 +1,46 @@
+import { readFile, stat } from "node:fs/promises";
+import { dirname, resolve } from "node:path";
+import type { Client } from "../api/client";
+import { InputError } from "../compression/errors";
+import { MAX_RECIPE_BYTES, parseRecipe } from "../compression/recipe/parse";
+import { planRecipe, type Plan } from "../compression/recipe/plan-recipe";
+import { mapSources } from "../compression/recipe/recipe-sources";
+import type { Recipe } from "../compression/recipe/schema";
+import { localFolder } from "../compression/sources/local";
+import { openSource } from "../compression/sources/open";
+import { parseSource } from "../compression/sources/source";
+import { upload } from "./upload";
+
+/** Reads and checks a recipe. Its paths, which are relative to it, become absolute. */
+export async function readRecipeFile(path: string): Promise<Recipe> {
+  const found = await stat(path).catch(() => undefined);
+  if (!found || found.isDirectory()) throw new InputError(`There is no recipe file at ${path}.`);
+  if (found.size > MAX_RECIPE_BYTES) {
+    throw new InputError(`${path} is over a recipe's limit of ${MAX_RECIPE_BYTES / 1024} KiB.`);
+  }
+  return mapSources(await parseRecipe(await readFile(path)), (source) =>
+    parseSource(source).scheme === "path" ? resolve(dirname(path), source) : source,
+  );
+}
+
+/**
+ * Plans a recipe here, so that a bad one is refused before anything is set up or uploaded. Gives
+ * undefined if it names something that only the gateway may be able to read.
+ */
+export async function planLocally(recipe: Recipe): Promise<Plan | undefined> {
+  const schemes = new Set<string>();
+  await mapSources(recipe, (source) => {
+    schemes.add(parseSource(source).scheme);
+    return source;
+  });
+  if (schemes.has("artifact") || (schemes.has("hf") && process.env.ESPALIER_URL)) return undefined;
+  return planRecipe(recipe, (source, kind) => openSource(source, kind, { path: localFolder }));
+}
+
+/** The recipe as the gateway takes it: with an artifact in place of each path. */
+export function uploadSources(client: Client, recipe: Recipe): Promise<Recipe> {
+  return mapSources(recipe, async (source, kind) => {
+    if (parseSource(source).scheme !== "path") return source;
+    return `artifact:${(await upload(client, source, kind)).id}`;
+  });
+}

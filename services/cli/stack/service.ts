@@ -1,0 +1,116 @@
+import { spawn, type ChildProcess, type SpawnOptions } from "node:child_process";
+import { once } from "node:events";
+import { closeSync, openSync, readFileSync } from "node:fs";
+import { setTimeout as sleep } from "node:timers/promises";
+
+export interface ServiceSpec {
+  name: string;
+  program: string;
+  args: readonly string[];
+  options?: Pick<SpawnOptions, "env" | "cwd" | "uid" | "gid">;
+  /** For a server that knows nothing of its supervisor: the signal that shuts it down. */
+  stopSignal?: "INT" | "TERM";
+  /** Given to a server as its descriptor 3. */
+  descriptor?: number;
+  isReady(): Promise<boolean>;
+}
+
+export interface Supervision {
+  logFile: string;
+  /** Outside the terminal's process group, where Ctrl-C does not reach. */
+  detached: boolean;
+  onRestart(name: string): void;
+}
+
+/**
+ * Runs a server until standard input closes, which it does however the supervisor ends. Espalier's
+ * own services watch their IPC channel in the same way.
+ */
+const WATCHDOG = `
+  trap '' INT TERM HUP
+  exec 4<&0
+  "$@" 4<&- & server=$!
+  (read -r _ <&4; kill -s "$0" $server) & watcher=$!
+  wait $server; status=$?
+  kill -s KILL $watcher 2>/dev/null; wait
+  exit $status`;
+
+const RESTART_PAUSE_MS = 500;
+/** A server that was killed a moment ago may still hold its files, so the first start can fail. */
+const START_ATTEMPTS = 6;
+const START_TIMEOUT_MS = 180_000;
+const STOP_TIMEOUT_MS = 10_000;
+
+/** A child process that is started again whenever it dies. */
+export class Service {
+  private child?: ChildProcess;
+  private exited: Promise<unknown> = Promise.resolve();
+  private restart?: NodeJS.Timeout;
+  private deaths = 0;
+  private state: "starting" | "running" | "stopping" = "starting";
+
+  constructor(
+    private readonly spec: ServiceSpec,
+    private readonly supervision: Supervision,
+  ) {
+    this.launch();
+  }
+
+  private launch(): void {
+    const { program, args, options, stopSignal, descriptor } = this.spec;
+    const log = openSync(this.supervision.logFile, "a", 0o600);
+    const common = { ...options, detached: this.supervision.detached };
+    const child = stopSignal
+      ? spawn("/bin/sh", ["-c", WATCHDOG, stopSignal, program, ...args], {
+          ...common,
+          stdio: ["pipe", log, log, descriptor ?? "ignore"],
+        })
+      : spawn(program, args, { ...common, stdio: ["ignore", log, log, "ipc"] });
+    closeSync(log);
+    child.stdin?.on("error", () => {});
+    this.child = child;
+    this.exited = once(child, "exit")
+      .catch(() => {})
+      .then(() => this.afterExit(child));
+  }
+
+  private afterExit(child: ChildProcess): void {
+    child.stdin?.destroy();
+    this.child = undefined;
+    this.deaths++;
+    if (this.state === "stopping") return;
+    this.restart = setTimeout(() => {
+      if (this.state === "running") this.supervision.onRestart(this.spec.name);
+      this.launch();
+    }, RESTART_PAUSE_MS);
+  }
+
+  async ready(signal: AbortSignal): Promise<void> {
+    const deadline = Date.now() + START_TIMEOUT_MS;
+    while (!(await this.spec.isReady().catch(() => false))) {
+      if (this.deaths >= START_ATTEMPTS || Date.now() > deadline) {
+        const { logFile } = this.supervision;
+        const ending = readFileSync(logFile, "utf8").trim().split("\n").slice(-8).join("\n");
+        throw new Error(`${this.spec.name} did not start. ${logFile} ends:\n${ending}`);
+      }
+      await sleep(50, undefined, { signal });
+    }
+    this.state = "running";
+  }
+
+  /** From now on it stays dead. */
+  retire(): void {
+    this.state = "stopping";
+    clearTimeout(this.restart);
+  }
+
+  async stop(): Promise<void> {
+    this.retire();
+    const { child } = this;
+    if (child?.stdin) child.stdin.end();
+    else child?.kill("SIGTERM");
+    const timer = setTimeout(() => child?.kill("SIGKILL"), STOP_TIMEOUT_MS);
+    await this.exited;
+    clearTimeout(timer);
+  }
+}

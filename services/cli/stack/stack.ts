@@ -1,0 +1,126 @@
+/** The whole platform on this machine: real servers, as children of this process. */
+import { mkdir, rm } from "node:fs/promises";
+import { availableParallelism } from "node:os";
+import { join } from "node:path";
+import type { Unlock } from "../../platform/lock";
+import { scratchFolder } from "../../platform/platform";
+import { say } from "../../platform/runtime/build-once";
+import { kernelLibrary } from "../../platform/runtime/kernels";
+import { sidecarPython } from "../../platform/runtime/python";
+import { adminToken, PACKAGE_ROOT, refuseUnsupportedSettings } from "../../platform/settings";
+import { freePort, LOOPBACK } from "./ports";
+import { embeddedPostgres, type EmbeddedServer } from "./postgres";
+import { Service, type ServiceSpec } from "./service";
+import { embeddedValkey } from "./valkey";
+
+export interface StackOptions {
+  /** 0 for any that is free. */
+  port: number;
+  workers: number;
+  /** Keeps Ctrl-C from the children, for a caller that has something to tell them first. */
+  detached: boolean;
+  signal: AbortSignal;
+}
+
+export async function answersOk(url: string): Promise<boolean> {
+  const response = await fetch(url, { signal: AbortSignal.timeout(2000) }).catch(() => undefined);
+  await response?.body?.cancel();
+  return response?.ok ?? false;
+}
+
+/** Several workers on one machine share its cores, unless the user has said how. */
+function threadSettings(workers: number): NodeJS.ProcessEnv {
+  if (workers < 2 || process.env.OMP_NUM_THREADS) return {};
+  return { OMP_NUM_THREADS: String(Math.max(1, Math.floor(availableParallelism() / workers))) };
+}
+
+export class Stack {
+  url = "";
+  /** Each tier stands on the one before, and stops before it. */
+  private readonly tiers: Service[][] = [];
+  private readonly servers: EmbeddedServer[] = [];
+
+  private constructor(
+    private readonly home: string,
+    private readonly unlock: Unlock,
+    private readonly options: StackOptions,
+  ) {}
+
+  /** The caller holds the home's lock, and hands it over. */
+  static async start(home: string, unlock: Unlock, options: StackOptions): Promise<Stack> {
+    const stack = new Stack(home, unlock, options);
+    options.signal.addEventListener("abort", () => stack.retire());
+    try {
+      await stack.boot();
+      return stack;
+    } catch (error) {
+      await stack.stop();
+      throw error;
+    }
+  }
+
+  private async startTier(specs: readonly ServiceSpec[]): Promise<void> {
+    const { detached, signal } = this.options;
+    signal.throwIfAborted();
+    const onRestart = (name: string): void => say(`${name} stopped, and is being started again.`);
+    const tier = specs.map((spec) => {
+      const logFile = join(this.home, "logs", `${spec.name}.log`);
+      return new Service(spec, { logFile, detached, onRestart });
+    });
+    this.tiers.push(tier);
+    await Promise.all(tier.map((service) => service.ready(signal)));
+  }
+
+  private async embed(start: (home: string) => Promise<EmbeddedServer>): Promise<string> {
+    const server = await start(this.home);
+    this.servers.push(server);
+    return server.url;
+  }
+
+  private async boot(): Promise<void> {
+    const { home, options } = this;
+    refuseUnsupportedSettings();
+    await freePort(options.port);
+    // Here, where the user sees its progress, and not in a worker's log.
+    if (options.workers > 0) await sidecarPython().then(kernelLibrary);
+    await mkdir(join(home, "logs"), { recursive: true });
+    await rm(scratchFolder(home), { recursive: true, force: true });
+
+    const env = {
+      ...process.env,
+      ...threadSettings(options.workers),
+      ESPALIER_HOME: home,
+      ESPALIER_TOKEN: adminToken(),
+      DATABASE_URL: process.env.DATABASE_URL || (await this.embed(embeddedPostgres)),
+      REDIS_URL: process.env.REDIS_URL || (await this.embed(embeddedValkey)),
+    };
+    await this.startTier(this.servers.map((server) => server.spec));
+
+    const port = await freePort(options.port);
+    this.url = `http://${LOOPBACK}:${port}`;
+    const own = (name: string, args: string[], check: string): ServiceSpec => ({
+      name,
+      program: process.execPath,
+      args: [join(PACKAGE_ROOT, "bin/espalier"), ...args],
+      options: { env },
+      isReady: () => answersOk(this.url + check),
+    });
+    const workers = Array.from({ length: options.workers }, (_, index) =>
+      own(`worker-${index + 1}`, ["worker"], "/readyz"),
+    );
+    await this.startTier([own("gateway", ["gateway", `--port=${port}`], "/healthz"), ...workers]);
+  }
+
+  private retire(): void {
+    for (const service of this.tiers.flat()) service.retire();
+  }
+
+  async stop(): Promise<void> {
+    this.retire();
+    for (const tier of this.tiers.toReversed()) {
+      await Promise.all(tier.map((service) => service.stop()));
+    }
+    for (const server of this.servers) await server.cleanUp?.();
+    await this.unlock();
+  }
+}

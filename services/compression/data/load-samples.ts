@@ -1,0 +1,178 @@
+import { InputError } from "../errors";
+import { clamp } from "../numbers";
+import type { DataFile, DataRecord } from "./data-file";
+import type { Sample } from "./sample";
+import type { Tokenizer } from "./tokenizer";
+
+/** What one role takes from a data file. */
+export interface Selection {
+  /** The stretch that the role may see, in records or in characters. `end` is not included. */
+  start: number;
+  end: number;
+  samples: number | "all";
+  length: number;
+}
+
+export interface LoadedSamples {
+  samples: Sample[];
+  /** How many records were longer than `length`, and were cut. */
+  cut: number;
+}
+
+export const MAX_TOKENS_PER_ROLE = 2 ** 29;
+
+const RECORDS_PER_CALL = 256;
+/** Text is tokenised in one piece up to this size. Longer text is split between words. */
+const MAX_PIECE_CHARACTERS = 2 ** 22;
+const MIN_PIECE_CHARACTERS = 2 ** 14;
+/** More than real text has, so that one piece nearly always yields all the tokens wanted. */
+const CHARACTERS_PER_TOKEN = 8;
+
+async function* selectedText(file: DataFile, { start, end }: Selection): AsyncGenerator<string> {
+  let offset = 0;
+  for await (const text of file.text()) {
+    yield text.slice(Math.max(start - offset, 0), end - offset);
+    offset += text.length;
+    if (offset >= end) return;
+  }
+}
+
+/** The last place in `text` where a word begins, which no token reaches across. */
+function lastWordStart(text: string): number {
+  for (let index = text.length - 2; index > text.length / 2; index--) {
+    if (text[index] === " " && /\S \S/.test(text.slice(index - 1, index + 2))) return index;
+  }
+  return text.length;
+}
+
+async function* inPieces(texts: AsyncIterable<string>, size: number): AsyncGenerator<string> {
+  let pending = "";
+  for await (const text of texts) {
+    pending += text;
+    while (pending.length > size) {
+      const end = lastWordStart(pending.slice(0, size));
+      yield pending.slice(0, end);
+      pending = pending.slice(end);
+    }
+  }
+  yield pending;
+}
+
+async function loadWindows(
+  file: DataFile,
+  selection: Selection,
+  wanted: number,
+  tokenize: Tokenizer,
+): Promise<LoadedSamples> {
+  const { length } = selection;
+  const characters = wanted * length * CHARACTERS_PER_TOKEN;
+  const pieceSize = clamp(characters, MIN_PIECE_CHARACTERS, MAX_PIECE_CHARACTERS);
+  const samples: Sample[] = [];
+  let pending: number[] = [];
+  let isFirst = true;
+
+  for await (const piece of inPieces(selectedText(file, selection), pieceSize)) {
+    pending = pending.concat((await tokenize([piece], isFirst)).tokens[0]);
+    isFirst = false;
+    let used = 0;
+    for (; used + length <= pending.length && samples.length < wanted; used += length) {
+      samples.push({
+        tokens: Uint32Array.from(pending.slice(used, used + length)),
+        firstScored: 1,
+      });
+    }
+    if (samples.length === wanted) break;
+    pending = pending.slice(used);
+  }
+  // What is left over is dropped, unless it is all there is.
+  if (samples.length === 0 && pending.length >= 2) {
+    samples.push({ tokens: Uint32Array.from(pending), firstScored: 1 });
+  }
+  return { samples, cut: 0 };
+}
+
+/** Fits a prompt and its answer into `length`. A long prompt loses its start, to leave room. */
+export function fitAnswer(prompt: number[], answer: number[], length: number): Sample {
+  const promptRoom = length - Math.min(answer.length, Math.floor(length / 2));
+  const keptPrompt = prompt.slice(Math.max(prompt.length - promptRoom, 0));
+  return {
+    tokens: Uint32Array.from([...keptPrompt, ...answer].slice(0, length)),
+    firstScored: Math.max(keptPrompt.length, 1),
+  };
+}
+
+/** The text that a record's sample starts with. An answer follows its prompt on a new line. */
+function leadOf({ prompt, text }: DataRecord, characters: number): string {
+  if (prompt === undefined) return text.slice(0, characters);
+  const isSeparated = prompt === "" || /\s/.test(prompt.slice(-1) + text[0]);
+  return prompt.slice(-characters) + (isSeparated ? "" : "\n");
+}
+
+async function encodeRecords(
+  records: readonly DataRecord[],
+  length: number,
+  tokenize: Tokenizer,
+): Promise<LoadedSamples> {
+  // Far more text than can fit, and far less than the longest line allowed.
+  const characters = Math.max(MIN_PIECE_CHARACTERS, 4 * length * CHARACTERS_PER_TOKEN);
+  const leadTexts = records.map((record) => leadOf(record, characters));
+  const answerTexts = records.map(({ prompt, text }) =>
+    prompt === undefined ? "" : text.slice(0, characters),
+  );
+  const leads = await tokenize(leadTexts, true);
+  const answers = await tokenize(answerTexts, false);
+  const ending = answers.endOfText === undefined ? [] : [answers.endOfText];
+
+  const loaded: LoadedSamples = { samples: [], cut: 0 };
+  records.forEach((record, index) => {
+    const lead = leads.tokens[index];
+    const isText = record.prompt === undefined;
+    const answer = isText ? [] : [...answers.tokens[index], ...ending];
+    const sample = isText ? fitAnswer([], lead, length) : fitAnswer(lead, answer, length);
+    if (sample.tokens.length <= sample.firstScored) return;
+    loaded.samples.push(sample);
+    if (lead.length + answer.length > length) loaded.cut++;
+  });
+  return loaded;
+}
+
+async function loadRecords(
+  file: DataFile,
+  { start, end, length }: Selection,
+  wanted: number,
+  tokenize: Tokenizer,
+): Promise<LoadedSamples> {
+  const loaded: LoadedSamples = { samples: [], cut: 0 };
+  let pending: DataRecord[] = [];
+  let seen = 0;
+  for await (const record of file.records()) {
+    if (seen++ >= start) pending.push(record);
+    const isFull = pending.length === Math.min(RECORDS_PER_CALL, wanted - loaded.samples.length);
+    if (!isFull && seen < end) continue;
+
+    const { samples, cut } = await encodeRecords(pending, length, tokenize);
+    loaded.samples.push(...samples);
+    loaded.cut += cut;
+    pending = [];
+    if (loaded.samples.length === wanted || seen === end) break;
+  }
+  return loaded;
+}
+
+/** Reads and tokenises no more of the file than the selection needs. */
+export async function loadSamples(
+  file: DataFile,
+  selection: Selection,
+  tokenize: Tokenizer,
+): Promise<LoadedSamples> {
+  const limit = Math.floor(MAX_TOKENS_PER_ROLE / selection.length);
+  const wanted = selection.samples === "all" ? limit : selection.samples;
+  const load = file.hasRecords ? loadRecords : loadWindows;
+  const loaded = await load(file, selection, wanted, tokenize);
+  if (loaded.samples.length === 0) {
+    throw new InputError(
+      `${file.name} has too little text: a sample needs at least two tokens. Give more text.`,
+    );
+  }
+  return loaded;
+}

@@ -1,0 +1,36 @@
+import type { Batch } from "../tensor/generated/sidecar";
+
+export const DATA_ROLES = ["calibration", "search", "training", "evaluation"] as const;
+export type DataRole = (typeof DATA_ROLES)[number];
+
+export interface Sample {
+  tokens: Uint32Array;
+  /** The first token whose prediction counts: 1 in plain text, or where the answer starts. */
+  firstScored: number;
+}
+
+/** Bounds the memory of one forward pass. Padding counts. */
+export const TOKENS_PER_BATCH = 2048;
+
+export function scoredCount(sample: Sample): number {
+  return sample.tokens.length - sample.firstScored;
+}
+
+/** Groups samples in their order. One that is longer than the bound goes alone. */
+export function toBatches(samples: readonly Sample[]): Batch[] {
+  const batches: Batch[] = [];
+  let width = 0;
+  for (const sample of samples) {
+    const tokens = Array.from(sample.tokens);
+    const scored = tokens.map((_, position) => position >= sample.firstScored);
+    const open = batches.at(-1);
+    width = Math.max(width, tokens.length);
+    if (open && (open.samples.length + 1) * width <= TOKENS_PER_BATCH) {
+      open.samples.push({ tokens, scored });
+    } else {
+      batches.push({ samples: [{ tokens, scored }] });
+      width = tokens.length;
+    }
+  }
+  return batches;
+}

@@ -1,0 +1,62 @@
+import type { DataRole } from "../data/sample";
+import type { Plan, Size } from "../recipe/plan-recipe";
+import type { Evaluation, Fingerprint } from "./evaluate";
+
+export const REPORT_FORMAT = 1;
+
+export interface StageReport {
+  method: string;
+  seconds: number;
+  cached: boolean;
+  details: Record<string, unknown>;
+  /** Ids of what the stage stored, by kind. */
+  artifacts: Record<string, string>;
+}
+
+export type DataReport = Partial<Record<DataRole, { samples: number; tokens: number }>>;
+
+/** report.json. */
+export interface Report {
+  format: typeof REPORT_FORMAT;
+  parent: Plan["parent"] & { perplexity: number };
+  result: Size &
+    Pick<Evaluation, "perplexity" | "kl" | "esap" | "top1"> & {
+      ownBytes: number;
+      /** The parent at 16 bits, over `bytes`. */
+      ratio: number;
+    };
+  stages: StageReport[];
+  data: DataReport;
+  fingerprint: Fingerprint;
+  warnings: string[];
+}
+
+const HEAVY_DAMAGE_KL = 0.5;
+
+export function buildReport(
+  plan: Plan,
+  size: Size,
+  { parentPerplexity, fingerprint, ...quality }: Evaluation,
+  { stages, data, warnings }: Pick<Report, "stages" | "data" | "warnings">,
+): Report {
+  const ratio = plan.parent.bytesAt16Bits / size.bytes;
+  const all = [...plan.warnings, ...warnings];
+  if (quality.kl > HEAVY_DAMAGE_KL) {
+    all.push(
+      `Heavy damage: KL to the parent is ${quality.kl.toFixed(2)} nats per token, and the two ` +
+        `agree on ${(100 * quality.top1).toFixed(0)}% of top tokens. Remove less, or keep more bits.`,
+    );
+  }
+  if (stages.length > 0 && size.bytes >= plan.parent.bytes) {
+    all.push("The result is no smaller than its parent.");
+  }
+  return {
+    format: REPORT_FORMAT,
+    parent: { ...plan.parent, perplexity: parentPerplexity },
+    result: { ...size, ownBytes: size.bytes, ratio, ...quality },
+    stages,
+    data,
+    fingerprint,
+    warnings: all,
+  };
+}

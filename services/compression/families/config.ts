@@ -1,0 +1,36 @@
+import { InputError } from "../errors";
+
+const MAX_LAYERS = 1024;
+
+/** A model's config.json. A fallback is the default of the stock transformers class. */
+export class ModelConfig {
+  constructor(readonly fields: Readonly<Record<string, unknown>>) {}
+
+  /** Reads the first of `keys` that is set. */
+  count(keys: string | readonly string[], fallback?: number): number {
+    const aliases = [keys].flat();
+    const key = aliases.find((alias) => (this.fields[alias] ?? null) !== null) ?? aliases[0];
+    const value = this.fields[key] ?? fallback;
+    if (typeof value !== "number" || !Number.isInteger(value) || value < 1) {
+      throw new InputError(`config.json needs "${key}" to be a positive whole number.`);
+    }
+    return value;
+  }
+
+  layerCount(keys: string | readonly string[], fallback: number): number {
+    const layers = this.count(keys, fallback);
+    if (layers > MAX_LAYERS) {
+      throw new InputError(`config.json has ${layers} layers, and the limit is ${MAX_LAYERS}.`);
+    }
+    return layers;
+  }
+
+  flag(key: string, fallback: boolean): boolean {
+    return Boolean(this.fields[key] ?? fallback);
+  }
+
+  list(key: string): readonly unknown[] {
+    const value = this.fields[key];
+    return Array.isArray(value) ? value : [];
+  }
+}

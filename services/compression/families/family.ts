@@ -1,0 +1,71 @@
+import type { ModelConfig } from "./config";
+
+/** A projection inside a block. Tensor and module names are those of the model in memory. */
+export interface Linear {
+  module: string;
+  weight: string;
+  bias?: string;
+  /** The weight is in x out, where methods and most models have out x in. */
+  transposed?: boolean;
+  /**
+   * Set where the weight is a stack with one matrix for each expert. Files hold one tensor for
+   * each expert and piece, and an expert's pieces are joined along their output axis.
+   */
+  storedPieces?: (expert: number) => string[];
+}
+
+/** An axis that several tensors share, so that they can only be cut or reordered together. */
+export interface Axis {
+  members: readonly { tensor: string; dimension: number }[];
+  /** Integer attributes of modules that hold the axis's length. */
+  attributes: readonly string[];
+  /** The config field, with its aliases, that sets the length in every block. */
+  configKeys: readonly string[];
+  /** The length that the config gives. A pruned block's own may differ. */
+  configuredLength: number;
+}
+
+export interface DenseMlp {
+  kind: "dense";
+  channels: Axis;
+  /** The projection that reads the channels. */
+  down: Linear;
+}
+
+export interface MixtureOfExperts {
+  kind: "experts";
+  experts: Axis;
+  /** Takes hidden states, and each token's chosen experts and their weights. */
+  expertsModule: string;
+  topK: number;
+}
+
+export interface Block {
+  module: string;
+  /** Every projection but a router. */
+  linears: readonly Linear[];
+  mlp: DenseMlp | MixtureOfExperts;
+}
+
+export interface Architecture {
+  /** The stock transformers class. */
+  className: string;
+  positions: number;
+  embedding: string;
+  /** The output head's weight, which is the embedding again if they are tied. */
+  head: string;
+  tied: boolean;
+  blocks: readonly Block[];
+}
+
+/** Where the models of one `model_type` keep things. Methods ask this, and name no tensor. */
+export interface Family {
+  modelType: string;
+  describe(config: ModelConfig): Architecture;
+  /** The in-memory name of a tensor in a file, or null if it is no weight and can be dropped. */
+  rename(stored: string): string | null;
+}
+
+export function axisOf(block: Block): Axis {
+  return block.mlp.kind === "dense" ? block.mlp.channels : block.mlp.experts;
+}

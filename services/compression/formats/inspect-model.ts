@@ -1,0 +1,116 @@
+import { InputError } from "../errors";
+import { familyOf } from "../families";
+import { ModelConfig } from "../families/config";
+import { axisOf, type Family, type Linear } from "../families/family";
+import { sum } from "../numbers";
+import { readJsonObject, type Folder } from "../sources/folder";
+import { isFloat, type TensorType } from "../tensor/dtype";
+import { Layout, type Entry } from "./layout";
+import { CONFIG_FILE, modelFiles, requireTokenizer, weightFiles } from "./model-files";
+import { readHeader } from "./safetensors";
+import { partName } from "./storage";
+import { readConfig } from "./stored-config";
+
+export interface Place extends TensorType {
+  file: string;
+  storedName: string;
+}
+
+export interface Inspection {
+  layout: Layout;
+  /** Where each tensor in the weight files is, under its in-memory name. */
+  places: ReadonlyMap<string, Place>;
+  /** Of the weight files. */
+  bytes: number;
+}
+
+function mismatch(detail: string): InputError {
+  return new InputError(
+    `The weights do not match config.json: ${detail}. Check that the two belong together.`,
+  );
+}
+
+async function readPlaces(folder: Folder, family: Family): Promise<Map<string, Place>> {
+  const places = new Map<string, Place>();
+  for (const file of await weightFiles(folder)) {
+    for (const [storedName, type] of await readHeader(folder, file)) {
+      const name = family.rename(storedName);
+      if (name !== null) places.set(name, { ...type, file: file.path, storedName });
+    }
+  }
+  return places;
+}
+
+/** Replaces the per-expert tensors of a projection by their stack. */
+function joinExperts(entries: Map<string, Entry>, { weight, storedPieces }: Linear): void {
+  const first = storedPieces && entries.get(storedPieces(0)[0]);
+  if (!first) return;
+  let experts = 0;
+  for (; entries.has(storedPieces(experts)[0]); experts++) {
+    for (const piece of storedPieces(experts)) {
+      if (entries.get(piece)?.shape.join() !== first.shape.join()) {
+        throw mismatch(`${piece} is missing, or is shaped unlike the other experts`);
+      }
+      entries.delete(piece);
+    }
+  }
+  const [rows, ...columns] = first.shape;
+  const shape = [experts, rows * storedPieces(0).length, ...columns];
+  entries.set(weight, { dtype: first.dtype, shape });
+}
+
+function checkShapes(layout: Layout, resized: ReadonlySet<string>): void {
+  const { embedding, head, tied, blocks } = layout.architecture;
+  const checkMatrix = (name: string, axes: number): void => {
+    const { shape, dtype } = layout.entry(name);
+    if (shape.length !== axes || shape.includes(0) || !isFloat(dtype)) {
+      throw mismatch(`${name} is ${dtype} of shape [${shape.join(", ")}]`);
+    }
+  };
+  checkMatrix(embedding, 2);
+  if (!tied) checkMatrix(head, 2);
+  for (const linear of layout.linears()) checkMatrix(linear.weight, linear.storedPieces ? 3 : 2);
+
+  for (const axis of blocks.map(axisOf)) {
+    for (const { tensor, dimension } of axis.members) {
+      const expected = resized.has(tensor) ? layout.lengthOf(axis) : axis.configuredLength;
+      const length = layout.entry(tensor).shape[dimension];
+      if (length !== expected) {
+        throw mismatch(`${tensor} has ${length} where ${axis.configKeys[0]} is ${expected}`);
+      }
+    }
+  }
+}
+
+/** Learns a model's layout from its config and its files' headers, and refuses one that cannot work. */
+export async function inspectModel(folder: Folder): Promise<Inspection> {
+  // Names a missing config or pickled weights before anything else is tried.
+  await modelFiles(folder);
+  const fields = await readJsonObject(folder, CONFIG_FILE);
+  const config = new ModelConfig(fields);
+  const family = familyOf(config);
+  const { stock, resized, encoded } = readConfig(fields);
+  const architecture = family.describe(config);
+  requireTokenizer(folder);
+
+  const places = await readPlaces(folder, family);
+  const entries = new Map<string, Entry>();
+  for (const [name, { dtype, shape }] of places) entries.set(name, { dtype, shape });
+  if (architecture.tied) entries.delete(architecture.head);
+  for (const [name, entry] of encoded) {
+    for (const part of Object.keys(entry.encoding?.parts ?? {})) {
+      if (!entries.delete(partName(name, part))) throw mismatch(`${name} has no ${part}`);
+    }
+    entries.set(name, entry);
+  }
+  for (const block of architecture.blocks) {
+    for (const linear of block.linears) joinExperts(entries, linear);
+  }
+
+  // In one order whatever the files' own, so that the same weights are saved in the same bytes.
+  const byName = new Intl.Collator("en", { numeric: true });
+  const sorted = [...entries].sort(([a], [b]) => byName.compare(a, b));
+  const layout = new Layout(stock, architecture, new Map(sorted));
+  checkShapes(layout, resized);
+  return { layout, places, bytes: sum((await weightFiles(folder)).map((file) => file.bytes)) };
+}

@@ -1,0 +1,74 @@
+import { InputError } from "../errors";
+import type { Architecture, Axis, Linear } from "../families/family";
+import { product, sum } from "../numbers";
+import type { TensorType } from "../tensor/dtype";
+import type { StoredProgram } from "../tensor/program";
+
+/** How a weight is stored when it is not stored as itself. */
+export interface Encoding {
+  parts: Readonly<Record<string, TensorType>>;
+  /** From the parts, as named inputs, to the weight. */
+  decoder: StoredProgram;
+  /** The values that stand for the weight: its codes, or its factors. Scales do not count. */
+  parameters: number;
+}
+
+/** A tensor of the model in memory. The dtype of an encoded one is that of its decoder's result. */
+export interface Entry extends TensorType {
+  encoding?: Encoding;
+}
+
+/** A model's names, shapes and encodings, without its values: all that planning needs. */
+export class Layout {
+  constructor(
+    /** config.json, without the fields that describe a compressed model. */
+    readonly config: Readonly<Record<string, unknown>>,
+    readonly architecture: Architecture,
+    readonly entries: ReadonlyMap<string, Entry>,
+  ) {}
+
+  entry(name: string): Entry {
+    const entry = this.entries.get(name);
+    if (!entry) {
+      throw new InputError(
+        `The weights have no tensor ${name}, which config.json calls for. ` +
+          "Check that the two belong together.",
+      );
+    }
+    return entry;
+  }
+
+  /** Every projection in the blocks. */
+  linears(): Linear[] {
+    return this.architecture.blocks.flatMap((block) => block.linears);
+  }
+
+  /** A projection's shape as out x in, after the expert axis if it has one. */
+  matrixShape(linear: Linear): readonly number[] {
+    const { shape } = this.entry(linear.weight);
+    return linear.transposed ? shape.toReversed() : shape;
+  }
+
+  lengthOf(axis: Axis): number {
+    const [{ tensor, dimension }] = axis.members;
+    return this.entry(tensor).shape[dimension];
+  }
+
+  get vocabulary(): number {
+    return this.entry(this.architecture.embedding).shape[0];
+  }
+
+  get isEncoded(): boolean {
+    return [...this.entries.values()].some((entry) => entry.encoding);
+  }
+
+  /** Tied weights count once. */
+  get parameters(): number {
+    const entries = [...this.entries.values()];
+    return sum(entries.map(({ shape, encoding }) => encoding?.parameters ?? product(shape)));
+  }
+
+  with(changes: Iterable<readonly [string, Entry]>): Layout {
+    return new Layout(this.config, this.architecture, new Map([...this.entries, ...changes]));
+  }
+}

@@ -1,0 +1,84 @@
+/** Which files of a Hugging Face folder make up a model. */
+import { InputError } from "../errors";
+import { findFile, isObject, readJsonObject } from "../sources/folder";
+import type { Folder, FolderFile } from "../sources/folder";
+
+export const CONFIG_FILE = "config.json";
+export const WEIGHTS_FILE = "model.safetensors";
+export const INDEX_FILE = "model.safetensors.index.json";
+
+const TOKENIZERS = ["tokenizer.json", "vocab.json", "tokenizer.model"];
+const SIDE_FILES = [
+  ...TOKENIZERS,
+  "merges.txt",
+  "tokenizer_config.json",
+  "special_tokens_map.json",
+  "added_tokens.json",
+  "tekken.json",
+  "tiktoken.model",
+  "chat_template.jinja",
+  "chat_template.json",
+  "generation_config.json",
+];
+const SIDE_FILE_PATTERNS = [
+  /^additional_chat_templates\/[\w.-]+\.jinja$/,
+  /^(licen[cs]e|notice|copying|use_policy)[\w-]*(\.(txt|md|rst|pdf))?$/i,
+];
+
+/** The files that pass from a parent to its results byte for byte. */
+export function sideFiles(folder: Folder): FolderFile[] {
+  return folder.files.filter(
+    ({ path }) => SIDE_FILES.includes(path) || SIDE_FILE_PATTERNS.some((name) => name.test(path)),
+  );
+}
+
+function missingWeights(folder: Folder): InputError {
+  const pickled = folder.files.find(({ path }) => /\.(bin|pt|pth|ckpt|pkl)$/i.test(path));
+  if (!pickled) return new InputError(`${folder.source} has no ${WEIGHTS_FILE} or ${INDEX_FILE}.`);
+  return new InputError(
+    `${folder.source} has only pickled weights (${pickled.path}), which can run code when they ` +
+      "are opened. Save the model as safetensors, with save_pretrained.",
+  );
+}
+
+/** As in transformers, a single file wins over an index. */
+export async function weightFiles(folder: Folder): Promise<FolderFile[]> {
+  const single = findFile(folder, WEIGHTS_FILE);
+  if (single) return [single];
+  if (!findFile(folder, INDEX_FILE)) throw missingWeights(folder);
+
+  const { weight_map: weightMap } = await readJsonObject(folder, INDEX_FILE);
+  if (!isObject(weightMap)) throw new InputError(`${INDEX_FILE} has no "weight_map".`);
+  return [...new Set(Object.values(weightMap))].map((path) => {
+    const isShard = typeof path === "string" && /^[\w.-]+\.safetensors$/.test(path);
+    const shard = isShard ? findFile(folder, path) : undefined;
+    if (!shard) {
+      throw new InputError(
+        `${INDEX_FILE} names ${JSON.stringify(path)}, which is not a safetensors file beside it. ` +
+          "Download the whole model again.",
+      );
+    }
+    return shard;
+  });
+}
+
+/** All that is uploaded, downloaded or opened of a model. Code and other weights stay behind. */
+export async function modelFiles(folder: Folder): Promise<FolderFile[]> {
+  const config = findFile(folder, CONFIG_FILE);
+  if (!config) {
+    throw new InputError(
+      `${folder.source} has no ${CONFIG_FILE}. A model is a folder that save_pretrained wrote.`,
+    );
+  }
+  const weights = await weightFiles(folder);
+  const index = findFile(folder, WEIGHTS_FILE) ? undefined : findFile(folder, INDEX_FILE);
+  return [config, ...weights, ...(index ? [index] : []), ...sideFiles(folder)];
+}
+
+export function requireTokenizer(folder: Folder): void {
+  if (!TOKENIZERS.some((path) => findFile(folder, path))) {
+    throw new InputError(
+      `${folder.source} has no tokenizer. Save it into the model's folder with save_pretrained.`,
+    );
+  }
+}

@@ -1,0 +1,76 @@
+import { Type } from "@sinclair/typebox";
+import { Value } from "@sinclair/typebox/value";
+import { InputError } from "../errors";
+import { parseJsonObject, readBytes, type Folder, type FolderFile } from "../sources/folder";
+import { BYTES_PER_VALUE, bytesOf, type DType, type TensorType } from "../tensor/dtype";
+
+const LENGTH_BYTES = 8;
+const MAX_HEADER_BYTES = 100_000_000;
+
+const Size = Type.Integer({ minimum: 0 });
+const HeaderEntry = Type.Object({
+  dtype: Type.String(),
+  shape: Type.Array(Size, { maxItems: 8 }),
+  data_offsets: Type.Tuple([Size, Size]),
+});
+
+/** The tensors in a safetensors file. Reads only its header, and checks it against the file. */
+export async function readHeader(
+  folder: Folder,
+  file: FolderFile,
+): Promise<Map<string, TensorType>> {
+  const broken = (why: string): InputError =>
+    new InputError(
+      `${file.path} is not a whole safetensors file: ${why}. Download or save it again ` +
+        "(a git clone needs `git lfs pull`).",
+    );
+  const read = (start: number, length: number): Promise<Buffer> =>
+    readBytes(folder, file.path, { start, end: start + length - 1 });
+
+  if (file.bytes <= LENGTH_BYTES) throw broken(`it has only ${file.bytes} bytes`);
+  const headerBytes = Number((await read(0, LENGTH_BYTES)).readBigUInt64LE());
+  const dataBytes = file.bytes - LENGTH_BYTES - headerBytes;
+  if (headerBytes < 2 || headerBytes > MAX_HEADER_BYTES || dataBytes < 0) {
+    throw broken("it does not start with the length of a header");
+  }
+  const text = (await read(LENGTH_BYTES, headerBytes)).toString();
+
+  const tensors = new Map<string, TensorType>();
+  const spans: [number, number][] = [];
+  for (const [name, entry] of Object.entries(parseJsonObject(text, `The header of ${file.path}`))) {
+    if (name === "__metadata__") continue;
+    if (!Value.Check(HeaderEntry, entry)) throw broken(`the entry for ${name} is malformed`);
+    if (!Object.hasOwn(BYTES_PER_VALUE, entry.dtype)) {
+      throw new InputError(
+        `${name} in ${file.path} has the dtype ${entry.dtype}. Give FP32, FP16 or BF16 weights.`,
+      );
+    }
+    const type = { dtype: entry.dtype as DType, shape: entry.shape };
+    const [start, end] = entry.data_offsets;
+    if (end - start !== bytesOf(type)) throw broken(`the size of ${name} does not fit its shape`);
+    tensors.set(name, type);
+    spans.push([start, end]);
+  }
+
+  let covered = 0;
+  for (const [start, end] of spans.sort((a, b) => a[0] - b[0] || a[1] - b[1])) {
+    if (start !== covered) throw broken("its tensors overlap or leave a gap");
+    covered = end;
+  }
+  if (covered !== dataBytes) {
+    throw broken(`its header describes ${covered} bytes of data, and it holds ${dataBytes}`);
+  }
+  return tensors;
+}
+
+/** The size of a file with these tensors, to within the few digits that their order decides. */
+export function fileBytes(tensors: Iterable<readonly [string, TensorType]>): number {
+  const header: Record<string, unknown> = { __metadata__: { format: "pt" } };
+  let end = 0;
+  for (const [name, type] of tensors) {
+    const start = end;
+    end += bytesOf(type);
+    header[name] = { dtype: type.dtype, shape: type.shape, data_offsets: [start, end] };
+  }
+  return LENGTH_BYTES + 8 * Math.ceil(JSON.stringify(header).length / 8) + end;
+}

@@ -1,0 +1,138 @@
+/** The `espalier` field of config.json, which tells the loader how a model differs from stock. */
+import { Type, type Static } from "@sinclair/typebox";
+import { Value } from "@sinclair/typebox/value";
+import { InputError } from "../errors";
+import { axisOf, type Axis } from "../families/family";
+import { isObject } from "../sources/folder";
+import { BYTES_PER_VALUE, type DType } from "../tensor/dtype";
+import type { StoredProgram } from "../tensor/program";
+import type { Entry, Layout } from "./layout";
+
+export const CHECKPOINT_FORMAT = 1;
+
+const Shape = Type.Array(Type.Integer({ minimum: 0 }));
+const dtypes = Object.keys(BYTES_PER_VALUE) as DType[];
+const Part = Type.Object({
+  dtype: Type.Union(dtypes.map((dtype) => Type.Literal(dtype))),
+  shape: Shape,
+});
+const Decoder = Type.Object({
+  nodes: Type.Array(Type.Object({ op: Type.String(), operands: Type.Array(Type.Unknown()) })),
+  outputs: Type.Array(Type.Integer()),
+});
+
+const Changes = Type.Object({
+  format: Type.Literal(CHECKPOINT_FORMAT),
+  shapes: Type.Record(Type.String(), Shape),
+  attributes: Type.Record(Type.String(), Type.Integer()),
+  encoded: Type.Record(
+    Type.String(),
+    Type.Object({
+      shape: Shape,
+      parameters: Type.Integer(),
+      parts: Type.Record(Type.String(), Part),
+      decoder: Type.Integer({ minimum: 0 }),
+    }),
+  ),
+  decoders: Type.Array(Decoder),
+});
+type Changes = Static<typeof Changes>;
+
+function axesByConfigKey(layout: Layout): Axis[][] {
+  const groups = new Map<string, Axis[]>();
+  for (const axis of layout.architecture.blocks.map(axisOf)) {
+    const [key] = axis.configKeys;
+    groups.set(key, [...(groups.get(key) ?? []), axis]);
+  }
+  return [...groups.values()];
+}
+
+/** config.json for a layout. Where stock classes can express it, it is a stock config. */
+export function writeConfig(layout: Layout): Record<string, unknown> {
+  const config = { ...layout.config };
+  const changes: Changes = {
+    format: CHECKPOINT_FORMAT,
+    shapes: {},
+    attributes: {},
+    encoded: {},
+    decoders: [],
+  };
+
+  for (const axes of axesByConfigKey(layout)) {
+    const changed = axes.filter((axis) => layout.lengthOf(axis) !== axis.configuredLength);
+    const lengths = new Set(axes.map((axis) => layout.lengthOf(axis)));
+    if (changed.length > 0 && lengths.size === 1) {
+      const { configKeys } = axes[0];
+      const present = configKeys.filter((key) => key in config);
+      for (const key of present.length > 0 ? present : [configKeys[0]]) {
+        config[key] = layout.lengthOf(axes[0]);
+      }
+      continue;
+    }
+    for (const axis of changed) {
+      for (const { tensor } of axis.members)
+        changes.shapes[tensor] = [...layout.entry(tensor).shape];
+      for (const site of axis.attributes) changes.attributes[site] = layout.lengthOf(axis);
+    }
+  }
+
+  const decoderPositions = new Map<string, number>();
+  for (const [name, { shape, encoding }] of layout.entries) {
+    if (!encoding) continue;
+    const text = JSON.stringify(encoding.decoder);
+    const decoder = decoderPositions.get(text) ?? changes.decoders.push(encoding.decoder) - 1;
+    decoderPositions.set(text, decoder);
+    const parts = encoding.parts as Changes["encoded"][string]["parts"];
+    changes.encoded[name] = { shape: [...shape], parameters: encoding.parameters, parts, decoder };
+  }
+
+  if (!layout.isEncoded && Object.keys(changes.shapes).length === 0) return config;
+  const loader = `modeling_espalier.Espalier${layout.architecture.className}`;
+  return { ...config, auto_map: { AutoModelForCausalLM: loader }, espalier: changes };
+}
+
+export interface ReadConfig {
+  stock: Record<string, unknown>;
+  /** The tensors whose shapes are not the config's. */
+  resized: Set<string>;
+  encoded: Map<string, Entry>;
+}
+
+function refuseForeignModels(config: Record<string, unknown>): void {
+  if (config.quantization_config) {
+    throw new InputError(
+      "The model is already quantized by another tool (config.json has quantization_config). " +
+        "Give its FP32, FP16 or BF16 original.",
+    );
+  }
+  if (config.auto_map && !config.espalier) {
+    throw new InputError(
+      "The model brings its own code (config.json has auto_map), which Espalier never runs. " +
+        "If the stock transformers class can run it, remove auto_map.",
+    );
+  }
+}
+
+export function readConfig(config: Record<string, unknown>): ReadConfig {
+  refuseForeignModels(config);
+  const { espalier: changes, ...stock } = config;
+  delete stock.auto_map;
+  if (changes === undefined) return { stock, resized: new Set(), encoded: new Map() };
+
+  if (isObject(changes) && Number(changes.format) > CHECKPOINT_FORMAT) {
+    throw new InputError(
+      `The checkpoint has format ${Number(changes.format)}, and this release reads up to ` +
+        `${CHECKPOINT_FORMAT}. Upgrade Espalier.`,
+    );
+  }
+  const damaged = new InputError('The "espalier" field of config.json is damaged. Pull it again.');
+  if (!Value.Check(Changes, changes)) throw damaged;
+
+  const encoded = new Map<string, Entry>();
+  for (const [name, { shape, parameters, parts, decoder }] of Object.entries(changes.encoded)) {
+    const program = changes.decoders.at(decoder) as StoredProgram | undefined;
+    if (!program) throw damaged;
+    encoded.set(name, { dtype: "F32", shape, encoding: { parts, decoder: program, parameters } });
+  }
+  return { stock, resized: new Set(Object.keys(changes.shapes)), encoded };
+}

@@ -1,0 +1,34 @@
+import { InputError } from "../errors";
+import { isFloat } from "../tensor/dtype";
+import type { Session } from "../tensor/session";
+import type { Checkpoint } from "./checkpoint";
+
+/** Refuses the faults that only a model's values show. */
+export async function verifyWeights(session: Session, checkpoint: Checkpoint): Promise<void> {
+  const floats = [...checkpoint.storedTensors].filter(
+    ([, { dtype, shape }]) => isFloat(dtype) && !shape.includes(0),
+  );
+  const finite = await session.fetch(
+    floats.map(([name]) => checkpoint.readStored(name).isFinite().min()),
+  );
+  const [, faulty] = floats.find((_, index) => !finite[index].values[0]) ?? [];
+  if (faulty) {
+    throw new InputError(
+      `The tensor ${faulty.storedName} holds NaN or infinite values. ` +
+        "Give a model whose weights are finite.",
+    );
+  }
+
+  const { tied, head, embedding } = checkpoint.layout.architecture;
+  if (tied && checkpoint.storedTensors.has(head)) {
+    const areEqual = checkpoint.readStored(head).equal(checkpoint.tensor(embedding)).min();
+    if (!(await session.values(areEqual))[0]) {
+      throw new InputError(
+        `config.json ties ${head} to ${embedding}, but they differ. ` +
+          'Set "tie_word_embeddings" to false.',
+      );
+    }
+  }
+
+  await session.nested((trial) => checkpoint.load(trial));
+}

@@ -1,0 +1,94 @@
+/** The order of removal within each layer. */
+import { measureChannelActivity, type ChannelActivity } from "../../calibrate/channel-activity";
+import { measureExpertUsage, type ExpertUsage } from "../../calibrate/expert-usage";
+import type { Progress } from "../../progress";
+import type { MaskLayer } from "../../pruning/mask";
+import type { Stage } from "../method";
+import type { Settings } from "./options";
+import type { PrunableLayer } from "./units";
+
+type Criteria<Statistics> = Readonly<Record<string, (statistics: Statistics) => number[]>>;
+
+/** An expert that no token visited scores 0 by each. */
+export const EXPERT_CRITERIA: Criteria<ExpertUsage> = {
+  reap: ({ weightedOutputNorm, tokens }) =>
+    weightedOutputNorm.map((total, expert) => total / Math.max(tokens[expert], 1)),
+  ean: ({ outputNorm }) => outputNorm,
+  seer: ({ routerWeight }) => routerWeight,
+  frequency: ({ tokens }) => tokens,
+};
+
+function meanOutputNorm({ meanMagnitude, weightNorm }: ChannelActivity): number[] {
+  return meanMagnitude.map((magnitude, channel) => magnitude * weightNorm[channel]);
+}
+
+/** A channel is an expert that gets every token at weight 1, which makes REAP and EAN one order. */
+export const CHANNEL_CRITERIA: Criteria<ChannelActivity> = {
+  reap: meanOutputNorm,
+  ean: meanOutputNorm,
+  // What is lost once a bias has taken on the channel's mean.
+  fluctuation: ({ mean, meanSquare, weightNorm }) =>
+    weightNorm.map((norm, at) => norm * Math.sqrt(Math.max(meanSquare[at] - mean[at] ** 2, 0))),
+};
+
+export function criteriaFor(units: Settings["units"]): string[] {
+  return Object.keys(units === "experts" ? EXPERT_CRITERIA : CHANNEL_CRITERIA);
+}
+
+export type RankedLayer = Omit<MaskLayer, "kept">;
+
+export interface Calibration {
+  rank(criterion: string): RankedLayer[];
+  /** The experts that no calibration token reached, by block. */
+  unvisited: Record<number, number[]>;
+}
+
+async function calibrateExperts(
+  stage: Stage,
+  layers: readonly PrunableLayer[],
+  progress: Progress,
+): Promise<Calibration> {
+  const { session, input } = stage;
+  const usages = await stage.remember("expert usage 1", "calibration", async () => {
+    const mlps = input.layout.architecture.blocks.map(({ mlp }) => mlp);
+    const mixtures = mlps.filter((mlp) => mlp.kind === "experts");
+    const [model, samples] = [await input.load(session), await stage.samples("calibration")];
+    return measureExpertUsage(session, model, input.layout, mixtures, samples, progress);
+  });
+
+  const unvisited: Calibration["unvisited"] = {};
+  usages.forEach(({ tokens }, index) => {
+    const experts = [...tokens.keys()].filter((expert) => tokens[expert] === 0);
+    if (experts.length > 0) unvisited[layers[index].block] = experts;
+  });
+  const rank = (criterion: string): RankedLayer[] =>
+    layers.map(({ block }, index) => ({
+      block,
+      scores: EXPERT_CRITERIA[criterion](usages[index]),
+    }));
+  return { rank, unvisited };
+}
+
+async function calibrateChannels(
+  stage: Stage,
+  layers: readonly PrunableLayer[],
+  progress: Progress,
+): Promise<Calibration> {
+  const { session, input } = stage;
+  const activities = await stage.remember("channel activity 1", "calibration", async () => {
+    const mlps = input.layout.architecture.blocks.map(({ mlp }) => mlp);
+    const dense = mlps.filter((mlp) => mlp.kind === "dense");
+    const [model, samples] = [await input.load(session), await stage.samples("calibration")];
+    return measureChannelActivity(session, model, dense, samples, progress);
+  });
+
+  const rank = (criterion: string): RankedLayer[] =>
+    layers.map(({ block }, index) => ({
+      block,
+      scores: CHANNEL_CRITERIA[criterion](activities[index]),
+      meanActivations: activities[index].mean,
+    }));
+  return { rank, unvisited: {} };
+}
+
+export const CALIBRATIONS = { experts: calibrateExperts, channels: calibrateChannels };

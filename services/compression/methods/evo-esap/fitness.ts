@@ -1,0 +1,79 @@
+import { scoredTokens, type Average, type ScoredTokens, type Scorer } from "../../evaluate/scorer";
+import type { Layout } from "../../formats/layout";
+import { cutOverlays } from "../../pruning/cut";
+import { cutOf, type MaskLayer } from "../../pruning/mask";
+import type { Allocation } from "../../search/space";
+import { divergence } from "../../tensor/kernels";
+import type { Model } from "../../tensor/model";
+import type { Overlay } from "../../tensor/overlay";
+import { Tensor } from "../../tensor/tensor";
+import type { RankedLayer } from "./criteria";
+import type { Settings } from "./options";
+import { keptPositions } from "./units";
+
+/** The chance that the reference accepts one token, drawn from the candidate with `draws`. */
+export function sampledAcceptance(
+  { logits, reference }: Pick<ScoredTokens, "logits" | "reference">,
+  draws: Tensor,
+): Tensor {
+  const q = logits.softmax(-1);
+  const cumulative = q.cumulativeSum(-1);
+  // Scaled to the sum as it came out, so that a draw never falls beyond the last token.
+  const threshold = draws.mul(cumulative.select(-1, -1)).unsqueeze(-1);
+  const token = cumulative.less(threshold).sum(-1).unsqueeze(-1);
+  const ratio = reference.softmax(-1).gather(-1, token).div(q.gather(-1, token));
+  return ratio.clamp(null, 1).flatten();
+}
+
+/** Per token, with higher better. Every candidate meets the same draws. */
+export function fitnessMetric(name: Settings["fitness"], tokens: number, seed: number): Tensor {
+  if (name === "sap") {
+    const draws = Tensor.uniform([tokens], seed).indexSelect(0, scoredTokens.positions);
+    return sampledAcceptance(scoredTokens, draws);
+  }
+  const figures = divergence(scoredTokens);
+  return name === "esap" ? figures.esap : figures[name].neg();
+}
+
+/** One ranking of a model's units, and the pruned models that its allocations stand for. */
+export class Candidates {
+  /** The scorer shares work between candidates that share these objects. */
+  private readonly overlays = new Map<string, Overlay[]>();
+
+  constructor(
+    private readonly layout: Layout,
+    private readonly model: Model,
+    private readonly ranking: readonly RankedLayer[],
+    private readonly unitSize: number,
+  ) {}
+
+  private maskLayer(layer: number, removed: number): MaskLayer {
+    const ranked = this.ranking[layer];
+    return { ...ranked, kept: keptPositions(ranked.scores, removed * this.unitSize) };
+  }
+
+  maskLayers(allocation: Allocation): MaskLayer[] {
+    return allocation.map((removed, layer) => this.maskLayer(layer, removed));
+  }
+
+  private overlaysOf(allocation: Allocation): Overlay[] {
+    return allocation.flatMap((removed, layer) => {
+      if (removed === 0) return [];
+      const key = `${layer}:${removed}`;
+      const overlays =
+        this.overlays.get(key) ??
+        cutOverlays(this.model, cutOf(this.layout, this.maskLayer(layer, removed)));
+      this.overlays.set(key, overlays);
+      return overlays;
+    });
+  }
+
+  score<Metric extends string>(
+    scorer: Scorer,
+    allocations: readonly Allocation[],
+    metrics: Record<Metric, Tensor>,
+  ): Promise<Record<Metric, Average>[]> {
+    const candidates = allocations.map((allocation) => this.overlaysOf(allocation));
+    return scorer.score(this.model, candidates, metrics);
+  }
+}

@@ -1,0 +1,63 @@
+/** "EvoESAP: Non-Uniform Expert Pruning for Sparse MoE", carried over to dense MLPs' channels. */
+import { scoredTokens, Scorer } from "../../evaluate/scorer";
+import { cutRevision } from "../../pruning/cut";
+import { cutOf, MASK_FILE, readMask, type Mask, type MaskLayer } from "../../pruning/mask";
+import { divergence } from "../../tensor/kernels";
+import type { Method } from "../method";
+import { Candidates } from "./fitness";
+import { Options, type Settings } from "./options";
+import { plan } from "./plan";
+import { findMask } from "./search";
+import { prunableLayers, searchSpace } from "./units";
+
+/** Enough to show a search that fitted its own samples and no others. */
+const REVIEW_SAMPLES = 32;
+
+function unitsRemoved({ unitSize }: Mask, { scores, kept }: MaskLayer): number {
+  return (scores.length - kept.length) / unitSize;
+}
+
+export const evoEsap: Method<typeof Options, Settings> = {
+  name: "evo-esap",
+  version: 1,
+  summary:
+    "Removes experts, or a dense model's channels, and searches for how many each layer gives up.",
+  options: Options,
+  plan,
+
+  async run(stage, settings) {
+    const { input } = stage;
+    const { layout } = input;
+    const { mask, details } = stage.sources.mask
+      ? { mask: await readMask(stage.sources.mask, layout), details: {} }
+      : await findMask(stage, settings);
+
+    const allocation = layout.architecture.blocks.map(() => 0);
+    for (const layer of mask.layers) allocation[layer.block] = unitsRemoved(mask, layer);
+    const cuts = mask.layers.map((layer) => cutOf(layout, layer));
+    return {
+      ...cutRevision(layout, (name) => input.tensor(name), cuts),
+      details: { allocation, criterion: mask.criterion, ...details },
+      artifacts: [{ kind: "mask", files: { [MASK_FILE]: mask } }],
+    };
+  },
+
+  /** Sets the searched allocation beside the uniform one, on text that neither has seen. */
+  async review({ session, input, artifacts, heldOut }, settings) {
+    if (!artifacts.mask || settings.mask || settings.search === "uniform") return {};
+    const mask = await readMask(artifacts.mask, input.layout);
+    const space = searchSpace(prunableLayers(input.layout, mask.units), settings);
+    const searched = mask.layers.map((layer) => unitsRemoved(mask, layer));
+
+    const model = await input.load(session);
+    const scorer = await Scorer.open(session, model, heldOut.slice(0, REVIEW_SAMPLES));
+    const candidates = new Candidates(input.layout, model, mask.layers, mask.unitSize);
+    const { kl, esap } = divergence(scoredTokens);
+    const scores = await candidates.score(scorer, [space.uniform(), searched], { kl, esap });
+    const [ofUniform, ofSearched] = scores.map((score) => ({
+      kl: score.kl.perToken,
+      esap: score.esap.perSample,
+    }));
+    return { heldOut: { uniform: ofUniform, searched: ofSearched } };
+  },
+};

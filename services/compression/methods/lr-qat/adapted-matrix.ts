@@ -1,0 +1,108 @@
+/** One projection in training: a frozen base and a low-rank correction, both inside the rounding. */
+import type { Grid, Ranges } from "../../quantization/grid";
+import type { DType } from "../../tensor/dtype";
+import type { HeldTensor, Session } from "../../tensor/session";
+import { Tensor } from "../../tensor/tensor";
+import type { Settings } from "./options";
+
+/** Holds a matrix, given in grid steps, in less memory. */
+interface BaseFormat {
+  freeze(steps: Tensor): Tensor;
+  thaw(frozen: Tensor): Tensor;
+}
+
+export function baseFormat(name: Settings["base"], grid: Grid): BaseFormat {
+  const float = (dtype: DType): BaseFormat => ({
+    freeze: (steps) => steps.cast(dtype),
+    thaw: (frozen) => frozen.cast("F32"),
+  });
+  const fractions = 2 ** (8 - grid.options.bits);
+  const formats: Record<Settings["base"], BaseFormat> = {
+    fixed: {
+      freeze: (steps) => grid.clip(steps).mul(fractions).round().cast("I8"),
+      thaw: (frozen) => frozen.cast("F32").div(fractions),
+    },
+    integer: {
+      freeze: (steps) => grid.pack(grid.codes(steps)),
+      thaw: (frozen) => grid.unpack(frozen),
+    },
+    float16: float("F16"),
+    bfloat16: float("BF16"),
+    float32: float("F32"),
+  };
+  return formats[name];
+}
+
+export type AdapterSettings = Pick<Settings, "base" | "rank" | "alpha">;
+
+/** A is zero and B random, so that training starts from the base. */
+function zeroStart({ shape }: Grid, rank: number, seed: number): [Tensor, Tensor] {
+  const inputs = shape[shape.length - 1];
+  const signed = Tensor.uniform([...shape.slice(0, -2), rank, inputs], seed)
+    .mul(2)
+    .sub(1);
+  return [Tensor.zeros([...shape.slice(0, -1), rank]), signed.div(Math.sqrt(inputs))];
+}
+
+/** An integer base has lost its fractions, and A B starts as the best fit to them. */
+function residualStart(residual: Tensor, rank: number, gain: number): [Tensor, Tensor] {
+  const { u, s, vT } = residual.svd();
+  const root = s.narrow(-1, 0, rank).div(gain).sqrt();
+  return [
+    u.narrow(-1, 0, rank).mul(root.unsqueeze(-2)),
+    vT.narrow(-2, 0, rank).mul(root.unsqueeze(-1)),
+  ];
+}
+
+export class AdaptedMatrix {
+  private constructor(
+    private readonly grid: Grid,
+    private readonly start: Ranges,
+    /** In grid steps, grouped. */
+    private readonly base: Tensor,
+    private readonly gain: number,
+    /** A and B, or nothing at rank 0. */
+    readonly adapters: readonly HeldTensor[],
+    /** Trained as a logarithm, which keeps scales positive and moves all at one relative pace. */
+    readonly logScaleChange: HeldTensor,
+  ) {}
+
+  static async create(
+    session: Session,
+    grid: Grid,
+    matrix: Tensor,
+    ranges: Ranges,
+    settings: AdapterSettings,
+    seed: number,
+  ): Promise<AdaptedMatrix> {
+    const rank = Math.min(settings.rank, ...grid.shape.slice(-2));
+    const gain = settings.alpha / rank;
+    const format = baseFormat(settings.base, grid);
+    const steps = grid.inSteps(matrix, ranges);
+    const [frozen] = await session.keep([format.freeze(steps)]);
+    const base = format.thaw(frozen);
+
+    let factors: Tensor[] = [];
+    if (rank > 0) {
+      factors =
+        settings.base === "integer"
+          ? residualStart(grid.ungrouped(steps.sub(base)), rank, gain)
+          : zeroStart(grid, rank, seed);
+    }
+    const noChange = Tensor.zeros([...grid.groupsShape, 1]);
+    const [logScaleChange, ...adapters] = await session.trainable([noChange, ...factors]);
+    return new AdaptedMatrix(grid, ranges, base, gain, adapters, logScaleChange);
+  }
+
+  codes(): Tensor {
+    if (this.adapters.length === 0) return this.grid.codes(this.base);
+    const [a, b] = this.adapters;
+    return this.grid.codes(this.base.add(this.grid.grouped(a.mul(this.gain).matmul(b))));
+  }
+
+  /** Training sees each scale as the checkpoint will store it. */
+  ranges(): Ranges {
+    const scale = this.start.scale.mul(this.logScaleChange.exp());
+    return { scale: scale.through((value) => this.grid.storable(value)), zero: this.start.zero };
+  }
+}

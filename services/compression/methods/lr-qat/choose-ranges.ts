@@ -1,0 +1,51 @@
+import { argMax } from "../../numbers";
+import type { Progress } from "../../progress";
+import type { Ranges } from "../../quantization/grid";
+import type { Session } from "../../tensor/session";
+import type { Settings } from "./options";
+import type { Projection, Rounded } from "./projection";
+
+/** With `undefined` for min-max ranges. */
+const POWERS_TRIED = [undefined, 2, 2.4, 3, 3.5, 4, 5];
+
+export interface ChosenRanges {
+  power: number | "minmax";
+  /** Each projection rounded to its nearest codes. */
+  rounded: Rounded[];
+}
+
+async function roundAll(
+  session: Session,
+  projections: readonly Projection[],
+  power: number | undefined,
+): Promise<Rounded[]> {
+  const rounded: Rounded[] = [];
+  for (const { grid, matrix } of projections) {
+    const { scale, zero } = grid.ranges(matrix, power);
+    const [heldScale] = await session.keep([scale]);
+    const [heldZero] = zero === 0 ? [zero] : await session.keep([zero]);
+    const ranges: Ranges = { scale: heldScale, zero: heldZero };
+    rounded.push({ ranges, codes: grid.codes(grid.inSteps(matrix, ranges)) });
+  }
+  return rounded;
+}
+
+/** Finds the ranges that training starts from: one rule for the whole model. */
+export async function chooseRanges(
+  session: Session,
+  projections: readonly Projection[],
+  settings: Settings,
+  lossesOf: (variants: readonly Rounded[][]) => Promise<number[]>,
+  progress: Progress,
+): Promise<ChosenRanges> {
+  const powers = { auto: POWERS_TRIED, search: [settings.rangePower], minmax: [undefined] }[
+    settings.ranges
+  ];
+  const variants: Rounded[][] = [];
+  for (const power of powers) {
+    variants.push(await roundAll(session, projections, power));
+    progress.report(variants.length / (powers.length + 1));
+  }
+  const best = powers.length === 1 ? 0 : argMax((await lossesOf(variants)).map((loss) => -loss));
+  return { power: powers[best] ?? "minmax", rounded: variants[best] };
+}

@@ -1,0 +1,100 @@
+import { Type, type Static } from "@sinclair/typebox";
+import { InputError } from "../../errors";
+import { gridOptions } from "../../quantization/quantized-model";
+import { choice } from "../../recipe/fields";
+import { trainingOptions } from "../../train/train";
+
+export const Options = Type.Object({
+  ...gridOptions,
+  symmetric: Type.Optional(
+    Type.Boolean({ description: "Whether grids have no zero point. Default: all but 2 bits." }),
+  ),
+  ranges: choice(["auto", "search", "minmax"], {
+    default: "auto",
+    description:
+      "`search` narrows each range to the least error at `rangePower`. `auto` tries min-max and " +
+      "six powers, and keeps the one with the least loss on calibration data.",
+  }),
+  rangePower: Type.Number({
+    minimum: 1,
+    maximum: 8,
+    default: 3,
+    description: "The power of the rounding error that `ranges: search` minimises.",
+  }),
+  base: Type.Optional(
+    choice(["fixed", "integer", "float16", "bfloat16", "float32"], {
+      description:
+        "How frozen weights are held in training. Default: `fixed`; at 8 bits, `float16`.",
+    }),
+  ),
+  rank: Type.Integer({
+    minimum: 0,
+    maximum: 1024,
+    default: 32,
+    description: "Of the adapters. 0 trains the scales alone.",
+  }),
+  alpha: Type.Number({
+    exclusiveMinimum: 0,
+    default: 1,
+    description: "The adapters' product is multiplied by alpha / rank.",
+  }),
+  ...trainingOptions,
+  rate: Type.Optional(
+    Type.Number({
+      minimum: 0,
+      maximum: 10,
+      description: "The adapters' peak learning rate. Default: higher for fewer steps.",
+    }),
+  ),
+  scaleRate: Type.Optional(
+    Type.Number({
+      minimum: 0,
+      maximum: 1,
+      description:
+        "The peak rate for the logarithms of the scales; 0 freezes them. " +
+        "Default: higher for fewer steps and fewer bits.",
+    }),
+  ),
+  checkpointing: Type.Boolean({
+    default: true,
+    description: "Recomputes the rounded weights in the backward pass, to save memory.",
+  }),
+});
+
+export type Settings = Required<Static<typeof Options>>;
+
+function roundedRate(rate: number): number {
+  return Number(rate.toPrecision(2));
+}
+
+/**
+ * Adam moves an entry by about rate x steps at most, and nothing changes until the adapters reach
+ * half a grid step. So the rates fall with the length of the run, to the paper's at its 10,000 steps.
+ */
+function defaultRates(steps: number, bits: number): { rate: number; scaleRate: number } {
+  const shortness = (150 / Math.max(steps, 20)) ** 0.8;
+  return {
+    rate: roundedRate(0.03 * shortness),
+    // A finer grid has less error for a scale to mend, and as much for it to add.
+    scaleRate: roundedRate(0.003 * shortness * 2 ** (3 - bits)),
+  };
+}
+
+export function settle(options: Static<typeof Options>): Settings {
+  const { bits, steps, rank } = options;
+  const defaults = defaultRates(steps, bits);
+  const settings: Settings = {
+    ...options,
+    symmetric: options.symmetric ?? bits > 2,
+    base: options.base ?? (bits === 8 ? "float16" : "fixed"),
+    rate: options.rate ?? defaults.rate,
+    scaleRate: options.scaleRate ?? defaults.scaleRate,
+  };
+  if (settings.base === "fixed" && bits === 8) {
+    throw new InputError("At 8 bits, fixed point has no bit for a fraction. Use float16.", "base");
+  }
+  if (steps > 0 && (rank === 0 || settings.rate === 0) && settings.scaleRate === 0) {
+    throw new InputError("With no adapters and frozen scales, nothing trains. Use 0.", "steps");
+  }
+  return settings;
+}

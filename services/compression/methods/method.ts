@@ -1,0 +1,82 @@
+import type { Static, TObject } from "@sinclair/typebox";
+import type { DataRole, Sample } from "../data/sample";
+import type { Checkpoint } from "../formats/checkpoint";
+import type { Layout } from "../formats/layout";
+import type { Revision } from "../formats/save-checkpoint";
+import type { Progress } from "../progress";
+import type { Folder } from "../sources/folder";
+import type { Session } from "../tensor/session";
+
+/** The folders that a stage's options name, by option. */
+export type Sources = Readonly<Partial<Record<string, Folder>>>;
+
+export interface StagePlan<Options> {
+  /** With the defaults that depend on the model filled in. Planning these again changes nothing. */
+  options: Options;
+  /** The result's layout or, where a search decides it, one of the same size. */
+  layout: Layout;
+  /** The data that `run` reads. Nothing else of the recipe's data enters its cache key. */
+  data: readonly DataRole[];
+  /** Whether `run` uses the job's parent. */
+  usesParent?: boolean;
+  /** How many samples training will draw. */
+  trainingSamples?: number;
+  /** Memory that it needs beside its models and their activations. */
+  workingBytes?: number;
+  warnings?: readonly string[];
+}
+
+/** Small files that a stage stores beside its checkpoint. */
+export interface SideArtifact {
+  kind: "mask";
+  /** JSON values, by file name. */
+  files: Readonly<Record<string, unknown>>;
+}
+
+export interface Stage {
+  session: Session;
+  /** What the stage before this one left. For the first stage, it is `parent`. */
+  input: Checkpoint;
+  parent: Checkpoint;
+  sources: Sources;
+  seed: number;
+  progress: Progress;
+  samples(role: DataRole): Promise<readonly Sample[]>;
+  warn(message: string): void;
+  /**
+   * Shares a measurement of `input` on one role's data between jobs. `name` stands for all else
+   * that it depends on, and the value must be JSON.
+   */
+  remember<T>(name: string, role: DataRole, measure: () => Promise<T>): Promise<T>;
+}
+
+export interface StageResult extends Revision {
+  /** Goes into the report. */
+  details: Record<string, unknown>;
+  artifacts?: readonly SideArtifact[];
+}
+
+/** A finished stage, with the held-out data that its `run` must never see. */
+export interface Review {
+  session: Session;
+  input: Checkpoint;
+  artifacts: Readonly<Partial<Record<SideArtifact["kind"], Folder>>>;
+  heldOut: readonly Sample[];
+}
+
+export interface Method<Schema extends TObject = TObject, Options = Static<Schema>> {
+  name: string;
+  /** Part of the cache key: raise it when the same inputs would give another result. */
+  version: number;
+  summary: string;
+  options: Schema;
+  /** Works from shapes alone. Throws InputError for what cannot be done. */
+  plan(
+    input: Layout,
+    options: Static<Schema>,
+    sources: Sources,
+  ): StagePlan<Options> | Promise<StagePlan<Options>>;
+  run(stage: Stage, options: Options): Promise<StageResult>;
+  /** Gives more details for the report. */
+  review?(review: Review, options: Options): Promise<Record<string, unknown>>;
+}

@@ -1,0 +1,48 @@
+/** Rounds every block projection to a uniform grid, with no training. */
+import { Type } from "@sinclair/typebox";
+import type { Content } from "../formats/storage";
+import {
+  bitsPerWeight,
+  gridOptions,
+  matrixOf,
+  planQuantization,
+  prepareQuantization,
+} from "../quantization/quantized-model";
+import { choice } from "../recipe/fields";
+import type { Method } from "./method";
+
+const Options = Type.Object({
+  ...gridOptions,
+  rounding: choice(["nearest"], { default: "nearest", description: "How codes are chosen." }),
+  symmetric: Type.Boolean({
+    default: true,
+    description: "An asymmetric grid adds a zero point to each group, and loses less.",
+  }),
+});
+
+export const quantize: Method<typeof Options> = {
+  name: "quantize",
+  version: 1,
+  summary: "Rounds the block projections to a min-max grid. Needs no calibration data.",
+  options: Options,
+
+  plan(input, options) {
+    const isTernary = options.bits === 2 && options.symmetric;
+    const advice =
+      "A symmetric 2-bit grid uses three of its levels. Set symmetric: false, or use lr-qat.";
+    const { layout } = planQuantization(input, options);
+    return { options, layout, data: [], warnings: isTernary ? [advice] : [] };
+  },
+
+  async run({ session, input }, options) {
+    const quantization = await prepareQuantization(session, input, options);
+    const contents = new Map<string, Content>();
+    for (const { linear, grid } of quantization.linears) {
+      const matrix = matrixOf(linear, input.tensor(linear.weight));
+      const ranges = grid.ranges(matrix);
+      contents.set(linear.weight, grid.parts(grid.codes(grid.inSteps(matrix, ranges)), ranges));
+    }
+    const details = { bitsPerWeight: bitsPerWeight(quantization) };
+    return { layout: quantization.layout, contents, details };
+  },
+};

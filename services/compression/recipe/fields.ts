@@ -1,0 +1,15 @@
+import { Type, type SchemaOptions, type TString, type TUnsafe } from "@sinclair/typebox";
+import type { SourceKind } from "../sources/source";
+
+/** One of some names. An `enum` gives clearer errors and forms than a union of constants. */
+export function choice<const Name extends string>(
+  names: readonly Name[],
+  options: SchemaOptions = {},
+): TUnsafe<Name> {
+  return Type.Unsafe<Name>({ type: "string", enum: names, ...options });
+}
+
+/** A source. The mark tells the CLI to upload a path, and the server to open what it names. */
+export function source(kind: SourceKind, description: string): TString {
+  return Type.String({ minLength: 1, maxLength: 4096, description, "x-source": kind });
+}

@@ -1,0 +1,68 @@
+import { parse as parseYaml } from "yaml";
+import { decodeBuffer } from "../data/decode";
+import { DATA_ROLES } from "../data/sample";
+import { inField, InputError } from "../errors";
+import { METHODS } from "../methods";
+import { isObject } from "../sources/folder";
+import { RecipeSchema, stageSchema, type Recipe } from "./schema";
+import { validate } from "./validate";
+
+export const MAX_RECIPE_BYTES = 256 * 1024;
+const MAX_NESTING = 32;
+
+const STAGE_SCHEMAS = new Map(METHODS.map((method) => [method.name, stageSchema(method)]));
+
+/** Checked before parsing, which recurses. Brackets in strings count too; a recipe has few. */
+function refuseDeepNesting(text: string): void {
+  let depth = 0;
+  for (const [bracket] of text.matchAll(/[[\]{}]/g)) {
+    depth = Math.max(0, depth + ("[{".includes(bracket) ? 1 : -1));
+    if (depth > MAX_NESTING) {
+      throw new InputError(`The recipe nests deeper than the limit of ${MAX_NESTING} levels.`);
+    }
+  }
+}
+
+function parseDocument(text: string): unknown {
+  refuseDeepNesting(text);
+  try {
+    // JSON is YAML too. The round trip refuses an alias that holds itself.
+    return JSON.parse(JSON.stringify(parseYaml(text, { logLevel: "error" }) ?? null));
+  } catch (error) {
+    const [cause] = (error as Error).message.split(/:?\n/);
+    throw new InputError(`The recipe is not valid JSON or YAML: ${cause}.`);
+  }
+}
+
+/** Checks a recipe's form, and fills in the defaults that do not depend on the model. */
+export async function checkRecipe(document: unknown): Promise<Recipe> {
+  if (!isObject(document)) {
+    throw new InputError('A recipe is an object with the fields "model", "data" and "stages".');
+  }
+  const recipe = structuredClone(document) as Recipe;
+  validate(RecipeSchema, recipe);
+
+  for (const role of DATA_ROLES) {
+    const spec: unknown = recipe.data[role];
+    if (typeof spec === "string") recipe.data[role] = { source: spec };
+  }
+  for (const [index, stage] of recipe.stages.entries()) {
+    const schema = STAGE_SCHEMAS.get(stage.method);
+    if (schema) await inField(`stages[${index}]`, () => validate(schema, stage));
+  }
+  if (recipe.exports.length > 0) {
+    throw new InputError(
+      `This release writes no export formats, "${recipe.exports[0]}" among them. Leave the list empty.`,
+      "exports",
+    );
+  }
+  return recipe;
+}
+
+/** Reads a recipe in JSON or YAML. */
+export async function parseRecipe(bytes: Uint8Array): Promise<Recipe> {
+  if (bytes.length > MAX_RECIPE_BYTES) {
+    throw new InputError(`The recipe is over the limit of ${MAX_RECIPE_BYTES / 1024} KiB.`);
+  }
+  return checkRecipe(parseDocument(await decodeBuffer(bytes, "The recipe")));
+}

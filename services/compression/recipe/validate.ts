@@ -1,0 +1,89 @@
+/** Checks a value against a schema, and says in a sentence what is wrong with it. */
+import type { TSchema } from "@sinclair/typebox";
+import Ajv, { type ErrorObject } from "ajv";
+import { closest, distance } from "fastest-levenshtein";
+import { InputError } from "../errors";
+
+const ajv = new Ajv({ useDefaults: true, verbose: true, strict: false, strictNumbers: true });
+const MAX_QUOTED_CHARACTERS = 60;
+
+const TYPE_NAMES: Record<string, string> = {
+  integer: "a whole number",
+  number: "a number",
+  string: "a string",
+  boolean: "true or false",
+  object: "an object",
+  array: "a list",
+};
+const COMPARISONS: Record<string, string> = {
+  ">=": "at least",
+  "<=": "at most",
+  ">": "more than",
+  "<": "less than",
+};
+
+function quoted(value: unknown): string {
+  const text = typeof value === "number" ? String(value) : (JSON.stringify(value) ?? "nothing");
+  return text.length > MAX_QUOTED_CHARACTERS ? `${text.slice(0, MAX_QUOTED_CHARACTERS)}…` : text;
+}
+
+function advice(given: unknown, known: readonly string[]): string {
+  const all = `Known: ${known.join(", ")}.`;
+  if (typeof given !== "string") return all;
+  const typed = given.slice(0, MAX_QUOTED_CHARACTERS);
+  const nearest = closest(typed, known);
+  const isNear = distance(typed, nearest) < Math.max(typed.length, nearest.length);
+  return isNear ? `Did you mean "${nearest}"? ${all}` : all;
+}
+
+function reasonFor({ keyword, params, data, parentSchema, message }: ErrorObject): string {
+  const details = params as Record<string, string>;
+  switch (keyword) {
+    case "additionalProperties": {
+      const known = Object.keys(parentSchema?.properties as object);
+      const unknown = details.additionalProperty;
+      return `Unknown field ${quoted(unknown)}. ${advice(unknown, known)}`;
+    }
+    case "enum":
+      return `Unknown value ${quoted(data)}. ${advice(data, params.allowedValues as string[])}`;
+    case "required":
+      return `The field "${details.missingProperty}" is missing.`;
+    case "type":
+      return `Must be ${TYPE_NAMES[details.type]}, not ${quoted(data)}.`;
+    case "pattern":
+      return "Must be one line, with no control characters.";
+    case "anyOf":
+      return `${quoted(data)} is not allowed. ${String(parentSchema?.description)}`;
+    case "minimum":
+    case "maximum":
+    case "exclusiveMinimum":
+    case "exclusiveMaximum":
+      return `Must be ${COMPARISONS[details.comparison]} ${details.limit}, not ${quoted(data)}.`;
+    default:
+      return `It ${message ?? "is not valid"}.`;
+  }
+}
+
+/** `/stages/1/bits` as `stages[1].bits`. */
+function fieldAt(pointer: string): string | undefined {
+  const field = pointer.replace(/\/(\d+)(?=\/|$)/g, "[$1]").replaceAll("/", ".");
+  return field.replace(/^\./, "") || undefined;
+}
+
+/** Fills the schema's defaults into `value`. */
+export function validate(schema: TSchema, value: unknown): void {
+  const check = ajv.compile(schema);
+  if (check(value)) return;
+  const errors = check.errors ?? [];
+  let error = errors.find(({ keyword }) => keyword === "anyOf") ?? errors[0];
+
+  // A field that is missing has often been misspelt, and then that is the better thing to say.
+  const { properties, additionalProperties } = error.parentSchema ?? {};
+  if (error.keyword === "required" && additionalProperties === false) {
+    const stray = Object.keys(error.data as object).find((key) => !(key in (properties as object)));
+    if (stray) {
+      error = { ...error, keyword: "additionalProperties", params: { additionalProperty: stray } };
+    }
+  }
+  throw new InputError(reasonFor(error), fieldAt(error.instancePath));
+}

@@ -1,0 +1,57 @@
+import type { Allocation, SearchSpace } from "./space";
+
+/** Gives each allocation's fitness; higher is better. A batch is cheaper than its members apart. */
+export type Fitness = (allocations: readonly Allocation[]) => Promise<number[]>;
+
+export interface Scored {
+  allocation: Allocation;
+  fitness: number;
+}
+
+export function distinct(allocations: readonly Allocation[]): Allocation[] {
+  return [...new Map(allocations.map((allocation) => [allocation.join(), allocation])).values()];
+}
+
+/** Scores each allocation once, and remembers. One that is off the budget can be scored, not win. */
+export class Scoreboard {
+  private readonly scores = new Map<string, Scored>();
+
+  constructor(
+    readonly space: SearchSpace,
+    private readonly fitness: Fitness,
+  ) {}
+
+  get scorings(): number {
+    return this.scores.size;
+  }
+
+  has(allocation: Allocation): boolean {
+    return this.scores.has(allocation.join());
+  }
+
+  fitnessOf(allocation: Allocation): number {
+    const scored = this.scores.get(allocation.join());
+    if (!scored) throw new Error(`The allocation ${allocation.join()} has not been scored.`);
+    return scored.fitness;
+  }
+
+  async score(allocations: readonly Allocation[]): Promise<number[]> {
+    const unseen = distinct(allocations).filter((allocation) => !this.has(allocation));
+    const values = unseen.length > 0 ? await this.fitness(unseen) : [];
+    unseen.forEach((allocation, index) => {
+      const fitness = Number.isNaN(values[index]) ? -Infinity : values[index];
+      this.scores.set(allocation.join(), { allocation, fitness });
+    });
+    return allocations.map((allocation) => this.fitnessOf(allocation));
+  }
+
+  /** The best within the budget, best first. Of equals, the one scored first. */
+  leaders(count: number): Scored[] {
+    const eligible = [...this.scores.values()].filter((one) => this.space.contains(one.allocation));
+    return eligible.sort((a, b) => b.fitness - a.fitness).slice(0, count);
+  }
+
+  get best(): Scored {
+    return this.leaders(1)[0];
+  }
+}

@@ -1,0 +1,60 @@
+import { buffer } from "node:stream/consumers";
+import { decodeBuffer } from "../data/decode";
+import { InputError } from "../errors";
+
+export interface FolderFile {
+  /** Relative, with forward slashes. */
+  path: string;
+  bytes: number;
+  /** Where it is known without reading the file. */
+  sha256?: string;
+}
+
+/** From `start` to `end`, both included, as in HTTP. */
+export interface ByteRange {
+  start: number;
+  end: number;
+}
+
+/** Files to read, wherever they are: on disk, in the store or on the hub. */
+export interface Folder {
+  /** The source that names exactly these files: a hub name is pinned to its commit. */
+  source: string;
+  files: readonly FolderFile[];
+  read(path: string, range?: ByteRange): Promise<AsyncIterable<Uint8Array>>;
+}
+
+const MAX_JSON_BYTES = 64 * 2 ** 20;
+
+export function findFile(folder: Folder, path: string): FolderFile | undefined {
+  return folder.files.find((file) => file.path === path);
+}
+
+export async function readBytes(folder: Folder, path: string, range?: ByteRange): Promise<Buffer> {
+  return buffer(await folder.read(path, range));
+}
+
+export function isObject(value: unknown): value is Record<string, unknown> {
+  return typeof value === "object" && value !== null && !Array.isArray(value);
+}
+
+export function parseJsonObject(text: string, label: string): Record<string, unknown> {
+  let value: unknown;
+  try {
+    value = JSON.parse(text);
+  } catch (error) {
+    throw new InputError(`${label} is not valid JSON (${(error as Error).message}). Mend it.`);
+  }
+  if (!isObject(value)) throw new InputError(`${label} must be a JSON object, in braces.`);
+  return value;
+}
+
+export async function readJsonObject(
+  folder: Folder,
+  path: string,
+): Promise<Record<string, unknown>> {
+  const file = findFile(folder, path);
+  if (!file) throw new InputError(`${folder.source} has no ${path}.`);
+  if (file.bytes > MAX_JSON_BYTES) throw new InputError(`${path} is over the limit of 64 MiB.`);
+  return parseJsonObject(await decodeBuffer(await readBytes(folder, path), path), path);
+}

@@ -1,0 +1,30 @@
+import { product } from "../numbers";
+
+/** Named as safetensors names them. */
+export const BYTES_PER_VALUE = {
+  F64: 8,
+  F32: 4,
+  F16: 2,
+  BF16: 2,
+  I64: 8,
+  I32: 4,
+  I16: 2,
+  I8: 1,
+  U8: 1,
+  BOOL: 1,
+} as const;
+
+export type DType = keyof typeof BYTES_PER_VALUE;
+
+export interface TensorType {
+  dtype: DType;
+  shape: readonly number[];
+}
+
+export function isFloat(dtype: DType): boolean {
+  return dtype.includes("F");
+}
+
+export function bytesOf({ dtype, shape }: TensorType): number {
+  return BYTES_PER_VALUE[dtype] * product(shape);
+}

@@ -1,0 +1,60 @@
+import { Tensor } from "./tensor";
+
+/** `reference` runs the plain PyTorch form that a kernel is held to. */
+export type KernelForm = "native" | "reference";
+
+function opName(kernel: string, form: KernelForm): string {
+  return form === "native" ? kernel : `${kernel}Reference`;
+}
+
+/** A value for each row of logits. p is the reference's softmax, and q the other's. */
+export interface Divergence {
+  /** The sum of min(p, q): the chance that p accepts a token that q drafts. */
+  esap: Tensor;
+  /** KL(p || q), in nats. Differentiable. */
+  kl: Tensor;
+  /** -log q of the target. Differentiable. */
+  nll: Tensor;
+  referenceNll: Tensor;
+  /** 1 where the two share a top token. */
+  top1: Tensor;
+}
+
+export interface Predictions {
+  logits: Tensor;
+  reference: Tensor;
+  targets: Tensor;
+}
+
+export function divergence(
+  { logits, reference, targets }: Predictions,
+  form: KernelForm = "native",
+): Divergence {
+  const all = new Tensor(opName("divergence", form), [logits, reference, targets]);
+  return {
+    esap: all.item(0),
+    kl: all.item(1),
+    nll: all.item(2),
+    referenceNll: all.item(3),
+    top1: all.item(4),
+  };
+}
+
+export interface ScaleSearch {
+  /** The widest step. This and the bounds have one entry for each group, on an axis of length 1. */
+  scale: Tensor;
+  low: Tensor;
+  high: Tensor;
+  power: number;
+  tries: number;
+}
+
+/** For each group, the step among `scale * t / tries` with the least sum of |error| ^ power. */
+export function bestScale(
+  groups: Tensor,
+  search: ScaleSearch,
+  form: KernelForm = "native",
+): Tensor {
+  const { scale, low, high, power, tries } = search;
+  return new Tensor(opName("bestScale", form), [groups, scale, low, high, power, tries]);
+}

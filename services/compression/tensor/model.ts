@@ -1,0 +1,48 @@
+import { toBatches, type Sample } from "../data/sample";
+import type { Architecture } from "../families/family";
+import { Progress } from "../progress";
+import type { Overlay, Probe } from "./overlay";
+import { HeldTensor, type Session } from "./session";
+import { Tensor } from "./tensor";
+
+/** A checkpoint that is open in the sidecar, in its stock transformers class. */
+export class Model {
+  private constructor(
+    private readonly session: Session,
+    readonly handle: string,
+  ) {}
+
+  static async open(session: Session, folder: string, architecture: Architecture): Promise<Model> {
+    const { handle } = await session.call("openModel", {
+      scope: session.scope,
+      folder,
+      architecture: architecture.className,
+      blocks: architecture.blocks.map((block) => block.module),
+    });
+    return new Model(session, handle);
+  }
+
+  /** A weight as loaded, whatever overlay stands in for it. */
+  parameter(name: string): Tensor {
+    return new Tensor("parameter", [this.handle, name]);
+  }
+
+  /** Runs the samples through the model, up to its output head. Gives one tensor for each probe. */
+  async observe(
+    samples: readonly Sample[],
+    probes: Probe[],
+    {
+      overlays = [],
+      progress = new Progress(),
+    }: { overlays?: Overlay[]; progress?: Progress } = {},
+  ): Promise<HeldTensor[]> {
+    const batches = toBatches(samples);
+    const request = { scope: this.session.scope, model: this.handle, batches, probes, overlays };
+    let handles: string[] = [];
+    for await (const response of this.session.stream("observe", request)) {
+      progress.report(response.batchesDone / batches.length);
+      handles = response.handles;
+    }
+    return handles.map((handle) => new HeldTensor(handle));
+  }
+}

@@ -1,0 +1,57 @@
+import type { Program, Value } from "./generated/sidecar";
+import { Tensor, type Operand } from "./tensor";
+
+type StoredOperand = { node: number } | number | string | boolean | null | StoredOperand[];
+
+/** An expression in evaluation order, as checkpoints store it. */
+export interface StoredProgram {
+  nodes: { op: string; operands: StoredOperand[] }[];
+  outputs: number[];
+}
+
+/** Orders the nodes under `outputs`. A Tensor that is used twice is evaluated once. */
+export function trace(outputs: readonly Tensor[]): StoredProgram {
+  const nodes: StoredProgram["nodes"] = [];
+  const positions = new Map<Tensor, number>();
+
+  function place(tensor: Tensor): number {
+    let position = positions.get(tensor);
+    if (position === undefined) {
+      const operands = tensor.operands.map(store);
+      position = nodes.push({ op: tensor.op, operands }) - 1;
+      positions.set(tensor, position);
+    }
+    return position;
+  }
+
+  function store(operand: Operand): StoredOperand {
+    if (operand instanceof Tensor) return { node: place(operand) };
+    return typeof operand === "object" && operand !== null ? operand.map(store) : operand;
+  }
+
+  return { nodes, outputs: outputs.map(place) };
+}
+
+function toValue(operand: StoredOperand): Value {
+  if (operand === null) return {};
+  if (Array.isArray(operand)) return { list: { items: operand.map(toValue) } };
+  switch (typeof operand) {
+    case "number":
+      return Number.isSafeInteger(operand) ? { integer: operand } : { real: operand };
+    case "string":
+      return { text: operand };
+    case "boolean":
+      return { flag: operand };
+    default:
+      return operand;
+  }
+}
+
+/** The expression as it is sent to the sidecar. */
+export function compile(tensors: readonly Tensor[]): Program {
+  const { nodes, outputs } = trace(tensors);
+  return {
+    nodes: nodes.map(({ op, operands }) => ({ op, operands: operands.map(toValue) })),
+    outputs,
+  };
+}

@@ -1,0 +1,101 @@
+import { randomUUID } from "node:crypto";
+import { range } from "../numbers";
+import { ComputeRequest_Delivery as Delivery } from "./generated/sidecar";
+import type { ComputeResponse, HostTensor } from "./generated/sidecar";
+import { compile } from "./program";
+import { SidecarLostError, type CallOptions, type Sidecar } from "./sidecar";
+import { Tensor } from "./tensor";
+
+type Each<Tensors extends readonly Tensor[], Result> = { [Index in keyof Tensors]: Result };
+
+/** A tensor that lives in the sidecar until its session ends. */
+export class HeldTensor extends Tensor {
+  constructor(readonly handle: string) {
+    super("handle", [handle]);
+  }
+}
+
+/** A stretch of work in the sidecar. Everything that it leaves there is freed when it ends. */
+export class Session {
+  readonly scope = randomUUID();
+  readonly call: Sidecar["call"];
+  readonly stream: Sidecar["stream"];
+
+  private constructor(
+    private readonly sidecar: Sidecar,
+    private readonly options: CallOptions,
+  ) {
+    this.call = (name, request) => sidecar.call(name, request, options);
+    this.stream = (name, request) => sidecar.stream(name, request, options);
+  }
+
+  static async run<T>(
+    sidecar: Sidecar,
+    signal: AbortSignal | undefined,
+    work: (session: Session) => Promise<T>,
+  ): Promise<T> {
+    const { instance } = await sidecar.call("describe", {}, { signal });
+    return new Session(sidecar, { signal, instance }).during(work);
+  }
+
+  /** A session inside this one, for values that should go sooner. It can use this one's. */
+  nested<T>(work: (session: Session) => Promise<T>): Promise<T> {
+    return new Session(this.sidecar, this.options).during(work);
+  }
+
+  private async during<T>(work: (session: Session) => Promise<T>): Promise<T> {
+    try {
+      return await work(this);
+    } finally {
+      // Not under the signal: a cancelled session must be freed too.
+      await this.sidecar.call("release", { scope: this.scope }).catch((error: unknown) => {
+        if (!(error instanceof SidecarLostError)) throw error;
+      });
+    }
+  }
+
+  /** Evaluates tensors and brings their values here. For small results. */
+  async fetch<const T extends readonly Tensor[]>(tensors: T): Promise<Each<T, HostTensor>> {
+    return (await this.compute(tensors, Delivery.FETCH)).tensors as Each<T, HostTensor>;
+  }
+
+  /** One tensor's values, in row-major order. */
+  async values(tensor: Tensor): Promise<number[]> {
+    const [{ values }] = await this.fetch([tensor]);
+    return values;
+  }
+
+  /** One matrix's values, row by row. */
+  async rows(matrix: Tensor): Promise<number[][]> {
+    const [{ shape, values }] = await this.fetch([matrix]);
+    return range(shape[0]).map((row) => values.slice(row * shape[1], (row + 1) * shape[1]));
+  }
+
+  /** Evaluates tensors once, for use in later expressions. */
+  keep<const T extends readonly Tensor[]>(tensors: T): Promise<Each<T, HeldTensor>> {
+    return this.hold(tensors, Delivery.KEEP);
+  }
+
+  /** Makes tensors that training can change, with these starting values. */
+  trainable<const T extends readonly Tensor[]>(tensors: T): Promise<Each<T, HeldTensor>> {
+    return this.hold(tensors, Delivery.TRAINABLE);
+  }
+
+  /** Writes tensors as one safetensors file. */
+  async save(path: string, tensors: ReadonlyMap<string, Tensor>): Promise<void> {
+    const program = compile([...tensors.values()]);
+    await this.call("save", { path, program, names: [...tensors.keys()] });
+  }
+
+  private async hold<T extends readonly Tensor[]>(
+    tensors: T,
+    delivery: Delivery,
+  ): Promise<Each<T, HeldTensor>> {
+    const { handles } = await this.compute(tensors, delivery);
+    return handles.map((handle) => new HeldTensor(handle)) as Each<T, HeldTensor>;
+  }
+
+  private compute(tensors: readonly Tensor[], delivery: Delivery): Promise<ComputeResponse> {
+    return this.call("compute", { scope: this.scope, program: compile(tensors), delivery });
+  }
+}

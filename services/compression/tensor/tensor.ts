@@ -1,0 +1,259 @@
+import type { DType } from "./dtype";
+
+export type Operand = Tensor | number | string | boolean | null | readonly Operand[];
+type Numeric = Tensor | number;
+type Nested = number | readonly Nested[];
+
+/**
+ * A lazy tensor: a node of an expression that the sidecar evaluates when a Session asks for it.
+ * Methods follow PyTorch in broadcasting, type promotion and negative axes.
+ */
+export class Tensor {
+  constructor(
+    /** A name in the sidecar's op table. */
+    readonly op: string,
+    readonly operands: readonly Operand[],
+  ) {}
+
+  static of(values: Nested, dtype: DType = "F32"): Tensor {
+    return new Tensor("constant", [values, dtype]);
+  }
+
+  static zeros(shape: readonly number[], dtype: DType = "F32"): Tensor {
+    return new Tensor("zeros", [shape, dtype]);
+  }
+
+  /** Uniform on [0, 1). One seed gives one result, on any device. */
+  static uniform(shape: readonly number[], seed: number): Tensor {
+    return new Tensor("uniform", [shape, seed]);
+  }
+
+  /** An argument of a traced function. */
+  static input(name: string): Tensor {
+    return new Tensor("input", [name]);
+  }
+
+  static stack(tensors: readonly Tensor[], axis = 0): Tensor {
+    return new Tensor("stack", [tensors, axis]);
+  }
+
+  static concatenate(tensors: readonly Tensor[], axis = 0): Tensor {
+    return new Tensor("concatenate", [tensors, axis]);
+  }
+
+  static einsum(equation: string, ...tensors: Tensor[]): Tensor {
+    return new Tensor("einsum", [equation, tensors]);
+  }
+
+  static where(condition: Tensor, whenTrue: Numeric, whenFalse: Numeric): Tensor {
+    return new Tensor("where", [condition, whenTrue, whenFalse]);
+  }
+
+  /** What a module with several results returns. */
+  static tuple(...tensors: Tensor[]): Tensor {
+    return new Tensor("tuple", [tensors]);
+  }
+
+  private apply(op: string, ...operands: Operand[]): Tensor {
+    return new Tensor(op, [this, ...operands]);
+  }
+
+  add(other: Numeric): Tensor {
+    return other === 0 ? this : this.apply("add", other);
+  }
+
+  sub(other: Numeric): Tensor {
+    return other === 0 ? this : this.apply("sub", other);
+  }
+
+  mul(other: Numeric): Tensor {
+    return other === 1 ? this : this.apply("mul", other);
+  }
+
+  div(other: Numeric): Tensor {
+    return this.apply("div", other);
+  }
+
+  pow(exponent: Numeric): Tensor {
+    return this.apply("pow", exponent);
+  }
+
+  neg(): Tensor {
+    return this.apply("neg");
+  }
+
+  abs(): Tensor {
+    return this.apply("abs");
+  }
+
+  exp(): Tensor {
+    return this.apply("exp");
+  }
+
+  log(): Tensor {
+    return this.apply("log");
+  }
+
+  sqrt(): Tensor {
+    return this.apply("sqrt");
+  }
+
+  /** Rounds half to even. */
+  round(): Tensor {
+    return this.apply("round");
+  }
+
+  /** `null` leaves a side open. No gradient passes from outside the bounds. */
+  clamp(low: number | null, high: number | null): Tensor {
+    return this.apply("clamp", low, high);
+  }
+
+  equal(other: Numeric): Tensor {
+    return this.apply("equal", other);
+  }
+
+  less(other: Numeric): Tensor {
+    return this.apply("less", other);
+  }
+
+  isFinite(): Tensor {
+    return this.apply("isFinite");
+  }
+
+  /** With no axis, over all of them. */
+  sum(axis?: number): Tensor {
+    return this.apply("sum", axis ?? []);
+  }
+
+  mean(axis?: number): Tensor {
+    return this.apply("mean", axis ?? []);
+  }
+
+  max(axis?: number): Tensor {
+    return this.apply("max", axis ?? []);
+  }
+
+  min(axis?: number): Tensor {
+    return this.apply("min", axis ?? []);
+  }
+
+  /** Euclidean. */
+  norm(axis: number): Tensor {
+    return this.apply("norm", axis);
+  }
+
+  cumulativeSum(axis: number): Tensor {
+    return this.apply("cumulativeSum", axis);
+  }
+
+  softmax(axis: number): Tensor {
+    return this.apply("softmax", axis);
+  }
+
+  /** The largest along the last axis, in falling order. */
+  topK(count: number): { values: Tensor; indices: Tensor } {
+    const result = this.apply("topK", count);
+    return { values: result.item(0), indices: result.item(1) };
+  }
+
+  matmul(other: Tensor): Tensor {
+    return this.apply("matmul", other);
+  }
+
+  /** The thin decomposition `u * diag(s) * vT` of the last two axes. */
+  svd(): { u: Tensor; s: Tensor; vT: Tensor } {
+    const result = this.apply("svd");
+    return { u: result.item(0), s: result.item(1), vT: result.item(2) };
+  }
+
+  reshape(shape: readonly number[]): Tensor {
+    return this.apply("reshape", shape);
+  }
+
+  flatten(first = 0, last = -1): Tensor {
+    return this.apply("flatten", first, last);
+  }
+
+  unsqueeze(axis: number): Tensor {
+    return this.apply("unsqueeze", axis);
+  }
+
+  transpose(first = -2, second = -1): Tensor {
+    return this.apply("transpose", first, second);
+  }
+
+  contiguous(): Tensor {
+    return this.apply("contiguous");
+  }
+
+  narrow(axis: number, start: number, length: number): Tensor {
+    return this.apply("narrow", axis, start, length);
+  }
+
+  select(axis: number, index: number): Tensor {
+    return this.apply("select", axis, index);
+  }
+
+  /** Appends zeros along the last axis. */
+  padEnd(count: number): Tensor {
+    return count === 0 ? this : this.apply("pad", [0, count]);
+  }
+
+  repeatEach(times: number, axis: number): Tensor {
+    return this.apply("repeatEach", times, axis);
+  }
+
+  indexSelect(axis: number, indices: Tensor | readonly number[]): Tensor {
+    const index = indices instanceof Tensor ? indices : Tensor.of(indices, "I64");
+    return this.apply("indexSelect", axis, index);
+  }
+
+  gather(axis: number, indices: Tensor): Tensor {
+    return this.apply("gather", axis, indices);
+  }
+
+  oneHot(classes: number): Tensor {
+    return this.apply("oneHot", classes);
+  }
+
+  onesLike(): Tensor {
+    return this.apply("onesLike");
+  }
+
+  cast(dtype: DType): Tensor {
+    return this.apply("cast", dtype);
+  }
+
+  /** Packs each row of unsigned codes into bytes, lowest bit first, with no gap between codes. */
+  packBits(bits: number): Tensor {
+    return this.apply("packBits", bits);
+  }
+
+  unpackBits(bits: number, codesPerRow: number): Tensor {
+    return this.apply("unpackBits", bits, codesPerRow);
+  }
+
+  /** One member of a tuple. */
+  item(index: number): Tensor {
+    return this.apply("item", index);
+  }
+
+  detach(): Tensor {
+    return this.apply("detach");
+  }
+
+  /** Has the value of `step(this)` and the gradient of `this`. */
+  through(step: (value: Tensor) => Tensor): Tensor {
+    return this.apply("straightThrough", step(this.detach()));
+  }
+
+  /** The gradient of this scalar with respect to a trainable tensor. */
+  gradient(trainable: Tensor): Tensor {
+    return this.apply("gradient", trainable);
+  }
+
+  /** For each row of logits, the negative log probability of its target. */
+  crossEntropy(targets: Tensor): Tensor {
+    return this.apply("crossEntropy", targets);
+  }
+}

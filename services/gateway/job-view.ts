@@ -1,0 +1,37 @@
+import type * as api from "../api/schemas";
+import type { Plan } from "../compression/recipe/plan-recipe";
+import type { StepOutput } from "../compression/recipe/steps";
+import { isActive, type Job } from "../platform/jobs";
+
+function stageViews(job: Job, plan: Plan): api.Job["stages"] {
+  const outputs = job.steps as unknown as StepOutput[];
+  return plan.stages.map(({ method }, index) => {
+    // Step 0 prepares.
+    const step = index + 1;
+    const done = outputs.at(step)?.stage;
+    if (done) {
+      const { seconds, cached, artifacts } = done;
+      return { method, status: "succeeded", seconds, cached, artifacts };
+    }
+    if (step === job.nextStep) return { method, status: job.status };
+    return { method, status: isActive(job) ? "queued" : "cancelled" };
+  });
+}
+
+export function jobView(job: Job): api.Job {
+  const plan = job.plan as unknown as Plan;
+  return {
+    id: job.id,
+    name: job.name,
+    status: job.status,
+    progress: job.progress,
+    stages: stageViews(job, plan),
+    recipe: plan.recipe,
+    checkpoint: job.checkpointId,
+    report: job.report as api.Job["report"],
+    error: job.error as api.Job["error"],
+    createdAt: job.createdAt.toISOString(),
+    startedAt: job.startedAt?.toISOString() ?? null,
+    finishedAt: job.finishedAt?.toISOString() ?? null,
+  };
+}

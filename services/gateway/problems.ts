@@ -1,0 +1,48 @@
+/** Every failure is answered with an RFC 9457 problem document. */
+import type { FastifyError, FastifyReply, FastifyRequest } from "fastify";
+import { STATUS_CODES } from "node:http";
+import type { Problem } from "../api/schemas";
+import { InputError } from "../compression/errors";
+import { HubUnavailableError } from "../compression/sources/hub";
+
+export class HttpError extends Error {
+  constructor(
+    readonly statusCode: number,
+    message: string,
+    readonly field?: string,
+  ) {
+    super(message);
+  }
+}
+
+export function found<T>(value: T | undefined, description: string): T {
+  if (value === undefined) throw new HttpError(404, `There is no ${description}.`);
+  return value;
+}
+
+function explain(error: FastifyError, request: FastifyRequest): HttpError {
+  if (error instanceof HttpError) return error;
+  if (error instanceof InputError) return new HttpError(422, error.message, error.field);
+  if (error instanceof HubUnavailableError) return new HttpError(502, error.message);
+  if (error.code === "FST_ERR_CTP_BODY_TOO_LARGE") {
+    const limit = request.routeOptions.bodyLimit / 1024;
+    return new HttpError(413, `The body is over this route's limit of ${limit} KiB.`);
+  }
+  if (error.statusCode && error.statusCode < 500)
+    return new HttpError(error.statusCode, error.message);
+
+  request.log.error({ err: error }, "A request failed");
+  if (error.code === "ENOSPC") return new HttpError(507, "The gateway's disk is full.");
+  return new HttpError(500, `The gateway failed. Its log has the cause, under ${request.id}.`);
+}
+
+export function sendProblem(
+  error: FastifyError,
+  request: FastifyRequest,
+  reply: FastifyReply,
+): void {
+  const { statusCode: status, message: detail, field } = explain(error, request);
+  const title = STATUS_CODES[status] ?? "Error";
+  const problem: Problem = { type: "about:blank", title, status, detail, field };
+  void reply.code(status).type("application/problem+json").send(JSON.stringify(problem));
+}

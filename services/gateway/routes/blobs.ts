@@ -1,0 +1,112 @@
+import { Type } from "@sinclair/typebox";
+import type { IncomingMessage } from "node:http";
+import { Readable } from "node:stream";
+import parseRange from "range-parser";
+import * as api from "../../api/schemas";
+import { PUBLIC, type Routes } from "../context";
+import { found, HttpError } from "../problems";
+
+const BlobParameter = Type.Object({ sha256: api.Sha256 });
+const Bytes = Type.Unsafe<Readable>({ type: "string", format: "binary" });
+const download = {
+  description: "The bytes.",
+  content: { "application/octet-stream": { schema: Bytes } },
+};
+
+async function* withinLimit(upload: IncomingMessage): AsyncGenerator<Uint8Array> {
+  const tooLarge = new HttpError(
+    413,
+    `A file may have at most ${api.MAX_UPLOAD_BYTES / 2 ** 30} GiB. Save the model in shards.`,
+  );
+  if (Number(upload.headers["content-length"]) > api.MAX_UPLOAD_BYTES) throw tooLarge;
+  let bytes = 0;
+  for await (const chunk of upload as AsyncIterable<Uint8Array>) {
+    bytes += chunk.length;
+    if (bytes > api.MAX_UPLOAD_BYTES) throw tooLarge;
+    yield chunk;
+  }
+}
+
+/** Undefined for the whole file, which also answers a malformed header or several ranges. */
+function requestedRange(
+  header: string | undefined,
+  size: number,
+): parseRange.Range | -1 | undefined {
+  const ranges = header ? parseRange(size, header, { combine: true }) : -2;
+  if (ranges === -1) return -1;
+  return ranges !== -2 && ranges.type === "bytes" && ranges.length === 1 ? ranges[0] : undefined;
+}
+
+export const blobRoutes: Routes = (app, { platform: { store }, access }, done) => {
+  // An upload goes from the socket to the store, whatever its content type.
+  app.removeAllContentTypeParsers();
+  app.addContentTypeParser("*", (_request, _payload, next) => next(null));
+
+  app.post(
+    "/v1/blobs",
+    {
+      validatorCompiler: () => () => true,
+      schema: {
+        summary: "Upload one file, as the body.",
+        consumes: ["application/octet-stream"],
+        body: Bytes,
+        response: { 201: api.Blob },
+      },
+    },
+    async (request, reply) => reply.code(201).send(await store.put(withinLimit(request.raw))),
+  );
+
+  app.get(
+    "/v1/blobs/:sha256",
+    {
+      schema: {
+        summary: "Ask whether a file needs uploading.",
+        params: BlobParameter,
+        response: { 200: api.Blob },
+      },
+    },
+    async ({ params: { sha256 } }) => {
+      return { sha256, bytes: found(await store.sizeOf(sha256), `blob ${sha256}`) };
+    },
+  );
+
+  app.route({
+    method: ["GET", "HEAD"],
+    url: "/v1/downloads/:sha256",
+    config: PUBLIC,
+    schema: {
+      summary: "Download a file by the link that its artifact gives.",
+      params: BlobParameter,
+      querystring: Type.Object({
+        expires: Type.Integer({ default: 0 }),
+        signature: Type.String({ default: "" }),
+      }),
+      response: { 200: download, 206: download },
+    },
+    async handler({ method, params: { sha256 }, query, headers }, reply) {
+      if (!access.acceptsLink(sha256, query)) {
+        throw new HttpError(
+          403,
+          "This link is wrong or has expired. Read the artifact for a new one.",
+        );
+      }
+      const size = found(await store.sizeOf(sha256), `blob ${sha256}`);
+      const range = requestedRange(headers.range, size);
+      if (range === -1) {
+        reply.header("content-range", `bytes */${size}`);
+        throw new HttpError(416, `The file has ${size} bytes.`);
+      }
+      if (range)
+        reply.code(206).header("content-range", `bytes ${range.start}-${range.end}/${size}`);
+      reply.type("application/octet-stream").headers({
+        "content-length": range ? range.end - range.start + 1 : size,
+        "accept-ranges": "bytes",
+        "x-content-type-options": "nosniff",
+        etag: `"${sha256}"`,
+      });
+      return reply.send(method === "HEAD" ? Readable.from([]) : await store.read(sha256, range));
+    },
+  });
+
+  done();
+};

@@ -1,0 +1,55 @@
+import { readFile } from "node:fs/promises";
+import { join } from "node:path";
+import { PACKAGE_ROOT } from "../settings";
+import { buildOnce, say } from "./build-once";
+import { runCommand, succeeds } from "./command";
+
+const INTERPRETERS = ["python3", "python3.13", "python3.12", "python3.11", "python"];
+const IS_USABLE = "import sys, venv, ensurepip; sys.exit(sys.version_info < (3, 11))";
+
+async function findInterpreter(): Promise<string> {
+  const chosen = process.env.ESPALIER_PYTHON;
+  for (const interpreter of chosen ? [chosen] : INTERPRETERS) {
+    if (await succeeds(interpreter, ["-c", IS_USABLE])) return interpreter;
+  }
+  throw new Error(
+    "Espalier needs Python 3.11 or later, with its venv module (on Debian: python3-venv). " +
+      "Install it, or name it in ESPALIER_PYTHON.",
+  );
+}
+
+export async function pinnedRequirements(file = "requirements.txt"): Promise<string[]> {
+  const text = await readFile(join(PACKAGE_ROOT, "kernels", file), "utf8");
+  return text.split(/\s+/).filter(Boolean);
+}
+
+export async function pipInstall(python: string, requirements: readonly string[]): Promise<void> {
+  const onLine = (line: string): void => {
+    if (/^(Collecting|Processing|Installing|Successfully)/.test(line))
+      say(`  ${line.slice(0, 96)}`);
+  };
+  await runCommand(python, ["-m", "pip", "install", ...requirements], { onLine });
+}
+
+/** The interpreter of a virtual environment in the cache that has these packages. */
+export async function pythonEnvironment(
+  name: string,
+  requirements: readonly string[],
+): Promise<string> {
+  const folder = await buildOnce(name, requirements, async (target) => {
+    say(`Making a Python environment in ${target} (once; PyTorch takes a few minutes)...`);
+    await runCommand(await findInterpreter(), ["-m", "venv", target]);
+    const python = join(target, "bin/python");
+    // PyTorch first, so that no other package's looser requirement picks its build.
+    await pipInstall(
+      python,
+      requirements.filter((line) => line.startsWith("torch==")),
+    );
+    await pipInstall(python, requirements);
+  });
+  return join(folder, "bin/python");
+}
+
+export async function sidecarPython(): Promise<string> {
+  return pythonEnvironment("python", await pinnedRequirements());
+}

@@ -1,0 +1,63 @@
+import { spawn, type ChildProcess } from "node:child_process";
+import { once } from "node:events";
+import { existsSync } from "node:fs";
+import { rm } from "node:fs/promises";
+import { join } from "node:path";
+import { setTimeout as sleep } from "node:timers/promises";
+import { PACKAGE_ROOT } from "../settings";
+import { kernelLibrary } from "./kernels";
+import { sidecarPython } from "./python";
+
+const KEPT_CHARACTERS = 4000;
+/** The sidecar opens users' files, and has no use for any of these. */
+const SECRETS = /^(ESPALIER_TOKEN|HF_TOKEN|DATABASE_URL|REDIS_URL|S3_.*)$/;
+
+/** A sidecar as a child of this process, which it does not outlive. */
+export class SidecarProcess {
+  /** The end of what it has written to standard error. */
+  recentOutput = "";
+  readonly exited: Promise<unknown>;
+
+  private constructor(private readonly child: ChildProcess) {
+    this.exited = once(child, "close");
+    child.stdin?.on("error", () => {});
+    child.stderr?.setEncoding("utf8").on("data", (text: string) => {
+      this.recentOutput = (this.recentOutput + text).slice(-KEPT_CHARACTERS);
+      process.stderr.write(text);
+    });
+  }
+
+  /** Sets up what is missing, and resolves when the sidecar listens on `socket`. */
+  static async start(socket: string, settings: NodeJS.ProcessEnv = {}): Promise<SidecarProcess> {
+    const [python, kernels] = [await sidecarPython(), await kernelLibrary()];
+    const inherited = Object.entries(process.env).filter(([name]) => !SECRETS.test(name));
+    const env = {
+      ...Object.fromEntries(inherited),
+      PYTHONPATH: join(PACKAGE_ROOT, "kernels"),
+      HF_HUB_OFFLINE: "1",
+      ...settings,
+    };
+    await rm(socket, { force: true });
+    // -P keeps the working folder, and whatever Python files are in it, off the import path.
+    const args = ["-P", "-m", "espalier_sidecar", "--socket", socket, "--kernels", kernels];
+    const sidecar = new SidecarProcess(
+      spawn(python, args, { env, stdio: ["pipe", "ignore", "pipe"] }),
+    );
+    while (!existsSync(socket)) {
+      await Promise.race([sleep(50), sidecar.exited]);
+      if (!sidecar.isRunning)
+        throw new Error(`The sidecar did not start:\n${sidecar.recentOutput}`);
+    }
+    return sidecar;
+  }
+
+  get isRunning(): boolean {
+    return this.child.exitCode === null && this.child.signalCode === null;
+  }
+
+  /** It holds nothing that needs saving. */
+  async stop(): Promise<void> {
+    this.child.kill("SIGKILL");
+    await this.exited;
+  }
+}

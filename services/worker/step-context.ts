@@ -1,0 +1,20 @@
+import type { Progress } from "../compression/progress";
+import type { Plan } from "../compression/recipe/plan-recipe";
+import type { StepOutput } from "../compression/recipe/steps";
+import type { Session } from "../compression/tensor/session";
+import type { Platform } from "../platform/platform";
+import type { JobData } from "./job-data";
+import type { Workspace } from "./workspace";
+
+export interface StepContext {
+  platform: Platform;
+  plan: Plan;
+  /** Of the steps before this one. The first holds the parent, and the last this step's input. */
+  outputs: readonly StepOutput[];
+  workspace: Workspace;
+  data: JobData;
+  progress: Progress;
+  signal: AbortSignal;
+  /** Work that comes from the cache never calls this, and so never waits for the sidecar. */
+  inSession<T>(work: (session: Session) => Promise<T>): Promise<T>;
+}

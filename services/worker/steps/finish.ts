@@ -1,0 +1,48 @@
+/** The last step: evaluates the checkpoint as it was stored, and adds its report, recipe and card. */
+import { writeFile } from "node:fs/promises";
+import { join } from "node:path";
+import { evaluate } from "../../compression/evaluate/evaluate";
+import { buildReport, REPORT_FORMAT, type Report } from "../../compression/evaluate/report";
+import { modelCard } from "../../compression/evaluate/summary";
+import { shipLoader, writeJson } from "../../compression/formats/save-checkpoint";
+import type { StepContext } from "../step-context";
+import { modelFilesOf } from "../workspace";
+
+export async function finish(
+  context: StepContext,
+): Promise<{ checkpointId: string; report: Report }> {
+  const { platform, plan, outputs, workspace, data } = context;
+  const parent = await platform.artifacts.get(outputs[0].model);
+  const result = await platform.artifacts.get(outputs[outputs.length - 1].model);
+  const checkpoint = await workspace.checkpoint(result);
+
+  const key = {
+    work: "evaluate",
+    format: REPORT_FORMAT,
+    models: [parent.digest, result.digest],
+    data: await data.cacheKey("evaluation"),
+  };
+  const { value: evaluation } = await platform.cache.remember(key, () =>
+    context.inSession(async (session) => {
+      const progress = context.progress.part(0, 0.95, "comparing with the parent");
+      const { samples } = await data.load("evaluation", session, checkpoint);
+      return evaluate(session, await workspace.checkpoint(parent), checkpoint, samples, progress);
+    }),
+  );
+
+  const size = { bytes: checkpoint.bytes, parameters: checkpoint.layout.parameters };
+  const report = buildReport(plan, size, evaluation, {
+    stages: outputs.flatMap((output) => output.stage ?? []),
+    data: outputs[0].data ?? {},
+    warnings: outputs.flatMap((output) => output.warnings),
+  });
+
+  const folder = await workspace.newFolder();
+  const needsLoader = await shipLoader(checkpoint.layout, folder);
+  await writeJson(join(folder, "report.json"), report);
+  await writeJson(join(folder, "recipe.json"), plan.recipe);
+  await writeFile(join(folder, "README.md"), modelCard(plan.recipe, report, needsLoader));
+  const files = [...(await modelFilesOf(platform, result)), ...(await workspace.store(folder))];
+  const { id } = await platform.artifacts.create("checkpoint", files, [result.id]);
+  return { checkpointId: id, report };
+}

@@ -1,0 +1,143 @@
+/** A step that runs one stage of the recipe, or takes its result from the cache. */
+import { join } from "node:path";
+import { saveCheckpoint, writeJson } from "../../compression/formats/save-checkpoint";
+import { CHECKPOINT_FORMAT } from "../../compression/formats/stored-config";
+import { methodNamed } from "../../compression/methods";
+import type { Method, Stage } from "../../compression/methods/method";
+import { sourceOptions } from "../../compression/recipe/recipe-sources";
+import type { StepOutput } from "../../compression/recipe/steps";
+import type { Folder } from "../../compression/sources/folder";
+import type { Session } from "../../compression/tensor/session";
+import type { Artifact } from "../../platform/artifacts";
+import { sourceArtifact } from "../job-data";
+import type { StepContext } from "../step-context";
+
+interface StageInputs {
+  method: Method;
+  options: Record<string, unknown>;
+  input: Artifact;
+  parent: Artifact;
+  sources: Record<string, Artifact>;
+}
+
+interface StoredResult {
+  details: Record<string, unknown>;
+  /** Ids by kind. */
+  artifacts: Record<string, string> & { checkpoint: string };
+  warnings: string[];
+}
+
+function mapValues<From, To>(
+  record: Record<string, From>,
+  map: (from: From) => To,
+): Record<string, To> {
+  return Object.fromEntries(Object.entries(record).map(([name, value]) => [name, map(value)]));
+}
+
+async function gatherInputs(
+  { platform, plan, outputs }: StepContext,
+  index: number,
+): Promise<StageInputs> {
+  const spec = plan.recipe.stages[index];
+  const { method, ...options } = spec;
+  const sources: Record<string, Artifact> = {};
+  for (const { option, source } of sourceOptions(spec)) {
+    sources[option] = await sourceArtifact(platform, source);
+  }
+  const parent = await platform.artifacts.get(outputs[0].model);
+  const input = await platform.artifacts.get(outputs[index].model);
+  return { method: methodNamed(method), options, input, parent, sources };
+}
+
+/** Everything that a stage's result depends on, by content. */
+async function cacheKey(context: StepContext, inputs: StageInputs, index: number): Promise<object> {
+  const { data, usesParent } = context.plan.stages[index];
+  return {
+    work: "stage",
+    format: CHECKPOINT_FORMAT,
+    method: inputs.method.name,
+    version: inputs.method.version,
+    options: { ...inputs.options, ...mapValues(inputs.sources, ({ digest }) => digest) },
+    seed: context.plan.recipe.seed,
+    input: inputs.input.digest,
+    parent: usesParent ? inputs.parent.digest : null,
+    data: await Promise.all(data.map(async (role) => [role, await context.data.cacheKey(role)])),
+  };
+}
+
+async function compute(
+  context: StepContext,
+  inputs: StageInputs,
+  session: Session,
+): Promise<StoredResult> {
+  const { platform, workspace, data } = context;
+  const input = await workspace.checkpoint(inputs.input);
+  const warnings: string[] = [];
+  const stage: Stage = {
+    session,
+    input,
+    parent: await workspace.checkpoint(inputs.parent),
+    sources: mapValues(inputs.sources, (artifact) => platform.artifacts.folder(artifact)),
+    seed: context.plan.recipe.seed,
+    progress: context.progress.part(0, 0.95),
+    samples: async (role) => (await data.load(role, session, input)).samples,
+    warn: (message) => warnings.push(message),
+    async remember(name, role, measure) {
+      const key = { work: name, model: inputs.input.digest, data: await data.cacheKey(role) };
+      return (await platform.cache.remember(key, measure)).value;
+    },
+  };
+  const result = await inputs.method.run(stage, inputs.options);
+
+  context.progress.part(0.95, 0.97, "saving");
+  const publish = async (kind: string, folder: string): Promise<string> =>
+    (await platform.artifacts.create(kind, await workspace.store(folder), [inputs.input.id])).id;
+  const output = await workspace.newFolder();
+  await saveCheckpoint(session, input, result, output);
+  const artifacts: StoredResult["artifacts"] = { checkpoint: await publish("checkpoint", output) };
+  for (const { kind, files } of result.artifacts ?? []) {
+    const folder = await workspace.newFolder();
+    for (const [name, value] of Object.entries(files)) await writeJson(join(folder, name), value);
+    artifacts[kind] = await publish(kind, folder);
+  }
+  return { details: result.details, artifacts, warnings };
+}
+
+/** Cached apart from its stage, so that other evaluation data does not repeat the stage's work. */
+async function review(
+  context: StepContext,
+  inputs: StageInputs,
+  stageKey: object,
+  result: StoredResult,
+): Promise<Record<string, unknown>> {
+  const { platform, data } = context;
+  if (!inputs.method.review) return {};
+  const key = { work: "review", stageKey, data: await data.cacheKey("evaluation") };
+  const { value } = await platform.cache.remember(key, () =>
+    context.inSession(async (session) => {
+      context.progress.part(0.97, 1, "checking on held-out text");
+      const input = await context.workspace.checkpoint(inputs.input);
+      const artifacts: Record<string, Folder> = {};
+      for (const [kind, id] of Object.entries(result.artifacts)) {
+        artifacts[kind] = platform.artifacts.folder(await platform.artifacts.get(id));
+      }
+      const { samples: heldOut } = await data.load("evaluation", session, input);
+      return inputs.method.review?.({ session, input, artifacts, heldOut }, inputs.options);
+    }),
+  );
+  return value ?? {};
+}
+
+export async function runStage(context: StepContext, index: number): Promise<StepOutput> {
+  const started = performance.now();
+  const inputs = await gatherInputs(context, index);
+  const key = await cacheKey(context, inputs, index);
+  const { value: result, cached } = await context.platform.cache.remember(key, () =>
+    context.inSession((session) => compute(context, inputs, session)),
+  );
+  const details = { ...result.details, ...(await review(context, inputs, key, result)) };
+  const seconds = (performance.now() - started) / 1000;
+  const { artifacts, warnings } = result;
+  const stage = { method: inputs.method.name, seconds, cached, details, artifacts };
+  return { model: artifacts.checkpoint, stage, warnings };
+}
