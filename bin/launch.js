@@ -1,5 +1,6 @@
 // Runs one of the project's TypeScript programs, after installing and compiling what is missing.
-// `node bin/launch.js FILE.ts` runs any of them; bin/espalier runs the CLI.
+// `node bin/launch.js FILE.ts` runs any of them, and with no file only sets up. bin/espalier runs
+// the CLI.
 const { spawnSync } = require("node:child_process");
 const { createHash } = require("node:crypto");
 const fs = require("node:fs");
@@ -88,7 +89,7 @@ async function launch(program) {
     console.error(error.message);
     process.exit(1);
   }
-  require(join(compiled, program.replace(/\.ts$/, ".js")));
+  if (program) require(join(compiled, program.replace(/\.ts$/, ".js")));
 }
 
 module.exports = { launch };

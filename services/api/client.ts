@@ -104,7 +104,8 @@ export class Client {
     for (let failures = 1; ; failures++) {
       try {
         const { body } = await this.send(path, { headers: { "last-event-id": lastId }, signal });
-        const text = body?.pipeThrough(new TextDecoderStream());
+        // fetch holds its signal weakly, and may have let go of it while the body still flows.
+        const text = body?.pipeThrough(new TextDecoderStream(), { signal });
         for await (const message of text?.pipeThrough(new EventSourceParserStream()) ?? []) {
           const event = JSON.parse(message.data) as JobEvent;
           [lastId, failures] = [message.id ?? lastId, 0];

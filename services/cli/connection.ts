@@ -4,7 +4,7 @@ import { join } from "node:path";
 import { setTimeout as sleep } from "node:timers/promises";
 import { Client } from "../api/client";
 import { tryLock } from "../platform/lock";
-import { say } from "../platform/runtime/build-once";
+import { say } from "../platform/runtime/say";
 import { adminToken, openHome, SettingError } from "../platform/settings";
 import { interruption, unlessAborted } from "./interruption";
 import { answersOk, Stack } from "./stack/stack";

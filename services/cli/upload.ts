@@ -11,7 +11,7 @@ import { findFile, readJsonObject, type Folder } from "../compression/sources/fo
 import { localFolder } from "../compression/sources/local";
 import type { SourceKind } from "../compression/sources/source";
 import { digestOfFile } from "../platform/digest";
-import { say } from "../platform/runtime/build-once";
+import { say } from "../platform/runtime/say";
 import { printable } from "./output";
 
 /** Checks what a path holds, so that nothing useless is sent. Gives its kind. */

@@ -1,5 +1,5 @@
 import swagger from "@fastify/swagger";
-import Fastify, { type FastifyBaseLogger, type FastifyInstance } from "fastify";
+import Fastify, { LogController, type FastifyBaseLogger, type FastifyInstance } from "fastify";
 import { readFileSync } from "node:fs";
 import { Problem } from "../api/schemas";
 import type { Platform } from "../platform/platform";
@@ -39,7 +39,7 @@ export async function buildApp(platform: Platform, token: string): Promise<Fasti
   const app = Fastify({
     loggerInstance: platform.log as FastifyBaseLogger,
     // A download link's URL is as good as a key, and stays out of the log.
-    disableRequestLogging: true,
+    logController: new LogController({ disableRequestLogging: true }),
     forceCloseConnections: true,
     frameworkErrors: sendProblem,
     ajv: { customOptions: { removeAdditional: false } },

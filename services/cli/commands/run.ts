@@ -3,7 +3,7 @@ import { resolve } from "node:path";
 import type { Job } from "../../api/schemas";
 import { InputError } from "../../compression/errors";
 import { beforeAndAfter, loadingSnippet } from "../../compression/evaluate/summary";
-import { say } from "../../platform/runtime/build-once";
+import { say } from "../../platform/runtime/say";
 import { withGateway, type Connection } from "../connection";
 import { checkDestination, download } from "../download";
 import { InterruptedError, unlessAborted } from "../interruption";

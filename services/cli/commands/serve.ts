@@ -1,6 +1,6 @@
 /** One service in the foreground, for containers and for `up` to supervise. */
 import { resolve } from "node:path";
-import { say } from "../../platform/runtime/build-once";
+import { say } from "../../platform/runtime/say";
 import { SidecarProcess } from "../../platform/runtime/sidecar-process";
 import { interruption, untilAborted } from "../interruption";
 

@@ -4,7 +4,7 @@ import { availableParallelism } from "node:os";
 import { join } from "node:path";
 import type { Unlock } from "../../platform/lock";
 import { scratchFolder } from "../../platform/platform";
-import { say } from "../../platform/runtime/build-once";
+import { say } from "../../platform/runtime/say";
 import { kernelLibrary } from "../../platform/runtime/kernels";
 import { sidecarPython } from "../../platform/runtime/python";
 import { adminToken, PACKAGE_ROOT, refuseUnsupportedSettings } from "../../platform/settings";

@@ -4,11 +4,7 @@ import { join } from "node:path";
 import { digestOf } from "../digest";
 import { waitForLock } from "../lock";
 import { cacheFolder } from "../settings";
-
-/** Tells the user what set-up is doing. */
-export function say(message: string): void {
-  process.stderr.write(`${message}\n`);
-}
+import { say } from "./say";
 
 /**
  * Gives the folder in the cache that `build` fills from these inputs. It runs once, even between

@@ -1,8 +1,9 @@
 import { readdir, readFile } from "node:fs/promises";
 import { join } from "node:path";
 import { PACKAGE_ROOT } from "../settings";
-import { buildOnce, say } from "./build-once";
+import { buildOnce } from "./build-once";
 import { runCommand, succeeds } from "./command";
+import { say } from "./say";
 
 const SOURCES = join(PACKAGE_ROOT, "kernels/csrc");
 const LIBRARY = "kernels.so";

@@ -1,8 +1,9 @@
 import { readFile } from "node:fs/promises";
 import { join } from "node:path";
 import { PACKAGE_ROOT } from "../settings";
-import { buildOnce, say } from "./build-once";
+import { buildOnce } from "./build-once";
 import { runCommand, succeeds } from "./command";
+import { say } from "./say";
 
 const INTERPRETERS = ["python3", "python3.13", "python3.12", "python3.11", "python"];
 const IS_USABLE = "import sys, venv, ensurepip; sys.exit(sys.version_info < (3, 11))";

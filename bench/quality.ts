@@ -1,0 +1,139 @@
+/** Sets each method beside its simple alternative at the same size, as jobs on the real stack. */
+import { Command, Option } from "commander";
+import { join, resolve } from "node:path";
+import type { Client } from "../services/api/client";
+import { withGateway } from "../services/cli/connection";
+import { download } from "../services/cli/download";
+import { table } from "../services/cli/output";
+import { uploadSources } from "../services/cli/recipe-file";
+import type { Report } from "../services/compression/evaluate/report";
+import { formatBytes } from "../services/compression/evaluate/summary";
+import { sum } from "../services/compression/numbers";
+import { checkRecipe } from "../services/compression/recipe/parse";
+import type { StageSpec } from "../services/compression/recipe/schema";
+import { say } from "../services/platform/runtime/say";
+
+interface Settings {
+  model: string;
+  calibration: string;
+  evaluation: string;
+  length: number;
+  calibrationSamples: number;
+  searchSamples?: number;
+  evaluationSamples: number;
+  sparsity: number;
+  criterion?: string;
+  bits: number;
+  steps: number;
+  seed: number;
+  paper?: boolean;
+  out?: string;
+}
+
+/** Stages by the name of their row. The first row is the baseline. */
+type Comparison = Record<string, StageSpec[]>;
+
+function comparisons(settings: Settings): Record<string, Comparison> {
+  const { sparsity, criterion, bits, steps } = settings;
+  const prune = (search: string) => ({ method: "evo-esap", sparsity, criterion, search });
+  const round = (symmetric: boolean) => ({ method: "quantize", bits, symmetric });
+  const tune = (length: number) => ({ method: "lr-qat", bits, steps: length });
+  return {
+    pruning: {
+      uniform: [prune("uniform")],
+      "fast-search": [prune("fast")],
+      ...(settings.paper && { "paper-search": [prune("paper")] }),
+    },
+    quantization: {
+      "min-max": [round(true)],
+      "min-max-asymmetric": [round(false)],
+      "searched-ranges": [tune(0)],
+      "lr-qat": [tune(steps)],
+    },
+    both: {
+      "uniform+min-max": [prune("uniform"), round(true)],
+      "uniform+min-max-asymmetric": [prune("uniform"), round(false)],
+      "fast-search+min-max": [prune("fast"), round(true)],
+      "fast-search+lr-qat": [prune("fast"), tune(steps)],
+    },
+  };
+}
+
+async function runJob(
+  client: Client,
+  settings: Settings,
+  name: string,
+  stages: StageSpec[],
+): Promise<Report> {
+  const { model, length, seed, out } = settings;
+  const data = {
+    calibration: { source: settings.calibration, samples: settings.calibrationSamples, length },
+    search: { samples: settings.searchSamples },
+    evaluation: { source: settings.evaluation, samples: settings.evaluationSamples, length },
+  };
+  const recipe = await checkRecipe({ name, model, data, seed, stages });
+  const { id } = await client.submit(await uploadSources(client, recipe));
+  for await (const event of client.events(id)) {
+    if (event.type === "step" && event.state === "started") say(`${name}: ${event.name}`);
+  }
+
+  const { checkpoint, report, error, status } = await client.job(id);
+  if (!checkpoint || !report) throw new Error(`${name}: ${error?.message ?? status}`);
+  if (out) await download(client, checkpoint, resolve(join(out, name)));
+  return report;
+}
+
+function rowOf(name: string, { result, stages }: Report, baseline: Report): string[] {
+  const isTimed = stages.every(({ cached }) => !cached);
+  return [
+    name,
+    formatBytes(result.bytes),
+    result.kl.toPrecision(4),
+    (result.kl / baseline.result.kl).toFixed(2),
+    result.esap.toFixed(4),
+    result.perplexity.toFixed(2),
+    isTimed ? sum(stages.map(({ seconds }) => seconds)).toFixed(0) : "cached",
+  ];
+}
+
+async function compare(suite: string, settings: Settings): Promise<void> {
+  const rows = [["", "Weights", "KL", "Of baseline", "ESAP", "Perplexity", "Seconds"]];
+  await withGateway({ workers: 1 }, async ({ client }) => {
+    let baseline: Report | undefined;
+    for (const [name, stages] of Object.entries(comparisons(settings)[suite])) {
+      const report = await runJob(client, settings, name, stages);
+      baseline ??= report;
+      rows.push(rowOf(name, report, baseline));
+    }
+    rows.push(["parent", "", "", "", "", baseline?.parent.perplexity.toFixed(2) ?? "", ""]);
+  });
+  console.log(table(rows));
+}
+
+const program = new Command("npm run bench:quality --")
+  .addOption(
+    new Option("--compare <what>", "which methods to compare")
+      .choices(["pruning", "quantization", "both"])
+      .default("both"),
+  )
+  .requiredOption("--model <source>", "a folder, or hf:OWNER/NAME")
+  .requiredOption("--calibration <file>", "the text to calibrate, search and train on")
+  .requiredOption("--evaluation <file>", "held-out text")
+  .option("--length <tokens>", "of a sample", Number, 128)
+  .option("--calibration-samples <n>", "how many", Number, 64)
+  .option("--search-samples <n>", "how many (default: a recipe's)", Number)
+  .option("--evaluation-samples <n>", "how many", Number, 32)
+  .option("--sparsity <share>", "the share of units to remove", Number, 0.25)
+  .option("--criterion <name>", "the order of removal, in every row (default: a recipe's)")
+  .option("--bits <n>", "for each weight", Number, 4)
+  .option("--steps <n>", "of tuning", Number, 150)
+  .option("--seed <n>", "the recipes' seed", Number, 42)
+  .option("--paper", "run the paper's search too")
+  .option("--out <dir>", "keep each row's checkpoint in a folder under this one")
+  .parse();
+
+const { compare: suite, ...settings } = program.opts<Settings & { compare: string }>();
+compare(suite, settings).then(
+  () => process.exit(0),
+  (error: Error) => program.error(error.message),
+);

@@ -1,0 +1,11 @@
+module.exports = {
+  roots: ["tests"],
+  transform: {
+    "\\.ts$": ["@swc/jest", { jsc: { target: "es2022", parser: { syntax: "typescript" } } }],
+  },
+  globalSetup: "./tests/support/global-setup.ts",
+  globalTeardown: "./tests/support/global-teardown.ts",
+  // The tests share one sidecar and one stack, which use every core between them.
+  maxWorkers: 1,
+  testTimeout: 180_000,
+};

@@ -1,0 +1,112 @@
+import fc from "fast-check";
+import { readdirSync, readFileSync } from "node:fs";
+import { join } from "node:path";
+import { Readable } from "node:stream";
+import { InputError } from "../../services/compression/errors";
+import { evaluate } from "../../services/compression/evaluate/evaluate";
+import { Checkpoint } from "../../services/compression/formats/checkpoint";
+import { readHeader } from "../../services/compression/formats/safetensors";
+import { saveCheckpoint } from "../../services/compression/formats/save-checkpoint";
+import { storedBytes } from "../../services/compression/formats/storage";
+import { verifyWeights } from "../../services/compression/formats/verify-weights";
+import { Progress } from "../../services/compression/progress";
+import { newFolder, readJson, tinyModel } from "../support/fixtures";
+import { inSession, openTiny, runStage, someSamples, valuesOf } from "../support/sidecar";
+
+const weightsOf = (checkpoint) => readFileSync(join(checkpoint.path, "model.safetensors"));
+
+async function savedAgain(input, maxShardBytes = undefined) {
+  const folder = newFolder();
+  const unchanged = { layout: input.layout, contents: new Map() };
+  await inSession((session) => saveCheckpoint(session, input, unchanged, folder, maxShardBytes));
+  return Checkpoint.open(folder);
+}
+
+test("a header is read whole or refused, whatever is done to its file", async () => {
+  const original = readFileSync(join(tinyModel("gpt2"), "model.safetensors"));
+  const read = (bytes) => {
+    const folder = { read: async (_, { start, end }) => Readable.from([bytes.subarray(start, end + 1)]) };
+    return readHeader(folder, { path: "model.safetensors", bytes: bytes.length });
+  };
+  const { size } = await read(original);
+
+  const cuts = fc.oneof(fc.nat({ max: 20 }), fc.nat({ max: original.length - 1 }));
+  const truncated = fc.asyncProperty(cuts, (end) =>
+    expect(read(original.subarray(0, end))).rejects.toThrow(InputError),
+  );
+  await fc.assert(truncated, { seed: 11, numRuns: 50 });
+
+  const corrupted = fc.asyncProperty(fc.nat({ max: 3000 }), fc.nat({ max: 255 }), async (at, byte) => {
+    const outcome = await read(Buffer.from(original).fill(byte, at, at + 1)).catch((error) => error);
+    expect(outcome instanceof InputError || outcome.size === size).toBe(true);
+  });
+  await fc.assert(corrupted, { seed: 12, numRuns: 200 });
+});
+
+test.each(["gpt2", "llama", "olmoe"])("%s, saved unchanged, is the file that transformers wrote", async (name) => {
+  const input = await openTiny(name);
+  expect(weightsOf(await savedAgain(input)).equals(weightsOf(input))).toBe(true);
+});
+
+test("old names, causal masks and a second copy of a tied embedding make no difference", async () => {
+  const saved = await savedAgain(await openTiny("gpt2-old"));
+  expect(weightsOf(saved).equals(weightsOf(await openTiny("gpt2")))).toBe(true);
+});
+
+test("a quantized checkpoint opens again, in one file or in shards, as the same model", async () => {
+  const { output } = await runStage(await openTiny("qwen3-moe"), { method: "quantize", symmetric: false });
+  const sharded = await savedAgain(output, 60_000);
+  const index = readJson(sharded.path, "model.safetensors.index.json");
+  expect(new Set(Object.values(index.weight_map)).size).toBeGreaterThan(2);
+  expect(weightsOf(await savedAgain(sharded)).equals(weightsOf(output))).toBe(true);
+
+  const { kl } = await inSession(async (session) =>
+    evaluate(session, output, sharded, await someSamples(session), new Progress()),
+  );
+  expect(kl).toBe(0);
+});
+
+test("the plan predicts the bytes on disk", async () => {
+  const { plan, output } = await runStage(await openTiny("olmoe"), { method: "quantize", bits: 3 });
+  expect(Math.abs(storedBytes(plan.layout) / output.bytes - 1)).toBeLessThan(0.001);
+});
+
+test("quantizing stores other FP32 tensors in 16 bits, and pruning leaves their dtype", async () => {
+  const dtypeAfter = async (model, stage) => {
+    const { layout } = (await runStage(await openTiny(model), stage)).output;
+    return layout.entry(layout.architecture.embedding).dtype;
+  };
+  expect(await dtypeAfter("gpt2", { method: "quantize" })).toBe("F16");
+  expect(await dtypeAfter("olmoe", { method: "quantize" })).toBe("BF16");
+  expect(await dtypeAfter("gpt2", { method: "evo-esap", search: "uniform" })).toBe("F32");
+});
+
+test.each([
+  { method: "quantize", bits: 2 },
+  { method: "quantize", bits: 8, groupSize: 500, symmetric: false },
+  { method: "lr-qat", bits: 2, steps: 2 },
+])("zero, constant, tiny and huge weights stay finite, and an extra head stays (%j)", async (stage) => {
+  const { output } = await runStage(await openTiny("llama-awkward"), stage);
+  await inSession((session) => verifyWeights(session, output));
+  expect((await valuesOf(output.tensor("mtp.0.weight")))[0]).toBeCloseTo(1e5, -3);
+});
+
+test("side files arrive byte for byte", async () => {
+  const input = await openTiny("llama");
+  const { output } = await runStage(input, { method: "quantize" });
+  const names = readdirSync(input.path).filter((name) => !/^(config|model)\./.test(name));
+  expect(names).toEqual(expect.arrayContaining(["LICENSE", "chat_template.jinja", "generation_config.json"]));
+  for (const name of names) {
+    expect(readFileSync(join(output.path, name))).toEqual(readFileSync(join(input.path, name)));
+  }
+});
+
+test.each([
+  ["gpt2-nan", /transformer\.h\.1\.mlp\.c_fc\.weight holds NaN/],
+  ["gpt2-misshapen", /do not match config\.json.*wpe/],
+])("%s is refused by the tensor's name", async (name, message) => {
+  const checkpoint = await openTiny(name);
+  const refusal = await inSession((session) => verifyWeights(session, checkpoint)).catch((error) => error);
+  expect(refusal).toBeInstanceOf(InputError);
+  expect(refusal.message).toMatch(message);
+});

@@ -1,0 +1,135 @@
+import fc from "fast-check";
+import { readdirSync, readFileSync, renameSync, rmSync, truncateSync } from "node:fs";
+import { join } from "node:path";
+import { InputError } from "../../services/compression/errors";
+import { checkRecipe, parseRecipe } from "../../services/compression/recipe/parse";
+import { planRecipe } from "../../services/compression/recipe/plan-recipe";
+import { localFolder } from "../../services/compression/sources/local";
+import { calibrationText, copyOfModel, fileWith, heldOutText, jsonLines, tinyModel } from "../support/fixtures";
+
+const parse = (text) => parseRecipe(Buffer.from(text));
+
+async function plan(fields) {
+  const recipe = { model: tinyModel("olmoe"), data: { calibration: calibrationText() }, ...fields };
+  return planRecipe(await checkRecipe(recipe), localFolder);
+}
+
+describe("parsing", () => {
+  test("reads JSON and YAML alike, however they were saved", async () => {
+    const json = JSON.stringify({ model: "hf:a/b", stages: [{ method: "quantize" }] }, null, "\t");
+    const yaml = "model: hf:a/b\r\n\r\nstages:\r\n  - method: quantize\r\n";
+    const expected = await parse(json);
+    expect(expected).toMatchObject({ seed: 42, stages: [{ bits: 4, rounding: "nearest" }] });
+    expect(await parseRecipe(Buffer.from(`\ufeff${yaml}`, "utf16le"))).toEqual(expected);
+  });
+
+  test("accepts every example", async () => {
+    const folder = join(__dirname, "../../examples");
+    const names = readdirSync(folder).filter((name) => name.endsWith(".yaml"));
+    expect(names.length).toBeGreaterThan(1);
+    for (const name of names) await parseRecipe(readFileSync(join(folder, name)));
+  });
+
+  test.each([
+    ["modle: m", 'Unknown field "modle". Did you mean "model"?'],
+    ["seed: 1", 'The field "model" is missing.'],
+    ["{model: m, stages: [{method: lrqat}]}", 'stages[0].method: Unknown value "lrqat". Did you mean "lr-qat"?'],
+    ["{model: m, stages: [{method: lr-qat, group_size: 8}]}", 'stages[0]: Unknown field "group_size". Did you mean "groupSize"?'],
+    ["{model: m, stages: [{method: lr-qat, bits: 9}]}", "stages[0].bits: Must be at most 8, not 9."],
+    ["{model: m, stages: [{method: lr-qat, bits: '4'}]}", 'Must be a whole number, not "4".'],
+    ["{model: m, stages: [{method: evo-esap, sparsity: 25}]}", "sparsity: Must be less than 1"],
+    ["{model: m, stages: [{method: evo-esap, sparsity: .nan}]}", "sparsity: Must be a number"],
+    ["{model: m, data: {calibraton: a}}", 'Did you mean "calibration"?'],
+    ["{model: m, data: {search: {sample: 1}}}", 'data.search: Unknown field "sample"'],
+    ["{model: m, data: {search: {samples: 0}}}", "data.search.samples: 0 is not allowed"],
+    ['{model: m, name: "a\\0b"}', "name: Must be one line"],
+    ["{model: m, exports: [gguf]}", "exports: This release writes no export formats"],
+    ["{model: m, model: n}", "not valid JSON or YAML"],
+    ["model: &a [*a]", "not valid JSON or YAML"],
+    ["", "A recipe is an object"],
+    ["[".repeat(100_000), "nests deeper than the limit of 32"],
+    [" ".repeat(300_000), "over the limit of 256 KiB"],
+  ])("names the fault (%#)", async (text, message) => {
+    await expect(parse(text)).rejects.toThrow(message);
+  });
+
+  test("meets any document with a recipe or an InputError", async () => {
+    const stage = fc.record({ method: fc.constantFrom("lr-qat", "evo-esap"), bits: fc.jsonValue() });
+    const fields = { model: fc.constant("m"), data: fc.jsonValue(), stages: fc.array(fc.oneof(stage, fc.jsonValue())) };
+    const documents = fc.oneof(fc.json(), fc.record(fields, { requiredKeys: ["model"] }).map(JSON.stringify));
+    const property = fc.asyncProperty(fc.oneof(fc.string(), documents), async (text) => {
+      const outcome = await parse(text).catch((error) => error);
+      expect(outcome instanceof InputError || outcome.model === "m").toBe(true);
+    });
+    await fc.assert(property, { seed: 3, numRuns: 300 });
+  });
+});
+
+describe("planning", () => {
+  const prune = (options) => ({ stages: [{ method: "evo-esap", ...options }] });
+
+  test("fills in every default, and planning the result changes nothing", async () => {
+    const first = await plan({ stages: [{ method: "evo-esap" }, { method: "lr-qat", bits: 2 }] });
+    expect(first.recipe.stages).toMatchObject([
+      { sparsity: 0.25, units: "experts", granularity: 1, elites: 4 },
+      { symmetric: false, base: "fixed", rate: expect.any(Number) },
+    ]);
+    const second = await plan(JSON.parse(JSON.stringify(first.recipe)));
+    expect(second.recipe).toEqual(first.recipe);
+    expect(second.data.evaluation).toEqual({ ...first.data.evaluation, isCountGiven: true });
+  });
+
+  test("holds back for evaluation a part that no other role sees", async () => {
+    const { data } = await plan({ stages: [{ method: "evo-esap" }, { method: "lr-qat" }] });
+    expect(data.evaluation.end).toBe(readFileSync(calibrationText(), "utf8").length);
+    expect(data.evaluation.start).toBeLessThan(data.evaluation.end);
+    for (const role of ["calibration", "search", "training"]) {
+      expect(data[role]).toMatchObject({ start: 0, end: data.evaluation.start, length: 64 });
+    }
+  });
+
+  test("reads all of an evaluation file, and warns if it is also tuned on", async () => {
+    const apart = await plan({ ...prune({}), data: { calibration: calibrationText(), evaluation: heldOutText() } });
+    expect(apart.data.evaluation).toMatchObject({ start: 0, samples: "all" });
+    expect(apart.warnings).toEqual([]);
+    const same = await plan({ ...prune({}), data: { calibration: heldOutText(), evaluation: heldOutText() } });
+    expect(same.warnings[0]).toMatch(/evaluation data is also the calibration data/);
+  });
+
+  function modelWith(change) {
+    const folder = copyOfModel("gpt2");
+    change((name) => join(folder, name));
+    return { model: folder };
+  }
+
+  test.each([
+    [() => prune({ sparsity: 0.9 }), /stages\[0\]\.sparsity: .*top-k.*at most 0\.75/],
+    [() => prune({ sparsity: 0.001 }), /rounds to nothing/],
+    [() => prune({ units: "channels" }), /no dense MLP/],
+    [() => prune({ criterion: "fluctuation" }), /cannot rank experts/],
+    [() => prune({ population: 4, elites: 4 }), /elites: Must be less than the population/],
+    [() => ({ ...prune({ units: "experts" }), model: tinyModel("gpt2") }), /no experts/],
+    [() => ({ stages: [{ method: "quantize" }, { method: "evo-esap" }] }), /stages\[1\]: .*Prune first/],
+    [() => ({ stages: [{ method: "quantize" }, { method: "lr-qat" }] }), /already quantized/],
+    [() => ({ stages: [{ method: "quantize", groupSize: 1 }] }), /would not get smaller/],
+    [() => ({ stages: [{ method: "lr-qat", rank: 0, scaleRate: 0 }] }), /nothing trains/],
+    [() => ({ data: {} }), /data\.evaluation: This job needs text/],
+    [() => ({ data: { evaluation: { source: heldOutText(), length: 65 } } }), /64 positions/],
+    [() => ({ data: { calibration: fileWith("a.jsonl", jsonLines([{ text: "One." }])) } }), /cannot be split/],
+    [() => ({ data: { calibration: "/no/such/file" } }), /data\.calibration: .* does not exist/],
+    [() => ({ model: copyOfModel("gpt2", { model_type: "bert" }) }), /model: .*"bert".*not supported.*olmoe/],
+    [() => ({ model: copyOfModel("gpt2", { auto_map: { AutoModel: "x.Y" } }) }), /own code/],
+    [() => ({ model: copyOfModel("gpt2", { quantization_config: { bits: 4 } }) }), /another tool/],
+    [() => ({ model: copyOfModel("gpt2", { espalier: { format: 2 } }) }), /format 2.*Upgrade/],
+    [() => ({ model: copyOfModel("gpt2", { n_layer: 4 }) }), /no tensor transformer\.h\.3/],
+    [() => ({ model: copyOfModel("olmoe", { num_experts: 6 }) }), /has 8 where num_experts is 6/],
+    [() => modelWith((at) => rmSync(at("config.json"))), /no config\.json/],
+    [() => modelWith((at) => rmSync(at("tokenizer.json"))), /no tokenizer/],
+    [() => modelWith((at) => truncateSync(at("model.safetensors"), 50_000)), /not a whole safetensors/],
+    [() => modelWith((at) => renameSync(at("model.safetensors"), at("pytorch_model.bin"))), /pickled/],
+  ])("refuses what cannot work (%#)", async (fields, message) => {
+    const refusal = await plan(fields()).catch((error) => error);
+    expect(refusal).toBeInstanceOf(InputError);
+    expect(refusal.message).toMatch(message);
+  });
+});

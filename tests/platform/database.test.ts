@@ -1,0 +1,86 @@
+import { readFileSync } from "node:fs";
+import { join } from "node:path";
+import { embeddedPostgres } from "../../services/cli/stack/postgres";
+import { Service } from "../../services/cli/stack/service";
+import { migrate, openDatabase } from "../../services/platform/database";
+import { Jobs } from "../../services/platform/jobs";
+import { newFolder } from "../support/fixtures";
+
+let server, service, database;
+
+beforeAll(async () => {
+  const home = (process.env.ESPALIER_HOME = newFolder());
+  server = await embeddedPostgres(home);
+  service = new Service(server.spec, { logFile: join(home, "log"), detached: false, onRestart() {} });
+  await service.ready(new AbortController().signal);
+  // As when a gateway and its workers start together.
+  [database] = await Promise.all([openDatabase(server.url), migrate(server.url), migrate(server.url)]);
+});
+
+afterAll(async () => {
+  await database.$disconnect();
+  await service.stop();
+  await server.cleanUp();
+});
+
+const SQL_TYPES = {
+  String: "text",
+  "String[]": "_text",
+  Int: "int4",
+  BigInt: "int8",
+  Float: "float8",
+  Json: "json",
+  DateTime: "timestamp",
+  JobStatus: "JobStatus",
+};
+
+function declaredInSchema() {
+  const schema = readFileSync(join(__dirname, "../../prisma/schema.prisma"), "utf8");
+  const [columns, indexes] = [[], []];
+  for (const [, table, body] of schema.matchAll(/^model (\w+) \{([^}]*)^\}/gm)) {
+    indexes.push(`${table}_pkey`);
+    for (const [, name, type, optional, rest] of body.matchAll(/^ {2}(\w+) +([\w[\]]+)(\??)(.*)$/gm)) {
+      const isNullable = optional === "?" || type.endsWith("[]");
+      if (type in SQL_TYPES) columns.push(`${table}.${name} ${SQL_TYPES[type]} ${isNullable ? "YES" : "NO"}`);
+      if (rest.includes("@unique")) indexes.push(`${table}_${name}_key`);
+    }
+    for (const [, names] of body.matchAll(/@@index\(\[(.*)\]\)/g)) {
+      indexes.push(`${table}_${names.replaceAll(", ", "_")}_idx`);
+    }
+  }
+  return { columns: columns.sort(), indexes: indexes.sort() };
+}
+
+test("the migrations make the columns and indexes that the schema declares", async () => {
+  const columns = await database.$queryRaw`
+    SELECT concat(table_name, '.', column_name, ' ', udt_name, ' ', is_nullable) AS line
+    FROM information_schema.columns WHERE table_schema = 'public' AND table_name <> '_prisma_migrations'`;
+  const indexes = await database.$queryRaw`
+    SELECT indexname::text AS line
+    FROM pg_indexes WHERE schemaname = 'public' AND tablename <> '_prisma_migrations'`;
+  const lines = (rows) => rows.map(({ line }) => line).sort();
+  expect({ columns: lines(columns), indexes: lines(indexes) }).toEqual(declaredInSchema());
+});
+
+test("a job's events have no gaps, its progress never falls, and a past step cannot write", async () => {
+  const jobs = new Jobs(database, { announce() {} });
+  const { id } = await jobs.create({ name: "a", plan: {}, requestDigest: "d" });
+  const reports = [0.5, 0.2, 0.7, 0.1].map((progress) => jobs.record({ id, step: 0 }, {}, { progress }));
+  expect(await Promise.all(reports)).toEqual([true, true, true, true]);
+  expect(await jobs.record({ id, step: 0 }, {}, { steps: [{ by: "first" }] })).toBe(true);
+  expect(await jobs.record({ id, step: 0 }, {}, { steps: [{ by: "second" }] })).toBe(false);
+  expect(await jobs.record({ id }, {}, { status: "cancelled" })).toBe(true);
+  expect(await jobs.record({ id }, {}, { status: "succeeded" })).toBe(false);
+
+  const events = await jobs.eventsAfter(id, 0);
+  const progress = events.map(({ data }) => data.progress);
+  expect(events.map(({ number }) => number)).toEqual([1, 2, 3, 4, 5, 6, 7]);
+  expect(progress).toEqual(progress.toSorted());
+  expect(await jobs.find(id)).toMatchObject({ status: "cancelled", progress: 0.7, steps: [{ by: "first" }] });
+});
+
+test("a database that a newer release wrote is refused", async () => {
+  await database.$executeRaw`
+    INSERT INTO _prisma_migrations (id, checksum, migration_name) VALUES ('x', 'x', '9999_later')`;
+  await expect(migrate(server.url)).rejects.toThrow(/newer release.*9999_later/);
+});

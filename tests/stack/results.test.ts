@@ -1,0 +1,99 @@
+/** Jobs through the whole stack, whose results are then loaded and measured as a user would. */
+import { execFile } from "node:child_process";
+import { readdirSync, readFileSync, statSync } from "node:fs";
+import { join } from "node:path";
+import { promisify } from "node:util";
+import { sum } from "../../services/compression/numbers";
+import { fileWith, heldOutText, newFolder, readJson, tinyModel } from "../support/fixtures";
+import { expectClose } from "../support/sidecar";
+import { EVALUATED, pulled, runJob, tinyRecipe } from "../support/stack";
+
+// 3 layers cannot share this evenly, so these results have layers of different sizes.
+const uneven = { method: "evo-esap", sparsity: 0.3 };
+const even = { method: "evo-esap", sparsity: 0.25, search: "uniform" };
+const tune = (options) => ({ method: "lr-qat", steps: 6, ...options });
+
+const CASES = [
+  { model: "olmoe", stages: [uneven, tune({ bits: 3 })], dtype: "bfloat16" },
+  { model: "olmoe", stages: [uneven], dtype: "bfloat16" },
+  { model: "olmoe", stages: [even], dtype: "bfloat16", isStock: true },
+  { model: "qwen3-moe", stages: [uneven], dtype: "float32" },
+  { model: "qwen3-moe", stages: [even], dtype: "float32", isStock: true },
+  { model: "qwen3-moe", stages: [{ ...even, units: "channels" }, uneven, tune({ bits: 2 })], dtype: "float32" },
+  { model: "gpt2-old", stages: [uneven], dtype: "float32" },
+  { model: "gpt2", stages: [even], dtype: "float32", isStock: true },
+  { model: "gpt2-old", stages: [uneven, tune({ bits: 4, loss: "ce" })], dtype: "float32" },
+  { model: "llama", stages: [uneven], dtype: "float16" },
+  { model: "llama", stages: [{ ...uneven, granularity: 23 }, { method: "quantize", bits: 5 }], dtype: "float16" },
+  { model: "llama-bias", stages: [uneven], dtype: "float32" },
+  { model: "qwen3-moe", stages: [], dtype: "float32", isStock: true },
+];
+
+const results = [];
+
+beforeAll(async () => {
+  const requests = [];
+  for (const { model, stages } of CASES) {
+    const job = await runJob(tinyRecipe(model, stages));
+    const folder = await pulled(job.checkpoint);
+    const maskId = stages.length === 1 && job.stages[0].artifacts.mask;
+    const mask = maskId && readJson(await pulled(maskId), "mask.json");
+    results.push({ job, folder, report: readJson(folder, "report.json") });
+    requests.push({ folder, parent: tinyModel(model), text: heldOutText(), mask, ...EVALUATED });
+  }
+
+  const home = newFolder();
+  const files = [fileWith("requests.json", JSON.stringify(requests)), join(home, "answers.json")];
+  await promisify(execFile)(
+    process.env.ESPALIER_TEST_USER_PYTHON,
+    ["-I", join(__dirname, "../support/load_as_user.py"), ...files],
+    { env: { ...process.env, HF_HOME: home, HF_HUB_OFFLINE: "1" } },
+  );
+  readJson(files[1]).forEach((loaded, index) => (results[index].loaded = loaded));
+}, 600_000);
+
+const described = CASES.map((one, index) => {
+  return { ...one, index, methods: one.stages.map(({ method }) => method) };
+});
+
+describe.each(described)("$index: $model after $methods", ({ index, stages, methods, dtype, isStock = false }) => {
+  test("loads with only torch and transformers, and gives the evaluated logits and figures", () => {
+    const { loaded, report } = results[index];
+    const { result, fingerprint } = report;
+    expect(loaded).toMatchObject({ missing: [], ownDtype: `torch.${dtype}`, generated: 4 });
+    expect(loaded.unexpected).toEqual([]);
+    expect(loaded.parentClass).not.toMatch(/Espalier/);
+    expect(loaded.resavedGap).toBeLessThan(1e-5);
+    expect(fingerprint.tokens).toEqual(loaded.tokens.slice(0, 9));
+    expectClose(fingerprint.topLogits, loaded.topLogits.slice(0, 8), 1e-4);
+    expectClose(fingerprint.nextTokenLogits, loaded.nextTokenLogits.slice(0, 8), 1e-4);
+    expectClose([result.kl, result.esap, result.top1], [loaded.kl, loaded.esap, loaded.top1], 1e-5);
+    const ratios = [result.perplexity / loaded.perplexity, report.parent.perplexity / loaded.parentPerplexity];
+    expectClose(ratios, [1, 1], 1e-5);
+  });
+
+  test("ships code only if stock classes cannot express it, and then they refuse it", () => {
+    const { loaded, folder } = results[index];
+    expect(readdirSync(folder).some((name) => name.endsWith(".py"))).toBe(!isStock);
+    expect(loaded.loadsAsStock).toBe(isStock);
+  });
+
+  test("is as small as its report says, on disk and in memory", () => {
+    const { job, folder, report, loaded } = results[index];
+    const weights = readdirSync(folder).filter((name) => name.endsWith(".safetensors"));
+    expect(report).toEqual(job.report);
+    expect(report.result.bytes).toBe(sum(weights.map((name) => statSync(join(folder, name)).size)));
+    expect(report.result.bytes < report.parent.bytes).toBe(stages.length > 0);
+    expect(report.stages.map(({ method }) => method)).toEqual(methods);
+    expect(readJson(folder, "recipe.json")).toEqual(job.recipe);
+    expect(readFileSync(join(folder, "README.md"), "utf8")).toContain(report.result.kl.toFixed(4));
+    const limit = stages.some(({ bits }) => bits) ? 0.4 : 0.95;
+    expect(loaded.residentShare < limit).toBe(stages.length > 0);
+  });
+
+  if (stages.length === 1) {
+    test("gives the logits of its parent under the stored mask", () => {
+      expect(results[index].loaded.maskedGap).toBeLessThan(1e-4);
+    });
+  }
+});

@@ -1,0 +1,61 @@
+import { execFileSync, spawn } from "node:child_process";
+import { once } from "node:events";
+import { readFileSync } from "node:fs";
+import { join } from "node:path";
+import { setTimeout as sleep } from "node:timers/promises";
+
+const LAUNCHER = join(__dirname, "../../bin/espalier");
+const OUTSIDE = /^(ESPALIER_(URL|TOKEN|HOME|SIDECAR)|DATABASE_URL|REDIS_URL|S3_.*)$/;
+
+/** Starts the real CLI as the leader of a process group, with none of the caller's own stack. */
+export function startCli(args, settings = {}) {
+  const inherited = Object.entries(process.env).filter(([name]) => !OUTSIDE.test(name));
+  const env = { ...Object.fromEntries(inherited), ...settings };
+  const child = spawn(LAUNCHER, args, { env, detached: true });
+  const output = { stdout: "", stderr: "" };
+  child.stdout.on("data", (text) => (output.stdout += text));
+  child.stderr.on("data", (text) => (output.stderr += text));
+  const finished = once(child, "close").then(([code]) => ({ code, ...output }));
+  return { child, output, finished };
+}
+
+export const runCli = (args, settings = {}) => startCli(args, settings).finished;
+
+export async function eventually(check, timeoutMs = 120_000) {
+  const deadline = Date.now() + timeoutMs;
+  for (;;) {
+    const value = await check();
+    if (value) return value;
+    if (Date.now() > deadline) throw new Error(`Timed out waiting for ${check}`);
+    await sleep(100);
+  }
+}
+
+export async function startUp(home, settings = {}) {
+  const up = startCli(["up", "--port", "0", "--json"], { ESPALIER_HOME: home, ...settings });
+  await eventually(() => up.output.stdout.endsWith("}\n") || up.child.exitCode !== null, 900_000);
+  if (up.child.exitCode !== null) throw new Error(up.output.stderr);
+  const { url, keyFile } = JSON.parse(up.output.stdout);
+  return { ...up, url, token: readFileSync(keyFile, "utf8") };
+}
+
+/** The living processes. A zombie has ended, and waits only to be collected. */
+export function processes() {
+  const listing = execFileSync("ps", ["-Aww", "-o", "pid=,ppid=,pgid=,uid=,stat=,args="]);
+  const rows = [...String(listing).matchAll(/^ *(\d+) +(\d+) +(\d+) +(\d+) +(\S+) +(.*)$/gm)];
+  return rows
+    .filter((row) => !row[5].startsWith("Z"))
+    .map(([, pid, parent, group, uid, , command]) => {
+      return { pid: +pid, parent: +parent, group: +group, uid: +uid, command };
+    });
+}
+
+export function descendantsOf(pid, all = processes()) {
+  const children = all.filter(({ parent }) => parent === pid);
+  return children.flatMap((child) => [child, ...descendantsOf(child.pid, all)]);
+}
+
+export function survivorsOf(earlier) {
+  const pids = new Set(earlier.map(({ pid }) => pid));
+  return processes().filter(({ pid }) => pids.has(pid));
+}

@@ -1,0 +1,112 @@
+"""Loads checkpoints as a user does, with only torch and transformers, and measures them afresh.
+
+python load_as_user.py REQUESTS.json ANSWERS.json
+"""
+
+import json
+import sys
+import tempfile
+from pathlib import Path
+
+import torch
+import transformers
+from transformers import AutoModelForCausalLM, AutoTokenizer
+
+transformers.logging.disable_progress_bar()
+torch.set_grad_enabled(False)
+
+
+def load(folder, **options):
+    return AutoModelForCausalLM.from_pretrained(folder, dtype=torch.float32, **options)
+
+
+def mask_experts(parent, layers):
+    """The paper's way to simulate removal: a router logit of minus infinity."""
+    for layer in layers:
+        router = parent.model.layers[layer["block"]].mlp.gate
+        barrier = torch.full((router.num_experts,), -torch.inf)
+        barrier[layer["kept"]] = 0
+
+        def forward(hidden, router=router, barrier=barrier):
+            logits = hidden @ router.weight.T + barrier
+            weights, chosen = logits.softmax(-1).topk(router.top_k)
+            if router.norm_topk_prob:
+                weights = weights / weights.sum(-1, keepdim=True)
+            return logits, weights, chosen
+
+        router.forward = forward
+
+
+def mask_channels(parent, layers):
+    """A removed channel reads as its mean where a bias can hold that, and as zero elsewhere."""
+    for layer in layers:
+        if parent.config.model_type == "gpt2":
+            down = parent.transformer.h[layer["block"]].mlp.c_proj
+        else:
+            down = parent.model.layers[layer["block"]].mlp.down_proj
+        means = torch.tensor(layer["meanActivations"]) * (down.bias is not None)
+        is_kept = torch.zeros(len(means), dtype=torch.bool)
+        is_kept[layer["kept"]] = True
+        down.register_forward_pre_hook(
+            lambda _, inputs, is_kept=is_kept, means=means: torch.where(is_kept, inputs[0], means)
+        )
+
+
+def loads_as_stock(folder):
+    try:
+        load(folder, trust_remote_code=False)
+    except RuntimeError:
+        return False
+    return True
+
+
+def resident_bytes(model):
+    return sum(t.numel() * t.element_size() for t in [*model.parameters(), *model.buffers()])
+
+
+def measure(request):
+    folder = request["folder"]
+    model, loading = load(folder, trust_remote_code=True, output_loading_info=True)
+    # After the result, to show that loading one leaves the stock classes as they were.
+    parent = load(request["parent"])
+    ids = AutoTokenizer.from_pretrained(folder)(Path(request["text"]).read_text())["input_ids"]
+    windows = torch.tensor(ids[: request["samples"] * request["length"]]).view(-1, request["length"])
+
+    logits = model(windows).logits
+    log_q = logits[:, :-1].log_softmax(-1)
+    log_p = parent(windows).logits[:, :-1].log_softmax(-1)
+    targets = windows[:, 1:, None]
+    answer = {
+        "tokens": windows[0].tolist(),
+        "topLogits": logits[0].amax(-1).tolist(),
+        "nextTokenLogits": logits[0, :-1].gather(-1, targets[0])[:, 0].tolist(),
+        "perplexity": (-log_q.gather(-1, targets).mean()).exp().item(),
+        "parentPerplexity": (-log_p.gather(-1, targets).mean()).exp().item(),
+        "kl": (log_p.exp() * (log_p - log_q)).sum(-1).mean().item(),
+        "esap": torch.minimum(log_p, log_q).exp().sum(-1).mean().item(),
+        "top1": (log_p.argmax(-1) == log_q.argmax(-1)).float().mean().item(),
+        "missing": sorted(loading["missing_keys"]),
+        "unexpected": sorted(loading["unexpected_keys"]),
+        "loadsAsStock": loads_as_stock(folder),
+        "parentClass": type(parent).__name__,
+        "residentShare": resident_bytes(model) / resident_bytes(parent),
+    }
+
+    own_dtype = AutoModelForCausalLM.from_pretrained(folder, trust_remote_code=True)
+    answer["ownDtype"] = str(own_dtype(windows).logits.dtype)
+    generated = own_dtype.generate(windows[:1, :4], min_new_tokens=4, max_new_tokens=4)
+    answer["generated"] = generated.shape[1] - 4
+
+    with tempfile.TemporaryDirectory() as again:
+        model.save_pretrained(again)
+        resaved = load(again, trust_remote_code=True)(windows).logits
+    answer["resavedGap"] = (resaved - logits).abs().max().item()
+
+    if mask := request.get("mask"):
+        {"experts": mask_experts, "channels": mask_channels}[mask["units"]](parent, mask["layers"])
+        answer["maskedGap"] = (parent(windows).logits - logits).abs().max().item()
+    return answer
+
+
+requests = json.loads(Path(sys.argv[1]).read_text())
+Path(sys.argv[2]).write_text(json.dumps([measure(request) for request in requests]))

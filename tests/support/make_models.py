@@ -1,0 +1,99 @@
+"""Builds tiny random models of the stock classes: python make_models.py FOLDER TEXT."""
+
+import json
+import shutil
+import sys
+from pathlib import Path
+
+import torch
+import transformers
+from safetensors.torch import load_file, save_file
+from tokenizers import ByteLevelBPETokenizer
+
+root, text = Path(sys.argv[1]), sys.argv[2]
+transformers.logging.disable_progress_bar()
+
+trained = ByteLevelBPETokenizer()
+trained.train([text], vocab_size=397, special_tokens=["<end>"], show_progress=False)
+tokenizer = transformers.PreTrainedTokenizerFast(
+    tokenizer_object=trained._tokenizer, eos_token="<end>", chat_template="{{ messages[0].content }}"
+)
+
+# Wide enough a start that pruning and rounding show in the logits.
+COMMON = dict(vocab_size=397, bos_token_id=0, eos_token_id=0, pad_token_id=0, initializer_range=0.1)
+DECODER = dict(
+    COMMON,
+    hidden_size=64,
+    num_hidden_layers=3,
+    num_attention_heads=4,
+    num_key_value_heads=2,
+    max_position_embeddings=64,
+)
+
+
+def build(name, config, dtype, **saving):
+    torch.manual_seed(0)
+    model = transformers.AutoModelForCausalLM.from_config(config)
+    for key, parameter in model.named_parameters():
+        if key.endswith(".bias"):
+            torch.nn.init.normal_(parameter, std=0.05)
+    model.generation_config.eos_token_id = [0, 7]
+    model.to(dtype).save_pretrained(root / name, **saving)
+    tokenizer.save_pretrained(root / name)
+    (root / name / "LICENSE").write_bytes(b"Do as you like.\r\n")
+
+
+def variant(name, of, change):
+    shutil.copytree(root / of, root / name)
+    path = root / name / "model.safetensors"
+    tensors = {key: tensor.clone() for key, tensor in load_file(path).items()}
+    save_file(change(tensors) or tensors, path, metadata={"format": "pt"})
+
+
+gpt2 = transformers.GPT2Config(**COMMON, n_embd=64, n_layer=3, n_head=4, n_positions=64)
+build("gpt2", gpt2, torch.float32)
+# A width of 72 is no multiple of the default group.
+llama = dict(DECODER, hidden_size=72, num_attention_heads=6, intermediate_size=160)
+build("llama", transformers.LlamaConfig(**llama, tie_word_embeddings=True), torch.float16)
+build("llama-bias", transformers.LlamaConfig(**llama, mlp_bias=True), torch.float32)
+experts = dict(DECODER, num_experts=8, num_experts_per_tok=2)
+build("olmoe", transformers.OlmoeConfig(**experts, intermediate_size=32), torch.bfloat16)
+qwen = transformers.Qwen3MoeConfig(
+    **experts,
+    intermediate_size=128,
+    moe_intermediate_size=32,
+    mlp_only_layers=[1],
+    norm_topk_prob=True,
+)
+build("qwen3-moe", qwen, torch.float32, max_shard_size="300KB")
+
+
+def as_old_files_have_it(tensors):
+    renamed = {key.removeprefix("transformer."): tensor for key, tensor in tensors.items()}
+    masks = {f"h.{layer}.attn.bias": torch.ones(1, 1, 64, 64).tril() for layer in range(3)}
+    return {**renamed, **masks, "lm_head.weight": renamed["wte.weight"].clone()}
+
+
+def with_nan(tensors):
+    tensors["transformer.h.1.mlp.c_fc.weight"][3, 5] = torch.nan
+
+
+def with_one_weight_changed(tensors):
+    tensors["transformer.h.1.mlp.c_fc.weight"][3, 5] += 0.5
+
+
+def with_awkward_values(tensors):
+    weight = tensors["model.layers.0.mlp.up_proj.weight"]
+    weight[0], weight[1], weight[2] = 0, 0.25, 1e-9
+    weight[3, 4] = 1e5
+    tensors["mtp.0.weight"] = torch.full((4, 4), 1e5)
+
+
+variant("gpt2-old", "gpt2", as_old_files_have_it)
+variant("gpt2-nan", "gpt2", with_nan)
+variant("gpt2-changed", "gpt2", with_one_weight_changed)
+variant("llama-awkward", "llama-bias", with_awkward_values)
+
+variant("gpt2-misshapen", "gpt2", lambda tensors: None)
+path = root / "gpt2-misshapen" / "config.json"
+path.write_text(json.dumps({**json.loads(path.read_text()), "n_positions": 128}))

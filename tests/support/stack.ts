@@ -1,0 +1,59 @@
+import { Client } from "../../services/api/client";
+import { download } from "../../services/cli/download";
+import { uploadSources } from "../../services/cli/recipe-file";
+import { checkRecipe } from "../../services/compression/recipe/parse";
+import { calibrationText, heldOutText, newFolder, tinyModel } from "./fixtures";
+
+export const gateway = {
+  ESPALIER_URL: process.env.ESPALIER_TEST_URL,
+  ESPALIER_TOKEN: process.env.ESPALIER_TEST_TOKEN,
+};
+export const sharedClient = new Client(gateway.ESPALIER_URL, gateway.ESPALIER_TOKEN);
+
+jest.mock("../../services/platform/runtime/say");
+
+export function request(path, init = {}) {
+  const headers = { authorization: `Bearer ${gateway.ESPALIER_TOKEN}`, ...init.headers };
+  return fetch(gateway.ESPALIER_URL + path, { ...init, headers });
+}
+
+export const EVALUATED = { samples: 8, length: 32 };
+
+export function tinyRecipe(model, stages, rest = {}) {
+  const data = {
+    calibration: { source: calibrationText(), samples: 16, length: 32 },
+    evaluation: { source: heldOutText(), ...EVALUATED },
+  };
+  return { model: tinyModel(model), data, stages, ...rest };
+}
+
+export async function uploaded(recipe, client = sharedClient) {
+  return uploadSources(client, await checkRecipe(recipe));
+}
+
+export async function submit(recipe, client = sharedClient) {
+  return client.submit(await uploaded(recipe, client));
+}
+
+export async function finished({ id }, client = sharedClient) {
+  const events = [];
+  for await (const event of client.events(id)) events.push(event);
+  return { ...(await client.job(id)), events };
+}
+
+export async function runJob(recipe, client = sharedClient) {
+  const job = await finished(await submit(recipe, client), client);
+  expect(job.error).toBeNull();
+  return job;
+}
+
+export async function pulled(id) {
+  const folder = newFolder();
+  await download(sharedClient, id, folder);
+  return folder;
+}
+
+export async function weightsHash({ checkpoint }, client = sharedClient) {
+  const { files } = await client.artifact(checkpoint);
+  return files.find(({ path }) => path === "model.safetensors").sha256;
+}
