@@ -4,6 +4,7 @@ import { Progress } from "../../services/compression/progress";
 import { Random } from "../../services/compression/random";
 import { evolve } from "../../services/compression/search/evolution";
 import { searchFast } from "../../services/compression/search/fast";
+import { bestSplits } from "../../services/compression/search/knapsack";
 import { Scoreboard } from "../../services/compression/search/scoreboard";
 import { SearchSpace } from "../../services/compression/search/space";
 
@@ -91,9 +92,40 @@ describe.each([
   });
 });
 
-test("the fast search matches the paper's with a tenth of the scorings", async () => {
+/** As in real models, a unit may cost far more or less than its place in the order suggests. */
+function raggedDamage(seed) {
+  const random = new Random(seed, "costs");
+  const costs = range(8).map(() => range(12).map((unit) => (unit + 4) * random.integer(20, 180)));
+  return (allocation) => -Math.sqrt(sum(allocation.map((n, layer) => sum(costs[layer].slice(0, n)))));
+}
+
+test("the dynamic programme lists the best splits in order, as brute force does", () => {
+  const layers = fc.array(fc.array(fc.integer({ min: -50, max: 50 }), { minLength: 1, maxLength: 4 }), { minLength: 1, maxLength: 4 });
+  const property = fc.property(layers, fc.nat({ max: 8 }), (gains, shares) => {
+    const all = gains.reduce((splits, own) => splits.flatMap((split) => own.map((_, n) => [...split, n])), [[]]);
+    const gainOf = (split) => sum(split.map((n, layer) => gains[layer][n]));
+    const expected = all.filter((split) => sum(split) === shares).map(gainOf).sort((a, b) => b - a);
+    const found = bestSplits(gains, shares, 5);
+    expect(found.map(gainOf)).toEqual(expected.slice(0, 5));
+    expect(found.map(sum)).toEqual(found.map(() => shares));
+  });
+  fc.assert(property, { seed: 11, numRuns: 200 });
+});
+
+test("the fast search weighs very wide layers in strides, and still meets the budget", async () => {
+  const space = new SearchSpace([11_007, 11_007, 11_007], 9001, [11_008, 11_008, 11_008]);
+  const { allocation, scored } = await search(searchFast, space, (counts) => -sum(counts.map((n, at) => 2 ** at * n * n)));
+  expect(sum(allocation)).toBe(9001);
+  // The best shares are 4, 2 and 1 sevenths.
+  allocation.forEach((count, layer) => expect(Math.abs(count - (9001 * 2 ** (2 - layer)) / 7)).toBeLessThan(150));
+  expect(scored.length).toBeLessThan(300);
+});
+
+test.each([
+  ["smooth", damageWith([9, 2, 1, 1.5, 1.2, 2.5, 3, 5])],
+  ...range(4).map((seed) => ["ragged", raggedDamage(seed)]),
+])("on %s curves the fast search matches the paper's with a tenth of the scorings", async (_kind, fitness) => {
   const space = new SearchSpace(Array(8).fill(12), 64, Array(8).fill(16));
-  const fitness = damageWith([9, 2, 1, 1.5, 1.2, 2.5, 3, 5]);
   const [paper, fast] = [await search(evolve, space, fitness), await search(searchFast, space, fitness)];
   expect(fast.fitness).toBeGreaterThanOrEqual(paper.fitness);
   expect(fast.scored.length).toBeLessThan(paper.scored.length / 10);

@@ -76,7 +76,8 @@ describe("criteria", () => {
 
     const activity = { mean: [2, -1], meanMagnitude: [2, 3], meanSquare: [5, 10], weightNorm: [5, 1] };
     expect(CHANNEL_CRITERIA.reap(activity)).toEqual([10, 3]);
-    expect(CHANNEL_CRITERIA.fluctuation(activity)).toEqual([5, 3]);
+    expect(CHANNEL_CRITERIA.fluctuation({ ...activity, hasBias: true })).toEqual([5, 3]);
+    expectClose(CHANNEL_CRITERIA.fluctuation({ ...activity, hasBias: false }), [5 * Math.sqrt(5), Math.sqrt(10)]);
   });
 
   test("break ties by index", () => {

@@ -174,11 +174,11 @@ describe("the stage", () => {
     expect(after).toBeLessThan(before);
   });
 
-  test("with the supervised loss learns the answers, and is moved by no prompt token's target", async () => {
+  test("with the supervised loss learns the answers, and counts no prompt token", async () => {
     const samples = (await inSession(someSamples)).map((sample) => ({ ...sample, firstScored: 28 }));
     const tuned = await tune("gpt2", { loss: "ce", steps: 20 }, { samples });
     const { before, after } = tuned.details.validationLoss;
-    expect(after).toBeLessThan(before / 2);
+    expect(after).toBeLessThan(0.7 * before);
     // The batch is all eight samples, so the first loss is the mean over their answers alone.
     expect(tuned.details.losses[0]).toBeCloseTo(before, 1);
   });

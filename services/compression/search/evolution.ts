@@ -11,7 +11,7 @@ export interface EvolutionOptions extends MoveLimits {
 }
 
 /** Children of uniformly drawn elites. */
-export function breed(
+function breed(
   board: Scoreboard,
   count: number,
   options: EvolutionOptions,

@@ -1,31 +1,61 @@
-import { mean } from "../numbers";
+import { clamp, range } from "../numbers";
 import type { Progress } from "../progress";
 import type { Random } from "../random";
-import { breed, scoreGeneration, type EvolutionOptions } from "./evolution";
+import { scoreGeneration, type EvolutionOptions } from "./evolution";
 import { distinct, type Scoreboard } from "./scoreboard";
-import type { Allocation } from "./space";
+import type { Allocation, SearchSpace } from "./space";
 import { Surrogate } from "./surrogate";
 
-/** How far each round probes, as a share of a layer's units. */
-const PROBE_SHARES = [3 / 16, 2 / 16, 1 / 16, 1 / 32];
-/** How many of a surrogate's favourites are really scored. */
+/** How far the first probes are from the uniform allocation, as a share of a layer's units. */
+const FIRST_REACH = 3 / 16;
+/** Each round probes so many times, each time at so many of the most promising allocations. */
+const ROUNDS = [
+  { probings: 6, allocations: 1, progress: 0.65 },
+  { probings: 2, allocations: 3, progress: 0.8 },
+  { probings: 2, allocations: 3, progress: 0.85 },
+];
+/** In standard deviations. With much less, a count that was guessed too low is never probed. */
+const OPTIMISM = 1;
+/** How many of the surrogate's favourites are really scored. */
 const TRIALS = 4;
 /** Breeding is free beside scoring, so the surrogate chooses among this many populations. */
-const BROODS = 8;
+const BROODS = 64;
 /** Generations in a row that may find nothing better. */
 const PATIENCE = 2;
-const PROBING_SHARE = 0.85;
 
-function favourites(board: Scoreboard, surrogate: Surrogate, all: Allocation[]): Allocation[] {
-  return distinct(all)
-    .filter((allocation) => !board.has(allocation))
-    .sort((a, b) => surrogate.gainOf(b) - surrogate.gainOf(a))
-    .slice(0, TRIALS);
+function firstProbes(space: SearchSpace): Allocation[] {
+  return [-1, 1].map((direction) =>
+    space.uniform().map((count, layer) => {
+      const reach = Math.max(1, Math.round(FIRST_REACH * space.sizes[layer]));
+      return clamp(count + direction * reach, 0, space.caps[layer]);
+    }),
+  );
+}
+
+/** A child is expected to differ from its parent's true fitness by what the surrogate says. */
+function favouriteChildren(
+  board: Scoreboard,
+  surrogate: Surrogate,
+  options: EvolutionOptions,
+  random: Random,
+): Allocation[] {
+  const elites = board.leaders(options.elites).map(({ allocation, fitness }) => {
+    return { allocation, unexplained: fitness - surrogate.gainOf(allocation) };
+  });
+  const children = range(BROODS * options.population).map(() => {
+    const parent = random.pick(elites);
+    const allocation = board.space.mutate(parent.allocation, options, random);
+    return { allocation, expected: surrogate.gainOf(allocation) + parent.unexplained };
+  });
+  const bestFirst = children
+    .filter(({ allocation }) => !board.has(allocation))
+    .sort((a, b) => b.expected - a.expected);
+  return distinct(bestFirst.map(({ allocation }) => allocation)).slice(0, TRIALS);
 }
 
 /**
- * Climbs a surrogate that is fitted again around each new best allocation, then evolves from there,
- * scoring only the children that the surrogate favours.
+ * Measures each layer's curve wherever the best allocation may lie, moves to the best that the
+ * curves give, and then evolves from there, scoring only the children that they favour.
  */
 export async function searchFast(
   board: Scoreboard,
@@ -33,28 +63,32 @@ export async function searchFast(
   random: Random,
   progress: Progress,
 ): Promise<void> {
-  const { space } = board;
-  let centre = space.uniform();
-  let surrogate: Surrogate | undefined;
+  const surrogate = new Surrogate(board, board.space.uniform());
+  await surrogate.probe(firstProbes(board.space));
   let generation = 0;
+  let done = 0.2;
+  progress.report(done);
 
-  for (const share of PROBE_SHARES) {
-    const distance = Math.max(1, Math.round(share * mean(space.sizes)));
-    surrogate = await Surrogate.fit(board, centre, distance);
-    const figures = await scoreGeneration(board, generation++, surrogate.mostPromising(TRIALS));
-    progress.report((PROBING_SHARE * generation) / PROBE_SHARES.length, figures);
-    centre = board.best.allocation;
+  async function improves(members: readonly Allocation[]): Promise<boolean> {
+    const before = board.best.fitness;
+    progress.report(done, await scoreGeneration(board, generation++, members));
+    return board.best.fitness > before;
   }
 
-  let stale = 0;
-  for (let bred = 1; surrogate && bred <= options.generations && stale < PATIENCE; bred++) {
-    const before = board.best.fitness;
-    const children = breed(board, BROODS * options.population, options, random);
-    const chosen = favourites(board, surrogate, children);
-    const figures = await scoreGeneration(board, generation++, chosen);
+  for (const round of ROUNDS) {
+    for (let left = round.probings; left > 0; left--) {
+      await surrogate.probe(surrogate.mostPromising(round.allocations, OPTIMISM));
+      done += (round.progress - done) / left;
+      progress.report(done);
+    }
+    if (!(await improves(surrogate.mostPromising(TRIALS)))) break;
+    surrogate.moveTo(board.best.allocation);
+  }
+
+  for (let bred = 0, stale = 0; bred < options.generations && stale < PATIENCE; bred++) {
     // The end is not known ahead, so each generation takes a share of what is left.
-    progress.report(1 - (1 - PROBING_SHARE) / (bred + 1), figures);
-    stale = board.best.fitness > before ? 0 : stale + 1;
+    done += (1 - done) / 3;
+    stale = (await improves(favouriteChildren(board, surrogate, options, random))) ? 0 : stale + 1;
   }
   progress.report(1);
 }

@@ -1,99 +1,64 @@
-/** Near any one allocation, fitness is close to a sum of one curve for each layer. */
-import { range, sum } from "../numbers";
+import { mean, range, sum } from "../numbers";
+import { Curve } from "./curve";
+import { bestSplits } from "./knapsack";
 import type { Scoreboard } from "./scoreboard";
-import type { Allocation, SearchSpace } from "./space";
+import type { Allocation } from "./space";
 
-interface Parabola {
-  slope: number;
-  bend: number;
-}
+/** Bounds the dynamic programme. A layer with more units is weighed in strides. */
+const MAX_COUNTS_WEIGHED = 128;
 
-/** Where a layer is probed: on each side that has room. */
-function probeOffsets(count: number, cap: number, distance: number): number[] {
-  const offsets = [-Math.min(distance, count), Math.min(distance, cap - count)];
-  return offsets.filter((offset) => offset !== 0);
-}
-
-/** The parabola through the origin and up to two more points. */
-function parabolaThrough(offsets: readonly number[], gains: readonly number[]): Parabola {
-  if (offsets.length === 0) return { slope: 0, bend: 0 };
-  const chords = offsets.map((offset, index) => gains[index] / offset);
-  const bend = offsets.length === 1 ? 0 : (chords[1] - chords[0]) / (offsets[1] - offsets[0]);
-  return { slope: chords[0] - bend * offsets[0], bend };
-}
-
-interface Path {
-  offsets: number[];
-  gain: number;
-}
-
+/** Near any one allocation, its centre, fitness is close to a sum of one curve for each layer. */
 export class Surrogate {
-  private constructor(
-    private readonly space: SearchSpace,
-    private readonly centre: Allocation,
-    private readonly distance: number,
-    private readonly curves: readonly Parabola[],
-  ) {}
+  private readonly curves: readonly Curve[];
 
-  /** Scores each layer alone at `distance` from the centre, whatever that does to the budget. */
-  static async fit(board: Scoreboard, centre: Allocation, distance: number): Promise<Surrogate> {
-    const offsets = centre.map((count, layer) =>
-      probeOffsets(count, board.space.caps[layer], distance),
-    );
-    const probes = offsets.map((own, layer) =>
-      own.map((offset) => centre.with(layer, centre[layer] + offset)),
-    );
-    await board.score([centre, ...probes.flat()]);
-
-    const curves = probes.map((own, layer) => {
-      const gains = own.map((probe) => board.fitnessOf(probe) - board.fitnessOf(centre));
-      return parabolaThrough(offsets[layer], gains);
-    });
-    return new Surrogate(board.space, centre, distance, curves);
+  constructor(
+    private readonly board: Scoreboard,
+    private centre: Allocation,
+  ) {
+    this.curves = centre.map((count) => new Curve(count));
   }
 
-  private gainAt(layer: number, offset: number): number {
-    const { slope, bend } = this.curves[layer];
-    return (slope + bend * offset) * offset;
+  /** What was measured around the old centre stands until it is probed again. */
+  moveTo(centre: Allocation): void {
+    this.centre = centre;
+    this.curves.forEach((curve, layer) => curve.measureFrom(centre[layer]));
+  }
+
+  /**
+   * Scores the centre with one layer at a time set as in these allocations, whatever that does to
+   * the budget. Such a probe shares the centre's layers before it, which makes it cheap.
+   */
+  async probe(allocations: readonly Allocation[]): Promise<void> {
+    const { board, centre } = this;
+    const entries = allocations.flatMap((allocation) => [...allocation.entries()]);
+    const probes = entries.map(([layer, count]) => centre.with(layer, count));
+    const [atCentre, ...scores] = await board.score([centre, ...probes]);
+    entries.forEach(([layer, count], index) => {
+      const gain = scores[index] - atCentre;
+      if (Number.isFinite(gain)) this.curves[layer].record(count, gain);
+    });
   }
 
   /** The fitness expected of an allocation, less the centre's. */
   gainOf(allocation: Allocation): number {
-    return sum(allocation.map((count, layer) => this.gainAt(layer, count - this.centre[layer])));
+    return sum(allocation.map((count, layer) => this.curves[layer].estimate(count).gain));
   }
 
-  /** The offsets to weigh in a layer. A parabola is trusted to twice the distance of its probes. */
-  private offsetsFor(layer: number): number[] {
-    const stride = Math.max(1, Math.floor(this.distance / 3));
-    const reach = Math.floor((2 * this.distance) / stride);
-    return range(2 * reach + 1)
-      .map((index) => (index - reach) * stride)
-      .filter((offset) => {
-        const count = this.centre[layer] + offset;
-        return count >= 0 && count <= this.space.caps[layer];
-      });
-  }
+  /** Each unmeasured count is credited with `optimism` standard deviations of its error. */
+  mostPromising(count: number, optimism = 0): Allocation[] {
+    const { caps, budget } = this.board.space;
+    const surprises = this.curves.flatMap((curve) => curve.surprises());
+    const credit = surprises.length > 0 ? optimism * mean(surprises) : 0;
+    const stride = Math.max(1, Math.ceil(Math.max(...caps) / MAX_COUNTS_WEIGHED));
+    const least = this.centre.map((removed) => removed % stride);
 
-  /** The allocations within the budget that promise most, by dynamic programming over the layers. */
-  mostPromising(count: number): Allocation[] {
-    let bestByTotal = new Map<number, Path[]>([[0, [{ offsets: [], gain: 0 }]]]);
-    for (const layer of this.centre.keys()) {
-      const extended = new Map<number, Path[]>();
-      for (const offset of this.offsetsFor(layer)) {
-        const gain = this.gainAt(layer, offset);
-        for (const [total, paths] of bestByTotal) {
-          const longer = paths.map((path) => ({
-            offsets: [...path.offsets, offset],
-            gain: path.gain + gain,
-          }));
-          const rivals = [...(extended.get(total + offset) ?? []), ...longer];
-          extended.set(total + offset, rivals.sort((a, b) => b.gain - a.gain).slice(0, count));
-        }
-      }
-      bestByTotal = extended;
-    }
-    return (bestByTotal.get(0) ?? []).map(({ offsets }) =>
-      offsets.map((offset, layer) => this.centre[layer] + offset),
+    const gains = this.curves.map((curve, layer) =>
+      range(Math.floor((caps[layer] - least[layer]) / stride) + 1).map((strides) => {
+        const { gain, doubt } = curve.estimate(least[layer] + strides * stride);
+        return gain + credit * doubt;
+      }),
     );
+    const splits = bestSplits(gains, (budget - sum(least)) / stride, count);
+    return splits.map((split) => split.map((strides, layer) => least[layer] + strides * stride));
   }
 }

@@ -18,17 +18,25 @@ export const EXPERT_CRITERIA: Criteria<ExpertUsage> = {
   frequency: ({ tokens }) => tokens,
 };
 
-function meanOutputNorm({ meanMagnitude, weightNorm }: ChannelActivity): number[] {
+type Channels = ChannelActivity & { hasBias: boolean };
+
+function meanOutputNorm({ meanMagnitude, weightNorm }: Channels): number[] {
   return meanMagnitude.map((magnitude, channel) => magnitude * weightNorm[channel]);
 }
 
+/** The root mean square of what removal loses. A bias takes on the channel's mean. */
+function lostOutputNorm({ mean, meanSquare, weightNorm, hasBias }: Channels): number[] {
+  return weightNorm.map((norm, channel) => {
+    const saved = hasBias ? mean[channel] ** 2 : 0;
+    return norm * Math.sqrt(Math.max(meanSquare[channel] - saved, 0));
+  });
+}
+
 /** A channel is an expert that gets every token at weight 1, which makes REAP and EAN one order. */
-export const CHANNEL_CRITERIA: Criteria<ChannelActivity> = {
+export const CHANNEL_CRITERIA: Criteria<Channels> = {
+  fluctuation: lostOutputNorm,
   reap: meanOutputNorm,
   ean: meanOutputNorm,
-  // What is lost once a bias has taken on the channel's mean.
-  fluctuation: ({ mean, meanSquare, weightNorm }) =>
-    weightNorm.map((norm, at) => norm * Math.sqrt(Math.max(meanSquare[at] - mean[at] ** 2, 0))),
 };
 
 export function criteriaFor(units: Settings["units"]): string[] {
@@ -75,19 +83,18 @@ async function calibrateChannels(
   progress: Progress,
 ): Promise<Calibration> {
   const { session, input } = stage;
+  const mlps = input.layout.architecture.blocks.map(({ mlp }) => mlp);
+  const dense = mlps.filter((mlp) => mlp.kind === "dense");
   const activities = await stage.remember("channel activity 1", "calibration", async () => {
-    const mlps = input.layout.architecture.blocks.map(({ mlp }) => mlp);
-    const dense = mlps.filter((mlp) => mlp.kind === "dense");
     const [model, samples] = [await input.load(session), await stage.samples("calibration")];
     return measureChannelActivity(session, model, dense, samples, progress);
   });
 
   const rank = (criterion: string): RankedLayer[] =>
-    layers.map(({ block }, index) => ({
-      block,
-      scores: CHANNEL_CRITERIA[criterion](activities[index]),
-      meanActivations: activities[index].mean,
-    }));
+    layers.map(({ block }, index) => {
+      const channels = { ...activities[index], hasBias: dense[index].down.bias !== undefined };
+      return { block, scores: CHANNEL_CRITERIA[criterion](channels), meanActivations: channels.mean };
+    });
   return { rank, unvisited: {} };
 }
 

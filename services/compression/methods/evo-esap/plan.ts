@@ -18,9 +18,10 @@ const ELITES = 4;
 function settle(input: Layout, options: Given): Settings {
   const hasExperts = prunableLayers(input, "experts").length > 0;
   const units = options.units ?? (hasExperts ? "experts" : "channels");
-  const settings = {
+  const settings: Settings = {
     ...options,
     units,
+    criterion: options.criterion ?? (units === "experts" ? "reap" : "fluctuation"),
     sparsity: options.sparsity ?? DEFAULT_SPARSITY,
     granularity: options.granularity ?? (units === "experts" ? 1 : CHANNELS_PER_UNIT),
     elites: options.elites ?? Math.min(ELITES, Math.floor(options.population / 2)),
