@@ -36,8 +36,9 @@ async function describeApi(app: FastifyInstance): Promise<void> {
 }
 
 export async function buildApp(platform: Platform, token: string): Promise<FastifyInstance> {
+  const log: FastifyBaseLogger = platform.log;
   const app = Fastify({
-    loggerInstance: platform.log as FastifyBaseLogger,
+    loggerInstance: log,
     // A download link's URL is as good as a key, and stays out of the log.
     logController: new LogController({ disableRequestLogging: true }),
     forceCloseConnections: true,

@@ -25,7 +25,9 @@ async function savedAgain(input, maxShardBytes = undefined) {
 test("a header is read whole or refused, whatever is done to its file", async () => {
   const original = readFileSync(join(tinyModel("gpt2"), "model.safetensors"));
   const read = (bytes) => {
-    const folder = { read: async (_, { start, end }) => Readable.from([bytes.subarray(start, end + 1)]) };
+    const folder = {
+      read: async (_, { start, end }) => Readable.from([bytes.subarray(start, end + 1)]),
+    };
     return readHeader(folder, { path: "model.safetensors", bytes: bytes.length });
   };
   const { size } = await read(original);
@@ -36,17 +38,26 @@ test("a header is read whole or refused, whatever is done to its file", async ()
   );
   await fc.assert(truncated, { seed: 11, numRuns: 50 });
 
-  const corrupted = fc.asyncProperty(fc.nat({ max: 3000 }), fc.nat({ max: 255 }), async (at, byte) => {
-    const outcome = await read(Buffer.from(original).fill(byte, at, at + 1)).catch((error) => error);
-    expect(outcome instanceof InputError || outcome.size === size).toBe(true);
-  });
+  const corrupted = fc.asyncProperty(
+    fc.nat({ max: 3000 }),
+    fc.nat({ max: 255 }),
+    async (at, byte) => {
+      const outcome = await read(Buffer.from(original).fill(byte, at, at + 1)).catch(
+        (error) => error,
+      );
+      expect(outcome instanceof InputError || outcome.size === size).toBe(true);
+    },
+  );
   await fc.assert(corrupted, { seed: 12, numRuns: 200 });
 });
 
-test.each(["gpt2", "llama", "olmoe"])("%s, saved unchanged, is the file that transformers wrote", async (name) => {
-  const input = await openTiny(name);
-  expect(weightsOf(await savedAgain(input)).equals(weightsOf(input))).toBe(true);
-});
+test.each(["gpt2", "llama", "olmoe"])(
+  "%s, saved unchanged, is the file that transformers wrote",
+  async (name) => {
+    const input = await openTiny(name);
+    expect(weightsOf(await savedAgain(input)).equals(weightsOf(input))).toBe(true);
+  },
+);
 
 test("old names, causal masks and a second copy of a tied embedding make no difference", async () => {
   const saved = await savedAgain(await openTiny("gpt2-old"));
@@ -54,7 +65,10 @@ test("old names, causal masks and a second copy of a tied embedding make no diff
 });
 
 test("a quantized checkpoint opens again, in one file or in shards, as the same model", async () => {
-  const { output } = await runStage(await openTiny("qwen3-moe"), { method: "quantize", symmetric: false });
+  const { output } = await runStage(await openTiny("qwen3-moe"), {
+    method: "quantize",
+    symmetric: false,
+  });
   const sharded = await savedAgain(output, 60_000);
   const index = readJson(sharded.path, "model.safetensors.index.json");
   expect(new Set(Object.values(index.weight_map)).size).toBeGreaterThan(2);
@@ -85,17 +99,22 @@ test.each([
   { method: "quantize", bits: 2 },
   { method: "quantize", bits: 8, groupSize: 500, symmetric: false },
   { method: "lr-qat", bits: 2, steps: 2 },
-])("zero, constant, tiny and huge weights stay finite, and an extra head stays (%j)", async (stage) => {
-  const { output } = await runStage(await openTiny("llama-awkward"), stage);
-  await inSession((session) => verifyWeights(session, output));
-  expect((await valuesOf(output.tensor("mtp.0.weight")))[0]).toBeCloseTo(1e5, -3);
-});
+])(
+  "zero, constant, tiny and huge weights stay finite, and an extra head stays (%j)",
+  async (stage) => {
+    const { output } = await runStage(await openTiny("llama-awkward"), stage);
+    await inSession((session) => verifyWeights(session, output));
+    expect((await valuesOf(output.tensor("mtp.0.weight")))[0]).toBeCloseTo(1e5, -3);
+  },
+);
 
 test("side files arrive byte for byte", async () => {
   const input = await openTiny("llama");
   const { output } = await runStage(input, { method: "quantize" });
   const names = readdirSync(input.path).filter((name) => !/^(config|model)\./.test(name));
-  expect(names).toEqual(expect.arrayContaining(["LICENSE", "chat_template.jinja", "generation_config.json"]));
+  expect(names).toEqual(
+    expect.arrayContaining(["LICENSE", "chat_template.jinja", "generation_config.json"]),
+  );
   for (const name of names) {
     expect(readFileSync(join(output.path, name))).toEqual(readFileSync(join(input.path, name)));
   }
@@ -106,7 +125,9 @@ test.each([
   ["gpt2-misshapen", /do not match config\.json.*wpe/],
 ])("%s is refused by the tensor's name", async (name, message) => {
   const checkpoint = await openTiny(name);
-  const refusal = await inSession((session) => verifyWeights(session, checkpoint)).catch((error) => error);
+  const refusal = await inSession((session) => verifyWeights(session, checkpoint)).catch(
+    (error) => error,
+  );
   expect(refusal).toBeInstanceOf(InputError);
   expect(refusal.message).toMatch(message);
 });

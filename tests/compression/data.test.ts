@@ -41,7 +41,8 @@ describe("decoding", () => {
         const text = "x".repeat(4100) + ending;
         const bytes = save(text);
         const chunks = [bytes.subarray(0, 4096)];
-        for (let at = 4096; at < bytes.length; at += size) chunks.push(bytes.subarray(at, at + size));
+        for (let at = 4096; at < bytes.length; at += size)
+          chunks.push(bytes.subarray(at, at + size));
         expect((await all(decodeText(Readable.from(chunks), "text"))).join("")).toBe(text);
       },
     );
@@ -60,7 +61,10 @@ describe("a data file", () => {
   const expected = [{ text: "Call me Ishmaël." }, { prompt: "Who?", text: "Ahab." }];
 
   test.each(Object.keys(SAVED_AS))("gives the same records saved as %s", async (form) => {
-    const file = await open("a.JSONL", SAVED_AS[form](`\n${jsonLines(records).replace("\n", "\n \n\n")}`));
+    const file = await open(
+      "a.JSONL",
+      SAVED_AS[form](`\n${jsonLines(records).replace("\n", "\n \n\n")}`),
+    );
     expect(await all(file.records())).toEqual(expected);
   });
 
@@ -99,14 +103,25 @@ describe("samples", () => {
       const [whole] = (await tokenizerOf(session, tinyModel("olmoe"))([text], true)).tokens;
       const { samples } = await samplesOf(session, calibrationText(), "all", 16);
       expect(samples).toHaveLength(Math.floor(whole.length / 16));
-      expect(samples.flatMap(({ tokens }) => [...tokens])).toEqual(whole.slice(0, 16 * samples.length));
-      expect((await samplesOf(session, calibrationText(), 4, 16)).samples).toEqual(samples.slice(0, 4));
+      expect(samples.flatMap(({ tokens }) => [...tokens])).toEqual(
+        whole.slice(0, 16 * samples.length),
+      );
+      expect((await samplesOf(session, calibrationText(), 4, 16)).samples).toEqual(
+        samples.slice(0, 4),
+      );
     }));
 
   test("keep to their number and length, and count the records that were cut", () =>
     inSession(async (session) => {
-      const rows = Array.from({ length: 1000 }, (_, row) => ({ text: "whale ".repeat(row ? 40 : 200_000) }));
-      const { samples, cut } = await samplesOf(session, fileWith("a.jsonl", jsonLines(rows)), 4, 16);
+      const rows = Array.from({ length: 1000 }, (_, row) => ({
+        text: "whale ".repeat(row ? 40 : 200_000),
+      }));
+      const { samples, cut } = await samplesOf(
+        session,
+        fileWith("a.jsonl", jsonLines(rows)),
+        4,
+        16,
+      );
       expect(samples.map(({ tokens }) => tokens.length)).toEqual([16, 16, 16, 16]);
       expect(cut).toBe(4);
     }));
@@ -134,7 +149,9 @@ describe("samples", () => {
     const lengths = fc.array(fc.integer({ min: 2, max: 3000 }), { maxLength: 20 });
     const property = fc.property(lengths, (given) => {
       const samples = given.map((length) => ({ tokens: new Uint32Array(length), firstScored: 1 }));
-      const batches = toBatches(samples).map((batch) => batch.samples.map((one) => one.tokens.length));
+      const batches = toBatches(samples).map((batch) =>
+        batch.samples.map((one) => one.tokens.length),
+      );
       expect(batches.flat()).toEqual(given);
       for (const batch of batches.filter(({ length }) => length > 1)) {
         expect(batch.length * Math.max(...batch)).toBeLessThanOrEqual(TOKENS_PER_BATCH);

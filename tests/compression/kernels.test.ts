@@ -9,10 +9,12 @@ const signed = (shape, seed, spread) => Tensor.uniform(shape, seed).sub(0.5).mul
 const seeds = fc.nat({ max: 1e6 });
 
 test("packed codes are a stream of bits, lowest first, and unpack to themselves", async () => {
-  const rows = fc.tuple(fc.integer({ min: 1, max: 8 }), fc.integer({ min: 1, max: 40 })).chain(([bits, width]) => {
-    const row = fc.array(fc.nat({ max: 2 ** bits - 1 }), { minLength: width, maxLength: width });
-    return fc.tuple(fc.constant(bits), fc.array(row, { minLength: 1, maxLength: 3 }));
-  });
+  const rows = fc
+    .tuple(fc.integer({ min: 1, max: 8 }), fc.integer({ min: 1, max: 40 }))
+    .chain(([bits, width]) => {
+      const row = fc.array(fc.nat({ max: 2 ** bits - 1 }), { minLength: width, maxLength: width });
+      return fc.tuple(fc.constant(bits), fc.array(row, { minLength: 1, maxLength: 3 }));
+    });
   const property = fc.asyncProperty(rows, async ([bits, codes]) => {
     const expected = codes.flatMap((row) => {
       const stream = row.reduceRight((high, code) => (high << BigInt(bits)) | BigInt(code), 0n);
@@ -56,12 +58,18 @@ describe.each(["this processor's best", "portable"])("the form that is %s", (for
     inSession((session) => {
       const widths = fc.oneof(fc.integer({ min: 1, max: 40 }), fc.constantFrom(1023, 1025, 50_257));
       const spreads = fc.constantFrom(0.01, 10, 2000);
-      const property = fc.asyncProperty(widths, spreads, spreads, seeds, (width, spread, gap, seed) => {
-        const reference = signed([3, width], seed, spread).sub(100);
-        const logits = reference.add(signed([3, width], seed + 1, gap));
-        const targets = Tensor.of([0, width - 1, seed % width], "I64");
-        return expectAgreement(session, { logits, reference, targets });
-      });
+      const property = fc.asyncProperty(
+        widths,
+        spreads,
+        spreads,
+        seeds,
+        (width, spread, gap, seed) => {
+          const reference = signed([3, width], seed, spread).sub(100);
+          const logits = reference.add(signed([3, width], seed + 1, gap));
+          const targets = Tensor.of([0, width - 1, seed % width], "I64");
+          return expectAgreement(session, { logits, reference, targets });
+        },
+      );
       return fc.assert(property, { seed: 8, numRuns: 80 });
     }));
 
@@ -69,7 +77,11 @@ describe.each(["this processor's best", "portable"])("the form that is %s", (for
     inSession(async (session) => {
       const reference = Tensor.of([[1, -Infinity, 0]]);
       const targets = Tensor.of([0], "I64");
-      await expectAgreement(session, { logits: Tensor.of([[0, -Infinity, 2]]), reference, targets });
+      await expectAgreement(session, {
+        logits: Tensor.of([[0, -Infinity, 2]]),
+        reference,
+        targets,
+      });
       const { esap, kl } = divergence({ logits: Tensor.of([[0, NaN, 2]]), reference, targets });
       expect(await session.values(Tensor.stack([esap, kl]))).toEqual([NaN, NaN]);
     }));
@@ -82,18 +94,26 @@ describe.each(["this processor's best", "portable"])("the form that is %s", (for
 
   test("divergence has its reference's gradient", () =>
     inSession((session) => {
-      const property = fc.asyncProperty(fc.integer({ min: 2, max: 70 }), seeds, async (width, seed) => {
-        const [logits] = await session.trainable([signed([2, width], seed, 20)]);
-        const reference = signed([2, width], seed + 1, 20);
-        const targets = Tensor.of([1, width - 1], "I64");
-        const [native, expected] = await session.fetch(
-          ["native", "reference"].map((which) => {
-            const { kl, nll } = divergence({ logits, reference, targets }, which);
-            return kl.mul(Tensor.of([2, -1])).add(nll.mul(0.5)).sum().gradient(logits);
-          }),
-        );
-        expectClose(native.values, expected.values, 3e-6);
-      });
+      const property = fc.asyncProperty(
+        fc.integer({ min: 2, max: 70 }),
+        seeds,
+        async (width, seed) => {
+          const [logits] = await session.trainable([signed([2, width], seed, 20)]);
+          const reference = signed([2, width], seed + 1, 20);
+          const targets = Tensor.of([1, width - 1], "I64");
+          const [native, expected] = await session.fetch(
+            ["native", "reference"].map((which) => {
+              const { kl, nll } = divergence({ logits, reference, targets }, which);
+              return kl
+                .mul(Tensor.of([2, -1]))
+                .add(nll.mul(0.5))
+                .sum()
+                .gradient(logits);
+            }),
+          );
+          expectClose(native.values, expected.values, 3e-6);
+        },
+      );
       return fc.assert(property, { seed: 9, numRuns: 25 });
     }));
 
@@ -102,20 +122,30 @@ describe.each(["this processor's best", "portable"])("the form that is %s", (for
       const lengths = fc.integer({ min: 2, max: 70 });
       const powers = fc.constantFrom(1, 2, 2.4, 3, 3.5, 4, 5);
       const sizes = fc.constantFrom(1e-6, 1, 1e5);
-      const property = fc.asyncProperty(lengths, powers, sizes, seeds, async (length, power, size, seed) => {
-        const groups = signed([5, length], seed, 2).pow(3).mul(size);
-        const scale = groups.abs().max(-1).unsqueeze(-1).div(3);
-        const search = { scale, low: Tensor.of(-4), high: Tensor.of(3), power, tries: 100 };
-        // Two steps can tie to within rounding, so their errors are compared.
-        const [native, expected] = await session.fetch(
-          ["native", "reference"].map((which) => {
-            const step = bestScale(groups, search, which);
-            const error = groups.div(step).round().clamp(-4, 3).mul(step).sub(groups).div(scale);
-            return error.abs().pow(power).sum(-1).pow(1 / power);
-          }),
-        );
-        expectClose(native.values, expected.values, 1e-5);
-      });
+      const property = fc.asyncProperty(
+        lengths,
+        powers,
+        sizes,
+        seeds,
+        async (length, power, size, seed) => {
+          const groups = signed([5, length], seed, 2).pow(3).mul(size);
+          const scale = groups.abs().max(-1).unsqueeze(-1).div(3);
+          const search = { scale, low: Tensor.of(-4), high: Tensor.of(3), power, tries: 100 };
+          // Two steps can tie to within rounding, so their errors are compared.
+          const [native, expected] = await session.fetch(
+            ["native", "reference"].map((which) => {
+              const step = bestScale(groups, search, which);
+              const error = groups.div(step).round().clamp(-4, 3).mul(step).sub(groups).div(scale);
+              return error
+                .abs()
+                .pow(power)
+                .sum(-1)
+                .pow(1 / power);
+            }),
+          );
+          expectClose(native.values, expected.values, 1e-5);
+        },
+      );
       return fc.assert(property, { seed: 10, numRuns: 40 });
     }));
 });

@@ -5,7 +5,14 @@ import { InputError } from "../../services/compression/errors";
 import { checkRecipe, parseRecipe } from "../../services/compression/recipe/parse";
 import { planRecipe } from "../../services/compression/recipe/plan-recipe";
 import { localFolder } from "../../services/compression/sources/local";
-import { calibrationText, copyOfModel, fileWith, heldOutText, jsonLines, tinyModel } from "../support/fixtures";
+import {
+  calibrationText,
+  copyOfModel,
+  fileWith,
+  heldOutText,
+  jsonLines,
+  tinyModel,
+} from "../support/fixtures";
 
 const parse = (text) => parseRecipe(Buffer.from(text));
 
@@ -33,9 +40,18 @@ describe("parsing", () => {
   test.each([
     ["modle: m", 'Unknown field "modle". Did you mean "model"?'],
     ["seed: 1", 'The field "model" is missing.'],
-    ["{model: m, stages: [{method: lrqat}]}", 'stages[0].method: Unknown value "lrqat". Did you mean "lr-qat"?'],
-    ["{model: m, stages: [{method: lr-qat, group_size: 8}]}", 'stages[0]: Unknown field "group_size". Did you mean "groupSize"?'],
-    ["{model: m, stages: [{method: lr-qat, bits: 9}]}", "stages[0].bits: Must be at most 8, not 9."],
+    [
+      "{model: m, stages: [{method: lrqat}]}",
+      'stages[0].method: Unknown value "lrqat". Did you mean "lr-qat"?',
+    ],
+    [
+      "{model: m, stages: [{method: lr-qat, group_size: 8}]}",
+      'stages[0]: Unknown field "group_size". Did you mean "groupSize"?',
+    ],
+    [
+      "{model: m, stages: [{method: lr-qat, bits: 9}]}",
+      "stages[0].bits: Must be at most 8, not 9.",
+    ],
     ["{model: m, stages: [{method: lr-qat, bits: '4'}]}", 'Must be a whole number, not "4".'],
     ["{model: m, stages: [{method: evo-esap, sparsity: 25}]}", "sparsity: Must be less than 1"],
     ["{model: m, stages: [{method: evo-esap, sparsity: .nan}]}", "sparsity: Must be a number"],
@@ -54,9 +70,19 @@ describe("parsing", () => {
   });
 
   test("meets any document with a recipe or an InputError", async () => {
-    const stage = fc.record({ method: fc.constantFrom("lr-qat", "evo-esap"), bits: fc.jsonValue() });
-    const fields = { model: fc.constant("m"), data: fc.jsonValue(), stages: fc.array(fc.oneof(stage, fc.jsonValue())) };
-    const documents = fc.oneof(fc.json(), fc.record(fields, { requiredKeys: ["model"] }).map(JSON.stringify));
+    const stage = fc.record({
+      method: fc.constantFrom("lr-qat", "evo-esap"),
+      bits: fc.jsonValue(),
+    });
+    const fields = {
+      model: fc.constant("m"),
+      data: fc.jsonValue(),
+      stages: fc.array(fc.oneof(stage, fc.jsonValue())),
+    };
+    const documents = fc.oneof(
+      fc.json(),
+      fc.record(fields, { requiredKeys: ["model"] }).map(JSON.stringify),
+    );
     const property = fc.asyncProperty(fc.oneof(fc.string(), documents), async (text) => {
       const outcome = await parse(text).catch((error) => error);
       expect(outcome instanceof InputError || outcome.model === "m").toBe(true);
@@ -72,7 +98,7 @@ describe("planning", () => {
     const first = await plan({ stages: [{ method: "evo-esap" }, { method: "lr-qat", bits: 2 }] });
     expect(first.recipe.stages).toMatchObject([
       { sparsity: 0.25, units: "experts", granularity: 1, elites: 4 },
-      { symmetric: false, base: "fixed", rate: expect.any(Number) },
+      { symmetric: false, base: "float16", rate: expect.any(Number) },
     ]);
     const second = await plan(JSON.parse(JSON.stringify(first.recipe)));
     expect(second.recipe).toEqual(first.recipe);
@@ -89,10 +115,16 @@ describe("planning", () => {
   });
 
   test("reads all of an evaluation file, and warns if it is also tuned on", async () => {
-    const apart = await plan({ ...prune({}), data: { calibration: calibrationText(), evaluation: heldOutText() } });
+    const apart = await plan({
+      ...prune({}),
+      data: { calibration: calibrationText(), evaluation: heldOutText() },
+    });
     expect(apart.data.evaluation).toMatchObject({ start: 0, samples: "all" });
     expect(apart.warnings).toEqual([]);
-    const same = await plan({ ...prune({}), data: { calibration: heldOutText(), evaluation: heldOutText() } });
+    const same = await plan({
+      ...prune({}),
+      data: { calibration: heldOutText(), evaluation: heldOutText() },
+    });
     expect(same.warnings[0]).toMatch(/evaluation data is also the calibration data/);
   });
 
@@ -109,15 +141,24 @@ describe("planning", () => {
     [() => prune({ criterion: "fluctuation" }), /cannot rank experts/],
     [() => prune({ population: 4, elites: 4 }), /elites: Must be less than the population/],
     [() => ({ ...prune({ units: "experts" }), model: tinyModel("gpt2") }), /no experts/],
-    [() => ({ stages: [{ method: "quantize" }, { method: "evo-esap" }] }), /stages\[1\]: .*Prune first/],
+    [
+      () => ({ stages: [{ method: "quantize" }, { method: "evo-esap" }] }),
+      /stages\[1\]: .*Prune first/,
+    ],
     [() => ({ stages: [{ method: "quantize" }, { method: "lr-qat" }] }), /already quantized/],
     [() => ({ stages: [{ method: "quantize", groupSize: 1 }] }), /would not get smaller/],
     [() => ({ stages: [{ method: "lr-qat", rank: 0, scaleRate: 0 }] }), /nothing trains/],
     [() => ({ data: {} }), /data\.evaluation: This job needs text/],
     [() => ({ data: { evaluation: { source: heldOutText(), length: 65 } } }), /64 positions/],
-    [() => ({ data: { calibration: fileWith("a.jsonl", jsonLines([{ text: "One." }])) } }), /cannot be split/],
+    [
+      () => ({ data: { calibration: fileWith("a.jsonl", jsonLines([{ text: "One." }])) } }),
+      /cannot be split/,
+    ],
     [() => ({ data: { calibration: "/no/such/file" } }), /data\.calibration: .* does not exist/],
-    [() => ({ model: copyOfModel("gpt2", { model_type: "bert" }) }), /model: .*"bert".*not supported.*olmoe/],
+    [
+      () => ({ model: copyOfModel("gpt2", { model_type: "bert" }) }),
+      /model: .*"bert".*not supported.*olmoe/,
+    ],
     [() => ({ model: copyOfModel("gpt2", { auto_map: { AutoModel: "x.Y" } }) }), /own code/],
     [() => ({ model: copyOfModel("gpt2", { quantization_config: { bits: 4 } }) }), /another tool/],
     [() => ({ model: copyOfModel("gpt2", { espalier: { format: 2 } }) }), /format 2.*Upgrade/],
@@ -125,8 +166,14 @@ describe("planning", () => {
     [() => ({ model: copyOfModel("olmoe", { num_experts: 6 }) }), /has 8 where num_experts is 6/],
     [() => modelWith((at) => rmSync(at("config.json"))), /no config\.json/],
     [() => modelWith((at) => rmSync(at("tokenizer.json"))), /no tokenizer/],
-    [() => modelWith((at) => truncateSync(at("model.safetensors"), 50_000)), /not a whole safetensors/],
-    [() => modelWith((at) => renameSync(at("model.safetensors"), at("pytorch_model.bin"))), /pickled/],
+    [
+      () => modelWith((at) => truncateSync(at("model.safetensors"), 50_000)),
+      /not a whole safetensors/,
+    ],
+    [
+      () => modelWith((at) => renameSync(at("model.safetensors"), at("pytorch_model.bin"))),
+      /pickled/,
+    ],
   ])("refuses what cannot work (%#)", async (fields, message) => {
     const refusal = await plan(fields()).catch((error) => error);
     expect(refusal).toBeInstanceOf(InputError);

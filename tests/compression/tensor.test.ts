@@ -7,7 +7,14 @@ import { trace } from "../../services/compression/tensor/program";
 import { Session } from "../../services/compression/tensor/session";
 import { SidecarLostError } from "../../services/compression/tensor/sidecar";
 import { Tensor } from "../../services/compression/tensor/tensor";
-import { expectClose, inSession, openTiny, sidecar, someSamples, valuesOf } from "../support/sidecar";
+import {
+  expectClose,
+  inSession,
+  openTiny,
+  sidecar,
+  someSamples,
+  valuesOf,
+} from "../support/sidecar";
 
 const matrix = Tensor.of([
   [3, -4],
@@ -19,12 +26,20 @@ describe("tensors", () => {
     ["arithmetic", matrix.add(1).mul(2).sub(matrix).div(2), [2.5, -1, 1.5, 2.25]],
     ["powers", matrix.pow(2).sqrt().log().exp(), [3, 4, 1, 2.5]],
     ["rounding to even", matrix.round().clamp(null, 2), [2, -4, 1, 2]],
-    ["reductions", Tensor.stack([matrix.sum(), matrix.mean(), matrix.max(), matrix.min()]), [2.5, 0.625, 3, -4]],
+    [
+      "reductions",
+      Tensor.stack([matrix.sum(), matrix.mean(), matrix.max(), matrix.min()]),
+      [2.5, 0.625, 3, -4],
+    ],
     ["norms", matrix.norm(1).narrow(0, 0, 1), [5]],
     ["products", matrix.matmul(matrix.transpose()).select(0, 0), [25, -7]],
     ["einsum", Tensor.einsum("ii->i", matrix), [3, 2.5]],
     ["choice", Tensor.where(matrix.less(0), 0, matrix), [3, 0, 1, 2.5]],
-    ["joining", Tensor.concatenate([matrix, matrix.neg()], 1).indexSelect(0, [1]), [1, 2.5, -1, -2.5]],
+    [
+      "joining",
+      Tensor.concatenate([matrix, matrix.neg()], 1).indexSelect(0, [1]),
+      [1, 2.5, -1, -2.5],
+    ],
     ["top-k", matrix.topK(1).indices, [0, 1]],
     ["tuples", Tensor.tuple(matrix.neg(), matrix.abs()).item(1), [3, 4, 1, 2.5]],
     ["singular values", matrix.svd().s.log().sum().exp(), [11.5]],
@@ -48,7 +63,11 @@ describe("tensors", () => {
 
   test("evaluate a shared node once", () => {
     const shared = matrix.exp();
-    expect(trace([shared.add(shared), shared]).nodes.map(({ op }) => op)).toEqual(["constant", "exp", "add"]);
+    expect(trace([shared.add(shared), shared]).nodes.map(({ op }) => op)).toEqual([
+      "constant",
+      "exp",
+      "add",
+    ]);
   });
 });
 
@@ -62,7 +81,9 @@ describe("a session", () => {
     }));
 
   test("learns that the sidecar is not the one it began with", async () => {
-    await expect(sidecar.call("describe", {}, { instance: "earlier" })).rejects.toThrow(SidecarLostError);
+    await expect(sidecar.call("describe", {}, { instance: "earlier" })).rejects.toThrow(
+      SidecarLostError,
+    );
   });
 
   test("stops the sidecar's work when its signal aborts", async () => {
@@ -113,7 +134,15 @@ describe("overlays", () => {
       const halve = (module) => overlay.output(module, (output) => output.mul(0.5));
       const [first, second, third] = [0, 1, 2].map((block) => halve(`transformer.h.${block}.mlp`));
       const outside = ["transformer.wpe", "lm_head"].map(halve);
-      const candidates = [[first, third], [third], [outside[0]], [first], [], [first, second], [outside[1]]];
+      const candidates = [
+        [first, third],
+        [third],
+        [outside[0]],
+        [first],
+        [],
+        [first, second],
+        [outside[1]],
+      ];
       const apart = [];
       for (const candidate of candidates) apart.push(...(await klOf(candidate)));
       expect(new Set(apart).size).toBe(candidates.length);
@@ -126,7 +155,9 @@ describe("overlays", () => {
       const samples = await someSamples(session, 40, 64);
       samples[0] = { ...samples[0], tokens: samples[0].tokens.slice(0, 4) };
       const count = ({ mask }) => mask.sum().unsqueeze(0);
-      const probes = ["sum", "max", "concatenate"].map((reduction) => probe(site, reduction, count));
+      const probes = ["sum", "max", "concatenate"].map((reduction) =>
+        probe(site, reduction, count),
+      );
       const totals = await session.fetch(await model.observe(samples, probes));
       expect(totals.map(({ values }) => values)).toEqual([[2500], [1988], [1988, 512]]);
     }));

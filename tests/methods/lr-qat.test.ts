@@ -5,7 +5,11 @@ import { ModelConfig } from "../../services/compression/families/config";
 import { gpt2 } from "../../services/compression/families/gpt2";
 import { Layout } from "../../services/compression/formats/layout";
 import { trainedValues } from "../../services/compression/methods/lr-qat";
-import { AdaptedMatrix, baseFormat } from "../../services/compression/methods/lr-qat/adapted-matrix";
+import {
+  AdaptedMatrix,
+  baseFormat,
+} from "../../services/compression/methods/lr-qat/adapted-matrix";
+import { settle } from "../../services/compression/methods/lr-qat/options";
 import { product, range, sum } from "../../services/compression/numbers";
 import { Progress } from "../../services/compression/progress";
 import { Grid } from "../../services/compression/quantization/grid";
@@ -13,9 +17,17 @@ import { planQuantization } from "../../services/compression/quantization/quanti
 import { bytesOf } from "../../services/compression/tensor/dtype";
 import { Tensor } from "../../services/compression/tensor/tensor";
 import { rateShare } from "../../services/compression/train/train";
-import { expectClose, inSession, openTiny, runStage, someSamples, valuesOf } from "../support/sidecar";
+import {
+  expectClose,
+  inSession,
+  openTiny,
+  runStage,
+  someSamples,
+  valuesOf,
+} from "../support/sidecar";
 
-const gridOf = (bits, shape, groupSize = 0, symmetric = true) => new Grid({ bits, groupSize, symmetric }, shape);
+const gridOf = (bits, shape, groupSize = 0, symmetric = true) =>
+  new Grid({ bits, groupSize, symmetric }, shape);
 const entryBytes = (entry) => sum(Object.values(entry.encoding?.parts ?? { entry }).map(bytesOf));
 const weightsOf = ({ output }) => readFileSync(join(output.path, "model.safetensors"));
 const tune = async (model, options, setting = undefined) =>
@@ -32,7 +44,10 @@ describe("the worked checks", () => {
   test("a Q4.4 base lets a small correction move a code, and an INT-4 base does not", () =>
     inSession(async (session) => {
       const grid = gridOf(4, [1, 4]);
-      const steps = grid.inSteps(Tensor.of([[0.7, -0.33, 0.12, -0.04]]), { scale: Tensor.of(0.1), zero: 0 });
+      const steps = grid.inSteps(Tensor.of([[0.7, -0.33, 0.12, -0.04]]), {
+        scale: Tensor.of(0.1),
+        zero: 0,
+      });
       const [fixed, integer] = [baseFormat("fixed", grid), baseFormat("integer", grid)];
       const base = fixed.thaw(fixed.freeze(steps));
       expect(await session.values(fixed.freeze(steps))).toEqual([112, -53, 19, -6]);
@@ -59,16 +74,44 @@ describe("the worked checks", () => {
     ["float32", 4, 0],
     ["fixed", 4, 0.031],
     ["fixed", 3, 0.016],
-  ])("at step 0 a %s base at %i bits differs from plain rounding in %f of the codes", (base, bits, share) =>
-    inSession(async (session) => {
-      const grid = gridOf(bits, [256, 512]);
-      const matrix = Tensor.uniform(grid.shape, 1).sub(0.5);
-      const ranges = grid.ranges(matrix);
-      const adapted = await AdaptedMatrix.create(session, grid, matrix, ranges, { base, rank: 4, alpha: 1 }, 2);
-      const same = adapted.codes().equal(grid.codes(grid.inSteps(matrix, ranges)));
-      const [agreement] = await session.values(same.cast("F64").mean());
-      expectClose([1 - agreement], [share], share / 10);
-    }),
+  ])(
+    "at step 0 a %s base at %i bits differs from plain rounding in %f of the codes",
+    (base, bits, share) =>
+      inSession(async (session) => {
+        const grid = gridOf(bits, [256, 512]);
+        const matrix = Tensor.uniform(grid.shape, 1).sub(0.5);
+        const ranges = grid.ranges(matrix);
+        const adapted = await AdaptedMatrix.create(
+          session,
+          grid,
+          matrix,
+          ranges,
+          { base, rank: 4, alpha: 1 },
+          2,
+        );
+        const same = adapted.codes().equal(grid.codes(grid.inSteps(matrix, ranges)));
+        const [agreement] = await session.values(same.cast("F64").mean());
+        expectClose([1 - agreement], [share], share / 10);
+      }),
+  );
+
+  test.each([2, 4, 5, 6, 8])(
+    "at %i bits, a negligible correction moves few codes of the default base",
+    (bits) =>
+      inSession(async (session) => {
+        const grid = gridOf(bits, [256, 512]);
+        const steps = Tensor.uniform(grid.shape, 1)
+          .sub(0.5)
+          .mul(2 * grid.high);
+        const movedShare = async (base) => {
+          const format = baseFormat(base, grid);
+          const frozen = format.thaw(format.freeze(steps));
+          const same = grid.codes(frozen.add(1e-4)).equal(grid.codes(frozen.sub(1e-4)));
+          return 1 - (await session.values(same.cast("F64").mean()))[0];
+        };
+        expect(await movedShare(settle({ bits, steps: 30 }).base)).toBeLessThan(0.006);
+        if (bits < 8) expect(await movedShare("fixed")).toBeCloseTo(2 ** (bits - 8), 2);
+      }),
   );
 
   test("fixed point rounds twice", async () => {
@@ -83,7 +126,8 @@ describe("the worked checks", () => {
       const matrix = Tensor.uniform(grid.shape, 3).sub(0.5);
       const ranges = grid.ranges(matrix);
       const settings = { base: "integer", rank: 32, alpha: 2 };
-      const [a, b] = (await AdaptedMatrix.create(session, grid, matrix, ranges, settings, 0)).adapters;
+      const [a, b] = (await AdaptedMatrix.create(session, grid, matrix, ranges, settings, 0))
+        .adapters;
       const steps = grid.inSteps(matrix, ranges);
       // The rank is capped at 6, which holds all of it.
       const fit = await session.values(a.matmul(b).mul(2 / 6));
@@ -93,12 +137,26 @@ describe("the worked checks", () => {
   test("the range search picks the worked scales", async () => {
     const grid = gridOf(3, [1, 8]);
     const matrix = Tensor.of([[1, 0.45, -0.5, 0.2, -0.15, 0.12, 0.18, -0.22]]);
-    const [minMax, squares, steeper] = [undefined, 2, 3.5].map((power) => grid.ranges(matrix, power));
+    const [minMax, squares, steeper] = [undefined, 2, 3.5].map((power) =>
+      grid.ranges(matrix, power),
+    );
     const errorOf = (ranges) =>
-      grid.restore(grid.codes(grid.inSteps(matrix, ranges)), ranges).sub(matrix).pow(2).sum();
+      grid
+        .restore(grid.codes(grid.inSteps(matrix, ranges)), ranges)
+        .sub(matrix)
+        .pow(2)
+        .sum();
     // Scales are stored in 16 bits.
-    expectClose(await valuesOf(Tensor.stack([squares.scale, steeper.scale])), [0.27, 0.283333], 2e-4);
-    expectClose(await valuesOf(Tensor.stack([squares, minMax].map(errorOf))), [0.0901, 0.1324], 2e-4);
+    expectClose(
+      await valuesOf(Tensor.stack([squares.scale, steeper.scale])),
+      [0.27, 0.283333],
+      2e-4,
+    );
+    expectClose(
+      await valuesOf(Tensor.stack([squares, minMax].map(errorOf))),
+      [0.0901, 0.1324],
+      2e-4,
+    );
   });
 
   test("an asymmetric 2-bit grid uses its four levels, and holds zero", async () => {
@@ -115,13 +173,22 @@ describe("the worked checks", () => {
     expect(grids.map((grid) => entryBytes(grid.entry()))).toEqual([1_185_792, 890_880, 921_600]);
 
     const architecture = gpt2.describe(new ModelConfig({}));
-    const shapes = [[768, 2304], [768, 768], [768, 3072], [3072, 768]];
+    const shapes = [
+      [768, 2304],
+      [768, 768],
+      [768, 3072],
+      [3072, 768],
+    ];
     const linears = architecture.blocks.flatMap((block) =>
       block.linears.map(({ weight }, index) => [weight, { dtype: "F32", shape: shapes[index] }]),
     );
     const rest = 124_439_808 - sum(linears.map(([, { shape }]) => product(shape)));
     const entries = new Map([...linears, ["rest", { dtype: "F32", shape: [rest] }]]);
-    const planned = planQuantization(new Layout({}, architecture, entries), { bits: 4, groupSize: 0, symmetric: true });
+    const planned = planQuantization(new Layout({}, architecture, entries), {
+      bits: 4,
+      groupSize: 0,
+      symmetric: true,
+    });
     expect(trainedValues(planned.linears, 32)).toEqual({ adapters: 4_718_592, scales: 82_944 });
     expect(sum(linears.map(([name]) => entryBytes(planned.layout.entry(name))))).toBe(42_633_216);
     expect(sum([...planned.layout.entries.values()].map(entryBytes))).toBe(121_643_520);
@@ -151,31 +218,46 @@ describe("the stage", () => {
   test("gives the same weights again, with or without checkpointing, and others for another seed", async () => {
     const first = weightsOf(await tune("olmoe", { steps: 5 }));
     expect(weightsOf(await tune("olmoe", { steps: 5 })).equals(first)).toBe(true);
-    expect(weightsOf(await tune("olmoe", { steps: 5, checkpointing: false })).equals(first)).toBe(true);
+    expect(weightsOf(await tune("olmoe", { steps: 5, checkpointing: false })).equals(first)).toBe(
+      true,
+    );
     expect(weightsOf(await tune("olmoe", { steps: 5 }, { seed: 1 })).equals(first)).toBe(false);
   });
 
   test("with no steps and min-max ranges is plain rounding", async () => {
     const rounded = await runStage(await openTiny("gpt2"), { method: "quantize" });
-    expect(weightsOf(await tune("gpt2", { steps: 0, ranges: "minmax" })).equals(weightsOf(rounded))).toBe(true);
+    expect(
+      weightsOf(await tune("gpt2", { steps: 0, ranges: "minmax" })).equals(weightsOf(rounded)),
+    ).toBe(true);
   });
 
   test("at its default rates beats scales alone, which beat searched ranges, which beat min-max", async () => {
-    const variants = [{ steps: 30 }, { steps: 30, rank: 0 }, { steps: 0, ranges: "auto" }, { steps: 0, ranges: "minmax" }];
+    const variants = [
+      { steps: 30 },
+      { steps: 30, rank: 0 },
+      { steps: 0, ranges: "auto" },
+      { steps: 0, ranges: "minmax" },
+    ];
     const kls = [];
     for (const variant of variants) {
-      kls.push((await judge("llama", await tune("llama", { bits: 3, groupSize: 0, ...variant }))).kl);
+      kls.push(
+        (await judge("llama", await tune("llama", { bits: 3, groupSize: 0, ...variant }))).kl,
+      );
     }
     expect(kls).toEqual([...new Set(kls)].sort((a, b) => a - b));
   });
 
-  test.each(["integer", "bfloat16"])("trains on a base of %s", async (base) => {
-    const { before, after } = (await tune("qwen3-moe", { base, bits: 3, steps: 12 })).details.validationLoss;
+  test.each(["fixed", "integer", "bfloat16"])("trains on a base of %s", async (base) => {
+    const { before, after } = (await tune("qwen3-moe", { base, bits: 3, steps: 12 })).details
+      .validationLoss;
     expect(after).toBeLessThan(before);
   });
 
   test("with the supervised loss learns the answers, and counts no prompt token", async () => {
-    const samples = (await inSession(someSamples)).map((sample) => ({ ...sample, firstScored: 28 }));
+    const samples = (await inSession(someSamples)).map((sample) => ({
+      ...sample,
+      firstScored: 28,
+    }));
     const tuned = await tune("gpt2", { loss: "ce", steps: 20 }, { samples });
     const { before, after } = tuned.details.validationLoss;
     expect(after).toBeLessThan(0.7 * before);

@@ -11,10 +11,18 @@ let server, service, database;
 beforeAll(async () => {
   const home = (process.env.ESPALIER_HOME = newFolder());
   server = await embeddedPostgres(home);
-  service = new Service(server.spec, { logFile: join(home, "log"), detached: false, onRestart() {} });
+  service = new Service(server.spec, {
+    logFile: join(home, "log"),
+    detached: false,
+    onRestart() {},
+  });
   await service.ready(new AbortController().signal);
   // As when a gateway and its workers start together.
-  [database] = await Promise.all([openDatabase(server.url), migrate(server.url), migrate(server.url)]);
+  [database] = await Promise.all([
+    openDatabase(server.url),
+    migrate(server.url),
+    migrate(server.url),
+  ]);
 });
 
 afterAll(async () => {
@@ -39,9 +47,12 @@ function declaredInSchema() {
   const [columns, indexes] = [[], []];
   for (const [, table, body] of schema.matchAll(/^model (\w+) \{([^}]*)^\}/gm)) {
     indexes.push(`${table}_pkey`);
-    for (const [, name, type, optional, rest] of body.matchAll(/^ {2}(\w+) +([\w[\]]+)(\??)(.*)$/gm)) {
+    for (const [, name, type, optional, rest] of body.matchAll(
+      /^ {2}(\w+) +([\w[\]]+)(\??)(.*)$/gm,
+    )) {
       const isNullable = optional === "?" || type.endsWith("[]");
-      if (type in SQL_TYPES) columns.push(`${table}.${name} ${SQL_TYPES[type]} ${isNullable ? "YES" : "NO"}`);
+      if (type in SQL_TYPES)
+        columns.push(`${table}.${name} ${SQL_TYPES[type]} ${isNullable ? "YES" : "NO"}`);
       if (rest.includes("@unique")) indexes.push(`${table}_${name}_key`);
     }
     for (const [, names] of body.matchAll(/@@index\(\[(.*)\]\)/g)) {
@@ -65,7 +76,9 @@ test("the migrations make the columns and indexes that the schema declares", asy
 test("a job's events have no gaps, its progress never falls, and a past step cannot write", async () => {
   const jobs = new Jobs(database, { announce() {} });
   const { id } = await jobs.create({ name: "a", plan: {}, requestDigest: "d" });
-  const reports = [0.5, 0.2, 0.7, 0.1].map((progress) => jobs.record({ id, step: 0 }, {}, { progress }));
+  const reports = [0.5, 0.2, 0.7, 0.1].map((progress) =>
+    jobs.record({ id, step: 0 }, {}, { progress }),
+  );
   expect(await Promise.all(reports)).toEqual([true, true, true, true]);
   expect(await jobs.record({ id, step: 0 }, {}, { steps: [{ by: "first" }] })).toBe(true);
   expect(await jobs.record({ id, step: 0 }, {}, { steps: [{ by: "second" }] })).toBe(false);
@@ -76,7 +89,11 @@ test("a job's events have no gaps, its progress never falls, and a past step can
   const progress = events.map(({ data }) => data.progress);
   expect(events.map(({ number }) => number)).toEqual([1, 2, 3, 4, 5, 6, 7]);
   expect(progress).toEqual(progress.toSorted());
-  expect(await jobs.find(id)).toMatchObject({ status: "cancelled", progress: 0.7, steps: [{ by: "first" }] });
+  expect(await jobs.find(id)).toMatchObject({
+    status: "cancelled",
+    progress: 0.7,
+    steps: [{ by: "first" }],
+  });
 });
 
 test("a database that a newer release wrote is refused", async () => {

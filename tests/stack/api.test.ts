@@ -2,14 +2,27 @@ import { createHash, randomUUID } from "node:crypto";
 import { Access } from "../../services/gateway/access";
 import { eventually } from "../support/cli";
 import { copyOfModel, fileWith } from "../support/fixtures";
-import { finished, gateway, request, runJob, sharedClient, submit, tinyRecipe, uploaded } from "../support/stack";
+import {
+  finished,
+  gateway,
+  request,
+  runJob,
+  sharedClient,
+  submit,
+  tinyRecipe,
+  uploaded,
+} from "../support/stack";
 
 const quick = tinyRecipe("olmoe", [{ method: "quantize", bits: 6 }]);
 const endless = tinyRecipe("olmoe", [{ method: "lr-qat", steps: 1_000_000, ranges: "minmax" }]);
 
 function post(path, body, headers = {}) {
   const text = typeof body === "string" ? body : JSON.stringify(body);
-  return request(path, { method: "POST", body: text, headers: { "content-type": "application/json", ...headers } });
+  return request(path, {
+    method: "POST",
+    body: text,
+    headers: { "content-type": "application/json", ...headers },
+  });
 }
 
 async function expectProblem(responding, status, detail) {
@@ -35,11 +48,16 @@ describe("access", () => {
     for (const [path, operations] of Object.entries({ ...paths, "/openapi.json": { get: {} } })) {
       for (const method of Object.keys(operations)) {
         const headers = { authorization: "Bearer wrong" };
-        const { status } = await request(path.replace(/\{\w+\}/, "0".repeat(64)), { method, headers });
+        const { status } = await request(path.replace(/\{\w+\}/, "0".repeat(64)), {
+          method,
+          headers,
+        });
         if (status !== 401) open.push(`${method} ${path} ${status}`);
       }
     }
-    expect(Object.keys(paths)).toEqual(expect.arrayContaining(["/v1/jobs", "/v1/jobs/{id}/events"]));
+    expect(Object.keys(paths)).toEqual(
+      expect.arrayContaining(["/v1/jobs", "/v1/jobs/{id}/events"]),
+    );
     expect(open.sort()).toEqual([
       "get /healthz 200",
       "get /readyz 200",
@@ -57,7 +75,11 @@ describe("access", () => {
     expect((await fetch(file.url, { method: "HEAD" })).headers.get("content-length")).toBe("16");
 
     const part = await fetch(file.url, { headers: { range: "bytes=8-" } });
-    expect([part.status, part.headers.get("content-range"), await part.text()]).toEqual([206, "bytes 8-15/16", "Ishmael."]);
+    expect([part.status, part.headers.get("content-range"), await part.text()]).toEqual([
+      206,
+      "bytes 8-15/16",
+      "Ishmael.",
+    ]);
     await expectProblem(fetch(file.url, { headers: { range: "bytes=16-" } }), 416, /16 bytes/);
 
     const [other] = (await (await artifactOf("A secret.")).json()).files;
@@ -76,41 +98,58 @@ describe("access", () => {
 });
 
 describe("bad requests", () => {
-  test.each(["../a", "/etc/passwd", "a/../../b", "a\\b", "a\u0000", ""])("the path %j is refused", (path) =>
-    expectProblem(artifactOf("x", path), 422, /not allowed/),
+  test.each(["../a", "/etc/passwd", "a/../../b", "a\\b", "a\u0000", ""])(
+    "the path %j is refused",
+    (path) => expectProblem(artifactOf("x", path), 422, /not allowed/),
   );
 
   test("a manifest may name only what was uploaded", () => {
     const files = [{ path: "a.txt", sha256: "1".repeat(64) }];
-    return expectProblem(post("/v1/artifacts", { kind: "dataset", files }), 422, /not been uploaded/);
+    return expectProblem(
+      post("/v1/artifacts", { kind: "dataset", files }),
+      422,
+      /not been uploaded/,
+    );
   });
 
   test("a recipe that cannot work is refused at submission, and makes no job", async () => {
     const good = await uploaded(quick);
     const before = (await sharedClient.jobs(1)).items;
     const send = (fields) => post("/v1/jobs", { ...good, ...fields });
-    const sendFile = async (name, content) => send(await uploaded({ ...quick, data: { calibration: fileWith(name, content) } }));
+    const sendFile = async (name, content) =>
+      send(await uploaded({ ...quick, data: { calibration: fileWith(name, content) } }));
 
     await expectProblem(post("/v1/jobs", "{"), 400, /not valid JSON/);
     await expectProblem(request("/v1/jobs", { method: "POST" }), 400, /A recipe is an object/);
     await expectProblem(post("/v1/jobs", " ".repeat(300_000)), 413, /256 KiB/);
     await expectProblem(send({ stages: [{ method: "gptq" }] }), 400, /Unknown value "gptq"/);
-    await expectProblem(send({ stages: [{ method: "evo-esap", sparsity: 0.95 }] }), 422, /sparsity/);
+    await expectProblem(
+      send({ stages: [{ method: "evo-esap", sparsity: 0.95 }] }),
+      422,
+      /sparsity/,
+    );
     await expectProblem(send({ model: quick.model }), 422, /reads no path or URL/);
     await expectProblem(send({ model: gateway.ESPALIER_URL }), 422, /reads no path or URL/);
     await expectProblem(send({ model: "hf:a/../b" }), 422, /not a hub name/);
     await expectProblem(send({ model: "artifact:missing" }), 422, /no artifact missing/);
     await expectProblem(send({ model: good.data.calibration.source }), 422, /is a dataset/);
-    await expectProblem(send(await uploaded({ ...quick, model: copyOfModel("gpt2", { model_type: "t5" }) })), 422, /"t5"/);
+    await expectProblem(
+      send(await uploaded({ ...quick, model: copyOfModel("gpt2", { model_type: "t5" }) })),
+      422,
+      /"t5"/,
+    );
     await expectProblem(sendFile("a.txt", ""), 422, /data\.calibration: a\.txt is empty/);
     await expectProblem(sendFile("a.jsonl", '{"text": "a"}\n{'), 422, /line 2/);
     expect((await sharedClient.jobs(1)).items).toEqual(before);
   });
 
-  test.each(["/v1/jobs/none", "/v1/jobs/%00", "/v1/jobs/none/events", "/v1/artifacts/none", "/v1/none"])(
-    "%s is not found",
-    (path) => expectProblem(request(path), 404, /There is no/),
-  );
+  test.each([
+    "/v1/jobs/none",
+    "/v1/jobs/%00",
+    "/v1/jobs/none/events",
+    "/v1/artifacts/none",
+    "/v1/none",
+  ])("%s is not found", (path) => expectProblem(request(path), 404, /There is no/));
 });
 
 describe("jobs", () => {
@@ -132,7 +171,9 @@ describe("jobs", () => {
   });
 
   test("events tell each step, resume after an id, and close after the last", async () => {
-    const { id, events } = await runJob(tinyRecipe("olmoe", [{ method: "lr-qat", steps: 3, bits: 7 }]));
+    const { id, events } = await runJob(
+      tinyRecipe("olmoe", [{ method: "lr-qat", steps: 3, bits: 7 }]),
+    );
     const progress = events.map((event) => event.progress);
     expect(progress).toEqual(progress.toSorted((a, b) => a - b));
     expect([events[0], events.at(-1)]).toMatchObject([
@@ -148,7 +189,8 @@ describe("jobs", () => {
 
   test("lists come in pages, newest first", async () => {
     const ids = [];
-    for (const name of ["one", "two", "<b>three</b>'; --"]) ids.unshift((await runJob({ ...quick, name })).id);
+    for (const name of ["one", "two", "<b>three</b>'; --"])
+      ids.unshift((await runJob({ ...quick, name })).id);
     const first = await (await request("/v1/jobs?limit=2")).json();
     const second = await (await request(`/v1/jobs?limit=1&cursor=${first.next}`)).json();
     expect([...first.items, ...second.items].map(({ id }) => id)).toEqual(ids);
@@ -161,10 +203,15 @@ describe("jobs", () => {
     const [running, queued] = [await submit(endless), await submit({ ...endless, seed: 1 })];
     for await (const event of sharedClient.events(running.id)) if (event.figures?.step === 2) break;
     const workers = async () => (await (await request("/v1/workers")).json()).items;
-    expect(await workers()).toMatchObject([{ job: running.id, pid: expect.any(Number), device: expect.any(String) }]);
+    expect(await workers()).toMatchObject([
+      { job: running.id, pid: expect.any(Number), device: expect.any(String) },
+    ]);
 
     for (const job of [queued, running]) {
-      expect(await sharedClient.cancel(job.id)).toMatchObject({ status: "cancelled", checkpoint: null });
+      expect(await sharedClient.cancel(job.id)).toMatchObject({
+        status: "cancelled",
+        checkpoint: null,
+      });
     }
     await eventually(async () => (await workers())[0].job === null);
     const next = await runJob(quick);
@@ -174,8 +221,13 @@ describe("jobs", () => {
   test("a failed job keeps its error and its log, and is not tried again", async () => {
     const job = await finished(await submit(tinyRecipe("gpt2-nan", [{ method: "evo-esap" }])));
     const message = expect.stringMatching(/c_fc\.weight holds NaN/);
-    expect(job).toMatchObject({ status: "failed", error: { kind: "input", step: "prepare", message } });
-    expect(job.events.filter(({ type }) => type === "log")).toMatchObject([{ level: "error", message }]);
+    expect(job).toMatchObject({
+      status: "failed",
+      error: { kind: "input", step: "prepare", message },
+    });
+    expect(job.events.filter(({ type }) => type === "log")).toMatchObject([
+      { level: "error", message },
+    ]);
   });
 });
 

@@ -9,7 +9,9 @@ const STAGES = [
 const recipe = tinyRecipe("gpt2", STAGES);
 const withData = (data) => ({ ...recipe, data: { ...recipe.data, ...data } });
 const withText = (content) =>
-  withData({ calibration: { ...recipe.data.calibration, source: fileWith("other-name.txt", content) } });
+  withData({
+    calibration: { ...recipe.data.calibration, source: fileWith("other-name.txt", content) },
+  });
 const text = readFileSync(calibrationText(), "utf8");
 
 let first;
@@ -27,25 +29,39 @@ test.each([
   ["nothing", () => recipe, [true, true]],
   ["the job's and the file's names", () => ({ ...withText(text), name: "another" }), [true, true]],
   ["the defaults, written out", () => first.recipe, [true, true]],
-  ["the evaluation", () => withData({ evaluation: { source: heldOutText(), samples: 3 } }), [true, true]],
-  ["the last stage", () => ({ ...recipe, stages: [STAGES[0], { ...STAGES[1], bits: 3 }] }), [true, false]],
+  [
+    "the evaluation",
+    () => withData({ evaluation: { source: heldOutText(), samples: 3 } }),
+    [true, true],
+  ],
+  [
+    "the last stage",
+    () => ({ ...recipe, stages: [STAGES[0], { ...STAGES[1], bits: 3 }] }),
+    [true, false],
+  ],
   ["the training data", () => withData({ training: { samples: 5 } }), [true, false]],
   ["one word of the text", () => withText(text.replace("Ishmael", "Ahab")), [false, false]],
   ["one weight", () => ({ ...recipe, model: tinyModel("gpt2-changed") }), [false, false]],
-])("after a change of %s, the stages come from the cache as they should", async (_name, change, cached) => {
-  const job = await runJob(change());
-  expect(job.report.stages.map((stage) => stage.cached)).toEqual(cached);
-  expect((await weightsHash(job)) === (await weightsHash(first))).toBe(cached[1]);
-});
+])(
+  "after a change of %s, the stages come from the cache as they should",
+  async (_name, change, cached) => {
+    const job = await runJob(change());
+    expect(job.report.stages.map((stage) => stage.cached)).toEqual(cached);
+    expect((await weightsHash(job)) === (await weightsHash(first))).toBe(cached[1]);
+  },
+);
 
 test("text saved another way is computed again, to the same weights", async () => {
-  const job = await runJob(withText(Buffer.from(`\ufeff${text.replaceAll("\n", "\r\n")}`, "utf16le")));
+  const job = await runJob(
+    withText(Buffer.from(`\ufeff${text.replaceAll("\n", "\r\n")}`, "utf16le")),
+  );
   expect(job.report.stages[0].cached).toBe(false);
   expect(await weightsHash(job)).toBe(await weightsHash(first));
 });
 
 test("another sparsity shares the calibration", async () => {
-  const calibrates = ({ events }) => events.some((e) => e.activity === "calibrating" && e.fraction > 0);
+  const calibrates = ({ events }) =>
+    events.some((e) => e.activity === "calibrating" && e.fraction > 0);
   const data = { ...recipe.data, calibration: { ...recipe.data.calibration, samples: 11 } };
   const at = (sparsity) => runJob({ ...recipe, data, stages: [{ ...STAGES[0], sparsity }] });
   expect([calibrates(await at(0.2)), calibrates(await at(0.5))]).toEqual([true, false]);
@@ -68,10 +84,20 @@ test("a checkpoint can be the next job's model", async () => {
 });
 
 test("too few samples, cut records and heavy damage are warned of", async () => {
-  const rows = Array.from({ length: 10 }, (_, row) => ({ prompt: `Part ${row}?`, answer: text.slice(row * 90, row * 90 + 90) }));
-  const data = { calibration: { source: fileWith("a.jsonl", jsonLines(rows)), samples: 50, length: 16 } };
-  const stages = [{ method: "evo-esap", sparsity: 0.8 }, { method: "quantize", bits: 2 }];
+  const rows = Array.from({ length: 10 }, (_, row) => ({
+    prompt: `Part ${row}?`,
+    answer: text.slice(row * 90, row * 90 + 90),
+  }));
+  const data = {
+    calibration: { source: fileWith("a.jsonl", jsonLines(rows)), samples: 50, length: 16 },
+  };
+  const stages = [
+    { method: "evo-esap", sparsity: 0.8 },
+    { method: "quantize", bits: 2 },
+  ];
   const { report } = await runJob(tinyRecipe("llama-bias", stages, { data }));
   expect(report.data).toMatchObject({ calibration: { samples: 9 }, evaluation: { samples: 1 } });
-  expect(report.warnings.join("\n")).toMatch(/only 9 samples, of the 50[^]*cut to 16 tokens[^]*Heavy damage/);
+  expect(report.warnings.join("\n")).toMatch(
+    /only 9 samples, of the 50[^]*cut to 16 tokens[^]*Heavy damage/,
+  );
 });

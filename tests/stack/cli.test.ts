@@ -1,7 +1,14 @@
 import { cpSync, existsSync, readdirSync, readFileSync, writeFileSync } from "node:fs";
 import { dirname, join } from "node:path";
 import { descendantsOf, eventually, runCli, startCli, survivorsOf } from "../support/cli";
-import { calibrationText, copyOfModel, fileWith, newFolder, readJson, tinyModel } from "../support/fixtures";
+import {
+  calibrationText,
+  copyOfModel,
+  fileWith,
+  newFolder,
+  readJson,
+  tinyModel,
+} from "../support/fixtures";
 import { COMMIT, startHub } from "../support/hub";
 import { gateway, sharedClient, tinyRecipe } from "../support/stack";
 
@@ -11,7 +18,10 @@ const endless = tinyRecipe("gpt2", [{ method: "lr-qat", steps: 1_000_000, ranges
 
 describe("with a gateway", () => {
   test("run takes paths from beside its recipe, and replaces an earlier result whole", async () => {
-    const recipe = fileWith("a b.yaml", "model: ./m\ndata: {calibration: {source: t.txt, length: 32}}\nstages: [{method: quantize}]");
+    const recipe = fileWith(
+      "a b.yaml",
+      "model: ./m\ndata: {calibration: {source: t.txt, length: 32}}\nstages: [{method: quantize}]",
+    );
     cpSync(tinyModel("llama"), join(dirname(recipe), "m"), { recursive: true });
     cpSync(calibrationText(), join(dirname(recipe), "t.txt"));
     const out = join(newFolder(), "new/result");
@@ -19,13 +29,20 @@ describe("with a gateway", () => {
     const first = await runCli(["run", recipe, "--out", out], gateway);
     expect(first.code).toBe(0);
     expect(first.stderr).toMatch(/quantize +\[#+\] 100%/);
-    expect(first.stdout).toMatch(/Perplexity[^]*from_pretrained\(".*result", trust_remote_code=True\)/);
+    expect(first.stdout).toMatch(
+      /Perplexity[^]*from_pretrained\(".*result", trust_remote_code=True\)/,
+    );
 
     writeFileSync(join(out, "notes.txt"), "mine");
-    const second = await runCli(["run", recipeFile(tinyRecipe("qwen3-moe", [])), "--out", out, "--json"], gateway);
+    const second = await runCli(
+      ["run", recipeFile(tinyRecipe("qwen3-moe", [])), "--out", out, "--json"],
+      gateway,
+    );
     expect(JSON.parse(second.stdout).report).toEqual(readJson(out, "report.json"));
     const added = ["README.md", "notes.txt", "recipe.json", "report.json"];
-    expect(readdirSync(out).sort()).toEqual([...readdirSync(tinyModel("qwen3-moe")), ...added].sort());
+    expect(readdirSync(out).sort()).toEqual(
+      [...readdirSync(tinyModel("qwen3-moe")), ...added].sort(),
+    );
   });
 
   test("push prints an id that pull fetches, and leaves code and pickles behind", async () => {
@@ -56,7 +73,10 @@ describe("with a gateway", () => {
 
   test("bad input that only the worker finds exits with 2, and a wrong key with 1", async () => {
     const args = ["run", recipeFile(tinyRecipe("gpt2-nan", [])), "--out", newFolder()];
-    expect(await runCli(args, gateway)).toMatchObject({ code: 2, stderr: expect.stringMatching(/holds NaN/) });
+    expect(await runCli(args, gateway)).toMatchObject({
+      code: 2,
+      stderr: expect.stringMatching(/holds NaN/),
+    });
     const refused = await runCli(["jobs"], { ...gateway, ESPALIER_TOKEN: "wrong" });
     expect(refused).toMatchObject({ code: 1, stderr: expect.stringMatching(/ESPALIER_TOKEN/) });
   });
@@ -64,11 +84,30 @@ describe("with a gateway", () => {
 
 describe("with no gateway", () => {
   test.each([
-    [() => ["run", recipeFile({ ...quantized, stages: [{ method: "prune" }] }), "--out", newFolder()], /"prune"/],
-    [() => ["run", recipeFile({ ...quantized, data: { calibration: fileWith("a.txt", "") } }), "--out", newFolder()], /empty/],
+    [
+      () => [
+        "run",
+        recipeFile({ ...quantized, stages: [{ method: "prune" }] }),
+        "--out",
+        newFolder(),
+      ],
+      /"prune"/,
+    ],
+    [
+      () => [
+        "run",
+        recipeFile({ ...quantized, data: { calibration: fileWith("a.txt", "") } }),
+        "--out",
+        newFolder(),
+      ],
+      /empty/,
+    ],
     [() => ["run", recipeFile(quantized), "--out", tinyModel("gpt2")], /would be overwritten/],
     [() => ["run", recipeFile(quantized)], /--out/],
-    [() => ["plan", recipeFile(tinyRecipe("olmoe", [{ method: "evo-esap", sparsity: 0.99 }]))], /sparsity/],
+    [
+      () => ["plan", recipeFile(tinyRecipe("olmoe", [{ method: "evo-esap", sparsity: 0.99 }]))],
+      /sparsity/,
+    ],
     [() => ["plan", "missing.yaml"], /no recipe file/],
     [() => ["push", newFolder()], /no config\.json/],
     [() => ["up", "--port", "http"], /whole number/],
@@ -85,22 +124,35 @@ describe("with no gateway", () => {
     const recipe = recipeFile({ ...quantized, model: "hf:tiny/model" });
     try {
       const planned = JSON.parse((await runCli(["plan", recipe, "--json"], settings)).stdout);
-      const wholeWeights = () => hub.requests.filter(({ pathname, range }) => /\.(safetensors|bin)$/.test(pathname) && !range);
+      const wholeWeights = () =>
+        hub.requests.filter(
+          ({ pathname, range }) => /\.(safetensors|bin)$/.test(pathname) && !range,
+        );
       expect(wholeWeights()).toEqual([]);
 
       const out = newFolder();
       const running = startCli(["run", recipe, "--out", out], settings);
-      await eventually(() => running.output.stderr.includes("Submitted") || running.child.exitCode !== null);
+      await eventually(
+        () => running.output.stderr.includes("Submitted") || running.child.exitCode !== null,
+      );
       const children = descendantsOf(running.child.pid);
       expect((await running.finished).code).toBe(0);
-      expect(children.map(({ command }) => command).join("\n")).toMatch(/postgres[^]*valkey[^]*espalier_sidecar/);
+      expect(children.map(({ command }) => command).join("\n")).toMatch(
+        /postgres[^]*valkey[^]*espalier_sidecar/,
+      );
       expect(survivorsOf(children)).toEqual([]);
       expect(wholeWeights()).toHaveLength(1);
       expect(readJson(out, "recipe.json").model).toBe(`hf:tiny/model@${COMMIT}`);
       expect(readJson(out, "report.json").result.bytes / planned.result.bytes).toBeCloseTo(1, 2);
 
-      const missing = await runCli(["plan", recipeFile({ ...quantized, model: "hf:tiny/model@v9" })], settings);
-      expect(missing).toMatchObject({ code: 2, stderr: expect.stringMatching(/tiny\/model@v9.*404/) });
+      const missing = await runCli(
+        ["plan", recipeFile({ ...quantized, model: "hf:tiny/model@v9" })],
+        settings,
+      );
+      expect(missing).toMatchObject({
+        code: 2,
+        stderr: expect.stringMatching(/tiny\/model@v9.*404/),
+      });
     } finally {
       hub.close();
     }
@@ -112,8 +164,13 @@ describe("with no gateway", () => {
     await eventually(() => running.output.stderr.includes("training"));
     const children = descendantsOf(running.child.pid);
     process.kill(-running.child.pid, "SIGINT");
-    expect(await running.finished).toMatchObject({ code: 1, stderr: expect.stringMatching(/is cancelled/) });
+    expect(await running.finished).toMatchObject({
+      code: 1,
+      stderr: expect.stringMatching(/is cancelled/),
+    });
     expect(survivorsOf(children)).toEqual([]);
-    expect(JSON.parse((await runCli(["jobs", "--json"], settings)).stdout).items).toMatchObject([{ status: "cancelled" }]);
+    expect(JSON.parse((await runCli(["jobs", "--json"], settings)).stdout).items).toMatchObject([
+      { status: "cancelled" },
+    ]);
   });
 });

@@ -19,12 +19,23 @@ const CASES = [
   { model: "olmoe", stages: [even], dtype: "bfloat16", isStock: true },
   { model: "qwen3-moe", stages: [uneven], dtype: "float32" },
   { model: "qwen3-moe", stages: [even], dtype: "float32", isStock: true },
-  { model: "qwen3-moe", stages: [{ ...even, units: "channels" }, uneven, tune({ bits: 2 })], dtype: "float32" },
+  {
+    model: "qwen3-moe",
+    stages: [{ ...even, units: "channels" }, uneven, tune({ bits: 2 })],
+    dtype: "float32",
+  },
   { model: "gpt2-old", stages: [uneven], dtype: "float32" },
   { model: "gpt2", stages: [even], dtype: "float32", isStock: true },
   { model: "gpt2-old", stages: [uneven, tune({ bits: 4, loss: "ce" })], dtype: "float32" },
   { model: "llama", stages: [uneven], dtype: "float16" },
-  { model: "llama", stages: [{ ...uneven, granularity: 23 }, { method: "quantize", bits: 5 }], dtype: "float16" },
+  {
+    model: "llama",
+    stages: [
+      { ...uneven, granularity: 23 },
+      { method: "quantize", bits: 5 },
+    ],
+    dtype: "float16",
+  },
   { model: "llama-bias", stages: [uneven], dtype: "float32" },
   { model: "qwen3-moe", stages: [], dtype: "float32", isStock: true },
 ];
@@ -56,44 +67,58 @@ const described = CASES.map((one, index) => {
   return { ...one, index, methods: one.stages.map(({ method }) => method) };
 });
 
-describe.each(described)("$index: $model after $methods", ({ index, stages, methods, dtype, isStock = false }) => {
-  test("loads with only torch and transformers, and gives the evaluated logits and figures", () => {
-    const { loaded, report } = results[index];
-    const { result, fingerprint } = report;
-    expect(loaded).toMatchObject({ missing: [], ownDtype: `torch.${dtype}`, generated: 4 });
-    expect(loaded.unexpected).toEqual([]);
-    expect(loaded.parentClass).not.toMatch(/Espalier/);
-    expect(loaded.resavedGap).toBeLessThan(1e-5);
-    expect(fingerprint.tokens).toEqual(loaded.tokens.slice(0, 9));
-    expectClose(fingerprint.topLogits, loaded.topLogits.slice(0, 8), 1e-4);
-    expectClose(fingerprint.nextTokenLogits, loaded.nextTokenLogits.slice(0, 8), 1e-4);
-    expectClose([result.kl, result.esap, result.top1], [loaded.kl, loaded.esap, loaded.top1], 1e-5);
-    const ratios = [result.perplexity / loaded.perplexity, report.parent.perplexity / loaded.parentPerplexity];
-    expectClose(ratios, [1, 1], 1e-5);
-  });
-
-  test("ships code only if stock classes cannot express it, and then they refuse it", () => {
-    const { loaded, folder } = results[index];
-    expect(readdirSync(folder).some((name) => name.endsWith(".py"))).toBe(!isStock);
-    expect(loaded.loadsAsStock).toBe(isStock);
-  });
-
-  test("is as small as its report says, on disk and in memory", () => {
-    const { job, folder, report, loaded } = results[index];
-    const weights = readdirSync(folder).filter((name) => name.endsWith(".safetensors"));
-    expect(report).toEqual(job.report);
-    expect(report.result.bytes).toBe(sum(weights.map((name) => statSync(join(folder, name)).size)));
-    expect(report.result.bytes < report.parent.bytes).toBe(stages.length > 0);
-    expect(report.stages.map(({ method }) => method)).toEqual(methods);
-    expect(readJson(folder, "recipe.json")).toEqual(job.recipe);
-    expect(readFileSync(join(folder, "README.md"), "utf8")).toContain(report.result.kl.toFixed(4));
-    const limit = stages.some(({ bits }) => bits) ? 0.4 : 0.95;
-    expect(loaded.residentShare < limit).toBe(stages.length > 0);
-  });
-
-  if (stages.length === 1) {
-    test("gives the logits of its parent under the stored mask", () => {
-      expect(results[index].loaded.maskedGap).toBeLessThan(1e-4);
+describe.each(described)(
+  "$index: $model after $methods",
+  ({ index, stages, methods, dtype, isStock = false }) => {
+    test("loads with only torch and transformers, and gives the evaluated logits and figures", () => {
+      const { loaded, report } = results[index];
+      const { result, fingerprint } = report;
+      expect(loaded).toMatchObject({ missing: [], ownDtype: `torch.${dtype}`, generated: 4 });
+      expect(loaded.unexpected).toEqual([]);
+      expect(loaded.parentClass).not.toMatch(/Espalier/);
+      expect(loaded.resavedGap).toBeLessThan(1e-5);
+      expect(fingerprint.tokens).toEqual(loaded.tokens.slice(0, 9));
+      expectClose(fingerprint.topLogits, loaded.topLogits.slice(0, 8), 1e-4);
+      expectClose(fingerprint.nextTokenLogits, loaded.nextTokenLogits.slice(0, 8), 1e-4);
+      expectClose(
+        [result.kl, result.esap, result.top1],
+        [loaded.kl, loaded.esap, loaded.top1],
+        1e-5,
+      );
+      const ratios = [
+        result.perplexity / loaded.perplexity,
+        report.parent.perplexity / loaded.parentPerplexity,
+      ];
+      expectClose(ratios, [1, 1], 1e-5);
     });
-  }
-});
+
+    test("ships code only if stock classes cannot express it, and then they refuse it", () => {
+      const { loaded, folder } = results[index];
+      expect(readdirSync(folder).some((name) => name.endsWith(".py"))).toBe(!isStock);
+      expect(loaded.loadsAsStock).toBe(isStock);
+    });
+
+    test("is as small as its report says, on disk and in memory", () => {
+      const { job, folder, report, loaded } = results[index];
+      const weights = readdirSync(folder).filter((name) => name.endsWith(".safetensors"));
+      expect(report).toEqual(job.report);
+      expect(report.result.bytes).toBe(
+        sum(weights.map((name) => statSync(join(folder, name)).size)),
+      );
+      expect(report.result.bytes < report.parent.bytes).toBe(stages.length > 0);
+      expect(report.stages.map(({ method }) => method)).toEqual(methods);
+      expect(readJson(folder, "recipe.json")).toEqual(job.recipe);
+      expect(readFileSync(join(folder, "README.md"), "utf8")).toContain(
+        report.result.kl.toFixed(4),
+      );
+      const limit = stages.some(({ bits }) => bits) ? 0.4 : 0.95;
+      expect(loaded.residentShare < limit).toBe(stages.length > 0);
+    });
+
+    if (stages.length === 1) {
+      test("gives the logits of its parent under the stored mask", () => {
+        expect(results[index].loaded.maskedGap).toBeLessThan(1e-4);
+      });
+    }
+  },
+);

@@ -6,7 +6,8 @@ import { newFolder } from "../support/fixtures";
 import { finished, runJob, submit, tinyRecipe, weightsHash } from "../support/stack";
 
 const home = newFolder();
-const training = (seed) => tinyRecipe("olmoe", [{ method: "lr-qat", steps: 40, ranges: "minmax" }], { seed });
+const training = (seed) =>
+  tinyRecipe("olmoe", [{ method: "lr-qat", steps: 40, ranges: "minmax" }], { seed });
 const SERVICES = {
   postgres: /^\S+\/bin\/postgres -D/,
   valkey: /^\S*(valkey|redis)-server/,
@@ -16,7 +17,8 @@ const SERVICES = {
 };
 
 let up, client;
-const processOf = (name) => descendantsOf(up.child.pid).find(({ command }) => SERVICES[name].test(command));
+const processOf = (name) =>
+  descendantsOf(up.child.pid).find(({ command }) => SERVICES[name].test(command));
 
 async function start() {
   up = await startUp(home);
@@ -40,19 +42,28 @@ test("its children are in its process group, Postgres is not root, and the home 
 });
 
 test("other commands find it by its home, and a second one there is refused", async () => {
-  expect(await runCli(["jobs"], { ESPALIER_HOME: home })).toMatchObject({ code: 0, stdout: "No jobs yet.\n" });
+  expect(await runCli(["jobs"], { ESPALIER_HOME: home })).toMatchObject({
+    code: 0,
+    stdout: "No jobs yet.\n",
+  });
   const second = await runCli(["up", "--port", "0"], { ESPALIER_HOME: home });
-  expect(second).toMatchObject({ code: 2, stderr: expect.stringMatching(/Another stack is using/) });
+  expect(second).toMatchObject({
+    code: 2,
+    stderr: expect.stringMatching(/Another stack is using/),
+  });
 });
 
-test.each(Object.keys(SERVICES))("%s is started again if it is killed, and the job finishes", async (name) => {
-  const job = await submit(training(Object.keys(SERVICES).indexOf(name)), client);
-  await untilTraining(job);
-  const { pid } = processOf(name);
-  process.kill(pid, "SIGKILL");
-  expect(await finished(job, client)).toMatchObject({ status: "succeeded" });
-  expect(processOf(name).pid).not.toBe(pid);
-});
+test.each(Object.keys(SERVICES))(
+  "%s is started again if it is killed, and the job finishes",
+  async (name) => {
+    const job = await submit(training(Object.keys(SERVICES).indexOf(name)), client);
+    await untilTraining(job);
+    const { pid } = processOf(name);
+    process.kill(pid, "SIGKILL");
+    expect(await finished(job, client)).toMatchObject({ status: "succeeded" });
+    expect(processOf(name).pid).not.toBe(pid);
+  },
+);
 
 test("killed outright, it leaves nothing running, and the next one finishes its job unchanged", async () => {
   const job = await submit(training(99), client);

@@ -8,7 +8,9 @@ export const COMMIT = "c0ffee".padEnd(40, "0");
 
 /** Serves a folder on loopback as the hub's model `tiny/model`, beside weights nobody should fetch. */
 export async function startHub(folder) {
-  const files = new Map(readdirSync(folder).map((name) => [name, readFileSync(join(folder, name))]));
+  const files = new Map(
+    readdirSync(folder).map((name) => [name, readFileSync(join(folder, name))]),
+  );
   files.set("pytorch_model.bin", Buffer.from("pickle"));
   const requests = [];
 

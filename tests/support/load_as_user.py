@@ -70,7 +70,9 @@ def measure(request):
     # After the result, to show that loading one leaves the stock classes as they were.
     parent = load(request["parent"])
     ids = AutoTokenizer.from_pretrained(folder)(Path(request["text"]).read_text())["input_ids"]
-    windows = torch.tensor(ids[: request["samples"] * request["length"]]).view(-1, request["length"])
+    windows = torch.tensor(ids[: request["samples"] * request["length"]]).view(
+        -1, request["length"]
+    )
 
     logits = model(windows).logits
     log_q = logits[:, :-1].log_softmax(-1)

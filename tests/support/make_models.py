@@ -16,7 +16,9 @@ transformers.logging.disable_progress_bar()
 trained = ByteLevelBPETokenizer()
 trained.train([text], vocab_size=397, special_tokens=["<end>"], show_progress=False)
 tokenizer = transformers.PreTrainedTokenizerFast(
-    tokenizer_object=trained._tokenizer, eos_token="<end>", chat_template="{{ messages[0].content }}"
+    tokenizer_object=trained._tokenizer,
+    eos_token="<end>",
+    chat_template="{{ messages[0].content }}",
 )
 
 # Wide enough a start that pruning and rounding show in the logits.

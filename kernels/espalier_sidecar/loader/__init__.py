@@ -1,1 +1,1 @@
-"""The checkpoint loader. Its files are copied into checkpoints: import only torch and transformers."""
+"""The loader. Its files are copied into checkpoints, so import only torch and transformers."""

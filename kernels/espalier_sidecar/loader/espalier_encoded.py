@@ -70,7 +70,8 @@ def encode_weight(
     parameter = module.get_parameter(name)
     delattr(module, name)
     if not isinstance(module, EncodedWeights):
-        module.__class__ = _with_encoded_weights(module.__class__)
+        stock: type = type(module)
+        module.__class__ = _with_encoded_weights(stock)
         assert isinstance(module, EncodedWeights)
         module.decoders = {}
         module.register_buffer("dtype_marker", parameter.new_empty(0), persistent=False)

@@ -26,7 +26,8 @@ CODES_PER_RUN = 8  # Eight codes of b bits fill exactly b bytes.
 
 
 def _in_runs(rows: Tensor, length: int) -> Tensor:
-    return functional.pad(rows, (0, -rows.shape[-1] % length)).unflatten(-1, (-1, length))
+    padded = functional.pad(rows, (0, -rows.shape[-1] % length))
+    return torch.unflatten(padded, -1, (-1, length))
 
 
 def pack_bits(codes: Tensor, bits: int) -> Tensor:

@@ -63,7 +63,7 @@ def divergence(logits: Tensor, reference: Tensor, targets: Tensor) -> tuple[Tens
         return divergence_reference(logits.float(), reference.float(), targets)
     if bool(((targets < 0) | (targets >= logits.shape[1])).any()):
         raise ValueError("A target lies outside the vocabulary.")
-    figures: tuple[Tensor, ...] = _Divergence.apply(
+    figures: tuple[Tensor, ...] = _Divergence.apply(  # type: ignore[no-untyped-call]
         logits.float().contiguous(), reference.float().contiguous(), targets.long().contiguous()
     )
     return figures

@@ -93,7 +93,11 @@ async function calibrateChannels(
   const rank = (criterion: string): RankedLayer[] =>
     layers.map(({ block }, index) => {
       const channels = { ...activities[index], hasBias: dense[index].down.bias !== undefined };
-      return { block, scores: CHANNEL_CRITERIA[criterion](channels), meanActivations: channels.mean };
+      return {
+        block,
+        scores: CHANNEL_CRITERIA[criterion](channels),
+        meanActivations: channels.mean,
+      };
     });
   return { rank, unvisited: {} };
 }

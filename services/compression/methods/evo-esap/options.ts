@@ -25,12 +25,14 @@ export const Options = Type.Object({
       description: "Experts or channels that go together as one unit. Default: 1 and 32.",
     }),
   ),
-  criterion: Type.Optional(choice(["reap", "ean", "seer", "frequency", "fluctuation", "auto"], {
-    description:
-      "The order of removal within a layer. `seer` and `frequency` are for experts alone, and " +
-      "`fluctuation` for channels. `auto` takes the best by ESAP at the uniform allocation. " +
-      "Default: `reap` for experts, and `fluctuation` for channels.",
-  })),
+  criterion: Type.Optional(
+    choice(["reap", "ean", "seer", "frequency", "fluctuation", "auto"], {
+      description:
+        "The order of removal within a layer. `seer` and `frequency` are for experts alone, and " +
+        "`fluctuation` for channels. `auto` takes the best by ESAP at the uniform allocation. " +
+        "Default: `reap` for experts, and `fluctuation` for channels.",
+    }),
+  ),
   fitness: choice(["esap", "kl", "nll", "sap"], {
     default: "esap",
     description: "What the search judges an allocation by.",

@@ -1,28 +1,32 @@
 /** One projection in training: a frozen base and a low-rank correction, both inside the rounding. */
 import type { Grid, Ranges } from "../../quantization/grid";
-import type { DType } from "../../tensor/dtype";
+import { BYTES_PER_VALUE, type DType } from "../../tensor/dtype";
 import type { HeldTensor, Session } from "../../tensor/session";
 import { Tensor } from "../../tensor/tensor";
 import type { Settings } from "./options";
 
 /** Holds a matrix, given in grid steps, in less memory. */
 interface BaseFormat {
+  bytesPerWeight: number;
   freeze(steps: Tensor): Tensor;
   thaw(frozen: Tensor): Tensor;
 }
 
 export function baseFormat(name: Settings["base"], grid: Grid): BaseFormat {
   const float = (dtype: DType): BaseFormat => ({
+    bytesPerWeight: BYTES_PER_VALUE[dtype],
     freeze: (steps) => steps.cast(dtype),
     thaw: (frozen) => frozen.cast("F32"),
   });
   const fractions = 2 ** (8 - grid.options.bits);
   const formats: Record<Settings["base"], BaseFormat> = {
     fixed: {
+      bytesPerWeight: 1,
       freeze: (steps) => grid.clip(steps).mul(fractions).round().cast("I8"),
       thaw: (frozen) => frozen.cast("F32").div(fractions),
     },
     integer: {
+      bytesPerWeight: grid.options.bits / 8,
       freeze: (steps) => grid.pack(grid.codes(steps)),
       thaw: (frozen) => grid.unpack(frozen),
     },

@@ -15,7 +15,7 @@ import type { Model } from "../../tensor/model";
 import type { Session } from "../../tensor/session";
 import { LOSSES, train } from "../../train/train";
 import type { Method, Stage } from "../method";
-import { AdaptedMatrix } from "./adapted-matrix";
+import { AdaptedMatrix, baseFormat } from "./adapted-matrix";
 import { chooseRanges } from "./choose-ranges";
 import { Options, settle, type Settings } from "./options";
 import { roundedOverlays, type Projection, type Rounded } from "./projection";
@@ -98,14 +98,18 @@ export const lrQat: Method<typeof Options, Settings> = {
     const { layout, linears } = planQuantization(input, settings);
     const data: DataRole[] = settings.steps > 0 ? ["calibration", "training"] : ["calibration"];
     const { adapters, scales } = trainedValues(linears, settings.rank);
-    const frozenBytes = sum(linears.map(({ grid }) => product(grid.shape)));
+    const frozenBytes = sum(
+      linears.map(
+        ({ grid }) => baseFormat(settings.base, grid).bytesPerWeight * product(grid.shape),
+      ),
+    );
     return {
       options: settings,
       layout,
       data,
       usesParent: settings.loss === "kl",
       trainingSamples: settings.steps * settings.batch,
-      workingBytes: frozenBytes + BYTES_PER_TRAINED_VALUE * (adapters + scales),
+      workingBytes: Math.ceil(frozenBytes) + BYTES_PER_TRAINED_VALUE * (adapters + scales),
     };
   },
 

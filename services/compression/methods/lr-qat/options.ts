@@ -24,7 +24,7 @@ export const Options = Type.Object({
   base: Type.Optional(
     choice(["fixed", "integer", "float16", "bfloat16", "float32"], {
       description:
-        "How frozen weights are held in training. Default: `fixed`; at 8 bits, `float16`.",
+        "How frozen weights are held in training. Default: `float16`; above 5 bits, `float32`.",
     }),
   ),
   rank: Type.Integer({
@@ -69,15 +69,23 @@ function roundedRate(rate: number): number {
 
 /**
  * Adam moves an entry by about rate x steps at most, and nothing changes until the adapters reach
- * half a grid step. So the rates fall with the length of the run, to the paper's at its 10,000 steps.
+ * half a grid step. So the rates fall with the length of the run.
  */
 function defaultRates(steps: number, bits: number): { rate: number; scaleRate: number } {
-  const shortness = (150 / Math.max(steps, 20)) ** 0.8;
+  const shortness = Math.sqrt(150 / Math.max(steps, 20));
   return {
-    rate: roundedRate(0.03 * shortness),
+    rate: roundedRate(0.025 * shortness),
     // A finer grid has less error for a scale to mend, and as much for it to add.
     scaleRate: roundedRate(0.003 * shortness * 2 ** (3 - bits)),
   };
+}
+
+/**
+ * The paper's fixed point puts many weights exactly on a tie. The least correction flips them all,
+ * in the pattern of its signs, which is a large step that no rate controls. Finer bases have few.
+ */
+function defaultBase(bits: number): Settings["base"] {
+  return bits > 5 ? "float32" : "float16";
 }
 
 export function settle(options: Static<typeof Options>): Settings {
@@ -86,7 +94,7 @@ export function settle(options: Static<typeof Options>): Settings {
   const settings: Settings = {
     ...options,
     symmetric: options.symmetric ?? bits > 2,
-    base: options.base ?? (bits === 8 ? "float16" : "fixed"),
+    base: options.base ?? defaultBase(bits),
     rate: options.rate ?? defaults.rate,
     scaleRate: options.scaleRate ?? defaults.scaleRate,
   };
