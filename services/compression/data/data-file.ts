@@ -35,7 +35,9 @@ function parseRecord(line: string, place: string): DataRecord {
   const text = field(["text"]);
   if (text !== undefined) return { text };
 
-  const found = entries.slice(0, 10).map(([name]) => JSON.stringify(name.slice(0, 40)));
+  const found = entries
+    .slice(0, 10)
+    .map(([name, value]) => JSON.stringify(name.slice(0, 40)) + (value === null ? " (null)" : ""));
   throw new InputError(
     `${place} has ${found.length ? `the fields ${found.join(", ")}` : "no fields"}. ` +
       'A record needs "text", or "prompt" (or "question") with "answer" (or "completion" or ' +

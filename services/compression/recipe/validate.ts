@@ -52,6 +52,12 @@ function reasonFor({ keyword, params, data, parentSchema, message }: ErrorObject
       return `Must be ${TYPE_NAMES[details.type]}, not ${quoted(data)}.`;
     case "pattern":
       return "Must be one line, with no control characters.";
+    case "minLength":
+      return "Must not be empty.";
+    case "maxLength":
+      return `Must have at most ${details.limit} characters.`;
+    case "maxItems":
+      return `Must have at most ${details.limit} entries.`;
     case "anyOf":
       return `${quoted(data)} is not allowed. ${String(parentSchema?.description)}`;
     case "minimum":
