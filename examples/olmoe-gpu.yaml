@@ -1,5 +1,6 @@
 # A real mixture of experts, for a GPU: a quarter of the experts go, and the rest are tuned to 4 bits.
-# Tuning holds the parent and the pruned model at once, so plan for 48 GB of GPU memory.
+# Tuning holds the parent and the pruned model at once. By estimate that needs a GPU of 48 GB; this
+# recipe has not been run.
 # Calibrate on text like your traffic: experts that it does not use are the ones that go.
 name: olmoe-pruned-w4
 model: hf:allenai/OLMoE-1B-7B-0125

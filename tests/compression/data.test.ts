@@ -86,6 +86,7 @@ describe("a data file", () => {
     ["a.jsonl", `${good}\n{"text": "unfinished`, /a\.jsonl, line 5 is not valid JSON/],
     ["a.jsonl", `${good}[1]`, /line 4 must be a JSON object/],
     ["a.jsonl", `${good}{"body": "x"}`, /line 4 has the fields "body".*needs "text"/],
+    ["a.jsonl", '{"prompt": null, "answer": "x"}', /fields "prompt" \(null\), "answer"/],
     ["a.jsonl", '{"text": ["x"]}', /line 1: "text" must be a string/],
     ["a.txt", Buffer.from("one\ntwo\ncaf\xe9 au lait", "latin1"), /not valid UTF-8 on line 3/],
     ["a.txt", "one\nt\0o and some more words to follow", /binary data on line 2/],

@@ -59,6 +59,7 @@ describe("parsing", () => {
     ["{model: m, data: {search: {sample: 1}}}", 'data.search: Unknown field "sample"'],
     ["{model: m, data: {search: {samples: 0}}}", "data.search.samples: 0 is not allowed"],
     ['{model: m, name: "a\\0b"}', "name: Must be one line"],
+    ['{model: m, name: ""}', "name: Must not be empty."],
     ["{model: m, exports: [gguf]}", "exports: This release writes no export formats"],
     ["{model: m, model: n}", "not valid JSON or YAML"],
     ["model: &a [*a]", "not valid JSON or YAML"],
