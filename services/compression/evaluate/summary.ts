@@ -18,7 +18,7 @@ export function beforeAndAfter({ parent, result }: Report): string[][] {
   return [
     ["", "Parent", "Result"],
     ["Weights", formatBytes(parent.bytes), formatBytes(result.bytes)],
-    ["Smaller than the parent at 16 bits", "", times(result.bytes)],
+    ["Ratio against the parent at 16 bits", "", times(result.bytes)],
     ["Parameters", formatCount(parent.parameters), formatCount(result.parameters)],
     ["Perplexity", parent.perplexity.toFixed(2), result.perplexity.toFixed(2)],
     ["KL to the parent (nats per token)", "", result.kl.toFixed(4)],
