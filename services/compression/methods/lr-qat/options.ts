@@ -43,7 +43,8 @@ export const Options = Type.Object({
     Type.Number({
       minimum: 0,
       maximum: 10,
-      description: "The adapters' peak learning rate. Default: higher for fewer steps.",
+      description:
+        "The adapters' peak learning rate. Default: higher for fewer steps, and for `ce`.",
     }),
   ),
   scaleRate: Type.Optional(
@@ -71,10 +72,14 @@ function roundedRate(rate: number): number {
  * Adam moves an entry by about rate x steps at most, and nothing changes until the adapters reach
  * half a grid step. So the rates fall with the length of the run.
  */
-function defaultRates(steps: number, bits: number): { rate: number; scaleRate: number } {
+function defaultRates({ steps, bits, loss }: Static<typeof Options>): {
+  rate: number;
+  scaleRate: number;
+} {
   const shortness = Math.sqrt(150 / Math.max(steps, 20));
   return {
-    rate: roundedRate(0.025 * shortness),
+    // Distillation only mends the rounding. Supervision has further to move the model.
+    rate: roundedRate((loss === "kl" ? 0.025 : 0.05) * shortness),
     // A finer grid has less error for a scale to mend, and as much for it to add.
     scaleRate: roundedRate(0.003 * shortness * 2 ** (3 - bits)),
   };
@@ -90,7 +95,7 @@ function defaultBase(bits: number): Settings["base"] {
 
 export function settle(options: Static<typeof Options>): Settings {
   const { bits, steps, rank } = options;
-  const defaults = defaultRates(steps, bits);
+  const defaults = defaultRates(options);
   const settings: Settings = {
     ...options,
     symmetric: options.symmetric ?? bits > 2,
