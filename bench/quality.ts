@@ -1,6 +1,6 @@
 /** Sets each method beside its simple alternative at the same size, as jobs on the real stack. */
 import { Command, Option } from "commander";
-import { join, resolve } from "node:path";
+import { resolve } from "node:path";
 import type { Client } from "../services/api/client";
 import { withGateway } from "../services/cli/connection";
 import { download } from "../services/cli/download";
@@ -79,7 +79,7 @@ async function runJob(
 
   const { checkpoint, report, error, status } = await client.job(id);
   if (!checkpoint || !report) throw new Error(`${name}: ${error?.message ?? status}`);
-  if (out) await download(client, checkpoint, resolve(join(out, name)));
+  if (out) await download(client, checkpoint, resolve(out, name));
   return report;
 }
 

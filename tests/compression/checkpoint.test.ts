@@ -3,17 +3,13 @@ import { readdirSync, readFileSync } from "node:fs";
 import { join } from "node:path";
 import { Readable } from "node:stream";
 import { InputError } from "../../services/compression/errors";
-import { evaluate } from "../../services/compression/evaluate/evaluate";
 import { Checkpoint } from "../../services/compression/formats/checkpoint";
 import { readHeader } from "../../services/compression/formats/safetensors";
 import { saveCheckpoint } from "../../services/compression/formats/save-checkpoint";
 import { storedBytes } from "../../services/compression/formats/storage";
 import { verifyWeights } from "../../services/compression/formats/verify-weights";
-import { Progress } from "../../services/compression/progress";
 import { newFolder, readJson, tinyModel } from "../support/fixtures";
-import { inSession, openTiny, runStage, someSamples, valuesOf } from "../support/sidecar";
-
-const weightsOf = (checkpoint) => readFileSync(join(checkpoint.path, "model.safetensors"));
+import { inSession, judge, openTiny, runStage, valuesOf, weightsOf } from "../support/sidecar";
 
 async function savedAgain(input, maxShardBytes = undefined) {
   const folder = newFolder();
@@ -74,9 +70,7 @@ test("a quantized checkpoint opens again, in one file or in shards, as the same 
   expect(new Set(Object.values(index.weight_map)).size).toBeGreaterThan(2);
   expect(weightsOf(await savedAgain(sharded)).equals(weightsOf(output))).toBe(true);
 
-  const { kl } = await inSession(async (session) =>
-    evaluate(session, output, sharded, await someSamples(session), new Progress()),
-  );
+  const { kl } = await judge(output, sharded);
   expect(kl).toBe(0);
 });
 

@@ -1,7 +1,6 @@
 import { execFileSync } from "node:child_process";
 import { join } from "node:path";
 import { measureExpertUsage } from "../../services/compression/calibrate/expert-usage";
-import { evaluate } from "../../services/compression/evaluate/evaluate";
 import { average, scoredTokens, Scorer } from "../../services/compression/evaluate/scorer";
 import {
   CHANNEL_CRITERIA,
@@ -17,6 +16,7 @@ import { readJson, tinyModel } from "../support/fixtures";
 import {
   expectClose,
   inSession,
+  judge,
   openTiny,
   runStage,
   someSamples,
@@ -169,10 +169,7 @@ describe("the stage", () => {
       expect(sum(details.allocation)).toBe(budget);
       expect(output.layout.parameters).toBe(plan.layout.parameters);
 
-      const parent = await openTiny(model);
-      const { esap } = await inSession(async (session) =>
-        evaluate(session, parent, output, await someSamples(session), new Progress()),
-      );
+      const { esap } = await judge(await openTiny(model), output);
       expect(esap).toBeCloseTo(details.fitness, 6);
       expect(esap).toBeLessThan(0.99);
     },

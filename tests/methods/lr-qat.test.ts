@@ -1,6 +1,3 @@
-import { readFileSync } from "node:fs";
-import { join } from "node:path";
-import { evaluate } from "../../services/compression/evaluate/evaluate";
 import { ModelConfig } from "../../services/compression/families/config";
 import { gpt2 } from "../../services/compression/families/gpt2";
 import { Layout } from "../../services/compression/formats/layout";
@@ -11,7 +8,6 @@ import {
 } from "../../services/compression/methods/lr-qat/adapted-matrix";
 import { settle } from "../../services/compression/methods/lr-qat/options";
 import { product, range, sum } from "../../services/compression/numbers";
-import { Progress } from "../../services/compression/progress";
 import { Grid } from "../../services/compression/quantization/grid";
 import { planQuantization } from "../../services/compression/quantization/quantized-model";
 import { bytesOf } from "../../services/compression/tensor/dtype";
@@ -20,25 +16,20 @@ import { rateShare } from "../../services/compression/train/train";
 import {
   expectClose,
   inSession,
+  judge,
   openTiny,
   runStage,
   someSamples,
   valuesOf,
+  weightsOf,
 } from "../support/sidecar";
 
 const gridOf = (bits, shape, groupSize = 0, symmetric = true) =>
   new Grid({ bits, groupSize, symmetric }, shape);
 const entryBytes = (entry) => sum(Object.values(entry.encoding?.parts ?? { entry }).map(bytesOf));
-const weightsOf = ({ output }) => readFileSync(join(output.path, "model.safetensors"));
 const tune = async (model, options, setting = undefined) =>
   runStage(await openTiny(model), { method: "lr-qat", ranges: "search", ...options }, setting);
-
-async function judge(model, { output }) {
-  const parent = await openTiny(model);
-  return inSession(async (session) =>
-    evaluate(session, parent, output, await someSamples(session), new Progress()),
-  );
-}
+const tunedWeights = async (...given) => weightsOf((await tune(...given)).output);
 
 describe("the worked checks", () => {
   test("a Q4.4 base lets a small correction move a code, and an INT-4 base does not", () =>
@@ -211,23 +202,28 @@ describe("the stage", () => {
       expect(tuned.output.bytes).toBe(rounded.output.bytes);
       expect(tuned.details.bitsPerWeight).toBeCloseTo(bits + (bits > 2 ? 16 : 18) / 32);
       expect(tuned.details.codesChanged).toBeGreaterThan(0);
-      expect((await judge("olmoe", tuned)).kl).toBeCloseTo(tuned.details.validationLoss.after, 7);
+      expect((await judge(await openTiny("olmoe"), tuned.output)).kl).toBeCloseTo(
+        tuned.details.validationLoss.after,
+        7,
+      );
     },
   );
 
   test("gives the same weights again, with or without checkpointing, and others for another seed", async () => {
-    const first = weightsOf(await tune("olmoe", { steps: 5 }));
-    expect(weightsOf(await tune("olmoe", { steps: 5 })).equals(first)).toBe(true);
-    expect(weightsOf(await tune("olmoe", { steps: 5, checkpointing: false })).equals(first)).toBe(
+    const first = await tunedWeights("olmoe", { steps: 5 });
+    expect((await tunedWeights("olmoe", { steps: 5 })).equals(first)).toBe(true);
+    expect((await tunedWeights("olmoe", { steps: 5, checkpointing: false })).equals(first)).toBe(
       true,
     );
-    expect(weightsOf(await tune("olmoe", { steps: 5 }, { seed: 1 })).equals(first)).toBe(false);
+    expect((await tunedWeights("olmoe", { steps: 5 }, { seed: 1 })).equals(first)).toBe(false);
   });
 
   test("with no steps and min-max ranges is plain rounding", async () => {
     const rounded = await runStage(await openTiny("gpt2"), { method: "quantize" });
     expect(
-      weightsOf(await tune("gpt2", { steps: 0, ranges: "minmax" })).equals(weightsOf(rounded)),
+      (await tunedWeights("gpt2", { steps: 0, ranges: "minmax" })).equals(
+        weightsOf(rounded.output),
+      ),
     ).toBe(true);
   });
 
@@ -240,9 +236,8 @@ describe("the stage", () => {
     ];
     const kls = [];
     for (const variant of variants) {
-      kls.push(
-        (await judge("llama", await tune("llama", { bits: 3, groupSize: 0, ...variant }))).kl,
-      );
+      const { output } = await tune("llama", { bits: 3, groupSize: 0, ...variant });
+      kls.push((await judge(await openTiny("llama"), output)).kl);
     }
     expect(kls).toEqual([...new Set(kls)].sort((a, b) => a - b));
   });

@@ -3,6 +3,7 @@ import { Access } from "../../services/gateway/access";
 import { eventually } from "../support/cli";
 import { copyOfModel, fileWith } from "../support/fixtures";
 import {
+  endlessRecipe,
   finished,
   gateway,
   request,
@@ -14,7 +15,7 @@ import {
 } from "../support/stack";
 
 const quick = tinyRecipe("olmoe", [{ method: "quantize", bits: 6 }]);
-const endless = tinyRecipe("olmoe", [{ method: "lr-qat", steps: 1_000_000, ranges: "minmax" }]);
+const endless = endlessRecipe("olmoe");
 
 function post(path, body, headers = {}) {
   const text = typeof body === "string" ? body : JSON.stringify(body);

@@ -10,11 +10,11 @@ import {
   tinyModel,
 } from "../support/fixtures";
 import { COMMIT, startHub } from "../support/hub";
-import { gateway, sharedClient, tinyRecipe } from "../support/stack";
+import { endlessRecipe, gateway, sharedClient, tinyRecipe } from "../support/stack";
 
 const recipeFile = (recipe) => fileWith("recipe.json", JSON.stringify(recipe));
 const quantized = tinyRecipe("gpt2", [{ method: "quantize" }]);
-const endless = tinyRecipe("gpt2", [{ method: "lr-qat", steps: 1_000_000, ranges: "minmax" }]);
+const endless = endlessRecipe("gpt2");
 
 describe("with a gateway", () => {
   test("run takes paths from beside its recipe, and replaces an earlier result whole", async () => {

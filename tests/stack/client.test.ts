@@ -1,14 +1,13 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import { setFlagsFromString } from "node:v8";
 import { runInNewContext } from "node:vm";
-import { sharedClient, submit, tinyRecipe } from "../support/stack";
+import { endlessRecipe, sharedClient, submit } from "../support/stack";
 
 setFlagsFromString("--expose-gc");
 const collectGarbage = runInNewContext("gc");
 
 test("following a job stops on a signal, even after a garbage collection", async () => {
-  const endless = { method: "lr-qat", steps: 1_000_000, ranges: "minmax" };
-  const { id } = await submit(tinyRecipe("gpt2", [endless]));
+  const { id } = await submit(endlessRecipe("gpt2"));
   const interruption = new AbortController();
 
   async function follow() {

@@ -1,7 +1,9 @@
+import { readFileSync } from "node:fs";
 import { join } from "node:path";
 import { DataFile } from "../../services/compression/data/data-file";
 import { loadSamples } from "../../services/compression/data/load-samples";
 import { tokenizerOf } from "../../services/compression/data/tokenizer";
+import { evaluate } from "../../services/compression/evaluate/evaluate";
 import { Checkpoint } from "../../services/compression/formats/checkpoint";
 import { saveCheckpoint } from "../../services/compression/formats/save-checkpoint";
 import { methodNamed } from "../../services/compression/methods";
@@ -18,6 +20,7 @@ afterAll(() => sidecar.close());
 export const inSession = (work) => Session.run(sidecar, undefined, work);
 export const valuesOf = (tensor) => inSession((session) => session.values(tensor));
 export const openTiny = (name) => Checkpoint.open(tinyModel(name));
+export const weightsOf = (checkpoint) => readFileSync(join(checkpoint.path, "model.safetensors"));
 
 export function expectClose(actual, expected, tolerance = 1e-6) {
   expect(actual).toHaveLength(expected.length);
@@ -35,6 +38,12 @@ export async function someSamples(session, count = 8, length = 32) {
   return (await samplesOf(session, calibrationText(), count, length)).samples;
 }
 
+/** Evaluates on the samples that `runStage` uses by default. */
+export const judge = (parent, result) =>
+  inSession(async (session) =>
+    evaluate(session, parent, result, await someSamples(session), new Progress()),
+  );
+
 /** Plans, runs and saves one stage, as a worker does but with no cache. */
 export async function runStage(input, spec, { samples = undefined, seed = 42 } = {}) {
   const [{ method: name, ...options }] = (await checkRecipe({ model: "m", stages: [spec] })).stages;
@@ -42,14 +51,14 @@ export async function runStage(input, spec, { samples = undefined, seed = 42 } =
   const plan = await method.plan(input.layout, options, {});
   return inSession(async (session) => {
     const data = samples ?? (await someSamples(session));
-    const [warnings, updates] = [[], []];
+    const warnings = [];
     const stage = {
       session,
       input,
       parent: input,
       sources: {},
       seed,
-      progress: new Progress((update) => updates.push(update)),
+      progress: new Progress(),
       samples: async () => data,
       warn: (message) => warnings.push(message),
       remember: (_name, _role, measure) => measure(),
@@ -57,6 +66,6 @@ export async function runStage(input, spec, { samples = undefined, seed = 42 } =
     const result = await method.run(stage, plan.options);
     const folder = newFolder();
     await saveCheckpoint(session, input, result, folder);
-    return { ...result, plan, warnings, updates, output: await Checkpoint.open(folder) };
+    return { ...result, plan, warnings, output: await Checkpoint.open(folder) };
   });
 }

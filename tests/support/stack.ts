@@ -27,6 +27,9 @@ export function tinyRecipe(model, stages, rest = {}) {
   return { model: tinyModel(model), data, stages, ...rest };
 }
 
+export const endlessRecipe = (model) =>
+  tinyRecipe(model, [{ method: "lr-qat", steps: 1_000_000, ranges: "minmax" }]);
+
 export async function uploaded(recipe, client = sharedClient) {
   return uploadSources(client, await checkRecipe(recipe));
 }

@@ -14,11 +14,10 @@ export function formatCount(count: number): string {
 
 /** With a heading row. */
 export function beforeAndAfter({ parent, result }: Report): string[][] {
-  const times = (bytes: number): string => `${(parent.bytesAt16Bits / bytes).toFixed(2)}x`;
   return [
     ["", "Parent", "Result"],
     ["Weights", formatBytes(parent.bytes), formatBytes(result.bytes)],
-    ["Ratio against the parent at 16 bits", "", times(result.bytes)],
+    ["Ratio against the parent at 16 bits", "", `${result.ratio.toFixed(2)}x`],
     ["Parameters", formatCount(parent.parameters), formatCount(result.parameters)],
     ["Perplexity", parent.perplexity.toFixed(2), result.perplexity.toFixed(2)],
     ["KL to the parent (nats per token)", "", result.kl.toFixed(4)],

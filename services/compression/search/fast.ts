@@ -23,9 +23,9 @@ const BROODS = 64;
 /** Generations in a row that may find nothing better. */
 const PATIENCE = 2;
 
-function firstProbes(space: SearchSpace): Allocation[] {
+function firstProbes(space: SearchSpace, centre: Allocation): Allocation[] {
   return [-1, 1].map((direction) =>
-    space.uniform().map((count, layer) => {
+    centre.map((count, layer) => {
       const reach = Math.max(1, Math.round(FIRST_REACH * space.sizes[layer]));
       return clamp(count + direction * reach, 0, space.caps[layer]);
     }),
@@ -63,8 +63,9 @@ export async function searchFast(
   random: Random,
   progress: Progress,
 ): Promise<void> {
-  const surrogate = new Surrogate(board, board.space.uniform());
-  await surrogate.probe(firstProbes(board.space));
+  const uniform = board.space.uniform();
+  const surrogate = new Surrogate(board, uniform);
+  await surrogate.probe(firstProbes(board.space, uniform));
   let generation = 0;
   let done = 0.2;
   progress.report(done);

@@ -29,7 +29,7 @@ export class Scoreboard {
     return this.scores.has(allocation.join());
   }
 
-  fitnessOf(allocation: Allocation): number {
+  private fitnessOf(allocation: Allocation): number {
     const scored = this.scores.get(allocation.join());
     if (!scored) throw new Error(`The allocation ${allocation.join()} has not been scored.`);
     return scored.fitness;
