@@ -1,17 +1,15 @@
 /** Sets each method beside its simple alternative at the same size, as jobs on the real stack. */
 import { Command, Option } from "commander";
 import { resolve } from "node:path";
-import type { Client } from "../services/api/client";
-import { withGateway } from "../services/cli/connection";
+import { withGateway, type Connection } from "../services/cli/connection";
 import { download } from "../services/cli/download";
 import { table } from "../services/cli/output";
-import { uploadSources } from "../services/cli/recipe-file";
 import type { Report } from "../services/compression/evaluate/report";
 import { formatBytes } from "../services/compression/evaluate/summary";
 import { sum } from "../services/compression/numbers";
 import { checkRecipe } from "../services/compression/recipe/parse";
 import type { StageSpec } from "../services/compression/recipe/schema";
-import { say } from "../services/platform/runtime/say";
+import { runJob } from "./run-job";
 
 interface Settings {
   model: string;
@@ -59,8 +57,8 @@ function comparisons(settings: Settings): Record<string, Comparison> {
   };
 }
 
-async function runJob(
-  client: Client,
+async function runRow(
+  connection: Connection,
   settings: Settings,
   name: string,
   stages: StageSpec[],
@@ -72,14 +70,8 @@ async function runJob(
     evaluation: { source: settings.evaluation, samples: settings.evaluationSamples, length },
   };
   const recipe = await checkRecipe({ name, model, data, seed, stages });
-  const { id } = await client.submit(await uploadSources(client, recipe));
-  for await (const event of client.events(id)) {
-    if (event.type === "step" && event.state === "started") say(`${name}: ${event.name}`);
-  }
-
-  const { checkpoint, report, error, status } = await client.job(id);
-  if (!checkpoint || !report) throw new Error(`${name}: ${error?.message ?? status}`);
-  if (out) await download(client, checkpoint, resolve(out, name));
+  const { checkpoint, report } = await runJob(connection, recipe);
+  if (out) await download(connection.client, checkpoint, resolve(out, name));
   return report;
 }
 
@@ -98,10 +90,10 @@ function rowOf(name: string, { result, stages }: Report, baseline: Report): stri
 
 async function compare(suite: string, settings: Settings): Promise<void> {
   const rows = [["", "Weights", "KL", "Of baseline", "ESAP", "Perplexity", "Seconds"]];
-  await withGateway({ workers: 1 }, async ({ client }) => {
+  await withGateway({ workers: 1 }, async (connection) => {
     let baseline: Report | undefined;
     for (const [name, stages] of Object.entries(comparisons(settings)[suite])) {
-      const report = await runJob(client, settings, name, stages);
+      const report = await runRow(connection, settings, name, stages);
       baseline ??= report;
       rows.push(rowOf(name, report, baseline));
     }

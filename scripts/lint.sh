@@ -4,7 +4,7 @@ source "$(dirname "$0")/tools.sh"
 
 prettier --check --log-level warn .
 ruff format --check
-clang-format --dry-run -Werror kernels/csrc/*
+clang-format --dry-run -Werror $(git ls-files --cached --others --exclude-standard "*.h" "*.cpp" "*.cu")
 eslint .
 ruff check
 tsc

@@ -10,7 +10,7 @@ from pathlib import Path
 import torch
 import transformers
 
-from .native import library
+from .device import open_device
 from .server import start_server
 from .service import Service
 
@@ -19,6 +19,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(prog="espalier_sidecar", description=__doc__)
     parser.add_argument("--socket", required=True)
     parser.add_argument("--kernels", type=Path, required=True, help="the compiled C++ library")
+    parser.add_argument("--cuda-kernels", type=Path, help="the compiled CUDA library")
     arguments = parser.parse_args()
 
     os.umask(0o077)
@@ -30,8 +31,9 @@ def main() -> None:
     os.environ.setdefault("CUBLAS_WORKSPACE_CONFIG", ":4096:8")
     torch.use_deterministic_algorithms(True, warn_only=True)
     torch.utils.deterministic.fill_uninitialized_memory = False  # type: ignore[attr-defined]
-    library.load(arguments.kernels)
-    device = torch.device("cuda" if torch.cuda.is_available() else "cpu")
+    device = open_device(arguments.kernels, arguments.cuda_kernels)
+    for warning in device.warnings:
+        print(warning, file=sys.stderr)
     # Spares each later collection a walk over everything that was imported.
     gc.freeze()
 

@@ -11,16 +11,20 @@ class Batch:
     """Padding is on the right, where causal attention already hides it from every real token."""
 
     def __init__(self, message: proto.Batch, device: torch.device) -> None:
-        def padded(rows: list[Tensor]) -> Tensor:
-            return pad_sequence(rows, batch_first=True).to(device)
+        def padded(rows: list[list[int]], dtype: torch.dtype) -> Tensor:
+            tensors = [torch.tensor(row, dtype=dtype, device="cpu") for row in rows]
+            return pad_sequence(tensors, batch_first=True)
 
-        tokens = [torch.tensor(sample.tokens, dtype=torch.int64) for sample in message.samples]
-        scored = padded([torch.tensor(sample.scored) for sample in message.samples])
-        self.tokens = padded(tokens)
-        self.mask = padded([torch.ones_like(row, dtype=torch.bool) for row in tokens])
-
+        # Worked out on the host, where finding the scored positions makes nothing wait.
+        samples = message.samples
+        tokens = padded([list(sample.tokens) for sample in samples], torch.int64)
+        scored = padded([list(sample.scored) for sample in samples], torch.bool)
+        mask = padded([[True] * len(sample.tokens) for sample in samples], torch.bool)
         # Position t predicts token t + 1.
         rows, columns = scored[:, 1:].nonzero(as_tuple=True)
-        self.predicting = rows * self.tokens.shape[1] + columns
-        self.targets = self.tokens[rows, columns + 1]
-        self.scored_counts = [sum(sample.scored[1:]) for sample in message.samples]
+
+        self.tokens = tokens.to(device)
+        self.mask = mask.to(device)
+        self.predicting = (rows * tokens.shape[1] + columns).to(device)
+        self.targets = tokens[rows, columns + 1].to(device)
+        self.scored_counts = [sum(sample.scored[1:]) for sample in samples]

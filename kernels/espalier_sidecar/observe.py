@@ -13,7 +13,7 @@ from .generated import sidecar_pb2 as proto
 from .loader.espalier_ops import Op
 from .model import Model
 from .overlays import Forward, Overlay, applied, run_on_call, wrapped
-from .wire import read_program
+from .wire import read_repeated_program
 
 _COMBINE: dict[int, Op] = {
     proto.Probe.REDUCTION_SUM: torch.add,
@@ -26,7 +26,7 @@ class Probe:
     def __init__(self, message: proto.Probe, ops: Mapping[str, Op]) -> None:
         self.site = message.site
         self.totals: list[Tensor] = []
-        self._program = read_program(message.program, ops)
+        self._program = read_repeated_program(message.program, ops)
         self._combine = _COMBINE[message.reduction]
 
     def watch(self, mask: Tensor, inner: Forward, /, *args: Any, **kwargs: Any) -> Any:

@@ -9,10 +9,10 @@ from torch import Tensor
 from torch.nn import functional
 
 from .handles import Handles
+from .linear import matmul
 from .loader.espalier_ops import DTYPES, PURE_OPS, Op
 from .model import Model
-from .native.best_scale import best_scale, best_scale_reference
-from .native.divergence import divergence, divergence_reference
+from .native.table import KERNELS
 
 
 class _StraightThrough(torch.autograd.Function):
@@ -40,10 +40,17 @@ def open_weights(path: str) -> Any:
 def op_table(handles: Handles, device: torch.device) -> dict[str, Op]:
     def uniform(shape: list[int], seed: int) -> Tensor:
         # Drawn on the CPU, so that a seed means the same on every device.
-        return torch.rand(shape, generator=torch.Generator().manual_seed(seed)).to(device)
+        generator = torch.Generator().manual_seed(seed)
+        return torch.rand(shape, generator=generator, device="cpu").to(device)
 
     return {
         **PURE_OPS,
+        **{kernel.name: kernel for kernel in KERNELS},
+        **{f"{kernel.name}Reference": kernel.reference for kernel in KERNELS},
+        "matmul": matmul,
+        "argMax": torch.argmax,
+        "silu": functional.silu,
+        "reshapeLike": lambda rows, like: rows.reshape(*like.shape[:-1], -1),
         "constant": lambda values, dtype: torch.tensor(values, dtype=DTYPES[dtype], device=device),
         "zeros": lambda shape, dtype: torch.zeros(shape, dtype=DTYPES[dtype], device=device),
         "uniform": uniform,
@@ -54,8 +61,4 @@ def op_table(handles: Handles, device: torch.device) -> dict[str, Op]:
         "straightThrough": _StraightThrough.apply,
         "gradient": _gradient,
         "crossEntropy": lambda logits, ids: functional.cross_entropy(logits, ids, reduction="none"),
-        "divergence": divergence,
-        "divergenceReference": divergence_reference,
-        "bestScale": best_scale,
-        "bestScaleReference": best_scale_reference,
     }

@@ -5,9 +5,11 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, ExitStack, contextmanager
 from dataclasses import dataclass
 from functools import partial
+from hashlib import sha256
 from typing import Any
 
-from torch import nn
+import torch
+from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
 from .generated import sidecar_pb2 as proto
@@ -15,7 +17,7 @@ from .loader.espalier_encoded import shadowed
 from .loader.espalier_ops import Op
 from .loader.espalier_program import Program
 from .loader.modeling_espalier import owner_of
-from .wire import read_program
+from .wire import read_repeated_program
 
 Forward = Callable[..., Any]
 
@@ -23,17 +25,20 @@ Forward = Callable[..., Any]
 @dataclass(frozen=True)
 class Overlay:
     site: str
+    # Of its message, and so the same in every call that sends it.
+    digest: bytes
     weight: Program | None = None
     forward: Program | None = None
     attribute: int | None = None
 
 
 def read_overlay(message: proto.Overlay, ops: Mapping[str, Op]) -> Overlay:
+    site, digest = message.site, sha256(message.SerializeToString()).digest()
     if message.HasField("weight"):
-        return Overlay(message.site, weight=read_program(message.weight, ops))
+        return Overlay(site, digest, weight=read_repeated_program(message.weight, ops))
     if message.HasField("forward"):
-        return Overlay(message.site, forward=read_program(message.forward, ops))
-    return Overlay(message.site, attribute=message.attribute)
+        return Overlay(site, digest, forward=read_repeated_program(message.forward, ops))
+    return Overlay(site, digest, attribute=message.attribute)
 
 
 def wrapped(module: nn.Module, wrapper: Forward) -> AbstractContextManager[None]:
@@ -60,15 +65,22 @@ def _replace_forward(program: Program, inner: Forward, /, *args: Any, **kwargs: 
 def _replace_weights(
     module: nn.Module, programs: Mapping[str, Program], recompute: bool
 ) -> AbstractContextManager[None]:
-    dtypes = {name: module.get_parameter(name).dtype for name in programs}
+    stock = {name: module.get_parameter(name) for name in programs}
+
+    def evaluate(name: str) -> Tensor:
+        # A weight is the same whatever precision the model runs in.
+        with torch.autocast(stock[name].device.type, enabled=False):
+            weight: Tensor = programs[name].run()[0]
+        return weight.to(stock[name].dtype)
 
     def run(inner: Forward, /, *args: Any, **kwargs: Any) -> Any:
-        weights = {name: program.run()[0].to(dtypes[name]) for name, program in programs.items()}
+        weights = {name: evaluate(name) for name in programs}
         with shadowed(module, weights):
             return inner(*args, **kwargs)
 
     # Recomputation stops at the last tensor that backward needs, so a linear's product runs once.
-    return wrapped(module, partial(checkpoint, run, use_reentrant=False) if recompute else run)
+    recomputed = partial(checkpoint, run, use_reentrant=False, preserve_rng_state=False)
+    return wrapped(module, recomputed if recompute else run)
 
 
 @contextmanager

@@ -1,55 +1,28 @@
 """Scores variants of a model against a reference model, on fixed samples."""
 
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack
-from functools import partial
-from typing import Any
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from .batch import Batch
+from .leading_parts import LeadingParts, Signature, beginnings, signature_of
 from .loader.espalier_program import Program
 from .model import Model
-from .overlays import Forward, Overlay, applied, wrapped
+from .overlays import Overlay, applied
 
-# For each block, the overlays that act in it.
-Signature = tuple[tuple[int, ...], ...]
-
-
-def _signature(model: Model, overlays: Sequence[Overlay], chosen: Sequence[int]) -> Signature:
-    by_block: list[list[int]] = [[] for _ in model.blocks]
-    for index in chosen:
-        # An overlay outside the blocks may change what the first one reads.
-        by_block[model.block_of(overlays[index].site) or 0].append(index)
-    return tuple(map(tuple, by_block))
+# An anchor's outputs are kept for as many batches as fit in this.
+ANCHOR_BYTES = 1 << 29
 
 
-class _LeadingBlocks:
-    """Runs variants on one batch, reusing the leading blocks that each shares with the last."""
-
-    def __init__(self, model: Model, batch: Batch) -> None:
-        self._model = model
-        self._batch = batch
-        self._signature: Signature = ()
-        self._outputs: list[Any] = []
-
-    def hidden_states(self, signature: Signature) -> Tensor:
-        shared = 0
-        while shared < len(self._outputs) and signature[shared] == self._signature[shared]:
-            shared += 1
-        del self._outputs[shared:]
-        self._signature = signature
-
-        with ExitStack() as attached:
-            for index, block in enumerate(self._model.blocks):
-                attached.enter_context(wrapped(block, partial(self._run_block, index)))
-            return self._model.hidden_states(self._batch)
-
-    def _run_block(self, index: int, inner: Forward, /, *args: Any, **kwargs: Any) -> Any:
-        if index == len(self._outputs):
-            self._outputs.append(inner(*args, **kwargs))
-        return self._outputs[index]
+@dataclass
+class Scoring:
+    model: Model
+    candidates: Sequence[Sequence[Overlay]]
+    anchor: Sequence[Overlay] | None
+    metrics: Program
+    check_cancelled: Callable[[], None]
 
 
 class Scorer:
@@ -59,54 +32,69 @@ class Scorer:
         self._reference = reference
         self._batches = batches
         self._reference_states: dict[int, Tensor] = {}
+        self._anchored: dict[tuple[Model, int], LeadingParts] = {}
 
     @torch.no_grad()
-    def score(
-        self,
-        model: Model,
-        overlays: Sequence[Overlay],
-        candidates: Sequence[Sequence[int]],
-        metrics: Program,
-        check_cancelled: Callable[[], None],
-    ) -> Iterator[Tensor]:
+    def score(self, scoring: Scoring) -> Iterator[Tensor]:
         """Yields, batch by batch, sums of shape candidates x metrics x samples."""
-        signatures = [_signature(model, overlays, chosen) for chosen in candidates]
-        # Sorting puts candidates with the same leading blocks next to each other.
-        order = sorted(range(len(candidates)), key=signatures.__getitem__)
-        chosen_overlays = [[overlays[index] for index in chosen] for chosen in candidates]
-        first_position = 0
+        model = scoring.model
+        signatures = [signature_of(model, overlays) for overlays in scoring.candidates]
+        anchor = () if scoring.anchor is None else signature_of(model, scoring.anchor)
+        first_position, anchor_bytes = 0, 0
 
         for number, batch in enumerate(self._batches):
             if number not in self._reference_states:
                 self._reference_states[number] = self._reference.hidden_states(batch)
 
-            leading = _LeadingBlocks(model, batch)
-            states: dict[int, Tensor] = {}
-            for candidate in order:
-                check_cancelled()
-                with applied(model.module, chosen_overlays[candidate]):
-                    states[candidate] = leading.hidden_states(signatures[candidate])
+            leading = self._anchored.pop((model, number), None) or LeadingParts(model, batch)
+            anchor_bytes += len(model.parts) * model.state_bytes(batch)
+            kept = beginnings(anchor) if anchor_bytes <= ANCHOR_BYTES else set()
+            states = _hidden_states(scoring, leading, signatures, kept)
+            self._anchored[model, number] = leading
 
-            count = len(batch.targets)
-            positions = torch.arange(count, device=batch.targets.device) + first_position
-            first_position += count
-            values = batch.targets.new_empty(
-                (len(candidates), len(metrics.outputs), count), dtype=torch.float64
-            )
-            for chunk in model.chunks(count):
-                inputs = {
-                    "reference": self._reference.logits(self._reference_states[number][chunk]),
-                    "targets": batch.targets[chunk],
-                    "positions": positions[chunk],
-                }
-                for candidate in order:
-                    check_cancelled()
-                    with applied(model.module, chosen_overlays[candidate]):
-                        logits = model.logits(states[candidate][chunk])
-                    values[candidate, :, chunk] = torch.stack(
-                        metrics.run({**inputs, "logits": logits})
-                    )
-                    del logits
-
+            values = self._measure(scoring, number, states, first_position)
+            first_position += len(batch.targets)
             samples = torch.split(values, batch.scored_counts, dim=-1)
             yield torch.stack([sample.sum(dim=-1) for sample in samples], dim=-1)
+
+    def _measure(
+        self, scoring: Scoring, number: int, states: dict[int, Tensor], first_position: int
+    ) -> Tensor:
+        """Gives candidates x metrics x tokens. The logits of one chunk are held at a time."""
+        model, targets = scoring.model, self._batches[number].targets
+        positions = torch.arange(len(targets), device=targets.device) + first_position
+        shape = (len(states), len(scoring.metrics.outputs), len(targets))
+        values = targets.new_empty(shape, dtype=torch.float64)
+        outside_blocks = [
+            [overlay for overlay in overlays if model.part_of(overlay.site) is None]
+            for overlays in scoring.candidates
+        ]
+        for chunk in model.chunks(len(targets)):
+            inputs = {
+                "reference": self._reference.logits(self._reference_states[number][chunk]),
+                "targets": targets[chunk],
+                "positions": positions[chunk],
+            }
+            for candidate, overlays in enumerate(outside_blocks):
+                scoring.check_cancelled()
+                with applied(model.module, overlays):
+                    inputs["logits"] = model.logits(states[candidate][chunk])
+                values[candidate, :, chunk] = torch.stack(scoring.metrics.run(inputs))
+                del inputs["logits"]
+            del inputs
+        return values
+
+
+def _hidden_states(
+    scoring: Scoring, leading: LeadingParts, signatures: Sequence[Signature], kept: set[Signature]
+) -> dict[int, Tensor]:
+    # Once they are sorted, whatever a candidate shares with a later one it shares with the next.
+    order = sorted(range(len(signatures)), key=signatures.__getitem__)
+    following = [*(signatures[candidate] for candidate in order[1:]), ()]
+    states = {}
+    for candidate, successor in zip(order, following, strict=False):
+        scoring.check_cancelled()
+        with applied(scoring.model.module, scoring.candidates[candidate]):
+            wanted_later = kept | beginnings(successor)
+            states[candidate] = leading.hidden_states(signatures[candidate], wanted_later)
+    return states

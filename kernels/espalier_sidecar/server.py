@@ -13,6 +13,7 @@ import torch
 from .errors import CancelledError, InputError, UnknownHandleError
 from .generated import sidecar_pb2 as proto
 from .service import Call, Service
+from .usage import charged
 
 MAX_MESSAGE_BYTES = 1 << 30
 # A status travels in a header, and headers are small.
@@ -20,12 +21,14 @@ MAX_STATUS_CHARACTERS = 1500
 
 
 @contextmanager
-def _statuses(service: Service, call: Call) -> Iterator[None]:
-    expected = dict(call.invocation_metadata()).get("espalier-instance", service.instance)
+def _serving(service: Service, rpc: str, call: Call) -> Iterator[None]:
+    metadata = {key: str(value) for key, value in call.invocation_metadata()}
+    expected = metadata.get("espalier-instance", service.instance)
     if expected != service.instance:
         call.abort(grpc.StatusCode.ABORTED, "The sidecar has restarted and lost its handles.")
     try:
-        yield
+        with charged(metadata.get("espalier-account"), rpc):
+            yield
     except CancelledError:
         call.abort(grpc.StatusCode.CANCELLED, "Cancelled.")
     except InputError as error:
@@ -46,11 +49,11 @@ def _handler(service: Service, rpc: Any) -> "grpc.RpcMethodHandler[Any, Any]":
     )
 
     def unary(request: Any, call: Call) -> Any:
-        with _statuses(service, call):
+        with _serving(service, rpc.name, call):
             return method(request, call)
 
     def streaming(request: Any, call: Call) -> Iterator[Any]:
-        with _statuses(service, call):
+        with _serving(service, rpc.name, call):
             yield from method(request, call)
 
     parse = getattr(proto, rpc.input_type.name).FromString

@@ -9,7 +9,9 @@ from safetensors.torch import save_file
 from torch import Tensor
 
 from .batch import Batch
+from .device import Device
 from .errors import CancelledError
+from .generate import generate
 from .generated import sidecar_pb2 as proto
 from .handles import Handles
 from .model import Model
@@ -17,10 +19,11 @@ from .native import library
 from .observe import Probe, observe
 from .ops import op_table, open_weights
 from .overlays import Overlay, read_overlay
-from .score import Scorer
+from .score import Scorer, Scoring
 from .tokenizer import open_tokenizer
 from .train import Trainer
-from .wire import read_program, write_tensor
+from .usage import settle
+from .wire import read_program, read_repeated_program, write_tensor
 
 Call = grpc.ServicerContext
 
@@ -39,11 +42,12 @@ def _own_copy(tensor: Tensor) -> Tensor:
 
 
 class Service:
-    def __init__(self, device: torch.device) -> None:
+    def __init__(self, device: Device) -> None:
         self.instance = uuid4().hex
-        self._device = device
+        self._hardware = device
+        self._device = device.place
         self._handles = Handles()
-        self._ops = op_table(self._handles, device)
+        self._ops = op_table(self._handles, device.place)
 
     def _batches(self, messages: Iterable[proto.Batch]) -> list[Batch]:
         return [Batch(message, self._device) for message in messages]
@@ -52,12 +56,13 @@ class Service:
         return [read_overlay(message, self._ops) for message in messages]
 
     def describe(self, _request: proto.DescribeRequest, _call: Call) -> proto.DescribeResponse:
-        on_cpu = self._device.type == "cpu"
         return proto.DescribeResponse(
             instance=self.instance,
-            device="cpu" if on_cpu else f"cuda ({torch.cuda.get_device_name(self._device)})",
+            device=self._hardware.name,
             threads=torch.get_num_threads(),
-            kernels=library.form() if on_cpu else "reference",
+            kernels=library.form(),
+            is_faster_in_bfloat16=self._hardware.is_faster_in_bfloat16,
+            warnings=self._hardware.warnings,
             ops=sorted(self._ops),
         )
 
@@ -87,8 +92,9 @@ class Service:
         return proto.SaveResponse()
 
     def open_model(self, request: proto.OpenModelRequest, _call: Call) -> proto.OpenModelResponse:
-        model = Model(request.folder, request.architecture, request.blocks, self._device)
-        return proto.OpenModelResponse(handle=self._handles.add(request.scope, model))
+        model = Model(request, self._device)
+        handle = self._handles.add(request.scope, model)
+        return proto.OpenModelResponse(handle=handle, width=model.width)
 
     def observe(
         self, request: proto.ObserveRequest, _call: Call
@@ -112,14 +118,19 @@ class Service:
         return proto.OpenScorerResponse(handle=self._handles.add(request.scope, scorer))
 
     def score(self, request: proto.ScoreRequest, call: Call) -> Iterator[proto.ScoreResponse]:
-        batch_sums = self._handles.get(request.scorer, Scorer).score(
-            self._handles.get(request.model, Model),
-            self._overlays(request.overlays),
-            [candidate.overlays for candidate in request.candidates],
-            read_program(request.metrics, self._ops),
-            _cancellation(call),
+        overlays = self._overlays(request.overlays)
+
+        def chosen(candidate: proto.ScoreRequest.Candidate) -> list[Overlay]:
+            return [overlays[index] for index in candidate.overlays]
+
+        scoring = Scoring(
+            model=self._handles.get(request.model, Model),
+            candidates=[chosen(candidate) for candidate in request.candidates],
+            anchor=chosen(request.anchor) if request.HasField("anchor") else None,
+            metrics=read_repeated_program(request.metrics, self._ops),
+            check_cancelled=_cancellation(call),
         )
-        for sums in batch_sums:
+        for sums in self._handles.get(request.scorer, Scorer).score(scoring):
             yield proto.ScoreResponse(sums=write_tensor(sums))
 
     def open_trainer(
@@ -137,7 +148,7 @@ class Service:
             model=self._handles.get(request.model, Model),
             reference=reference,
             overlays=self._overlays(request.overlays),
-            loss=read_program(request.loss, self._ops),
+            loss=read_repeated_program(request.loss, self._ops),
             optimizer=torch.optim.AdamW(groups, betas=betas, weight_decay=0, fused=True),
             max_gradient_norm=request.max_gradient_norm,
             recompute_weights=request.recompute_weights,
@@ -147,10 +158,27 @@ class Service:
     def step(self, request: proto.StepRequest, call: Call) -> proto.StepResponse:
         trainer = self._handles.get(request.trainer, Trainer)
         batches = self._batches(request.batches)
-        loss, gradient_norm = trainer.step(batches, request.rates, _cancellation(call))
-        return proto.StepResponse(loss=loss, gradient_norm=gradient_norm)
+        with torch.set_grad_enabled(not request.loss_only):
+            loss = trainer.mean_loss(batches, request.bfloat16, _cancellation(call))
+        gradient_norm = 0 if request.loss_only else trainer.update(request.rates).item()
+        return proto.StepResponse(loss=loss.item(), gradient_norm=gradient_norm)
+
+    def generate(
+        self, request: proto.GenerateRequest, _call: Call
+    ) -> Iterator[proto.GenerateResponse]:
+        model = self._handles.get(request.model, Model)
+        prompt = torch.tensor(request.prompt, dtype=torch.int64, device=self._device)
+        choose = read_repeated_program(request.choose, self._ops)
+        overlays = self._overlays(request.overlays)
+        for tokens in generate(model, overlays, prompt, request.count, choose):
+            yield proto.GenerateResponse(tokens=tokens.tolist())
 
     def release(self, request: proto.ReleaseRequest, _call: Call) -> proto.ReleaseResponse:
         self._handles.release(request.scope)
         open_weights.cache_clear()
-        return proto.ReleaseResponse()
+        usage = settle(request.scope)
+        kernels = [
+            proto.ReleaseResponse.Kernel(name=name, form=form, calls=calls)
+            for (name, form), calls in usage.kernels.items()
+        ]
+        return proto.ReleaseResponse(seconds=usage.seconds, kernels=kernels)

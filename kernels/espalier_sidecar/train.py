@@ -23,16 +23,19 @@ class Trainer:
     max_gradient_norm: float
     recompute_weights: bool
 
-    def step(
-        self, batches: Sequence[Batch], rates: Sequence[float], check_cancelled: Callable[[], None]
-    ) -> tuple[float, float]:
-        """Gives the mean loss per scored token, and the gradient's norm before it was capped."""
+    def mean_loss(
+        self, batches: Sequence[Batch], bfloat16: bool, check_cancelled: Callable[[], None]
+    ) -> Tensor:
+        """Per scored token. Adds its gradients, unless they are off."""
         tokens = sum(len(batch.targets) for batch in batches)
         losses = []
         for batch in batches:
             check_cancelled()
-            losses.extend(self._accumulate(batch, tokens))
+            losses.extend(self._accumulate(batch, tokens, bfloat16))
+        return torch.stack(losses).sum()
 
+    def update(self, rates: Sequence[float]) -> Tensor:
+        """Gives the gradient's norm before it was capped."""
         parameters = []
         for group, rate in zip(self.optimizer.param_groups, rates, strict=True):
             group["lr"] = rate
@@ -40,15 +43,16 @@ class Trainer:
         norm = torch.nn.utils.clip_grad_norm_(parameters, self.max_gradient_norm)
         self.optimizer.step()
         self.optimizer.zero_grad()
-        return torch.stack(losses).sum().item(), norm.item()
+        return norm
 
-    def _accumulate(self, batch: Batch, tokens: int) -> list[Tensor]:
+    def _accumulate(self, batch: Batch, tokens: int, bfloat16: bool) -> list[Tensor]:
         """Adds one batch's gradients. The head runs in chunks, each freed before the next."""
-        with torch.no_grad():
-            reference_states = self.reference.hidden_states(batch) if self.reference else None
-
-        with self._overlaid():
-            states = self.model.hidden_states(batch)
+        # The head stays outside: a logit of 100 would be off by a quarter in BF16.
+        with torch.autocast(batch.tokens.device.type, torch.bfloat16, enabled=bfloat16):
+            with torch.no_grad():
+                reference_states = self.reference.hidden_states(batch) if self.reference else None
+            with self._overlaid():
+                states = self.model.hidden_states(batch)
         cut = states.detach().requires_grad_()
 
         losses = []
@@ -60,11 +64,14 @@ class Trainer:
             with self._overlaid():
                 inputs["logits"] = self.model.logits(cut[chunk])
                 loss: Tensor = self.loss.run(inputs)[0].sum() / tokens
-                torch.autograd.backward(loss)
+                del inputs
+                if torch.is_grad_enabled():
+                    torch.autograd.backward(loss)
             losses.append(loss.detach())
 
-        with self._overlaid():
-            torch.autograd.backward(states, cut.grad)
+        if torch.is_grad_enabled():
+            with self._overlaid():
+                torch.autograd.backward(states, cut.grad)
         return losses
 
     def _overlaid(self) -> AbstractContextManager[None]:

@@ -29,5 +29,14 @@ def read_program(message: proto.Program, ops: Mapping[str, Op]) -> Program:
     return Program({"nodes": nodes, "outputs": list(message.outputs)}, ops)
 
 
+def read_repeated_program(message: proto.Program, ops: Mapping[str, Op]) -> Program:
+    """For a program that runs in a loop. Each copy from the host would make a GPU wait."""
+    program = read_program(message, ops)
+    for node in program.nodes:
+        if node["op"] in ("constant", "uniform"):
+            node.update(op="detach", operands=[ops[node["op"]](*node["operands"])])
+    return program
+
+
 def write_tensor(tensor: Tensor) -> proto.HostTensor:
     return proto.HostTensor(shape=tensor.shape, values=tensor.cpu().double().flatten().tolist())

@@ -45,6 +45,11 @@ export class SidecarLink {
     }
   }
 
+  /** Of the sidecar, if it is this process's child. */
+  get pid(): number | undefined {
+    return this.child?.pid;
+  }
+
   /** What the sidecar has written to standard error since this was last asked. */
   takeOutput(): string {
     const output = this.child?.recentOutput ?? "";

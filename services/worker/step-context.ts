@@ -4,6 +4,7 @@ import type { StepOutput } from "../compression/recipe/steps";
 import type { Session } from "../compression/tensor/session";
 import type { Platform } from "../platform/platform";
 import type { JobData } from "./job-data";
+import type { StepMeter } from "./step-meter";
 import type { Workspace } from "./workspace";
 
 export interface StepContext {
@@ -14,6 +15,7 @@ export interface StepContext {
   workspace: Workspace;
   data: JobData;
   progress: Progress;
+  meter: StepMeter;
   signal: AbortSignal;
   /** Work that comes from the cache never calls this, and so never waits for the sidecar. */
   inSession<T>(work: (session: Session) => Promise<T>): Promise<T>;

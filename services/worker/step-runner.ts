@@ -13,6 +13,7 @@ import { JobData } from "./job-data";
 import { Journal } from "./journal";
 import type { SidecarLink } from "./sidecar-link";
 import type { StepContext } from "./step-context";
+import { StepMeter } from "./step-meter";
 import { finish } from "./steps/finish";
 import { prepare } from "./steps/prepare";
 import { runStage } from "./steps/stage";
@@ -38,13 +39,14 @@ export class StepRunner {
 
     const step = stepsOf(job.plan as unknown as Plan)[ticket.step];
     const journal = new Journal(this.platform, ticket);
+    const meter = new StepMeter(step.name);
     const ended = new AbortController();
     const stop = (): void => ended.abort();
     this.stopping.addEventListener("abort", stop);
     void this.untilTakenAway(ticket, ended.signal).then(stop);
     try {
-      await Workspace.during(this.platform, (workspace) => {
-        return this.perform(job, step, journal, workspace, ended.signal);
+      await Workspace.during(this.platform, meter, (workspace) => {
+        return this.perform(job, step, journal, { workspace, meter, signal: ended.signal });
       });
     } catch (error) {
       if (!ended.signal.aborted) await this.fail(error, job, step, journal, isLastAttempt);
@@ -67,8 +69,7 @@ export class StepRunner {
     job: Job,
     { name, stage, start, end }: Step,
     journal: Journal,
-    workspace: Workspace,
-    signal: AbortSignal,
+    { workspace, meter, signal }: Pick<StepContext, "workspace" | "meter" | "signal">,
   ): Promise<void> {
     const plan = job.plan as unknown as Plan;
     const outputs = job.steps as unknown as StepOutput[];
@@ -82,24 +83,29 @@ export class StepRunner {
       outputs,
       workspace,
       data: this.recent.data,
+      meter,
       signal,
       progress: new Progress((update) => {
         const progress = start + update.fraction * (end - start);
         journal.note({ type: "progress", ...place, ...update }, { progress });
       }),
-      inSession: async (work) => Session.run((await this.link.connect()).sidecar, signal, work),
+      inSession: async (work) => {
+        const { sidecar } = await this.link.connect();
+        return Session.run(sidecar, signal, work, (usage) => meter.add(usage));
+      },
     };
 
     await journal.write({ type: "step", state: "started", ...place }, { status: "running" });
     if (stage === undefined && outputs.length > 0) {
-      const result = await finish(context);
+      const result = await finish(context, job.createdAt);
       this.recent = undefined;
       journal.note({ type: "step", state: "finished", ...place });
       await journal.write({ type: "status" }, { ...result, status: "succeeded", progress: 1 });
       return;
     }
 
-    const output = stage === undefined ? await prepare(context) : await runStage(context, stage);
+    const made = stage === undefined ? await prepare(context) : await runStage(context, stage);
+    const output = { ...made, warnings: [...made.warnings, ...meter.warnings], cost: meter.cost };
     for (const message of output.warnings) journal.note({ type: "log", level: "warning", message });
     const isRecorded = await journal.write(
       { type: "step", state: "finished", ...place, cached: output.stage?.cached },

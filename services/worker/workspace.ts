@@ -5,6 +5,7 @@ import { modelFiles } from "../compression/formats/model-files";
 import { localFolder } from "../compression/sources/local";
 import type { Artifact, ArtifactFile } from "../platform/artifacts";
 import type { Platform } from "../platform/platform";
+import type { StepMeter } from "./step-meter";
 
 /** A step's folder on this machine: artifacts come into it, and results go from it to the store. */
 export class Workspace {
@@ -12,17 +13,19 @@ export class Workspace {
 
   private constructor(
     private readonly platform: Platform,
+    private readonly meter: StepMeter,
     private readonly root: string,
   ) {}
 
   static async during<T>(
     platform: Platform,
+    meter: StepMeter,
     work: (workspace: Workspace) => Promise<T>,
   ): Promise<T> {
     await mkdir(platform.scratch, { recursive: true });
     const root = await mkdtemp(join(platform.scratch, "step-"));
     try {
-      return await work(new Workspace(platform, root));
+      return await work(new Workspace(platform, meter, root));
     } finally {
       await rm(root, { recursive: true, force: true });
     }
@@ -53,7 +56,8 @@ export class Workspace {
   async store(folder: string): Promise<ArtifactFile[]> {
     const stored: ArtifactFile[] = [];
     for (const { path } of (await localFolder(folder)).files) {
-      stored.push({ path, ...(await this.platform.store.adopt(join(folder, path))) });
+      const adopt = () => this.platform.store.adopt(join(folder, path));
+      stored.push({ path, ...(await this.meter.time("store", adopt)) });
     }
     return stored;
   }

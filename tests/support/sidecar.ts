@@ -6,9 +6,8 @@ import { tokenizerOf } from "../../services/compression/data/tokenizer";
 import { evaluate } from "../../services/compression/evaluate/evaluate";
 import { Checkpoint } from "../../services/compression/formats/checkpoint";
 import { saveCheckpoint } from "../../services/compression/formats/save-checkpoint";
-import { methodNamed } from "../../services/compression/methods";
+import { runAlone } from "../../services/compression/methods/run-alone";
 import { Progress } from "../../services/compression/progress";
-import { checkRecipe } from "../../services/compression/recipe/parse";
 import { localFolder } from "../../services/compression/sources/local";
 import { Session } from "../../services/compression/tensor/session";
 import { Sidecar } from "../../services/compression/tensor/sidecar";
@@ -44,28 +43,13 @@ export const judge = (parent, result) =>
     evaluate(session, parent, result, await someSamples(session), new Progress()),
   );
 
-/** Plans, runs and saves one stage, as a worker does but with no cache. */
-export async function runStage(input, spec, { samples = undefined, seed = 42 } = {}) {
-  const [{ method: name, ...options }] = (await checkRecipe({ model: "m", stages: [spec] })).stages;
-  const method = methodNamed(name);
-  const plan = await method.plan(input.layout, options, {});
+/** Runs one stage, and saves its result. */
+export function runStage(input, spec, { samples = undefined, seed = 42 } = {}) {
   return inSession(async (session) => {
-    const data = samples ?? (await someSamples(session));
-    const warnings = [];
-    const stage = {
-      session,
-      input,
-      parent: input,
-      sources: {},
-      seed,
-      progress: new Progress(),
-      samples: async () => data,
-      warn: (message) => warnings.push(message),
-      remember: (_name, _role, measure) => measure(),
-    };
-    const result = await method.run(stage, plan.options);
+    samples ??= await someSamples(session);
+    const result = await runAlone(session, input, spec, { samples, seed });
     const folder = newFolder();
     await saveCheckpoint(session, input, result, folder);
-    return { ...result, plan, warnings, output: await Checkpoint.open(folder) };
+    return { ...result, output: await Checkpoint.open(folder) };
   });
 }

@@ -84,18 +84,22 @@ class DescribeRequest(_message.Message):
     def __init__(self) -> None: ...
 
 class DescribeResponse(_message.Message):
-    __slots__ = ("instance", "device", "threads", "kernels", "ops")
+    __slots__ = ("instance", "device", "threads", "kernels", "ops", "is_faster_in_bfloat16", "warnings")
     INSTANCE_FIELD_NUMBER: _ClassVar[int]
     DEVICE_FIELD_NUMBER: _ClassVar[int]
     THREADS_FIELD_NUMBER: _ClassVar[int]
     KERNELS_FIELD_NUMBER: _ClassVar[int]
     OPS_FIELD_NUMBER: _ClassVar[int]
+    IS_FASTER_IN_BFLOAT16_FIELD_NUMBER: _ClassVar[int]
+    WARNINGS_FIELD_NUMBER: _ClassVar[int]
     instance: str
     device: str
     threads: int
     kernels: str
     ops: _containers.RepeatedScalarFieldContainer[str]
-    def __init__(self, instance: _Optional[str] = ..., device: _Optional[str] = ..., threads: _Optional[int] = ..., kernels: _Optional[str] = ..., ops: _Optional[_Iterable[str]] = ...) -> None: ...
+    is_faster_in_bfloat16: bool
+    warnings: _containers.RepeatedScalarFieldContainer[str]
+    def __init__(self, instance: _Optional[str] = ..., device: _Optional[str] = ..., threads: _Optional[int] = ..., kernels: _Optional[str] = ..., ops: _Optional[_Iterable[str]] = ..., is_faster_in_bfloat16: _Optional[bool] = ..., warnings: _Optional[_Iterable[str]] = ...) -> None: ...
 
 class TokenizeRequest(_message.Message):
     __slots__ = ("folder", "texts", "special_tokens")
@@ -163,22 +167,35 @@ class SaveResponse(_message.Message):
     def __init__(self) -> None: ...
 
 class OpenModelRequest(_message.Message):
-    __slots__ = ("scope", "folder", "architecture", "blocks")
+    __slots__ = ("scope", "folder", "architecture", "blocks", "keep_packed")
+    class Block(_message.Message):
+        __slots__ = ("module", "first_half", "second_half")
+        MODULE_FIELD_NUMBER: _ClassVar[int]
+        FIRST_HALF_FIELD_NUMBER: _ClassVar[int]
+        SECOND_HALF_FIELD_NUMBER: _ClassVar[int]
+        module: str
+        first_half: str
+        second_half: str
+        def __init__(self, module: _Optional[str] = ..., first_half: _Optional[str] = ..., second_half: _Optional[str] = ...) -> None: ...
     SCOPE_FIELD_NUMBER: _ClassVar[int]
     FOLDER_FIELD_NUMBER: _ClassVar[int]
     ARCHITECTURE_FIELD_NUMBER: _ClassVar[int]
     BLOCKS_FIELD_NUMBER: _ClassVar[int]
+    KEEP_PACKED_FIELD_NUMBER: _ClassVar[int]
     scope: str
     folder: str
     architecture: str
-    blocks: _containers.RepeatedScalarFieldContainer[str]
-    def __init__(self, scope: _Optional[str] = ..., folder: _Optional[str] = ..., architecture: _Optional[str] = ..., blocks: _Optional[_Iterable[str]] = ...) -> None: ...
+    blocks: _containers.RepeatedCompositeFieldContainer[OpenModelRequest.Block]
+    keep_packed: bool
+    def __init__(self, scope: _Optional[str] = ..., folder: _Optional[str] = ..., architecture: _Optional[str] = ..., blocks: _Optional[_Iterable[_Union[OpenModelRequest.Block, _Mapping]]] = ..., keep_packed: _Optional[bool] = ...) -> None: ...
 
 class OpenModelResponse(_message.Message):
-    __slots__ = ("handle",)
+    __slots__ = ("handle", "width")
     HANDLE_FIELD_NUMBER: _ClassVar[int]
+    WIDTH_FIELD_NUMBER: _ClassVar[int]
     handle: str
-    def __init__(self, handle: _Optional[str] = ...) -> None: ...
+    width: int
+    def __init__(self, handle: _Optional[str] = ..., width: _Optional[int] = ...) -> None: ...
 
 class Probe(_message.Message):
     __slots__ = ("site", "program", "reduction")
@@ -239,7 +256,7 @@ class OpenScorerResponse(_message.Message):
     def __init__(self, handle: _Optional[str] = ...) -> None: ...
 
 class ScoreRequest(_message.Message):
-    __slots__ = ("scorer", "model", "overlays", "candidates", "metrics")
+    __slots__ = ("scorer", "model", "overlays", "candidates", "metrics", "anchor")
     class Candidate(_message.Message):
         __slots__ = ("overlays",)
         OVERLAYS_FIELD_NUMBER: _ClassVar[int]
@@ -250,12 +267,14 @@ class ScoreRequest(_message.Message):
     OVERLAYS_FIELD_NUMBER: _ClassVar[int]
     CANDIDATES_FIELD_NUMBER: _ClassVar[int]
     METRICS_FIELD_NUMBER: _ClassVar[int]
+    ANCHOR_FIELD_NUMBER: _ClassVar[int]
     scorer: str
     model: str
     overlays: _containers.RepeatedCompositeFieldContainer[Overlay]
     candidates: _containers.RepeatedCompositeFieldContainer[ScoreRequest.Candidate]
     metrics: Program
-    def __init__(self, scorer: _Optional[str] = ..., model: _Optional[str] = ..., overlays: _Optional[_Iterable[_Union[Overlay, _Mapping]]] = ..., candidates: _Optional[_Iterable[_Union[ScoreRequest.Candidate, _Mapping]]] = ..., metrics: _Optional[_Union[Program, _Mapping]] = ...) -> None: ...
+    anchor: ScoreRequest.Candidate
+    def __init__(self, scorer: _Optional[str] = ..., model: _Optional[str] = ..., overlays: _Optional[_Iterable[_Union[Overlay, _Mapping]]] = ..., candidates: _Optional[_Iterable[_Union[ScoreRequest.Candidate, _Mapping]]] = ..., metrics: _Optional[_Union[Program, _Mapping]] = ..., anchor: _Optional[_Union[ScoreRequest.Candidate, _Mapping]] = ...) -> None: ...
 
 class ScoreResponse(_message.Message):
     __slots__ = ("sums",)
@@ -299,14 +318,18 @@ class OpenTrainerResponse(_message.Message):
     def __init__(self, handle: _Optional[str] = ...) -> None: ...
 
 class StepRequest(_message.Message):
-    __slots__ = ("trainer", "batches", "rates")
+    __slots__ = ("trainer", "batches", "rates", "bfloat16", "loss_only")
     TRAINER_FIELD_NUMBER: _ClassVar[int]
     BATCHES_FIELD_NUMBER: _ClassVar[int]
     RATES_FIELD_NUMBER: _ClassVar[int]
+    BFLOAT16_FIELD_NUMBER: _ClassVar[int]
+    LOSS_ONLY_FIELD_NUMBER: _ClassVar[int]
     trainer: str
     batches: _containers.RepeatedCompositeFieldContainer[Batch]
     rates: _containers.RepeatedScalarFieldContainer[float]
-    def __init__(self, trainer: _Optional[str] = ..., batches: _Optional[_Iterable[_Union[Batch, _Mapping]]] = ..., rates: _Optional[_Iterable[float]] = ...) -> None: ...
+    bfloat16: bool
+    loss_only: bool
+    def __init__(self, trainer: _Optional[str] = ..., batches: _Optional[_Iterable[_Union[Batch, _Mapping]]] = ..., rates: _Optional[_Iterable[float]] = ..., bfloat16: _Optional[bool] = ..., loss_only: _Optional[bool] = ...) -> None: ...
 
 class StepResponse(_message.Message):
     __slots__ = ("loss", "gradient_norm")
@@ -316,6 +339,26 @@ class StepResponse(_message.Message):
     gradient_norm: float
     def __init__(self, loss: _Optional[float] = ..., gradient_norm: _Optional[float] = ...) -> None: ...
 
+class GenerateRequest(_message.Message):
+    __slots__ = ("model", "overlays", "prompt", "count", "choose")
+    MODEL_FIELD_NUMBER: _ClassVar[int]
+    OVERLAYS_FIELD_NUMBER: _ClassVar[int]
+    PROMPT_FIELD_NUMBER: _ClassVar[int]
+    COUNT_FIELD_NUMBER: _ClassVar[int]
+    CHOOSE_FIELD_NUMBER: _ClassVar[int]
+    model: str
+    overlays: _containers.RepeatedCompositeFieldContainer[Overlay]
+    prompt: _containers.RepeatedScalarFieldContainer[int]
+    count: int
+    choose: Program
+    def __init__(self, model: _Optional[str] = ..., overlays: _Optional[_Iterable[_Union[Overlay, _Mapping]]] = ..., prompt: _Optional[_Iterable[int]] = ..., count: _Optional[int] = ..., choose: _Optional[_Union[Program, _Mapping]] = ...) -> None: ...
+
+class GenerateResponse(_message.Message):
+    __slots__ = ("tokens",)
+    TOKENS_FIELD_NUMBER: _ClassVar[int]
+    tokens: _containers.RepeatedScalarFieldContainer[int]
+    def __init__(self, tokens: _Optional[_Iterable[int]] = ...) -> None: ...
+
 class ReleaseRequest(_message.Message):
     __slots__ = ("scope",)
     SCOPE_FIELD_NUMBER: _ClassVar[int]
@@ -323,5 +366,25 @@ class ReleaseRequest(_message.Message):
     def __init__(self, scope: _Optional[str] = ...) -> None: ...
 
 class ReleaseResponse(_message.Message):
-    __slots__ = ()
-    def __init__(self) -> None: ...
+    __slots__ = ("seconds", "kernels")
+    class Kernel(_message.Message):
+        __slots__ = ("name", "form", "calls")
+        NAME_FIELD_NUMBER: _ClassVar[int]
+        FORM_FIELD_NUMBER: _ClassVar[int]
+        CALLS_FIELD_NUMBER: _ClassVar[int]
+        name: str
+        form: str
+        calls: int
+        def __init__(self, name: _Optional[str] = ..., form: _Optional[str] = ..., calls: _Optional[int] = ...) -> None: ...
+    class SecondsEntry(_message.Message):
+        __slots__ = ("key", "value")
+        KEY_FIELD_NUMBER: _ClassVar[int]
+        VALUE_FIELD_NUMBER: _ClassVar[int]
+        key: str
+        value: float
+        def __init__(self, key: _Optional[str] = ..., value: _Optional[float] = ...) -> None: ...
+    SECONDS_FIELD_NUMBER: _ClassVar[int]
+    KERNELS_FIELD_NUMBER: _ClassVar[int]
+    seconds: _containers.ScalarMap[str, float]
+    kernels: _containers.RepeatedCompositeFieldContainer[ReleaseResponse.Kernel]
+    def __init__(self, seconds: _Optional[_Mapping[str, float]] = ..., kernels: _Optional[_Iterable[_Union[ReleaseResponse.Kernel, _Mapping]]] = ...) -> None: ...

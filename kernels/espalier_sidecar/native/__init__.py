@@ -1,1 +1,1 @@
-"""Kernels: each has a PyTorch reference, and a C++ form that runs on the CPU."""
+"""Kernels: each has a PyTorch reference, a C++ form for the CPU and a CUDA form."""

@@ -5,13 +5,16 @@ The steps tried are `scale * t / tries` for t = 1..tries. The best has the least
 `scale`, `low` and `high` have one entry for each group.
 """
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
 from . import library
+from .kernel import Draw, Kernel, floats, per_group
 
 
-def best_scale_reference(
+def _reference(
     values: Tensor, scale: Tensor, low: Tensor, high: Tensor, power: float, tries: int
 ) -> Tensor:
     # In units of the widest step, so that high powers of small errors do not underflow.
@@ -27,14 +30,21 @@ def best_scale_reference(
     return scale * best_share
 
 
-def best_scale(
+def _compiled(
     values: Tensor, scale: Tensor, low: Tensor, high: Tensor, power: float, tries: int
 ) -> Tensor:
-    if not values.is_cpu:
-        return best_scale_reference(values, scale, low, high, power, tries)
-    one_per_group = (*values.shape[:-1], 1)
-    grid = [part.float().expand(one_per_group).contiguous() for part in (scale, low, high)]
-    best = torch.empty(one_per_group, dtype=torch.float32)
-    sizes = (best.numel(), values.shape[-1], tries)
-    library.call("best_scale", values.float().contiguous(), *grid, best, *sizes, float(power))
+    grid = [per_group(part, values) for part in (scale, low, high)]
+    best = torch.empty_like(grid[0])
+    sizes = (best.numel(), values.shape[-1], int(tries))
+    library.call("best_scale", floats(values), *grid, best, *sizes, float(power))
     return best
+
+
+def _examples(draw: Draw) -> list[tuple[Any, ...]]:
+    values = draw(5, 37)
+    scale = values.abs().amax(-1, keepdim=True) / 3
+    low, high = torch.full_like(scale, -4), torch.full_like(scale, 3)
+    return [(values, scale, low, high, power, 40) for power in (2, 2.4)]
+
+
+best_scale = Kernel("bestScale", _reference, _compiled, _examples)

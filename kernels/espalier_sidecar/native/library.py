@@ -1,41 +1,99 @@
-"""Calls into the compiled C++ kernels."""
+"""Calls into the compiled kernels."""
 
 import ctypes
 import os
+import struct
+from dataclasses import dataclass
 from pathlib import Path
 
 import torch
 from torch import Tensor
 
+CPU_FORMS_BEST_FIRST = ("avx512", "avx2", "portable")
+REFERENCE = "reference"
+CUDA = "cuda"
+
+
+@dataclass(frozen=True)
+class Strided:
+    """A tensor that goes to a kernel with the strides of all its axes but the last."""
+
+    tensor: Tensor
+
+
+Argument = Tensor | Strided | int | float | None
+
 _library: ctypes.CDLL
-_form: str
+_form = REFERENCE
+_device = torch.device("cpu")
 
-FORMS_BEST_FIRST = ("avx512", "avx2", "portable")
 
-
-def load(path: Path) -> None:
-    """Picks the widest form that this processor runs, unless ESPALIER_KERNELS names one."""
+def _load_for_cpu(path: Path, asked: str | None) -> None:
     global _library, _form
     _library = ctypes.CDLL(str(path))
-    usable = [name for name in FORMS_BEST_FIRST if _library.espalier_supports(name.encode())]
-    _form = os.environ.get("ESPALIER_KERNELS") or usable[0]
+    usable = [name for name in CPU_FORMS_BEST_FIRST if _library.espalier_supports(name.encode())]
+    _form = asked or usable[0]
     if _form not in usable:
-        raise SystemExit(f"ESPALIER_KERNELS is {_form!r}, but this machine runs only {usable}.")
+        choices = ", ".join([*usable, REFERENCE])
+        raise SystemExit(f"ESPALIER_KERNELS is {_form!r}, but this machine runs only {choices}.")
+
+
+def load(device: torch.device, cpu_path: Path, cuda_path: Path | None) -> list[str]:
+    """Picks the best form for the device, unless ESPALIER_KERNELS names one. Gives warnings."""
+    global _library, _form, _device
+    _device = device
+    asked = os.environ.get("ESPALIER_KERNELS")
+    if asked == REFERENCE:
+        return []
+
+    problem = "they are not built. Put nvcc on the PATH, or set ESPALIER_CUDA_KERNELS"
+    if cuda_path:
+        try:
+            library = ctypes.CDLL(str(cuda_path))
+            library.espalier_cuda_error.restype = ctypes.c_char_p
+        except (OSError, AttributeError) as error:
+            problem = str(error)
+        else:
+            if (device.type == "cpu") == hasattr(library, "espalier_cuda_is_simulated"):
+                _library, _form = library, CUDA
+                return []
+    if device.type == "cpu":
+        _load_for_cpu(cpu_path, asked)
+        return []
+    return [f"PyTorch's slower ops stand in for the CUDA kernels: {problem}."]
 
 
 def form() -> str:
     return _form
 
 
-def _argument(value: Tensor | int | float) -> object:
-    if isinstance(value, Tensor):
-        if not value.is_contiguous() or not value.is_cpu:
-            raise ValueError("A kernel takes contiguous tensors on the CPU.")
-        return ctypes.c_void_p(value.data_ptr())
-    return ctypes.c_int64(value) if isinstance(value, int) else ctypes.c_float(value)
+def _address(tensor: Tensor, is_laid_out: bool) -> int:
+    if not is_laid_out or tensor.device.type != _device.type:
+        raise ValueError(f"A kernel takes contiguous tensors on the {_device.type} device.")
+    return tensor.data_ptr()
 
 
-def call(kernel: str, *arguments: Tensor | int | float) -> None:
+def _pack(arguments: tuple[Argument, ...]) -> bytes:
+    """Lays the arguments out as the kernel's struct in arguments.h."""
+    fields: list[int | float] = []
+    for value in arguments:
+        if isinstance(value, Tensor):
+            fields.append(_address(value, value.is_contiguous()))
+        elif isinstance(value, Strided):
+            *strides, last = value.tensor.stride()
+            fields += [_address(value.tensor, last == 1 or value.tensor.shape[-1] == 1), *strides]
+        else:
+            fields.append(0 if value is None else value)
+    layout = "".join(["d" if isinstance(field, float) else "q" for field in fields])
+    return struct.pack(layout, *fields)
+
+
+def call(kernel: str, *arguments: Argument) -> None:
     function = getattr(_library, f"espalier_{kernel}_{_form}")
-    function.restype = None
-    function(*map(_argument, (*arguments, torch.get_num_threads())))
+    if _form != CUDA:
+        function(_pack(arguments), ctypes.c_int64(torch.get_num_threads()))
+        return
+    stream = torch.cuda.current_stream(_device).cuda_stream if _device.type == "cuda" else None
+    function(_pack(arguments), ctypes.c_void_p(stream))
+    if error := _library.espalier_cuda_error():
+        raise RuntimeError(f"The CUDA kernel {kernel} could not run: {error.decode()}")

@@ -2,7 +2,7 @@ import { randomUUID } from "node:crypto";
 import { resolve } from "node:path";
 import type { Job } from "../../api/schemas";
 import { InputError } from "../../compression/errors";
-import { beforeAndAfter, loadingSnippet } from "../../compression/evaluate/summary";
+import { beforeAndAfter, loadingSnippet, timeSpent } from "../../compression/evaluate/summary";
 import { say } from "../../platform/runtime/say";
 import { withGateway, type Connection } from "../connection";
 import { checkDestination, download } from "../download";
@@ -52,6 +52,7 @@ export async function run(path: string, options: OutputOptions & { out: string }
     const needsLoader = files.some((file) => file.path.endsWith(".py"));
     const sections = [
       table(beforeAndAfter(job.report)),
+      ...(job.report.performance ? [timeSpent(job.report.performance)] : []),
       ...warningLines(job.report.warnings),
       `The checkpoint is in ${out}. Load it with:`,
       loadingSnippet(out, needsLoader),

@@ -1,6 +1,7 @@
 import type { DataRole } from "../data/sample";
 import type { Plan, Size } from "../recipe/plan-recipe";
 import type { Evaluation, Fingerprint } from "./evaluate";
+import type { Performance } from "./performance";
 
 export const REPORT_FORMAT = 1;
 
@@ -27,6 +28,8 @@ export interface Report {
     };
   stages: StageReport[];
   data: DataReport;
+  /** Reports that an earlier release stored have none. */
+  performance?: Performance;
   fingerprint: Fingerprint;
   warnings: string[];
 }
@@ -37,7 +40,12 @@ export function buildReport(
   plan: Plan,
   size: Size,
   { parentPerplexity, fingerprint, ...quality }: Evaluation,
-  { stages, data, warnings }: Pick<Report, "stages" | "data" | "warnings">,
+  {
+    stages,
+    data,
+    performance,
+    warnings,
+  }: Pick<Report, "stages" | "data" | "performance" | "warnings">,
 ): Report {
   const ratio = plan.parent.bytesAt16Bits / size.bytes;
   const all = [...plan.warnings, ...warnings];
@@ -56,6 +64,7 @@ export function buildReport(
     result: { ...size, ownBytes: size.bytes, ratio, ...quality },
     stages,
     data,
+    performance,
     fingerprint,
     warnings: all,
   };

@@ -64,25 +64,29 @@ export class Scorer {
   }
 
   /**
-   * A candidate is a list of overlays. Candidates that have the same Overlay objects in their
-   * leading blocks share those blocks' work, so score many at once.
+   * A candidate is a list of overlays. Candidates with the same overlays in their leading blocks
+   * share those blocks' work, so score many at once. The work of an `anchor` is kept for later
+   * calls too; its overlays must not read tensors that are being trained.
    */
   async score<Metric extends string>(
     model: Model,
     candidates: readonly (readonly Overlay[])[],
     metrics: Readonly<Record<Metric, Tensor>>,
     progress = new Progress(),
+    anchor?: readonly Overlay[],
   ): Promise<Record<Metric, Average>[]> {
-    const overlays = [...new Set(candidates.flat())];
+    const overlays = [...new Set([...candidates.flat(), ...(anchor ?? [])])];
     const positions = new Map(overlays.map((one, position) => [one, position]));
+    const candidateOf = (chosen: readonly Overlay[]): { overlays: number[] } => ({
+      overlays: chosen.map((one) => positions.get(one) as number),
+    });
     const names = Object.keys(metrics) as Metric[];
     const responses = this.session.stream("score", {
       scorer: this.handle,
       model: model.handle,
       overlays,
-      candidates: candidates.map((chosen) => ({
-        overlays: chosen.map((one) => positions.get(one) as number),
-      })),
+      candidates: candidates.map(candidateOf),
+      anchor: anchor && candidateOf(anchor),
       metrics: compile(names.map((name) => metrics[name])),
     });
 

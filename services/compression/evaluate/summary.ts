@@ -1,5 +1,6 @@
 /** A report as people read it: in the model card, and in the terminal. */
 import type { Recipe } from "../recipe/schema";
+import type { Performance } from "./performance";
 import type { Report } from "./report";
 
 export function formatBytes(bytes: number): string {
@@ -24,6 +25,19 @@ export function beforeAndAfter({ parent, result }: Report): string[][] {
     ["ESAP", "", result.esap.toFixed(4)],
     ["Same top token", "", `${(100 * result.top1).toFixed(1)}%`],
   ];
+}
+
+export function timeSpent({ seconds, spent, steps, kernels }: Performance): string {
+  const shown = (value: number): string => `${value.toFixed(1)} s`;
+  const byStep = steps.map((step) => `${step.name} ${shown(step.seconds)}`);
+  const lines = [
+    `Took ${shown(seconds)} (${byStep.join(", ")}), of which ${shown(spent.sidecar)} computing.`,
+  ];
+  for (const form of new Set(kernels.map((kernel) => kernel.form))) {
+    const names = kernels.filter((kernel) => kernel.form === form).map(({ name }) => name);
+    lines.push(`Kernels (${form}): ${names.join(", ")}`);
+  }
+  return lines.join("\n");
 }
 
 export function loadingSnippet(path: string, needsLoader: boolean): string {

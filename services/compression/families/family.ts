@@ -27,6 +27,7 @@ export interface Axis {
 
 export interface DenseMlp {
   kind: "dense";
+  module: string;
   channels: Axis;
   /** The projection that reads the channels. */
   down: Linear;
@@ -34,14 +35,19 @@ export interface DenseMlp {
 
 export interface MixtureOfExperts {
   kind: "experts";
+  module: string;
   experts: Axis;
   /** Takes hidden states, and each token's chosen experts and their weights. */
   expertsModule: string;
   topK: number;
+  /** Set where an expert is `down(silu(gate) * up)`, with its gate's rows first and no biases. */
+  siluGated?: { gateUp: Linear; down: Linear };
 }
 
 export interface Block {
   module: string;
+  /** The module that runs before the MLP, and reads nothing from it. */
+  attention: string;
   /** Every projection but a router. */
   linears: readonly Linear[];
   mlp: DenseMlp | MixtureOfExperts;

@@ -11,9 +11,11 @@ function block(index: number, width: number): Block {
   const down = conv1d(`${module}.mlp.c_proj`);
   return {
     module,
+    attention: `${module}.attn`,
     linears: [conv1d(`${module}.attn.c_attn`), conv1d(`${module}.attn.c_proj`), up, down],
     mlp: {
       kind: "dense",
+      module: `${module}.mlp`,
       down,
       channels: {
         members: [

@@ -18,6 +18,7 @@ export function gatedMlp(module: string, width: number, hasBias = false): MlpPar
     linears: [gate, up, down],
     mlp: {
       kind: "dense",
+      module,
       down,
       channels: {
         members: [
@@ -39,24 +40,30 @@ export function gatedMlp(module: string, width: number, hasBias = false): MlpPar
 
 export const EXPERT_COUNT_KEYS = ["num_experts", "num_local_experts"];
 
-export function routedExperts(module: string, count: number, topK: number): MlpPart {
+export function routedExperts(
+  module: string,
+  count: number,
+  topK: number,
+  activation: unknown = "silu",
+): MlpPart {
   const expertsModule = `${module}.experts`;
   const stacked = (name: string, pieces: string[]): Linear => ({
     module: expertsModule,
     weight: `${expertsModule}.${name}`,
     storedPieces: (expert) => pieces.map((piece) => `${expertsModule}.${expert}.${piece}.weight`),
   });
-  const linears = [
-    stacked("gate_up_proj", ["gate_proj", "up_proj"]),
-    stacked("down_proj", ["down_proj"]),
-  ];
+  const gateUp = stacked("gate_up_proj", ["gate_proj", "up_proj"]);
+  const down = stacked("down_proj", ["down_proj"]);
+  const linears = [gateUp, down];
   const tensors = [`${module}.gate.weight`, ...linears.map(({ weight }) => weight)];
   return {
     linears,
     mlp: {
       kind: "experts",
+      module,
       expertsModule,
       topK,
+      siluGated: activation === "silu" ? { gateUp, down } : undefined,
       experts: {
         members: tensors.map((tensor) => ({ tensor, dimension: 0 })),
         attributes: [`${module}.gate.num_experts`, `${expertsModule}.num_experts`],
@@ -81,7 +88,7 @@ export function llamaStyle(style: LlamaStyle): Family {
       linear(`${module}.self_attn.${name}_proj`, config.flag("attention_bias", false)),
     );
     const { linears, mlp } = style.mlp(config, `${module}.mlp`, layer);
-    return { module, linears: [...attention, ...linears], mlp };
+    return { module, attention: `${module}.self_attn`, linears: [...attention, ...linears], mlp };
   }
 
   return {

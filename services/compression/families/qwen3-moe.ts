@@ -10,6 +10,11 @@ export const qwen3Moe = llamaStyle({
       (layer + 1) % config.count("decoder_sparse_step", 1) !== 0;
     if (isDense) return gatedMlp(module, config.count("intermediate_size", 6144));
     const count = config.count(EXPERT_COUNT_KEYS, 128);
-    return routedExperts(module, count, config.count("num_experts_per_tok", 8));
+    return routedExperts(
+      module,
+      count,
+      config.count("num_experts_per_tok", 8),
+      config.fields.hidden_act,
+    );
   },
 });

@@ -1,5 +1,5 @@
 /** Cuts a shared axis. One description serves the trial of a cut and the checkpoint that keeps it. */
-import type { Axis, DenseMlp } from "../families/family";
+import type { Axis, DenseMlp, MixtureOfExperts } from "../families/family";
 import type { Entry, Layout } from "../formats/layout";
 import type { Revision } from "../formats/save-checkpoint";
 import { range } from "../numbers";
@@ -58,6 +58,17 @@ export function cutOverlays(model: Model, cut: Cut): Overlay[] {
     ...[...tensors].map(([name, value]) => overlay.weight(name, value)),
     ...cut.axis.attributes.map((site) => overlay.attribute(site, cut.kept.length)),
   ];
+}
+
+/** The same for experts, with none of them copied: the cut router's choices are renumbered. */
+export function expertCutOverlays(model: Model, mlp: MixtureOfExperts, cut: Cut): Overlay[] {
+  const isRouting = ({ site }: Overlay): boolean => !site.startsWith(`${mlp.expertsModule}.`);
+  const renumbered = overlay.forward(mlp.expertsModule, (call) => {
+    const chosen = call.argument(1);
+    const original = Tensor.of(cut.kept, "I64").indexSelect(0, chosen.flatten());
+    return call.forward(call.argument(0), original.reshapeLike(chosen));
+  });
+  return [...cutOverlays(model, cut).filter(isRouting), renumbered];
 }
 
 export function resized(layout: Layout, lengths: Iterable<readonly [Axis, number]>): Layout {

@@ -1,7 +1,8 @@
+import { isDeepStrictEqual } from "node:util";
 import type { Entry } from "../formats/layout";
 import { product } from "../numbers";
 import type { TensorType } from "../tensor/dtype";
-import { bestScale } from "../tensor/kernels";
+import { bestScale, rounding, type PackedMatrix } from "../tensor/kernels";
 import { trace } from "../tensor/program";
 import { Tensor } from "../tensor/tensor";
 
@@ -46,6 +47,22 @@ export class Grid {
     this.width = shape[shape.length - 1];
     this.groupLength = Math.min(options.groupSize || this.width, this.width);
     this.groupsShape = [...shape.slice(0, -1), Math.ceil(this.width / this.groupLength)];
+  }
+
+  /** The grid whose `entry` this is, if there is one. */
+  static of(entry: Entry, transposed = false): Grid | undefined {
+    const { parts, decoder } = entry.encoding ?? {};
+    const operandOf = (op: string): unknown =>
+      decoder?.nodes.find((node) => node.op === op)?.operands[1];
+    const [bits, grouped] = [operandOf("unpackBits"), operandOf("reshape")];
+    const groupSize: unknown = Array.isArray(grouped) ? grouped.at(-1) : undefined;
+    const scaleType = parts?.scales?.dtype;
+    if (typeof bits !== "number" || typeof groupSize !== "number") return undefined;
+    if (scaleType !== "F16" && scaleType !== "BF16") return undefined;
+
+    const shape = transposed ? entry.shape.toReversed() : entry.shape;
+    const grid = new Grid({ bits, groupSize, symmetric: !parts?.zeros }, shape, scaleType);
+    return isDeepStrictEqual(grid.entry(transposed).encoding, entry.encoding) ? grid : undefined;
   }
 
   private get paddedWidth(): number {
@@ -113,6 +130,12 @@ export class Grid {
     return this.ungrouped(codes.sub(zero).mul(scale));
   }
 
+  /** `restore(codes(steps))`, with the same gradients, in one kernel. */
+  rounded(steps: Tensor, { scale, zero }: Ranges): Tensor {
+    const grid = { scale, zero: zero || Tensor.zeros([]), low: this.low, high: this.high };
+    return this.ungrouped(rounding(steps, grid));
+  }
+
   pack(codes: Tensor): Tensor {
     return this.ungrouped(codes).sub(this.low).packBits(this.options.bits);
   }
@@ -127,6 +150,23 @@ export class Grid {
     const parts = { codes: this.pack(codes), scales: scale.flatten(-2) };
     if (zero === 0) return parts;
     return { ...parts, zeros: zero.flatten().sub(this.low).packBits(this.options.bits) };
+  }
+
+  /** The stored parts, as the kernel that multiplies by them takes them. */
+  packedMatrix(part: (name: string) => Tensor): PackedMatrix {
+    const { bits, symmetric } = this.options;
+    const { groupLength, groupsShape } = this;
+    const matrix = {
+      codes: part("codes"),
+      scales: part("scales").cast(this.scaleType),
+      bits,
+      groupLength,
+    };
+    if (symmetric) return matrix;
+    return {
+      ...matrix,
+      zeros: part("zeros").unpackBits(bits, product(groupsShape)).reshape(groupsShape),
+    };
   }
 
   /** How the checkpoint describes them. `transposed` is for a model that wants in x out. */

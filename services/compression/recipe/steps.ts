@@ -1,4 +1,5 @@
 /** A job runs as steps: one to prepare, one for each stage, and one to evaluate. */
+import type { StepCost } from "../evaluate/performance";
 import type { DataReport, StageReport } from "../evaluate/report";
 import { sum } from "../numbers";
 import type { Plan } from "./plan-recipe";
@@ -12,6 +13,7 @@ export interface StepOutput {
   data?: DataReport;
   /** From a stage. */
   stage?: StageReport;
+  cost?: StepCost;
 }
 
 export interface Step {

@@ -1,7 +1,13 @@
 import type { Allocation, SearchSpace } from "./space";
 
-/** Gives each allocation's fitness; higher is better. A batch is cheaper than its members apart. */
-export type Fitness = (allocations: readonly Allocation[]) => Promise<number[]>;
+/**
+ * Gives each allocation's fitness; higher is better. A batch is cheaper than its members apart, and
+ * so is an allocation that begins as the `centre` of earlier calls did.
+ */
+export type Fitness = (
+  allocations: readonly Allocation[],
+  centre?: Allocation,
+) => Promise<number[]>;
 
 export interface Scored {
   allocation: Allocation;
@@ -14,6 +20,8 @@ export function distinct(allocations: readonly Allocation[]): Allocation[] {
 
 /** Scores each allocation once, and remembers. One that is off the budget can be scored, not win. */
 export class Scoreboard {
+  /** The allocation that the next ones will mostly be near. */
+  centre?: Allocation;
   private readonly scores = new Map<string, Scored>();
 
   constructor(
@@ -37,7 +45,7 @@ export class Scoreboard {
 
   async score(allocations: readonly Allocation[]): Promise<number[]> {
     const unseen = distinct(allocations).filter((allocation) => !this.has(allocation));
-    const values = unseen.length > 0 ? await this.fitness(unseen) : [];
+    const values = unseen.length > 0 ? await this.fitness(unseen, this.centre) : [];
     unseen.forEach((allocation, index) => {
       const fitness = Number.isNaN(values[index]) ? -Infinity : values[index];
       this.scores.set(allocation.join(), { allocation, fitness });

@@ -30,6 +30,7 @@ export class Surrogate {
    */
   async probe(allocations: readonly Allocation[]): Promise<void> {
     const { board, centre } = this;
+    board.centre = centre;
     const entries = allocations.flatMap((allocation) => [...allocation.entries()]);
     const probes = entries.map(([layer, count]) => centre.with(layer, count));
     const [atCentre, ...scores] = await board.score([centre, ...probes]);

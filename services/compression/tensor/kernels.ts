@@ -58,3 +58,46 @@ export function bestScale(
   const { scale, low, high, power, tries } = search;
   return new Tensor(opName("bestScale", form), [groups, scale, low, high, power, tries]);
 }
+
+export interface GridRounding {
+  /** These have one entry for each group, on an axis of length 1. */
+  scale: Tensor;
+  zero: Tensor;
+  low: number;
+  high: number;
+}
+
+/**
+ * `scale * (clip(round(steps)) - zero)`, in one pass forward and one back. Gradients reach the steps
+ * and the scales: rounding passes them, and clipping blocks them.
+ */
+export function rounding(
+  steps: Tensor,
+  { scale, zero, low, high }: GridRounding,
+  form: KernelForm = "native",
+): Tensor {
+  return new Tensor(opName("rounding", form), [steps, scale, zero, low, high]);
+}
+
+/** An out x in matrix, or a stack of them, whose weights are `scale * (code - zero)`. */
+export interface PackedMatrix {
+  /** As `packBits` writes them. */
+  codes: Tensor;
+  /** In 16 bits, for each `groupLength` inputs of a row. */
+  scales: Tensor;
+  /** A byte for each scale. With none, the zero point is the middle code. */
+  zeros?: Tensor;
+  bits: number;
+  groupLength: number;
+}
+
+/** Multiplies rows of inputs by a packed matrix, or each by the one that it chose from a stack. */
+export function packedMatvec(
+  inputs: Tensor,
+  { codes, scales, zeros, bits, groupLength }: PackedMatrix,
+  choices?: Tensor,
+  form: KernelForm = "native",
+): Tensor {
+  const operands = [inputs, codes, scales, zeros ?? null, bits, groupLength, choices ?? null];
+  return new Tensor(opName("packedMatvec", form), operands);
+}

@@ -10,19 +10,30 @@ export class Model {
   private constructor(
     private readonly session: Session,
     readonly handle: string,
+    /** Of its hidden states. */
+    readonly width: number,
   ) {}
 
-  static async open(session: Session, folder: string, architecture: Architecture): Promise<Model> {
-    const { handle } = await session.call("openModel", {
+  /** Encoded weights are decoded once, unless `keepPacked` is set. */
+  static async open(
+    session: Session,
+    folder: string,
+    architecture: Architecture,
+    { keepPacked = false } = {},
+  ): Promise<Model> {
+    const { handle, width } = await session.call("openModel", {
       scope: session.scope,
       folder,
       architecture: architecture.className,
-      blocks: architecture.blocks.map((block) => block.module),
+      blocks: architecture.blocks.map(({ module, attention, mlp }) => {
+        return { module, firstHalf: attention, secondHalf: mlp.module };
+      }),
+      keepPacked,
     });
-    return new Model(session, handle);
+    return new Model(session, handle, width);
   }
 
-  /** A weight as loaded, whatever overlay stands in for it. */
+  /** A weight as loaded, or a part of a packed one, whatever overlay stands in for it. */
   parameter(name: string): Tensor {
     return new Tensor("parameter", [this.handle, name]);
   }

@@ -1,7 +1,12 @@
 import { randomUUID } from "node:crypto";
 import { range } from "../numbers";
 import { ComputeRequest_Delivery as Delivery } from "./generated/sidecar";
-import type { ComputeResponse, HostTensor } from "./generated/sidecar";
+import type {
+  ComputeResponse,
+  DescribeResponse,
+  HostTensor,
+  ReleaseResponse,
+} from "./generated/sidecar";
 import { compile } from "./program";
 import { SidecarLostError, type CallOptions, type Sidecar } from "./sidecar";
 import { Tensor } from "./tensor";
@@ -15,42 +20,55 @@ export class HeldTensor extends Tensor {
   }
 }
 
+/** What a session and those inside it cost, and the sidecar that they ran on. */
+export type Usage = ReleaseResponse & { description: DescribeResponse };
+
 /** A stretch of work in the sidecar. Everything that it leaves there is freed when it ends. */
 export class Session {
   readonly scope = randomUUID();
   readonly call: Sidecar["call"];
   readonly stream: Sidecar["stream"];
+  private readonly options: CallOptions;
 
   private constructor(
     private readonly sidecar: Sidecar,
-    private readonly options: CallOptions,
+    readonly description: DescribeResponse,
+    options: CallOptions,
   ) {
-    this.call = (name, request) => sidecar.call(name, request, options);
-    this.stream = (name, request) => sidecar.stream(name, request, options);
+    this.options = { account: this.scope, instance: description.instance, ...options };
+    this.call = (name, request) => sidecar.call(name, request, this.options);
+    this.stream = (name, request) => sidecar.stream(name, request, this.options);
   }
 
   static async run<T>(
     sidecar: Sidecar,
     signal: AbortSignal | undefined,
     work: (session: Session) => Promise<T>,
+    onUsage?: (usage: Usage) => void,
   ): Promise<T> {
-    const { instance } = await sidecar.call("describe", {}, { signal });
-    return new Session(sidecar, { signal, instance }).during(work);
+    const description = await sidecar.call("describe", {}, { signal });
+    return new Session(sidecar, description, { signal }).during(work, onUsage);
   }
 
   /** A session inside this one, for values that should go sooner. It can use this one's. */
   nested<T>(work: (session: Session) => Promise<T>): Promise<T> {
-    return new Session(this.sidecar, this.options).during(work);
+    return new Session(this.sidecar, this.description, this.options).during(work);
   }
 
-  private async during<T>(work: (session: Session) => Promise<T>): Promise<T> {
+  private async during<T>(
+    work: (session: Session) => Promise<T>,
+    onUsage?: (usage: Usage) => void,
+  ): Promise<T> {
     try {
       return await work(this);
     } finally {
       // Not under the signal: a cancelled session must be freed too.
-      await this.sidecar.call("release", { scope: this.scope }).catch((error: unknown) => {
-        if (!(error instanceof SidecarLostError)) throw error;
-      });
+      await this.sidecar.call("release", { scope: this.scope }).then(
+        (usage) => onUsage?.({ ...usage, description: this.description }),
+        (error: unknown) => {
+          if (!(error instanceof SidecarLostError)) throw error;
+        },
+      );
     }
   }
 

@@ -16,6 +16,8 @@ export interface CallOptions {
   signal?: AbortSignal;
   /** The sidecar process that holds the caller's handles. Another one refuses the call. */
   instance?: string;
+  /** The scope that the call's time is counted under. */
+  account?: string;
 }
 
 /** The sidecar went away during a call, or between two. The work can be tried again. */
@@ -59,12 +61,13 @@ export class Sidecar {
   async *stream<Name extends keyof Rpcs>(
     name: Name,
     request: RequestOf<Name>,
-    { signal, instance }: CallOptions = {},
+    { signal, instance, account }: CallOptions = {},
   ): AsyncGenerator<ResponseOf<Name>> {
     signal?.throwIfAborted();
     const rpc = SidecarServiceService[name] as unknown as Rpc<Name>;
     const metadata = new Metadata();
     if (instance) metadata.set("espalier-instance", instance);
+    if (account) metadata.set("espalier-account", account);
 
     const call = this.client.makeServerStreamRequest(
       rpc.path,

@@ -98,6 +98,10 @@ export class Tensor {
     return this.apply("sqrt");
   }
 
+  silu(): Tensor {
+    return this.apply("silu");
+  }
+
   /** Rounds half to even. */
   round(): Tensor {
     return this.apply("round");
@@ -137,6 +141,10 @@ export class Tensor {
     return this.apply("min", axis ?? []);
   }
 
+  argMax(axis: number): Tensor {
+    return this.apply("argMax", axis);
+  }
+
   /** Euclidean. */
   norm(axis: number): Tensor {
     return this.apply("norm", axis);
@@ -168,6 +176,11 @@ export class Tensor {
 
   reshape(shape: readonly number[]): Tensor {
     return this.apply("reshape", shape);
+  }
+
+  /** Takes all of `other`'s axes but its last, and one more for what is left. */
+  reshapeLike(other: Tensor): Tensor {
+    return this.apply("reshapeLike", other);
   }
 
   flatten(first = 0, last = -1): Tensor {

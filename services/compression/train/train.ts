@@ -2,9 +2,11 @@ import { Type } from "@sinclair/typebox";
 import { toBatches, type Sample } from "../data/sample";
 import { InputError } from "../errors";
 import { scoredTokens } from "../evaluate/scorer";
+import { range } from "../numbers";
 import type { Progress } from "../progress";
 import { Random } from "../random";
 import { choice } from "../recipe/fields";
+import type { Batch, StepResponse } from "../tensor/generated/sidecar";
 import { divergence } from "../tensor/kernels";
 import type { Model } from "../tensor/model";
 import type { Overlay } from "../tensor/overlay";
@@ -28,7 +30,22 @@ export const trainingOptions = {
     default: "kl",
     description: "`kl` distils from the parent. `ce` is supervised, on answer tokens.",
   }),
+  precision: choice(["auto", "float32", "bfloat16"], {
+    default: "auto",
+    description:
+      "Of the blocks' matrix products in training. `auto` takes `bfloat16` where the device is " +
+      "faster in it, and it moves the first batch's loss by under 2%.",
+  }),
 };
+
+/** `float32` leaves a model as it was loaded, which on a GPU is in its stored type. */
+type Precision = "float32" | "bfloat16";
+
+export interface Trained {
+  /** Of each step. */
+  losses: number[];
+  precision: Precision;
+}
 
 export interface Training {
   model: Model;
@@ -41,12 +58,17 @@ export interface Training {
   steps: number;
   batch: number;
   loss: keyof typeof LOSSES;
+  precision: Precision | "auto";
   seed: number;
   /** Evaluates overlays again in the backward pass, where it would keep every layer's result. */
   recomputeWeights: boolean;
 }
 
 const WARM_UP_SHARE = 0.1;
+/** Rounding noise adds to a distillation loss. Much more than this, and training would chase it. */
+const BFLOAT16_TOLERANCE = 0.02;
+/** In a narrower model, converting costs more than the quicker products save. */
+const BFLOAT16_LEAST_WIDTH = 256;
 
 /** The share of the peak rate at a step: up in a line over the first tenth, then down to zero. */
 export function rateShare(step: number, steps: number): number {
@@ -59,12 +81,24 @@ function* shuffledEpochs(samples: readonly Sample[], seed: number): Generator<Sa
   for (;;) yield* random.shuffled(samples);
 }
 
-/** Trains the groups' tensors in place with AdamW. Gives each step's loss. */
+async function choosePrecision(
+  session: Session,
+  { precision, model }: Training,
+  lossIn: (precision: Precision) => Promise<number>,
+): Promise<Precision> {
+  if (precision !== "auto") return precision;
+  if (!session.description.isFasterInBfloat16 || model.width < BFLOAT16_LEAST_WIDTH)
+    return "float32";
+  const [exact, rough] = [await lossIn("float32"), await lossIn("bfloat16")];
+  return Math.abs(rough - exact) <= BFLOAT16_TOLERANCE * exact ? "bfloat16" : "float32";
+}
+
+/** Trains the groups' tensors in place with AdamW. */
 export async function train(
   session: Session,
   training: Training,
   progress: Progress,
-): Promise<number[]> {
+): Promise<Trained> {
   const { groups, steps } = training;
   const { handle: trainer } = await session.call("openTrainer", {
     scope: session.scope,
@@ -82,12 +116,28 @@ export async function train(
   });
 
   const order = shuffledEpochs(training.samples, training.seed);
+  const nextBatches = (): Batch[] => toBatches(range(training.batch).map(() => order.next().value));
+  const run = (batches: Batch[], precision: Precision, rates?: number[]): Promise<StepResponse> => {
+    const bfloat16 = precision === "bfloat16";
+    return session.call("step", {
+      trainer,
+      batches,
+      rates: rates ?? [],
+      bfloat16,
+      lossOnly: !rates,
+    });
+  };
+
+  const first = nextBatches();
+  const precision = await choosePrecision(
+    session,
+    training,
+    async (one) => (await run(first, one)).loss,
+  );
   const losses: number[] = [];
   for (let step = 0; step < steps; step++) {
-    const samples = Array.from({ length: training.batch }, () => order.next().value);
     const rates = groups.map(({ rate }) => rate * rateShare(step, steps));
-    const batches = toBatches(samples);
-    const { loss, gradientNorm } = await session.call("step", { trainer, batches, rates });
+    const { loss, gradientNorm } = await run(step === 0 ? first : nextBatches(), precision, rates);
     if (!Number.isFinite(loss + gradientNorm)) {
       throw new InputError(
         `Training diverged at step ${step + 1}. Lower the stage's learning rates.`,
@@ -96,5 +146,5 @@ export async function train(
     losses.push(loss);
     progress.report((step + 1) / steps, { step: step + 1, loss });
   }
-  return losses;
+  return { losses, precision };
 }

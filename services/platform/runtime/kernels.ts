@@ -1,4 +1,5 @@
 import { readdir, readFile } from "node:fs/promises";
+import { availableParallelism } from "node:os";
 import { join } from "node:path";
 import { PACKAGE_ROOT } from "../settings";
 import { buildOnce } from "./build-once";
@@ -8,43 +9,92 @@ import { say } from "./say";
 const SOURCES = join(PACKAGE_ROOT, "kernels/csrc");
 const LIBRARY = "kernels.so";
 /** Chooses between the forms, so it is compiled once, for any processor. */
-const DISPATCH = "processor.cpp";
+const DISPATCH = join(SOURCES, "cpu/processor.cpp");
 const FLAGS = ["-std=c++17", "-O3", "-fPIC"];
 
 /** All are compiled, so that a cache can be shared between machines. The sidecar picks one. */
 const FORMS: Record<string, string[]> = {
   portable: [],
-  ...(process.arch === "x64" && { avx2: ["-mavx2", "-mfma"], avx512: ["-mavx512f", "-mfma"] }),
+  ...(process.arch === "x64" && {
+    avx2: ["-mavx2", "-mfma", "-mf16c"],
+    avx512: ["-mavx512f", "-mfma"],
+  }),
 };
 
+/** Code for Ampere and Hopper, and PTX that the driver compiles for later GPUs. */
+const CUDA_FLAGS = [
+  ...["-std=c++17", "-O3", "-shared", "-Xcompiler=-fPIC", "--threads=0"],
+  "-gencode=arch=compute_80,code=sm_80",
+  "-gencode=arch=compute_90,code=[sm_90,compute_90]",
+];
+
+export const cxx = (): string => process.env.CXX || "c++";
+export const nvcc = (): string => process.env.NVCC || "nvcc";
+
+/** The files to compile for one side, and the text of those and of every header that they use. */
+export async function kernelSources(
+  side: "cpu" | "cuda",
+): Promise<{ units: string[]; texts: string[] }> {
+  const paths: string[] = [];
+  for (const folder of [SOURCES, join(SOURCES, side)]) {
+    const names = (await readdir(folder)).filter((name) => /\.(h|cpp|cu)$/.test(name));
+    paths.push(...names.sort().map((name) => join(folder, name)));
+  }
+  const texts = await Promise.all(paths.map((path) => readFile(path, "utf8")));
+  return { units: paths.filter((path) => !path.endsWith(".h")), texts };
+}
+
 async function compile(folder: string, kernels: readonly string[]): Promise<void> {
-  const compiler = process.env.CXX || "c++";
+  const compiler = cxx();
   if (!(await succeeds(compiler, ["--version"]))) {
     throw new Error("Espalier needs a C++ compiler. Install g++ or clang, or name one in CXX.");
   }
   say("Compiling the kernels (once)...");
-  const link = ["-shared", join(SOURCES, DISPATCH), "-o", join(folder, LIBRARY)];
+  const link = ["-shared", DISPATCH, "-o", join(folder, LIBRARY)];
   const hasThreads = await succeeds(compiler, [...FLAGS, "-fopenmp", ...link]);
   if (!hasThreads) say(`${compiler} has no OpenMP, so the kernels will run on one thread.`);
   const flags = hasThreads ? [...FLAGS, "-fopenmp"] : FLAGS;
 
   const objects: string[] = [];
-  for (const [form, instructions] of Object.entries(FORMS)) {
-    for (const kernel of kernels) {
-      const object = join(folder, `${kernel}.${form}.o`);
-      const files = ["-c", join(SOURCES, kernel), "-o", object];
-      await runCommand(compiler, [...flags, ...instructions, `-DESPALIER_FORM=${form}`, ...files]);
+  const commands = Object.entries(FORMS).flatMap(([form, instructions]) =>
+    kernels.map((kernel) => {
+      const object = join(folder, `${objects.length}.o`);
       objects.push(object);
-    }
+      return [...flags, ...instructions, `-DESPALIER_FORM=${form}`, "-c", kernel, "-o", object];
+    }),
+  );
+  const waiting = commands.values();
+  async function compileWaiting(): Promise<void> {
+    for (const command of waiting) await runCommand(compiler, command);
   }
+  await Promise.all(Array.from({ length: availableParallelism() }, compileWaiting));
   await runCommand(compiler, [...flags, ...objects, ...link]);
 }
 
 /** The path of the compiled C++ kernels. */
 export async function kernelLibrary(): Promise<string> {
-  const names = (await readdir(SOURCES)).sort();
-  const texts = await Promise.all(names.map((name) => readFile(join(SOURCES, name), "utf8")));
-  const kernels = names.filter((name) => name.endsWith(".cpp") && name !== DISPATCH);
+  const { units, texts } = await kernelSources("cpu");
+  const kernels = units.filter((path) => path !== DISPATCH);
   const inputs = { texts, FLAGS, FORMS };
   return join(await buildOnce("kernels", inputs, (folder) => compile(folder, kernels)), LIBRARY);
+}
+
+/** The path of the compiled CUDA kernels. It needs nvcc, and no GPU. */
+export async function cudaLibrary(): Promise<string> {
+  const { units, texts } = await kernelSources("cuda");
+  const inputs = { texts, CUDA_FLAGS, compiler: await runCommand(nvcc(), ["--version"]) };
+  const folder = await buildOnce("cuda-kernels", inputs, async (target) => {
+    say("Compiling the CUDA kernels (once)...");
+    await runCommand(nvcc(), [...CUDA_FLAGS, ...units, "-o", join(target, LIBRARY)]);
+  });
+  return join(folder, LIBRARY);
+}
+
+/** The CUDA kernels, if this machine has a GPU and can build them. A sidecar runs without. */
+export async function cudaLibraryForGpu(): Promise<string | undefined> {
+  if (!(await succeeds("nvidia-smi", ["-L"]))) return undefined;
+  return cudaLibrary().catch((error: Error) => {
+    say(`The CUDA kernels could not be built: ${error.message}`);
+    return undefined;
+  });
 }

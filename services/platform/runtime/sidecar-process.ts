@@ -2,15 +2,18 @@ import { spawn, type ChildProcess } from "node:child_process";
 import { once } from "node:events";
 import { existsSync } from "node:fs";
 import { rm } from "node:fs/promises";
-import { join } from "node:path";
+import { join, resolve } from "node:path";
 import { setTimeout as sleep } from "node:timers/promises";
 import { PACKAGE_ROOT } from "../settings";
-import { kernelLibrary } from "./kernels";
+import { cudaLibraryForGpu, kernelLibrary } from "./kernels";
 import { sidecarPython } from "./python";
 
 const KEPT_CHARACTERS = 4000;
 /** The sidecar opens users' files, and has no use for any of these. */
 const SECRETS = /^(ESPALIER_TOKEN|HF_TOKEN|DATABASE_URL|REDIS_URL|S3_.*)$/;
+
+/** PyTorch then asks for huge pages. Without them, first touches of large tensors add up. */
+export const ALLOCATOR_SETTINGS = { THP_MEM_ALLOC_ENABLE: "1" };
 
 /** A sidecar as a child of this process, which it does not outlive. */
 export class SidecarProcess {
@@ -31,7 +34,8 @@ export class SidecarProcess {
   static async start(socket: string, settings: NodeJS.ProcessEnv = {}): Promise<SidecarProcess> {
     const [python, kernels] = [await sidecarPython(), await kernelLibrary()];
     const inherited = Object.entries(process.env).filter(([name]) => !SECRETS.test(name));
-    const env = {
+    const env: NodeJS.ProcessEnv = {
+      ...ALLOCATOR_SETTINGS,
       ...Object.fromEntries(inherited),
       PYTHONPATH: join(PACKAGE_ROOT, "kernels"),
       HF_HUB_OFFLINE: "1",
@@ -40,6 +44,8 @@ export class SidecarProcess {
     await rm(socket, { force: true });
     // -P keeps the working folder, and whatever Python files are in it, off the import path.
     const args = ["-P", "-m", "espalier_sidecar", "--socket", socket, "--kernels", kernels];
+    const cuda = env.ESPALIER_CUDA_KERNELS || (await cudaLibraryForGpu());
+    if (cuda) args.push("--cuda-kernels", resolve(cuda));
     const sidecar = new SidecarProcess(
       spawn(python, args, { env, stdio: ["pipe", "ignore", "pipe"] }),
     );
@@ -49,6 +55,10 @@ export class SidecarProcess {
         throw new Error(`The sidecar did not start:\n${sidecar.recentOutput}`);
     }
     return sidecar;
+  }
+
+  get pid(): number | undefined {
+    return this.child.pid;
   }
 
   get isRunning(): boolean {

@@ -2,6 +2,7 @@
 import { writeFile } from "node:fs/promises";
 import { join } from "node:path";
 import { evaluate } from "../../compression/evaluate/evaluate";
+import { performanceOf } from "../../compression/evaluate/performance";
 import { buildReport, REPORT_FORMAT, type Report } from "../../compression/evaluate/report";
 import { modelCard } from "../../compression/evaluate/summary";
 import { shipLoader, writeJson } from "../../compression/formats/save-checkpoint";
@@ -10,8 +11,9 @@ import { modelFilesOf } from "../workspace";
 
 export async function finish(
   context: StepContext,
+  submitted: Date,
 ): Promise<{ checkpointId: string; report: Report }> {
-  const { platform, plan, outputs, workspace, data } = context;
+  const { platform, plan, outputs, workspace, data, meter } = context;
   const parent = await platform.artifacts.get(outputs[0].model);
   const result = await platform.artifacts.get(outputs[outputs.length - 1].model);
   const checkpoint = await workspace.checkpoint(result);
@@ -31,10 +33,13 @@ export async function finish(
   );
 
   const size = { bytes: checkpoint.bytes, parameters: checkpoint.layout.parameters };
+  const costs = [...outputs.flatMap((output) => output.cost ?? []), meter.cost];
+  const warnings = [...outputs.flatMap((output) => output.warnings), ...meter.warnings];
   const report = buildReport(plan, size, evaluation, {
     stages: outputs.flatMap((output) => output.stage ?? []),
     data: outputs[0].data ?? {},
-    warnings: outputs.flatMap((output) => output.warnings),
+    performance: performanceOf(costs, (Date.now() - submitted.getTime()) / 1000),
+    warnings: [...new Set(warnings)],
   });
 
   const folder = await workspace.newFolder();

@@ -52,7 +52,7 @@ async function fetchModel(context: StepContext): Promise<Artifact> {
   if (source.scheme === "path") throw new Error("A plan names a path.");
   const { repository, revision } = source;
   const { value: id } = await cache.remember({ work: "download", repository, revision }, () =>
-    download(context, repository, revision),
+    context.meter.time("download", () => download(context, repository, revision)),
   );
   return artifacts.get(id);
 }

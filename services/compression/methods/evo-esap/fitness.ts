@@ -1,6 +1,6 @@
 import { scoredTokens, type Average, type ScoredTokens, type Scorer } from "../../evaluate/scorer";
 import type { Layout } from "../../formats/layout";
-import { cutOverlays } from "../../pruning/cut";
+import { cutOverlays, expertCutOverlays } from "../../pruning/cut";
 import { cutOf, type MaskLayer } from "../../pruning/mask";
 import type { Allocation } from "../../search/space";
 import { divergence } from "../../tensor/kernels";
@@ -37,7 +37,7 @@ export function fitnessMetric(name: Settings["fitness"], tokens: number, seed: n
 
 /** One ranking of a model's units, and the pruned models that its allocations stand for. */
 export class Candidates {
-  /** The scorer shares work between candidates that share these objects. */
+  /** An overlay that several candidates share is sent once. */
   private readonly overlays = new Map<string, Overlay[]>();
 
   constructor(
@@ -56,13 +56,19 @@ export class Candidates {
     return allocation.map((removed, layer) => this.maskLayer(layer, removed));
   }
 
+  private layerOverlays(layer: number, removed: number): Overlay[] {
+    const masked = this.maskLayer(layer, removed);
+    const { mlp } = this.layout.architecture.blocks[masked.block];
+    const cut = cutOf(this.layout, masked);
+    if (mlp.kind === "experts") return expertCutOverlays(this.model, mlp, cut);
+    return cutOverlays(this.model, cut);
+  }
+
   private overlaysOf(allocation: Allocation): Overlay[] {
     return allocation.flatMap((removed, layer) => {
       if (removed === 0) return [];
       const key = `${layer}:${removed}`;
-      const overlays =
-        this.overlays.get(key) ??
-        cutOverlays(this.model, cutOf(this.layout, this.maskLayer(layer, removed)));
+      const overlays = this.overlays.get(key) ?? this.layerOverlays(layer, removed);
       this.overlays.set(key, overlays);
       return overlays;
     });
@@ -72,8 +78,15 @@ export class Candidates {
     scorer: Scorer,
     allocations: readonly Allocation[],
     metrics: Record<Metric, Tensor>,
+    centre?: Allocation,
   ): Promise<Record<Metric, Average>[]> {
     const candidates = allocations.map((allocation) => this.overlaysOf(allocation));
-    return scorer.score(this.model, candidates, metrics);
+    return scorer.score(
+      this.model,
+      candidates,
+      metrics,
+      undefined,
+      centre && this.overlaysOf(centre),
+    );
   }
 }

@@ -73,8 +73,8 @@ export async function findMask(
 
   const candidates = candidatesBy(criterion);
   const metric = fitnessMetric(settings.fitness, scorer.tokens, seedFor(stage.seed, "draws"));
-  const board = new Scoreboard(space, async (allocations) => {
-    const scores = await candidates.score(scorer, allocations, { metric });
+  const board = new Scoreboard(space, async (allocations, centre) => {
+    const scores = await candidates.score(scorer, allocations, { metric }, centre);
     return scores.map((score) => score.metric.perSample);
   });
   if (settings.search === "uniform" || space.hasOneAllocation) {

@@ -98,10 +98,14 @@ export class AdaptedMatrix {
     return new AdaptedMatrix(grid, ranges, base, gain, adapters, logScaleChange);
   }
 
-  codes(): Tensor {
-    if (this.adapters.length === 0) return this.grid.codes(this.base);
+  steps(): Tensor {
+    if (this.adapters.length === 0) return this.base;
     const [a, b] = this.adapters;
-    return this.grid.codes(this.base.add(this.grid.grouped(a.mul(this.gain).matmul(b))));
+    return this.base.add(this.grid.grouped(a.mul(this.gain).matmul(b)));
+  }
+
+  codes(): Tensor {
+    return this.grid.codes(this.steps());
   }
 
   /** Training sees each scale as the checkpoint will store it. */

@@ -25,7 +25,7 @@ async function roundAll(
     const [heldScale] = await session.keep([scale]);
     const [heldZero] = zero === 0 ? [zero] : await session.keep([zero]);
     const ranges: Ranges = { scale: heldScale, zero: heldZero };
-    rounded.push({ ranges, codes: grid.codes(grid.inSteps(matrix, ranges)) });
+    rounded.push({ ranges, steps: grid.inSteps(matrix, ranges) });
   }
   return rounded;
 }

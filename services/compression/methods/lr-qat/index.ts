@@ -13,7 +13,7 @@ import {
 import { seedFor } from "../../random";
 import type { Model } from "../../tensor/model";
 import type { Session } from "../../tensor/session";
-import { LOSSES, train } from "../../train/train";
+import { LOSSES, train, type Trained } from "../../train/train";
 import type { Method, Stage } from "../method";
 import { AdaptedMatrix, baseFormat } from "./adapted-matrix";
 import { chooseRanges } from "./choose-ranges";
@@ -43,7 +43,7 @@ async function tune(
   projections: readonly Projection[],
   start: readonly Rounded[],
   settings: Settings,
-): Promise<{ tuned: Rounded[]; losses: number[] }> {
+): Promise<{ tuned: Rounded[] } & Trained> {
   const adapted: AdaptedMatrix[] = [];
   for (const [index, { linear, grid, matrix }] of projections.entries()) {
     const seed = seedFor(stage.seed, linear.weight);
@@ -51,7 +51,7 @@ async function tune(
     adapted.push(await AdaptedMatrix.create(stage.session, grid, matrix, ranges, settings, seed));
   }
 
-  const tuned = adapted.map((one) => ({ codes: one.codes(), ranges: one.ranges() }));
+  const tuned = adapted.map((one) => ({ steps: one.steps(), ranges: one.ranges() }));
   const groups = [
     { parameters: adapted.flatMap((one) => one.adapters), rate: settings.rate },
     { parameters: adapted.map((one) => one.logScaleChange), rate: settings.scaleRate },
@@ -66,8 +66,8 @@ async function tune(
     seed: stage.seed,
     recomputeWeights: settings.checkpointing,
   };
-  const losses = await train(stage.session, training, stage.progress.part(0.1, 0.97, "training"));
-  return { tuned, losses };
+  const trained = await train(stage.session, training, stage.progress.part(0.1, 0.97, "training"));
+  return { tuned, ...trained };
 }
 
 async function shareOfCodesChanged(
@@ -78,7 +78,7 @@ async function shareOfCodesChanged(
 ): Promise<number> {
   const unchanged = await session.fetch(
     projections.map(({ grid }, at) =>
-      grid.ungrouped(before[at].codes.equal(after[at].codes)).sum(),
+      grid.ungrouped(grid.codes(before[at].steps).equal(grid.codes(after[at].steps))).sum(),
     ),
   );
   const all = sum(projections.map(({ grid }) => product(grid.shape)));
@@ -87,7 +87,7 @@ async function shareOfCodesChanged(
 
 export const lrQat: Method<typeof Options, Settings> = {
   name: "lr-qat",
-  version: 1,
+  version: 2,
   summary:
     "Quantization-aware tuning: trains low-rank corrections inside the rounding, which vanish " +
     "into the codes.",
@@ -135,7 +135,7 @@ export const lrQat: Method<typeof Options, Settings> = {
     let rounded = start.rounded;
     let details: Record<string, unknown> = {};
     if (settings.steps > 0) {
-      const { tuned, losses } = await tune(
+      const { tuned, ...trained } = await tune(
         stage,
         { model, teacher },
         projections,
@@ -144,7 +144,7 @@ export const lrQat: Method<typeof Options, Settings> = {
       );
       const [before, after] = await lossesOf([rounded, tuned]);
       const codesChanged = await shareOfCodesChanged(session, projections, rounded, tuned);
-      details = { validationLoss: { before, after }, codesChanged, losses };
+      details = { validationLoss: { before, after }, codesChanged, ...trained };
       rounded = tuned;
       if (after > before) {
         stage.warn(
@@ -157,7 +157,8 @@ export const lrQat: Method<typeof Options, Settings> = {
 
     const contents = new Map<string, Content>(
       projections.map(({ linear, grid }, index) => {
-        return [linear.weight, grid.parts(rounded[index].codes, rounded[index].ranges)];
+        const { steps, ranges } = rounded[index];
+        return [linear.weight, grid.parts(grid.codes(steps), ranges)];
       }),
     );
     return {

@@ -10,7 +10,8 @@ export interface Projection extends QuantizedLinear {
 
 /** One way to put a projection on its grid. */
 export interface Rounded {
-  codes: Tensor;
+  /** Grouped, and not yet rounded. */
+  steps: Tensor;
   ranges: Ranges;
 }
 
@@ -19,7 +20,7 @@ export function roundedOverlays(
   rounded: readonly Rounded[],
 ): Overlay[] {
   return projections.map(({ linear, grid }, index) => {
-    const { codes, ranges } = rounded[index];
-    return overlay.weight(linear.weight, oriented(linear, grid.restore(codes, ranges)));
+    const { steps, ranges } = rounded[index];
+    return overlay.weight(linear.weight, oriented(linear, grid.rounded(steps, ranges)));
   });
 }

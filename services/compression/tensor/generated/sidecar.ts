@@ -94,6 +94,9 @@ export interface DescribeResponse {
   /** The form of the kernels in use, such as `avx2`. */
   kernels: string;
   ops: string[];
+  isFasterInBfloat16: boolean;
+  /** Kernels that are missing, or that failed their check at start. */
+  warnings: string[];
 }
 
 export interface TokenizeRequest {
@@ -146,11 +149,22 @@ export interface OpenModelRequest {
   /** The stock transformers class. */
   architecture: string;
   /** The modules that run one after another, each on the output of the one before. */
-  blocks: string[];
+  blocks: OpenModelRequest_Block[];
+  /** Leaves encoded weights in their parts, and the embedding and the head in 16 bits if they fit. */
+  keepPacked: boolean;
+}
+
+export interface OpenModelRequest_Block {
+  module: string;
+  /** Modules inside it. No change inside the second alters the output of the first. */
+  firstHalf: string;
+  secondHalf: string;
 }
 
 export interface OpenModelResponse {
   handle: string;
+  /** Of its hidden states. */
+  width: number;
 }
 
 /**
@@ -203,7 +217,14 @@ export interface ScoreRequest {
   overlays: Overlay[];
   candidates: ScoreRequest_Candidate[];
   /** From `logits`, `reference`, `targets` and `positions` to values per scored token. */
-  metrics: Program | undefined;
+  metrics:
+    | Program
+    | undefined;
+  /**
+   * A variant that the candidates of later calls will begin as. The outputs of its leading parts
+   * are kept for them, so the tensors that its overlays read must not change meanwhile.
+   */
+  anchor: ScoreRequest_Candidate | undefined;
 }
 
 export interface ScoreRequest_Candidate {
@@ -246,6 +267,10 @@ export interface StepRequest {
   batches: Batch[];
   /** One for each group. */
   rates: number[];
+  /** Runs the blocks' matrix products in BF16. */
+  bfloat16: boolean;
+  /** Measures the loss, and changes nothing. */
+  lossOnly: boolean;
 }
 
 export interface StepResponse {
@@ -253,11 +278,40 @@ export interface StepResponse {
   gradientNorm: number;
 }
 
+export interface GenerateRequest {
+  model: string;
+  overlays: Overlay[];
+  prompt: number[];
+  count: number;
+  /** From one row of `logits`, and its place among the new tokens in `positions`, to a token. */
+  choose: Program | undefined;
+}
+
+/** One for every few tokens. */
+export interface GenerateResponse {
+  tokens: number[];
+}
+
 export interface ReleaseRequest {
   scope: string;
 }
 
+/** What was counted under the scope. */
 export interface ReleaseResponse {
+  /** By RPC. */
+  seconds: { [key: string]: number };
+  kernels: ReleaseResponse_Kernel[];
+}
+
+export interface ReleaseResponse_Kernel {
+  name: string;
+  form: string;
+  calls: number;
+}
+
+export interface ReleaseResponse_SecondsEntry {
+  key: string;
+  value: number;
 }
 
 function createBaseValue(): Value {
@@ -866,7 +920,7 @@ export const DescribeRequest: MessageFns<DescribeRequest> = {
 };
 
 function createBaseDescribeResponse(): DescribeResponse {
-  return { instance: "", device: "", threads: 0, kernels: "", ops: [] };
+  return { instance: "", device: "", threads: 0, kernels: "", ops: [], isFasterInBfloat16: false, warnings: [] };
 }
 
 export const DescribeResponse: MessageFns<DescribeResponse> = {
@@ -885,6 +939,12 @@ export const DescribeResponse: MessageFns<DescribeResponse> = {
     }
     for (const v of message.ops) {
       writer.uint32(42).string(v!);
+    }
+    if (message.isFasterInBfloat16 !== false) {
+      writer.uint32(48).bool(message.isFasterInBfloat16);
+    }
+    for (const v of message.warnings) {
+      writer.uint32(58).string(v!);
     }
     return writer;
   },
@@ -940,6 +1000,22 @@ export const DescribeResponse: MessageFns<DescribeResponse> = {
             }
 
             message.ops.push(reader.string());
+            continue;
+          }
+          case 6: {
+            if (tag !== 48) {
+              break;
+            }
+
+            message.isFasterInBfloat16 = reader.bool();
+            continue;
+          }
+          case 7: {
+            if (tag !== 58) {
+              break;
+            }
+
+            message.warnings.push(reader.string());
             continue;
           }
         }
@@ -1369,7 +1445,7 @@ export const SaveResponse: MessageFns<SaveResponse> = {
 };
 
 function createBaseOpenModelRequest(): OpenModelRequest {
-  return { scope: "", folder: "", architecture: "", blocks: [] };
+  return { scope: "", folder: "", architecture: "", blocks: [], keepPacked: false };
 }
 
 export const OpenModelRequest: MessageFns<OpenModelRequest> = {
@@ -1384,7 +1460,10 @@ export const OpenModelRequest: MessageFns<OpenModelRequest> = {
       writer.uint32(26).string(message.architecture);
     }
     for (const v of message.blocks) {
-      writer.uint32(34).string(v!);
+      OpenModelRequest_Block.encode(v!, writer.uint32(34).fork()).join();
+    }
+    if (message.keepPacked !== false) {
+      writer.uint32(40).bool(message.keepPacked);
     }
     return writer;
   },
@@ -1431,7 +1510,83 @@ export const OpenModelRequest: MessageFns<OpenModelRequest> = {
               break;
             }
 
-            message.blocks.push(reader.string());
+            message.blocks.push(OpenModelRequest_Block.decode(reader, reader.uint32()));
+            continue;
+          }
+          case 5: {
+            if (tag !== 40) {
+              break;
+            }
+
+            message.keepPacked = reader.bool();
+            continue;
+          }
+        }
+        if ((tag & 7) === 4 || tag === 0) {
+          break;
+        }
+        reader.skip(tag & 7);
+      }
+      return message;
+    } finally {
+      (reader as any).__tsProtoDecodeDepth = previousRecursionDepth;
+    }
+  },
+};
+
+function createBaseOpenModelRequest_Block(): OpenModelRequest_Block {
+  return { module: "", firstHalf: "", secondHalf: "" };
+}
+
+export const OpenModelRequest_Block: MessageFns<OpenModelRequest_Block> = {
+  encode(message: OpenModelRequest_Block, writer: BinaryWriter = new BinaryWriter()): BinaryWriter {
+    if (message.module !== "") {
+      writer.uint32(10).string(message.module);
+    }
+    if (message.firstHalf !== "") {
+      writer.uint32(18).string(message.firstHalf);
+    }
+    if (message.secondHalf !== "") {
+      writer.uint32(26).string(message.secondHalf);
+    }
+    return writer;
+  },
+
+  decode(input: BinaryReader | Uint8Array, length?: number): OpenModelRequest_Block {
+    const reader = input instanceof BinaryReader ? input : new BinaryReader(input);
+    const previousRecursionDepth = (reader as any).__tsProtoDecodeDepth ?? 0;
+    if (previousRecursionDepth >= 100) {
+      throw new globalThis.Error("protobuf decode recursion limit exceeded");
+    }
+    (reader as any).__tsProtoDecodeDepth = previousRecursionDepth + 1;
+    try {
+      const end = length === undefined ? reader.len : reader.pos + length;
+      const message = createBaseOpenModelRequest_Block();
+      while (reader.pos < end) {
+        const tag = reader.uint32();
+        switch (tag >>> 3) {
+          case 1: {
+            if (tag !== 10) {
+              break;
+            }
+
+            message.module = reader.string();
+            continue;
+          }
+          case 2: {
+            if (tag !== 18) {
+              break;
+            }
+
+            message.firstHalf = reader.string();
+            continue;
+          }
+          case 3: {
+            if (tag !== 26) {
+              break;
+            }
+
+            message.secondHalf = reader.string();
             continue;
           }
         }
@@ -1448,13 +1603,16 @@ export const OpenModelRequest: MessageFns<OpenModelRequest> = {
 };
 
 function createBaseOpenModelResponse(): OpenModelResponse {
-  return { handle: "" };
+  return { handle: "", width: 0 };
 }
 
 export const OpenModelResponse: MessageFns<OpenModelResponse> = {
   encode(message: OpenModelResponse, writer: BinaryWriter = new BinaryWriter()): BinaryWriter {
     if (message.handle !== "") {
       writer.uint32(10).string(message.handle);
+    }
+    if (message.width !== 0) {
+      writer.uint32(16).uint32(message.width);
     }
     return writer;
   },
@@ -1478,6 +1636,14 @@ export const OpenModelResponse: MessageFns<OpenModelResponse> = {
             }
 
             message.handle = reader.string();
+            continue;
+          }
+          case 2: {
+            if (tag !== 16) {
+              break;
+            }
+
+            message.width = reader.uint32();
             continue;
           }
         }
@@ -1823,7 +1989,7 @@ export const OpenScorerResponse: MessageFns<OpenScorerResponse> = {
 };
 
 function createBaseScoreRequest(): ScoreRequest {
-  return { scorer: "", model: "", overlays: [], candidates: [], metrics: undefined };
+  return { scorer: "", model: "", overlays: [], candidates: [], metrics: undefined, anchor: undefined };
 }
 
 export const ScoreRequest: MessageFns<ScoreRequest> = {
@@ -1842,6 +2008,9 @@ export const ScoreRequest: MessageFns<ScoreRequest> = {
     }
     if (message.metrics !== undefined) {
       Program.encode(message.metrics, writer.uint32(42).fork()).join();
+    }
+    if (message.anchor !== undefined) {
+      ScoreRequest_Candidate.encode(message.anchor, writer.uint32(50).fork()).join();
     }
     return writer;
   },
@@ -1897,6 +2066,14 @@ export const ScoreRequest: MessageFns<ScoreRequest> = {
             }
 
             message.metrics = Program.decode(reader, reader.uint32());
+            continue;
+          }
+          case 6: {
+            if (tag !== 50) {
+              break;
+            }
+
+            message.anchor = ScoreRequest_Candidate.decode(reader, reader.uint32());
             continue;
           }
         }
@@ -2267,7 +2444,7 @@ export const OpenTrainerResponse: MessageFns<OpenTrainerResponse> = {
 };
 
 function createBaseStepRequest(): StepRequest {
-  return { trainer: "", batches: [], rates: [] };
+  return { trainer: "", batches: [], rates: [], bfloat16: false, lossOnly: false };
 }
 
 export const StepRequest: MessageFns<StepRequest> = {
@@ -2284,6 +2461,12 @@ export const StepRequest: MessageFns<StepRequest> = {
         writer.double(v);
       }
       writer.join();
+    }
+    if (message.bfloat16 !== false) {
+      writer.uint32(32).bool(message.bfloat16);
+    }
+    if (message.lossOnly !== false) {
+      writer.uint32(40).bool(message.lossOnly);
     }
     return writer;
   },
@@ -2334,6 +2517,22 @@ export const StepRequest: MessageFns<StepRequest> = {
             }
 
             break;
+          }
+          case 4: {
+            if (tag !== 32) {
+              break;
+            }
+
+            message.bfloat16 = reader.bool();
+            continue;
+          }
+          case 5: {
+            if (tag !== 40) {
+              break;
+            }
+
+            message.lossOnly = reader.bool();
+            continue;
           }
         }
         if ((tag & 7) === 4 || tag === 0) {
@@ -2405,6 +2604,170 @@ export const StepResponse: MessageFns<StepResponse> = {
   },
 };
 
+function createBaseGenerateRequest(): GenerateRequest {
+  return { model: "", overlays: [], prompt: [], count: 0, choose: undefined };
+}
+
+export const GenerateRequest: MessageFns<GenerateRequest> = {
+  encode(message: GenerateRequest, writer: BinaryWriter = new BinaryWriter()): BinaryWriter {
+    if (message.model !== "") {
+      writer.uint32(10).string(message.model);
+    }
+    for (const v of message.overlays) {
+      Overlay.encode(v!, writer.uint32(18).fork()).join();
+    }
+    if (message.prompt.length !== 0) {
+      writer.uint32(26).fork();
+      for (const v of message.prompt) {
+        writer.uint32(v);
+      }
+      writer.join();
+    }
+    if (message.count !== 0) {
+      writer.uint32(32).uint32(message.count);
+    }
+    if (message.choose !== undefined) {
+      Program.encode(message.choose, writer.uint32(42).fork()).join();
+    }
+    return writer;
+  },
+
+  decode(input: BinaryReader | Uint8Array, length?: number): GenerateRequest {
+    const reader = input instanceof BinaryReader ? input : new BinaryReader(input);
+    const previousRecursionDepth = (reader as any).__tsProtoDecodeDepth ?? 0;
+    if (previousRecursionDepth >= 100) {
+      throw new globalThis.Error("protobuf decode recursion limit exceeded");
+    }
+    (reader as any).__tsProtoDecodeDepth = previousRecursionDepth + 1;
+    try {
+      const end = length === undefined ? reader.len : reader.pos + length;
+      const message = createBaseGenerateRequest();
+      while (reader.pos < end) {
+        const tag = reader.uint32();
+        switch (tag >>> 3) {
+          case 1: {
+            if (tag !== 10) {
+              break;
+            }
+
+            message.model = reader.string();
+            continue;
+          }
+          case 2: {
+            if (tag !== 18) {
+              break;
+            }
+
+            message.overlays.push(Overlay.decode(reader, reader.uint32()));
+            continue;
+          }
+          case 3: {
+            if (tag === 24) {
+              message.prompt.push(reader.uint32());
+
+              continue;
+            }
+
+            if (tag === 26) {
+              const end2 = reader.uint32() + reader.pos;
+              while (reader.pos < end2) {
+                message.prompt.push(reader.uint32());
+              }
+
+              continue;
+            }
+
+            break;
+          }
+          case 4: {
+            if (tag !== 32) {
+              break;
+            }
+
+            message.count = reader.uint32();
+            continue;
+          }
+          case 5: {
+            if (tag !== 42) {
+              break;
+            }
+
+            message.choose = Program.decode(reader, reader.uint32());
+            continue;
+          }
+        }
+        if ((tag & 7) === 4 || tag === 0) {
+          break;
+        }
+        reader.skip(tag & 7);
+      }
+      return message;
+    } finally {
+      (reader as any).__tsProtoDecodeDepth = previousRecursionDepth;
+    }
+  },
+};
+
+function createBaseGenerateResponse(): GenerateResponse {
+  return { tokens: [] };
+}
+
+export const GenerateResponse: MessageFns<GenerateResponse> = {
+  encode(message: GenerateResponse, writer: BinaryWriter = new BinaryWriter()): BinaryWriter {
+    if (message.tokens.length !== 0) {
+      writer.uint32(10).fork();
+      for (const v of message.tokens) {
+        writer.uint32(v);
+      }
+      writer.join();
+    }
+    return writer;
+  },
+
+  decode(input: BinaryReader | Uint8Array, length?: number): GenerateResponse {
+    const reader = input instanceof BinaryReader ? input : new BinaryReader(input);
+    const previousRecursionDepth = (reader as any).__tsProtoDecodeDepth ?? 0;
+    if (previousRecursionDepth >= 100) {
+      throw new globalThis.Error("protobuf decode recursion limit exceeded");
+    }
+    (reader as any).__tsProtoDecodeDepth = previousRecursionDepth + 1;
+    try {
+      const end = length === undefined ? reader.len : reader.pos + length;
+      const message = createBaseGenerateResponse();
+      while (reader.pos < end) {
+        const tag = reader.uint32();
+        switch (tag >>> 3) {
+          case 1: {
+            if (tag === 8) {
+              message.tokens.push(reader.uint32());
+
+              continue;
+            }
+
+            if (tag === 10) {
+              const end2 = reader.uint32() + reader.pos;
+              while (reader.pos < end2) {
+                message.tokens.push(reader.uint32());
+              }
+
+              continue;
+            }
+
+            break;
+          }
+        }
+        if ((tag & 7) === 4 || tag === 0) {
+          break;
+        }
+        reader.skip(tag & 7);
+      }
+      return message;
+    } finally {
+      (reader as any).__tsProtoDecodeDepth = previousRecursionDepth;
+    }
+  },
+};
+
 function createBaseReleaseRequest(): ReleaseRequest {
   return { scope: "" };
 }
@@ -2452,11 +2815,17 @@ export const ReleaseRequest: MessageFns<ReleaseRequest> = {
 };
 
 function createBaseReleaseResponse(): ReleaseResponse {
-  return {};
+  return { seconds: {}, kernels: [] };
 }
 
 export const ReleaseResponse: MessageFns<ReleaseResponse> = {
-  encode(_: ReleaseResponse, writer: BinaryWriter = new BinaryWriter()): BinaryWriter {
+  encode(message: ReleaseResponse, writer: BinaryWriter = new BinaryWriter()): BinaryWriter {
+    globalThis.Object.entries(message.seconds).forEach(([key, value]: [string, number]) => {
+      ReleaseResponse_SecondsEntry.encode({ key: key as any, value }, writer.uint32(10).fork()).join();
+    });
+    for (const v of message.kernels) {
+      ReleaseResponse_Kernel.encode(v!, writer.uint32(18).fork()).join();
+    }
     return writer;
   },
 
@@ -2473,6 +2842,150 @@ export const ReleaseResponse: MessageFns<ReleaseResponse> = {
       while (reader.pos < end) {
         const tag = reader.uint32();
         switch (tag >>> 3) {
+          case 1: {
+            if (tag !== 10) {
+              break;
+            }
+
+            const entry1 = ReleaseResponse_SecondsEntry.decode(reader, reader.uint32());
+            if (entry1.value !== undefined) {
+              message.seconds[entry1.key] = entry1.value;
+            }
+            continue;
+          }
+          case 2: {
+            if (tag !== 18) {
+              break;
+            }
+
+            message.kernels.push(ReleaseResponse_Kernel.decode(reader, reader.uint32()));
+            continue;
+          }
+        }
+        if ((tag & 7) === 4 || tag === 0) {
+          break;
+        }
+        reader.skip(tag & 7);
+      }
+      return message;
+    } finally {
+      (reader as any).__tsProtoDecodeDepth = previousRecursionDepth;
+    }
+  },
+};
+
+function createBaseReleaseResponse_Kernel(): ReleaseResponse_Kernel {
+  return { name: "", form: "", calls: 0 };
+}
+
+export const ReleaseResponse_Kernel: MessageFns<ReleaseResponse_Kernel> = {
+  encode(message: ReleaseResponse_Kernel, writer: BinaryWriter = new BinaryWriter()): BinaryWriter {
+    if (message.name !== "") {
+      writer.uint32(10).string(message.name);
+    }
+    if (message.form !== "") {
+      writer.uint32(18).string(message.form);
+    }
+    if (message.calls !== 0) {
+      writer.uint32(24).uint64(message.calls);
+    }
+    return writer;
+  },
+
+  decode(input: BinaryReader | Uint8Array, length?: number): ReleaseResponse_Kernel {
+    const reader = input instanceof BinaryReader ? input : new BinaryReader(input);
+    const previousRecursionDepth = (reader as any).__tsProtoDecodeDepth ?? 0;
+    if (previousRecursionDepth >= 100) {
+      throw new globalThis.Error("protobuf decode recursion limit exceeded");
+    }
+    (reader as any).__tsProtoDecodeDepth = previousRecursionDepth + 1;
+    try {
+      const end = length === undefined ? reader.len : reader.pos + length;
+      const message = createBaseReleaseResponse_Kernel();
+      while (reader.pos < end) {
+        const tag = reader.uint32();
+        switch (tag >>> 3) {
+          case 1: {
+            if (tag !== 10) {
+              break;
+            }
+
+            message.name = reader.string();
+            continue;
+          }
+          case 2: {
+            if (tag !== 18) {
+              break;
+            }
+
+            message.form = reader.string();
+            continue;
+          }
+          case 3: {
+            if (tag !== 24) {
+              break;
+            }
+
+            message.calls = longToNumber(reader.uint64());
+            continue;
+          }
+        }
+        if ((tag & 7) === 4 || tag === 0) {
+          break;
+        }
+        reader.skip(tag & 7);
+      }
+      return message;
+    } finally {
+      (reader as any).__tsProtoDecodeDepth = previousRecursionDepth;
+    }
+  },
+};
+
+function createBaseReleaseResponse_SecondsEntry(): ReleaseResponse_SecondsEntry {
+  return { key: "", value: 0 };
+}
+
+export const ReleaseResponse_SecondsEntry: MessageFns<ReleaseResponse_SecondsEntry> = {
+  encode(message: ReleaseResponse_SecondsEntry, writer: BinaryWriter = new BinaryWriter()): BinaryWriter {
+    if (message.key !== "") {
+      writer.uint32(10).string(message.key);
+    }
+    if (message.value !== 0) {
+      writer.uint32(17).double(message.value);
+    }
+    return writer;
+  },
+
+  decode(input: BinaryReader | Uint8Array, length?: number): ReleaseResponse_SecondsEntry {
+    const reader = input instanceof BinaryReader ? input : new BinaryReader(input);
+    const previousRecursionDepth = (reader as any).__tsProtoDecodeDepth ?? 0;
+    if (previousRecursionDepth >= 100) {
+      throw new globalThis.Error("protobuf decode recursion limit exceeded");
+    }
+    (reader as any).__tsProtoDecodeDepth = previousRecursionDepth + 1;
+    try {
+      const end = length === undefined ? reader.len : reader.pos + length;
+      const message = createBaseReleaseResponse_SecondsEntry();
+      while (reader.pos < end) {
+        const tag = reader.uint32();
+        switch (tag >>> 3) {
+          case 1: {
+            if (tag !== 10) {
+              break;
+            }
+
+            message.key = reader.string();
+            continue;
+          }
+          case 2: {
+            if (tag !== 17) {
+              break;
+            }
+
+            message.value = reader.double();
+            continue;
+          }
         }
         if ((tag & 7) === 4 || tag === 0) {
           break;
@@ -2492,6 +3005,7 @@ export const ReleaseResponse: MessageFns<ReleaseResponse> = {
  * Large values stay in the sidecar behind handles. Each handle belongs to a scope, and Release
  * frees a scope. A call whose `espalier-instance` metadata names another process than this one
  * fails with ABORTED, which is how a caller learns that its handles died in a restart.
+ * `espalier-account` names the scope that a call's time is counted under.
  */
 export type SidecarServiceService = typeof SidecarServiceService;
 export const SidecarServiceService = {
@@ -2585,6 +3099,15 @@ export const SidecarServiceService = {
     responseSerialize: (value: StepResponse): Buffer => Buffer.from(StepResponse.encode(value).finish()),
     responseDeserialize: (value: Buffer): StepResponse => StepResponse.decode(value),
   },
+  generate: {
+    path: "/espalier.v1.SidecarService/Generate" as const,
+    requestStream: false as const,
+    responseStream: true as const,
+    requestSerialize: (value: GenerateRequest): Buffer => Buffer.from(GenerateRequest.encode(value).finish()),
+    requestDeserialize: (value: Buffer): GenerateRequest => GenerateRequest.decode(value),
+    responseSerialize: (value: GenerateResponse): Buffer => Buffer.from(GenerateResponse.encode(value).finish()),
+    responseDeserialize: (value: Buffer): GenerateResponse => GenerateResponse.decode(value),
+  },
   release: {
     path: "/espalier.v1.SidecarService/Release" as const,
     requestStream: false as const,
@@ -2607,6 +3130,7 @@ export interface SidecarServiceServer extends UntypedServiceImplementation {
   score: handleServerStreamingCall<ScoreRequest, ScoreResponse>;
   openTrainer: handleUnaryCall<OpenTrainerRequest, OpenTrainerResponse>;
   step: handleUnaryCall<StepRequest, StepResponse>;
+  generate: handleServerStreamingCall<GenerateRequest, GenerateResponse>;
   release: handleUnaryCall<ReleaseRequest, ReleaseResponse>;
 }
 
@@ -2737,6 +3261,12 @@ export interface SidecarServiceClient extends Client {
     options: Partial<CallOptions>,
     callback: (error: ServiceError | null, response: StepResponse) => void,
   ): ClientUnaryCall;
+  generate(request: GenerateRequest, options?: Partial<CallOptions>): ClientReadableStream<GenerateResponse>;
+  generate(
+    request: GenerateRequest,
+    metadata?: Metadata,
+    options?: Partial<CallOptions>,
+  ): ClientReadableStream<GenerateResponse>;
   release(
     request: ReleaseRequest,
     callback: (error: ServiceError | null, response: ReleaseResponse) => void,

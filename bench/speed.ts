@@ -1,0 +1,57 @@
+/** Sets each fast path beside its baseline: in one run, on the same threads, and repeated. */
+import { Command, InvalidArgumentError, Option } from "commander";
+import { table } from "../services/cli/output";
+import { say } from "../services/platform/runtime/say";
+import { esap } from "./speed/esap";
+import { generation } from "./speed/generation";
+import { matvec } from "./speed/matvec";
+import { platform } from "./speed/platform";
+import { scaling } from "./speed/scaling";
+import { candidate, search } from "./speed/search";
+import { training } from "./speed/training";
+import { Workbench, type Line, type Settings } from "./speed/workbench";
+
+const LINES: Record<string, Line> = {
+  candidate,
+  esap,
+  training,
+  matvec,
+  generation,
+  platform,
+  search,
+  scaling,
+};
+
+function count(text: string): number {
+  if (!/^[1-9]\d*$/.test(text)) throw new InvalidArgumentError("Give a whole number, from 1.");
+  return Number(text);
+}
+
+async function measure(names: readonly string[], settings: Settings): Promise<void> {
+  await Workbench.during(settings, async (bench) => {
+    console.log(await bench.describe());
+    for (const name of names) {
+      say(`Measuring ${name}...`);
+      const { title, rows } = await LINES[name](bench);
+      console.log(`\n${title}\n\n${table(rows)}`);
+    }
+  });
+}
+
+const program = new Command("npm run bench --")
+  .description("Each figure is a median, with the least and the most in brackets.")
+  .addOption(new Option("--only <lines...>", "what to measure").choices(Object.keys(LINES)))
+  .option("--moe <source>", "a mixture of experts (default: a small OLMoE with random weights)")
+  .option("--dense <source>", "a folder, or hf:OWNER/NAME", "hf:openai-community/gpt2")
+  .option("--text <file>", "to calibrate, search and train on (default: Moby-Dick)")
+  .option("--length <tokens>", "of a sample", count, 128)
+  .option("--search-samples <n>", "how many", count, 16)
+  .option("--searches <n>", "at each sparsity, each with another seed and criterion", count, 4)
+  .option("--repeats <n>", "of each measurement", count, 5)
+  .parse();
+
+const { only = Object.keys(LINES), ...settings } = program.opts<Settings & { only?: string[] }>();
+measure(only, settings).then(
+  () => process.exit(0),
+  (error: Error) => program.error(error.message),
+);

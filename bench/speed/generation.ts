@@ -1,0 +1,44 @@
+import { Checkpoint } from "../../services/compression/formats/checkpoint";
+import { saveCheckpoint } from "../../services/compression/formats/save-checkpoint";
+import { TextGenerator } from "../../services/compression/generate";
+import { runAlone } from "../../services/compression/methods/run-alone";
+import { inTurns, ratios, spread } from "./figures";
+import { tokensOf, type Line } from "./workbench";
+
+const PROMPT_TOKENS = 32;
+const NEW_TOKENS = 96;
+
+export const generation: Line = async (bench) => {
+  const [parent, folder] = [await bench.dense(), await bench.newFolder()];
+  return bench.withBoth("Generation", async (session, plain) => {
+    const spec = { method: "quantize", bits: 4, groupSize: 32 };
+    await saveCheckpoint(
+      session,
+      parent,
+      await runAlone(session, parent, spec, { samples: [] }),
+      folder,
+    );
+    const generator = await TextGenerator.open(session, await Checkpoint.open(folder));
+    await plain.call("open", parent.path);
+    const prompt = tokensOf(await bench.samples(session, parent, 1))[0].slice(0, PROMPT_TOKENS);
+
+    const made: number[][] = [];
+    const seconds = await inTurns(bench.settings.repeats, [
+      async () => (made[0] = await plain.call("generate", prompt, NEW_TOKENS)),
+      async () => {
+        made[1] = [];
+        for await (const token of generator.continue(prompt, NEW_TOKENS)) made[1].push(token);
+      },
+    ]);
+    const [theirs, ours] = seconds.map((own, side) =>
+      own.map((taken) => made[side].length / taken),
+    );
+    return {
+      title: `Generating ${NEW_TOKENS} tokens after ${prompt.length}, greedily, the prompt's time included`,
+      rows: [
+        ["FP32 transformers, tokens/s", "Ours at 4 bits, tokens/s", "Speed-up"],
+        [spread(theirs), spread(ours), spread(ratios(ours, theirs))],
+      ],
+    };
+  });
+};

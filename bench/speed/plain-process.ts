@@ -1,0 +1,47 @@
+import { spawn } from "node:child_process";
+import { once } from "node:events";
+import { join } from "node:path";
+import { createInterface } from "node:readline";
+import { sidecarPython } from "../../services/platform/runtime/python";
+import { ALLOCATOR_SETTINGS } from "../../services/platform/runtime/sidecar-process";
+import { PACKAGE_ROOT } from "../../services/platform/settings";
+
+/** A Python process that holds one baseline: a class in plain/, which uses nothing of Espalier's. */
+export interface Plain {
+  pid: number | undefined;
+  call<Result>(method: string, ...args: unknown[]): Promise<Result>;
+}
+
+/** It gets the sidecar's huge pages too, so that a setting anyone can make is no part of a gain. */
+export async function withPlain<T>(
+  baseline: string,
+  signal: AbortSignal,
+  work: (plain: Plain) => Promise<T>,
+): Promise<T> {
+  const child = spawn(await sidecarPython(), ["-B", "-m", "plain", baseline], {
+    cwd: join(PACKAGE_ROOT, "bench/speed"),
+    env: { ...ALLOCATOR_SETTINGS, ...process.env },
+    stdio: ["pipe", "pipe", "inherit"],
+  });
+  const closed = once(child, "close");
+  const stop = (): void => void child.kill("SIGKILL");
+  signal.addEventListener("abort", stop);
+  child.stdin.on("error", () => {});
+  const replies = createInterface(child.stdout)[Symbol.asyncIterator]();
+
+  async function call<Result>(method: string, ...args: unknown[]): Promise<Result> {
+    child.stdin.write(`${JSON.stringify([method, ...args])}\n`);
+    const reply = await replies.next();
+    signal.throwIfAborted();
+    if (reply.done) throw new Error(`The baseline ${baseline} failed in ${method}.`);
+    return JSON.parse(reply.value) as Result;
+  }
+
+  try {
+    return await work({ pid: child.pid, call });
+  } finally {
+    signal.removeEventListener("abort", stop);
+    stop();
+    await closed;
+  }
+}

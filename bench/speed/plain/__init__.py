@@ -1,0 +1,1 @@
+"""The baselines: plain PyTorch and transformers, as one would write them without Espalier."""

@@ -1,0 +1,24 @@
+"""`python -m plain CLASS` calls an instance's methods, one JSON line in and one out for each."""
+
+import json
+import signal
+import sys
+
+import transformers
+
+from .generation import Generation
+from .overlap import Overlap
+from .products import Products
+from .pruning import Pruning
+from .setup import Setup
+from .tuning import Tuning
+
+signal.signal(signal.SIGINT, signal.SIG_IGN)
+transformers.logging.set_verbosity_error()
+transformers.logging.disable_progress_bar()
+
+kinds = {kind.__name__: kind for kind in (Generation, Overlap, Products, Pruning, Setup, Tuning)}
+baseline = kinds[sys.argv[1]]()
+for line in sys.stdin:
+    method, *arguments = json.loads(line)
+    print(json.dumps(getattr(baseline, method)(*arguments)), flush=True)

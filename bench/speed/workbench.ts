@@ -1,0 +1,151 @@
+import { createWriteStream } from "node:fs";
+import { mkdir, mkdtemp, rm } from "node:fs/promises";
+import { cpus, tmpdir } from "node:os";
+import { dirname, join, resolve } from "node:path";
+import { pipeline } from "node:stream/promises";
+import { writeDemo } from "../../examples/demo-recipe";
+import { interruption } from "../../services/cli/interruption";
+import { DataFile } from "../../services/compression/data/data-file";
+import { loadSamples } from "../../services/compression/data/load-samples";
+import type { Sample } from "../../services/compression/data/sample";
+import { tokenizerOf } from "../../services/compression/data/tokenizer";
+import { Checkpoint } from "../../services/compression/formats/checkpoint";
+import { modelFiles } from "../../services/compression/formats/model-files";
+import { hubFolder } from "../../services/compression/sources/hub";
+import { localFolder } from "../../services/compression/sources/local";
+import { parseSource } from "../../services/compression/sources/source";
+import { Session } from "../../services/compression/tensor/session";
+import { SidecarLink } from "../../services/worker/sidecar-link";
+import { peakGigabytes } from "./figures";
+import { withPlain, type Plain } from "./plain-process";
+
+export interface Settings {
+  moe?: string;
+  dense: string;
+  text?: string;
+  length: number;
+  searchSamples: number;
+  searches: number;
+  repeats: number;
+}
+
+/** One part of the benchmark. The first row is the heading. */
+export type Line = (bench: Workbench) => Promise<{ title: string; rows: string[][] }>;
+
+/** The models, text and processes that the lines are measured with. */
+export class Workbench {
+  readonly signal = interruption();
+  readonly demo: ReturnType<typeof writeDemo>;
+  private readonly models = new Map<string, Promise<Checkpoint>>();
+
+  private constructor(
+    readonly settings: Settings,
+    private readonly root: string,
+  ) {
+    this.demo = writeDemo(root);
+  }
+
+  static async during(
+    settings: Settings,
+    work: (bench: Workbench) => Promise<void>,
+  ): Promise<void> {
+    const root = await mkdtemp(join(tmpdir(), "espalier-bench-"));
+    try {
+      await work(new Workbench(settings, root));
+    } finally {
+      await rm(root, { recursive: true, force: true });
+    }
+  }
+
+  private get text(): string {
+    return resolve(this.settings.text ?? this.demo.text);
+  }
+
+  newFolder(): Promise<string> {
+    return mkdtemp(join(this.root, "work-"));
+  }
+
+  /** In a new sidecar, whose peak memory is that of this work alone. */
+  async withSidecar<T>(
+    work: (session: Session, peak: () => Promise<number>) => Promise<T>,
+  ): Promise<T> {
+    const link = await SidecarLink.create();
+    try {
+      const { sidecar } = await link.connect();
+      const peak = (): Promise<number> => peakGigabytes(link.pid);
+      return await Session.run(sidecar, this.signal, (session) => work(session, peak));
+    } finally {
+      await link.close();
+    }
+  }
+
+  withPlain<T>(baseline: string, work: (plain: Plain) => Promise<T>): Promise<T> {
+    return withPlain(baseline, this.signal, work);
+  }
+
+  withBoth<T>(baseline: string, work: (session: Session, plain: Plain) => Promise<T>): Promise<T> {
+    return this.withSidecar((session) => this.withPlain(baseline, (plain) => work(session, plain)));
+  }
+
+  describe(): Promise<string> {
+    return this.withBoth("Setup", async ({ description }, plain) => {
+      const { device, threads, kernels } = description;
+      const theirs = await plain.call<number>("threads");
+      if (device !== "cpu")
+        throw new Error('The baselines run on the CPU. Set CUDA_VISIBLE_DEVICES="".');
+      if (theirs !== threads)
+        throw new Error(`The sidecar has ${threads} threads, and the baselines ${theirs}.`);
+      return `${cpus()[0].model}, ${threads} threads, ${kernels} kernels`;
+    });
+  }
+
+  private async fetch(name: string): Promise<Checkpoint> {
+    const source = parseSource(name);
+    if (source.scheme !== "hf") return Checkpoint.open(resolve(name));
+    const folder = await hubFolder(source.repository, source.revision);
+    const target = await this.newFolder();
+    for (const { path } of await modelFiles(folder)) {
+      await mkdir(dirname(join(target, path)), { recursive: true });
+      await pipeline(await folder.read(path), createWriteStream(join(target, path)));
+    }
+    return Checkpoint.open(target);
+  }
+
+  private model(name: string, open = () => this.fetch(name)): Promise<Checkpoint> {
+    const model = this.models.get(name) ?? open();
+    this.models.set(name, model);
+    return model;
+  }
+
+  dense(): Promise<Checkpoint> {
+    return this.model(this.settings.dense);
+  }
+
+  moe(): Promise<Checkpoint> {
+    const { moe } = this.settings;
+    return moe ? this.model(moe) : this.model("", () => this.randomMoe());
+  }
+
+  /** An OLMoE of width 128 with top-4 routing, and a tokenizer that is trained on the text. */
+  async randomMoe({ layers = 8, experts = 16 } = {}): Promise<Checkpoint> {
+    const folder = await this.newFolder();
+    const shape = [layers, experts, this.settings.length];
+    await this.withPlain("Setup", (plain) => plain.call("random_moe", folder, this.text, ...shape));
+    return Checkpoint.open(folder);
+  }
+
+  async samples(session: Session, model: Checkpoint, count: number): Promise<Sample[]> {
+    const file = new DataFile(await localFolder(this.text));
+    const { length } = this.settings;
+    const selection = { start: 0, end: await file.measure(), samples: count, length };
+    const { samples } = await loadSamples(file, selection, tokenizerOf(session, model.path));
+    if (file.hasRecords || samples.length < count) {
+      throw new Error(`--text must be plain text with ${count} windows of ${length} tokens.`);
+    }
+    return samples;
+  }
+}
+
+export function tokensOf(samples: readonly Sample[]): number[][] {
+  return samples.map(({ tokens }) => [...tokens]);
+}

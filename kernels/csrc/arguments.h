@@ -1,0 +1,174 @@
+// What each kernel takes, on the CPU and in CUDA alike. The kernel's file in native/ has its
+// definition, and fills these fields in order, so every one is eight bytes wide.
+#pragma once
+
+#include <cstdint>
+
+// Softmax(x) = e^(x - peak) / total.
+struct Normaliser {
+  float peak;
+  float total;
+};
+
+struct DivergenceRow {
+  float overlap;
+  float kl;
+  float nll;
+  float reference_nll;
+  float same_top;
+  Normaliser q;
+  Normaliser p;
+};
+
+struct Divergence {
+  const float* logits;
+  const float* reference;
+  const int64_t* targets;
+  DivergenceRow* table;
+  int64_t rows;
+  int64_t width;
+};
+
+struct DivergenceBackward {
+  Divergence forward;
+  const float* by_kl;
+  const float* by_nll;
+  float* gradient;
+};
+
+struct BestScale {
+  const float* values;
+  const float* scale;
+  const float* low;
+  const float* high;
+  float* best;
+  int64_t groups;
+  int64_t length;
+  int64_t tries;
+  double power;
+};
+
+struct GridSteps {
+  const float* steps;
+  const float* scale;
+  const float* zero;
+  int64_t groups;
+  int64_t length;
+  double low;
+  double high;
+};
+
+struct Rounding {
+  GridSteps grid;
+  float* values;
+};
+
+struct RoundingBackward {
+  GridSteps grid;
+  const float* by_value;
+  float* by_step;
+  float* by_scale;
+};
+
+// `inputs` are tokens x width, and `outputs` tokens x rows.
+struct Product {
+  const float* inputs;
+  float* outputs;
+  int64_t tokens;
+  int64_t rows;
+  int64_t width;
+};
+
+struct HalfMatvec {
+  Product product;
+  const uint16_t* weights;
+  int64_t is_bfloat;
+};
+
+struct PackedMatvec {
+  Product product;
+  const uint8_t* codes;
+  const uint16_t* scales;
+  int64_t is_bfloat;
+  // Null if the grid is symmetric.
+  const uint8_t* zeros;
+  // For each token, its matrix in a stack. Null if there is one matrix.
+  const int64_t* choices;
+  int64_t matrices;
+  int64_t bits;
+  int64_t row_bytes;
+  int64_t groups;
+  int64_t group_length;
+};
+
+// A slot is one of a token's `top_k` choices.
+struct Experts {
+  const float* hidden;
+  const int64_t* chosen;
+  const float* weights;
+  const float* gate_up;
+  const float* down;
+  // Room for slots x the larger of `width` and `inner`.
+  float* scratch;
+  float* outputs;
+  int64_t tokens;
+  int64_t top_k;
+  int64_t experts;
+  int64_t width;
+  int64_t inner;
+};
+
+struct Routing {
+  const float* logits;
+  float* weights;
+  int64_t* chosen;
+  int64_t tokens;
+  int64_t experts;
+  int64_t top_k;
+};
+
+// Samples x heads x positions x depth, with only the last axis sure to be contiguous.
+struct Heads {
+  const float* values;
+  int64_t sample_stride;
+  int64_t head_stride;
+  int64_t position_stride;
+};
+
+// `outputs` are samples x positions x heads x depth, here and in Attention.
+struct Rotary {
+  Heads inputs;
+  const float* cosines;
+  const float* sines;
+  float* outputs;
+  int64_t samples;
+  int64_t heads;
+  int64_t positions;
+  int64_t depth;
+};
+
+struct Attention {
+  Heads queries;
+  Heads keys;
+  Heads values;
+  float* outputs;
+  int64_t samples;
+  int64_t heads;
+  int64_t key_heads;
+  int64_t query_count;
+  int64_t key_count;
+  int64_t depth;
+  double scaling;
+};
+
+template <int kBits>
+struct Bits {
+  static constexpr int kValue = kBits;
+};
+
+// Calls `body` with a width from 2 to 8 as a type, so that each has code of its own.
+template <int kBits = 2, typename Body>
+void with_bits(int64_t bits, Body body) {
+  if (bits == kBits) return body(Bits<kBits>{});
+  if constexpr (kBits < 8) with_bits<kBits + 1>(bits, body);
+}

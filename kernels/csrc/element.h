@@ -1,0 +1,166 @@
+// The maths of one element, which the CPU and CUDA forms share. The including file says what
+// Floats and Words are: vectors on the CPU, and single values in CUDA.
+#pragma once
+
+#include <cmath>
+#include <cstring>
+
+#include "arguments.h"
+
+namespace {
+
+constexpr float kInfinity = INFINITY;
+
+// Each side has its own.
+ESPALIER_INLINE Floats exponential(Floats x);
+ESPALIER_INLINE Floats logarithm(Floats x);
+
+template <typename To, typename From>
+ESPALIER_INLINE To bits_as(From from) {
+  To to;
+  memcpy(&to, &from, sizeof to);
+  return to;
+}
+
+ESPALIER_INLINE int64_t smaller(int64_t a, int64_t b) { return a < b ? a : b; }
+ESPALIER_INLINE Floats splat(float value) { return value - Floats{}; }
+ESPALIER_INLINE Floats minimum(Floats a, Floats b) { return a < b ? a : b; }
+ESPALIER_INLINE Floats maximum(Floats a, Floats b) { return a > b ? a : b; }
+
+ESPALIER_INLINE Floats magnitude(Floats x) {
+  return bits_as<Floats>(bits_as<Words>(x) & 0x7fffffffu);
+}
+
+// A NaN stays one.
+ESPALIER_INLINE Floats clip(Floats x, float low, float high) {
+  return minimum(splat(high), maximum(splat(low), x));
+}
+
+// Rounds half to even, for |x| < 2^22: beside 1.5 * 2^23 a float has no bits for a fraction.
+// Larger values stay large.
+ESPALIER_INLINE Floats round_even(Floats x) {
+  constexpr float kShift = 12582912.0f;
+  return (x + kShift) - kShift;
+}
+
+ESPALIER_INLINE Floats silu(Floats x) {
+  const Floats falling = exponential(-magnitude(x));
+  return (x < 0.0f ? x * falling : x) / (1.0f + falling);
+}
+
+// The value of FP16 bits. No subnormal FP32 number is used, since those are slow.
+ESPALIER_INLINE Floats from_float16(Words half) {
+  constexpr uint32_t kBiasGap = (127u - 15u) << 23;
+  constexpr float kLeastNormal = 6.103515625e-05f;
+  const Words exponent = half & 0x7c00u;
+  const Words normal = ((half & 0x7fffu) << 13) + kBiasGap;
+  const Floats subnormal = bits_as<Floats>(normal + (1u << 23)) - kLeastNormal;
+  const Words finite = exponent == 0u ? bits_as<Words>(subnormal) : normal;
+  const Words size = exponent == 0x7c00u ? normal + kBiasGap : finite;
+  return bits_as<Floats>(size | ((half & 0x8000u) << 16));
+}
+
+ESPALIER_INLINE Floats from_bfloat16(Words half) { return bits_as<Floats>(half << 16); }
+
+// The error of rounding `units` to a grid whose step is `share` of one unit.
+ESPALIER_INLINE Floats rounding_error(Floats units, Floats share, Floats inverse, float low,
+                                      float high) {
+  return magnitude(round_even(clip(units * inverse, low, high)) * share - units);
+}
+
+// Calls `body` with a function that raises to this power, by multiplying where it can.
+template <typename Body>
+ESPALIER_INLINE float with_power(float power, Body body) {
+  if (power == 2) return body([](Floats x) { return x * x; });
+  if (power == 3) return body([](Floats x) { return x * x * x; });
+  if (power == 4) return body([](Floats x) { return (x * x) * (x * x); });
+  if (power == 5) return body([](Floats x) { return (x * x) * (x * x) * x; });
+  return body([power](Floats x) { return exponential(logarithm(x) * power); });
+}
+
+struct RoundedSteps {
+  // The clipped code, less the zero point.
+  Floats level;
+  // 1 where the code needed no clipping, and 0 elsewhere.
+  Floats inside;
+};
+
+ESPALIER_INLINE RoundedSteps round_steps(Floats steps, float zero, const GridSteps& grid) {
+  const Floats rounded = round_even(steps);
+  const Floats code = clip(rounded, grid.low, grid.high);
+  return {code - zero, code == rounded ? splat(1) : Floats{}};
+}
+
+// One token's share of the KL, before p is normalised. The logarithms are less their peaks.
+ESPALIER_INLINE Floats weighted_gap(Floats p_term, Floats p_log, Floats q_log) {
+  return p_term > 0.0f ? p_term * (p_log - q_log) : Floats{};
+}
+
+struct DivergenceSums {
+  float q_peak, p_peak;
+  double q_total, p_total, gap, overlap;
+  float same_top;
+};
+
+ESPALIER_INLINE void finish_row(const Divergence& args, int64_t row, const DivergenceSums& sums) {
+  const double q_log_total = log(sums.q_total);
+  const double p_log_total = log(sums.p_total);
+  const int64_t target = args.targets[row];
+  const bool has_target = target >= 0 && target < args.width;
+  const int64_t at = row * args.width + target;
+
+  DivergenceRow& result = args.table[row];
+  // The minimum can drop a NaN, and a broken row must not pass for a good one.
+  result.overlap = sums.overlap + 0 * (sums.q_total + sums.p_total);
+  result.kl = sums.gap / sums.p_total + (q_log_total - p_log_total);
+  result.nll = has_target ? q_log_total - (args.logits[at] - sums.q_peak) : NAN;
+  result.reference_nll = has_target ? p_log_total - (args.reference[at] - sums.p_peak) : NAN;
+  result.same_top = sums.same_top;
+  result.q = {sums.q_peak, static_cast<float>(sums.q_total)};
+  result.p = {sums.p_peak, static_cast<float>(sums.p_total)};
+}
+
+// The gradient of KL is q - p, and that of the log loss is q - onehot(target). This leaves out the
+// one-hot part.
+class DivergenceGradient {
+ public:
+  ESPALIER_INLINE DivergenceGradient(const DivergenceBackward& args, int64_t row)
+      : q_peak_(args.forward.table[row].q.peak),
+        p_peak_(args.forward.table[row].p.peak),
+        q_factor_((args.by_kl[row] + args.by_nll[row]) / args.forward.table[row].q.total),
+        p_factor_(args.by_kl[row] / args.forward.table[row].p.total) {}
+
+  ESPALIER_INLINE Floats operator()(Floats logits, Floats reference) const {
+    // Subnormal gradients would slow the matrix product that reads them.
+    constexpr float kNegligible = 1e-30f;
+    const Floats value =
+        exponential(logits - q_peak_) * q_factor_ - exponential(reference - p_peak_) * p_factor_;
+    return magnitude(value) < kNegligible ? Floats{} : value;
+  }
+
+ private:
+  float q_peak_, p_peak_, q_factor_, p_factor_;
+};
+
+// The first row of a token's matrix, or -1 if it chose none that exists.
+ESPALIER_INLINE int64_t first_row_for(const PackedMatvec& args, int64_t token) {
+  const int64_t choice = args.choices ? args.choices[token] : 0;
+  return choice >= 0 && choice < args.matrices ? choice * args.product.rows : -1;
+}
+
+ESPALIER_INLINE bool is_expert(const Experts& args, int64_t choice) {
+  return choice >= 0 && choice < args.experts;
+}
+
+ESPALIER_INLINE const float* row_of(const Heads& heads, int64_t sample, int64_t head,
+                                    int64_t position) {
+  return heads.values + sample * heads.sample_stride + head * heads.head_stride +
+         position * heads.position_stride;
+}
+
+// The queries are the last of the keys' positions, and each sees those up to its own.
+ESPALIER_INLINE int64_t keys_seen_by(const Attention& args, int64_t query) {
+  return args.key_count - args.query_count + query + 1;
+}
+
+}  // namespace

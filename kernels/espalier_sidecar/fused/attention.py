@@ -1,0 +1,80 @@
+"""Stand-ins for the two functions that a stock attention module calls."""
+
+import sys
+from collections.abc import Callable
+from functools import cache, partial
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from transformers import AttentionInterface
+from transformers.integrations.sdpa_attention import sdpa_attention_forward
+
+from ..linear import needs_gradient
+from ..native.attention import MAX_DEPTH, attention
+from ..native.rotary import rotary
+from ..native.self_check import agree, normal_draws
+
+IMPLEMENTATION = "espalier"
+# The CPU form gives each query a lane. The CUDA form gives each a block, and leaves more than one
+# to PyTorch's tensor cores.
+LEAST_QUERIES_ON_CPU = 8
+
+
+def _is_plain_fp32(*tensors: Tensor) -> bool:
+    return all(one.dtype == torch.float32 for one in tensors) and not needs_gradient(*tensors)
+
+
+def _attend(
+    module: nn.Module, query: Tensor, key: Tensor, value: Tensor, mask: Tensor | None, **kwargs: Any
+) -> tuple[Tensor, None]:
+    _, _, queries, depth = query.shape
+    suits = (
+        mask is None
+        and (queries >= LEAST_QUERIES_ON_CPU if query.is_cpu else queries == 1)
+        and depth == value.shape[3] <= MAX_DEPTH
+        and _is_plain_fp32(query, key, value)
+    )
+    if suits and attention.is_compiled:
+        return attention(query, key, value, kwargs.get("scaling") or depth**-0.5), None
+    return sdpa_attention_forward(module, query, key, value, mask, **kwargs)
+
+
+def _rotate(
+    stock: Callable[..., Any],
+    query: Tensor,
+    key: Tensor,
+    cos: Tensor,
+    sin: Tensor,
+    *rest: Any,
+    **named: Any,
+) -> Any:
+    is_usual = not (rest or named) and cos.shape == (1, *query.shape[2:])
+    if is_usual and _is_plain_fp32(query, key, cos) and rotary.is_compiled:
+        return rotary(query, cos[0], sin[0]), rotary(key, cos[0], sin[0])
+    return stock(query, key, cos, sin, *rest, **named)
+
+
+@cache
+def _fuse_rotary(source: Any, device: torch.device) -> None:
+    """transformers has no hook for this function, so it is replaced in the family's file."""
+    stock = getattr(source, "apply_rotary_pos_emb", None)
+    if stock is None:
+        return
+    draw = normal_draws(device)
+    example = (draw(1, 2, 3, 8), draw(1, 2, 3, 8), draw(1, 3, 8), draw(1, 3, 8))
+    try:
+        is_same = agree(_rotate(stock, *example), stock(*example))
+    except (TypeError, RuntimeError):
+        return
+    if is_same:
+        source.apply_rotary_pos_emb = partial(_rotate, stock)
+
+
+def fuse_attention(body: Any, device: torch.device) -> None:
+    _fuse_rotary(sys.modules[type(body).__module__], device)
+    # transformers builds no mask for an implementation that it does not know. That spares each
+    # pass a wait for the device, and is right only where attention is plainly causal.
+    if not getattr(body.config, "sliding_window", None):
+        AttentionInterface.register(IMPLEMENTATION, _attend)
+        body.config._attn_implementation = IMPLEMENTATION

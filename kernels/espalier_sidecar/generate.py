@@ -1,0 +1,30 @@
+"""Continues a prompt, a token at a time."""
+
+from collections.abc import Iterator, Sequence
+
+import torch
+from torch import Tensor
+from transformers import DynamicCache
+
+from .loader.espalier_program import Program
+from .model import Model
+from .overlays import Overlay, applied
+
+# Tokens stay on the device for this many steps, because reading one back makes the host wait.
+TOKENS_PER_REPLY = 8
+
+
+@torch.inference_mode()
+def generate(
+    model: Model, overlays: Sequence[Overlay], prompt: Tensor, count: int, choose: Program
+) -> Iterator[Tensor]:
+    cache = DynamicCache(config=model.module.config)
+    unread = prompt
+    for steps in torch.arange(count, device=prompt.device).split(TOKENS_PER_REPLY):
+        tokens = []
+        with applied(model.module, overlays):
+            for positions in steps.split(1):
+                logits = model.logits(model.last_state(unread, cache))
+                (unread,) = choose.run({"logits": logits, "positions": positions})
+                tokens.append(unread)
+        yield torch.cat(tokens)

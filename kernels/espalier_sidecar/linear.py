@@ -1,0 +1,74 @@
+"""`inputs @ weight.T + bias`, by the quickest of PyTorch's own ops.
+
+In FP32 on x86 PyTorch calls MKL, which leaves AVX-512 unused on AMD's processors. oneDNN ships
+with PyTorch too, and is twice as fast there.
+"""
+
+import platform
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from .usage import count_kernel
+
+_HAS_ONEDNN = torch.backends.mkldnn.is_available() and platform.machine() == "x86_64"
+# Below this many multiplications, oneDNN takes longer to start than the product does.
+_LEAST_WORK = 1 << 21
+
+
+def _product(inputs: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor:
+    count_kernel("matmul", "onednn")
+    # It reads a weight by rows or by columns, and falls to a far slower path for other strides.
+    if not weight.T.is_contiguous():
+        weight = weight.contiguous()
+    product: Tensor = torch.ops.mkldnn._linear_pointwise(inputs, weight, bias, "none", [], "")
+    return product
+
+
+class _Linear(torch.autograd.Function):
+    @staticmethod
+    def forward(context: Any, inputs: Tensor, weight: Tensor) -> Tensor:
+        needs_inputs, needs_weight = context.needs_input_grad
+        context.save_for_backward(
+            inputs if needs_weight else None, weight if needs_inputs else None
+        )
+        context.is_by_rows = weight.is_contiguous()
+        return _product(inputs, weight)
+
+    @staticmethod
+    def backward(context: Any, *gradients: Tensor) -> tuple[Tensor | None, Tensor | None]:
+        (inputs, weight), (gradient,) = context.saved_tensors, gradients
+        by_inputs = None if weight is None else _product(gradient, weight.T)
+        if inputs is None:
+            return by_inputs, None
+        # In the weight's own layout, so that whatever reads it next need not transpose it.
+        if context.is_by_rows:
+            return by_inputs, _product(gradient.T, inputs.T)
+        return by_inputs, _product(inputs.T, gradient.T).T
+
+
+def needs_gradient(*tensors: Tensor | None) -> bool:
+    return torch.is_grad_enabled() and any(one is not None and one.requires_grad for one in tensors)
+
+
+def linear(inputs: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor:
+    suits_onednn = (
+        _HAS_ONEDNN
+        and inputs.is_cpu
+        and inputs.dtype == weight.dtype == torch.float32
+        and inputs.numel() * len(weight) >= _LEAST_WORK
+        and not torch.is_autocast_enabled("cpu")
+    )
+    if not suits_onednn:
+        return functional.linear(inputs, weight, bias)
+    if not needs_gradient(inputs, weight, bias):
+        return _product(inputs, weight, bias)
+    rows: Tensor = _Linear.apply(inputs.reshape(-1, weight.shape[1]), weight)  # type: ignore[no-untyped-call]
+    outputs = rows.view(*inputs.shape[:-1], -1)
+    return outputs if bias is None else outputs + bias
+
+
+def matmul(left: Tensor, right: Tensor) -> Tensor:
+    return linear(left, right.T) if left.dim() == right.dim() == 2 else torch.matmul(left, right)

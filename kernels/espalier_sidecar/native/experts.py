@@ -1,0 +1,56 @@
+"""Sums each token's chosen experts, by their weights. It gives no gradient.
+
+An expert is `down @ (silu(gate @ x) * (up @ x))`, with its gate's rows before its up projection's.
+A choice that names no expert adds nothing.
+"""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from . import library
+from .kernel import Draw, Kernel, floats, require
+
+
+def _reference(
+    hidden: Tensor, chosen: Tensor, weights: Tensor, gate_up: Tensor, down: Tensor
+) -> Tensor:
+    outputs = torch.zeros_like(hidden)
+    for expert in range(len(down)):
+        gate, up = (hidden @ gate_up[expert].T).chunk(2, dim=-1)
+        share = torch.where(chosen == expert, weights, 0).sum(-1, keepdim=True)
+        outputs += share * ((functional.silu(gate) * up) @ down[expert].T)
+    return outputs
+
+
+def _compiled(
+    hidden: Tensor, chosen: Tensor, weights: Tensor, gate_up: Tensor, down: Tensor
+) -> Tensor:
+    hidden = floats(hidden)
+    scratch = hidden.new_empty((chosen.numel(), max(down.shape[1:])))
+    outputs = torch.empty_like(hidden)
+    tensors = (hidden, chosen.long().contiguous(), *map(floats, (weights, gate_up, down)))
+    library.call("experts", *tensors, scratch, outputs, *chosen.shape, *down.shape)
+    return outputs
+
+
+def _check(hidden: Tensor, chosen: Tensor, weights: Tensor, gate_up: Tensor, down: Tensor) -> bool:
+    count, width, inner = down.shape
+    require(
+        chosen.dim() == 2
+        and weights.shape == chosen.shape
+        and hidden.shape == (len(chosen), width)
+        and gate_up.shape == (count, 2 * inner, width),
+        "The experts' weights, the tokens and the choices do not fit each other.",
+    )
+    return True
+
+
+def _examples(draw: Draw) -> list[tuple[Any, ...]]:
+    weights, chosen = draw(3, 4).topk(2)
+    return [(draw(3, 37), chosen, weights, draw(4, 18, 37) / 6, draw(4, 37, 9))]
+
+
+experts = Kernel("experts", _reference, _compiled, _examples, _check)

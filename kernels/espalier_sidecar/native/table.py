@@ -1,0 +1,26 @@
+"""Every kernel. A program calls one by its name, or its reference by that name and `Reference`."""
+
+from typing import Any
+
+from .attention import attention
+from .best_scale import best_scale
+from .divergence import divergence
+from .experts import experts
+from .half_matvec import half_matvec
+from .kernel import Kernel
+from .packed_matvec import packed_matvec
+from .rotary import rotary
+from .rounding import rounding
+from .routing import routing
+
+KERNELS: list[Kernel[..., Any]] = [
+    attention,
+    best_scale,
+    divergence,
+    experts,
+    half_matvec,
+    packed_matvec,
+    rotary,
+    rounding,
+    routing,
+]

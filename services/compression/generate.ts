@@ -1,0 +1,63 @@
+import { InputError } from "./errors";
+import { scoredTokens } from "./evaluate/scorer";
+import type { Checkpoint } from "./formats/checkpoint";
+import { packedOverlays } from "./quantization/packed-model";
+import { Model } from "./tensor/model";
+import type { Overlay } from "./tensor/overlay";
+import { compile } from "./tensor/program";
+import type { Session } from "./tensor/session";
+
+/** A checkpoint that is open for generating, with its weights as small in memory as on disk. */
+export class TextGenerator {
+  private constructor(
+    private readonly session: Session,
+    private readonly checkpoint: Checkpoint,
+    readonly model: Model,
+    readonly overlays: Overlay[],
+  ) {}
+
+  static async open(session: Session, checkpoint: Checkpoint): Promise<TextGenerator> {
+    const { path, layout } = checkpoint;
+    const model = await Model.open(session, path, layout.architecture, { keepPacked: true });
+    const overlays = await packedOverlays(session, model, layout);
+    return new TextGenerator(session, checkpoint, model, overlays);
+  }
+
+  private checkRequest(prompt: readonly number[], count: number): void {
+    const { vocabulary, architecture } = this.checkpoint.layout;
+    if (prompt.length === 0) throw new InputError("The prompt is empty. Give at least one token.");
+    const stray = prompt.find((id) => !Number.isInteger(id) || id < 0 || id >= vocabulary);
+    if (stray !== undefined) {
+      throw new InputError(`The prompt has the token ${stray}. Use 0 to ${vocabulary - 1}.`);
+    }
+    if (!Number.isInteger(count) || count < 1) {
+      throw new InputError(`Cannot generate ${count} tokens. Ask for a whole number, from 1.`);
+    }
+    if (prompt.length + count > architecture.positions) {
+      throw new InputError(
+        `The model holds ${architecture.positions} tokens, and ${prompt.length} of prompt with ` +
+          `${count} new ones are more. Shorten the prompt, or ask for fewer.`,
+      );
+    }
+  }
+
+  /**
+   * Yields new tokens as they come; leaving the loop stops the work. `choose` is an expression in
+   * the `logits` and `positions` of `scoredTokens`, and by default takes the likeliest token.
+   */
+  async *continue(
+    prompt: readonly number[],
+    count: number,
+    choose = scoredTokens.logits.argMax(-1),
+  ): AsyncGenerator<number> {
+    this.checkRequest(prompt, count);
+    const responses = this.session.stream("generate", {
+      model: this.model.handle,
+      overlays: this.overlays,
+      prompt: [...prompt],
+      count,
+      choose: compile([choose]),
+    });
+    for await (const { tokens } of responses) yield* tokens;
+  }
+}

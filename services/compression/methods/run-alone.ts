@@ -1,0 +1,39 @@
+import type { Sample } from "../data/sample";
+import type { Checkpoint } from "../formats/checkpoint";
+import { Progress } from "../progress";
+import { checkRecipe } from "../recipe/parse";
+import type { StageSpec } from "../recipe/schema";
+import type { Session } from "../tensor/session";
+import { methodNamed } from "./index";
+import type { Stage, StagePlan, StageResult } from "./method";
+
+export interface AloneSettings {
+  samples: Stage["samples"] | readonly Sample[];
+  seed?: number;
+  progress?: Progress;
+}
+
+/** Plans and runs one stage as a worker does, but with no store and no cache. */
+export async function runAlone(
+  session: Session,
+  input: Checkpoint,
+  spec: StageSpec,
+  { samples, seed = 42, progress = new Progress() }: AloneSettings,
+): Promise<StageResult & { plan: StagePlan<object>; warnings: string[] }> {
+  const [{ method: name, ...options }] = (await checkRecipe({ model: "m", stages: [spec] })).stages;
+  const method = methodNamed(name);
+  const plan = await method.plan(input.layout, options, {});
+  const warnings: string[] = [];
+  const stage: Stage = {
+    session,
+    input,
+    parent: input,
+    sources: {},
+    seed,
+    progress,
+    samples: typeof samples === "function" ? samples : () => Promise.resolve(samples),
+    warn: (message) => warnings.push(message),
+    remember: (_name, _role, measure) => measure(),
+  };
+  return { ...(await method.run(stage, plan.options)), plan, warnings };
+}
