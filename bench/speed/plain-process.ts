@@ -12,7 +12,7 @@ export interface Plain {
   call<Result>(method: string, ...args: unknown[]): Promise<Result>;
 }
 
-/** It gets the sidecar's huge pages too, so that a setting anyone can make is no part of a gain. */
+/** It gets the sidecar's allocator settings too, so that they are no part of any gain. */
 export async function withPlain<T>(
   baseline: string,
   signal: AbortSignal,

@@ -127,6 +127,15 @@ struct Routing {
   int64_t top_k;
 };
 
+struct RmsNorm {
+  const float* inputs;
+  const float* weight;
+  float* outputs;
+  int64_t rows;
+  int64_t width;
+  double epsilon;
+};
+
 // Samples x heads x positions x depth, with only the last axis sure to be contiguous.
 struct Heads {
   const float* values;

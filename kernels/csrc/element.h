@@ -48,6 +48,10 @@ ESPALIER_INLINE Floats silu(Floats x) {
   return (x < 0.0f ? x * falling : x) / (1.0f + falling);
 }
 
+ESPALIER_INLINE float inverse_rms(const RmsNorm& args, float squares) {
+  return 1 / sqrtf(squares / args.width + float(args.epsilon));
+}
+
 // The value of FP16 bits. No subnormal FP32 number is used, since those are slow.
 ESPALIER_INLINE Floats from_float16(Words half) {
   constexpr uint32_t kBiasGap = (127u - 15u) << 23;

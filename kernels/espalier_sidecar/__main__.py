@@ -5,6 +5,7 @@ import gc
 import os
 import signal
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import torch
@@ -31,13 +32,16 @@ def main() -> None:
     os.environ.setdefault("CUBLAS_WORKSPACE_CONFIG", ":4096:8")
     torch.use_deterministic_algorithms(True, warn_only=True)
     torch.utils.deterministic.fill_uninitialized_memory = False  # type: ignore[attr-defined]
-    device = open_device(arguments.kernels, arguments.cuda_kernels)
+    # One call at a time: overlays change a model while they run, and PyTorch uses every core.
+    # Nothing computes outside this thread, since a second OpenMP team makes both sleep between ops.
+    executor = ThreadPoolExecutor(max_workers=1)
+    device = executor.submit(open_device, arguments.kernels, arguments.cuda_kernels).result()
     for warning in device.warnings:
         print(warning, file=sys.stderr)
     # Spares each later collection a walk over everything that was imported.
     gc.freeze()
 
-    server = start_server(Service(device), arguments.socket)
+    server = start_server(Service(device), arguments.socket, executor)
     # The parent holds the other end of standard input, so this returns however the parent ends.
     sys.stdin.read()
     server.stop(grace=None)

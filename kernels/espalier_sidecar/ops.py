@@ -31,7 +31,7 @@ def _gradient(output: Tensor, parameter: Tensor) -> Tensor:
     return torch.autograd.grad(output, parameter, retain_graph=True)[0]
 
 
-# A save reads hundreds of tensors from each file, whose header would be parsed every time.
+# A program reads hundreds of tensors from each file, whose header would be parsed every time.
 @lru_cache(maxsize=8)
 def open_weights(path: str) -> Any:
     return safe_open(path, framework="pt")

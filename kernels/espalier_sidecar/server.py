@@ -63,12 +63,11 @@ def _handler(service: Service, rpc: Any) -> "grpc.RpcMethodHandler[Any, Any]":
     return grpc.unary_unary_rpc_method_handler(unary, parse, serialize)
 
 
-def start_server(service: Service, socket: str) -> grpc.Server:
+def start_server(service: Service, socket: str, executor: ThreadPoolExecutor) -> grpc.Server:
     definition = proto.DESCRIPTOR.services_by_name["SidecarService"]
     handlers = {rpc.name: _handler(service, rpc) for rpc in definition.methods}
-    # One call at a time: overlays change a model while they run, and PyTorch uses every core.
     server = grpc.server(
-        ThreadPoolExecutor(max_workers=1),
+        executor,
         handlers=[grpc.method_handlers_generic_handler(definition.full_name, handlers)],
         options=[("grpc.max_receive_message_length", MAX_MESSAGE_BYTES)],
     )

@@ -14,6 +14,7 @@ from .errors import CancelledError
 from .generate import generate
 from .generated import sidecar_pb2 as proto
 from .handles import Handles
+from .loader.espalier_program import Program
 from .model import Model
 from .native import library
 from .observe import Probe, observe
@@ -39,6 +40,14 @@ def _cancellation(call: Call) -> Callable[[], None]:
 def _own_copy(tensor: Tensor) -> Tensor:
     """A view would keep all of its source alive, or change with it."""
     return tensor.detach().clone(memory_format=torch.contiguous_format)
+
+
+def _run_once(program: Program) -> list[Tensor]:
+    try:
+        return program.run()
+    finally:
+        # An open file keeps every page that was read from it in this process's memory.
+        open_weights.cache_clear()
 
 
 class Service:
@@ -77,7 +86,7 @@ class Service:
     def compute(self, request: proto.ComputeRequest, _call: Call) -> proto.ComputeResponse:
         program = read_program(request.program, self._ops)
         with torch.set_grad_enabled(any(node["op"] == "gradient" for node in program.nodes)):
-            outputs = program.run()
+            outputs = _run_once(program)
         if request.delivery == proto.ComputeRequest.DELIVERY_FETCH:
             return proto.ComputeResponse(tensors=map(write_tensor, outputs))
         trainable = request.delivery == proto.ComputeRequest.DELIVERY_TRAINABLE
@@ -86,7 +95,7 @@ class Service:
 
     def save(self, request: proto.SaveRequest, _call: Call) -> proto.SaveResponse:
         with torch.no_grad():
-            outputs = read_program(request.program, self._ops).run()
+            outputs = _run_once(read_program(request.program, self._ops))
         tensors = {name: _own_copy(outputs.pop(0).cpu()) for name in request.names}
         save_file(tensors, request.path, metadata={"format": "pt"})
         return proto.SaveResponse()
@@ -175,7 +184,6 @@ class Service:
 
     def release(self, request: proto.ReleaseRequest, _call: Call) -> proto.ReleaseResponse:
         self._handles.release(request.scope)
-        open_weights.cache_clear()
         usage = settle(request.scope)
         kernels = [
             proto.ReleaseResponse.Kernel(name=name, form=form, calls=calls)

@@ -20,7 +20,7 @@ void multiply_rows(const HalfMatvec& args, int64_t token, int64_t first) {
     const Floats values = load(input + at, count);
 #pragma GCC unroll 4
     for (int row = 0; row < kRows; ++row) {
-      __builtin_prefetch(rows[row] + kRows * product.width + at, 0, 2);
+      __builtin_prefetch(rows[0] + kRows * (product.width + at) + row * kLanes, 0, 3);
       sums[row] += values * load_halves(rows[row] + at, count, kIsBfloat);
     }
   });

@@ -1,24 +1,45 @@
 // Multiplies FP32 vectors by a matrix of packed codes, straight from the checkpoint's layout.
 //
-// Each lane holds a run of codes. A code is masked where it lies and never shifted down, since the
-// input that meets it was divided by that power of two beforehand. So a vector of weights costs a
-// mask, a conversion and a multiply-add. Zero points come off afterwards, a group at a time.
+// Each lane holds a run of codes, half of them in each 16 bits. The inputs that meet a run are
+// rounded to 16 bits on a step of their own, so that one instruction multiplies two codes in every
+// lane: in FP32 the processor could not keep up with memory. Zero points come off a group at a
+// time.
 #include "vector.h"
 
 namespace {
 
 // Rows that share each load of the input.
 constexpr int kRows = 4;
+// How far ahead codes are asked for from memory.
+constexpr int64_t kBytesAhead = 4096;
 
-template <int kBits>
+using Shorts = int16_t __attribute__((vector_size(4 * kLanes)));
+using Halves = uint16_t __attribute__((vector_size(4 * kLanes)));
+
+// In each lane, the product of the low halves plus that of the high halves.
+ESPALIER_INLINE Ints multiply_pairs(Shorts a, Shorts b) {
+#if defined(__AVX512F__)
+  return (Ints)_mm512_madd_epi16((__m512i)a, (__m512i)b);
+#elif defined(__AVX2__)
+  return (Ints)_mm256_madd_epi16((__m256i)a, (__m256i)b);
+#else
+  const auto low = [](Shorts pairs) { return (Ints)((Words)pairs << 16) >> 16; };
+  return low(a) * low(b) + ((Ints)a >> 16) * ((Ints)b >> 16);
+#endif
+}
+
+template <int kBits, int kRun>
 class PackedProduct {
-  static constexpr int kRun = kBits <= 4 ? 8 : 4;
   static constexpr int kRunBits = kRun * kBits;
+  static constexpr int kPairs = kRun / 2;
   // The columns that one vector of runs covers.
   static constexpr int kSpan = kRun * kLanes;
+  static constexpr int kSpanBytes = kSpan * kBits / 8;
 
-  // The conversion is signed, so a code that reaches the top bit is shifted after all.
-  static constexpr bool is_shifted(int code) { return (code + 1) * kBits == 32; }
+  struct SpanInputs {
+    Shorts pairs[kPairs];
+    Floats step;
+  };
 
  public:
   explicit PackedProduct(const PackedMatvec& args)
@@ -26,10 +47,11 @@ class PackedProduct {
         product_(args.product),
         spans_(round_up(product_.width, kSpan) / kSpan),
         group_room_(round_up(args.groups, kLanes) + kLanes),
+        rows_ahead_(round_up(kBytesAhead / args.row_bytes + 1, kRows)),
         end_(args.codes + args.matrices * product_.rows * args.row_bytes),
         first_groups_(spans_),
         lane_groups_(spans_),
-        inputs_(product_.tokens * spans_ * kRun),
+        inputs_(product_.tokens * spans_),
         group_sums_(product_.tokens * group_room_) {
     int64_t group = 0;
     for (int64_t run = 0; run < spans_ * kLanes; ++run) {
@@ -59,22 +81,38 @@ class PackedProduct {
   }
 
  private:
-  void arrange_input(int64_t token) {
-    const float* input = product_.inputs + token * product_.width;
-    Floats* arranged = inputs_ + token * spans_ * kRun;
-    for (int64_t span = 0; span < spans_; ++span) {
-      float padded[kSpan] = {};
-      const int64_t count = smaller(kSpan, product_.width - span * kSpan);
-      std::memcpy(padded, input + span * kSpan, count * sizeof(float));
-#pragma GCC unroll 8
-      for (int code = 0; code < kRun; ++code) {
-        Floats values;
-        for (int lane = 0; lane < kLanes; ++lane) values[lane] = padded[lane * kRun + code];
-        const float factor = is_shifted(code) ? 1.0f : 1.0f / (1u << (code * kBits));
-        arranged[span * kRun + code] = values * factor;
-      }
+  // Leaves in `values` what they were rounded to.
+  static SpanInputs round_span(float* values) {
+    constexpr float kLargest = 32767, kNegligible = 1e-30f;
+    Floats codes[kRun], peak = {}, broken = {};
+    for (int code = 0; code < kRun; ++code) {
+      for (int lane = 0; lane < kLanes; ++lane) codes[code][lane] = values[lane * kRun + code];
+      peak = maximum(magnitude(codes[code]), peak);
+      broken += 0.0f * codes[code];
     }
 
+    // An input that is not finite makes its step a NaN, and so the result.
+    SpanInputs span = {{}, peak / kLargest + broken};
+    for (int code = 0; code < kRun; ++code) {
+      const Floats rounded =
+          span.step > kNegligible ? round_even(codes[code] / span.step) : Floats{};
+      const Words half = (Words) __builtin_convertvector(rounded, Ints) & 0xffffu;
+      span.pairs[code % kPairs] |= (Shorts)(half << (code / kPairs * 16));
+      const Floats restored = rounded * span.step;
+      for (int lane = 0; lane < kLanes; ++lane) values[lane * kRun + code] = restored[lane];
+    }
+    return span;
+  }
+
+  void arrange_input(int64_t token) {
+    Buffer<float> input(spans_ * kSpan);
+    std::memset(input + (spans_ - 1) * kSpan, 0, kSpan * sizeof(float));
+    std::memcpy(input, product_.inputs + token * product_.width, product_.width * sizeof(float));
+    for (int64_t span = 0; span < spans_; ++span) {
+      inputs_[token * spans_ + span] = round_span(input + span * kSpan);
+    }
+
+    std::memset(group_sums_ + token * group_room_, 0, group_room_ * sizeof(float));
     for (int64_t group = 0; group < args_.groups; ++group) {
       const int64_t start = group * args_.group_length;
       Floats sum = {};
@@ -85,83 +123,47 @@ class PackedProduct {
   }
 
   // Reading on into the next row is harmless, because the input is zero there.
+  template <bool kIsNearEnd>
   ESPALIER_INLINE Words load_runs(const uint8_t* source) const {
     Words words = {};
-    if (__builtin_expect(source + sizeof words <= end_, 1)) {
-      std::memcpy(&words, source, sizeof words);
-    } else {
-      for (int byte = 0; source + byte < end_; ++byte) {
-        words[byte / 4] |= uint32_t{source[byte]} << (byte % 4 * 8);
-      }
-    }
+    std::memcpy(&words, source, kIsNearEnd ? smaller(sizeof words, end_ - source) : sizeof words);
     if constexpr (kRunBits == 32) return words;
 
     const Ints first_bits = lane_numbers() * kRunBits;
     const Words shifts = (Words)(first_bits & 31);
-    const Words low = shuffle(words, first_bits >> 5) >> shifts;
-    if constexpr (kRunBits == 16) return low;
+    Words runs = shuffle(words, first_bits >> 5) >> shifts;
     // In two steps, since a shift by 32 is not defined.
-    return low | (shuffle(words, (first_bits >> 5) + 1) << 1 << (31 - shifts));
+    if constexpr (kRunBits != 16)
+      runs |= shuffle(words, (first_bits >> 5) + 1) << 1 << (31 - shifts);
+    return (runs & 0xffffu) | (runs << (16 - kRunBits / 2) & 0xffff0000u);
   }
 
-  ESPALIER_INLINE static Floats dot(Words runs, const Floats* inputs) {
-    constexpr uint32_t kMask = (1u << kBits) - 1;
-    Floats sum = {};
+  ESPALIER_INLINE static Floats dot(Words runs, const SpanInputs& inputs) {
+    constexpr uint16_t kMask = (1u << kBits) - 1;
+    Ints sum = {};
 #pragma GCC unroll 8
-    for (int code = 0; code < kRun; ++code) {
-      const int shift = code * kBits;
-      const Words field = is_shifted(code) ? runs >> shift : runs & (kMask << shift);
-      const Floats value = __builtin_convertvector((Ints)field, Floats);
-      sum = code == 0 ? value * inputs[0] : sum + value * inputs[code];
+    for (int pair = 0; pair < kPairs; ++pair) {
+      const Halves shifted = (Halves)runs >> (pair * kBits);
+      const Halves codes = (pair + 1) * kBits == 16 ? shifted : shifted & kMask;
+      sum += multiply_pairs((Shorts)codes, inputs.pairs[pair]);
     }
-    return sum;
-  }
-
-  // Widens a row's scales, and gives the part of its product that its zero points account for.
-  ESPALIER_INLINE Floats offset_of(int64_t row, const float* group_sums, float* scales) const {
-    const int64_t start = row * args_.groups;
-    const int64_t all = args_.matrices * product_.rows * args_.groups;
-    Floats offset = {};
-    for (int64_t at = 0; at < args_.groups; at += kLanes) {
-      // Whole vectors are read where the matrix allows it, and the spare lanes cleared.
-      const int64_t readable = all - start - at;
-      const Ints is_own = lane_numbers() < int(args_.groups - at);
-      __builtin_prefetch(args_.scales + start + kRows * args_.groups + at, 0, 2);
-      const Floats scale = load_halves(args_.scales + start + at, readable, args_.is_bfloat);
-      const Floats zero =
-          args_.zeros ? load_bytes(args_.zeros + start + at, readable) : splat(1 << (kBits - 1));
-      store(scales + at, scale);
-      offset += is_own ? scale * zero * load(group_sums + at) : Floats{};
-    }
-    return offset;
+    return __builtin_convertvector(sum, Floats) * inputs.step;
   }
 
   void multiply_rows(int64_t token, int64_t first, float* scales) const {
     const int64_t count = smaller(kRows, product_.rows - first);
     float* outputs = product_.outputs + token * product_.rows + first;
     const int64_t matrix = first_row_for(args_, token);
-    if (matrix < 0) {
-      std::memset(outputs, 0, count * sizeof(float));
-      return;
-    }
-
-    const uint8_t* rows[kRows];
-    Floats sums[kRows];
-#pragma GCC unroll 4
-    for (int row = 0; row < kRows; ++row) {
-      const int64_t index = matrix + first + smaller(row, count - 1);
-      rows[row] = args_.codes + index * args_.row_bytes;
-      sums[row] = -offset_of(index, group_sums_ + token * group_room_, scales + row * group_room_);
-    }
-
-    for (int64_t span = 0; span < spans_; ++span) {
-      const Floats* inputs = inputs_ + (token * spans_ + span) * kRun;
-#pragma GCC unroll 4
-      for (int row = 0; row < kRows; ++row) {
-        const uint8_t* source = rows[row] + span * (kSpan * kBits / 8);
-        __builtin_prefetch(source + kRows * args_.row_bytes, 0, 2);
-        const Floats nearby = load(scales + row * group_room_ + first_groups_[span]);
-        sums[row] += dot(load_runs(source), inputs) * shuffle(nearby, lane_groups_[span]);
+    Floats sums[kRows] = {};
+    if (matrix >= 0) {
+      int64_t rows[kRows];
+      for (int row = 0; row < kRows; ++row) rows[row] = matrix + first + smaller(row, count - 1);
+      // Whole vectors are read, except where that could pass the end of the scales or the codes.
+      const int64_t rows_after = args_.matrices * product_.rows - rows[kRows - 1] - 1;
+      if (rows_after * args_.groups < kLanes || rows_after * args_.row_bytes < 4 * kLanes) {
+        sum_rows<true>(token, rows, scales, sums);
+      } else {
+        sum_rows<false>(token, rows, scales, sums);
       }
     }
 #pragma GCC unroll 4
@@ -170,20 +172,69 @@ class PackedProduct {
     }
   }
 
+  // Widens the rows' scales, and starts their sums at what the zero points take away.
+  template <bool kIsNearEnd>
+  ESPALIER_INLINE void start_rows(int64_t token, const int64_t* rows, float* scales,
+                                  Floats* sums) const {
+    for (int64_t at = 0; at < args_.groups; at += kLanes) {
+      const int64_t count = kIsNearEnd ? args_.groups - at : kLanes;
+      const Ints is_own = lane_numbers() < int(args_.groups - at);
+      const Floats group_sums = load(group_sums_ + token * group_room_ + at);
+#pragma GCC unroll 4
+      for (int row = 0; row < kRows; ++row) {
+        const int64_t group = rows[row] * args_.groups + at;
+        __builtin_prefetch(args_.scales + group + rows_ahead_ * args_.groups, 0, 2);
+        const Floats scale = load_halves(args_.scales + group, count, args_.is_bfloat);
+        const Floats zero =
+            args_.zeros ? load_bytes(args_.zeros + group, count) : splat(1 << (kBits - 1));
+        store(scales + row * group_room_ + at, scale);
+        sums[row] -= is_own ? scale * zero * group_sums : Floats{};
+      }
+    }
+  }
+
+  template <bool kIsNearEnd>
+  ESPALIER_INLINE void sum_rows(int64_t token, const int64_t* rows, float* scales,
+                                Floats* sums) const {
+    start_rows<kIsNearEnd>(token, rows, scales, sums);
+    const uint8_t* codes[kRows];
+    for (int row = 0; row < kRows; ++row) codes[row] = args_.codes + rows[row] * args_.row_bytes;
+    // In the order of memory, and not of use: the hardware then sees one stream.
+    const uint8_t* ahead = codes[0] + rows_ahead_ * args_.row_bytes;
+
+    for (int64_t span = 0; span < spans_; ++span) {
+      const SpanInputs inputs = inputs_[token * spans_ + span];
+      const float* first_scales = scales + first_groups_[span];
+#pragma GCC unroll 4
+      for (int row = 0; row < kRows; ++row) {
+        const uint8_t* source = codes[row] + span * kSpanBytes;
+        __builtin_prefetch(ahead + (span * kRows + row) * kSpanBytes, 0, 3);
+        const Floats scale = shuffle(load(first_scales + row * group_room_), lane_groups_[span]);
+        sums[row] += dot(load_runs<kIsNearEnd>(source), inputs) * scale;
+      }
+    }
+  }
+
   const PackedMatvec args_;
   const Product product_;
-  const int64_t spans_, group_room_;
+  const int64_t spans_, group_room_, rows_ahead_;
   const uint8_t* const end_;
   // For each span: the group of its first lane, and how far on from it each lane's group is.
   Buffer<int64_t> first_groups_;
   Buffer<Ints> lane_groups_;
-  Buffer<Floats> inputs_;
+  Buffer<SpanInputs> inputs_;
   Buffer<float> group_sums_;
 };
 
 }  // namespace
 
 ESPALIER_KERNEL(packed_matvec)(const PackedMatvec& args, int64_t threads) {
-  with_bits(args.bits,
-            [&](auto bits) { PackedProduct<decltype(bits)::kValue>(args).run(threads); });
+  // A run must lie in one group.
+  if (args.bits == 2 && (args.groups == 1 || args.group_length % 16 == 0)) {
+    return PackedProduct<2, 16>(args).run(threads);
+  }
+  with_bits(args.bits, [&](auto bits) {
+    constexpr int kBits = decltype(bits)::kValue;
+    PackedProduct<kBits, (kBits <= 4 ? 8 : 4)>(args).run(threads);
+  });
 }

@@ -3,7 +3,7 @@
 
 extern "C" int espalier_supports(const char* form) {
 #if defined(__x86_64__)
-  if (std::strcmp(form, "avx512") == 0) return __builtin_cpu_supports("avx512f") != 0;
+  if (std::strcmp(form, "avx512") == 0) return __builtin_cpu_supports("avx512bw") != 0;
   // That form uses F16C too, which came to every processor before AVX2 did.
   if (std::strcmp(form, "avx2") == 0) {
     return __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma");

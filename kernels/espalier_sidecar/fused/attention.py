@@ -28,6 +28,11 @@ def _is_plain_fp32(*tensors: Tensor) -> bool:
 def _attend(
     module: nn.Module, query: Tensor, key: Tensor, value: Tensor, mask: Tensor | None, **kwargs: Any
 ) -> tuple[Tensor, None]:
+    if query.is_cpu and torch.is_autocast_enabled("cpu"):
+        # PyTorch's attention on the CPU is several times slower in BF16, above all backwards.
+        with torch.autocast("cpu", enabled=False):
+            return _attend(module, query.float(), key.float(), value.float(), mask, **kwargs)
+
     _, _, queries, depth = query.shape
     suits = (
         mask is None

@@ -18,6 +18,7 @@ from transformers.pytorch_utils import Conv1D
 from ..linear import linear, needs_gradient
 from ..native.experts import experts
 from ..native.kernel import Draw
+from ..native.rms_norm import rms_norm
 from ..native.routing import routing
 from ..native.self_check import agree, as_tensors, normal_draws
 
@@ -38,7 +39,8 @@ def _conv1d(module: Any, inputs: Tensor) -> Tensor:
 
 
 def _rms_norm(module: Any, hidden: Tensor) -> Tensor:
-    return functional.rms_norm(hidden, hidden.shape[-1:], module.weight, module.variance_epsilon)
+    form = rms_norm.reference if needs_gradient(hidden, module.weight) else rms_norm
+    return form(hidden, module.weight, module.variance_epsilon)
 
 
 def _gelu(_module: Any, inputs: Tensor) -> Tensor:

@@ -17,8 +17,8 @@ def _reference(inputs: Tensor, weight: Tensor) -> Tensor:
 
 def _compiled(inputs: Tensor, weight: Tensor) -> Tensor:
     outputs = inputs.new_empty((len(inputs), len(weight)), dtype=torch.float32)
-    product = (floats(inputs), outputs, len(inputs), *weight.shape)
-    library.call("half_matvec", *product, weight.contiguous(), weight.dtype == torch.bfloat16)
+    sizes, is_bfloat = (len(inputs), *weight.shape), weight.dtype == torch.bfloat16
+    library.call("half_matvec", floats(inputs), outputs, *sizes, weight.contiguous(), is_bfloat)
     return outputs.to(inputs.dtype)
 
 

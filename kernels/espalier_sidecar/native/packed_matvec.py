@@ -96,7 +96,7 @@ def _check(
 
 def _examples(draw: Draw) -> list[tuple[Any, ...]]:
     def codes(bits: int, *shape: int) -> Tensor:
-        return (draw(*shape).sigmoid() * (2**bits - 1)).round().to(torch.uint8)
+        return (draw(*shape).sigmoid() * ((1 << bits) - 1)).round().to(torch.uint8)
 
     def example(bits: int) -> tuple[Any, ...]:
         zeros = codes(bits, 7, 10) if bits % 2 else None

@@ -9,6 +9,7 @@ from .experts import experts
 from .half_matvec import half_matvec
 from .kernel import Kernel
 from .packed_matvec import packed_matvec
+from .rms_norm import rms_norm
 from .rotary import rotary
 from .rounding import rounding
 from .routing import routing
@@ -20,6 +21,7 @@ KERNELS: list[Kernel[..., Any]] = [
     experts,
     half_matvec,
     packed_matvec,
+    rms_norm,
     rotary,
     rounding,
     routing,

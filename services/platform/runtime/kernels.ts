@@ -17,7 +17,7 @@ const FORMS: Record<string, string[]> = {
   portable: [],
   ...(process.arch === "x64" && {
     avx2: ["-mavx2", "-mfma", "-mf16c"],
-    avx512: ["-mavx512f", "-mfma"],
+    avx512: ["-mavx512f", "-mavx512bw", "-mfma"],
   }),
 };
 

@@ -12,8 +12,24 @@ const KEPT_CHARACTERS = 4000;
 /** The sidecar opens users' files, and has no use for any of these. */
 const SECRETS = /^(ESPALIER_TOKEN|HF_TOKEN|DATABASE_URL|REDIS_URL|S3_.*)$/;
 
-/** PyTorch then asks for huge pages. Without them, first touches of large tensors add up. */
-export const ALLOCATOR_SETTINGS = { THP_MEM_ALLOC_ENABLE: "1" };
+const MALLOC = {
+  // Left alone, glibc hands a pass's memory back to the system and faults it in again for the next,
+  // which takes a third of a small model's time.
+  arena_max: 1,
+  mmap_threshold: 32 * 2 ** 20,
+  trim_threshold: 128 * 2 ** 20,
+  hugetlb: 1,
+  // Its caches of small blocks keep freed tensors from merging, and add a fifth to training's peak.
+  tcache_count: 0,
+  mxfast: 0,
+};
+
+/** Other C libraries ignore this. */
+export const ALLOCATOR_SETTINGS = {
+  GLIBC_TUNABLES: Object.entries(MALLOC)
+    .map(([name, value]) => `glibc.malloc.${name}=${value}`)
+    .join(":"),
+};
 
 /** A sidecar as a child of this process, which it does not outlive. */
 export class SidecarProcess {

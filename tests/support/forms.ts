@@ -1,0 +1,75 @@
+import { readdirSync, readFileSync } from "node:fs";
+import { join } from "node:path";
+import { Session } from "../../services/compression/tensor/session";
+import { Tensor } from "../../services/compression/tensor/tensor";
+import { buildOnce } from "../../services/platform/runtime/build-once";
+import { runCommand } from "../../services/platform/runtime/command";
+import { cxx, kernelSources } from "../../services/platform/runtime/kernels";
+import { SidecarLink } from "../../services/worker/sidecar-link";
+
+const SHIM = join(__dirname, "cuda-shim");
+
+/** The CUDA sources, compiled for the CPU. A misaligned load ends the process, as on a GPU. */
+export async function shimLibrary() {
+  const { units, texts } = await kernelSources("cuda");
+  const shim = readdirSync(SHIM).map((name) => readFileSync(join(SHIM, name), "utf8"));
+  const flags = ["-std=c++17", "-O1", "-shared", "-fPIC", "-fno-strict-aliasing"];
+  flags.push("-fsanitize=alignment", "-fsanitize-undefined-trap-on-error");
+  const folder = await buildOnce("cuda-shim", { texts, shim, flags }, async (target) => {
+    const files = ["-x", "c++", ...units, join(SHIM, "threads.cpp"), "-o", join(target, "shim.so")];
+    await runCommand(cxx(), [...flags, "-I", SHIM, ...files]);
+  });
+  return join(folder, "shim.so");
+}
+
+/** A sidecar for the tests of one `describe`. Gives a function that runs work in a session there. */
+export function ownSidecar(settings) {
+  let link;
+  beforeAll(async () => {
+    link = await SidecarLink.create({ CUDA_VISIBLE_DEVICES: "", ...(await settings()) });
+  });
+  afterAll(() => link?.close());
+  return async (work, onUsage = undefined) => {
+    return Session.run((await link.connect()).sidecar, undefined, work, onUsage);
+  };
+}
+
+/** What a session's work cost in calls, by "kernel form". */
+export async function callsIn(inSession, work) {
+  let calls;
+  await inSession(work, ({ kernels }) => {
+    calls = Object.fromEntries(kernels.map((use) => [`${use.name} ${use.form}`, use.calls]));
+  });
+  return calls;
+}
+
+const FLAGS_NEEDED = { avx512: /\bavx512bw\b/, avx2: /\bavx2\b/, portable: /^/, cuda: /^/ };
+
+/** Defines the tests once for each compiled form. One that this processor lacks is skipped. */
+export function describeEachForm(define) {
+  const processor = readFileSync("/proc/cpuinfo", "utf8");
+  for (const [form, flag] of Object.entries(FLAGS_NEEDED)) {
+    const name = form === "cuda" ? "the CUDA form, under the shim" : `the ${form} form`;
+    (flag.test(processor) ? describe : describe.skip)(name, () => {
+      const inSession = ownSidecar(async () =>
+        form === "cuda" ? { ESPALIER_CUDA_KERNELS: await shimLibrary() } : { ESPALIER_KERNELS: form },
+      );
+      test("is in use, and passed its checks at start", async () => {
+        const description = await inSession(async (session) => session.description);
+        expect(description).toMatchObject({ kernels: form, warnings: [] });
+      });
+      define(inSession);
+    });
+  }
+}
+
+export const signed = (shape, seed, spread = 2) => Tensor.uniform(shape, seed).sub(0.5).mul(spread);
+
+/** The largest difference between two tensors, as a share of the second's largest value. */
+export async function relativeGap(session, actual, expected) {
+  const [ours, theirs] = await session.fetch([actual, expected]);
+  expect(ours.shape).toEqual(theirs.shape);
+  const largest = (values) => values.reduce((most, value) => Math.max(most, Math.abs(value)), 0);
+  const gap = largest(ours.values.map((value, at) => value - theirs.values[at]));
+  return gap === 0 ? 0 : gap / largest(theirs.values);
+}
