@@ -20,7 +20,10 @@ async function shortfall(session, checkpoint, made) {
   return scores.gap.sums[0];
 }
 
-const kernelsIn = (calls) => Object.keys(calls).filter((key) => !key.endsWith("reference")).map((key) => key.split(" ")[0]);
+const kernelsIn = (calls) =>
+  Object.keys(calls)
+    .filter((key) => !key.endsWith("reference"))
+    .map((key) => key.split(" ")[0]);
 
 test.each([
   ["gpt2", {}, { bits: 4 }, 12],
@@ -31,20 +34,25 @@ test.each([
   ["olmoe", {}, { bits: 4, symmetric: false }, 18],
   ["olmoe", { hidden_act: "gelu" }, { bits: 4 }, 12],
   ["qwen3-moe", {}, { bits: 6 }, 19],
-])("%s %j at %j generates its decoded self's likeliest tokens", async (name, config, grid, products) => {
-  const parent = await Checkpoint.open(copyOfModel(name, config));
-  const { output } = await runStage(parent, { method: "quantize", ...grid });
-  let made;
-  const calls = await callsIn(inSession, async (session) => {
-    made = await collect((await TextGenerator.open(session, output)).continue(PROMPT, NEW_TOKENS));
-  });
-  expect(made).toHaveLength(NEW_TOKENS);
-  expect(await inSession((session) => shortfall(session, output, made))).toBeLessThan(1e-3);
+])(
+  "%s %j at %j generates its decoded self's likeliest tokens",
+  async (name, config, grid, products) => {
+    const parent = await Checkpoint.open(copyOfModel(name, config));
+    const { output } = await runStage(parent, { method: "quantize", ...grid });
+    let made;
+    const calls = await callsIn(inSession, async (session) => {
+      made = await collect(
+        (await TextGenerator.open(session, output)).continue(PROMPT, NEW_TOKENS),
+      );
+    });
+    expect(made).toHaveLength(NEW_TOKENS);
+    expect(await inSession((session) => shortfall(session, output, made))).toBeLessThan(1e-3);
 
-  const packed = Object.entries(calls).find(([key]) => /^packedMatvec (?!reference)/.test(key));
-  expect(packed?.[1] ?? 0).toBe(products * NEW_TOKENS);
-  expect(kernelsIn(calls)).toContain("halfMatvec");
-});
+    const packed = Object.entries(calls).find(([key]) => /^packedMatvec (?!reference)/.test(key));
+    expect(packed?.[1] ?? 0).toBe(products * NEW_TOKENS);
+    expect(kernelsIn(calls)).toContain("halfMatvec");
+  },
+);
 
 test("a generator holds the codes and the 16-bit embedding, and no dense weight", async () => {
   const { output } = await runStage(await openTiny("gpt2"), { method: "quantize" });
@@ -54,7 +62,10 @@ test("a generator holds the codes and the 16-bit embedding, and no dense weight"
     expect((await session.fetch([model.parameter(`${weight}_codes`)]))[0].shape).toEqual([256, 32]);
     await expect(session.values(model.parameter(weight))).rejects.toThrow(/KeyError/);
     // 2^17 is finite in every type but FP16.
-    const raised = model.parameter("lm_head.weight").onesLike().mul(2 ** 17);
+    const raised = model
+      .parameter("lm_head.weight")
+      .onesLike()
+      .mul(2 ** 17);
     expect(await session.values(raised.min())).toEqual([Infinity]);
   });
 });

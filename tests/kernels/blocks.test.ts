@@ -9,7 +9,9 @@ const count = (min, max) => fc.integer({ min, max });
 
 /** The reference runs in FP64. */
 function bothForms(kernel, operands) {
-  const widened = operands.map((one) => (one instanceof Tensor && one.op !== "cast" ? one.cast("F64") : one));
+  const widened = operands.map((one) =>
+    one instanceof Tensor && one.op !== "cast" ? one.cast("F64") : one,
+  );
   return [new Tensor(kernel, operands), new Tensor(`${kernel}Reference`, widened)];
 }
 
@@ -34,13 +36,20 @@ describeEachForm((inSession) => {
       // The gate saturates at the larger.
       size: fc.constantFrom(2, 400),
     };
-    return expectAgreement("experts", fields, ({ tokens, topK, experts, width, inner, size, seed }) => [
-      signed([tokens, width], seed, size),
-      Tensor.uniform([tokens, topK], seed + 1).mul(experts + 0.2).cast("I64"),
-      Tensor.uniform([tokens, topK], seed + 2),
-      signed([experts, 2 * inner, width], seed + 3),
-      signed([experts, width, inner], seed + 4),
-    ], { numRuns: 25 });
+    return expectAgreement(
+      "experts",
+      fields,
+      ({ tokens, topK, experts, width, inner, size, seed }) => [
+        signed([tokens, width], seed, size),
+        Tensor.uniform([tokens, topK], seed + 1)
+          .mul(experts + 0.2)
+          .cast("I64"),
+        Tensor.uniform([tokens, topK], seed + 2),
+        signed([experts, 2 * inner, width], seed + 3),
+        signed([experts, width, inner], seed + 4),
+      ],
+      { numRuns: 25 },
+    );
   });
 
   test("attention agrees with its reference, with shared keys, a past, and sharp scores", () => {
@@ -63,7 +72,12 @@ describeEachForm((inSession) => {
   });
 
   test("rotary agrees with its reference", () => {
-    const fields = { samples: count(1, 2), heads: count(1, 3), positions: count(1, 5), half: count(1, 35) };
+    const fields = {
+      samples: count(1, 2),
+      heads: count(1, 3),
+      positions: count(1, 5),
+      half: count(1, 35),
+    };
     return expectAgreement("rotary", fields, ({ samples, heads, positions, half, seed }) => [
       signed([samples, positions, heads, 2 * half], seed).transpose(1, 2),
       signed([positions, 2 * half], seed + 1),
@@ -72,7 +86,11 @@ describeEachForm((inSession) => {
   });
 
   test("rmsNorm agrees with its reference, from zeros to huge values", () => {
-    const fields = { rows: count(1, 11), width: count(1, 70), size: fc.constantFrom(0, 1e-4, 2, 1e15) };
+    const fields = {
+      rows: count(1, 11),
+      width: count(1, 70),
+      size: fc.constantFrom(0, 1e-4, 2, 1e15),
+    };
     return expectAgreement("rmsNorm", fields, ({ rows, width, size, seed }) => [
       signed([2, rows, width], seed, size),
       signed([width], seed + 1),
@@ -83,14 +101,20 @@ describeEachForm((inSession) => {
   test("routing picks its reference's experts, in its order", () =>
     inSession((session) => {
       const spreads = fc.constantFrom(1, 60);
-      const property = fc.asyncProperty(count(1, 40), count(1, 70), spreads, seed, async (tokens, experts, spread, seed) => {
-        const logits = signed([tokens, experts], seed, spread).add(500);
-        const [ours, theirs] = bothForms("routing", [logits, 1 + (seed % Math.min(experts, 8))]);
-        expect(await relativeGap(session, ours.item(0), theirs.item(0))).toBeLessThan(1e-6);
-        // Two experts can tie, so their logits are compared.
-        const [picked, expected] = [ours, theirs].map((one) => logits.gather(1, one.item(1)));
-        expect(await relativeGap(session, picked, expected)).toBe(0);
-      });
+      const property = fc.asyncProperty(
+        count(1, 40),
+        count(1, 70),
+        spreads,
+        seed,
+        async (tokens, experts, spread, seed) => {
+          const logits = signed([tokens, experts], seed, spread).add(500);
+          const [ours, theirs] = bothForms("routing", [logits, 1 + (seed % Math.min(experts, 8))]);
+          expect(await relativeGap(session, ours.item(0), theirs.item(0))).toBeLessThan(1e-6);
+          // Two experts can tie, so their logits are compared.
+          const [picked, expected] = [ours, theirs].map((one) => logits.gather(1, one.item(1)));
+          expect(await relativeGap(session, picked, expected)).toBe(0);
+        },
+      );
       return fc.assert(property, { seed: 15, numRuns: 40 });
     }));
 
@@ -101,7 +125,10 @@ describeEachForm((inSession) => {
         [0, NaN, 1, 2],
       ]);
       const routed = new Tensor("routing", [logits, 4]);
-      const [weights, chosen] = [await session.rows(routed.item(0)), await session.rows(routed.item(1))];
+      const [weights, chosen] = [
+        await session.rows(routed.item(0)),
+        await session.rows(routed.item(1)),
+      ];
       expectClose(weights[0], [0.5, 0.5, 0, 0]);
       expect(chosen[0]).toEqual([1, 3, 0, 2]);
       expect(weights[1]).toEqual([NaN, NaN, NaN, NaN]);

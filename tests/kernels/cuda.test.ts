@@ -32,7 +32,9 @@ library._device = torch.device("cpu")
 faults = check_kernels(KERNELS, library._device)
 print(len(KERNELS) - sum("could not run: " in fault for fault in faults), library.form())`;
     const env = { ...process.env, PYTHONPATH: `${PACKAGE_ROOT}/kernels`, CUDA_VISIBLE_DEVICES: "" };
-    const output = await runCommand(await sidecarPython(), ["-c", script, await cudaLibrary()], { env });
+    const output = await runCommand(await sidecarPython(), ["-c", script, await cudaLibrary()], {
+      env,
+    });
     expect(output).toBe("0 cuda");
   });
 });
@@ -41,7 +43,13 @@ async function searchAndTune(session) {
   const [model, samples] = [await openTiny("olmoe"), await someSamples(session, 1, 9)];
   const run = async (spec) => (await runAlone(session, model, spec, { samples })).details;
   const { fitness } = await run({ method: "evo-esap", search: "uniform" });
-  const { losses } = await run({ method: "lr-qat", steps: 2, batch: 1, groupSize: 0, ranges: "minmax" });
+  const { losses } = await run({
+    method: "lr-qat",
+    steps: 2,
+    batch: 1,
+    groupSize: 0,
+    ranges: "minmax",
+  });
   return [fitness, ...losses];
 }
 
@@ -50,7 +58,10 @@ describe("a sidecar with the CUDA kernels under the shim", () => {
 
   test("runs stages through them, to the figures of the CPU's kernels", async () => {
     let figures;
-    const calls = await callsIn(underShim, async (session) => (figures = await searchAndTune(session)));
+    const calls = await callsIn(
+      underShim,
+      async (session) => (figures = await searchAndTune(session)),
+    );
     expectClose(figures, await inSession(searchAndTune), 1e-4);
     const used = ["attention", "divergence", "experts", "rmsNorm", "rotary", "rounding", "routing"];
     expect(Object.keys(calls)).toEqual(expect.arrayContaining(used.map((name) => `${name} cuda`)));
@@ -65,12 +76,16 @@ describe("a sidecar on a device that sums wrongly", () => {
 
   test("warns of the kernels that fail, and uses their references", async () => {
     const calls = await callsIn(onFaulty, async (session) => {
-      const failed = session.description.warnings.map((warning) => /kernel (\w+) failed/.exec(warning)[1]);
+      const failed = session.description.warnings.map(
+        (warning) => /kernel (\w+) failed/.exec(warning)[1],
+      );
       // Rounding sums only on the way back, and rotary never.
       expect(failed).toEqual(expect.arrayContaining(["divergence", "packedMatvec", "rounding"]));
       expect(failed).not.toContain("rotary");
 
-      const [reference, logits] = [[[0.6, 0.3, 0.1]], [[0.4, 0.4, 0.2]]].map((p) => Tensor.of(p).log());
+      const [reference, logits] = [[[0.6, 0.3, 0.1]], [[0.4, 0.4, 0.2]]].map((p) =>
+        Tensor.of(p).log(),
+      );
       const { esap } = divergence({ logits, reference, targets: Tensor.of([0], "I64") });
       expectClose(await session.values(esap), [0.8]);
     });
@@ -88,7 +103,9 @@ for path in (None, Path(sys.argv[1])):
     print(library.load(torch.device("cuda"), Path(), path), library.form())`;
   const env = { ...process.env, PYTHONPATH: `${PACKAGE_ROOT}/kernels` };
   const broken = fileWith("broken.so", "Not a library.");
-  expect((await runCommand(await sidecarPython(), ["-c", script, broken], { env })).split("\n")).toEqual([
+  expect(
+    (await runCommand(await sidecarPython(), ["-c", script, broken], { env })).split("\n"),
+  ).toEqual([
     expect.stringMatching(/stand in .* nvcc .* reference$/),
     expect.stringMatching(/stand in .*broken\.so.* reference$/),
   ]);

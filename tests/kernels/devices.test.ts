@@ -13,7 +13,9 @@ import { callsIn, ownSidecar } from "../support/forms";
 import { collect, openTiny, runStage, someSamples } from "../support/sidecar";
 
 const watched = ownSidecar(() => ({
-  PYTHONPATH: [join(__dirname, "../support/device-watch"), join(PACKAGE_ROOT, "kernels")].join(delimiter),
+  PYTHONPATH: [join(__dirname, "../support/device-watch"), join(PACKAGE_ROOT, "kernels")].join(
+    delimiter,
+  ),
 }));
 const waitsIn = async (work) => (await callsIn(watched, work))["wait any"] ?? 0;
 
@@ -42,7 +44,9 @@ describe.each(["gpt2", "olmoe", "qwen3-moe", "llama"])("on %s", (name) => {
     const waitsFor = (steps) =>
       waitsIn(async (session) => {
         const spec = { method: "lr-qat", steps, batch: 1, ranges: "search", symmetric: false };
-        await runAlone(session, await openTiny(name), spec, { samples: await someSamples(session, 1) });
+        await runAlone(session, await openTiny(name), spec, {
+          samples: await someSamples(session, 1),
+        });
       });
     // The batch is three rows and the search for its scored positions, all on the host.
     expect((await waitsFor(3)) - (await waitsFor(2))).toBe(4 + 2);
@@ -60,7 +64,9 @@ describe.each(["gpt2", "olmoe", "qwen3-moe", "llama"])("on %s", (name) => {
   test("calibration makes no tensor without a device", () =>
     watched(async (session) => {
       const spec = { method: "evo-esap", search: "uniform", fitness: "sap" };
-      const { details } = await runAlone(session, await openTiny(name), spec, { samples: await someSamples(session) });
+      const { details } = await runAlone(session, await openTiny(name), spec, {
+        samples: await someSamples(session),
+      });
       expect(details.fitness).toBeGreaterThan(0);
     }));
 });

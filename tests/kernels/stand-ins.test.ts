@@ -34,23 +34,29 @@ test.each([
   const { losses, calls } = await lossesOf(inSession, checkpoint);
   const stock = await lossesOf(withStockParts, checkpoint);
   expectClose(losses, stock.losses, 2e-4);
-  expect({ experts: callsOf(calls, "experts"), attention: callsOf(calls, "attention") }).toEqual(used);
+  expect({ experts: callsOf(calls, "experts"), attention: callsOf(calls, "attention") }).toEqual(
+    used,
+  );
   expect(callsOf(stock.calls, "experts") + callsOf(stock.calls, "attention")).toBe(0);
 });
 
-test.each([false, true])("a large product has PyTorch's gradients (transposed: %s)", (isTransposed) =>
-  inSession(async (session) => {
-    const shape = isTransposed ? [131, 150] : [150, 131];
-    const [left, stored] = await session.trainable([signed([129, 150], 1), signed(shape, 2)]);
-    const right = isTransposed ? stored.transpose() : stored;
-    const [ours, theirs] = [left.matmul(right), Tensor.einsum("ij,jk->ik", left, right)].map((product) => {
-      const loss = product.mul(signed([129, 131], 3)).sum();
-      return [product, loss.gradient(left), loss.gradient(stored)];
-    });
-    for (const [index, result] of ours.entries()) {
-      expect(await relativeGap(session, result, theirs[index])).toBeLessThan(1e-5);
-    }
-  }),
+test.each([false, true])(
+  "a large product has PyTorch's gradients (transposed: %s)",
+  (isTransposed) =>
+    inSession(async (session) => {
+      const shape = isTransposed ? [131, 150] : [150, 131];
+      const [left, stored] = await session.trainable([signed([129, 150], 1), signed(shape, 2)]);
+      const right = isTransposed ? stored.transpose() : stored;
+      const [ours, theirs] = [left.matmul(right), Tensor.einsum("ij,jk->ik", left, right)].map(
+        (product) => {
+          const loss = product.mul(signed([129, 131], 3)).sum();
+          return [product, loss.gradient(left), loss.gradient(stored)];
+        },
+      );
+      for (const [index, result] of ours.entries()) {
+        expect(await relativeGap(session, result, theirs[index])).toBeLessThan(1e-5);
+      }
+    }),
 );
 
 test("an anchor's parts serve later calls, down to a layer's attention, and change no score", async () => {
@@ -63,7 +69,13 @@ test("an anchor's parts serve later calls, down to a layer's attention, and chan
       const model = await (await openTiny("gpt2")).load(session);
       const scorer = await Scorer.open(session, model, await someSamples(session));
       for (const probe of probes) {
-        const [{ kl }] = await scorer.score(model, [probe], { kl: divergence(scoredTokens).kl }, undefined, kept);
+        const [{ kl }] = await scorer.score(
+          model,
+          [probe],
+          { kl: divergence(scoredTokens).kl },
+          undefined,
+          kept,
+        );
         kls.push(kl.perToken);
       }
     });

@@ -260,3 +260,37 @@ describe("the stage", () => {
     expect(tuned.details.losses[0]).toBeCloseTo(before, 1);
   });
 });
+
+describe("the precision of training", () => {
+  const short = { bits: 3, steps: 8, ranges: "minmax" };
+
+  test("in BF16 gains as much as in FP32, and gives the same weights again", async () => {
+    const exact = await tune("gpt2-wide", { ...short, precision: "float32" });
+    const rough = await tune("gpt2-wide", { ...short, precision: "bfloat16" });
+    const gainOf = ({ details: { validationLoss } }) =>
+      validationLoss.before - validationLoss.after;
+    expect(rough.details.losses[0]).not.toBe(exact.details.losses[0]);
+    expect(gainOf(exact)).toBeGreaterThan(0);
+    expect(gainOf(rough)).toBeGreaterThan(0.9 * gainOf(exact));
+    const again = await tunedWeights("gpt2-wide", {
+      ...short,
+      precision: "bfloat16",
+      checkpointing: false,
+    });
+    expect(again.equals(weightsOf(rough.output))).toBe(true);
+  });
+
+  test("is BF16 by default only where that is faster, and its noise is small beside the loss", async () => {
+    const isFaster = await inSession(async ({ description }) => description.isFasterInBfloat16);
+    const chosen = async (model, bits) =>
+      (await tune(model, { ...short, steps: 1, bits })).details.precision;
+    expect(await chosen("gpt2-wide", 3)).toBe(isFaster ? "bfloat16" : "float32");
+    expect(await chosen("gpt2-wide", 8)).toBe("float32");
+    expect(await chosen("gpt2", 3)).toBe("float32");
+  });
+
+  test("can be BF16 for experts too", async () => {
+    const { details } = await tune("olmoe", { ...short, precision: "bfloat16" });
+    expect(details.validationLoss.after).toBeLessThan(details.validationLoss.before);
+  });
+});

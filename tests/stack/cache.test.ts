@@ -1,6 +1,15 @@
 import { readFileSync } from "node:fs";
+import { sum } from "../../services/compression/numbers";
 import { calibrationText, fileWith, heldOutText, jsonLines, tinyModel } from "../support/fixtures";
-import { pulled, runJob, sharedClient, submit, tinyRecipe, weightsHash } from "../support/stack";
+import {
+  pulled,
+  request,
+  runJob,
+  sharedClient,
+  submit,
+  tinyRecipe,
+  weightsHash,
+} from "../support/stack";
 
 const STAGES = [
   { method: "evo-esap", sparsity: 0.4 },
@@ -23,6 +32,23 @@ test("a first run computes each stage, and sets the search beside uniform on hel
   expect(first.report.stages.map(({ cached }) => cached)).toEqual([false, false]);
   const figures = { kl: expect.any(Number), esap: expect.any(Number) };
   expect(first.report.stages[0].details.heldOut).toEqual({ uniform: figures, searched: figures });
+});
+
+test("a report says where the time went, and which kernels ran", async () => {
+  const { seconds, spent, steps, kernels } = first.report.performance;
+  const [{ kernels: form }] = (await (await request("/v1/workers")).json()).items;
+  expect(sum(Object.values(spent))).toBeCloseTo(seconds, 6);
+  expect(Math.min(...Object.values(spent))).toBeGreaterThanOrEqual(0);
+  expect(spent.store).toBeGreaterThan(0);
+  expect(steps.map(({ name }) => name)).toEqual(["prepare", "evo-esap", "lr-qat", "evaluate"]);
+  expect(steps.map(({ sidecar }) => "step" in sidecar)).toEqual([false, false, true, false]);
+  // 12 projections: two scorings, and two steps that each round twice.
+  expect(kernels).toContainEqual({ name: "rounding", form, calls: 12 * (2 + 2 * 2) });
+});
+
+test("a repeated job never calls the sidecar, and its report says so", async () => {
+  const { spent, kernels } = (await runJob(recipe)).report.performance;
+  expect([spent.sidecar, kernels]).toEqual([0, []]);
 });
 
 test.each([

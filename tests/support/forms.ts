@@ -52,7 +52,9 @@ export function describeEachForm(define) {
     const name = form === "cuda" ? "the CUDA form, under the shim" : `the ${form} form`;
     (flag.test(processor) ? describe : describe.skip)(name, () => {
       const inSession = ownSidecar(async () =>
-        form === "cuda" ? { ESPALIER_CUDA_KERNELS: await shimLibrary() } : { ESPALIER_KERNELS: form },
+        form === "cuda"
+          ? { ESPALIER_CUDA_KERNELS: await shimLibrary() }
+          : { ESPALIER_KERNELS: form },
       );
       test("is in use, and passed its checks at start", async () => {
         const description = await inSession(async (session) => session.description);

@@ -54,6 +54,9 @@ def variant(name, of, change):
 
 gpt2 = transformers.GPT2Config(**COMMON, n_embd=64, n_layer=3, n_head=4, n_positions=64)
 build("gpt2", gpt2, torch.float32)
+# Wide enough for the paths that only large matrices take.
+wide = transformers.GPT2Config(**COMMON, n_embd=256, n_layer=2, n_head=4, n_positions=64)
+build("gpt2-wide", wide, torch.float32)
 # A width of 72 is no multiple of the default group.
 llama = dict(DECODER, hidden_size=72, num_attention_heads=6, intermediate_size=160)
 build("llama", transformers.LlamaConfig(**llama, tie_word_embeddings=True), torch.float16)

@@ -16,10 +16,16 @@ import { calibrationText, fixtures, newFolder, tinyModel } from "./fixtures";
 export const sidecar = new Sidecar(join(fixtures(), "sidecar"));
 afterAll(() => sidecar.close());
 
-export const inSession = (work) => Session.run(sidecar, undefined, work);
+export const inSession = (work, onUsage = undefined) => Session.run(sidecar, undefined, work, onUsage);
 export const valuesOf = (tensor) => inSession((session) => session.values(tensor));
 export const openTiny = (name) => Checkpoint.open(tinyModel(name));
 export const weightsOf = (checkpoint) => readFileSync(join(checkpoint.path, "model.safetensors"));
+
+export async function collect(stream) {
+  const items = [];
+  for await (const item of stream) items.push(item);
+  return items;
+}
 
 export function expectClose(actual, expected, tolerance = 1e-6) {
   expect(actual).toHaveLength(expected.length);

@@ -78,6 +78,8 @@ def _fuse_rotary(source: Any, device: torch.device) -> None:
 
 def fuse_attention(body: Any, device: torch.device) -> None:
     _fuse_rotary(sys.modules[type(body).__module__], device)
+    # This reads the tokens back from the device at every pass. Our padding needs no mask.
+    body.warn_if_padding_and_no_attention_mask = lambda *_: None
     # transformers builds no mask for an implementation that it does not know. That spares each
     # pass a wait for the device, and is right only where attention is plainly causal.
     if not getattr(body.config, "sliding_window", None):

@@ -1,47 +1,12 @@
 import fc from "fast-check";
-import { bestScale, divergence } from "../../services/compression/tensor/kernels";
-import { Session } from "../../services/compression/tensor/session";
+import { divergence } from "../../services/compression/tensor/kernels";
 import { Tensor } from "../../services/compression/tensor/tensor";
-import { SidecarLink } from "../../services/worker/sidecar-link";
-import { expectClose, sidecar, valuesOf } from "../support/sidecar";
+import { describeEachForm, signed } from "../support/forms";
+import { expectClose } from "../support/sidecar";
 
-const signed = (shape, seed, spread) => Tensor.uniform(shape, seed).sub(0.5).mul(spread);
 const seeds = fc.nat({ max: 1e6 });
 
-test("packed codes are a stream of bits, lowest first, and unpack to themselves", async () => {
-  const rows = fc
-    .tuple(fc.integer({ min: 1, max: 8 }), fc.integer({ min: 1, max: 40 }))
-    .chain(([bits, width]) => {
-      const row = fc.array(fc.nat({ max: 2 ** bits - 1 }), { minLength: width, maxLength: width });
-      return fc.tuple(fc.constant(bits), fc.array(row, { minLength: 1, maxLength: 3 }));
-    });
-  const property = fc.asyncProperty(rows, async ([bits, codes]) => {
-    const expected = codes.flatMap((row) => {
-      const stream = row.reduceRight((high, code) => (high << BigInt(bits)) | BigInt(code), 0n);
-      const length = Math.ceil((row.length * bits) / 8);
-      return Array.from({ length }, (_, byte) => Number((stream >> BigInt(8 * byte)) & 255n));
-    });
-    const packed = Tensor.of(codes).packBits(bits);
-    expect(await valuesOf(packed)).toEqual(expected);
-    expect(await valuesOf(packed.unpackBits(bits, codes[0].length))).toEqual(codes.flat());
-  });
-  await fc.assert(property, { seed: 7, numRuns: 120 });
-});
-
-describe.each(["this processor's best", "portable"])("the form that is %s", (form) => {
-  let link;
-  let own = sidecar;
-  const inSession = (work) => Session.run(own, undefined, work);
-
-  beforeAll(async () => {
-    if (form !== "portable") return;
-    link = await SidecarLink.create({ ESPALIER_KERNELS: form });
-    const connected = await link.connect();
-    expect(connected.description.kernels).toMatch(/portable|reference/);
-    own = connected.sidecar;
-  });
-  afterAll(() => link?.close());
-
+describeEachForm((inSession) => {
   async function expectAgreement(session, predictions) {
     const [native, reference] = ["native", "reference"].map((which) => {
       // FP32 would make the reference the less exact of the two.
@@ -115,37 +80,5 @@ describe.each(["this processor's best", "portable"])("the form that is %s", (for
         },
       );
       return fc.assert(property, { seed: 9, numRuns: 25 });
-    }));
-
-  test("bestScale finds a step as good as its reference's", () =>
-    inSession((session) => {
-      const lengths = fc.integer({ min: 2, max: 70 });
-      const powers = fc.constantFrom(1, 2, 2.4, 3, 3.5, 4, 5);
-      const sizes = fc.constantFrom(1e-6, 1, 1e5);
-      const property = fc.asyncProperty(
-        lengths,
-        powers,
-        sizes,
-        seeds,
-        async (length, power, size, seed) => {
-          const groups = signed([5, length], seed, 2).pow(3).mul(size);
-          const scale = groups.abs().max(-1).unsqueeze(-1).div(3);
-          const search = { scale, low: Tensor.of(-4), high: Tensor.of(3), power, tries: 100 };
-          // Two steps can tie to within rounding, so their errors are compared.
-          const [native, expected] = await session.fetch(
-            ["native", "reference"].map((which) => {
-              const step = bestScale(groups, search, which);
-              const error = groups.div(step).round().clamp(-4, 3).mul(step).sub(groups).div(scale);
-              return error
-                .abs()
-                .pow(power)
-                .sum(-1)
-                .pow(1 / power);
-            }),
-          );
-          expectClose(native.values, expected.values, 1e-5);
-        },
-      );
-      return fc.assert(property, { seed: 10, numRuns: 40 });
     }));
 });
