@@ -2,12 +2,13 @@
 import { Command, InvalidArgumentError, Option } from "commander";
 import { table } from "../services/cli/output";
 import { say } from "../services/platform/runtime/say";
+import { candidate } from "./speed/candidate";
 import { esap } from "./speed/esap";
 import { generation } from "./speed/generation";
 import { matvec } from "./speed/matvec";
 import { platform } from "./speed/platform";
 import { scaling } from "./speed/scaling";
-import { candidate, search } from "./speed/search";
+import { search } from "./speed/search";
 import { training } from "./speed/training";
 import { Workbench, type Line, type Settings } from "./speed/workbench";
 

@@ -12,15 +12,16 @@ export interface Plain {
   call<Result>(method: string, ...args: unknown[]): Promise<Result>;
 }
 
-/** It gets the sidecar's allocator settings too, so that they are no part of any gain. */
+/** By default it gets the sidecar's allocator settings too, so that they are no part of a gain. */
 export async function withPlain<T>(
   baseline: string,
   signal: AbortSignal,
   work: (plain: Plain) => Promise<T>,
+  allocator: NodeJS.ProcessEnv = ALLOCATOR_SETTINGS,
 ): Promise<T> {
   const child = spawn(await sidecarPython(), ["-B", "-m", "plain", baseline], {
     cwd: join(PACKAGE_ROOT, "bench/speed"),
-    env: { ...ALLOCATOR_SETTINGS, ...process.env },
+    env: { ...allocator, ...process.env },
     stdio: ["pipe", "pipe", "inherit"],
   });
   const closed = once(child, "close");

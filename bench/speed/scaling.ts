@@ -1,7 +1,7 @@
 import { median } from "../../services/compression/numbers";
 import { say } from "../../services/platform/runtime/say";
 import { shown, spread } from "./figures";
-import { caseOf, runSearch } from "./search";
+import { caseOf, runSearch } from "./search-case";
 import type { Line } from "./workbench";
 
 const FACTOR = 10;

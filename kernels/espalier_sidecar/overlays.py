@@ -32,8 +32,9 @@ class Overlay:
     attribute: int | None = None
 
 
-def read_overlay(message: proto.Overlay, ops: Mapping[str, Op]) -> Overlay:
-    site, digest = message.site, sha256(message.SerializeToString()).digest()
+def read_overlay(ops: Mapping[str, Op], serialized: bytes) -> Overlay:
+    message = proto.Overlay.FromString(serialized)
+    site, digest = message.site, sha256(serialized).digest()
     if message.HasField("weight"):
         return Overlay(site, digest, weight=read_repeated_program(message.weight, ops))
     if message.HasField("forward"):

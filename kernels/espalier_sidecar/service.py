@@ -1,6 +1,7 @@
 """The RPCs. Each converts its request and hands over to the module that does the work."""
 
 from collections.abc import Callable, Iterable, Iterator
+from functools import lru_cache, partial
 from uuid import uuid4
 
 import grpc
@@ -23,10 +24,12 @@ from .overlays import Overlay, read_overlay
 from .score import Scorer, Scoring
 from .tokenizer import open_tokenizer
 from .train import Trainer
-from .usage import settle
+from .usage import charged, settle
 from .wire import read_program, read_repeated_program, write_tensor
 
 Call = grpc.ServicerContext
+
+REMEMBERED_OVERLAYS = 4096
 
 
 def _cancellation(call: Call) -> Callable[[], None]:
@@ -57,12 +60,14 @@ class Service:
         self._device = device.place
         self._handles = Handles()
         self._ops = op_table(self._handles, device.place)
+        # A search sends the same overlays again and again.
+        self._read_overlay = lru_cache(REMEMBERED_OVERLAYS)(partial(read_overlay, self._ops))
 
     def _batches(self, messages: Iterable[proto.Batch]) -> list[Batch]:
         return [Batch(message, self._device) for message in messages]
 
     def _overlays(self, messages: Iterable[proto.Overlay]) -> list[Overlay]:
-        return [read_overlay(message, self._ops) for message in messages]
+        return [self._read_overlay(message.SerializeToString()) for message in messages]
 
     def describe(self, _request: proto.DescribeRequest, _call: Call) -> proto.DescribeResponse:
         return proto.DescribeResponse(
@@ -183,7 +188,9 @@ class Service:
             yield proto.GenerateResponse(tokens=tokens.tolist())
 
     def release(self, request: proto.ReleaseRequest, _call: Call) -> proto.ReleaseResponse:
-        self._handles.release(request.scope)
+        with charged(request.scope, "Release"):
+            self._read_overlay.cache_clear()
+            self._handles.release(request.scope)
         usage = settle(request.scope)
         kernels = [
             proto.ReleaseResponse.Kernel(name=name, form=form, calls=calls)

@@ -18,24 +18,27 @@ def _operand(value: proto.Value) -> Any:
         return {"node": value.node}
     if kind == "list":
         return [_operand(item) for item in value.list.items]
+    if kind in ("integers", "reals"):
+        return list(getattr(value, kind).items)
     return getattr(value, kind)
 
 
+def _read_node(node: proto.Node) -> dict[str, Any]:
+    return {"op": node.op, "operands": [_operand(value) for value in node.operands]}
+
+
 def read_program(message: proto.Program, ops: Mapping[str, Op]) -> Program:
-    nodes = [
-        {"op": node.op, "operands": [_operand(value) for value in node.operands]}
-        for node in message.nodes
-    ]
+    nodes = [_read_node(node) for node in message.nodes]
     return Program({"nodes": nodes, "outputs": list(message.outputs)}, ops)
 
 
 def read_repeated_program(message: proto.Program, ops: Mapping[str, Op]) -> Program:
     """For a program that runs in a loop. Each copy from the host would make a GPU wait."""
-    program = read_program(message, ops)
-    for node in program.nodes:
+    nodes = [_read_node(node) for node in message.nodes]
+    for node in nodes:
         if node["op"] in ("constant", "uniform"):
             node.update(op="detach", operands=[ops[node["op"]](*node["operands"])])
-    return program
+    return Program({"nodes": nodes, "outputs": list(message.outputs)}, ops)
 
 
 def write_tensor(tensor: Tensor) -> proto.HostTensor:

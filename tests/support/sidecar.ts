@@ -16,7 +16,8 @@ import { calibrationText, fixtures, newFolder, tinyModel } from "./fixtures";
 export const sidecar = new Sidecar(join(fixtures(), "sidecar"));
 afterAll(() => sidecar.close());
 
-export const inSession = (work, onUsage = undefined) => Session.run(sidecar, undefined, work, onUsage);
+export const inSession = (work, onUsage = undefined) =>
+  Session.run(sidecar, undefined, work, onUsage);
 export const valuesOf = (tensor) => inSession((session) => session.values(tensor));
 export const openTiny = (name) => Checkpoint.open(tinyModel(name));
 export const weightsOf = (checkpoint) => readFileSync(join(checkpoint.path, "model.safetensors"));

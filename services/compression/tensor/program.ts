@@ -32,9 +32,17 @@ export function trace(outputs: readonly Tensor[]): StoredProgram {
   return { nodes, outputs: outputs.map(place) };
 }
 
+function listValue(items: StoredOperand[]): Value {
+  if (items.every((item) => typeof item === "number")) {
+    if (items.every((item) => (item | 0) === item)) return { integers: { items } };
+    if (!items.every(Number.isSafeInteger)) return { reals: { items } };
+  }
+  return { list: { items: items.map(toValue) } };
+}
+
 function toValue(operand: StoredOperand): Value {
   if (operand === null) return {};
-  if (Array.isArray(operand)) return { list: { items: operand.map(toValue) } };
+  if (Array.isArray(operand)) return listValue(operand);
   switch (typeof operand) {
     case "number":
       return Number.isSafeInteger(operand) ? { integer: operand } : { real: operand };

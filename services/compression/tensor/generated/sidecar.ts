@@ -30,11 +30,24 @@ export interface Value {
   real?: number | undefined;
   flag?: boolean | undefined;
   text?: string | undefined;
-  list?: ValueList | undefined;
+  list?:
+    | ValueList
+    | undefined;
+  /** Lists of numbers alone, which can be long, and are far quicker to send packed. */
+  integers?: Integers | undefined;
+  reals?: Reals | undefined;
 }
 
 export interface ValueList {
   items: Value[];
+}
+
+export interface Integers {
+  items: number[];
+}
+
+export interface Reals {
+  items: number[];
 }
 
 export interface Node {
@@ -315,7 +328,16 @@ export interface ReleaseResponse_SecondsEntry {
 }
 
 function createBaseValue(): Value {
-  return { node: undefined, integer: undefined, real: undefined, flag: undefined, text: undefined, list: undefined };
+  return {
+    node: undefined,
+    integer: undefined,
+    real: undefined,
+    flag: undefined,
+    text: undefined,
+    list: undefined,
+    integers: undefined,
+    reals: undefined,
+  };
 }
 
 export const Value: MessageFns<Value> = {
@@ -337,6 +359,12 @@ export const Value: MessageFns<Value> = {
     }
     if (message.list !== undefined) {
       ValueList.encode(message.list, writer.uint32(50).fork()).join();
+    }
+    if (message.integers !== undefined) {
+      Integers.encode(message.integers, writer.uint32(58).fork()).join();
+    }
+    if (message.reals !== undefined) {
+      Reals.encode(message.reals, writer.uint32(66).fork()).join();
     }
     return writer;
   },
@@ -402,6 +430,22 @@ export const Value: MessageFns<Value> = {
             message.list = ValueList.decode(reader, reader.uint32());
             continue;
           }
+          case 7: {
+            if (tag !== 58) {
+              break;
+            }
+
+            message.integers = Integers.decode(reader, reader.uint32());
+            continue;
+          }
+          case 8: {
+            if (tag !== 66) {
+              break;
+            }
+
+            message.reals = Reals.decode(reader, reader.uint32());
+            continue;
+          }
         }
         if ((tag & 7) === 4 || tag === 0) {
           break;
@@ -447,6 +491,126 @@ export const ValueList: MessageFns<ValueList> = {
 
             message.items.push(Value.decode(reader, reader.uint32()));
             continue;
+          }
+        }
+        if ((tag & 7) === 4 || tag === 0) {
+          break;
+        }
+        reader.skip(tag & 7);
+      }
+      return message;
+    } finally {
+      (reader as any).__tsProtoDecodeDepth = previousRecursionDepth;
+    }
+  },
+};
+
+function createBaseIntegers(): Integers {
+  return { items: [] };
+}
+
+export const Integers: MessageFns<Integers> = {
+  encode(message: Integers, writer: BinaryWriter = new BinaryWriter()): BinaryWriter {
+    if (message.items.length !== 0) {
+      writer.uint32(10).fork();
+      for (const v of message.items) {
+        writer.sint32(v);
+      }
+      writer.join();
+    }
+    return writer;
+  },
+
+  decode(input: BinaryReader | Uint8Array, length?: number): Integers {
+    const reader = input instanceof BinaryReader ? input : new BinaryReader(input);
+    const previousRecursionDepth = (reader as any).__tsProtoDecodeDepth ?? 0;
+    if (previousRecursionDepth >= 100) {
+      throw new globalThis.Error("protobuf decode recursion limit exceeded");
+    }
+    (reader as any).__tsProtoDecodeDepth = previousRecursionDepth + 1;
+    try {
+      const end = length === undefined ? reader.len : reader.pos + length;
+      const message = createBaseIntegers();
+      while (reader.pos < end) {
+        const tag = reader.uint32();
+        switch (tag >>> 3) {
+          case 1: {
+            if (tag === 8) {
+              message.items.push(reader.sint32());
+
+              continue;
+            }
+
+            if (tag === 10) {
+              const end2 = reader.uint32() + reader.pos;
+              while (reader.pos < end2) {
+                message.items.push(reader.sint32());
+              }
+
+              continue;
+            }
+
+            break;
+          }
+        }
+        if ((tag & 7) === 4 || tag === 0) {
+          break;
+        }
+        reader.skip(tag & 7);
+      }
+      return message;
+    } finally {
+      (reader as any).__tsProtoDecodeDepth = previousRecursionDepth;
+    }
+  },
+};
+
+function createBaseReals(): Reals {
+  return { items: [] };
+}
+
+export const Reals: MessageFns<Reals> = {
+  encode(message: Reals, writer: BinaryWriter = new BinaryWriter()): BinaryWriter {
+    if (message.items.length !== 0) {
+      writer.uint32(10).fork();
+      for (const v of message.items) {
+        writer.double(v);
+      }
+      writer.join();
+    }
+    return writer;
+  },
+
+  decode(input: BinaryReader | Uint8Array, length?: number): Reals {
+    const reader = input instanceof BinaryReader ? input : new BinaryReader(input);
+    const previousRecursionDepth = (reader as any).__tsProtoDecodeDepth ?? 0;
+    if (previousRecursionDepth >= 100) {
+      throw new globalThis.Error("protobuf decode recursion limit exceeded");
+    }
+    (reader as any).__tsProtoDecodeDepth = previousRecursionDepth + 1;
+    try {
+      const end = length === undefined ? reader.len : reader.pos + length;
+      const message = createBaseReals();
+      while (reader.pos < end) {
+        const tag = reader.uint32();
+        switch (tag >>> 3) {
+          case 1: {
+            if (tag === 9) {
+              message.items.push(reader.double());
+
+              continue;
+            }
+
+            if (tag === 10) {
+              const end2 = reader.uint32() + reader.pos;
+              while (reader.pos < end2) {
+                message.items.push(reader.double());
+              }
+
+              continue;
+            }
+
+            break;
           }
         }
         if ((tag & 7) === 4 || tag === 0) {
