@@ -1,7 +1,7 @@
 import { Checkpoint } from "../../services/compression/formats/checkpoint";
 import { saveCheckpoint } from "../../services/compression/formats/save-checkpoint";
 import { TextGenerator } from "../../services/compression/generate";
-import { runAlone } from "../../services/compression/methods/run-alone";
+import { runAlone } from "../../services/compression/recipe/run-alone";
 import { inTurns, ratios, spread } from "./figures";
 import { tokensOf, type Line } from "./workbench";
 

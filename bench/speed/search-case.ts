@@ -3,7 +3,7 @@ import type { Sample } from "../../services/compression/data/sample";
 import type { Checkpoint } from "../../services/compression/formats/checkpoint";
 import type { Settings } from "../../services/compression/methods/evo-esap/options";
 import { prunableLayers, searchSpace } from "../../services/compression/methods/evo-esap/units";
-import { runAlone } from "../../services/compression/methods/run-alone";
+import { runAlone } from "../../services/compression/recipe/run-alone";
 import { MASK_FILE, type Mask } from "../../services/compression/pruning/mask";
 import type { SearchSpace } from "../../services/compression/search/space";
 import type { Session } from "../../services/compression/tensor/session";

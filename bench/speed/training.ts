@@ -1,5 +1,5 @@
 import type { Sample } from "../../services/compression/data/sample";
-import { runAlone } from "../../services/compression/methods/run-alone";
+import { runAlone } from "../../services/compression/recipe/run-alone";
 import { median } from "../../services/compression/numbers";
 import { Progress } from "../../services/compression/progress";
 import { peakGigabytes, secondsOf, shown, spread } from "./figures";

@@ -1,6 +1,6 @@
 import { spawnSync } from "node:child_process";
 import { readFileSync } from "node:fs";
-import { runAlone } from "../../services/compression/methods/run-alone";
+import { runAlone } from "../../services/compression/recipe/run-alone";
 import { divergence } from "../../services/compression/tensor/kernels";
 import { Tensor } from "../../services/compression/tensor/tensor";
 import { runCommand } from "../../services/platform/runtime/command";

@@ -3,7 +3,7 @@ import { delimiter, join } from "node:path";
 import { scoredTokens, Scorer } from "../../services/compression/evaluate/scorer";
 import { TextGenerator } from "../../services/compression/generate";
 import { Candidates } from "../../services/compression/methods/evo-esap/fitness";
-import { runAlone } from "../../services/compression/methods/run-alone";
+import { runAlone } from "../../services/compression/recipe/run-alone";
 import { range } from "../../services/compression/numbers";
 import { MASK_FILE } from "../../services/compression/pruning/mask";
 import { divergence } from "../../services/compression/tensor/kernels";

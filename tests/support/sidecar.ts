@@ -6,7 +6,7 @@ import { tokenizerOf } from "../../services/compression/data/tokenizer";
 import { evaluate } from "../../services/compression/evaluate/evaluate";
 import { Checkpoint } from "../../services/compression/formats/checkpoint";
 import { saveCheckpoint } from "../../services/compression/formats/save-checkpoint";
-import { runAlone } from "../../services/compression/methods/run-alone";
+import { runAlone } from "../../services/compression/recipe/run-alone";
 import { Progress } from "../../services/compression/progress";
 import { localFolder } from "../../services/compression/sources/local";
 import { Session } from "../../services/compression/tensor/session";

@@ -125,8 +125,7 @@ class PackedProduct {
   // Reading on into the next row is harmless, because the input is zero there.
   template <bool kIsNearEnd>
   ESPALIER_INLINE Words load_runs(const uint8_t* source) const {
-    Words words = {};
-    std::memcpy(&words, source, kIsNearEnd ? smaller(sizeof words, end_ - source) : sizeof words);
+    const Words words = read<Words>(source, kIsNearEnd ? end_ - source : sizeof(Words));
     if constexpr (kRunBits == 32) return words;
 
     const Ints first_bits = lane_numbers() * kRunBits;
@@ -203,7 +202,7 @@ class PackedProduct {
     const uint8_t* ahead = codes[0] + rows_ahead_ * args_.row_bytes;
 
     for (int64_t span = 0; span < spans_; ++span) {
-      const SpanInputs inputs = inputs_[token * spans_ + span];
+      const SpanInputs& inputs = inputs_[token * spans_ + span];
       const float* first_scales = scales + first_groups_[span];
 #pragma GCC unroll 4
       for (int row = 0; row < kRows; ++row) {

@@ -79,22 +79,33 @@ ESPALIER_INLINE Vector shuffle(Vector vector, Ints from) {
 #endif
 }
 
-// Reads `count` values. The other lanes hold `filler`.
-ESPALIER_INLINE Floats load(const float* source, int64_t count = kLanes, float filler = 0) {
-  Floats vector = splat(filler);
-  if (count >= kLanes) {
-    std::memcpy(&vector, source, sizeof vector);
-  } else {
-    std::memcpy(&vector, source, count * sizeof(float));
+// Whole vectors move as this, since GCC splits a memcpy of AVX2's width in two, through the stack.
+template <typename Vector>
+struct __attribute__((packed, may_alias)) Unaligned {
+  Vector value;
+};
+
+// Reads `count` values, or a whole vector if there are more. The other lanes are `spare`'s.
+template <typename Vector, typename Value>
+ESPALIER_INLINE Vector read(const Value* source, int64_t count, Vector spare = Vector{}) {
+  if (count * sizeof(Value) >= sizeof(Vector)) {
+    return reinterpret_cast<const Unaligned<Vector>*>(source)->value;
   }
-  return vector;
+  Vector partial = spare;
+  std::memcpy(&partial, source, count * sizeof(Value));
+  return partial;
+}
+
+ESPALIER_INLINE Floats load(const float* source, int64_t count = kLanes, float filler = 0) {
+  return read(source, count, splat(filler));
 }
 
 ESPALIER_INLINE void store(float* target, Floats vector, int64_t count = kLanes) {
   if (count >= kLanes) {
-    std::memcpy(target, &vector, sizeof vector);
+    reinterpret_cast<Unaligned<Floats>*>(target)->value = vector;
   } else {
-    std::memcpy(target, &vector, count * sizeof(float));
+    const Floats partial = vector;
+    std::memcpy(target, &partial, count * sizeof(float));
   }
 }
 
@@ -106,23 +117,13 @@ ESPALIER_INLINE void for_each_vector(int64_t begin, int64_t end, Body body) {
   if (offset < end) body(offset, end - offset);
 }
 
-// Reads `count` narrow values, each into a lane of its own. The other lanes hold zero.
-template <typename Narrow, typename Source>
-ESPALIER_INLINE Narrow load_narrow(const Source* source, int64_t count) {
-  Narrow vector = {};
-  if (count >= kLanes) {
-    std::memcpy(&vector, source, sizeof vector);
-  } else {
-    std::memcpy(&vector, source, count * sizeof(Source));
-  }
-  return vector;
-}
-
 ESPALIER_INLINE Floats load_bytes(const uint8_t* source, int64_t count) {
   using Bytes = uint8_t __attribute__((vector_size(kLanes)));
-  const Bytes bytes = load_narrow<Bytes>(source, count);
+  const Bytes bytes = read<Bytes>(source, count);
 #if defined(__AVX512F__)
   return _mm512_cvtepi32_ps(_mm512_cvtepu8_epi32((__m128i)bytes));
+#elif defined(__AVX2__)
+  return _mm256_cvtepi32_ps(_mm256_cvtepu8_epi32(__m128i{(long long)bytes, 0}));
 #else
   return __builtin_convertvector(__builtin_convertvector(bytes, Ints), Floats);
 #endif
@@ -130,7 +131,7 @@ ESPALIER_INLINE Floats load_bytes(const uint8_t* source, int64_t count) {
 
 ESPALIER_INLINE Floats load_halves(const uint16_t* source, int64_t count, bool is_bfloat) {
   using Halves = uint16_t __attribute__((vector_size(2 * kLanes)));
-  const Halves halves = load_narrow<Halves>(source, count);
+  const Halves halves = read<Halves>(source, count);
 #if defined(__AVX512F__)
   if (is_bfloat) return from_bfloat16((Words)_mm512_cvtepu16_epi32((__m256i)halves));
   return _mm512_cvtph_ps((__m256i)halves);

@@ -1,11 +1,11 @@
 import type { Sample } from "../data/sample";
 import type { Checkpoint } from "../formats/checkpoint";
 import { Progress } from "../progress";
-import { checkRecipe } from "../recipe/parse";
-import type { StageSpec } from "../recipe/schema";
+import { checkRecipe } from "./parse";
+import type { StageSpec } from "./schema";
 import type { Session } from "../tensor/session";
-import { methodNamed } from "./index";
-import type { Stage, StagePlan, StageResult } from "./method";
+import { methodNamed } from "../methods";
+import type { Stage, StagePlan, StageResult } from "../methods/method";
 
 export interface AloneSettings {
   samples: Stage["samples"] | readonly Sample[];
