@@ -1,7 +1,8 @@
 """`inputs @ weight.T + bias`, by the quickest of PyTorch's own ops.
 
 In FP32 on x86 PyTorch calls MKL, which leaves AVX-512 unused on AMD's processors. oneDNN ships
-with PyTorch too, and is twice as fast there.
+with PyTorch too, and is twice as fast there. With only AVX2, it is quicker for a weight that is
+stored by rows, and slower for one by columns.
 """
 
 import platform
@@ -14,15 +15,18 @@ from torch.nn import functional
 from .usage import count_kernel
 
 _HAS_ONEDNN = torch.backends.mkldnn.is_available() and platform.machine() == "x86_64"
+_HAS_AVX512 = torch.backends.cpu.get_cpu_capability() == "AVX512"
 # Below this many multiplications, oneDNN takes longer to start than the product does.
 _LEAST_WORK = 1 << 21
 
 
 def _product(inputs: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor:
-    count_kernel("matmul", "onednn")
-    # It reads a weight by rows or by columns, and falls to a far slower path for other strides.
+    # oneDNN reads a weight by rows or by columns, and falls to a far slower path for other strides.
     if not weight.T.is_contiguous():
         weight = weight.contiguous()
+    elif not _HAS_AVX512:
+        return functional.linear(inputs, weight, bias)
+    count_kernel("matmul", "onednn")
     product: Tensor = torch.ops.mkldnn._linear_pointwise(inputs, weight, bias, "none", [], "")
     return product
 

@@ -172,22 +172,26 @@ class PackedProduct {
   }
 
   // Widens the rows' scales, and starts their sums at what the zero points take away.
-  template <bool kIsNearEnd>
+  template <bool kIsNearEnd, bool kHasZeros>
   ESPALIER_INLINE void start_rows(int64_t token, const int64_t* rows, float* scales,
                                   Floats* sums) const {
-    for (int64_t at = 0; at < args_.groups; at += kLanes) {
-      const int64_t count = kIsNearEnd ? args_.groups - at : kLanes;
-      const Ints is_own = lane_numbers() < int(args_.groups - at);
-      const Floats group_sums = load(group_sums_ + token * group_room_ + at);
+    // As locals, since the compiler must take any store to have changed the members.
+    const PackedMatvec args = args_;
+    const int64_t room = group_room_, groups_ahead = rows_ahead_ * args.groups;
+    const float* own_sums = group_sums_ + token * room;
+    for (int64_t at = 0; at < args.groups; at += kLanes) {
+      const int64_t count = kIsNearEnd ? args.groups - at : kLanes;
+      const Ints is_own = lane_numbers() < int(args.groups - at);
+      const Floats group_sums = load(own_sums + at);
 #pragma GCC unroll 4
       for (int row = 0; row < kRows; ++row) {
-        const int64_t group = rows[row] * args_.groups + at;
-        __builtin_prefetch(args_.scales + group + rows_ahead_ * args_.groups, 0, 2);
-        const Floats scale = load_halves(args_.scales + group, count, args_.is_bfloat);
+        const int64_t group = rows[row] * args.groups + at;
+        __builtin_prefetch(args.scales + group + groups_ahead, 0, 2);
+        const Floats scale = load_halves(args.scales + group, count, args.is_bfloat);
         const Floats zero =
-            args_.zeros ? load_bytes(args_.zeros + group, count) : splat(1 << (kBits - 1));
-        store(scales + row * group_room_ + at, scale);
-        sums[row] -= is_own ? scale * zero * group_sums : Floats{};
+            kHasZeros ? load_bytes(args.zeros + group, count) : splat(1 << (kBits - 1));
+        store(scales + row * room + at, scale);
+        sums[row] -= (is_own ? scale : Floats{}) * (zero * group_sums);
       }
     }
   }
@@ -195,7 +199,11 @@ class PackedProduct {
   template <bool kIsNearEnd>
   ESPALIER_INLINE void sum_rows(int64_t token, const int64_t* rows, float* scales,
                                 Floats* sums) const {
-    start_rows<kIsNearEnd>(token, rows, scales, sums);
+    if (args_.zeros) {
+      start_rows<kIsNearEnd, true>(token, rows, scales, sums);
+    } else {
+      start_rows<kIsNearEnd, false>(token, rows, scales, sums);
+    }
     const uint8_t* codes[kRows];
     for (int row = 0; row < kRows; ++row) codes[row] = args_.codes + rows[row] * args_.row_bytes;
     // In the order of memory, and not of use: the hardware then sees one stream.

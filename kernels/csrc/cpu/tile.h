@@ -16,20 +16,19 @@ inline int64_t tile_room(int64_t features) { return round_up(features, kLanes) *
 
 inline int vectors_for(int64_t tokens) { return (tokens + kLanes - 1) / kLanes; }
 
+// Swaps ever larger blocks across the diagonal. AVX2 is slow to move single values between the two
+// halves of a vector, and this moves only whole halves.
+template <int kSide = 1>
 ESPALIER_INLINE void transpose(Floats (&square)[kLanes]) {
-  const Ints interleaved = lane_numbers() / 2 + (lane_numbers() & 1) * kLanes;
-#pragma GCC unroll 4
-  for (int round = 1; round < kLanes; round *= 2) {
-    Floats mixed[kLanes];
-#pragma GCC unroll 8
-    for (int row = 0; row < kLanes / 2; ++row) {
-      const Floats upper = square[row], lower = square[row + kLanes / 2];
-      mixed[2 * row] = shuffle(upper, lower, interleaved);
-      mixed[2 * row + 1] = shuffle(upper, lower, interleaved + kLanes / 2);
-    }
+  const Ints from = lane_numbers() + ((lane_numbers() & kSide) / kSide) * (kLanes - kSide);
 #pragma GCC unroll 16
-    for (int row = 0; row < kLanes; ++row) square[row] = mixed[row];
+  for (int row = 0; row < kLanes; ++row) {
+    if (row & kSide) continue;
+    const Floats upper = square[row], lower = square[row + kSide];
+    square[row] = shuffle(upper, lower, from);
+    square[row + kSide] = shuffle(upper, lower, from + kSide);
   }
+  if constexpr (2 * kSide < kLanes) transpose<2 * kSide>(square);
 }
 
 // Fills a tile from `row_at(token)`. Spare lanes repeat the last token.
