@@ -10,12 +10,12 @@ import { Surrogate } from "./surrogate";
 const FIRST_REACH = 3 / 16;
 /** Each round probes so many times, each time at so many of the most promising allocations. */
 const ROUNDS = [
-  { probings: 6, allocations: 1, progress: 0.65 },
-  { probings: 2, allocations: 3, progress: 0.8 },
-  { probings: 2, allocations: 3, progress: 0.85 },
+  { probings: 8, allocations: 1, progress: 0.65 },
+  { probings: 3, allocations: 3, progress: 0.8 },
+  { probings: 3, allocations: 3, progress: 0.85 },
 ];
-/** In standard deviations. With much less, a count that was guessed too low is never probed. */
-const OPTIMISM = 1;
+/** In standard deviations. With less, a count that was guessed too low is often never probed. */
+const OPTIMISM = 2;
 /** How many of the surrogate's favourites are really scored. */
 const TRIALS = 4;
 /** Breeding is free beside scoring, so the surrogate chooses among this many populations. */
@@ -82,7 +82,8 @@ export async function searchFast(
       done += (round.progress - done) / left;
       progress.report(done);
     }
-    if (!(await improves(surrogate.mostPromising(TRIALS)))) break;
+    // A round that finds nothing is no reason to stop: the next one probes more widely.
+    await improves(surrogate.mostPromising(TRIALS));
     surrogate.moveTo(board.best.allocation);
   }
 
