@@ -10,9 +10,8 @@ import { Surrogate } from "./surrogate";
 const FIRST_REACH = 3 / 16;
 /** Each round probes so many times, each time at so many of the most promising allocations. */
 const ROUNDS = [
-  { probings: 8, allocations: 1, progress: 0.65 },
-  { probings: 3, allocations: 3, progress: 0.8 },
-  { probings: 3, allocations: 3, progress: 0.85 },
+  { probings: 8, allocations: 1, progress: 0.7 },
+  { probings: 3, allocations: 3, progress: 0.9 },
 ];
 /** In standard deviations. With less, a count that was guessed too low is often never probed. */
 const OPTIMISM = 2;
@@ -20,8 +19,6 @@ const OPTIMISM = 2;
 const TRIALS = 4;
 /** Breeding is free beside scoring, so the surrogate chooses among this many populations. */
 const BROODS = 64;
-/** Generations in a row that may find nothing better. */
-const PATIENCE = 2;
 
 function firstProbes(space: SearchSpace, centre: Allocation): Allocation[] {
   return [-1, 1].map((direction) =>
@@ -87,10 +84,10 @@ export async function searchFast(
     surrogate.moveTo(board.best.allocation);
   }
 
-  for (let bred = 0, stale = 0; bred < options.generations && stale < PATIENCE; bred++) {
+  for (let bred = 0; bred < options.generations; bred++) {
     // The end is not known ahead, so each generation takes a share of what is left.
     done += (1 - done) / 3;
-    stale = (await improves(favouriteChildren(board, surrogate, options, random))) ? 0 : stale + 1;
+    if (!(await improves(favouriteChildren(board, surrogate, options, random)))) break;
   }
   progress.report(1);
 }
