@@ -24,8 +24,9 @@ def main() -> None:
     arguments = parser.parse_args()
 
     os.umask(0o077)
-    # Ctrl-C reaches the whole process group, and the parent decides what it means.
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    # These may reach the whole process group, and the parent has state to save first.
+    for request_to_stop in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(request_to_stop, signal.SIG_IGN)
     transformers.logging.set_verbosity_error()
     transformers.logging.disable_progress_bar()
     # One recipe gives one result. Without this, even the CPU sums expert gradients in any order.

@@ -1,5 +1,6 @@
 """What the sidecar runs on."""
 
+import os
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -17,6 +18,22 @@ class Device:
     # By its instructions and not by timing, so that one machine always gives one answer.
     is_faster_in_bfloat16: bool
     warnings: list[str]
+
+    @property
+    def memory_bytes(self) -> int:
+        if self.place.type == "cpu":
+            return 0
+        return int(torch.cuda.get_device_properties(self.place).total_memory)
+
+    def used_bytes(self) -> int:
+        """0 on a CPU whose system does not say."""
+        if self.place.type != "cpu":
+            return torch.cuda.memory_reserved(self.place)
+        try:
+            resident_pages = int(Path("/proc/self/statm").read_bytes().split()[1])
+        except OSError:
+            return 0
+        return resident_pages * os.sysconf("SC_PAGE_SIZE")
 
 
 def open_device(cpu_kernels: Path, cuda_kernels: Path | None) -> Device:

@@ -28,6 +28,9 @@ class Handles:
             raise UnknownHandleError(f"{handle} is not a live {kind.__name__}.")
         return value
 
+    def scopes(self) -> list[str]:
+        return list(self._scopes)
+
     def release(self, scope: str) -> None:
         values = self._scopes.pop(scope, {})
         # Models sit in reference cycles, and would otherwise outlive their scope.

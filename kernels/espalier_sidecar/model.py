@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from .batch import Batch
-from .errors import InputError
+from .errors import InputError, is_out_of_memory
 from .fused.attention import fuse_attention
 from .fused.modules import fuse_modules
 from .fused.tables import narrow_tables
@@ -35,9 +35,9 @@ def _load(folder: str, architecture: str, device: torch.device) -> Any:
             ignore_mismatched_sizes=True,
             output_loading_info=True,
         )
-    except (MemoryError, torch.OutOfMemoryError):
-        raise
     except Exception as error:
+        if is_out_of_memory(error):
+            raise
         raise InputError(f"transformers cannot load the model: {error}") from error
 
     mismatched = (name for name, *_ in loading["mismatched_keys"])

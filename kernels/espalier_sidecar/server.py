@@ -1,6 +1,8 @@
 """Serves a Service over gRPC, and turns its failures into statuses."""
 
+import hmac
 import logging
+import os
 import re
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -8,9 +10,14 @@ from contextlib import contextmanager
 from typing import Any
 
 import grpc
-import torch
 
-from .errors import CancelledError, InputError, UnknownHandleError
+from .errors import (
+    CancelledError,
+    InputError,
+    UnknownHandleError,
+    is_out_of_memory,
+    is_out_of_space,
+)
 from .generated import sidecar_pb2 as proto
 from .service import Call, Service
 from .usage import charged
@@ -23,21 +30,27 @@ MAX_STATUS_CHARACTERS = 1500
 @contextmanager
 def _serving(service: Service, rpc: str, call: Call) -> Iterator[None]:
     metadata = {key: str(value) for key, value in call.invocation_metadata()}
+    own_key = os.environ.get("ESPALIER_SIDECAR_KEY", "").encode()
+    if own_key and not hmac.compare_digest(own_key, metadata.get("espalier-key", "").encode()):
+        call.abort(grpc.StatusCode.UNAUTHENTICATED, "It serves only its own worker.")
     expected = metadata.get("espalier-instance", service.instance)
     if expected != service.instance:
         call.abort(grpc.StatusCode.ABORTED, "The sidecar has restarted and lost its handles.")
     try:
         with charged(metadata.get("espalier-account"), rpc):
             yield
+        call.set_trailing_metadata((("espalier-memory", str(service.hardware.used_bytes())),))
     except CancelledError:
         call.abort(grpc.StatusCode.CANCELLED, "Cancelled.")
     except InputError as error:
         call.abort(grpc.StatusCode.INVALID_ARGUMENT, str(error)[:MAX_STATUS_CHARACTERS])
     except UnknownHandleError as error:
         call.abort(grpc.StatusCode.NOT_FOUND, str(error))
-    except (MemoryError, torch.OutOfMemoryError):
-        call.abort(grpc.StatusCode.RESOURCE_EXHAUSTED, "The device ran out of memory.")
     except Exception as error:
+        if is_out_of_memory(error):
+            call.abort(grpc.StatusCode.RESOURCE_EXHAUSTED, "The device ran out of memory.")
+        if is_out_of_space(error):
+            call.abort(grpc.StatusCode.DATA_LOSS, "The disk is full.")
         logging.exception("A call failed.")
         details = f"{type(error).__name__}: {error}"
         call.abort(grpc.StatusCode.INTERNAL, details[:MAX_STATUS_CHARACTERS])

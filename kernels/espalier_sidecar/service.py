@@ -56,7 +56,7 @@ def _run_once(program: Program) -> list[Tensor]:
 class Service:
     def __init__(self, device: Device) -> None:
         self.instance = uuid4().hex
-        self._hardware = device
+        self.hardware = device
         self._device = device.place
         self._handles = Handles()
         self._ops = op_table(self._handles, device.place)
@@ -72,12 +72,13 @@ class Service:
     def describe(self, _request: proto.DescribeRequest, _call: Call) -> proto.DescribeResponse:
         return proto.DescribeResponse(
             instance=self.instance,
-            device=self._hardware.name,
+            device=self.hardware.name,
             threads=torch.get_num_threads(),
             kernels=library.form(),
-            is_faster_in_bfloat16=self._hardware.is_faster_in_bfloat16,
-            warnings=self._hardware.warnings,
+            is_faster_in_bfloat16=self.hardware.is_faster_in_bfloat16,
+            warnings=self.hardware.warnings,
             ops=sorted(self._ops),
+            memory_bytes=self.hardware.memory_bytes,
         )
 
     def tokenize(self, request: proto.TokenizeRequest, _call: Call) -> proto.TokenizeResponse:
@@ -177,6 +178,14 @@ class Service:
         gradient_norm = 0 if request.loss_only else trainer.update(request.rates).item()
         return proto.StepResponse(loss=loss.item(), gradient_norm=gradient_norm)
 
+    def save_trainer(self, request: proto.TrainerFile, _call: Call) -> proto.TrainerFileResponse:
+        self._handles.get(request.trainer, Trainer).save(request.path)
+        return proto.TrainerFileResponse()
+
+    def restore_trainer(self, request: proto.TrainerFile, _call: Call) -> proto.TrainerFileResponse:
+        self._handles.get(request.trainer, Trainer).restore(request.path)
+        return proto.TrainerFileResponse()
+
     def generate(
         self, request: proto.GenerateRequest, _call: Call
     ) -> Iterator[proto.GenerateResponse]:
@@ -190,7 +199,8 @@ class Service:
     def release(self, request: proto.ReleaseRequest, _call: Call) -> proto.ReleaseResponse:
         with charged(request.scope, "Release"):
             self._read_overlay.cache_clear()
-            self._handles.release(request.scope)
+            for scope in self._handles.scopes() if request.everything else [request.scope]:
+                self._handles.release(scope)
         usage = settle(request.scope)
         kernels = [
             proto.ReleaseResponse.Kernel(name=name, form=form, calls=calls)

@@ -5,6 +5,7 @@ from contextlib import AbstractContextManager
 from dataclasses import dataclass
 
 import torch
+from safetensors.torch import load_file, save_file
 from torch import Tensor
 
 from .batch import Batch
@@ -36,14 +37,33 @@ class Trainer:
 
     def update(self, rates: Sequence[float]) -> Tensor:
         """Gives the gradient's norm before it was capped."""
-        parameters = []
         for group, rate in zip(self.optimizer.param_groups, rates, strict=True):
             group["lr"] = rate
-            parameters.extend(group["params"])
-        norm = torch.nn.utils.clip_grad_norm_(parameters, self.max_gradient_norm)
+        norm = torch.nn.utils.clip_grad_norm_(self._parameters(), self.max_gradient_norm)
         self.optimizer.step()
         self.optimizer.zero_grad()
         return norm
+
+    def save(self, path: str) -> None:
+        tensors = {}
+        for index, parameter in enumerate(self._parameters()):
+            for name, tensor in {"value": parameter, **self.optimizer.state[parameter]}.items():
+                tensors[f"{index}.{name}"] = tensor.detach().cpu().contiguous()
+        save_file(tensors, path)
+
+    @torch.no_grad()
+    def restore(self, path: str) -> None:
+        states: dict[int, dict[str, Tensor]] = {}
+        for key, tensor in load_file(path).items():
+            index, name = key.split(".")
+            # The optimiser writes to these, and the file's pages are not its own.
+            states.setdefault(int(index), {})[name] = tensor.clone()
+        for position, parameter in enumerate(self._parameters()):
+            parameter.copy_(states[position].pop("value"))
+        self.optimizer.load_state_dict({**self.optimizer.state_dict(), "state": states})
+
+    def _parameters(self) -> list[Tensor]:
+        return [parameter for group in self.optimizer.param_groups for parameter in group["params"]]
 
     def _accumulate(self, batch: Batch, tokens: int, bfloat16: bool) -> list[Tensor]:
         """Adds one batch's gradients. The head runs in chunks, each freed before the next."""

@@ -1,6 +1,18 @@
 import { EventSourceParserStream } from "eventsource-parser/stream";
 import { setTimeout as sleep } from "node:timers/promises";
-import type { Artifact, Blob, Job, JobEvent, NewArtifact, PlanSummary, Problem } from "./schemas";
+import type {
+  Artifact,
+  Blob,
+  Job,
+  JobEvent,
+  Key,
+  KeyWithSecret,
+  NewArtifact,
+  NewKey,
+  PlanSummary,
+  Problem,
+  WorkerInfo,
+} from "./schemas";
 
 /** The gateway answered, and refused. */
 export class ApiError extends Error {
@@ -11,6 +23,12 @@ export class ApiError extends Error {
   }
 }
 
+/** A connection could not be made, or broke. */
+export class UnreachableError extends Error {
+  override readonly name = "UnreachableError";
+}
+
+const PASSING_STATUSES = [429, 503, 504];
 const RECONNECT_MS = 500;
 /** A gateway that is being restarted is back well within this. */
 const RECONNECT_ATTEMPTS = 120;
@@ -23,7 +41,7 @@ async function problemOf(response: Response): Promise<Problem> {
 }
 
 function isRefusal(error: unknown): boolean {
-  return error instanceof ApiError && error.problem.status < 500;
+  return error instanceof ApiError && error.problem.status < 500 && error.problem.status !== 429;
 }
 
 function asJson(body: object, headers: Record<string, string> = {}): RequestInit {
@@ -36,6 +54,8 @@ function asJson(body: object, headers: Record<string, string> = {}): RequestInit
 
 export class Client {
   readonly url: string;
+  /** Until the gateway has answered once, silence more likely means a wrong address. */
+  private hasAnswered = false;
 
   constructor(
     url: string,
@@ -53,14 +73,37 @@ export class Client {
     } catch (error) {
       init.signal?.throwIfAborted();
       const { message } = ((error as Error).cause ?? error) as Error;
-      throw new Error(`Cannot reach the gateway at ${this.url} (${message}).`, { cause: error });
+      throw new UnreachableError(`Cannot reach the gateway at ${this.url} (${message}).`, {
+        cause: error,
+      });
     }
+    this.hasAnswered = true;
     if (!response.ok) throw new ApiError(await problemOf(response));
     return response;
   }
 
-  private async json<T>(path: string, init?: RequestInit): Promise<T> {
+  /** Repeats what is safe to repeat, for about a minute, while the gateway or its servers are away. */
+  async patiently<T>(request: () => Promise<T>): Promise<T> {
+    for (let attempt = 1; ; attempt++) {
+      try {
+        return await request();
+      } catch (error) {
+        const isPassing =
+          error instanceof ApiError
+            ? PASSING_STATUSES.includes(error.problem.status)
+            : error instanceof UnreachableError && this.hasAnswered;
+        if (!isPassing || attempt >= RECONNECT_ATTEMPTS) throw error;
+      }
+      await sleep(RECONNECT_MS);
+    }
+  }
+
+  private async once<T>(path: string, init?: RequestInit): Promise<T> {
     return (await (await this.send(path, init)).json()) as T;
+  }
+
+  private json<T>(path: string, init?: RequestInit): Promise<T> {
+    return this.patiently(() => this.once<T>(path, init));
   }
 
   private async unlessMissing<T>(request: Promise<T>): Promise<T | undefined> {
@@ -72,9 +115,10 @@ export class Client {
     }
   }
 
-  submit(recipe: object, idempotencyKey?: string): Promise<Job> {
-    const headers = idempotencyKey ? { "idempotency-key": idempotencyKey } : undefined;
-    return this.json("/v1/jobs", asJson(recipe, headers));
+  /** With no idempotency key, one is made, so that sending again cannot make a second job. */
+  submit(recipe: object, idempotencyKey?: string, priority = 0): Promise<Job> {
+    const headers = { "idempotency-key": idempotencyKey || crypto.randomUUID() };
+    return this.json(`/v1/jobs?priority=${priority}`, asJson(recipe, headers));
   }
 
   plan(recipe: object): Promise<PlanSummary> {
@@ -95,6 +139,14 @@ export class Client {
 
   cancel(id: string): Promise<Job> {
     return this.json(`/v1/jobs/${encodeURIComponent(id)}/cancel`, { method: "POST" });
+  }
+
+  async deleteJob(id: string): Promise<void> {
+    await this.send(`/v1/jobs/${encodeURIComponent(id)}`, { method: "DELETE" });
+  }
+
+  async workers(): Promise<WorkerInfo[]> {
+    return (await this.json<{ items: WorkerInfo[] }>("/v1/workers")).items;
   }
 
   /** Every event of a job, from its first to its last, across broken connections. */
@@ -123,9 +175,10 @@ export class Client {
     return (await this.unlessMissing(this.json(`/v1/blobs/${sha256}`))) !== undefined;
   }
 
-  uploadBlob(content: AsyncIterable<Uint8Array>): Promise<Blob> {
+  uploadBlob(content: AsyncIterable<Uint8Array>, sha256?: string): Promise<Blob> {
     const headers = { "content-type": "application/octet-stream" };
-    return this.json("/v1/blobs", { method: "POST", headers, body: content, duplex: "half" });
+    const path = sha256 ? `/v1/blobs?sha256=${sha256}` : "/v1/blobs";
+    return this.once(path, { method: "POST", headers, body: content, duplex: "half" });
   }
 
   createArtifact(manifest: NewArtifact): Promise<Artifact> {
@@ -134,5 +187,21 @@ export class Client {
 
   artifact(id: string): Promise<Artifact> {
     return this.json(`/v1/artifacts/${encodeURIComponent(id)}`);
+  }
+
+  async deleteArtifact(id: string): Promise<void> {
+    await this.send(`/v1/artifacts/${encodeURIComponent(id)}`, { method: "DELETE" });
+  }
+
+  createKey(key: NewKey): Promise<KeyWithSecret> {
+    return this.once("/v1/keys", asJson(key));
+  }
+
+  keys(cursor?: string): Promise<{ items: Key[]; next: string | null }> {
+    return this.json(cursor ? `/v1/keys?cursor=${encodeURIComponent(cursor)}` : "/v1/keys");
+  }
+
+  revokeKey(id: string): Promise<Key> {
+    return this.json(`/v1/keys/${encodeURIComponent(id)}`, { method: "DELETE" });
   }
 }

@@ -5,7 +5,6 @@ import { choice } from "../compression/recipe/fields";
 import type { Plan } from "../compression/recipe/plan-recipe";
 import type { Recipe } from "../compression/recipe/schema";
 
-export const MAX_UPLOAD_BYTES = 64 * 2 ** 30;
 const MAX_FILES_PER_ARTIFACT = 4096;
 
 const nullable = <Schema extends TSchema>(schema: Schema) => Type.Union([schema, Type.Null()]);
@@ -17,6 +16,8 @@ export const pageOf = <Item extends TSchema>(item: Item) =>
 const Time = Type.String({ format: "date-time" });
 export const Sha256 = Type.String({ pattern: "^[0-9a-f]{64}$" });
 export const IdParameter = Type.Object({ id: Type.String() });
+
+export const Nothing = Type.Null({ description: "Done." });
 
 export const pageQuery = {
   limit: Type.Integer({ minimum: 1, maximum: 200, default: 50 }),
@@ -44,11 +45,25 @@ export const JobError = Type.Object({
 });
 export type JobError = Static<typeof JobError>;
 
+export const Priority = Type.Integer({
+  minimum: -100,
+  maximum: 100,
+  default: 0,
+  description: "A free worker takes the job with the highest. No running step is interrupted.",
+});
+
+const Waiting = Type.Object({
+  reason: choice(["turn", "workers", "memory", "retry", "outage"]),
+  message: Type.String(),
+});
+
 export const Job = Type.Object({
   id: Type.String(),
   name: Type.String(),
   status: JobStatus,
   progress: Type.Number({ description: "Rises from 0 to 1, and never falls." }),
+  priority: Type.Integer(),
+  waiting: nullable(Waiting),
   stages: Type.Array(
     Type.Object({
       method: Type.String(),
@@ -64,6 +79,7 @@ export const Job = Type.Object({
   error: nullable(JobError),
   createdAt: Time,
   startedAt: nullable(Time),
+  savedAt: nullable({ ...Time, description: "When the running step last saved its state." }),
   finishedAt: nullable(Time),
 });
 export type Job = Static<typeof Job>;
@@ -85,7 +101,7 @@ export type Happening =
       fraction: number;
       figures?: Record<string, number>;
     } & StepPlace)
-  | { type: "log"; level: "warning" | "error"; message: string };
+  | { type: "log"; level: "info" | "warning" | "error"; message: string };
 
 /** The data of a server-sent event. */
 export type JobEvent = Happening & { status: Job["status"]; progress: number; time: string };
@@ -140,11 +156,47 @@ export const WorkerInfo = Type.Object({
   device: Type.String(),
   threads: Type.Integer(),
   kernels: Type.String(),
-  job: nullable(Type.String()),
+  memoryBytes: Type.Number({ description: "Its budget." }),
+  usedMemoryBytes: Type.Number(),
+  metricsPort: nullable(Type.Integer()),
+  job: nullable(Type.String({ description: "Null too for another project's." })),
+  isBusy: Type.Boolean(),
+  isHelping: Type.Boolean({ description: "It scores candidates for the job's own worker." }),
 });
+export type WorkerInfo = Static<typeof WorkerInfo>;
+
+export const ROLES = ["read", "submit", "admin"] as const;
+
+export const NewKey = Type.Object(
+  {
+    role: choice([...ROLES]),
+    project: Type.Optional(
+      Type.String({
+        pattern: "^[a-z0-9][a-z0-9_-]{0,62}$",
+        description: "By default, the caller's.",
+      }),
+    ),
+    name: Type.Optional(Type.String({ maxLength: 200, pattern: "^[^\\p{Cc}\\p{Cs}]*$" })),
+  },
+  { additionalProperties: false },
+);
+export type NewKey = Static<typeof NewKey>;
+
+export const Key = Type.Object({
+  id: Type.String(),
+  project: Type.String(),
+  name: Type.String(),
+  role: choice([...ROLES]),
+  createdAt: Time,
+  revokedAt: nullable(Time),
+});
+export type Key = Static<typeof Key>;
+
+export const KeyWithSecret = Type.Object({ ...Key.properties, secret: Type.String() });
+export type KeyWithSecret = Static<typeof KeyWithSecret>;
 
 /** Whether a manifest's path stays inside its folder, on any system. */
 export function isSafePath(path: string): boolean {
   const isPlainName = (name: string): boolean => !["", ".", ".."].includes(name);
-  return !/[\p{Cc}\p{Cs}\\]/u.test(path) && path.split("/").every(isPlainName);
+  return !/[\p{Cc}\p{Cs}\\]|^[a-z]:/iu.test(path) && path.split("/").every(isPlainName);
 }

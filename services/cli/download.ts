@@ -1,8 +1,8 @@
 import { constants, createWriteStream, existsSync } from "node:fs";
-import { access, mkdir, readdir, rename, rm, stat } from "node:fs/promises";
+import { access, lstat, mkdir, readdir, rename, rm, stat } from "node:fs/promises";
 import { dirname, join } from "node:path";
 import { pipeline } from "node:stream/promises";
-import type { Client } from "../api/client";
+import { UnreachableError, type Client } from "../api/client";
 import { isSafePath, type Artifact } from "../api/schemas";
 import { InputError } from "../compression/errors";
 import { digestOfFile } from "../platform/digest";
@@ -48,13 +48,34 @@ async function isInPlace(path: string, { bytes, sha256 }: File): Promise<boolean
   return found?.size === bytes && (await digestOfFile(path)) === sha256;
 }
 
-async function fetchFile({ path, url, sha256 }: File, target: string): Promise<void> {
-  const response = await fetch(url);
-  if (!response.ok || !response.body) {
-    throw new Error(`Downloading ${path} failed with HTTP ${response.status}.`);
+/** A link inside the folder would lead a harmless path out of it. */
+async function refuseLinks(folder: string, path: string): Promise<void> {
+  for (let inner = dirname(path); inner !== "."; inner = dirname(inner)) {
+    const found = await lstat(join(folder, inner)).catch(() => undefined);
+    if (found?.isSymbolicLink()) {
+      throw new InputError(`${join(folder, inner)} is a link. Remove it, or choose another --out.`);
+    }
   }
+}
+
+async function* contentOf({ path, url }: File): AsyncGenerator<Uint8Array> {
+  let response: Response;
+  try {
+    response = await fetch(url);
+    if (response.ok && response.body) return yield* response.body;
+  } catch (error) {
+    const { message } = ((error as Error).cause ?? error) as Error;
+    throw new UnreachableError(`Cannot download ${path} from ${new URL(url).origin} (${message}).`);
+  }
+  const failure = `Downloading ${path} failed with HTTP ${response.status}.`;
+  throw response.status >= 500 ? new UnreachableError(failure) : new Error(failure);
+}
+
+async function fetchFile(file: File, target: string): Promise<void> {
+  const { path, sha256 } = file;
   await mkdir(dirname(target), { recursive: true });
-  await pipeline(response.body, createWriteStream(target));
+  await rm(target, { force: true });
+  await pipeline(contentOf(file), createWriteStream(target));
   if ((await digestOfFile(target)) !== sha256) {
     throw new Error(`${path} does not match its hash: the stored file or its download is damaged.`);
   }
@@ -68,6 +89,7 @@ export async function download(client: Client, id: string, folder: string): Prom
   for (const file of artifact.files) {
     const { path } = file;
     if (!isSafePath(path)) throw new Error(`The artifact's path ${path} leaves its folder.`);
+    for (const place of [path, join(STAGING, path)]) await refuseLinks(folder, place);
     if (await isInPlace(join(folder, path), file)) continue;
     if (!isReplacing && existsSync(join(folder, path))) throw wouldOverwrite(folder, path);
     missing.push(path);
@@ -78,7 +100,8 @@ export async function download(client: Client, id: string, folder: string): Prom
   for (const path of missing) {
     // Links expire, so each file gets a new one.
     const file = (await client.artifact(id)).files.find((one) => one.path === path) as File;
-    if (!(await isInPlace(join(staging, path), file))) await fetchFile(file, join(staging, path));
+    if (await isInPlace(join(staging, path), file)) continue;
+    await client.patiently(() => fetchFile(file, join(staging, path)));
   }
 
   const wanted = new Set(artifact.files.map(({ path }) => path));

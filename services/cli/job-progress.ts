@@ -34,7 +34,7 @@ export class JobProgress {
       const outcome = event.cached ? "from the cache" : "done";
       this.draw(event.name, 1, at, outcome, outcome);
       this.close();
-    } else if (event.type === "log" && event.level === "error") {
+    } else if (event.type === "log" && event.level !== "warning") {
       this.close();
       this.stream.write(`${printable(event.message)}\n`);
     }

@@ -1,9 +1,12 @@
-import { Command, CommanderError, InvalidArgumentError } from "commander";
+import { Command, CommanderError, InvalidArgumentError, Option } from "commander";
 import { ApiError } from "../api/client";
+import { ROLES } from "../api/schemas";
 import { InputError } from "../compression/errors";
+import { withoutSecrets } from "../platform/secrets";
 import { SettingError } from "../platform/settings";
-import { pull, push } from "./commands/artifacts";
-import { cancel, jobs, logs } from "./commands/jobs";
+import { pull, push, remove } from "./commands/artifacts";
+import { cancel, jobs, logs, workers } from "./commands/jobs";
+import { createKey, listKeys, revokeKey } from "./commands/keys";
 import { plan } from "./commands/plan";
 import { run } from "./commands/run";
 import { gateway, sidecar, worker } from "./commands/serve";
@@ -12,11 +15,11 @@ import { printable } from "./output";
 
 const DEFAULT_PORT = 8080;
 const BAD_INPUT = 2;
-const BAD_INPUT_STATUSES = [400, 404, 413, 422];
+const BAD_INPUT_STATUSES = [400, 404, 409, 413, 422];
 
 function wholeNumber(least: number, most: number): (text: string) => number {
   return (text) => {
-    if (/^\d+$/.test(text) && Number(text) >= least && Number(text) <= most) return Number(text);
+    if (/^-?\d+$/.test(text) && Number(text) >= least && Number(text) <= most) return Number(text);
     throw new InvalidArgumentError(`Give a whole number from ${least} to ${most}.`);
   };
 }
@@ -26,11 +29,12 @@ function buildProgram(): Command {
     .description("Makes language models smaller.")
     .exitOverride();
   const port = ["--port <n>", "the gateway's port", wholeNumber(0, 65535), DEFAULT_PORT] as const;
-  const command = (usage: string, description: string): Command =>
-    program.command(usage).description(description).option("--json", "print the result as JSON");
+  const command = (usage: string, description: string, parent = program): Command =>
+    parent.command(usage).description(description).option("--json", "print the result as JSON");
 
   command("run <recipe>", "run a recipe, and pull its checkpoint")
     .requiredOption("--out <dir>", "where the checkpoint goes")
+    .option("--priority <n>", "higher goes first", wholeNumber(-100, 100), 0)
     .action(run);
   command("plan <recipe>", "check a recipe, and print its expected size and memory").action(plan);
   command("up", "run the whole platform on this machine, until interrupted")
@@ -46,6 +50,20 @@ function buildProgram(): Command {
     .action(jobs);
   command("logs <id>", "print a job's log, following it to its end").action(logs);
   command("cancel <id>", "cancel a job").action(cancel);
+  command(
+    "delete <id>",
+    "delete a job or an artifact, and free the files that only it used",
+  ).action(remove);
+  command("workers", "list the live workers").action(workers);
+
+  const keys = program.command("keys").description("make, list and revoke API keys");
+  command("create", "make a key, and print it this once", keys)
+    .addOption(new Option("--role <role>", "what it may do").choices(ROLES).default("submit"))
+    .option("--project <name>", "its project, which needs no setting up (default: your key's)")
+    .option("--name <text>", "whose it is, or what it is for")
+    .action(createKey);
+  command("list", "list the keys", keys).action(listKeys);
+  command("revoke <id>", "revoke a key", keys).action(revokeKey);
 
   program
     .command("gateway")
@@ -53,7 +71,12 @@ function buildProgram(): Command {
     .option("--host <address>", "the address to listen on", "127.0.0.1")
     .option(...port)
     .action(gateway);
-  program.command("worker").description("run a worker alone, on the same").action(worker);
+  program
+    .command("worker")
+    .description("run a worker alone, on the same")
+    .option("--host <address>", "the address to serve metrics on", "127.0.0.1")
+    .option("--metrics-port <n>", "serve metrics on this port", wholeNumber(0, 65535))
+    .action(worker);
   program
     .command("sidecar")
     .description("run a sidecar alone")
@@ -74,7 +97,7 @@ async function main(): Promise<number> {
   } catch (error) {
     // Commander has printed its own message.
     if (error instanceof CommanderError) return error.exitCode === 0 ? 0 : BAD_INPUT;
-    process.stderr.write(`espalier: ${printable((error as Error).message)}\n`);
+    process.stderr.write(`espalier: ${printable(withoutSecrets((error as Error).message))}\n`);
     return isBadInput(error) ? BAD_INPUT : 1;
   }
 }

@@ -43,7 +43,9 @@ export async function upload(client: Client, path: string, kind: SourceKind): Pr
     const sha256 = await digestOfFile(join(root, file.path));
     if (!(await client.hasBlob(sha256))) {
       say(printable(`Uploading ${file.path} (${formatBytes(file.bytes)})`));
-      const blob = await client.uploadBlob(await folder.read(file.path));
+      const blob = await client.patiently(async () =>
+        client.uploadBlob(await folder.read(file.path), sha256),
+      );
       if (blob.sha256 !== sha256) throw new Error(`${file.path} changed on its way. Try again.`);
     }
     files.push({ path: file.path, sha256 });

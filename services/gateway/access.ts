@@ -1,11 +1,33 @@
-/** Who may do what: the bearer key, and the signatures that stand in for it on download links. */
-import { createHash, createHmac, timingSafeEqual } from "node:crypto";
+/** Who may do what: bearer keys, and the signatures that stand in for one on download links. */
+import { LRUCache } from "lru-cache";
+import { createHmac, timingSafeEqual } from "node:crypto";
+import { DEFAULT_PROJECT } from "../platform/database";
+import { hashOfKey, type ApiKey, type Keys, type Role } from "../platform/keys";
+import { KEY_PREFIX } from "../platform/secrets";
 
-const LINK_LIFETIME_SECONDS = 3600;
+export const LINK_LIFETIME_SECONDS = 3600;
+/** How long another gateway may go on accepting a key that this one has revoked. */
+const TRUSTED_MS = 1000;
+const ROLES_IN_ORDER: readonly Role[] = ["read", "submit", "admin"];
+
+export interface Caller extends Pick<ApiKey, "id" | "project" | "role"> {
+  /** Only the first admin key, which manages every project's keys. */
+  isOperator?: boolean;
+}
+
+const OPERATOR: Caller = {
+  id: "operator",
+  project: DEFAULT_PROJECT,
+  role: "admin",
+  isOperator: true,
+};
+
+export function hasRole({ role }: Caller, needed: Role): boolean {
+  return ROLES_IN_ORDER.indexOf(role) >= ROLES_IN_ORDER.indexOf(needed);
+}
 
 function isSameSecret(given: string, expected: string): boolean {
-  const digest = (text: string): Buffer => createHash("sha256").update(text).digest();
-  return timingSafeEqual(digest(given), digest(expected));
+  return timingSafeEqual(Buffer.from(hashOfKey(given)), Buffer.from(hashOfKey(expected)));
 }
 
 export interface SignedLink {
@@ -15,11 +37,29 @@ export interface SignedLink {
 }
 
 export class Access {
-  constructor(private readonly token: string) {}
+  private readonly trusted = new LRUCache<string, Caller>({ max: 10_000, ttl: TRUSTED_MS });
 
-  acceptsKey(authorization = ""): boolean {
+  constructor(
+    private readonly token: string,
+    private readonly keys: Keys,
+  ) {}
+
+  /** Undefined for a key that is missing, wrong or revoked. */
+  async identify(authorization = ""): Promise<Caller | undefined> {
     const [, key = ""] = /^Bearer +(.+)$/i.exec(authorization) ?? [];
-    return isSameSecret(key, this.token);
+    if (isSameSecret(key, this.token)) return OPERATOR;
+    if (!key.startsWith(KEY_PREFIX)) return undefined;
+
+    const hash = hashOfKey(key);
+    const known = this.trusted.get(hash);
+    if (known) return known;
+    const found = await this.keys.withHash(hash);
+    if (found) this.trusted.set(hash, found);
+    return found;
+  }
+
+  distrust({ hash }: ApiKey): void {
+    this.trusted.delete(hash);
   }
 
   private signature(sha256: string, expires: number): string {

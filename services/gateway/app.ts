@@ -4,12 +4,18 @@ import { readFileSync } from "node:fs";
 import { Problem } from "../api/schemas";
 import type { Platform } from "../platform/platform";
 import { Access } from "./access";
+import type { Services } from "./context";
+import { addGuards, roleNeeded } from "./guards";
+import { GatewayMetrics } from "./metrics";
 import { HttpError, sendProblem } from "./problems";
 import { artifactRoutes } from "./routes/artifacts";
 import { blobRoutes } from "./routes/blobs";
 import { eventRoutes } from "./routes/events";
 import { jobRoutes } from "./routes/jobs";
+import { keyRoutes } from "./routes/keys";
 import { systemRoutes } from "./routes/system";
+
+const ROUTES = [systemRoutes, jobRoutes, eventRoutes, artifactRoutes, blobRoutes, keyRoutes];
 
 async function describeApi(app: FastifyInstance): Promise<void> {
   const manifest = readFileSync(require.resolve("espalier/package.json"), "utf8");
@@ -27,10 +33,10 @@ async function describeApi(app: FastifyInstance): Promise<void> {
     },
     transform: ({ schema, url, route }) => {
       const response = { ...(schema.response as object), default: problem };
-      return {
-        url,
-        schema: { ...schema, response, ...(route.config?.isPublic && { security: [] }) },
-      };
+      const body = route.config?.rawBody;
+      const role = roleNeeded(String(route.method), route.config);
+      const guard = route.config?.isPublic ? { security: [] } : { "x-role": role };
+      return { url, schema: { ...schema, ...(body && { body }), response, ...guard } };
     },
   });
 }
@@ -45,7 +51,8 @@ export async function buildApp(platform: Platform, token: string): Promise<Fasti
     frameworkErrors: sendProblem,
     ajv: { customOptions: { removeAdditional: false } },
   });
-  const access = new Access(token);
+  const metrics = new GatewayMetrics(platform);
+  const services: Services = { platform, access: new Access(token, platform.keys), metrics };
 
   app.setErrorHandler(sendProblem);
   app.setNotFoundHandler((request) => {
@@ -54,19 +61,14 @@ export async function buildApp(platform: Platform, token: string): Promise<Fasti
       `There is no route ${request.method} ${request.url}. See /openapi.json.`,
     );
   });
-  app.addHook("onRequest", async (request, reply) => {
-    if (request.routeOptions.config.isPublic || access.acceptsKey(request.headers.authorization))
-      return;
-    reply.header("www-authenticate", "Bearer");
-    throw new HttpError(
-      401,
-      "Send the gateway's key (ESPALIER_TOKEN) as `Authorization: Bearer KEY`.",
-    );
+  await addGuards(app, services);
+  app.addHook("onResponse", ({ method, routeOptions }, reply, done) => {
+    const labels = { method, route: routeOptions.url ?? "unknown", status: reply.statusCode };
+    metrics.requests.observe(labels, reply.elapsedTime / 1000);
+    done();
   });
 
   await describeApi(app);
-  for (const routes of [systemRoutes, jobRoutes, eventRoutes, artifactRoutes, blobRoutes]) {
-    await app.register(routes, { platform, access });
-  }
+  for (const routes of ROUTES) await app.register(routes, services);
   return app;
 }

@@ -1,15 +1,34 @@
 import type { FastifyPluginCallbackTypebox } from "@fastify/type-provider-typebox";
-import type { Platform } from "../platform/platform";
-import type { Access } from "./access";
+import type { Role } from "../platform/keys";
+import type { Platform, Project } from "../platform/platform";
+import type { Access, Caller } from "./access";
+import type { GatewayMetrics } from "./metrics";
 
 declare module "fastify" {
   interface FastifyContextConfig {
     /** The route needs no key. */
     isPublic?: boolean;
+    /** The least role that may call it. By default, `read` for GET and `submit` for the rest. */
+    role?: Role;
+    /** Documents a body that the route reads itself. */
+    rawBody?: object;
+  }
+
+  /** A public route has neither. */
+  interface FastifyRequest {
+    caller: Caller;
+    project: Project;
   }
 }
 
-export type Routes = FastifyPluginCallbackTypebox<{ platform: Platform; access: Access }>;
+export interface Services {
+  platform: Platform;
+  access: Access;
+  metrics: GatewayMetrics;
+}
+
+export type Routes = FastifyPluginCallbackTypebox<Services>;
 
 /** The options of a route that needs no key. */
 export const PUBLIC = { isPublic: true };
+export const ADMIN = { role: "admin" } as const;

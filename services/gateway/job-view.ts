@@ -2,6 +2,8 @@ import type * as api from "../api/schemas";
 import type { Plan } from "../compression/recipe/plan-recipe";
 import type { StepOutput } from "../compression/recipe/steps";
 import { isActive, type Job } from "../platform/jobs";
+import type { WorkerInfo } from "../platform/worker-registry";
+import { whyWaiting } from "./waiting";
 
 function stageViews(job: Job, plan: Plan): api.Job["stages"] {
   const outputs = job.steps as unknown as StepOutput[];
@@ -18,13 +20,15 @@ function stageViews(job: Job, plan: Plan): api.Job["stages"] {
   });
 }
 
-export function jobView(job: Job): api.Job {
+export function jobView(job: Job, workers: readonly WorkerInfo[] | undefined): api.Job {
   const plan = job.plan as unknown as Plan;
   return {
     id: job.id,
     name: job.name,
     status: job.status,
     progress: job.progress,
+    priority: job.priority,
+    waiting: whyWaiting(job, workers),
     stages: stageViews(job, plan),
     recipe: plan.recipe,
     checkpoint: job.checkpointId,
@@ -32,6 +36,7 @@ export function jobView(job: Job): api.Job {
     error: job.error as api.Job["error"],
     createdAt: job.createdAt.toISOString(),
     startedAt: job.startedAt?.toISOString() ?? null,
+    savedAt: job.savedAt?.toISOString() ?? null,
     finishedAt: job.finishedAt?.toISOString() ?? null,
   };
 }

@@ -4,6 +4,15 @@ import { STATUS_CODES } from "node:http";
 import type { Problem } from "../api/schemas";
 import { InputError } from "../compression/errors";
 import { HubUnavailableError } from "../compression/sources/hub";
+import { isDatabaseOutage } from "../platform/database";
+import { InUseError } from "../platform/deletion";
+import { withoutSecrets } from "../platform/secrets";
+import {
+  isOutOfSpace,
+  LostBlobError,
+  StoreUnavailableError,
+  WrongHashError,
+} from "../platform/store/errors";
 
 export class HttpError extends Error {
   constructor(
@@ -23,6 +32,8 @@ export function found<T>(value: T | undefined, description: string): T {
 function explain(error: FastifyError, request: FastifyRequest): HttpError {
   if (error instanceof HttpError) return error;
   if (error instanceof InputError) return new HttpError(422, error.message, error.field);
+  if (error instanceof WrongHashError) return new HttpError(422, error.message);
+  if (error instanceof InUseError) return new HttpError(409, error.message);
   if (error instanceof HubUnavailableError) return new HttpError(502, error.message);
   if (error.code === "FST_ERR_CTP_BODY_TOO_LARGE") {
     const limit = request.routeOptions.bodyLimit / 1024;
@@ -32,7 +43,18 @@ function explain(error: FastifyError, request: FastifyRequest): HttpError {
     return new HttpError(error.statusCode, error.message);
 
   request.log.error({ err: error }, "A request failed");
-  if (error.code === "ENOSPC") return new HttpError(507, "The gateway's disk is full.");
+  if (error instanceof LostBlobError) return new HttpError(410, error.message);
+  if (error instanceof StoreUnavailableError) {
+    return new HttpError(503, "The store is unreachable. Try again shortly.");
+  }
+  if (isDatabaseOutage(error))
+    return new HttpError(503, "Postgres is unreachable. Try again shortly.");
+  if (isOutOfSpace(error)) {
+    return new HttpError(
+      507,
+      "The gateway's disk is full. Delete jobs or artifacts, and try again.",
+    );
+  }
   return new HttpError(500, `The gateway failed. Its log has the cause, under ${request.id}.`);
 }
 
@@ -41,7 +63,9 @@ export function sendProblem(
   request: FastifyRequest,
   reply: FastifyReply,
 ): void {
-  const { statusCode: status, message: detail, field } = explain(error, request);
+  const { statusCode: status, message, field } = explain(error, request);
+  const detail = withoutSecrets(message);
+  if (status === 503) reply.header("retry-after", 1);
   const title = STATUS_CODES[status] ?? "Error";
   const problem: Problem = { type: "about:blank", title, status, detail, field };
   void reply.code(status).type("application/problem+json").send(JSON.stringify(problem));

@@ -1,7 +1,8 @@
 import type { Readable } from "node:stream";
-import { isId, paginate, type Database, type Page, type PageRequest } from "./database";
+import { DEFAULT_PROJECT, inProject, isId, isMissingReference, paginate } from "./database";
+import type { Database, Page, PageRequest } from "./database";
 import { digestOf } from "./digest";
-import type { Artifact as ArtifactRow, ArtifactFile as FileRow } from "./generated/client";
+import type { Artifact as ArtifactRow, ArtifactFile as FileRow, Prisma } from "./generated/client";
 import type { Blob, BlobStore } from "./store/blob-store";
 
 export interface ArtifactFile extends Blob {
@@ -39,10 +40,12 @@ function fromRow(row: ArtifactRow & { files: FileRow[] }): Artifact {
   return { id, kind, digest, parents, createdAt, files: files.sort(byPath) };
 }
 
+/** One project's artifacts. */
 export class Artifacts {
   constructor(
     private readonly database: Database,
     private readonly store: BlobStore,
+    private readonly project = DEFAULT_PROJECT,
   ) {}
 
   /** The id follows from the arguments, so making the same artifact twice gives the same one. */
@@ -50,26 +53,46 @@ export class Artifacts {
     kind: string,
     files: readonly ArtifactFile[],
     parents: string[] = [],
+    /** The job that made it. */
+    jobId?: string,
   ): Promise<Artifact> {
     const digest = digestOf(files.toSorted(byPath).map(({ path, sha256 }) => [path, sha256]));
-    const id = digestOf({ kind, digest, parents }).slice(0, 24);
+    const { project } = this;
+    const id = digestOf(inProject(project, { kind, digest, parents })).slice(0, 24);
     await this.database.$transaction([
       this.database.artifact.createMany({
-        data: { id, kind, digest, parents },
+        data: { id, project, kind, digest, parents },
         skipDuplicates: true,
       }),
       this.database.artifactFile.createMany({
         data: files.map(({ path, sha256, bytes }) => ({ artifactId: id, path, sha256, bytes })),
         skipDuplicates: true,
       }),
+      ...(jobId ? [this.asOutputsOf(jobId, [id])] : []),
     ]);
     return this.get(id);
+  }
+
+  private asOutputsOf(jobId: string, ids: readonly string[]): Prisma.PrismaPromise<unknown> {
+    const data = ids.map((artifactId) => ({ jobId, artifactId, isOutput: true }));
+    return this.database.jobArtifact.createMany({ data, skipDuplicates: true });
+  }
+
+  /** Gives a job the results of an earlier one, which then cannot be deleted until it ends. */
+  async reuse(jobId: string, ids: readonly string[]): Promise<Artifact[] | undefined> {
+    try {
+      await this.asOutputsOf(jobId, ids);
+    } catch (error) {
+      if (isMissingReference(error)) return undefined;
+      throw error;
+    }
+    return Promise.all(ids.map((id) => this.get(id)));
   }
 
   async find(id: string): Promise<Artifact | undefined> {
     if (!isId(id)) return undefined;
     const row = await this.database.artifact.findUnique({
-      where: { id },
+      where: { id, project: this.project },
       include: { files: true },
     });
     return row ? fromRow(row) : undefined;
@@ -85,7 +108,7 @@ export class Artifacts {
     const { items, next } = await paginate(request, (page) =>
       this.database.artifact.findMany({
         ...page,
-        where: { ...page.where, kind },
+        where: { ...page.where, project: this.project, kind },
         include: { files: true },
       }),
     );
@@ -93,11 +116,11 @@ export class Artifacts {
   }
 
   /** Reads an artifact's files by their paths. */
-  folder({ id, files }: Artifact): ArtifactFolder {
+  folder({ id, files }: Artifact, from: Pick<BlobStore, "read"> = this.store): ArtifactFolder {
     const read: ArtifactFolder["read"] = (path, range) => {
       const file = files.find((candidate) => candidate.path === path);
       if (!file) throw new Error(`The artifact ${id} has no file ${path}.`);
-      return this.store.read(file.sha256, range);
+      return from.read(file.sha256, range);
     };
     return { source: `artifact:${id}`, files, read };
   }

@@ -1,23 +1,39 @@
-import type { Database } from "./database";
+import { DEFAULT_PROJECT, inProject, type Database } from "./database";
 import { digestOf } from "./digest";
 import type { Prisma } from "./generated/client";
 
-/** Results of work, each under the hash of everything that it depends on. */
+/** One project's results of work, each under the hash of everything that it depends on. */
 export class Cache {
-  constructor(private readonly database: Database) {}
+  constructor(
+    private readonly database: Database,
+    private readonly project = DEFAULT_PROJECT,
+  ) {}
 
-  /** The value must be JSON. If two workers compute it at once, both go on with the first's. */
+  /**
+   * The value must be JSON. If two workers compute it at once, both go on with the first's. One
+   * that is not usable, as when it names an artifact that was deleted, is computed again.
+   */
   async remember<T>(
     inputs: object,
     compute: () => Promise<T>,
+    isUsable?: (value: T) => Promise<boolean>,
   ): Promise<{ value: T; cached: boolean }> {
-    const where = { key: digestOf(inputs) };
+    const where = { key: digestOf(inProject(this.project, inputs)) };
     const found = await this.database.cacheEntry.findUnique({ where });
-    if (found) return { value: found.value as T, cached: true };
+    if (found) {
+      const value = found.value as T;
+      if (!isUsable || (await isUsable(value))) return { value, cached: true };
+      await this.database.cacheEntry.deleteMany({
+        where: { ...where, createdAt: found.createdAt },
+      });
+    }
 
-    const value = (await compute()) as Prisma.InputJsonValue;
-    await this.database.cacheEntry.createMany({ data: { ...where, value }, skipDuplicates: true });
-    const stored = await this.database.cacheEntry.findUniqueOrThrow({ where });
-    return { value: stored.value as T, cached: false };
+    const value = await compute();
+    const data = { ...where, value: value as Prisma.InputJsonValue };
+    const { count } = await this.database.cacheEntry.createMany({ data, skipDuplicates: true });
+    // Read back even if it is this worker's, so that every reader has it as JSON left it.
+    const stored = (await this.database.cacheEntry.findUniqueOrThrow({ where })).value as T;
+    const isGood = count === 1 || !isUsable || (await isUsable(stored));
+    return { value: isGood ? stored : value, cached: false };
   }
 }

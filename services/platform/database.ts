@@ -3,10 +3,19 @@ import { createHash, randomUUID } from "node:crypto";
 import { readdir, readFile } from "node:fs/promises";
 import { join } from "node:path";
 import pg from "pg";
-import { PrismaClient } from "./generated/client";
+import { PrismaClient, type Prisma } from "./generated/client";
 import { PACKAGE_ROOT, SettingError } from "./settings";
 
 export type Database = PrismaClient;
+export type Transaction = Prisma.TransactionClient;
+
+/** The project of the first admin key. */
+export const DEFAULT_PROJECT = "default";
+
+/** What an id is the hash of. The default project's ids do not depend on its name. */
+export function inProject(project: string, identity: object): object {
+  return project === DEFAULT_PROJECT ? identity : { project, identity };
+}
 
 const MIGRATIONS = join(PACKAGE_ROOT, "prisma/migrations");
 const MIGRATION_LOCK = 0x45535041;
@@ -49,6 +58,8 @@ async function applyMissing(client: pg.Client): Promise<void> {
 /** All or nothing, and one process at a time. Prisma's own migrator needs a downloaded engine. */
 export async function migrate(url: string): Promise<void> {
   const client = new pg.Client({ connectionString: url });
+  // A broken connection fails the query that is under way as well.
+  client.on("error", () => {});
   await client.connect();
   try {
     await client.query("BEGIN");
@@ -63,7 +74,18 @@ export async function migrate(url: string): Promise<void> {
 export async function openDatabase(url: string): Promise<Database> {
   await migrate(url);
   const adapter = new PrismaPg({ connectionString: url, connectionTimeoutMillis: 5000 });
-  return new PrismaClient({ adapter });
+  return new PrismaClient({ adapter, transactionOptions: { maxWait: 10_000, timeout: 30_000 } });
+}
+
+/** Prisma's codes for a connection or a transaction that was lost, the system's, and Postgres's. */
+const OUTAGE_CODES = /^(P100[128]|P1017|P202[48]|ECONNREFUSED|ECONNRESET|EPIPE|57P0[123]|08\w{3})$/;
+const OUTAGE_MESSAGES =
+  /Can't reach database|closed the connection|Connection terminated|terminating connection|not queryable|timeout exceeded when trying to connect|database system is/;
+
+/** Whether a query failed because Postgres is away, and not because of what it asked. */
+export function isDatabaseOutage(error: unknown): boolean {
+  const { code = "", message = "" } = error as NodeJS.ErrnoException;
+  return OUTAGE_CODES.test(code) || OUTAGE_MESSAGES.test(message);
 }
 
 export interface Page<Item> {
@@ -95,4 +117,9 @@ export async function paginate<Row extends { serial: number }>(
 /** Ids come from URLs, and Postgres refuses some characters outright. */
 export function isId(text: string): boolean {
   return /^\w{1,64}$/.test(text);
+}
+
+/** Whether a write named a row that does not exist, or no longer does. */
+export function isMissingReference(error: unknown): boolean {
+  return (error as { code?: string }).code === "P2003";
 }

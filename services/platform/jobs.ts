@@ -1,11 +1,12 @@
 import { randomBytes } from "node:crypto";
-import { isId, paginate, type Database, type Page, type PageRequest } from "./database";
+import { DEFAULT_PROJECT, isId, paginate } from "./database";
+import type { Database, Page, PageRequest } from "./database";
 import type { Job, JobStatus, Prisma } from "./generated/client";
 import type { Notifier } from "./notifier";
 
 export type { Job, JobStatus };
 
-const ACTIVE: JobStatus[] = ["queued", "running"];
+export const ACTIVE: JobStatus[] = ["queued", "running"];
 const EVENTS_PER_READ = 500;
 
 export function isActive({ status }: Pick<Job, "status">): boolean {
@@ -17,6 +18,11 @@ export interface NewJob {
   plan: object;
   requestDigest: string;
   idempotencyKey?: string;
+  priority?: number;
+  cpuBytes?: number;
+  gpuBytes?: number;
+  /** The artifacts that it reads, which cannot be deleted until it ends. */
+  inputs?: readonly string[];
 }
 
 export interface JobChange {
@@ -28,6 +34,7 @@ export interface JobChange {
   checkpointId?: string;
   report?: object;
   error?: object;
+  tokensPerBatch?: number;
 }
 
 export interface StoredEvent {
@@ -41,26 +48,34 @@ function columnsFor(job: Job, change: JobChange): Prisma.JobUpdateInput {
   return {
     ...change,
     progress: Math.max(job.progress, change.progress ?? 0),
+    ...((change.steps || !isActive({ status })) && {
+      attempts: 0,
+      savedAt: null,
+      states: { deleteMany: {} },
+    }),
     nextStep: change.steps?.length,
     startedAt: job.startedAt ?? (status === "running" ? new Date() : undefined),
     finishedAt: isActive({ status }) ? undefined : new Date(),
   };
 }
 
-/** The record of every job. Each change to one is an event, written in the same transaction. */
+/** One project's jobs. Each change to one is an event, written in the same transaction. */
 export class Jobs {
   constructor(
     private readonly database: Database,
     private readonly notifier: Notifier,
+    private readonly project = DEFAULT_PROJECT,
   ) {}
 
   /** Gives the earlier job instead if one has the same idempotency key. */
-  async create(job: NewJob): Promise<Job> {
+  async create({ inputs = [], ...job }: NewJob): Promise<Job> {
     const id = randomBytes(8).toString("hex");
     const first = { number: 1, data: { type: "status", status: "queued", progress: 0 } };
+    const links = inputs.map((artifactId) => ({ artifactId, isOutput: false }));
+    const related = { events: { create: first }, artifacts: { createMany: { data: links } } };
     try {
       return await this.database.job.create({
-        data: { ...job, id, eventCount: 1, events: { create: first } },
+        data: { ...job, ...related, id, project: this.project, eventCount: 1 },
       });
     } catch (error) {
       const earlier = await this.findByKey(job.idempotencyKey);
@@ -71,48 +86,51 @@ export class Jobs {
 
   async find(id: string): Promise<Job | undefined> {
     if (!isId(id)) return undefined;
-    return (await this.database.job.findUnique({ where: { id } })) ?? undefined;
+    const where = { id, project: this.project };
+    return (await this.database.job.findUnique({ where })) ?? undefined;
   }
 
   async findByKey(idempotencyKey?: string): Promise<Job | undefined> {
     if (!idempotencyKey) return undefined;
-    return (await this.database.job.findUnique({ where: { idempotencyKey } })) ?? undefined;
+    const where = { project_idempotencyKey: { project: this.project, idempotencyKey } };
+    return (await this.database.job.findUnique({ where })) ?? undefined;
   }
 
-  async statusOf(id: string): Promise<Pick<Job, "status" | "nextStep" | "eventCount">> {
-    const select = { status: true, nextStep: true, eventCount: true };
-    return this.database.job.findUniqueOrThrow({ where: { id }, select });
+  /** Those of the ids that are this project's. */
+  async among(ids: string[]): Promise<string[]> {
+    const where = { id: { in: ids }, project: this.project };
+    return (await this.database.job.findMany({ where, select: { id: true } })).map(({ id }) => id);
+  }
+
+  /** Undefined once the job has been deleted. */
+  async statusOf(id: string): Promise<Pick<Job, "status" | "eventCount" | "lease"> | undefined> {
+    const select = { status: true, eventCount: true, lease: true };
+    const where = { id, project: this.project };
+    return (await this.database.job.findUnique({ where, select })) ?? undefined;
   }
 
   list(request: PageRequest, status?: JobStatus): Promise<Page<Job>> {
     return paginate(request, (page) =>
-      this.database.job.findMany({ ...page, where: { ...page.where, status } }),
+      this.database.job.findMany({
+        ...page,
+        where: { ...page.where, project: this.project, status },
+      }),
     );
-  }
-
-  /** The oldest unfinished jobs, and the step that each waits for or runs. */
-  unfinished(limit: number): Promise<Pick<Job, "id" | "nextStep">[]> {
-    return this.database.job.findMany({
-      where: { status: { in: ACTIVE } },
-      select: { id: true, nextStep: true },
-      orderBy: { serial: "asc" },
-      take: limit,
-    });
   }
 
   /**
    * Adds an event, stamped with the job's status and progress after the change. Gives false, and
-   * changes nothing, if the job has ended or is no longer at `step`.
+   * changes nothing, if the job has ended, or is no longer at `step` and `lease`.
    */
   async record(
-    { id, step }: { id: string; step?: number },
+    { id, step, lease }: { id: string; step?: number; lease?: number },
     event: object,
     change: JobChange = {},
   ): Promise<boolean> {
     const isRecorded = await this.database.$transaction(async (transaction) => {
       // Counting the event also locks the row, until the transaction ends.
       const locked = await transaction.job.updateManyAndReturn({
-        where: { id, nextStep: step, status: { in: ACTIVE } },
+        where: { id, project: this.project, nextStep: step, lease, status: { in: ACTIVE } },
         data: { eventCount: { increment: 1 } },
       });
       if (locked.length === 0) return false;

@@ -1,9 +1,13 @@
 import pino, { type Logger } from "pino";
+import { withoutSecrets } from "./secrets";
 
 export type { Logger };
 
 /** JSON lines on standard error. */
 export function createLogger(service: string): Logger {
   const level = process.env.ESPALIER_LOG_LEVEL || "info";
-  return pino({ name: service, level }, pino.destination({ dest: 2, sync: true }));
+  const destination = pino.destination({ dest: 2, sync: true });
+  // A full disk must not take the service down with its log.
+  destination.on("error", () => {});
+  return pino({ name: service, level, hooks: { streamWrite: withoutSecrets } }, destination);
 }

@@ -1,64 +1,102 @@
-import { join } from "node:path";
+import { rm } from "node:fs/promises";
 import { Artifacts } from "./artifacts";
 import { Cache } from "./cache";
 import { openDatabase, type Database } from "./database";
+import { Deletion } from "./deletion";
+import { Holds } from "./holds";
 import { Jobs } from "./jobs";
+import { Keys } from "./keys";
+import { Leases } from "./leases";
 import type { Logger } from "./logging";
 import { Notifier } from "./notifier";
-import { StepQueue } from "./queue";
+import { WorkQueues } from "./queue";
 import { connectRedis } from "./redis";
-import { openHome, refuseUnsupportedSettings, requiredSetting } from "./settings";
+import { SavedStates } from "./saved-states";
+import { keepScratch } from "./scratch";
+import { openHome, requiredSetting, tunables, type Tunables } from "./settings";
 import type { BlobStore } from "./store/blob-store";
-import { FolderStore } from "./store/folder-store";
+import { StoreUnavailableError } from "./store/errors";
+import { openStore } from "./store/open-store";
 import { WorkerRegistry } from "./worker-registry";
+
+/** All that belongs to one project. Nothing of another can be reached through it. */
+export interface Project {
+  name: string;
+  artifacts: Artifacts;
+  cache: Cache;
+  jobs: Jobs;
+  deletion: Deletion;
+}
 
 /** What a gateway and a worker stand on. */
 export interface Platform {
   log: Logger;
+  settings: Tunables;
   database: Database;
   store: BlobStore;
-  /** For files that matter only while their process lives. */
+  /** For files that matter only while this process lives. */
   scratch: string;
-  artifacts: Artifacts;
-  cache: Cache;
-  jobs: Jobs;
+  project(name: string): Project;
+  holds: Holds;
+  keys: Keys;
+  leases: Leases;
+  states: SavedStates;
   notifier: Notifier;
-  queue: StepQueue;
+  queues: WorkQueues;
   workers: WorkerRegistry;
+  /** Aborts when the platform closes. */
+  closed: AbortSignal;
   isQueueReachable(): boolean;
   close(): Promise<void>;
 }
 
-export function scratchFolder(home: string): string {
-  return join(home, "scratch");
-}
-
 /** Connects to the servers that the environment names, and brings the database up to date. */
 export async function openPlatform(log: Logger): Promise<Platform> {
-  refuseUnsupportedSettings();
-  const redisUrl = requiredSetting("REDIS_URL");
-  const database = await openDatabase(requiredSetting("DATABASE_URL"));
-  const [redis, subscriber] = [connectRedis(redisUrl, log), connectRedis(redisUrl, log)];
+  const settings = tunables();
+  const [redisUrl, databaseUrl] = [requiredSetting("REDIS_URL"), requiredSetting("DATABASE_URL")];
   const home = openHome();
-  const scratch = scratchFolder(home);
-  const store = new FolderStore(join(home, "store"), scratch);
+  const closing = new AbortController();
+  const scratch = keepScratch(home, closing.signal);
+  const store = openStore(home, scratch);
+  await store.check().catch((error: unknown) => {
+    // The store may come up after this process does.
+    if (!(error instanceof StoreUnavailableError)) throw error;
+    log.warn(error.message);
+  });
+
+  const database = await openDatabase(databaseUrl);
+  const [redis, subscriber] = [connectRedis(redisUrl, log), connectRedis(redisUrl, log)];
   const notifier = new Notifier(redis, subscriber);
+  const workers = new WorkerRegistry(redis);
+  const holds = new Holds(database, store);
   return {
     log,
+    settings,
     database,
     store,
     scratch,
-    artifacts: new Artifacts(database, store),
-    cache: new Cache(database),
-    jobs: new Jobs(database, notifier),
+    project: (name) => ({
+      name,
+      artifacts: new Artifacts(database, store, name),
+      cache: new Cache(database, name),
+      jobs: new Jobs(database, notifier, name),
+      deletion: new Deletion(database, holds, name),
+    }),
+    holds,
+    keys: new Keys(database),
+    leases: new Leases(database, settings.leaseSeconds),
+    states: new SavedStates(database, holds),
     notifier,
-    queue: new StepQueue(redis, log),
-    workers: new WorkerRegistry(redis),
+    queues: new WorkQueues(redis, workers, log),
+    workers,
+    closed: closing.signal,
     isQueueReachable: () => redis.status === "ready",
     async close() {
+      closing.abort();
       redis.disconnect();
       subscriber.disconnect();
       await database.$disconnect();
+      await rm(scratch, { recursive: true, force: true });
     },
   };
 }

@@ -1,6 +1,15 @@
+/**
+ * Tells workers what there is to do. Each profile of worker has a queue, and a step goes on every
+ * one that it fits. Redis may lose or repeat a ticket: leases decide who runs a step.
+ */
 import { Queue, Worker } from "bullmq";
 import type { Redis } from "ioredis";
+import { randomUUID } from "node:crypto";
+import { digestOf } from "./digest";
+import type { DueJob, Lease } from "./leases";
 import type { Logger } from "./logging";
+import { briefly } from "./redis";
+import { fits, type Needs, type Profile, type WorkerRegistry } from "./worker-registry";
 
 /** One step of one job. Everything else about it is in Postgres. */
 export interface StepTicket {
@@ -8,58 +17,138 @@ export interface StepTicket {
   step: number;
 }
 
-export type StepHandler = (ticket: StepTicket, isLastAttempt: boolean) => Promise<void>;
+/** A part of a running step's work, for an idle worker. */
+export interface ShareTicket extends Lease {
+  /** What all the shares of one piece of work have in common. */
+  setup: unknown;
+  share: unknown;
+}
 
-const NAME = "steps";
+export interface Handlers {
+  step(ticket: StepTicket): Promise<void>;
+  /** Gives null to decline. */
+  share(ticket: ShareTicket): Promise<unknown>;
+}
+
+/** A share that is on the queue. No method waits long for Redis. */
+export interface OfferedShare {
+  /** Undefined while a worker may still give one, and null once none will. */
+  result(): Promise<unknown>;
+  /** Whether a worker has taken it, or has finished it. */
+  isStarted(): Promise<boolean>;
+  /** Takes it off the queue, unless a worker is at it. */
+  withdraw(): Promise<unknown>;
+}
+
+export const MAX_PRIORITY = 100;
 const PREFIX = "espalier";
-const ATTEMPTS = 3;
-/** A step whose worker has not been heard from for this long goes to another. */
-const LOCK_MS = 15_000;
+/** BullMQ takes lower numbers first. */
+const AFTER_EVERY_STEP = 4 * MAX_PRIORITY + 3;
+const UNCOLLECTED_SECONDS = 600;
 
-export class StepQueue {
-  private readonly queue: Queue<StepTicket>;
+export function queueName({ device, threads, kernels, memoryBytes }: Profile): string {
+  return `work-${digestOf({ device, threads, kernels, memoryBytes }).slice(0, 16)}`;
+}
+
+/** Of two jobs with one priority, the one that has begun goes first. */
+function rankOf({ priority, lease }: DueJob): number {
+  return 2 * (MAX_PRIORITY - priority) + (lease > 0 ? 1 : 2);
+}
+
+export class WorkQueues {
+  private readonly queues = new Map<string, Queue>();
 
   constructor(
     private readonly connection: Redis,
+    private readonly workers: WorkerRegistry,
     private readonly log: Logger,
-  ) {
-    this.queue = new Queue(NAME, { connection, prefix: PREFIX });
-    // The connection logs its own failures.
-    this.queue.on("error", () => {});
+  ) {}
+
+  private queueOf(profile: Profile): Queue {
+    const name = queueName(profile);
+    let queue = this.queues.get(name);
+    if (!queue) {
+      queue = new Queue(name, { connection: this.connection, prefix: PREFIX });
+      // The connection logs its own failures.
+      queue.on("error", () => {});
+      this.queues.set(name, queue);
+    }
+    return queue;
   }
 
-  /** Adding a step that is already waiting or running does nothing, so it is safe to repeat. */
-  async add(tickets: readonly StepTicket[]): Promise<void> {
-    await this.queue.addBulk(
-      tickets.map((ticket) => ({
-        name: "step",
-        data: ticket,
-        opts: {
-          jobId: `${ticket.id}-${ticket.step}`,
-          // A job that has begun goes ahead of those that have not.
-          lifo: ticket.step > 0,
-          attempts: ATTEMPTS,
-          backoff: { type: "exponential", delay: 1000 },
-          removeOnComplete: true,
-          removeOnFail: true,
-        },
-      })),
+  /** Adding a step that is already waiting does nothing, so it is safe to repeat. */
+  async add(profile: Profile, jobs: readonly DueJob[]): Promise<void> {
+    const tickets = jobs.map((job) => ({
+      name: "step",
+      data: { id: job.id, step: job.nextStep } satisfies StepTicket,
+      opts: {
+        // A dead worker's ticket stays on the queue for a while, and must not hold up the next.
+        jobId: `${job.id}-${job.nextStep}-${job.lease}`,
+        priority: rankOf(job),
+        removeOnComplete: true,
+        removeOnFail: true,
+      },
+    }));
+    await briefly(this.connection, () => this.queueOf(profile).addBulk(tickets));
+  }
+
+  /** To every kind of live worker that the job fits. */
+  async dispatch(job: DueJob, needs: Needs): Promise<void> {
+    const able = (await this.workers.recent()).filter((worker) => fits(needs, worker));
+    const profiles = new Map(able.map((worker) => [queueName(worker), worker]));
+    await Promise.all([...profiles.values()].map((profile) => this.add(profile, [job])));
+  }
+
+  /** True for one of a profile's workers in each period. */
+  async takeTurn(profile: Profile, periodMs: number): Promise<boolean> {
+    const key = `${PREFIX}:turn:${queueName(profile)}`;
+    const set = () => this.connection.set(key, "", "PX", periodMs, "NX");
+    return (await briefly(this.connection, set)) === "OK";
+  }
+
+  async offer(profile: Profile, ticket: ShareTicket): Promise<OfferedShare> {
+    const [queue, jobId] = [this.queueOf(profile), `share-${randomUUID()}`];
+    await briefly(this.connection, () =>
+      queue.add("share", ticket, {
+        jobId,
+        priority: AFTER_EVERY_STEP,
+        removeOnComplete: { age: UNCOLLECTED_SECONDS },
+        removeOnFail: true,
+      }),
     );
+    const read = () => briefly(this.connection, () => queue.getJob(jobId));
+    return {
+      result: async () => {
+        const job = await read();
+        if (!job) return null;
+        return job.finishedOn ? (job.returnvalue as unknown) : undefined;
+      },
+      isStarted: async () => Boolean((await read())?.processedOn),
+      withdraw: () => briefly(this.connection, () => queue.remove(jobId)),
+    };
   }
 
-  /** Takes steps one at a time. A handler that throws gets another attempt. */
-  consume(handle: StepHandler): { close(): Promise<void> } {
-    const worker = new Worker<StepTicket>(
-      NAME,
-      (job) => handle(job.data, job.attemptsMade + 1 >= ATTEMPTS),
+  /** Takes tickets one at a time. */
+  consume(profile: Profile, handlers: Handlers, lockMs: number): { close(): Promise<void> } {
+    const worker = new Worker<unknown>(
+      queueName(profile),
+      ({ name, data }) =>
+        name === "step" ? handlers.step(data as StepTicket) : handlers.share(data as ShareTicket),
       {
         connection: this.connection,
         prefix: PREFIX,
-        lockDuration: LOCK_MS,
-        stalledInterval: LOCK_MS / 3,
+        lockDuration: lockMs,
+        stalledInterval: lockMs / 2,
+        // Whatever is lost with a worker is queued again from Postgres.
+        maxStalledCount: 0,
+        runRetryDelay: 500,
       },
     );
     worker.on("error", (error) => this.log.warn({ cause: error.message }, "The queue failed"));
+    worker.on("failed", (ticket, error) => {
+      const { id } = (ticket?.data ?? {}) as { id?: string };
+      this.log.warn({ job: id, cause: error.message }, "A ticket was dropped");
+    });
     return worker;
   }
 }

@@ -10,3 +10,19 @@ export function connectRedis(url: string, log: Logger): Redis {
   redis.on("error", (error: Error) => log.warn({ cause: error.message }, "Redis is unreachable"));
   return redis;
 }
+
+const PATIENCE_MS = 2000;
+
+/** For commands that can be done without. Gives undefined if Redis is away, slow or refuses. */
+export async function briefly<T>(redis: Redis, send: () => Promise<T>): Promise<T | undefined> {
+  if (redis.status !== "ready") return undefined;
+  let timer: NodeJS.Timeout | undefined;
+  const late = new Promise<undefined>((resolve) => {
+    timer = setTimeout(() => resolve(undefined), PATIENCE_MS);
+  });
+  try {
+    return await Promise.race([send().catch(() => undefined), late]);
+  } finally {
+    clearTimeout(timer);
+  }
+}

@@ -1,21 +1,48 @@
 import type { Redis } from "ioredis";
+import { briefly } from "./redis";
 
-export interface WorkerInfo {
-  id: string;
-  host: string;
-  pid: number;
+/** Workers with one profile fit the same jobs, and compute the same bits. */
+export interface Profile {
   device: string;
   threads: number;
   kernels: string;
+  /** Its budget. */
+  memoryBytes: number;
+}
+
+export interface WorkerInfo extends Profile {
+  id: string;
+  host: string;
+  pid: number;
+  usedMemoryBytes: number;
+  metricsPort: number | null;
   job: string | null;
+  /** Whether it only scores candidates for the worker that runs `job`. */
+  isHelping: boolean;
+}
+
+export interface Needs {
+  cpuBytes: number;
+  gpuBytes: number;
+}
+
+export function needOn({ device }: Pick<Profile, "device">): keyof Needs {
+  return device === "cpu" ? "cpuBytes" : "gpuBytes";
+}
+
+export function fits(needs: Needs, worker: Profile): boolean {
+  return needs[needOn(worker)] <= worker.memoryBytes;
 }
 
 const KEY = "espalier:workers";
 export const HEARTBEAT_MS = 1000;
+const RECENT_MS = 250;
 const EXPIRY_MS = 6 * HEARTBEAT_MS;
 
 /** The live workers. One that stops announcing itself drops out. */
 export class WorkerRegistry {
+  private latest?: { at: number; workers: Promise<WorkerInfo[]> };
+
   constructor(private readonly redis: Redis) {}
 
   async announce(worker: WorkerInfo): Promise<void> {
@@ -30,8 +57,20 @@ export class WorkerRegistry {
     await this.redis.del(`${KEY}:${id}`);
   }
 
+  /** Empty while Redis is away. */
   async list(): Promise<WorkerInfo[]> {
-    if (this.redis.status !== "ready") return [];
+    return (await briefly(this.redis, () => this.read())) ?? [];
+  }
+
+  /** As of a moment ago, for callers that ask on every request. */
+  recent(): Promise<WorkerInfo[]> {
+    if (!this.latest || performance.now() - this.latest.at > RECENT_MS) {
+      this.latest = { at: performance.now(), workers: this.list() };
+    }
+    return this.latest.workers;
+  }
+
+  private async read(): Promise<WorkerInfo[]> {
     const ids = (await this.redis.smembers(KEY)).sort();
     if (ids.length === 0) return [];
     const found = await this.redis.mget(ids.map((id) => `${KEY}:${id}`));

@@ -7,23 +7,19 @@ import type { Checkpoint } from "../compression/formats/checkpoint";
 import type { RolePlan } from "../compression/recipe/plan-data";
 import type { Plan } from "../compression/recipe/plan-recipe";
 import type { Session } from "../compression/tensor/session";
-import type { Artifact } from "../platform/artifacts";
-import type { Platform } from "../platform/platform";
+import type { JobStorage } from "./job-storage";
 
 /** Part of cache keys: raise it when the same file would give other samples. */
 const SAMPLES_VERSION = 1;
 
-export function sourceArtifact({ artifacts }: Platform, source: string): Promise<Artifact> {
-  return artifacts.get(source.replace(/^artifact:/, ""));
-}
+export type LoadedRoles = Map<DataRole, LoadedSamples>;
 
 /** A job's samples. A worker that runs several of its steps tokenises each role once. */
 export class JobData {
-  private readonly loaded = new Map<DataRole, LoadedSamples>();
-
   constructor(
-    private readonly platform: Platform,
+    private readonly storage: JobStorage,
     private readonly plan: Plan,
+    private readonly loaded: LoadedRoles,
   ) {}
 
   roleOf(role: DataRole): RolePlan {
@@ -33,8 +29,8 @@ export class JobData {
   }
 
   private async open(role: DataRole): Promise<{ file: DataFile; sha256: string }> {
-    const artifact = await sourceArtifact(this.platform, this.roleOf(role).source);
-    const file = new DataFile(this.platform.artifacts.folder(artifact));
+    const artifact = await this.storage.artifact(this.roleOf(role).source);
+    const file = new DataFile(this.storage.folder(artifact));
     return { file, sha256: artifact.files[0].sha256 };
   }
 

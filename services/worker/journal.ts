@@ -1,22 +1,21 @@
 import type { Happening } from "../api/schemas";
-import type { JobChange } from "../platform/jobs";
-import type { Platform } from "../platform/platform";
-import type { StepTicket } from "../platform/queue";
+import type { JobChange, Jobs } from "../platform/jobs";
+import type { Lease } from "../platform/leases";
+import type { Logger } from "../platform/logging";
 
-/** Writes one step's events, in order. It writes nothing once the job has moved on without it. */
+/** Writes one attempt's events, in order. It writes nothing once the job has moved on without it. */
 export class Journal {
   private written: Promise<unknown> = Promise.resolve();
 
   constructor(
-    private readonly platform: Platform,
-    private readonly ticket: StepTicket,
+    private readonly jobs: Jobs,
+    private readonly attempt: Lease & { step: number },
+    private readonly log: Logger,
   ) {}
 
-  /** Resolves to whether the job was still this step's to change. */
+  /** Resolves to whether the job was still this attempt's to change. */
   write(happening: Happening, change?: JobChange): Promise<boolean> {
-    const write = this.written.then(() =>
-      this.platform.jobs.record(this.ticket, happening, change),
-    );
+    const write = this.written.then(() => this.jobs.record(this.attempt, happening, change));
     this.written = write.catch(() => {});
     return write;
   }
@@ -24,7 +23,15 @@ export class Journal {
   /** For events that the work should neither wait for nor fail over. */
   note(happening: Happening, change?: JobChange): void {
     this.write(happening, change).catch((error: unknown) => {
-      this.platform.log.warn({ err: error, job: this.ticket.id }, "Could not record an event");
+      this.log.warn({ cause: (error as Error).message }, "Could not record an event");
     });
+  }
+
+  say(level: "info" | "warning" | "error", message: string): void {
+    this.note({ type: "log", level, message });
+  }
+
+  async flush(): Promise<void> {
+    await this.written;
   }
 }

@@ -1,55 +1,97 @@
 import { randomUUID } from "node:crypto";
-import { hostname } from "node:os";
+import type { AddressInfo } from "node:net";
+import { hostname, totalmem } from "node:os";
 import { setTimeout as sleep } from "node:timers/promises";
 import { createLogger } from "../platform/logging";
 import { openPlatform } from "../platform/platform";
+import type { Handlers } from "../platform/queue";
+import { repeat } from "../platform/repeat";
 import { HEARTBEAT_MS, type WorkerInfo } from "../platform/worker-registry";
+import { Assistant } from "./assistant";
+import { WorkerMetrics } from "./metrics";
 import { SidecarLink } from "./sidecar-link";
-import { StepRunner } from "./step-runner";
+import { runStep } from "./step-runner";
+import { Workbench } from "./workbench";
 
 /** Redis may be gone already when a whole stack is interrupted, and its commands would wait for ever. */
 const GOODBYE_MS = 2000;
+/** After the time for saving, a worker has this long to release its job. */
+const RELEASE_MS = 5000;
+const REQUEUE_MS = 1000;
+const REQUEUED_JOBS = 100;
+
+export interface WorkerOptions {
+  host?: string;
+  /** Where to serve metrics, if at all. 0 takes any free port. */
+  metricsPort?: number;
+}
+
+/** Rounded down, so that machines of one size share a queue. */
+function deviceMemory(gpuBytes: number): number {
+  const bytes = gpuBytes || Math.min(totalmem(), process.constrainedMemory() || Infinity);
+  return Math.floor(bytes / 1e8) * 1e8;
+}
+
+/** Postgres is the record. A due job goes on the queue even if Redis or its worker has lost it. */
+async function requeue({ platform: { queues, leases }, self }: Workbench): Promise<void> {
+  if (!(await queues.takeTurn(self, REQUEUE_MS / 2))) return;
+  await queues.add(self, await leases.due(self, REQUEUED_JOBS));
+}
 
 /** Gives the function that stops it. */
-export async function startWorker(): Promise<() => Promise<void>> {
+export async function startWorker(options: WorkerOptions = {}): Promise<() => Promise<void>> {
   const platform = await openPlatform(createLogger("worker"));
+  const { log, settings } = platform;
+  const metrics = new WorkerMetrics();
+  const { host = "127.0.0.1", metricsPort } = options;
+  const server = metricsPort === undefined ? undefined : await metrics.serve(host, metricsPort);
+
   const link = await SidecarLink.create();
-  const { device, threads, kernels } = (await link.connect()).description;
+  link.onOutput = (output) => log.warn({ output }, "The sidecar wrote");
+  const { sidecar, description } = await link.connect();
+  await sidecar.call("release", { scope: "", everything: true });
   const self: WorkerInfo = {
     id: randomUUID(),
     host: hostname(),
     pid: process.pid,
-    device,
-    threads,
-    kernels,
+    device: description.device,
+    threads: description.threads,
+    kernels: description.kernels,
+    memoryBytes: settings.memoryBytes ?? deviceMemory(description.memoryBytes),
+    usedMemoryBytes: 0,
+    metricsPort: server ? (server.address() as AddressInfo).port : null,
     job: null,
+    isHelping: false,
   };
 
-  function announce(): void {
-    if (platform.isQueueReachable()) platform.workers.announce(self).catch(() => {});
-  }
-  const heartbeat = setInterval(announce, HEARTBEAT_MS);
+  link.onOutput = (output) => log.warn({ job: self.job, output }, "The sidecar wrote");
+
   const stopping = new AbortController();
-  const runner = new StepRunner(platform, link, stopping.signal);
-  const consumer = platform.queue.consume(async (ticket, isLastAttempt) => {
-    self.job = ticket.id;
-    announce();
-    try {
-      await runner.run(ticket, isLastAttempt);
-    } finally {
-      self.job = null;
-      if (!stopping.signal.aborted) announce();
-    }
-  });
-  announce();
-  platform.log.info(self, "The worker is ready");
+  const bench = new Workbench(platform, link, metrics, self, stopping.signal);
+  const assistant = new Assistant(bench);
+  let running: Promise<unknown> = Promise.resolve();
+  const handlers: Handlers = {
+    async step(ticket) {
+      if (stopping.signal.aborted) return;
+      await (running = runStep(bench, ticket, () => assistant.leave()));
+    },
+    share: async (ticket) => (stopping.signal.aborted ? null : assistant.help(ticket)),
+  };
+  const consumer = platform.queues.consume(self, handlers, 1000 * platform.leases.seconds);
+  const heartbeat = setInterval(() => bench.announce(), HEARTBEAT_MS);
+  bench.announce();
+  repeat(REQUEUE_MS, stopping.signal, () => requeue(bench));
+  log.info(self, "The worker is ready");
 
   return async () => {
     clearInterval(heartbeat);
-    const goodbye = Promise.allSettled([consumer.close(), platform.workers.withdraw(self.id)]);
     stopping.abort();
+    const goodbye = Promise.allSettled([consumer.close(), platform.workers.withdraw(self.id)]);
+    const handedOver = Promise.allSettled([running, assistant.leave()]);
+    await Promise.race([handedOver, sleep(1000 * settings.stopSeconds + RELEASE_MS)]);
     await link.close();
     await Promise.race([goodbye, sleep(GOODBYE_MS)]);
+    server?.close();
     await platform.close();
   };
 }

@@ -1,3 +1,4 @@
+import { randomBytes } from "node:crypto";
 import { mkdtemp, rm } from "node:fs/promises";
 import { tmpdir } from "node:os";
 import { dirname, join } from "node:path";
@@ -8,9 +9,14 @@ import { SidecarProcess } from "../platform/runtime/sidecar-process";
 
 const CONNECT_ATTEMPTS = 600;
 const CONNECT_PAUSE_MS = 100;
+/** The sidecar stops between batches. One that is still busy this long after is ended. */
+const STOP_PATIENCE_MS = 3000;
 
 /** A worker's way to its sidecar: a child that it starts again if it dies, or one run elsewhere. */
 export class SidecarLink {
+  /** Given what the child writes to standard error. */
+  onOutput = (text: string): unknown => process.stderr.write(text);
+  private readonly key: string | undefined;
   private readonly sidecar: Sidecar;
   private child?: SidecarProcess;
 
@@ -19,7 +25,8 @@ export class SidecarLink {
     private readonly isOwn: boolean,
     private readonly settings: NodeJS.ProcessEnv,
   ) {
-    this.sidecar = new Sidecar(socket);
+    this.key = isOwn ? randomBytes(24).toString("hex") : process.env.ESPALIER_SIDECAR_KEY;
+    this.sidecar = new Sidecar(socket, this.key);
   }
 
   /** `settings` are environment variables for the child. */
@@ -34,7 +41,10 @@ export class SidecarLink {
   async connect(): Promise<{ sidecar: Sidecar; description: DescribeResponse }> {
     for (let attempt = 1; ; attempt++) {
       if (this.isOwn && !this.child?.isRunning) {
-        this.child = await SidecarProcess.start(this.socket, this.settings);
+        const settings = { ...this.settings, ESPALIER_SIDECAR_KEY: this.key };
+        this.child = await SidecarProcess.start(this.socket, settings, (text) =>
+          this.onOutput(text),
+        );
       }
       try {
         return { sidecar: this.sidecar, description: await this.sidecar.call("describe", {}) };
@@ -43,6 +53,26 @@ export class SidecarLink {
         await sleep(CONNECT_PAUSE_MS);
       }
     }
+  }
+
+  /** Lends the sidecar to work that stops with the signal, and sees to it that the sidecar does. */
+  async use<T>(signal: AbortSignal, work: (sidecar: Sidecar) => Promise<T>): Promise<T> {
+    const { sidecar } = await this.connect();
+    let timer: NodeJS.Timeout | undefined;
+    const insist = (): void => {
+      timer = setTimeout(() => void this.child?.stop(), STOP_PATIENCE_MS);
+    };
+    signal.addEventListener("abort", insist);
+    try {
+      return await work(sidecar);
+    } finally {
+      signal.removeEventListener("abort", insist);
+      clearTimeout(timer);
+    }
+  }
+
+  get usedMemoryBytes(): number {
+    return this.sidecar.usedMemoryBytes;
   }
 
   /** Of the sidecar, if it is this process's child. */

@@ -1,14 +1,16 @@
 import type { Progress } from "../compression/progress";
 import type { Plan } from "../compression/recipe/plan-recipe";
 import type { StepOutput } from "../compression/recipe/steps";
+import type { Savepoints } from "../compression/savepoints";
+import type { Team } from "../compression/search/team";
 import type { Session } from "../compression/tensor/session";
-import type { Platform } from "../platform/platform";
 import type { JobData } from "./job-data";
+import type { JobStorage } from "./job-storage";
 import type { StepMeter } from "./step-meter";
 import type { Workspace } from "./workspace";
 
 export interface StepContext {
-  platform: Platform;
+  storage: JobStorage;
   plan: Plan;
   /** Of the steps before this one. The first holds the parent, and the last this step's input. */
   outputs: readonly StepOutput[];
@@ -17,6 +19,9 @@ export interface StepContext {
   progress: Progress;
   meter: StepMeter;
   signal: AbortSignal;
+  /** For work with these inputs. What was saved for others, as by an older release, is not seen. */
+  savepoints?: (inputs: object) => Savepoints;
+  team?: Team;
   /** Work that comes from the cache never calls this, and so never waits for the sidecar. */
   inSession<T>(work: (session: Session) => Promise<T>): Promise<T>;
 }

@@ -1,10 +1,11 @@
-import { mkdir, mkdtemp, rm, symlink } from "node:fs/promises";
+import { randomUUID } from "node:crypto";
+import { link, mkdir, mkdtemp, rm, symlink } from "node:fs/promises";
 import { dirname, join } from "node:path";
 import { Checkpoint } from "../compression/formats/checkpoint";
 import { modelFiles } from "../compression/formats/model-files";
 import { localFolder } from "../compression/sources/local";
 import type { Artifact, ArtifactFile } from "../platform/artifacts";
-import type { Platform } from "../platform/platform";
+import type { JobStorage } from "./job-storage";
 import type { StepMeter } from "./step-meter";
 
 /** A step's folder on this machine: artifacts come into it, and results go from it to the store. */
@@ -12,20 +13,21 @@ export class Workspace {
   private readonly checkpoints = new Map<string, Promise<Checkpoint>>();
 
   private constructor(
-    private readonly platform: Platform,
+    private readonly storage: JobStorage,
     private readonly meter: StepMeter,
     private readonly root: string,
   ) {}
 
   static async during<T>(
-    platform: Platform,
+    scratch: string,
+    storage: JobStorage,
     meter: StepMeter,
     work: (workspace: Workspace) => Promise<T>,
   ): Promise<T> {
-    await mkdir(platform.scratch, { recursive: true });
-    const root = await mkdtemp(join(platform.scratch, "step-"));
+    await mkdir(scratch, { recursive: true });
+    const root = await mkdtemp(join(scratch, "step-"));
     try {
-      return await work(new Workspace(platform, meter, root));
+      return await work(new Workspace(storage, meter, root));
     } finally {
       await rm(root, { recursive: true, force: true });
     }
@@ -35,12 +37,28 @@ export class Workspace {
     return mkdtemp(join(this.root, "output-"));
   }
 
+  /** A hard link keeps the file's bytes even if the disk cache lets go of it. */
+  private async place(sha256: string, path: string): Promise<void> {
+    const source = await this.meter.time("store", () => this.storage.localPath(sha256));
+    await link(source, path).catch((error: NodeJS.ErrnoException) => {
+      if (error.code === "ENOENT") throw error;
+      return symlink(source, path);
+    });
+  }
+
+  /** The path of a blob, for reading. */
+  async file(sha256: string): Promise<string> {
+    const path = join(this.root, randomUUID());
+    await this.place(sha256, path);
+    return path;
+  }
+
   /** Only the model's own files are laid out, so code or pickles in an upload are never in reach. */
   private async layOut(artifact: Artifact): Promise<Checkpoint> {
     const folder = join(this.root, artifact.id);
-    for (const { path, sha256 } of await modelFilesOf(this.platform, artifact)) {
+    for (const { path, sha256 } of await modelFilesOf(this.storage, artifact)) {
       await mkdir(dirname(join(folder, path)), { recursive: true });
-      await symlink(await this.platform.store.localPath(sha256), join(folder, path));
+      await this.place(sha256, join(folder, path));
     }
     return Checkpoint.open(folder);
   }
@@ -56,7 +74,7 @@ export class Workspace {
   async store(folder: string): Promise<ArtifactFile[]> {
     const stored: ArtifactFile[] = [];
     for (const { path } of (await localFolder(folder)).files) {
-      const adopt = () => this.platform.store.adopt(join(folder, path));
+      const adopt = () => this.storage.adopt(join(folder, path));
       stored.push({ path, ...(await this.meter.time("store", adopt)) });
     }
     return stored;
@@ -64,11 +82,9 @@ export class Workspace {
 }
 
 export async function modelFilesOf(
-  platform: Platform,
+  storage: JobStorage,
   artifact: Artifact,
 ): Promise<ArtifactFile[]> {
-  const wanted = new Set(
-    (await modelFiles(platform.artifacts.folder(artifact))).map(({ path }) => path),
-  );
+  const wanted = new Set((await modelFiles(storage.folder(artifact))).map(({ path }) => path));
   return artifact.files.filter(({ path }) => wanted.has(path));
 }

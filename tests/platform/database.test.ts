@@ -40,6 +40,8 @@ const SQL_TYPES = {
   Json: "json",
   DateTime: "timestamp",
   JobStatus: "JobStatus",
+  Role: "Role",
+  Boolean: "bool",
 };
 
 function declaredInSchema() {
@@ -51,12 +53,13 @@ function declaredInSchema() {
       /^ {2}(\w+) +([\w[\]]+)(\??)(.*)$/gm,
     )) {
       const isNullable = optional === "?" || type.endsWith("[]");
-      if (type in SQL_TYPES)
-        columns.push(`${table}.${name} ${SQL_TYPES[type]} ${isNullable ? "YES" : "NO"}`);
+      const sqlType = rest.includes("@db.Timestamptz") ? "timestamptz" : SQL_TYPES[type];
+      if (sqlType) columns.push(`${table}.${name} ${sqlType} ${isNullable ? "YES" : "NO"}`);
       if (rest.includes("@unique")) indexes.push(`${table}_${name}_key`);
     }
-    for (const [, names] of body.matchAll(/@@index\(\[(.*)\]\)/g)) {
-      indexes.push(`${table}_${names.replaceAll(", ", "_")}_idx`);
+    for (const [, kind, names] of body.matchAll(/@@(index|unique)\(\[(.*)\]\)/g)) {
+      const joined = names.replaceAll("(sort: Desc)", "").replaceAll(", ", "_");
+      indexes.push(`${table}_${joined}_${kind === "index" ? "idx" : "key"}`);
     }
   }
   return { columns: columns.sort(), indexes: indexes.sort() };

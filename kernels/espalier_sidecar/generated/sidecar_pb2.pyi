@@ -100,7 +100,7 @@ class DescribeRequest(_message.Message):
     def __init__(self) -> None: ...
 
 class DescribeResponse(_message.Message):
-    __slots__ = ("instance", "device", "threads", "kernels", "ops", "is_faster_in_bfloat16", "warnings")
+    __slots__ = ("instance", "device", "threads", "kernels", "ops", "is_faster_in_bfloat16", "warnings", "memory_bytes")
     INSTANCE_FIELD_NUMBER: _ClassVar[int]
     DEVICE_FIELD_NUMBER: _ClassVar[int]
     THREADS_FIELD_NUMBER: _ClassVar[int]
@@ -108,6 +108,7 @@ class DescribeResponse(_message.Message):
     OPS_FIELD_NUMBER: _ClassVar[int]
     IS_FASTER_IN_BFLOAT16_FIELD_NUMBER: _ClassVar[int]
     WARNINGS_FIELD_NUMBER: _ClassVar[int]
+    MEMORY_BYTES_FIELD_NUMBER: _ClassVar[int]
     instance: str
     device: str
     threads: int
@@ -115,7 +116,8 @@ class DescribeResponse(_message.Message):
     ops: _containers.RepeatedScalarFieldContainer[str]
     is_faster_in_bfloat16: bool
     warnings: _containers.RepeatedScalarFieldContainer[str]
-    def __init__(self, instance: _Optional[str] = ..., device: _Optional[str] = ..., threads: _Optional[int] = ..., kernels: _Optional[str] = ..., ops: _Optional[_Iterable[str]] = ..., is_faster_in_bfloat16: _Optional[bool] = ..., warnings: _Optional[_Iterable[str]] = ...) -> None: ...
+    memory_bytes: float
+    def __init__(self, instance: _Optional[str] = ..., device: _Optional[str] = ..., threads: _Optional[int] = ..., kernels: _Optional[str] = ..., ops: _Optional[_Iterable[str]] = ..., is_faster_in_bfloat16: _Optional[bool] = ..., warnings: _Optional[_Iterable[str]] = ..., memory_bytes: _Optional[float] = ...) -> None: ...
 
 class TokenizeRequest(_message.Message):
     __slots__ = ("folder", "texts", "special_tokens")
@@ -355,6 +357,18 @@ class StepResponse(_message.Message):
     gradient_norm: float
     def __init__(self, loss: _Optional[float] = ..., gradient_norm: _Optional[float] = ...) -> None: ...
 
+class TrainerFile(_message.Message):
+    __slots__ = ("trainer", "path")
+    TRAINER_FIELD_NUMBER: _ClassVar[int]
+    PATH_FIELD_NUMBER: _ClassVar[int]
+    trainer: str
+    path: str
+    def __init__(self, trainer: _Optional[str] = ..., path: _Optional[str] = ...) -> None: ...
+
+class TrainerFileResponse(_message.Message):
+    __slots__ = ()
+    def __init__(self) -> None: ...
+
 class GenerateRequest(_message.Message):
     __slots__ = ("model", "overlays", "prompt", "count", "choose")
     MODEL_FIELD_NUMBER: _ClassVar[int]
@@ -376,10 +390,12 @@ class GenerateResponse(_message.Message):
     def __init__(self, tokens: _Optional[_Iterable[int]] = ...) -> None: ...
 
 class ReleaseRequest(_message.Message):
-    __slots__ = ("scope",)
+    __slots__ = ("scope", "everything")
     SCOPE_FIELD_NUMBER: _ClassVar[int]
+    EVERYTHING_FIELD_NUMBER: _ClassVar[int]
     scope: str
-    def __init__(self, scope: _Optional[str] = ...) -> None: ...
+    everything: bool
+    def __init__(self, scope: _Optional[str] = ..., everything: _Optional[bool] = ...) -> None: ...
 
 class ReleaseResponse(_message.Message):
     __slots__ = ("seconds", "kernels")

@@ -23,3 +23,13 @@ export async function pull(given: string, options: OutputOptions & { out: string
   });
   printResult(options, { ...artifact, out }, out);
 }
+
+export async function remove(given: string, options: OutputOptions): Promise<void> {
+  const id = given.replace(/^artifact:/, "");
+  const deleted = await withClient(async (client) => {
+    const isJob = (await client.findJob(id)) !== undefined;
+    await (isJob ? client.deleteJob(id) : client.deleteArtifact(id));
+    return isJob ? "job" : "artifact";
+  });
+  printResult(options, { id, deleted }, `The ${deleted} ${id} is deleted.`);
+}

@@ -1,4 +1,5 @@
 import type { JobEvent } from "../../api/schemas";
+import { formatBytes } from "../../compression/evaluate/summary";
 import { withClient } from "../connection";
 import { printable, printResult, table, type OutputOptions } from "../output";
 
@@ -12,7 +13,25 @@ export async function jobs(options: OutputOptions & { limit: number }): Promise<
     `${Math.floor(100 * job.progress)}%`,
   ]);
   const heading = ["Id", "Name", "Submitted (UTC)", "Status", "Progress"];
-  printResult(options, page, rows.length > 0 ? table([heading, ...rows], 4) : "No jobs yet.");
+  const reasons = page.items.flatMap(({ id, waiting }) =>
+    waiting && waiting.reason !== "turn" ? `${id} waits: ${waiting.message}` : [],
+  );
+  const listing = rows.length > 0 ? table([heading, ...rows], 4) : "No jobs yet.";
+  printResult(options, page, [listing, ...reasons].join("\n"));
+}
+
+export async function workers(options: OutputOptions): Promise<void> {
+  const items = await withClient((client) => client.workers());
+  const rows = items.map((worker) => [
+    `${worker.host}:${worker.pid}`,
+    worker.device,
+    `${worker.job ?? (worker.isBusy ? "another project's" : "")}${worker.isHelping ? " (helping)" : ""}`,
+    String(worker.threads),
+    formatBytes(worker.memoryBytes),
+  ]);
+  const heading = ["Worker", "Device", "Job", "Threads", "Memory"];
+  const listing = rows.length > 0 ? table([heading, ...rows], 3) : "No worker is running.";
+  printResult(options, { items, next: null }, listing);
 }
 
 export async function cancel(id: string, options: OutputOptions): Promise<void> {

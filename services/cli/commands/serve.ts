@@ -2,6 +2,7 @@
 import { resolve } from "node:path";
 import { say } from "../../platform/runtime/say";
 import { SidecarProcess } from "../../platform/runtime/sidecar-process";
+import type { WorkerOptions } from "../../worker/main";
 import { interruption, untilAborted } from "../interruption";
 
 async function serve(start: () => Promise<() => Promise<void>>): Promise<void> {
@@ -16,9 +17,9 @@ export async function gateway({ host, port }: { host: string; port: number }): P
   await serve(() => startGateway(host, port));
 }
 
-export async function worker(): Promise<void> {
+export async function worker(options: WorkerOptions): Promise<void> {
   const { startWorker } = await import("../../worker/main");
-  await serve(startWorker);
+  await serve(() => startWorker(options));
 }
 
 export async function sidecar({ socket }: { socket: string }): Promise<void> {

@@ -12,6 +12,8 @@ export interface ServiceSpec {
   stopSignal?: "INT" | "TERM";
   /** Given to a server as its descriptor 3. */
   descriptor?: number;
+  /** Beyond the usual time to stop. */
+  secondsToSave?: number;
   isReady(): Promise<boolean>;
 }
 
@@ -109,7 +111,8 @@ export class Service {
     const { child } = this;
     if (child?.stdin) child.stdin.end();
     else child?.kill("SIGTERM");
-    const timer = setTimeout(() => child?.kill("SIGKILL"), STOP_TIMEOUT_MS);
+    const patienceMs = STOP_TIMEOUT_MS + 1000 * (this.spec.secondsToSave ?? 0);
+    const timer = setTimeout(() => child?.kill("SIGKILL"), patienceMs);
     await this.exited;
     clearTimeout(timer);
   }

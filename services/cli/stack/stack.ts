@@ -3,11 +3,11 @@ import { mkdir, rm } from "node:fs/promises";
 import { availableParallelism } from "node:os";
 import { join } from "node:path";
 import type { Unlock } from "../../platform/lock";
-import { scratchFolder } from "../../platform/platform";
 import { say } from "../../platform/runtime/say";
 import { kernelLibrary } from "../../platform/runtime/kernels";
 import { sidecarPython } from "../../platform/runtime/python";
-import { adminToken, PACKAGE_ROOT, refuseUnsupportedSettings } from "../../platform/settings";
+import { scratchFolder } from "../../platform/scratch";
+import { adminToken, PACKAGE_ROOT, s3Settings, tunables } from "../../platform/settings";
 import { freePort, LOOPBACK } from "./ports";
 import { embeddedPostgres, type EmbeddedServer } from "./postgres";
 import { Service, type ServiceSpec } from "./service";
@@ -79,7 +79,9 @@ export class Stack {
 
   private async boot(): Promise<void> {
     const { home, options } = this;
-    refuseUnsupportedSettings();
+    // A wrong setting is refused here, and not in a child's log.
+    const { stopSeconds } = tunables();
+    s3Settings();
     await freePort(options.port);
     // Here, where the user sees its progress, and not in a worker's log.
     if (options.workers > 0) await sidecarPython().then(kernelLibrary);
@@ -103,10 +105,11 @@ export class Stack {
       program: process.execPath,
       args: [join(PACKAGE_ROOT, "bin/espalier"), ...args],
       options: { env },
+      secondsToSave: stopSeconds,
       isReady: () => answersOk(this.url + check),
     });
     const workers = Array.from({ length: options.workers }, (_, index) =>
-      own(`worker-${index + 1}`, ["worker"], "/readyz"),
+      own(`worker-${index + 1}`, ["worker", "--metrics-port=0"], "/readyz"),
     );
     await this.startTier([own("gateway", ["gateway", `--port=${port}`], "/healthz"), ...workers]);
   }

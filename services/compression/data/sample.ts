@@ -1,3 +1,4 @@
+import { sum } from "../numbers";
 import type { Batch } from "../tensor/generated/sidecar";
 
 export const DATA_ROLES = ["calibration", "search", "training", "evaluation"] as const;
@@ -16,8 +17,12 @@ export function scoredCount(sample: Sample): number {
   return sample.tokens.length - sample.firstScored;
 }
 
+export function tokensIn(batches: readonly Batch[]): number {
+  return sum(batches.flatMap(({ samples }) => samples.map(({ tokens }) => tokens.length)));
+}
+
 /** Groups samples in their order. One that is longer than the bound goes alone. */
-export function toBatches(samples: readonly Sample[]): Batch[] {
+export function toBatches(samples: readonly Sample[], bound = TOKENS_PER_BATCH): Batch[] {
   const batches: Batch[] = [];
   let width = 0;
   for (const sample of samples) {
@@ -25,7 +30,7 @@ export function toBatches(samples: readonly Sample[]): Batch[] {
     const scored = tokens.map((_, position) => position >= sample.firstScored);
     const open = batches.at(-1);
     width = Math.max(width, tokens.length);
-    if (open && (open.samples.length + 1) * width <= TOKENS_PER_BATCH) {
+    if (open && (open.samples.length + 1) * width <= bound) {
       open.samples.push({ tokens, scored });
     } else {
       batches.push({ samples: [{ tokens, scored }] });

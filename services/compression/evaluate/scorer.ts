@@ -1,4 +1,4 @@
-import { scoredCount, toBatches, type Sample } from "../data/sample";
+import { scoredCount, type Sample } from "../data/sample";
 import { mean, sum } from "../numbers";
 import { Progress } from "../progress";
 import type { Predictions } from "../tensor/kernels";
@@ -54,7 +54,7 @@ export class Scorer {
     const { handle } = await session.call("openScorer", {
       scope: session.scope,
       referenceModel: reference.handle,
-      batches: toBatches(samples),
+      batches: session.batches(samples),
     });
     return new Scorer(session, handle, samples.map(scoredCount));
   }
@@ -97,8 +97,14 @@ export class Scorer {
       sums.flat().forEach((row, index) => {
         row.push(...values.slice(index * samples, (index + 1) * samples));
       });
-      progress.report(sums[0][0].length / this.counts.length);
+      const done = sums[0][0].length;
+      this.session.count(
+        "tokens",
+        candidates.length * sum(this.counts.slice(done - samples, done)),
+      );
+      progress.report(done / this.counts.length);
     }
+    this.session.count("candidates", candidates.length);
 
     return sums.map((rows) => {
       const averages = names.map((name, index) => [name, average(rows[index], this.counts)]);

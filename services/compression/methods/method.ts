@@ -4,6 +4,8 @@ import type { Checkpoint } from "../formats/checkpoint";
 import type { Layout } from "../formats/layout";
 import type { Revision } from "../formats/save-checkpoint";
 import type { Progress } from "../progress";
+import type { Savepoints } from "../savepoints";
+import type { Team } from "../search/team";
 import type { Folder } from "../sources/folder";
 import type { Session } from "../tensor/session";
 
@@ -48,6 +50,10 @@ export interface Stage {
    * that it depends on, and the value must be JSON.
    */
   remember<T>(name: string, role: DataRole, measure: () => Promise<T>): Promise<T>;
+  /** Absent where nobody could take the work over. */
+  savepoints?: Savepoints;
+  /** Absent where nobody could help. */
+  team?: Team;
 }
 
 export interface StageResult extends Revision {
@@ -77,6 +83,12 @@ export interface Method<Schema extends TObject = TObject, Options = Static<Schem
     sources: Sources,
   ): StagePlan<Options> | Promise<StagePlan<Options>>;
   run(stage: Stage, options: Options): Promise<StageResult>;
+  /** On a worker that helps: gets ready for the shares that `run` hands to its team with `setup`. */
+  assist?(
+    stage: Stage,
+    options: Options,
+    setup: unknown,
+  ): Promise<(share: unknown) => Promise<unknown>>;
   /** Gives more details for the report. */
   review?(review: Review, options: Options): Promise<Record<string, unknown>>;
 }

@@ -3,6 +3,7 @@ import { DataFile } from "../data/data-file";
 import { MAX_TOKENS_PER_ROLE, type Selection } from "../data/load-samples";
 import { DATA_ROLES, type DataRole } from "../data/sample";
 import { inField, InputError } from "../errors";
+import { oncePerFolder } from "../sources/folder";
 import type { OpenSource } from "./recipe-sources";
 import type { Recipe } from "./schema";
 
@@ -73,6 +74,8 @@ function checkSize(
 }
 
 /** Reads every file through, so that a broken one is refused now. Gives their sizes. */
+const measured = oncePerFolder((folder) => new DataFile(folder).measure());
+
 async function measureSources(
   data: Recipe["data"],
   open: OpenSource,
@@ -81,8 +84,7 @@ async function measureSources(
   for (const role of DATA_ROLES) {
     const source = data[role]?.source;
     if (!source || sizes.has(source)) continue;
-    const measure = async (): Promise<number> =>
-      new DataFile(await open(source, "dataset")).measure();
+    const measure = async (): Promise<number> => measured(await open(source, "dataset"));
     sizes.set(source, await inField(`data.${role}`, measure));
   }
   return sizes;

@@ -6,7 +6,7 @@ import { storedBytes } from "../formats/storage";
 import { methodNamed } from "../methods";
 import type { Sources, StagePlan } from "../methods/method";
 import { product, sum } from "../numbers";
-import type { Folder } from "../sources/folder";
+import { oncePerFolder, type Folder } from "../sources/folder";
 import { planData, type DataPlan } from "./plan-data";
 import { mapSources, sourceOptions, type OpenSource } from "./recipe-sources";
 import type { Recipe, StageSpec } from "./schema";
@@ -37,9 +37,13 @@ export interface Plan {
   result: Size;
   /** A rough peak on a CPU, where models run in FP32. */
   memoryBytes: number;
+  /** The same on a GPU, where they run as stored. Plans of the first release lack it. */
+  gpuMemoryBytes?: number;
   data: DataPlan["roles"];
   warnings: string[];
 }
+
+const inspected = oncePerFolder(inspectModel);
 
 const FP32 = 4;
 /** Python, PyTorch, and the logits of one chunk. */
@@ -51,12 +55,23 @@ function denseValues(layout: Layout): number {
   return sum([...layout.entries.values()].map(({ shape }) => product(shape)));
 }
 
-function stageMemory(parent: Layout, input: Layout, stage: StagePlan<unknown>): number {
+/** The values of models and activations that a step holds, and the bytes that it needs beside. */
+interface Peak {
+  values: number;
+  bytes: number;
+}
+
+function memoryFor(peaks: readonly Peak[], bytesPerValue: number): number {
+  const totals = peaks.map(({ values, bytes }) => bytesPerValue * values + bytes);
+  return FIXED_MEMORY_BYTES + Math.max(...totals);
+}
+
+function stageMemory(parent: Layout, input: Layout, stage: StagePlan<unknown>): Peak {
   const teacher = stage.usesParent && input !== parent ? denseValues(parent) : 0;
   const { blocks, embedding } = input.architecture;
   const perToken = blocks.length * input.entry(embedding).shape[1] * ACTIVATIONS_PER_CHANNEL;
   const activations = stage.trainingSamples ? TOKENS_PER_BATCH * perToken : 0;
-  return FP32 * (denseValues(input) + teacher + activations) + (stage.workingBytes ?? 0);
+  return { values: denseValues(input) + teacher + activations, bytes: stage.workingBytes ?? 0 };
 }
 
 export async function openStageSources(stage: StageSpec, open: OpenSource): Promise<Sources> {
@@ -77,12 +92,10 @@ export async function planRecipe(given: Recipe, openSource: OpenSource): Promise
   });
   const open: OpenSource = (source) => Promise.resolve(folders.get(source) as Folder);
 
-  const parent = await inField("model", async () =>
-    inspectModel(await open(recipe.model, "model")),
-  );
+  const parent = await inField("model", async () => inspected(await open(recipe.model, "model")));
   const stages: PlannedStage[] = [];
   const warnings: string[] = [];
-  const peaks: number[] = [];
+  const peaks: Peak[] = [];
   let { layout } = parent;
   for (const [index, spec] of recipe.stages.entries()) {
     const { method, ...options } = spec;
@@ -104,7 +117,8 @@ export async function planRecipe(given: Recipe, openSource: OpenSource): Promise
       trainingSamples: stage.trainingSamples ?? 0,
     });
   }
-  peaks.push(FP32 * (denseValues(parent.layout) + denseValues(layout)));
+  peaks.push({ values: denseValues(parent.layout) + denseValues(layout), bytes: 0 });
+  const { dtype } = parent.layout.entry(parent.layout.architecture.embedding);
 
   const needs = {
     roles: new Set<DataRole>(["evaluation", ...stages.flatMap((stage) => stage.data)]),
@@ -120,7 +134,8 @@ export async function planRecipe(given: Recipe, openSource: OpenSource): Promise
     parent: { bytes: parent.bytes, parameters, bytesAt16Bits: 2 * denseValues(parent.layout) },
     stages,
     result: { bytes: stages.at(-1)?.bytes ?? parent.bytes, parameters: layout.parameters },
-    memoryBytes: FIXED_MEMORY_BYTES + Math.max(...peaks),
+    memoryBytes: memoryFor(peaks, FP32),
+    gpuMemoryBytes: memoryFor(peaks, dtype === "F32" ? FP32 : FP32 / 2),
     data: data.roles,
     warnings: [...warnings, ...data.warnings],
   };
@@ -128,6 +143,6 @@ export async function planRecipe(given: Recipe, openSource: OpenSource): Promise
 
 /** The part of a plan that users see. */
 export function summaryOf(plan: Plan): Omit<Plan, "format" | "data"> {
-  const { recipe, parent, stages, result, memoryBytes, warnings } = plan;
-  return { recipe, parent, stages, result, memoryBytes, warnings };
+  const { recipe, parent, stages, result, memoryBytes, gpuMemoryBytes, warnings } = plan;
+  return { recipe, parent, stages, result, memoryBytes, gpuMemoryBytes, warnings };
 }

@@ -26,6 +26,22 @@ export interface Folder {
 
 const MAX_JSON_BYTES = 64 * 2 ** 20;
 
+/** Remembers what was learnt of a folder for as long as its caller keeps that very object. */
+export function oncePerFolder<T>(
+  learn: (folder: Folder) => Promise<T>,
+): (folder: Folder) => Promise<T> {
+  const learnt = new WeakMap<Folder, Promise<T>>();
+  return (folder) => {
+    let result = learnt.get(folder);
+    if (!result) {
+      result = learn(folder);
+      learnt.set(folder, result);
+      result.catch(() => learnt.delete(folder));
+    }
+    return result;
+  };
+}
+
 export function findFile(folder: Folder, path: string): FolderFile | undefined {
   return folder.files.find((file) => file.path === path);
 }

@@ -1,4 +1,4 @@
-import { toBatches, type Sample } from "../data/sample";
+import { tokensIn, type Sample } from "../data/sample";
 import type { Architecture } from "../families/family";
 import { Progress } from "../progress";
 import type { Overlay, Probe } from "./overlay";
@@ -47,11 +47,12 @@ export class Model {
       progress = new Progress(),
     }: { overlays?: Overlay[]; progress?: Progress } = {},
   ): Promise<HeldTensor[]> {
-    const batches = toBatches(samples);
+    const batches = this.session.batches(samples);
     const request = { scope: this.session.scope, model: this.handle, batches, probes, overlays };
     let handles: string[] = [];
     for await (const response of this.session.stream("observe", request)) {
       progress.report(response.batchesDone / batches.length);
+      this.session.count("tokens", tokensIn([batches[response.batchesDone - 1]]));
       handles = response.handles;
     }
     return handles.map((handle) => new HeldTensor(handle));

@@ -1,7 +1,9 @@
 import { randomUUID } from "node:crypto";
+import { toBatches, type Sample } from "../data/sample";
 import { range } from "../numbers";
 import { ComputeRequest_Delivery as Delivery } from "./generated/sidecar";
 import type {
+  Batch,
   ComputeResponse,
   DescribeResponse,
   HostTensor,
@@ -23,6 +25,13 @@ export class HeldTensor extends Tensor {
 /** What a session and those inside it cost, and the sidecar that they ran on. */
 export type Usage = ReleaseResponse & { description: DescribeResponse };
 
+export interface SessionSettings {
+  /** Fewer than usual, for a job that has run out of memory. */
+  tokensPerBatch?: number;
+  /** Told of work as it is done. A token counts once for each variant of a model that reads it. */
+  onWork?: (kind: "tokens" | "candidates", count: number) => void;
+}
+
 /** A stretch of work in the sidecar. Everything that it leaves there is freed when it ends. */
 export class Session {
   readonly scope = randomUUID();
@@ -34,6 +43,7 @@ export class Session {
     private readonly sidecar: Sidecar,
     readonly description: DescribeResponse,
     options: CallOptions,
+    private readonly settings: SessionSettings,
   ) {
     this.options = { account: this.scope, instance: description.instance, ...options };
     this.call = (name, request) => sidecar.call(name, request, this.options);
@@ -45,14 +55,15 @@ export class Session {
     signal: AbortSignal | undefined,
     work: (session: Session) => Promise<T>,
     onUsage?: (usage: Usage) => void,
+    settings: SessionSettings = {},
   ): Promise<T> {
     const description = await sidecar.call("describe", {}, { signal });
-    return new Session(sidecar, description, { signal }).during(work, onUsage);
+    return new Session(sidecar, description, { signal }, settings).during(work, onUsage);
   }
 
   /** A session inside this one, for values that should go sooner. It can use this one's. */
   nested<T>(work: (session: Session) => Promise<T>): Promise<T> {
-    return new Session(this.sidecar, this.description, this.options).during(work);
+    return new Session(this.sidecar, this.description, this.options, this.settings).during(work);
   }
 
   private async during<T>(
@@ -63,13 +74,21 @@ export class Session {
       return await work(this);
     } finally {
       // Not under the signal: a cancelled session must be freed too.
-      await this.sidecar.call("release", { scope: this.scope }).then(
+      await this.sidecar.call("release", { scope: this.scope, everything: false }).then(
         (usage) => onUsage?.({ ...usage, description: this.description }),
         (error: unknown) => {
           if (!(error instanceof SidecarLostError)) throw error;
         },
       );
     }
+  }
+
+  batches(samples: readonly Sample[]): Batch[] {
+    return toBatches(samples, this.settings.tokensPerBatch);
+  }
+
+  count(kind: "tokens" | "candidates", count: number): void {
+    this.settings.onWork?.(kind, count);
   }
 
   /** Evaluates tensors and brings their values here. For small results. */

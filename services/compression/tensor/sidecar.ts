@@ -1,4 +1,4 @@
-import { credentials, Metadata, status, type ServiceError } from "@grpc/grpc-js";
+import { credentials, Metadata, status, type ServiceError, type StatusObject } from "@grpc/grpc-js";
 import { InputError } from "../errors";
 import { SidecarServiceClient, SidecarServiceService } from "./generated/sidecar";
 
@@ -27,17 +27,28 @@ export class SidecarLostError extends Error {
 
 /** The sidecar could not do what it was asked. */
 export class SidecarFailedError extends Error {
-  override readonly name = "SidecarFailedError";
+  override readonly name: string = "SidecarFailedError";
 }
+
+/** The same work may fit in smaller batches. */
+export class OutOfMemoryError extends SidecarFailedError {
+  override readonly name = "OutOfMemoryError";
+}
+
+export const SIDECAR_STOPPED = "The sidecar stopped";
 
 function translate(error: ServiceError): Error {
   switch (error.code) {
     case status.INVALID_ARGUMENT:
       return new InputError(error.details);
+    case status.RESOURCE_EXHAUSTED:
+      return new OutOfMemoryError(error.details);
+    case status.DATA_LOSS:
+      return Object.assign(new Error(error.details), { code: "ENOSPC" });
     case status.UNAVAILABLE:
     case status.ABORTED:
       return new SidecarLostError(
-        `The sidecar stopped, perhaps because the machine ran out of memory (${error.details}).`,
+        `${SIDECAR_STOPPED}, perhaps because the machine ran out of memory (${error.details}).`,
       );
     default:
       return new SidecarFailedError(`The sidecar failed: ${error.details}`);
@@ -46,9 +57,14 @@ function translate(error: ServiceError): Error {
 
 /** A connection to a sidecar. Work goes through a Session. */
 export class Sidecar {
+  /** Of its device, when the latest call ended. */
+  usedMemoryBytes = 0;
   private readonly client: SidecarServiceClient;
 
-  constructor(socket: string) {
+  constructor(
+    socket: string,
+    private readonly key?: string,
+  ) {
     this.client = new SidecarServiceClient(`unix:${socket}`, credentials.createInsecure(), {
       "grpc.max_receive_message_length": -1,
       "grpc.initial_reconnect_backoff_ms": 100,
@@ -66,6 +82,7 @@ export class Sidecar {
     signal?.throwIfAborted();
     const rpc = SidecarServiceService[name] as unknown as Rpc<Name>;
     const metadata = new Metadata();
+    if (this.key) metadata.set("espalier-key", this.key);
     if (instance) metadata.set("espalier-instance", instance);
     if (account) metadata.set("espalier-account", account);
 
@@ -76,6 +93,9 @@ export class Sidecar {
       request,
       metadata,
     );
+    call.on("status", ({ metadata: trailers }: StatusObject) => {
+      this.usedMemoryBytes = Number(trailers.get("espalier-memory").at(0) ?? this.usedMemoryBytes);
+    });
     const cancel = (): void => call.cancel();
     signal?.addEventListener("abort", cancel);
     try {

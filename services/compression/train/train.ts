@@ -1,11 +1,12 @@
 import { Type } from "@sinclair/typebox";
-import { toBatches, type Sample } from "../data/sample";
+import { tokensIn, type Sample } from "../data/sample";
 import { InputError } from "../errors";
 import { scoredTokens } from "../evaluate/scorer";
 import { range } from "../numbers";
 import type { Progress } from "../progress";
 import { Random } from "../random";
 import { choice } from "../recipe/fields";
+import type { Savepoints } from "../savepoints";
 import type { Batch, StepResponse } from "../tensor/generated/sidecar";
 import { divergence } from "../tensor/kernels";
 import type { Model } from "../tensor/model";
@@ -62,7 +63,11 @@ export interface Training {
   seed: number;
   /** Evaluates overlays again in the backward pass, where it would keep every layer's result. */
   recomputeWeights: boolean;
+  savepoints?: Savepoints;
 }
+
+/** Raise the number when what is saved, or what it means, changes. */
+const SAVED_TRAINING = "training 1";
 
 const WARM_UP_SHARE = 0.1;
 /** Rounding noise adds to a distillation loss. Much more than this, and training would chase it. */
@@ -99,7 +104,7 @@ export async function train(
   training: Training,
   progress: Progress,
 ): Promise<Trained> {
-  const { groups, steps } = training;
+  const { groups, steps, savepoints } = training;
   const { handle: trainer } = await session.call("openTrainer", {
     scope: session.scope,
     model: training.model.handle,
@@ -116,7 +121,7 @@ export async function train(
   });
 
   const order = shuffledEpochs(training.samples, training.seed);
-  const nextBatches = (): Batch[] => toBatches(range(training.batch).map(() => order.next().value));
+  const draw = (): Sample[] => range(training.batch).map(() => order.next().value);
   const run = (batches: Batch[], precision: Precision, rates?: number[]): Promise<StepResponse> => {
     const bfloat16 = precision === "bfloat16";
     return session.call("step", {
@@ -128,16 +133,21 @@ export async function train(
     });
   };
 
-  const first = nextBatches();
-  const precision = await choosePrecision(
-    session,
-    training,
-    async (one) => (await run(first, one)).loss,
-  );
-  const losses: number[] = [];
-  for (let step = 0; step < steps; step++) {
+  const first = session.batches(draw());
+  const saved = await savepoints?.load<Trained>(SAVED_TRAINING);
+  if (saved?.file) await session.call("restoreTrainer", { trainer, path: saved.file });
+  const lossIn = async (one: Precision): Promise<number> => (await run(first, one)).loss;
+  const { losses, precision }: Trained = saved?.value ?? {
+    losses: [],
+    precision: await choosePrecision(session, training, lossIn),
+  };
+  // The samples of the steps that are done already.
+  for (let step = 1; step < losses.length; step++) draw();
+
+  for (let step = losses.length; step < steps; step++) {
     const rates = groups.map(({ rate }) => rate * rateShare(step, steps));
-    const { loss, gradientNorm } = await run(step === 0 ? first : nextBatches(), precision, rates);
+    const batches = step === 0 ? first : session.batches(draw());
+    const { loss, gradientNorm } = await run(batches, precision, rates);
     if (!Number.isFinite(loss + gradientNorm)) {
       throw new InputError(
         `Training diverged at step ${step + 1}. Lower the stage's learning rates.`,
@@ -145,6 +155,10 @@ export async function train(
     }
     losses.push(loss);
     progress.report((step + 1) / steps, { step: step + 1, loss });
+    session.count("tokens", tokensIn(batches));
+    await savepoints?.offer(SAVED_TRAINING, { losses, precision }, (path) =>
+      session.call("saveTrainer", { trainer, path }),
+    );
   }
   return { losses, precision };
 }

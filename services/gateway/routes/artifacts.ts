@@ -2,7 +2,8 @@ import { Type } from "@sinclair/typebox";
 import type { FastifyRequest } from "fastify";
 import * as api from "../../api/schemas";
 import type { Artifact, ArtifactFile } from "../../platform/artifacts";
-import type { Routes } from "../context";
+import { LINK_LIFETIME_SECONDS } from "../access";
+import { ADMIN, type Routes } from "../context";
 import { found, HttpError } from "../problems";
 
 function checkPaths(paths: readonly string[]): void {
@@ -28,15 +29,27 @@ function checkPaths(paths: readonly string[]): void {
   }
 }
 
-export const artifactRoutes: Routes = (app, { platform: { artifacts, store }, access }, done) => {
-  function view(artifact: Artifact, request: FastifyRequest): api.Artifact {
+export const artifactRoutes: Routes = (app, { platform: { store, holds }, access }, done) => {
+  async function linkTo(sha256: string, request: FastifyRequest): Promise<string> {
+    if (store.presign) return store.presign(sha256, LINK_LIFETIME_SECONDS);
     const origin = process.env.ESPALIER_PUBLIC_URL || `${request.protocol}://${request.host}`;
-    const files = artifact.files.map((file) => {
-      const { expires, signature } = access.sign(file.sha256);
-      const query = `expires=${expires}&signature=${signature}`;
-      return { ...file, url: `${origin.replace(/\/+$/, "")}/v1/downloads/${file.sha256}?${query}` };
-    });
+    const { expires, signature } = access.sign(sha256);
+    const query = `expires=${expires}&signature=${signature}`;
+    return `${origin.replace(/\/+$/, "")}/v1/downloads/${sha256}?${query}`;
+  }
+
+  async function view(artifact: Artifact, request: FastifyRequest): Promise<api.Artifact> {
+    const files = await Promise.all(
+      artifact.files.map(async (file) => ({ ...file, url: await linkTo(file.sha256, request) })),
+    );
     return { ...artifact, files, createdAt: artifact.createdAt.toISOString() };
+  }
+
+  /** The size of a file that the project has sent, which is then safe from sweeping. */
+  async function claim(project: string, sha256: string): Promise<number | undefined> {
+    if (!(await holds.isKnownTo(project, sha256))) return undefined;
+    await holds.take({ project }, sha256);
+    return store.sizeOf(sha256);
   }
 
   app.post(
@@ -49,10 +62,11 @@ export const artifactRoutes: Routes = (app, { platform: { artifacts, store }, ac
       },
     },
     async (request, reply) => {
+      const { name: project, artifacts } = request.project;
       checkPaths(request.body.files.map(({ path }) => path));
       const files: ArtifactFile[] = [];
       for (const { path, sha256 } of request.body.files) {
-        const bytes = await store.sizeOf(sha256);
+        const bytes = await claim(project, sha256);
         if (bytes === undefined) {
           throw new HttpError(
             422,
@@ -61,7 +75,12 @@ export const artifactRoutes: Routes = (app, { platform: { artifacts, store }, ac
         }
         files.push({ path, sha256, bytes });
       }
-      return reply.code(201).send(view(await artifacts.create(request.body.kind, files), request));
+      const artifact = await artifacts.create(request.body.kind, files);
+      await holds.release(
+        { project },
+        files.map(({ sha256 }) => sha256),
+      );
+      return reply.code(201).send(await view(artifact, request));
     },
   );
 
@@ -75,8 +94,11 @@ export const artifactRoutes: Routes = (app, { platform: { artifacts, store }, ac
       },
     },
     async (request) => {
-      const { items, next } = await artifacts.list(request.query, request.query.kind);
-      return { items: items.map((artifact) => view(artifact, request)), next };
+      const { items, next } = await request.project.artifacts.list(
+        request.query,
+        request.query.kind,
+      );
+      return { items: await Promise.all(items.map((artifact) => view(artifact, request))), next };
     },
   );
 
@@ -91,7 +113,24 @@ export const artifactRoutes: Routes = (app, { platform: { artifacts, store }, ac
     },
     async (request) => {
       const { id } = request.params;
-      return view(found(await artifacts.find(id), `artifact ${id}`), request);
+      return view(found(await request.project.artifacts.find(id), `artifact ${id}`), request);
+    },
+  );
+
+  app.delete(
+    "/v1/artifacts/:id",
+    {
+      config: ADMIN,
+      schema: {
+        summary: "Delete an artifact that no unfinished job uses, and free its unshared files.",
+        params: api.IdParameter,
+        response: { 204: api.Nothing },
+      },
+    },
+    async ({ project, params: { id }, caller, log }, reply) => {
+      found((await project.deletion.artifact(id)) || undefined, `artifact ${id}`);
+      log.info({ artifact: id, by: caller.id }, "An artifact was deleted");
+      return reply.code(204).send(null);
     },
   );
 

@@ -3,6 +3,7 @@ import type { IncomingMessage } from "node:http";
 import { Readable } from "node:stream";
 import parseRange from "range-parser";
 import * as api from "../../api/schemas";
+import { formatBytes } from "../../compression/evaluate/summary";
 import { PUBLIC, type Routes } from "../context";
 import { found, HttpError } from "../problems";
 
@@ -13,16 +14,18 @@ const download = {
   content: { "application/octet-stream": { schema: Bytes } },
 };
 
-async function* withinLimit(upload: IncomingMessage): AsyncGenerator<Uint8Array> {
+async function* withinLimit(upload: IncomingMessage, limit: number): AsyncGenerator<Uint8Array> {
   const tooLarge = new HttpError(
     413,
-    `A file may have at most ${api.MAX_UPLOAD_BYTES / 2 ** 30} GiB. Save the model in shards.`,
+    `A file may have at most ${formatBytes(limit)}. Save the model in smaller shards.`,
   );
-  if (Number(upload.headers["content-length"]) > api.MAX_UPLOAD_BYTES) throw tooLarge;
+  if (Number(upload.headers["content-length"]) > limit) throw tooLarge;
   let bytes = 0;
-  for await (const chunk of upload as AsyncIterable<Uint8Array>) {
+  // Destroying the request would take the socket with it, and so the answer.
+  const chunks = upload.iterator({ destroyOnReturn: false });
+  for await (const chunk of chunks as AsyncIterable<Uint8Array>) {
     bytes += chunk.length;
-    if (bytes > api.MAX_UPLOAD_BYTES) throw tooLarge;
+    if (bytes > limit) throw tooLarge;
     yield chunk;
   }
 }
@@ -37,7 +40,7 @@ function requestedRange(
   return ranges !== -2 && ranges.type === "bytes" && ranges.length === 1 ? ranges[0] : undefined;
 }
 
-export const blobRoutes: Routes = (app, { platform: { store }, access }, done) => {
+export const blobRoutes: Routes = (app, { platform: { store, holds, settings }, access }, done) => {
   // An upload goes from the socket to the store, whatever its content type.
   app.removeAllContentTypeParsers();
   app.addContentTypeParser("*", (_request, _payload, next) => next(null));
@@ -45,15 +48,30 @@ export const blobRoutes: Routes = (app, { platform: { store }, access }, done) =
   app.post(
     "/v1/blobs",
     {
-      validatorCompiler: () => () => true,
+      config: { rawBody: Bytes },
       schema: {
         summary: "Upload one file, as the body.",
         consumes: ["application/octet-stream"],
-        body: Bytes,
+        querystring: Type.Object({
+          sha256: Type.Optional({
+            ...api.Sha256,
+            description: "Checked. It spares S3 a local copy.",
+          }),
+        }),
         response: { 201: api.Blob },
       },
     },
-    async (request, reply) => reply.code(201).send(await store.put(withinLimit(request.raw))),
+    async ({ raw, query, project }, reply) => {
+      const options = { sha256: query.sha256, ...holds.by({ project: project.name }) };
+      try {
+        const blob = await store.put(withinLimit(raw, settings.maxUploadBytes), options);
+        return await reply.code(201).send(blob);
+      } catch (error) {
+        // The rest of the body is not wanted.
+        reply.header("connection", "close");
+        throw error;
+      }
+    },
   );
 
   app.get(
@@ -65,8 +83,10 @@ export const blobRoutes: Routes = (app, { platform: { store }, access }, done) =
         response: { 200: api.Blob },
       },
     },
-    async ({ params: { sha256 } }) => {
-      return { sha256, bytes: found(await store.sizeOf(sha256), `blob ${sha256}`) };
+    async ({ params: { sha256 }, project }) => {
+      const isKnown = await holds.isKnownTo(project.name, sha256);
+      const bytes = isKnown ? await store.sizeOf(sha256) : undefined;
+      return { sha256, bytes: found(bytes, `blob ${sha256}`) };
     },
   );
 

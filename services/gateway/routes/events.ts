@@ -1,17 +1,18 @@
 import { Type } from "@sinclair/typebox";
-import { Readable } from "node:stream";
+import type { FastifyRequest } from "fastify";
+import { finished, Readable } from "node:stream";
 import { IdParameter } from "../../api/schemas";
 import { isActive } from "../../platform/jobs";
-import type { Platform } from "../../platform/platform";
-import type { Routes } from "../context";
-import { found } from "../problems";
+import type { Routes, Services } from "../context";
+import { found, HttpError } from "../problems";
 
 const POLL_MS = 1000;
 /** Proxies and clients give up on a connection that stays silent. */
 const KEEP_ALIVE_MS = 15_000;
 
 async function* eventStream(
-  { jobs, notifier }: Platform,
+  { platform: { notifier }, access }: Services,
+  { project: { jobs }, headers }: FastifyRequest,
   id: string,
   after: number,
   signal: AbortSignal,
@@ -23,8 +24,12 @@ async function* eventStream(
     // Listening starts before reading, so that no change falls between the two.
     const changed = notifier.nextChange(id, POLL_MS, signal);
     const job = await jobs.statusOf(id);
+    if (!job || !(await access.identify(headers.authorization))) return;
     while (last < job.eventCount) {
-      for (const { number, createdAt, data } of await jobs.eventsAfter(id, last)) {
+      const events = await jobs.eventsAfter(id, last);
+      // The job has been deleted meanwhile.
+      if (events.length === 0) return;
+      for (const { number, createdAt, data } of events) {
         yield `id: ${number}\ndata: ${JSON.stringify({ ...data, time: createdAt })}\n\n`;
         [last, lastSentAt] = [number, Date.now()];
       }
@@ -38,7 +43,17 @@ async function* eventStream(
   }
 }
 
-export const eventRoutes: Routes = (app, { platform }, done) => {
+export const eventRoutes: Routes = (app, services, done) => {
+  const { maxStreams } = services.platform.settings;
+  const openByKey = new Map<string, number>();
+
+  function count(key: string, change: number): void {
+    const open = (openByKey.get(key) ?? 0) + change;
+    if (open > 0) openByKey.set(key, open);
+    else openByKey.delete(key);
+    services.metrics.streams.inc(change);
+  }
+
   app.get(
     "/v1/jobs/:id/events",
     {
@@ -57,11 +72,20 @@ export const eventRoutes: Routes = (app, { platform }, done) => {
         },
       },
     },
-    async ({ params, headers }, reply) => {
-      const { id } = found(await platform.jobs.find(params.id), `job ${params.id}`);
+    async (request, reply) => {
+      const { params, headers, project, caller } = request;
+      if ((openByKey.get(caller.id) ?? 0) >= maxStreams) {
+        throw new HttpError(429, `A key may have ${maxStreams} streams open. Close some first.`);
+      }
       const closed = new AbortController();
-      reply.raw.on("close", () => closed.abort());
-      const events = eventStream(platform, id, headers["last-event-id"] ?? 0, closed.signal);
+      count(caller.id, 1);
+      finished(reply.raw, () => {
+        count(caller.id, -1);
+        closed.abort();
+      });
+      const { id } = found(await project.jobs.find(params.id), `job ${params.id}`);
+      const after = headers["last-event-id"] ?? 0;
+      const events = eventStream(services, request, id, after, closed.signal);
       return reply
         .type("text/event-stream")
         .headers({ "cache-control": "no-cache", "x-accel-buffering": "no" })

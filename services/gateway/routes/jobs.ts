@@ -3,20 +3,22 @@ import type { FastifyRequest } from "fastify";
 import * as api from "../../api/schemas";
 import { InputError } from "../../compression/errors";
 import { MAX_RECIPE_BYTES, parseRecipe } from "../../compression/recipe/parse";
-import { planRecipe, summaryOf, type Plan } from "../../compression/recipe/plan-recipe";
+import { summaryOf } from "../../compression/recipe/plan-recipe";
 import { RecipeSchema, type Recipe } from "../../compression/recipe/schema";
-import { openSource, requireKind } from "../../compression/sources/open";
+import { isMissingReference } from "../../platform/database";
 import { digestOf } from "../../platform/digest";
-import type { Job } from "../../platform/jobs";
-import type { Routes } from "../context";
+import type { Job, NewJob } from "../../platform/jobs";
+import type { Project } from "../../platform/platform";
+import { ADMIN, type Routes } from "../context";
 import { jobView } from "../job-view";
+import { Planner } from "../planner";
 import { found, HttpError } from "../problems";
 
 const MAX_KEY_CHARACTERS = 255;
 
 /** The schema documents the body. parseRecipe checks it, with messages that name the fix. */
-const takesRecipe = { bodyLimit: MAX_RECIPE_BYTES, validatorCompiler: () => () => true };
-const recipeBody = { body: RecipeSchema, consumes: ["application/json", "application/yaml"] };
+const takesRecipe = { bodyLimit: MAX_RECIPE_BYTES, config: { rawBody: RecipeSchema } };
+const recipeBody = { consumes: ["application/json", "application/yaml"] };
 
 async function recipeOf({ body }: FastifyRequest): Promise<Recipe> {
   try {
@@ -26,40 +28,61 @@ async function recipeOf({ body }: FastifyRequest): Promise<Recipe> {
   }
 }
 
-export const jobRoutes: Routes = (app, { platform }, done) => {
-  const { artifacts, jobs } = platform;
+export const jobRoutes: Routes = (app, { platform, metrics }, done) => {
+  const planner = new Planner();
 
   app.removeAllContentTypeParsers();
   app.addContentTypeParser("*", { parseAs: "buffer" }, (_request, body, next) => next(null, body));
 
-  function plan(recipe: Recipe): Promise<Plan> {
-    return planRecipe(recipe, (source, kind) =>
-      openSource(source, kind, {
-        artifact: async (id) => artifacts.folder(requireKind(id, await artifacts.find(id), kind)),
-      }),
-    );
+  async function viewsOf(jobs: readonly Job[]): Promise<api.Job[]> {
+    const workers = platform.isQueueReachable() ? await platform.workers.recent() : undefined;
+    return jobs.map((job) => jobView(job, workers));
   }
 
-  async function submit(recipe: Recipe, idempotencyKey?: string): Promise<Job> {
+  const view = async (job: Job): Promise<api.Job> => (await viewsOf([job]))[0];
+
+  async function create(
+    project: Project,
+    recipe: Recipe,
+    submission: Pick<NewJob, "requestDigest" | "idempotencyKey" | "priority">,
+  ): Promise<Job> {
+    const { plan, inputs } = await planner.plan(recipe, project);
+    const { name = "" } = plan.recipe;
+    const needs = { cpuBytes: plan.memoryBytes, gpuBytes: plan.gpuMemoryBytes };
+    const job = await project.jobs
+      .create({ name, plan, inputs, ...needs, ...submission })
+      .catch((error: unknown) => {
+        if (!isMissingReference(error)) throw error;
+        throw new HttpError(422, "An artifact that the recipe names has just been deleted.");
+      });
+    metrics.submitted.inc();
+    platform.log.info({ job: job.id, project: project.name }, "A job was submitted");
+    // Not awaited: the job is safe in Postgres, and is queued from there if Redis is away.
+    platform.queues.dispatch(job, job).catch(() => {});
+    return job;
+  }
+
+  async function submit(
+    project: Project,
+    recipe: Recipe,
+    priority: number,
+    idempotencyKey?: string,
+  ): Promise<Job> {
     if (idempotencyKey && idempotencyKey.length > MAX_KEY_CHARACTERS) {
       throw new HttpError(400, `Idempotency-Key is over ${MAX_KEY_CHARACTERS} characters.`);
     }
     const requestDigest = digestOf(recipe);
-    let job = await jobs.findByKey(idempotencyKey);
-    if (!job) {
-      const planned = await plan(recipe);
-      const { name = "" } = planned.recipe;
-      job = await jobs.create({ name, plan: planned, requestDigest, idempotencyKey });
-      // Not awaited: the job is safe in Postgres, and is queued from there if Redis is away.
-      platform.queue.add([{ id: job.id, step: 0 }]).catch(() => {});
-    }
+    const job =
+      (await project.jobs.findByKey(idempotencyKey)) ??
+      (await create(project, recipe, { requestDigest, idempotencyKey, priority }));
     if (job.requestDigest !== requestDigest) {
       throw new HttpError(422, "This Idempotency-Key was used with another recipe. Use a new one.");
     }
     return job;
   }
 
-  const findJob = async (id: string): Promise<Job> => found(await jobs.find(id), `job ${id}`);
+  const findJob = async ({ jobs }: Project, id: string): Promise<Job> =>
+    found(await jobs.find(id), `job ${id}`);
 
   app.post(
     "/v1/jobs",
@@ -69,15 +92,21 @@ export const jobRoutes: Routes = (app, { platform }, done) => {
         ...recipeBody,
         summary: "Submit a recipe. One that cannot work is refused now.",
         headers: Type.Object({ "idempotency-key": Type.Optional(Type.String()) }),
+        querystring: Type.Object({ priority: api.Priority }),
         response: { 202: api.Job },
       },
     },
     async (request, reply) => {
       const job = await submit(
+        request.project,
         await recipeOf(request),
+        request.query.priority,
         request.headers["idempotency-key"] || undefined,
       );
-      return reply.code(202).header("location", `/v1/jobs/${job.id}`).send(jobView(job));
+      return reply
+        .code(202)
+        .header("location", `/v1/jobs/${job.id}`)
+        .send(await view(job));
     },
   );
 
@@ -85,13 +114,15 @@ export const jobRoutes: Routes = (app, { platform }, done) => {
     "/v1/plans",
     {
       ...takesRecipe,
+      config: { ...takesRecipe.config, role: "read" },
       schema: {
         ...recipeBody,
         summary: "Check a recipe and predict its result, without running it.",
         response: { 200: api.PlanSummary },
       },
     },
-    async (request) => summaryOf(await plan(await recipeOf(request))),
+    async (request) =>
+      summaryOf((await planner.plan(await recipeOf(request), request.project)).plan),
   );
 
   app.get(
@@ -103,16 +134,16 @@ export const jobRoutes: Routes = (app, { platform }, done) => {
         response: { 200: api.pageOf(api.Job) },
       },
     },
-    async ({ query }) => {
-      const { items, next } = await jobs.list(query, query.status);
-      return { items: items.map(jobView), next };
+    async ({ project, query }) => {
+      const { items, next } = await project.jobs.list(query, query.status);
+      return { items: await viewsOf(items), next };
     },
   );
 
   app.get(
     "/v1/jobs/:id",
     { schema: { summary: "Read a job.", params: api.IdParameter, response: { 200: api.Job } } },
-    async ({ params }) => jobView(await findJob(params.id)),
+    async ({ project, params }) => view(await findJob(project, params.id)),
   );
 
   app.post(
@@ -124,12 +155,31 @@ export const jobRoutes: Routes = (app, { platform }, done) => {
         response: { 200: api.Job },
       },
     },
-    async ({ params }) => {
-      const { id } = await findJob(params.id);
-      await jobs.record({ id }, { type: "status" } satisfies api.Happening, {
-        status: "cancelled",
-      });
-      return jobView(await findJob(id));
+    async ({ project, params, caller, log }) => {
+      const { id } = await findJob(project, params.id);
+      const happening: api.Happening = { type: "status" };
+      if (await project.jobs.record({ id }, happening, { status: "cancelled" })) {
+        log.info({ job: id, by: caller.id }, "A job was cancelled");
+      }
+      return view(await findJob(project, id));
+    },
+  );
+
+  app.delete(
+    "/v1/jobs/:id",
+    {
+      config: ADMIN,
+      schema: {
+        summary:
+          "Delete a job that has ended, with those of its results that no other job has used.",
+        params: api.IdParameter,
+        response: { 204: api.Nothing },
+      },
+    },
+    async ({ project, params: { id }, caller, log }, reply) => {
+      found((await project.deletion.job(id)) || undefined, `job ${id}`);
+      log.info({ job: id, by: caller.id }, "A job was deleted");
+      return reply.code(204).send(null);
     },
   );
 

@@ -2,24 +2,14 @@ import { Type } from "@sinclair/typebox";
 import { MethodInfo, pageOf, WorkerInfo } from "../../api/schemas";
 import { METHODS } from "../../compression/methods";
 import { stageSchema } from "../../compression/recipe/schema";
-import type { Platform } from "../../platform/platform";
 import { PUBLIC, type Routes } from "../context";
 import { HttpError } from "../problems";
+import { whyNotReady } from "../readiness";
 
 const Healthy = Type.Object({ status: Type.Literal("ok") });
 const OK = { status: "ok" } as const;
 
-async function whyNotReady(platform: Platform): Promise<string | undefined> {
-  try {
-    await platform.database.$queryRaw`SELECT 1`;
-  } catch {
-    return "Postgres is unreachable.";
-  }
-  if (!platform.isQueueReachable()) return "Redis is unreachable.";
-  return (await platform.workers.list()).length === 0 ? "No worker is running." : undefined;
-}
-
-export const systemRoutes: Routes = (app, { platform }, done) => {
+export const systemRoutes: Routes = (app, { platform, metrics }, done) => {
   app.get(
     "/healthz",
     {
@@ -37,6 +27,10 @@ export const systemRoutes: Routes = (app, { platform }, done) => {
       if (reason) throw new HttpError(503, reason);
       return OK;
     },
+  );
+
+  app.get("/metrics", { schema: { hide: true } }, async (_request, reply) =>
+    reply.type(metrics.registry.contentType).send(await metrics.text()),
   );
 
   app.get("/openapi.json", { schema: { hide: true } }, () => app.swagger());
@@ -57,7 +51,14 @@ export const systemRoutes: Routes = (app, { platform }, done) => {
   app.get(
     "/v1/workers",
     { schema: { summary: "The live workers.", response: { 200: pageOf(WorkerInfo) } } },
-    async () => ({ items: await platform.workers.list(), next: null }),
+    async ({ project }) => {
+      const workers = await platform.workers.list();
+      const own = await project.jobs.among(workers.flatMap(({ job }) => job ?? []));
+      const items = workers.map(({ job, ...worker }) => {
+        return { ...worker, job: job && own.includes(job) ? job : null, isBusy: job !== null };
+      });
+      return { items, next: null };
+    },
   );
 
   done();

@@ -28,6 +28,16 @@ export type Job = Prisma.JobModel
  */
 export type JobEvent = Prisma.JobEventModel
 /**
+ * Model SavedState
+ * How far a step has come, for the worker that takes it over.
+ */
+export type SavedState = Prisma.SavedStateModel
+/**
+ * Model JobArtifact
+ * An artifact that a job reads, or that it made or took from the cache.
+ */
+export type JobArtifact = Prisma.JobArtifactModel
+/**
  * Model Artifact
  * 
  */
@@ -37,6 +47,16 @@ export type Artifact = Prisma.ArtifactModel
  * 
  */
 export type ArtifactFile = Prisma.ArtifactFileModel
+/**
+ * Model Hold
+ * Keeps a stored file that no artifact may name yet. One that has lapsed marks it for sweeping.
+ */
+export type Hold = Prisma.HoldModel
+/**
+ * Model ApiKey
+ * 
+ */
+export type ApiKey = Prisma.ApiKeyModel
 /**
  * Model CacheEntry
  * The result of a piece of work, under the hash of its inputs.

@@ -18,3 +18,12 @@ export const JobStatus = {
 } as const
 
 export type JobStatus = (typeof JobStatus)[keyof typeof JobStatus]
+
+
+export const Role = {
+  read: 'read',
+  submit: 'submit',
+  admin: 'admin'
+} as const
+
+export type Role = (typeof Role)[keyof typeof Role]

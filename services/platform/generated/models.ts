@@ -10,7 +10,11 @@
  */
 export type * from './models/Job'
 export type * from './models/JobEvent'
+export type * from './models/SavedState'
+export type * from './models/JobArtifact'
 export type * from './models/Artifact'
 export type * from './models/ArtifactFile'
+export type * from './models/Hold'
+export type * from './models/ApiKey'
 export type * from './models/CacheEntry'
 export type * from './commonInputTypes'

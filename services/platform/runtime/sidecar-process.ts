@@ -37,17 +37,24 @@ export class SidecarProcess {
   recentOutput = "";
   readonly exited: Promise<unknown>;
 
-  private constructor(private readonly child: ChildProcess) {
+  private constructor(
+    private readonly child: ChildProcess,
+    onOutput: (text: string) => void,
+  ) {
     this.exited = once(child, "close");
     child.stdin?.on("error", () => {});
     child.stderr?.setEncoding("utf8").on("data", (text: string) => {
       this.recentOutput = (this.recentOutput + text).slice(-KEPT_CHARACTERS);
-      process.stderr.write(text);
+      onOutput(text);
     });
   }
 
   /** Sets up what is missing, and resolves when the sidecar listens on `socket`. */
-  static async start(socket: string, settings: NodeJS.ProcessEnv = {}): Promise<SidecarProcess> {
+  static async start(
+    socket: string,
+    settings: NodeJS.ProcessEnv = {},
+    onOutput = (text: string): unknown => process.stderr.write(text),
+  ): Promise<SidecarProcess> {
     const [python, kernels] = [await sidecarPython(), await kernelLibrary()];
     const inherited = Object.entries(process.env).filter(([name]) => !SECRETS.test(name));
     const env: NodeJS.ProcessEnv = {
@@ -64,6 +71,7 @@ export class SidecarProcess {
     if (cuda) args.push("--cuda-kernels", resolve(cuda));
     const sidecar = new SidecarProcess(
       spawn(python, args, { env, stdio: ["pipe", "ignore", "pipe"] }),
+      onOutput,
     );
     while (!existsSync(socket)) {
       await Promise.race([sleep(50), sidecar.exited]);

@@ -5,15 +5,36 @@ export interface Blob {
   bytes: number;
 }
 
+export interface WriteOptions {
+  /** What the content must hash to. Knowing it, a remote store needs no copy on this machine. */
+  sha256?: string;
+  /** Awaited once the hash is known, before the blob can be seen. */
+  beforePublishing?: (sha256: string) => Promise<void>;
+}
+
 /** Immutable files, each known by its SHA-256. A blob appears whole or not at all. */
 export interface BlobStore {
-  put(content: AsyncIterable<Uint8Array>): Promise<Blob>;
+  put(content: AsyncIterable<Uint8Array>, options?: WriteOptions): Promise<Blob>;
   /** Takes a local file, which may be gone afterwards. */
-  adopt(path: string): Promise<Blob>;
+  adopt(path: string, options?: Pick<WriteOptions, "beforePublishing">): Promise<Blob>;
   /** Its size, or undefined if it is not there. */
   sizeOf(sha256: string): Promise<number | undefined>;
-  /** The range includes both ends. */
+  /** The range includes both ends. The bytes are not checked. */
   read(sha256: string, range?: { start: number; end: number }): Promise<Readable>;
-  /** A file on this machine with the blob's content, for reading only. */
-  localPath(sha256: string): Promise<string>;
+  /**
+   * A file on this machine with the blob's content, for reading only. A blob that does not match
+   * its hash is set aside, so that the next upload of it mends the store.
+   */
+  localPath(sha256: string, signal?: AbortSignal): Promise<string>;
+  remove(sha256: string): Promise<void>;
+  /** A URL that needs no key, from a store that serves downloads itself. */
+  presign?(sha256: string, seconds: number): Promise<string>;
+  /** Throws unless the store can be used. */
+  check(): Promise<void>;
+}
+
+/** The same in a folder and in a bucket, so that one can be copied to the other. */
+export function blobName(sha256: string): string {
+  if (!/^[0-9a-f]{64}$/.test(sha256)) throw new RangeError("That is not a SHA-256 in hex.");
+  return `${sha256.slice(0, 2)}/${sha256}`;
 }

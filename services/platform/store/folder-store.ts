@@ -1,76 +1,91 @@
-import { createHash, randomUUID } from "node:crypto";
-import { createReadStream, createWriteStream } from "node:fs";
+import { LRUCache } from "lru-cache";
+import { createReadStream, type Stats } from "node:fs";
 import { mkdir, open, rename, rm, stat } from "node:fs/promises";
 import { dirname, join } from "node:path";
 import type { Readable } from "node:stream";
-import { pipeline } from "node:stream/promises";
 import { digestOfFile } from "../digest";
-import type { Blob, BlobStore } from "./blob-store";
+import { blobName, type Blob, type BlobStore, type WriteOptions } from "./blob-store";
+import { LostBlobError } from "./errors";
+import { Hashing, withDraft } from "./hashing";
+
+const REMEMBERED_CHECKS = 10_000;
+
+/** Changes whenever the file is written or replaced. */
+function stampOf({ ino, size, mtimeMs }: Stats): string {
+  return `${ino} ${size} ${mtimeMs}`;
+}
 
 export class FolderStore implements BlobStore {
+  /** The stamps that files had when they last matched their hashes. */
+  private readonly checked = new LRUCache<string, string>({ max: REMEMBERED_CHECKS });
+
   constructor(
     private readonly root: string,
     /** For files that are still arriving. It must be on the same file system. */
     private readonly scratch: string,
   ) {}
 
-  async put(content: AsyncIterable<Uint8Array>): Promise<Blob> {
-    await mkdir(this.scratch, { recursive: true });
-    const draft = join(this.scratch, `upload-${randomUUID()}`);
-    const hash = createHash("sha256");
-    async function* hashed(): AsyncGenerator<Uint8Array> {
-      for await (const chunk of content) {
-        hash.update(chunk);
-        yield chunk;
-      }
-    }
-    try {
-      await pipeline(hashed, createWriteStream(draft, { highWaterMark: 2 ** 20 }));
-      return await this.publish(draft, hash.digest("hex"));
-    } finally {
-      await rm(draft, { force: true });
-    }
+  put(content: AsyncIterable<Uint8Array>, options: WriteOptions = {}): Promise<Blob> {
+    return withDraft(this.scratch, new Hashing(content, options.sha256), (draft, { sha256 }) =>
+      this.publish(draft, sha256, options),
+    );
   }
 
-  async adopt(path: string): Promise<Blob> {
+  async adopt(path: string, options: WriteOptions = {}): Promise<Blob> {
     try {
-      return await this.publish(path, await digestOfFile(path));
+      return await this.publish(path, await digestOfFile(path), options);
     } catch (error) {
       if ((error as NodeJS.ErrnoException).code !== "EXDEV") throw error;
-      return this.put(createReadStream(path));
+      return this.put(createReadStream(path), options);
     }
   }
 
   async sizeOf(sha256: string): Promise<number | undefined> {
+    return (await this.statOf(sha256))?.size;
+  }
+
+  async read(sha256: string, range?: { start: number; end: number }): Promise<Readable> {
+    if (!(await this.statOf(sha256))) throw new LostBlobError(sha256, "missing");
+    const file = await open(this.pathOf(sha256));
+    return file.createReadStream({ ...range, highWaterMark: 2 ** 20 });
+  }
+
+  async localPath(sha256: string): Promise<string> {
+    const [path, found] = [this.pathOf(sha256), await this.statOf(sha256)];
+    if (!found) throw new LostBlobError(sha256, "missing");
+    if (this.checked.get(sha256) === stampOf(found)) return path;
+    if ((await digestOfFile(path)) !== sha256) {
+      await rename(path, `${path}.damaged`);
+      throw new LostBlobError(sha256, "damaged");
+    }
+    this.checked.set(sha256, stampOf(found));
+    return path;
+  }
+
+  async remove(sha256: string): Promise<void> {
+    const path = this.pathOf(sha256);
+    for (const name of [path, `${path}.damaged`]) await rm(name, { force: true });
+  }
+
+  async check(): Promise<void> {
+    await mkdir(this.root, { recursive: true });
+  }
+
+  private pathOf(sha256: string): string {
+    return join(this.root, blobName(sha256));
+  }
+
+  private async statOf(sha256: string): Promise<Stats | undefined> {
     try {
-      return (await stat(this.pathOf(sha256))).size;
+      return await stat(this.pathOf(sha256));
     } catch (error) {
       if ((error as NodeJS.ErrnoException).code === "ENOENT") return undefined;
       throw error;
     }
   }
 
-  async read(sha256: string, range?: { start: number; end: number }): Promise<Readable> {
-    const file = await open(await this.localPath(sha256));
-    return file.createReadStream({ ...range, highWaterMark: 2 ** 20 });
-  }
-
-  async localPath(sha256: string): Promise<string> {
-    if ((await this.sizeOf(sha256)) === undefined) {
-      throw new Error(`The store has lost the file ${sha256}. Upload it again.`);
-    }
-    return this.pathOf(sha256);
-  }
-
-  private pathOf(sha256: string): string {
-    if (!/^[0-9a-f]{64}$/.test(sha256)) throw new RangeError("That is not a SHA-256 in hex.");
-    return join(this.root, sha256.slice(0, 2), sha256);
-  }
-
-  private async publish(draft: string, sha256: string): Promise<Blob> {
-    const { size: bytes } = await stat(draft);
-    if ((await this.sizeOf(sha256)) === bytes) return { sha256, bytes };
-
+  /** Replaces a file that is there already, which may be damaged. */
+  private async publish(draft: string, sha256: string, options: WriteOptions): Promise<Blob> {
     // Flushed before it is named, or a power cut could leave a short file under a good name.
     const file = await open(draft);
     try {
@@ -79,9 +94,12 @@ export class FolderStore implements BlobStore {
     } finally {
       await file.close();
     }
+    const written = await stat(draft);
+    await options.beforePublishing?.(sha256);
     const path = this.pathOf(sha256);
     await mkdir(dirname(path), { recursive: true });
     await rename(draft, path);
-    return { sha256, bytes };
+    this.checked.set(sha256, stampOf(written));
+    return { sha256, bytes: written.size };
   }
 }

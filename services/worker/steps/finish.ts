@@ -13,9 +13,9 @@ export async function finish(
   context: StepContext,
   submitted: Date,
 ): Promise<{ checkpointId: string; report: Report }> {
-  const { platform, plan, outputs, workspace, data, meter } = context;
-  const parent = await platform.artifacts.get(outputs[0].model);
-  const result = await platform.artifacts.get(outputs[outputs.length - 1].model);
+  const { storage, plan, outputs, workspace, data, meter } = context;
+  const parent = await storage.artifact(outputs[0].model);
+  const result = await storage.artifact(outputs[outputs.length - 1].model);
   const checkpoint = await workspace.checkpoint(result);
 
   const key = {
@@ -24,7 +24,7 @@ export async function finish(
     models: [parent.digest, result.digest],
     data: await data.cacheKey("evaluation"),
   };
-  const { value: evaluation } = await platform.cache.remember(key, () =>
+  const { value: evaluation } = await storage.remember(key, () =>
     context.inSession(async (session) => {
       const progress = context.progress.part(0, 0.95, "comparing with the parent");
       const { samples } = await data.load("evaluation", session, checkpoint);
@@ -47,7 +47,6 @@ export async function finish(
   await writeJson(join(folder, "report.json"), report);
   await writeJson(join(folder, "recipe.json"), plan.recipe);
   await writeFile(join(folder, "README.md"), modelCard(plan.recipe, report, needsLoader));
-  const files = [...(await modelFilesOf(platform, result)), ...(await workspace.store(folder))];
-  const { id } = await platform.artifacts.create("checkpoint", files, [result.id]);
-  return { checkpointId: id, report };
+  const files = [...(await modelFilesOf(storage, result)), ...(await workspace.store(folder))];
+  return { checkpointId: await storage.publish("checkpoint", files, [result.id]), report };
 }

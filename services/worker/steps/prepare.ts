@@ -9,13 +9,14 @@ import type { StepOutput } from "../../compression/recipe/steps";
 import { hubFolder, HubUnavailableError } from "../../compression/sources/hub";
 import { parseSource } from "../../compression/sources/source";
 import type { Artifact, ArtifactFile } from "../../platform/artifacts";
+import { WrongHashError } from "../../platform/store/errors";
 import type { StepContext } from "../step-context";
 
 /** Progress is reported in about this many steps. */
 const DOWNLOAD_REPORTS = 50;
 
 async function download(context: StepContext, repository: string, commit: string): Promise<string> {
-  const { platform, signal } = context;
+  const { storage, signal } = context;
   const progress = context.progress.part(0, 0.7, "downloading");
   const folder = await hubFolder(repository, commit);
   const wanted = await modelFiles(folder);
@@ -36,25 +37,28 @@ async function download(context: StepContext, repository: string, commit: string
 
   const files: ArtifactFile[] = [];
   for (const { path, bytes, sha256 } of wanted) {
-    const blob = await platform.store.put(watched(path));
-    if (blob.bytes !== bytes || blob.sha256 !== (sha256 ?? blob.sha256)) {
-      throw new HubUnavailableError(`${path} of ${repository} arrived damaged.`);
-    }
+    const damaged = new HubUnavailableError(`${path} of ${repository} arrived damaged.`);
+    const blob = await storage.put(watched(path), sha256).catch((error: unknown) => {
+      throw error instanceof WrongHashError ? damaged : error;
+    });
+    if (blob.bytes !== bytes) throw damaged;
     files.push({ path, ...blob });
   }
-  return (await platform.artifacts.create("model", files)).id;
+  return storage.publish("model", files);
 }
 
 async function fetchModel(context: StepContext): Promise<Artifact> {
-  const { artifacts, cache } = context.platform;
+  const { storage } = context;
   const source = parseSource(context.plan.recipe.model);
-  if (source.scheme === "artifact") return artifacts.get(source.id);
+  if (source.scheme === "artifact") return storage.artifact(source.id);
   if (source.scheme === "path") throw new Error("A plan names a path.");
   const { repository, revision } = source;
-  const { value: id } = await cache.remember({ work: "download", repository, revision }, () =>
-    context.meter.time("download", () => download(context, repository, revision)),
+  const { value: id } = await storage.remember(
+    { work: "download", repository, revision },
+    () => context.meter.time("download", () => download(context, repository, revision)),
+    (made) => [made],
   );
-  return artifacts.get(id);
+  return storage.artifact(id);
 }
 
 async function countSamples(
@@ -63,7 +67,7 @@ async function countSamples(
   role: DataRole,
 ): Promise<{ samples: number; tokens: number; cut: number }> {
   const inputs = { work: "count", model: model.digest, data: await context.data.cacheKey(role) };
-  const { value } = await context.platform.cache.remember(inputs, () =>
+  const { value } = await context.storage.remember(inputs, () =>
     context.inSession(async (session) => {
       const checkpoint = await context.workspace.checkpoint(model);
       const { samples, cut } = await context.data.load(role, session, checkpoint);
@@ -81,7 +85,7 @@ export async function prepare(context: StepContext): Promise<StepOutput> {
   const model = await fetchModel(context);
 
   context.progress.part(0.7, 0.85, "checking the weights");
-  await context.platform.cache.remember({ work: "verify", model: model.digest }, async () => {
+  await context.storage.remember({ work: "verify", model: model.digest }, async () => {
     const checkpoint = await context.workspace.checkpoint(model);
     await inField("model", () =>
       context.inSession((session) => verifyWeights(session, checkpoint)),

@@ -9,7 +9,7 @@ import type { StepOutput } from "../../compression/recipe/steps";
 import type { Folder } from "../../compression/sources/folder";
 import type { Session } from "../../compression/tensor/session";
 import type { Artifact } from "../../platform/artifacts";
-import { sourceArtifact } from "../job-data";
+import type { CacheKey } from "../job-storage";
 import type { StepContext } from "../step-context";
 
 interface StageInputs {
@@ -35,22 +35,26 @@ function mapValues<From, To>(
 }
 
 async function gatherInputs(
-  { platform, plan, outputs }: StepContext,
+  { storage, plan, outputs }: StepContext,
   index: number,
 ): Promise<StageInputs> {
   const spec = plan.recipe.stages[index];
   const { method, ...options } = spec;
   const sources: Record<string, Artifact> = {};
   for (const { option, source } of sourceOptions(spec)) {
-    sources[option] = await sourceArtifact(platform, source);
+    sources[option] = await storage.artifact(source);
   }
-  const parent = await platform.artifacts.get(outputs[0].model);
-  const input = await platform.artifacts.get(outputs[index].model);
+  const parent = await storage.artifact(outputs[0].model);
+  const input = await storage.artifact(outputs[index].model);
   return { method: methodNamed(method), options, input, parent, sources };
 }
 
 /** Everything that a stage's result depends on, by content. */
-async function cacheKey(context: StepContext, inputs: StageInputs, index: number): Promise<object> {
+async function cacheKey(
+  context: StepContext,
+  inputs: StageInputs,
+  index: number,
+): Promise<CacheKey> {
   const { data, usesParent } = context.plan.stages[index];
   return {
     work: "stage",
@@ -65,35 +69,49 @@ async function cacheKey(context: StepContext, inputs: StageInputs, index: number
   };
 }
 
-async function compute(
+async function openStage(
   context: StepContext,
   inputs: StageInputs,
   session: Session,
-): Promise<StoredResult> {
-  const { platform, workspace, data } = context;
+): Promise<Omit<Stage, "warn">> {
+  const { storage, workspace, data } = context;
   const input = await workspace.checkpoint(inputs.input);
-  const warnings: string[] = [];
-  const stage: Stage = {
+  return {
     session,
     input,
     parent: await workspace.checkpoint(inputs.parent),
-    sources: mapValues(inputs.sources, (artifact) => platform.artifacts.folder(artifact)),
+    sources: mapValues(inputs.sources, (artifact) => storage.folder(artifact)),
     seed: context.plan.recipe.seed,
     progress: context.progress.part(0, 0.95),
     samples: async (role) => (await data.load(role, session, input)).samples,
-    warn: (message) => warnings.push(message),
     async remember(name, role, measure) {
       const key = { work: name, model: inputs.input.digest, data: await data.cacheKey(role) };
-      return (await platform.cache.remember(key, measure)).value;
+      return (await storage.remember(key, measure)).value;
     },
+  };
+}
+
+async function compute(
+  context: StepContext,
+  inputs: StageInputs,
+  key: CacheKey,
+  session: Session,
+): Promise<StoredResult> {
+  const { storage, workspace } = context;
+  const warnings: string[] = [];
+  const stage: Stage = {
+    ...(await openStage(context, inputs, session)),
+    warn: (message) => warnings.push(message),
+    savepoints: context.savepoints?.(key),
+    team: context.team,
   };
   const result = await inputs.method.run(stage, inputs.options);
 
   context.progress.part(0.95, 0.97, "saving");
   const publish = async (kind: string, folder: string): Promise<string> =>
-    (await platform.artifacts.create(kind, await workspace.store(folder), [inputs.input.id])).id;
+    storage.publish(kind, await workspace.store(folder), [inputs.input.id]);
   const output = await workspace.newFolder();
-  await saveCheckpoint(session, input, result, output);
+  await saveCheckpoint(session, stage.input, result, output);
   const artifacts: StoredResult["artifacts"] = { checkpoint: await publish("checkpoint", output) };
   for (const { kind, files } of result.artifacts ?? []) {
     const folder = await workspace.newFolder();
@@ -110,16 +128,16 @@ async function review(
   stageKey: object,
   result: StoredResult,
 ): Promise<Record<string, unknown>> {
-  const { platform, data } = context;
+  const { storage, data } = context;
   if (!inputs.method.review) return {};
   const key = { work: "review", stageKey, data: await data.cacheKey("evaluation") };
-  const { value } = await platform.cache.remember(key, () =>
+  const { value } = await storage.remember(key, () =>
     context.inSession(async (session) => {
       context.progress.part(0.97, 1, "checking on held-out text");
       const input = await context.workspace.checkpoint(inputs.input);
       const artifacts: Record<string, Folder> = {};
       for (const [kind, id] of Object.entries(result.artifacts)) {
-        artifacts[kind] = platform.artifacts.folder(await platform.artifacts.get(id));
+        artifacts[kind] = storage.folder(await storage.artifact(id));
       }
       const { samples: heldOut } = await data.load("evaluation", session, input);
       return inputs.method.review?.({ session, input, artifacts, heldOut }, inputs.options);
@@ -132,12 +150,29 @@ export async function runStage(context: StepContext, index: number): Promise<Ste
   const started = performance.now();
   const inputs = await gatherInputs(context, index);
   const key = await cacheKey(context, inputs, index);
-  const { value: result, cached } = await context.platform.cache.remember(key, () =>
-    context.inSession((session) => compute(context, inputs, session)),
+  const { value: result, cached } = await context.storage.remember(
+    key,
+    () => context.inSession((session) => compute(context, inputs, key, session)),
+    (stored) => Object.values(stored.artifacts),
   );
   const details = { ...result.details, ...(await review(context, inputs, key, result)) };
   const seconds = (performance.now() - started) / 1000;
   const { artifacts, warnings } = result;
   const stage = { method: inputs.method.name, seconds, cached, details, artifacts };
   return { model: artifacts.checkpoint, stage, warnings };
+}
+
+/** Gets ready to do shares of the stage that another worker runs, for as long as `use` lasts. */
+export async function assistStage(
+  context: StepContext,
+  setup: unknown,
+  use: (work: (share: unknown) => Promise<unknown>) => Promise<void>,
+): Promise<void> {
+  const inputs = await gatherInputs(context, context.outputs.length - 1);
+  await context.inSession(async (session) => {
+    // The stage's own worker meets the same warnings.
+    const stage = { ...(await openStage(context, inputs, session)), warn() {} };
+    const work = await inputs.method.assist?.(stage, inputs.options, setup);
+    if (work) await use(work);
+  });
 }

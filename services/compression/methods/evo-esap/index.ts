@@ -7,7 +7,7 @@ import type { Method } from "../method";
 import { Candidates } from "./fitness";
 import { Options, type Settings } from "./options";
 import { plan } from "./plan";
-import { findMask } from "./search";
+import { assistSearch, findMask } from "./search";
 import { prunableLayers, searchSpace } from "./units";
 
 /** Enough to show a search that fitted its own samples and no others. */
@@ -24,6 +24,7 @@ export const evoEsap: Method<typeof Options, Settings> = {
     "Removes experts, or a dense model's channels, and searches for how many each layer gives up.",
   options: Options,
   plan,
+  assist: assistSearch,
 
   async run(stage, settings) {
     const { input } = stage;

@@ -4,8 +4,10 @@ import { MASK_FORMAT, type Mask } from "../../pruning/mask";
 import { Random, seedFor } from "../../random";
 import { evolve } from "../../search/evolution";
 import { searchFast } from "../../search/fast";
-import { Scoreboard } from "../../search/scoreboard";
+import { resumable } from "../../search/resume";
+import { Scoreboard, type Fitness } from "../../search/scoreboard";
 import type { Allocation, SearchSpace } from "../../search/space";
+import { scoreShare, sharedWith } from "../../search/team";
 import { divergence } from "../../tensor/kernels";
 import type { Stage } from "../method";
 import { CALIBRATIONS, criteriaFor, type Calibration } from "./criteria";
@@ -40,30 +42,62 @@ function warnOfUnvisited(stage: Stage, { unvisited }: Calibration): void {
   );
 }
 
+/** What a search and each of its helpers begin with. */
+interface Ground {
+  space: SearchSpace;
+  calibration: Calibration;
+  scorer: Scorer;
+  candidatesBy: (criterion: string) => Candidates;
+  fitnessOf: (candidates: Candidates) => Fitness;
+}
+
+async function prepareGround(stage: Stage, settings: Settings): Promise<Ground> {
+  const { session, input } = stage;
+  const layers = prunableLayers(input.layout, settings.units);
+  const calibrating = stage.progress.part(0, 0.1, "calibrating");
+  const calibration = await CALIBRATIONS[settings.units](stage, layers, calibrating);
+  const model = await input.load(session);
+  const scorer = await Scorer.open(session, model, await stage.samples("search"));
+  const metric = fitnessMetric(settings.fitness, scorer.tokens, seedFor(stage.seed, "draws"));
+  return {
+    space: searchSpace(layers, settings),
+    calibration,
+    scorer,
+    candidatesBy: (criterion) =>
+      new Candidates(input.layout, model, calibration.rank(criterion), settings.granularity),
+    fitnessOf: (candidates) => async (allocations, centre) => {
+      const scores = await candidates.score(scorer, allocations, { metric }, centre);
+      return scores.map((score) => score.metric.perSample);
+    },
+  };
+}
+
+/** The setup is the criterion that the search has settled on. */
+export async function assistSearch(
+  stage: Stage,
+  settings: Settings,
+  criterion: unknown,
+): Promise<(share: unknown) => Promise<unknown>> {
+  const { candidatesBy, fitnessOf } = await prepareGround(stage, settings);
+  const fitness = fitnessOf(candidatesBy(String(criterion)));
+  return (share) => scoreShare(fitness, share);
+}
+
 /** Ranks each layer's units, and then searches for how many each layer gives up. */
 export async function findMask(
   stage: Stage,
   settings: Settings,
 ): Promise<{ mask: Mask; details: Record<string, unknown> }> {
-  const { session, input, progress } = stage;
   const { units, granularity: unitSize } = settings;
-  const layers = prunableLayers(input.layout, units);
-  const space = searchSpace(layers, settings);
-  const calibration = await CALIBRATIONS[units](
+  const { space, calibration, scorer, candidatesBy, fitnessOf } = await prepareGround(
     stage,
-    layers,
-    progress.part(0, 0.1, "calibrating"),
+    settings,
   );
   warnOfUnvisited(stage, calibration);
 
-  const searching = progress.part(0.1, 1, "searching");
-  const model = await input.load(session);
-  const samples = await stage.samples("search");
+  const searching = stage.progress.part(0.1, 1, "searching");
+  // The parent's pass is in this time: the scorer makes it when it is first asked.
   const started = performance.now();
-  const scorer = await Scorer.open(session, model, samples);
-  const candidatesBy = (criterion: string): Candidates =>
-    new Candidates(input.layout, model, calibration.rank(criterion), unitSize);
-
   let criterion: string = settings.criterion;
   let criteria: Record<string, number> | undefined;
   if (criterion === "auto") {
@@ -72,17 +106,15 @@ export async function findMask(
   }
 
   const candidates = candidatesBy(criterion);
-  const metric = fitnessMetric(settings.fitness, scorer.tokens, seedFor(stage.seed, "draws"));
-  const board = new Scoreboard(space, async (allocations, centre) => {
-    const scores = await candidates.score(scorer, allocations, { metric }, centre);
-    return scores.map((score) => score.metric.perSample);
-  });
+  const shared = sharedWith(stage.team, criterion, fitnessOf(candidates));
+  const resumed = await resumable(shared, stage.savepoints);
+  const board = new Scoreboard(space, resumed.fitness);
   if (settings.search === "uniform" || space.hasOneAllocation) {
     await board.score([space.uniform()]);
   } else {
     await SEARCHES[settings.search](board, settings, new Random(stage.seed, "search"), searching);
   }
-  const searchSeconds = (performance.now() - started) / 1000;
+  const searchSeconds = resumed.earlierSeconds + (performance.now() - started) / 1000;
 
   async function esapOf(allocations: Allocation[]): Promise<number[]> {
     if (settings.fitness === "esap") return board.score(allocations);

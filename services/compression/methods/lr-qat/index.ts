@@ -65,6 +65,7 @@ async function tune(
     samples: await stage.samples("training"),
     seed: stage.seed,
     recomputeWeights: settings.checkpointing,
+    savepoints: stage.savepoints,
   };
   const trained = await train(stage.session, training, stage.progress.part(0.1, 0.97, "training"));
   return { tuned, ...trained };

@@ -110,6 +110,8 @@ export interface DescribeResponse {
   isFasterInBfloat16: boolean;
   /** Kernels that are missing, or that failed their check at start. */
   warnings: string[];
+  /** Of a GPU. 0 on a CPU, where the worker sees the same memory. */
+  memoryBytes: number;
 }
 
 export interface TokenizeRequest {
@@ -291,6 +293,15 @@ export interface StepResponse {
   gradientNorm: number;
 }
 
+/** The trained tensors and the optimiser's state, as one safetensors file. */
+export interface TrainerFile {
+  trainer: string;
+  path: string;
+}
+
+export interface TrainerFileResponse {
+}
+
 export interface GenerateRequest {
   model: string;
   overlays: Overlay[];
@@ -307,6 +318,8 @@ export interface GenerateResponse {
 
 export interface ReleaseRequest {
   scope: string;
+  /** Frees every other scope too: a new worker's way to clear what a killed one left. */
+  everything: boolean;
 }
 
 /** What was counted under the scope. */
@@ -1084,7 +1097,16 @@ export const DescribeRequest: MessageFns<DescribeRequest> = {
 };
 
 function createBaseDescribeResponse(): DescribeResponse {
-  return { instance: "", device: "", threads: 0, kernels: "", ops: [], isFasterInBfloat16: false, warnings: [] };
+  return {
+    instance: "",
+    device: "",
+    threads: 0,
+    kernels: "",
+    ops: [],
+    isFasterInBfloat16: false,
+    warnings: [],
+    memoryBytes: 0,
+  };
 }
 
 export const DescribeResponse: MessageFns<DescribeResponse> = {
@@ -1109,6 +1131,9 @@ export const DescribeResponse: MessageFns<DescribeResponse> = {
     }
     for (const v of message.warnings) {
       writer.uint32(58).string(v!);
+    }
+    if (message.memoryBytes !== 0) {
+      writer.uint32(65).double(message.memoryBytes);
     }
     return writer;
   },
@@ -1180,6 +1205,14 @@ export const DescribeResponse: MessageFns<DescribeResponse> = {
             }
 
             message.warnings.push(reader.string());
+            continue;
+          }
+          case 8: {
+            if (tag !== 65) {
+              break;
+            }
+
+            message.memoryBytes = reader.double();
             continue;
           }
         }
@@ -2768,6 +2801,98 @@ export const StepResponse: MessageFns<StepResponse> = {
   },
 };
 
+function createBaseTrainerFile(): TrainerFile {
+  return { trainer: "", path: "" };
+}
+
+export const TrainerFile: MessageFns<TrainerFile> = {
+  encode(message: TrainerFile, writer: BinaryWriter = new BinaryWriter()): BinaryWriter {
+    if (message.trainer !== "") {
+      writer.uint32(10).string(message.trainer);
+    }
+    if (message.path !== "") {
+      writer.uint32(18).string(message.path);
+    }
+    return writer;
+  },
+
+  decode(input: BinaryReader | Uint8Array, length?: number): TrainerFile {
+    const reader = input instanceof BinaryReader ? input : new BinaryReader(input);
+    const previousRecursionDepth = (reader as any).__tsProtoDecodeDepth ?? 0;
+    if (previousRecursionDepth >= 100) {
+      throw new globalThis.Error("protobuf decode recursion limit exceeded");
+    }
+    (reader as any).__tsProtoDecodeDepth = previousRecursionDepth + 1;
+    try {
+      const end = length === undefined ? reader.len : reader.pos + length;
+      const message = createBaseTrainerFile();
+      while (reader.pos < end) {
+        const tag = reader.uint32();
+        switch (tag >>> 3) {
+          case 1: {
+            if (tag !== 10) {
+              break;
+            }
+
+            message.trainer = reader.string();
+            continue;
+          }
+          case 2: {
+            if (tag !== 18) {
+              break;
+            }
+
+            message.path = reader.string();
+            continue;
+          }
+        }
+        if ((tag & 7) === 4 || tag === 0) {
+          break;
+        }
+        reader.skip(tag & 7);
+      }
+      return message;
+    } finally {
+      (reader as any).__tsProtoDecodeDepth = previousRecursionDepth;
+    }
+  },
+};
+
+function createBaseTrainerFileResponse(): TrainerFileResponse {
+  return {};
+}
+
+export const TrainerFileResponse: MessageFns<TrainerFileResponse> = {
+  encode(_: TrainerFileResponse, writer: BinaryWriter = new BinaryWriter()): BinaryWriter {
+    return writer;
+  },
+
+  decode(input: BinaryReader | Uint8Array, length?: number): TrainerFileResponse {
+    const reader = input instanceof BinaryReader ? input : new BinaryReader(input);
+    const previousRecursionDepth = (reader as any).__tsProtoDecodeDepth ?? 0;
+    if (previousRecursionDepth >= 100) {
+      throw new globalThis.Error("protobuf decode recursion limit exceeded");
+    }
+    (reader as any).__tsProtoDecodeDepth = previousRecursionDepth + 1;
+    try {
+      const end = length === undefined ? reader.len : reader.pos + length;
+      const message = createBaseTrainerFileResponse();
+      while (reader.pos < end) {
+        const tag = reader.uint32();
+        switch (tag >>> 3) {
+        }
+        if ((tag & 7) === 4 || tag === 0) {
+          break;
+        }
+        reader.skip(tag & 7);
+      }
+      return message;
+    } finally {
+      (reader as any).__tsProtoDecodeDepth = previousRecursionDepth;
+    }
+  },
+};
+
 function createBaseGenerateRequest(): GenerateRequest {
   return { model: "", overlays: [], prompt: [], count: 0, choose: undefined };
 }
@@ -2933,13 +3058,16 @@ export const GenerateResponse: MessageFns<GenerateResponse> = {
 };
 
 function createBaseReleaseRequest(): ReleaseRequest {
-  return { scope: "" };
+  return { scope: "", everything: false };
 }
 
 export const ReleaseRequest: MessageFns<ReleaseRequest> = {
   encode(message: ReleaseRequest, writer: BinaryWriter = new BinaryWriter()): BinaryWriter {
     if (message.scope !== "") {
       writer.uint32(10).string(message.scope);
+    }
+    if (message.everything !== false) {
+      writer.uint32(16).bool(message.everything);
     }
     return writer;
   },
@@ -2963,6 +3091,14 @@ export const ReleaseRequest: MessageFns<ReleaseRequest> = {
             }
 
             message.scope = reader.string();
+            continue;
+          }
+          case 2: {
+            if (tag !== 16) {
+              break;
+            }
+
+            message.everything = reader.bool();
             continue;
           }
         }
@@ -3169,7 +3305,8 @@ export const ReleaseResponse_SecondsEntry: MessageFns<ReleaseResponse_SecondsEnt
  * Large values stay in the sidecar behind handles. Each handle belongs to a scope, and Release
  * frees a scope. A call whose `espalier-instance` metadata names another process than this one
  * fails with ABORTED, which is how a caller learns that its handles died in a restart.
- * `espalier-account` names the scope that a call's time is counted under.
+ * `espalier-account` names the scope that a call's time is counted under. `espalier-key` must be
+ * the sidecar's key, if it has one. The trailer `espalier-memory` is the device's bytes in use.
  */
 export type SidecarServiceService = typeof SidecarServiceService;
 export const SidecarServiceService = {
@@ -3263,6 +3400,24 @@ export const SidecarServiceService = {
     responseSerialize: (value: StepResponse): Buffer => Buffer.from(StepResponse.encode(value).finish()),
     responseDeserialize: (value: Buffer): StepResponse => StepResponse.decode(value),
   },
+  saveTrainer: {
+    path: "/espalier.v1.SidecarService/SaveTrainer" as const,
+    requestStream: false as const,
+    responseStream: false as const,
+    requestSerialize: (value: TrainerFile): Buffer => Buffer.from(TrainerFile.encode(value).finish()),
+    requestDeserialize: (value: Buffer): TrainerFile => TrainerFile.decode(value),
+    responseSerialize: (value: TrainerFileResponse): Buffer => Buffer.from(TrainerFileResponse.encode(value).finish()),
+    responseDeserialize: (value: Buffer): TrainerFileResponse => TrainerFileResponse.decode(value),
+  },
+  restoreTrainer: {
+    path: "/espalier.v1.SidecarService/RestoreTrainer" as const,
+    requestStream: false as const,
+    responseStream: false as const,
+    requestSerialize: (value: TrainerFile): Buffer => Buffer.from(TrainerFile.encode(value).finish()),
+    requestDeserialize: (value: Buffer): TrainerFile => TrainerFile.decode(value),
+    responseSerialize: (value: TrainerFileResponse): Buffer => Buffer.from(TrainerFileResponse.encode(value).finish()),
+    responseDeserialize: (value: Buffer): TrainerFileResponse => TrainerFileResponse.decode(value),
+  },
   generate: {
     path: "/espalier.v1.SidecarService/Generate" as const,
     requestStream: false as const,
@@ -3294,6 +3449,8 @@ export interface SidecarServiceServer extends UntypedServiceImplementation {
   score: handleServerStreamingCall<ScoreRequest, ScoreResponse>;
   openTrainer: handleUnaryCall<OpenTrainerRequest, OpenTrainerResponse>;
   step: handleUnaryCall<StepRequest, StepResponse>;
+  saveTrainer: handleUnaryCall<TrainerFile, TrainerFileResponse>;
+  restoreTrainer: handleUnaryCall<TrainerFile, TrainerFileResponse>;
   generate: handleServerStreamingCall<GenerateRequest, GenerateResponse>;
   release: handleUnaryCall<ReleaseRequest, ReleaseResponse>;
 }
@@ -3424,6 +3581,36 @@ export interface SidecarServiceClient extends Client {
     metadata: Metadata,
     options: Partial<CallOptions>,
     callback: (error: ServiceError | null, response: StepResponse) => void,
+  ): ClientUnaryCall;
+  saveTrainer(
+    request: TrainerFile,
+    callback: (error: ServiceError | null, response: TrainerFileResponse) => void,
+  ): ClientUnaryCall;
+  saveTrainer(
+    request: TrainerFile,
+    metadata: Metadata,
+    callback: (error: ServiceError | null, response: TrainerFileResponse) => void,
+  ): ClientUnaryCall;
+  saveTrainer(
+    request: TrainerFile,
+    metadata: Metadata,
+    options: Partial<CallOptions>,
+    callback: (error: ServiceError | null, response: TrainerFileResponse) => void,
+  ): ClientUnaryCall;
+  restoreTrainer(
+    request: TrainerFile,
+    callback: (error: ServiceError | null, response: TrainerFileResponse) => void,
+  ): ClientUnaryCall;
+  restoreTrainer(
+    request: TrainerFile,
+    metadata: Metadata,
+    callback: (error: ServiceError | null, response: TrainerFileResponse) => void,
+  ): ClientUnaryCall;
+  restoreTrainer(
+    request: TrainerFile,
+    metadata: Metadata,
+    options: Partial<CallOptions>,
+    callback: (error: ServiceError | null, response: TrainerFileResponse) => void,
   ): ClientUnaryCall;
   generate(request: GenerateRequest, options?: Partial<CallOptions>): ClientReadableStream<GenerateResponse>;
   generate(

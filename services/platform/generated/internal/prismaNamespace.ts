@@ -399,8 +399,12 @@ type FieldRefInputType<Model, FieldType> = Model extends never ? never : FieldRe
 export const ModelName = {
   Job: 'Job',
   JobEvent: 'JobEvent',
+  SavedState: 'SavedState',
+  JobArtifact: 'JobArtifact',
   Artifact: 'Artifact',
   ArtifactFile: 'ArtifactFile',
+  Hold: 'Hold',
+  ApiKey: 'ApiKey',
   CacheEntry: 'CacheEntry'
 } as const
 
@@ -417,7 +421,7 @@ export type TypeMap<ExtArgs extends runtime.Types.Extensions.InternalArgs = runt
     omit: GlobalOmitOptions
   }
   meta: {
-    modelProps: "job" | "jobEvent" | "artifact" | "artifactFile" | "cacheEntry"
+    modelProps: "job" | "jobEvent" | "savedState" | "jobArtifact" | "artifact" | "artifactFile" | "hold" | "apiKey" | "cacheEntry"
     txIsolationLevel: TransactionIsolationLevel
   }
   model: {
@@ -569,6 +573,154 @@ export type TypeMap<ExtArgs extends runtime.Types.Extensions.InternalArgs = runt
         }
       }
     }
+    SavedState: {
+      payload: Prisma.$SavedStatePayload<ExtArgs>
+      fields: Prisma.SavedStateFieldRefs
+      operations: {
+        findUnique: {
+          args: Prisma.SavedStateFindUniqueArgs<ExtArgs>
+          result: runtime.Types.Utils.PayloadToResult<Prisma.$SavedStatePayload> | null
+        }
+        findUniqueOrThrow: {
+          args: Prisma.SavedStateFindUniqueOrThrowArgs<ExtArgs>
+          result: runtime.Types.Utils.PayloadToResult<Prisma.$SavedStatePayload>
+        }
+        findFirst: {
+          args: Prisma.SavedStateFindFirstArgs<ExtArgs>
+          result: runtime.Types.Utils.PayloadToResult<Prisma.$SavedStatePayload> | null
+        }
+        findFirstOrThrow: {
+          args: Prisma.SavedStateFindFirstOrThrowArgs<ExtArgs>
+          result: runtime.Types.Utils.PayloadToResult<Prisma.$SavedStatePayload>
+        }
+        findMany: {
+          args: Prisma.SavedStateFindManyArgs<ExtArgs>
+          result: runtime.Types.Utils.PayloadToResult<Prisma.$SavedStatePayload>[]
+        }
+        create: {
+          args: Prisma.SavedStateCreateArgs<ExtArgs>
+          result: runtime.Types.Utils.PayloadToResult<Prisma.$SavedStatePayload>
+        }
+        createMany: {
+          args: Prisma.SavedStateCreateManyArgs<ExtArgs>
+          result: BatchPayload
+        }
+        createManyAndReturn: {
+          args: Prisma.SavedStateCreateManyAndReturnArgs<ExtArgs>
+          result: runtime.Types.Utils.PayloadToResult<Prisma.$SavedStatePayload>[]
+        }
+        delete: {
+          args: Prisma.SavedStateDeleteArgs<ExtArgs>
+          result: runtime.Types.Utils.PayloadToResult<Prisma.$SavedStatePayload>
+        }
+        update: {
+          args: Prisma.SavedStateUpdateArgs<ExtArgs>
+          result: runtime.Types.Utils.PayloadToResult<Prisma.$SavedStatePayload>
+        }
+        deleteMany: {
+          args: Prisma.SavedStateDeleteManyArgs<ExtArgs>
+          result: BatchPayload
+        }
+        updateMany: {
+          args: Prisma.SavedStateUpdateManyArgs<ExtArgs>
+          result: BatchPayload
+        }
+        updateManyAndReturn: {
+          args: Prisma.SavedStateUpdateManyAndReturnArgs<ExtArgs>
+          result: runtime.Types.Utils.PayloadToResult<Prisma.$SavedStatePayload>[]
+        }
+        upsert: {
+          args: Prisma.SavedStateUpsertArgs<ExtArgs>
+          result: runtime.Types.Utils.PayloadToResult<Prisma.$SavedStatePayload>
+        }
+        aggregate: {
+          args: Prisma.SavedStateAggregateArgs<ExtArgs>
+          result: runtime.Types.Utils.Optional<Prisma.AggregateSavedState>
+        }
+        groupBy: {
+          args: Prisma.SavedStateGroupByArgs<ExtArgs>
+          result: runtime.Types.Utils.Optional<Prisma.SavedStateGroupByOutputType>[]
+        }
+        count: {
+          args: Prisma.SavedStateCountArgs<ExtArgs>
+          result: runtime.Types.Utils.Optional<Prisma.SavedStateCountAggregateOutputType> | number
+        }
+      }
+    }
+    JobArtifact: {
+      payload: Prisma.$JobArtifactPayload<ExtArgs>
+      fields: Prisma.JobArtifactFieldRefs
+      operations: {
+        findUnique: {
+          args: Prisma.JobArtifactFindUniqueArgs<ExtArgs>
+          result: runtime.Types.Utils.PayloadToResult<Prisma.$JobArtifactPayload> | null
+        }
+        findUniqueOrThrow: {
+          args: Prisma.JobArtifactFindUniqueOrThrowArgs<ExtArgs>
+          result: runtime.Types.Utils.PayloadToResult<Prisma.$JobArtifactPayload>
+        }
+        findFirst: {
+          args: Prisma.JobArtifactFindFirstArgs<ExtArgs>
+          result: runtime.Types.Utils.PayloadToResult<Prisma.$JobArtifactPayload> | null
+        }
+        findFirstOrThrow: {
+          args: Prisma.JobArtifactFindFirstOrThrowArgs<ExtArgs>
+          result: runtime.Types.Utils.PayloadToResult<Prisma.$JobArtifactPayload>
+        }
+        findMany: {
+          args: Prisma.JobArtifactFindManyArgs<ExtArgs>
+          result: runtime.Types.Utils.PayloadToResult<Prisma.$JobArtifactPayload>[]
+        }
+        create: {
+          args: Prisma.JobArtifactCreateArgs<ExtArgs>
+          result: runtime.Types.Utils.PayloadToResult<Prisma.$JobArtifactPayload>
+        }
+        createMany: {
+          args: Prisma.JobArtifactCreateManyArgs<ExtArgs>
+          result: BatchPayload
+        }
+        createManyAndReturn: {
+          args: Prisma.JobArtifactCreateManyAndReturnArgs<ExtArgs>
+          result: runtime.Types.Utils.PayloadToResult<Prisma.$JobArtifactPayload>[]
+        }
+        delete: {
+          args: Prisma.JobArtifactDeleteArgs<ExtArgs>
+          result: runtime.Types.Utils.PayloadToResult<Prisma.$JobArtifactPayload>
+        }
+        update: {
+          args: Prisma.JobArtifactUpdateArgs<ExtArgs>
+          result: runtime.Types.Utils.PayloadToResult<Prisma.$JobArtifactPayload>
+        }
+        deleteMany: {
+          args: Prisma.JobArtifactDeleteManyArgs<ExtArgs>
+          result: BatchPayload
+        }
+        updateMany: {
+          args: Prisma.JobArtifactUpdateManyArgs<ExtArgs>
+          result: BatchPayload
+        }
+        updateManyAndReturn: {
+          args: Prisma.JobArtifactUpdateManyAndReturnArgs<ExtArgs>
+          result: runtime.Types.Utils.PayloadToResult<Prisma.$JobArtifactPayload>[]
+        }
+        upsert: {
+          args: Prisma.JobArtifactUpsertArgs<ExtArgs>
+          result: runtime.Types.Utils.PayloadToResult<Prisma.$JobArtifactPayload>
+        }
+        aggregate: {
+          args: Prisma.JobArtifactAggregateArgs<ExtArgs>
+          result: runtime.Types.Utils.Optional<Prisma.AggregateJobArtifact>
+        }
+        groupBy: {
+          args: Prisma.JobArtifactGroupByArgs<ExtArgs>
+          result: runtime.Types.Utils.Optional<Prisma.JobArtifactGroupByOutputType>[]
+        }
+        count: {
+          args: Prisma.JobArtifactCountArgs<ExtArgs>
+          result: runtime.Types.Utils.Optional<Prisma.JobArtifactCountAggregateOutputType> | number
+        }
+      }
+    }
     Artifact: {
       payload: Prisma.$ArtifactPayload<ExtArgs>
       fields: Prisma.ArtifactFieldRefs
@@ -717,6 +869,154 @@ export type TypeMap<ExtArgs extends runtime.Types.Extensions.InternalArgs = runt
         }
       }
     }
+    Hold: {
+      payload: Prisma.$HoldPayload<ExtArgs>
+      fields: Prisma.HoldFieldRefs
+      operations: {
+        findUnique: {
+          args: Prisma.HoldFindUniqueArgs<ExtArgs>
+          result: runtime.Types.Utils.PayloadToResult<Prisma.$HoldPayload> | null
+        }
+        findUniqueOrThrow: {
+          args: Prisma.HoldFindUniqueOrThrowArgs<ExtArgs>
+          result: runtime.Types.Utils.PayloadToResult<Prisma.$HoldPayload>
+        }
+        findFirst: {
+          args: Prisma.HoldFindFirstArgs<ExtArgs>
+          result: runtime.Types.Utils.PayloadToResult<Prisma.$HoldPayload> | null
+        }
+        findFirstOrThrow: {
+          args: Prisma.HoldFindFirstOrThrowArgs<ExtArgs>
+          result: runtime.Types.Utils.PayloadToResult<Prisma.$HoldPayload>
+        }
+        findMany: {
+          args: Prisma.HoldFindManyArgs<ExtArgs>
+          result: runtime.Types.Utils.PayloadToResult<Prisma.$HoldPayload>[]
+        }
+        create: {
+          args: Prisma.HoldCreateArgs<ExtArgs>
+          result: runtime.Types.Utils.PayloadToResult<Prisma.$HoldPayload>
+        }
+        createMany: {
+          args: Prisma.HoldCreateManyArgs<ExtArgs>
+          result: BatchPayload
+        }
+        createManyAndReturn: {
+          args: Prisma.HoldCreateManyAndReturnArgs<ExtArgs>
+          result: runtime.Types.Utils.PayloadToResult<Prisma.$HoldPayload>[]
+        }
+        delete: {
+          args: Prisma.HoldDeleteArgs<ExtArgs>
+          result: runtime.Types.Utils.PayloadToResult<Prisma.$HoldPayload>
+        }
+        update: {
+          args: Prisma.HoldUpdateArgs<ExtArgs>
+          result: runtime.Types.Utils.PayloadToResult<Prisma.$HoldPayload>
+        }
+        deleteMany: {
+          args: Prisma.HoldDeleteManyArgs<ExtArgs>
+          result: BatchPayload
+        }
+        updateMany: {
+          args: Prisma.HoldUpdateManyArgs<ExtArgs>
+          result: BatchPayload
+        }
+        updateManyAndReturn: {
+          args: Prisma.HoldUpdateManyAndReturnArgs<ExtArgs>
+          result: runtime.Types.Utils.PayloadToResult<Prisma.$HoldPayload>[]
+        }
+        upsert: {
+          args: Prisma.HoldUpsertArgs<ExtArgs>
+          result: runtime.Types.Utils.PayloadToResult<Prisma.$HoldPayload>
+        }
+        aggregate: {
+          args: Prisma.HoldAggregateArgs<ExtArgs>
+          result: runtime.Types.Utils.Optional<Prisma.AggregateHold>
+        }
+        groupBy: {
+          args: Prisma.HoldGroupByArgs<ExtArgs>
+          result: runtime.Types.Utils.Optional<Prisma.HoldGroupByOutputType>[]
+        }
+        count: {
+          args: Prisma.HoldCountArgs<ExtArgs>
+          result: runtime.Types.Utils.Optional<Prisma.HoldCountAggregateOutputType> | number
+        }
+      }
+    }
+    ApiKey: {
+      payload: Prisma.$ApiKeyPayload<ExtArgs>
+      fields: Prisma.ApiKeyFieldRefs
+      operations: {
+        findUnique: {
+          args: Prisma.ApiKeyFindUniqueArgs<ExtArgs>
+          result: runtime.Types.Utils.PayloadToResult<Prisma.$ApiKeyPayload> | null
+        }
+        findUniqueOrThrow: {
+          args: Prisma.ApiKeyFindUniqueOrThrowArgs<ExtArgs>
+          result: runtime.Types.Utils.PayloadToResult<Prisma.$ApiKeyPayload>
+        }
+        findFirst: {
+          args: Prisma.ApiKeyFindFirstArgs<ExtArgs>
+          result: runtime.Types.Utils.PayloadToResult<Prisma.$ApiKeyPayload> | null
+        }
+        findFirstOrThrow: {
+          args: Prisma.ApiKeyFindFirstOrThrowArgs<ExtArgs>
+          result: runtime.Types.Utils.PayloadToResult<Prisma.$ApiKeyPayload>
+        }
+        findMany: {
+          args: Prisma.ApiKeyFindManyArgs<ExtArgs>
+          result: runtime.Types.Utils.PayloadToResult<Prisma.$ApiKeyPayload>[]
+        }
+        create: {
+          args: Prisma.ApiKeyCreateArgs<ExtArgs>
+          result: runtime.Types.Utils.PayloadToResult<Prisma.$ApiKeyPayload>
+        }
+        createMany: {
+          args: Prisma.ApiKeyCreateManyArgs<ExtArgs>
+          result: BatchPayload
+        }
+        createManyAndReturn: {
+          args: Prisma.ApiKeyCreateManyAndReturnArgs<ExtArgs>
+          result: runtime.Types.Utils.PayloadToResult<Prisma.$ApiKeyPayload>[]
+        }
+        delete: {
+          args: Prisma.ApiKeyDeleteArgs<ExtArgs>
+          result: runtime.Types.Utils.PayloadToResult<Prisma.$ApiKeyPayload>
+        }
+        update: {
+          args: Prisma.ApiKeyUpdateArgs<ExtArgs>
+          result: runtime.Types.Utils.PayloadToResult<Prisma.$ApiKeyPayload>
+        }
+        deleteMany: {
+          args: Prisma.ApiKeyDeleteManyArgs<ExtArgs>
+          result: BatchPayload
+        }
+        updateMany: {
+          args: Prisma.ApiKeyUpdateManyArgs<ExtArgs>
+          result: BatchPayload
+        }
+        updateManyAndReturn: {
+          args: Prisma.ApiKeyUpdateManyAndReturnArgs<ExtArgs>
+          result: runtime.Types.Utils.PayloadToResult<Prisma.$ApiKeyPayload>[]
+        }
+        upsert: {
+          args: Prisma.ApiKeyUpsertArgs<ExtArgs>
+          result: runtime.Types.Utils.PayloadToResult<Prisma.$ApiKeyPayload>
+        }
+        aggregate: {
+          args: Prisma.ApiKeyAggregateArgs<ExtArgs>
+          result: runtime.Types.Utils.Optional<Prisma.AggregateApiKey>
+        }
+        groupBy: {
+          args: Prisma.ApiKeyGroupByArgs<ExtArgs>
+          result: runtime.Types.Utils.Optional<Prisma.ApiKeyGroupByOutputType>[]
+        }
+        count: {
+          args: Prisma.ApiKeyCountArgs<ExtArgs>
+          result: runtime.Types.Utils.Optional<Prisma.ApiKeyCountAggregateOutputType> | number
+        }
+      }
+    }
     CacheEntry: {
       payload: Prisma.$CacheEntryPayload<ExtArgs>
       fields: Prisma.CacheEntryFieldRefs
@@ -833,7 +1133,9 @@ export type TransactionIsolationLevel = (typeof TransactionIsolationLevel)[keyof
 export const JobScalarFieldEnum = {
   id: 'id',
   serial: 'serial',
+  project: 'project',
   name: 'name',
+  priority: 'priority',
   status: 'status',
   progress: 'progress',
   plan: 'plan',
@@ -847,7 +1149,16 @@ export const JobScalarFieldEnum = {
   eventCount: 'eventCount',
   createdAt: 'createdAt',
   startedAt: 'startedAt',
-  finishedAt: 'finishedAt'
+  finishedAt: 'finishedAt',
+  cpuBytes: 'cpuBytes',
+  gpuBytes: 'gpuBytes',
+  lease: 'lease',
+  worker: 'worker',
+  dueAt: 'dueAt',
+  attempts: 'attempts',
+  setback: 'setback',
+  tokensPerBatch: 'tokensPerBatch',
+  savedAt: 'savedAt'
 } as const
 
 export type JobScalarFieldEnum = (typeof JobScalarFieldEnum)[keyof typeof JobScalarFieldEnum]
@@ -863,9 +1174,29 @@ export const JobEventScalarFieldEnum = {
 export type JobEventScalarFieldEnum = (typeof JobEventScalarFieldEnum)[keyof typeof JobEventScalarFieldEnum]
 
 
+export const SavedStateScalarFieldEnum = {
+  jobId: 'jobId',
+  name: 'name',
+  value: 'value',
+  sha256: 'sha256'
+} as const
+
+export type SavedStateScalarFieldEnum = (typeof SavedStateScalarFieldEnum)[keyof typeof SavedStateScalarFieldEnum]
+
+
+export const JobArtifactScalarFieldEnum = {
+  jobId: 'jobId',
+  artifactId: 'artifactId',
+  isOutput: 'isOutput'
+} as const
+
+export type JobArtifactScalarFieldEnum = (typeof JobArtifactScalarFieldEnum)[keyof typeof JobArtifactScalarFieldEnum]
+
+
 export const ArtifactScalarFieldEnum = {
   id: 'id',
   serial: 'serial',
+  project: 'project',
   kind: 'kind',
   digest: 'digest',
   parents: 'parents',
@@ -883,6 +1214,29 @@ export const ArtifactFileScalarFieldEnum = {
 } as const
 
 export type ArtifactFileScalarFieldEnum = (typeof ArtifactFileScalarFieldEnum)[keyof typeof ArtifactFileScalarFieldEnum]
+
+
+export const HoldScalarFieldEnum = {
+  sha256: 'sha256',
+  holder: 'holder',
+  expiresAt: 'expiresAt'
+} as const
+
+export type HoldScalarFieldEnum = (typeof HoldScalarFieldEnum)[keyof typeof HoldScalarFieldEnum]
+
+
+export const ApiKeyScalarFieldEnum = {
+  id: 'id',
+  serial: 'serial',
+  project: 'project',
+  name: 'name',
+  role: 'role',
+  hash: 'hash',
+  createdAt: 'createdAt',
+  revokedAt: 'revokedAt'
+} as const
+
+export type ApiKeyScalarFieldEnum = (typeof ApiKeyScalarFieldEnum)[keyof typeof ApiKeyScalarFieldEnum]
 
 
 export const CacheEntryScalarFieldEnum = {
@@ -1033,6 +1387,13 @@ export type ListDateTimeFieldRefInput<$PrismaModel> = FieldRefInputType<$PrismaM
 
 
 /**
+ * Reference to a field of type 'Boolean'
+ */
+export type BooleanFieldRefInput<$PrismaModel> = FieldRefInputType<$PrismaModel, 'Boolean'>
+    
+
+
+/**
  * Reference to a field of type 'BigInt'
  */
 export type BigIntFieldRefInput<$PrismaModel> = FieldRefInputType<$PrismaModel, 'BigInt'>
@@ -1043,6 +1404,20 @@ export type BigIntFieldRefInput<$PrismaModel> = FieldRefInputType<$PrismaModel, 
  * Reference to a field of type 'BigInt[]'
  */
 export type ListBigIntFieldRefInput<$PrismaModel> = FieldRefInputType<$PrismaModel, 'BigInt[]'>
+    
+
+
+/**
+ * Reference to a field of type 'Role'
+ */
+export type EnumRoleFieldRefInput<$PrismaModel> = FieldRefInputType<$PrismaModel, 'Role'>
+    
+
+
+/**
+ * Reference to a field of type 'Role[]'
+ */
+export type ListEnumRoleFieldRefInput<$PrismaModel> = FieldRefInputType<$PrismaModel, 'Role[]'>
     
 
 /**
@@ -1198,8 +1573,12 @@ export type PrismaClientOptions = PrismaClientOptionsWithAccelerateUrl | PrismaC
 export type GlobalOmitConfig = {
   job?: Prisma.JobOmit
   jobEvent?: Prisma.JobEventOmit
+  savedState?: Prisma.SavedStateOmit
+  jobArtifact?: Prisma.JobArtifactOmit
   artifact?: Prisma.ArtifactOmit
   artifactFile?: Prisma.ArtifactFileOmit
+  hold?: Prisma.HoldOmit
+  apiKey?: Prisma.ApiKeyOmit
   cacheEntry?: Prisma.CacheEntryOmit
 }
 

@@ -53,8 +53,12 @@ export const AnyNull = runtime.AnyNull
 export const ModelName = {
   Job: 'Job',
   JobEvent: 'JobEvent',
+  SavedState: 'SavedState',
+  JobArtifact: 'JobArtifact',
   Artifact: 'Artifact',
   ArtifactFile: 'ArtifactFile',
+  Hold: 'Hold',
+  ApiKey: 'ApiKey',
   CacheEntry: 'CacheEntry'
 } as const
 
@@ -77,7 +81,9 @@ export type TransactionIsolationLevel = (typeof TransactionIsolationLevel)[keyof
 export const JobScalarFieldEnum = {
   id: 'id',
   serial: 'serial',
+  project: 'project',
   name: 'name',
+  priority: 'priority',
   status: 'status',
   progress: 'progress',
   plan: 'plan',
@@ -91,7 +97,16 @@ export const JobScalarFieldEnum = {
   eventCount: 'eventCount',
   createdAt: 'createdAt',
   startedAt: 'startedAt',
-  finishedAt: 'finishedAt'
+  finishedAt: 'finishedAt',
+  cpuBytes: 'cpuBytes',
+  gpuBytes: 'gpuBytes',
+  lease: 'lease',
+  worker: 'worker',
+  dueAt: 'dueAt',
+  attempts: 'attempts',
+  setback: 'setback',
+  tokensPerBatch: 'tokensPerBatch',
+  savedAt: 'savedAt'
 } as const
 
 export type JobScalarFieldEnum = (typeof JobScalarFieldEnum)[keyof typeof JobScalarFieldEnum]
@@ -107,9 +122,29 @@ export const JobEventScalarFieldEnum = {
 export type JobEventScalarFieldEnum = (typeof JobEventScalarFieldEnum)[keyof typeof JobEventScalarFieldEnum]
 
 
+export const SavedStateScalarFieldEnum = {
+  jobId: 'jobId',
+  name: 'name',
+  value: 'value',
+  sha256: 'sha256'
+} as const
+
+export type SavedStateScalarFieldEnum = (typeof SavedStateScalarFieldEnum)[keyof typeof SavedStateScalarFieldEnum]
+
+
+export const JobArtifactScalarFieldEnum = {
+  jobId: 'jobId',
+  artifactId: 'artifactId',
+  isOutput: 'isOutput'
+} as const
+
+export type JobArtifactScalarFieldEnum = (typeof JobArtifactScalarFieldEnum)[keyof typeof JobArtifactScalarFieldEnum]
+
+
 export const ArtifactScalarFieldEnum = {
   id: 'id',
   serial: 'serial',
+  project: 'project',
   kind: 'kind',
   digest: 'digest',
   parents: 'parents',
@@ -127,6 +162,29 @@ export const ArtifactFileScalarFieldEnum = {
 } as const
 
 export type ArtifactFileScalarFieldEnum = (typeof ArtifactFileScalarFieldEnum)[keyof typeof ArtifactFileScalarFieldEnum]
+
+
+export const HoldScalarFieldEnum = {
+  sha256: 'sha256',
+  holder: 'holder',
+  expiresAt: 'expiresAt'
+} as const
+
+export type HoldScalarFieldEnum = (typeof HoldScalarFieldEnum)[keyof typeof HoldScalarFieldEnum]
+
+
+export const ApiKeyScalarFieldEnum = {
+  id: 'id',
+  serial: 'serial',
+  project: 'project',
+  name: 'name',
+  role: 'role',
+  hash: 'hash',
+  createdAt: 'createdAt',
+  revokedAt: 'revokedAt'
+} as const
+
+export type ApiKeyScalarFieldEnum = (typeof ApiKeyScalarFieldEnum)[keyof typeof ApiKeyScalarFieldEnum]
 
 
 export const CacheEntryScalarFieldEnum = {

@@ -37,6 +37,7 @@ export type ArtifactSumAggregateOutputType = {
 export type ArtifactMinAggregateOutputType = {
   id: string | null
   serial: number | null
+  project: string | null
   kind: string | null
   digest: string | null
   createdAt: Date | null
@@ -45,6 +46,7 @@ export type ArtifactMinAggregateOutputType = {
 export type ArtifactMaxAggregateOutputType = {
   id: string | null
   serial: number | null
+  project: string | null
   kind: string | null
   digest: string | null
   createdAt: Date | null
@@ -53,6 +55,7 @@ export type ArtifactMaxAggregateOutputType = {
 export type ArtifactCountAggregateOutputType = {
   id: number
   serial: number
+  project: number
   kind: number
   digest: number
   parents: number
@@ -72,6 +75,7 @@ export type ArtifactSumAggregateInputType = {
 export type ArtifactMinAggregateInputType = {
   id?: true
   serial?: true
+  project?: true
   kind?: true
   digest?: true
   createdAt?: true
@@ -80,6 +84,7 @@ export type ArtifactMinAggregateInputType = {
 export type ArtifactMaxAggregateInputType = {
   id?: true
   serial?: true
+  project?: true
   kind?: true
   digest?: true
   createdAt?: true
@@ -88,6 +93,7 @@ export type ArtifactMaxAggregateInputType = {
 export type ArtifactCountAggregateInputType = {
   id?: true
   serial?: true
+  project?: true
   kind?: true
   digest?: true
   parents?: true
@@ -184,6 +190,7 @@ export type ArtifactGroupByArgs<ExtArgs extends runtime.Types.Extensions.Interna
 export type ArtifactGroupByOutputType = {
   id: string
   serial: number
+  project: string
   kind: string
   digest: string
   parents: string[]
@@ -216,21 +223,25 @@ export type ArtifactWhereInput = {
   NOT?: Prisma.ArtifactWhereInput | Prisma.ArtifactWhereInput[]
   id?: Prisma.StringFilter<"Artifact"> | string
   serial?: Prisma.IntFilter<"Artifact"> | number
+  project?: Prisma.StringFilter<"Artifact"> | string
   kind?: Prisma.StringFilter<"Artifact"> | string
   digest?: Prisma.StringFilter<"Artifact"> | string
   parents?: Prisma.StringNullableListFilter<"Artifact">
   createdAt?: Prisma.DateTimeFilter<"Artifact"> | Date | string
   files?: Prisma.ArtifactFileListRelationFilter
+  jobs?: Prisma.JobArtifactListRelationFilter
 }
 
 export type ArtifactOrderByWithRelationInput = {
   id?: Prisma.SortOrder
   serial?: Prisma.SortOrder
+  project?: Prisma.SortOrder
   kind?: Prisma.SortOrder
   digest?: Prisma.SortOrder
   parents?: Prisma.SortOrder
   createdAt?: Prisma.SortOrder
   files?: Prisma.ArtifactFileOrderByRelationAggregateInput
+  jobs?: Prisma.JobArtifactOrderByRelationAggregateInput
 }
 
 export type ArtifactWhereUniqueInput = Prisma.AtLeast<{
@@ -239,16 +250,19 @@ export type ArtifactWhereUniqueInput = Prisma.AtLeast<{
   AND?: Prisma.ArtifactWhereInput | Prisma.ArtifactWhereInput[]
   OR?: Prisma.ArtifactWhereInput[]
   NOT?: Prisma.ArtifactWhereInput | Prisma.ArtifactWhereInput[]
+  project?: Prisma.StringFilter<"Artifact"> | string
   kind?: Prisma.StringFilter<"Artifact"> | string
   digest?: Prisma.StringFilter<"Artifact"> | string
   parents?: Prisma.StringNullableListFilter<"Artifact">
   createdAt?: Prisma.DateTimeFilter<"Artifact"> | Date | string
   files?: Prisma.ArtifactFileListRelationFilter
+  jobs?: Prisma.JobArtifactListRelationFilter
 }, "id" | "serial">
 
 export type ArtifactOrderByWithAggregationInput = {
   id?: Prisma.SortOrder
   serial?: Prisma.SortOrder
+  project?: Prisma.SortOrder
   kind?: Prisma.SortOrder
   digest?: Prisma.SortOrder
   parents?: Prisma.SortOrder
@@ -266,6 +280,7 @@ export type ArtifactScalarWhereWithAggregatesInput = {
   NOT?: Prisma.ArtifactScalarWhereWithAggregatesInput | Prisma.ArtifactScalarWhereWithAggregatesInput[]
   id?: Prisma.StringWithAggregatesFilter<"Artifact"> | string
   serial?: Prisma.IntWithAggregatesFilter<"Artifact"> | number
+  project?: Prisma.StringWithAggregatesFilter<"Artifact"> | string
   kind?: Prisma.StringWithAggregatesFilter<"Artifact"> | string
   digest?: Prisma.StringWithAggregatesFilter<"Artifact"> | string
   parents?: Prisma.StringNullableListFilter<"Artifact">
@@ -275,45 +290,54 @@ export type ArtifactScalarWhereWithAggregatesInput = {
 export type ArtifactCreateInput = {
   id: string
   serial?: number
+  project?: string
   kind: string
   digest: string
   parents?: Prisma.ArtifactCreateparentsInput | string[]
   createdAt?: Date | string
   files?: Prisma.ArtifactFileCreateNestedManyWithoutArtifactInput
+  jobs?: Prisma.JobArtifactCreateNestedManyWithoutArtifactInput
 }
 
 export type ArtifactUncheckedCreateInput = {
   id: string
   serial?: number
+  project?: string
   kind: string
   digest: string
   parents?: Prisma.ArtifactCreateparentsInput | string[]
   createdAt?: Date | string
   files?: Prisma.ArtifactFileUncheckedCreateNestedManyWithoutArtifactInput
+  jobs?: Prisma.JobArtifactUncheckedCreateNestedManyWithoutArtifactInput
 }
 
 export type ArtifactUpdateInput = {
   id?: Prisma.StringFieldUpdateOperationsInput | string
+  project?: Prisma.StringFieldUpdateOperationsInput | string
   kind?: Prisma.StringFieldUpdateOperationsInput | string
   digest?: Prisma.StringFieldUpdateOperationsInput | string
   parents?: Prisma.ArtifactUpdateparentsInput | string[]
   createdAt?: Prisma.DateTimeFieldUpdateOperationsInput | Date | string
   files?: Prisma.ArtifactFileUpdateManyWithoutArtifactNestedInput
+  jobs?: Prisma.JobArtifactUpdateManyWithoutArtifactNestedInput
 }
 
 export type ArtifactUncheckedUpdateInput = {
   id?: Prisma.StringFieldUpdateOperationsInput | string
   serial?: Prisma.IntFieldUpdateOperationsInput | number
+  project?: Prisma.StringFieldUpdateOperationsInput | string
   kind?: Prisma.StringFieldUpdateOperationsInput | string
   digest?: Prisma.StringFieldUpdateOperationsInput | string
   parents?: Prisma.ArtifactUpdateparentsInput | string[]
   createdAt?: Prisma.DateTimeFieldUpdateOperationsInput | Date | string
   files?: Prisma.ArtifactFileUncheckedUpdateManyWithoutArtifactNestedInput
+  jobs?: Prisma.JobArtifactUncheckedUpdateManyWithoutArtifactNestedInput
 }
 
 export type ArtifactCreateManyInput = {
   id: string
   serial?: number
+  project?: string
   kind: string
   digest: string
   parents?: Prisma.ArtifactCreateparentsInput | string[]
@@ -322,6 +346,7 @@ export type ArtifactCreateManyInput = {
 
 export type ArtifactUpdateManyMutationInput = {
   id?: Prisma.StringFieldUpdateOperationsInput | string
+  project?: Prisma.StringFieldUpdateOperationsInput | string
   kind?: Prisma.StringFieldUpdateOperationsInput | string
   digest?: Prisma.StringFieldUpdateOperationsInput | string
   parents?: Prisma.ArtifactUpdateparentsInput | string[]
@@ -331,10 +356,16 @@ export type ArtifactUpdateManyMutationInput = {
 export type ArtifactUncheckedUpdateManyInput = {
   id?: Prisma.StringFieldUpdateOperationsInput | string
   serial?: Prisma.IntFieldUpdateOperationsInput | number
+  project?: Prisma.StringFieldUpdateOperationsInput | string
   kind?: Prisma.StringFieldUpdateOperationsInput | string
   digest?: Prisma.StringFieldUpdateOperationsInput | string
   parents?: Prisma.ArtifactUpdateparentsInput | string[]
   createdAt?: Prisma.DateTimeFieldUpdateOperationsInput | Date | string
+}
+
+export type ArtifactScalarRelationFilter = {
+  is?: Prisma.ArtifactWhereInput
+  isNot?: Prisma.ArtifactWhereInput
 }
 
 export type StringNullableListFilter<$PrismaModel = never> = {
@@ -348,6 +379,7 @@ export type StringNullableListFilter<$PrismaModel = never> = {
 export type ArtifactCountOrderByAggregateInput = {
   id?: Prisma.SortOrder
   serial?: Prisma.SortOrder
+  project?: Prisma.SortOrder
   kind?: Prisma.SortOrder
   digest?: Prisma.SortOrder
   parents?: Prisma.SortOrder
@@ -361,6 +393,7 @@ export type ArtifactAvgOrderByAggregateInput = {
 export type ArtifactMaxOrderByAggregateInput = {
   id?: Prisma.SortOrder
   serial?: Prisma.SortOrder
+  project?: Prisma.SortOrder
   kind?: Prisma.SortOrder
   digest?: Prisma.SortOrder
   createdAt?: Prisma.SortOrder
@@ -369,6 +402,7 @@ export type ArtifactMaxOrderByAggregateInput = {
 export type ArtifactMinOrderByAggregateInput = {
   id?: Prisma.SortOrder
   serial?: Prisma.SortOrder
+  project?: Prisma.SortOrder
   kind?: Prisma.SortOrder
   digest?: Prisma.SortOrder
   createdAt?: Prisma.SortOrder
@@ -378,9 +412,18 @@ export type ArtifactSumOrderByAggregateInput = {
   serial?: Prisma.SortOrder
 }
 
-export type ArtifactScalarRelationFilter = {
-  is?: Prisma.ArtifactWhereInput
-  isNot?: Prisma.ArtifactWhereInput
+export type ArtifactCreateNestedOneWithoutJobsInput = {
+  create?: Prisma.XOR<Prisma.ArtifactCreateWithoutJobsInput, Prisma.ArtifactUncheckedCreateWithoutJobsInput>
+  connectOrCreate?: Prisma.ArtifactCreateOrConnectWithoutJobsInput
+  connect?: Prisma.ArtifactWhereUniqueInput
+}
+
+export type ArtifactUpdateOneRequiredWithoutJobsNestedInput = {
+  create?: Prisma.XOR<Prisma.ArtifactCreateWithoutJobsInput, Prisma.ArtifactUncheckedCreateWithoutJobsInput>
+  connectOrCreate?: Prisma.ArtifactCreateOrConnectWithoutJobsInput
+  upsert?: Prisma.ArtifactUpsertWithoutJobsInput
+  connect?: Prisma.ArtifactWhereUniqueInput
+  update?: Prisma.XOR<Prisma.XOR<Prisma.ArtifactUpdateToOneWithWhereWithoutJobsInput, Prisma.ArtifactUpdateWithoutJobsInput>, Prisma.ArtifactUncheckedUpdateWithoutJobsInput>
 }
 
 export type ArtifactCreateparentsInput = {
@@ -406,22 +449,85 @@ export type ArtifactUpdateOneRequiredWithoutFilesNestedInput = {
   update?: Prisma.XOR<Prisma.XOR<Prisma.ArtifactUpdateToOneWithWhereWithoutFilesInput, Prisma.ArtifactUpdateWithoutFilesInput>, Prisma.ArtifactUncheckedUpdateWithoutFilesInput>
 }
 
-export type ArtifactCreateWithoutFilesInput = {
+export type ArtifactCreateWithoutJobsInput = {
   id: string
   serial?: number
+  project?: string
   kind: string
   digest: string
   parents?: Prisma.ArtifactCreateparentsInput | string[]
   createdAt?: Date | string
+  files?: Prisma.ArtifactFileCreateNestedManyWithoutArtifactInput
+}
+
+export type ArtifactUncheckedCreateWithoutJobsInput = {
+  id: string
+  serial?: number
+  project?: string
+  kind: string
+  digest: string
+  parents?: Prisma.ArtifactCreateparentsInput | string[]
+  createdAt?: Date | string
+  files?: Prisma.ArtifactFileUncheckedCreateNestedManyWithoutArtifactInput
+}
+
+export type ArtifactCreateOrConnectWithoutJobsInput = {
+  where: Prisma.ArtifactWhereUniqueInput
+  create: Prisma.XOR<Prisma.ArtifactCreateWithoutJobsInput, Prisma.ArtifactUncheckedCreateWithoutJobsInput>
+}
+
+export type ArtifactUpsertWithoutJobsInput = {
+  update: Prisma.XOR<Prisma.ArtifactUpdateWithoutJobsInput, Prisma.ArtifactUncheckedUpdateWithoutJobsInput>
+  create: Prisma.XOR<Prisma.ArtifactCreateWithoutJobsInput, Prisma.ArtifactUncheckedCreateWithoutJobsInput>
+  where?: Prisma.ArtifactWhereInput
+}
+
+export type ArtifactUpdateToOneWithWhereWithoutJobsInput = {
+  where?: Prisma.ArtifactWhereInput
+  data: Prisma.XOR<Prisma.ArtifactUpdateWithoutJobsInput, Prisma.ArtifactUncheckedUpdateWithoutJobsInput>
+}
+
+export type ArtifactUpdateWithoutJobsInput = {
+  id?: Prisma.StringFieldUpdateOperationsInput | string
+  project?: Prisma.StringFieldUpdateOperationsInput | string
+  kind?: Prisma.StringFieldUpdateOperationsInput | string
+  digest?: Prisma.StringFieldUpdateOperationsInput | string
+  parents?: Prisma.ArtifactUpdateparentsInput | string[]
+  createdAt?: Prisma.DateTimeFieldUpdateOperationsInput | Date | string
+  files?: Prisma.ArtifactFileUpdateManyWithoutArtifactNestedInput
+}
+
+export type ArtifactUncheckedUpdateWithoutJobsInput = {
+  id?: Prisma.StringFieldUpdateOperationsInput | string
+  serial?: Prisma.IntFieldUpdateOperationsInput | number
+  project?: Prisma.StringFieldUpdateOperationsInput | string
+  kind?: Prisma.StringFieldUpdateOperationsInput | string
+  digest?: Prisma.StringFieldUpdateOperationsInput | string
+  parents?: Prisma.ArtifactUpdateparentsInput | string[]
+  createdAt?: Prisma.DateTimeFieldUpdateOperationsInput | Date | string
+  files?: Prisma.ArtifactFileUncheckedUpdateManyWithoutArtifactNestedInput
+}
+
+export type ArtifactCreateWithoutFilesInput = {
+  id: string
+  serial?: number
+  project?: string
+  kind: string
+  digest: string
+  parents?: Prisma.ArtifactCreateparentsInput | string[]
+  createdAt?: Date | string
+  jobs?: Prisma.JobArtifactCreateNestedManyWithoutArtifactInput
 }
 
 export type ArtifactUncheckedCreateWithoutFilesInput = {
   id: string
   serial?: number
+  project?: string
   kind: string
   digest: string
   parents?: Prisma.ArtifactCreateparentsInput | string[]
   createdAt?: Date | string
+  jobs?: Prisma.JobArtifactUncheckedCreateNestedManyWithoutArtifactInput
 }
 
 export type ArtifactCreateOrConnectWithoutFilesInput = {
@@ -442,19 +548,23 @@ export type ArtifactUpdateToOneWithWhereWithoutFilesInput = {
 
 export type ArtifactUpdateWithoutFilesInput = {
   id?: Prisma.StringFieldUpdateOperationsInput | string
+  project?: Prisma.StringFieldUpdateOperationsInput | string
   kind?: Prisma.StringFieldUpdateOperationsInput | string
   digest?: Prisma.StringFieldUpdateOperationsInput | string
   parents?: Prisma.ArtifactUpdateparentsInput | string[]
   createdAt?: Prisma.DateTimeFieldUpdateOperationsInput | Date | string
+  jobs?: Prisma.JobArtifactUpdateManyWithoutArtifactNestedInput
 }
 
 export type ArtifactUncheckedUpdateWithoutFilesInput = {
   id?: Prisma.StringFieldUpdateOperationsInput | string
   serial?: Prisma.IntFieldUpdateOperationsInput | number
+  project?: Prisma.StringFieldUpdateOperationsInput | string
   kind?: Prisma.StringFieldUpdateOperationsInput | string
   digest?: Prisma.StringFieldUpdateOperationsInput | string
   parents?: Prisma.ArtifactUpdateparentsInput | string[]
   createdAt?: Prisma.DateTimeFieldUpdateOperationsInput | Date | string
+  jobs?: Prisma.JobArtifactUncheckedUpdateManyWithoutArtifactNestedInput
 }
 
 
@@ -464,10 +574,12 @@ export type ArtifactUncheckedUpdateWithoutFilesInput = {
 
 export type ArtifactCountOutputType = {
   files: number
+  jobs: number
 }
 
 export type ArtifactCountOutputTypeSelect<ExtArgs extends runtime.Types.Extensions.InternalArgs = runtime.Types.Extensions.DefaultArgs> = {
   files?: boolean | ArtifactCountOutputTypeCountFilesArgs
+  jobs?: boolean | ArtifactCountOutputTypeCountJobsArgs
 }
 
 /**
@@ -487,21 +599,31 @@ export type ArtifactCountOutputTypeCountFilesArgs<ExtArgs extends runtime.Types.
   where?: Prisma.ArtifactFileWhereInput
 }
 
+/**
+ * ArtifactCountOutputType without action
+ */
+export type ArtifactCountOutputTypeCountJobsArgs<ExtArgs extends runtime.Types.Extensions.InternalArgs = runtime.Types.Extensions.DefaultArgs> = {
+  where?: Prisma.JobArtifactWhereInput
+}
+
 
 export type ArtifactSelect<ExtArgs extends runtime.Types.Extensions.InternalArgs = runtime.Types.Extensions.DefaultArgs> = runtime.Types.Extensions.GetSelect<{
   id?: boolean
   serial?: boolean
+  project?: boolean
   kind?: boolean
   digest?: boolean
   parents?: boolean
   createdAt?: boolean
   files?: boolean | Prisma.Artifact$filesArgs<ExtArgs>
+  jobs?: boolean | Prisma.Artifact$jobsArgs<ExtArgs>
   _count?: boolean | Prisma.ArtifactCountOutputTypeDefaultArgs<ExtArgs>
 }, ExtArgs["result"]["artifact"]>
 
 export type ArtifactSelectCreateManyAndReturn<ExtArgs extends runtime.Types.Extensions.InternalArgs = runtime.Types.Extensions.DefaultArgs> = runtime.Types.Extensions.GetSelect<{
   id?: boolean
   serial?: boolean
+  project?: boolean
   kind?: boolean
   digest?: boolean
   parents?: boolean
@@ -511,6 +633,7 @@ export type ArtifactSelectCreateManyAndReturn<ExtArgs extends runtime.Types.Exte
 export type ArtifactSelectUpdateManyAndReturn<ExtArgs extends runtime.Types.Extensions.InternalArgs = runtime.Types.Extensions.DefaultArgs> = runtime.Types.Extensions.GetSelect<{
   id?: boolean
   serial?: boolean
+  project?: boolean
   kind?: boolean
   digest?: boolean
   parents?: boolean
@@ -520,15 +643,17 @@ export type ArtifactSelectUpdateManyAndReturn<ExtArgs extends runtime.Types.Exte
 export type ArtifactSelectScalar = {
   id?: boolean
   serial?: boolean
+  project?: boolean
   kind?: boolean
   digest?: boolean
   parents?: boolean
   createdAt?: boolean
 }
 
-export type ArtifactOmit<ExtArgs extends runtime.Types.Extensions.InternalArgs = runtime.Types.Extensions.DefaultArgs> = runtime.Types.Extensions.GetOmit<"id" | "serial" | "kind" | "digest" | "parents" | "createdAt", ExtArgs["result"]["artifact"]>
+export type ArtifactOmit<ExtArgs extends runtime.Types.Extensions.InternalArgs = runtime.Types.Extensions.DefaultArgs> = runtime.Types.Extensions.GetOmit<"id" | "serial" | "project" | "kind" | "digest" | "parents" | "createdAt", ExtArgs["result"]["artifact"]>
 export type ArtifactInclude<ExtArgs extends runtime.Types.Extensions.InternalArgs = runtime.Types.Extensions.DefaultArgs> = {
   files?: boolean | Prisma.Artifact$filesArgs<ExtArgs>
+  jobs?: boolean | Prisma.Artifact$jobsArgs<ExtArgs>
   _count?: boolean | Prisma.ArtifactCountOutputTypeDefaultArgs<ExtArgs>
 }
 export type ArtifactIncludeCreateManyAndReturn<ExtArgs extends runtime.Types.Extensions.InternalArgs = runtime.Types.Extensions.DefaultArgs> = {}
@@ -538,10 +663,12 @@ export type $ArtifactPayload<ExtArgs extends runtime.Types.Extensions.InternalAr
   name: "Artifact"
   objects: {
     files: Prisma.$ArtifactFilePayload<ExtArgs>[]
+    jobs: Prisma.$JobArtifactPayload<ExtArgs>[]
   }
   scalars: runtime.Types.Extensions.GetPayloadResult<{
     id: string
     serial: number
+    project: string
     kind: string
     /**
      * The hash of the files' paths and contents.
@@ -947,6 +1074,7 @@ readonly fields: ArtifactFieldRefs;
 export interface Prisma__ArtifactClient<T, Null = never, ExtArgs extends runtime.Types.Extensions.InternalArgs = runtime.Types.Extensions.DefaultArgs, GlobalOmitOptions = {}> extends Prisma.PrismaPromise<T> {
   readonly [Symbol.toStringTag]: "PrismaPromise"
   files<T extends Prisma.Artifact$filesArgs<ExtArgs> = {}>(args?: Prisma.Subset<T, Prisma.Artifact$filesArgs<ExtArgs>>): Prisma.PrismaPromise<runtime.Types.Result.GetResult<Prisma.$ArtifactFilePayload<ExtArgs>, T, "findMany", GlobalOmitOptions> | Null>
+  jobs<T extends Prisma.Artifact$jobsArgs<ExtArgs> = {}>(args?: Prisma.Subset<T, Prisma.Artifact$jobsArgs<ExtArgs>>): Prisma.PrismaPromise<runtime.Types.Result.GetResult<Prisma.$JobArtifactPayload<ExtArgs>, T, "findMany", GlobalOmitOptions> | Null>
   /**
    * Attaches callbacks for the resolution and/or rejection of the Promise.
    * @param onfulfilled The callback to execute when the Promise is resolved.
@@ -978,6 +1106,7 @@ export interface Prisma__ArtifactClient<T, Null = never, ExtArgs extends runtime
 export interface ArtifactFieldRefs {
   readonly id: Prisma.FieldRef<"Artifact", 'String'>
   readonly serial: Prisma.FieldRef<"Artifact", 'Int'>
+  readonly project: Prisma.FieldRef<"Artifact", 'String'>
   readonly kind: Prisma.FieldRef<"Artifact", 'String'>
   readonly digest: Prisma.FieldRef<"Artifact", 'String'>
   readonly parents: Prisma.FieldRef<"Artifact", 'String[]'>
@@ -1396,6 +1525,30 @@ export type Artifact$filesArgs<ExtArgs extends runtime.Types.Extensions.Internal
   take?: number
   skip?: number
   distinct?: Prisma.ArtifactFileScalarFieldEnum | Prisma.ArtifactFileScalarFieldEnum[]
+}
+
+/**
+ * Artifact.jobs
+ */
+export type Artifact$jobsArgs<ExtArgs extends runtime.Types.Extensions.InternalArgs = runtime.Types.Extensions.DefaultArgs> = {
+  /**
+   * Select specific fields to fetch from the JobArtifact
+   */
+  select?: Prisma.JobArtifactSelect<ExtArgs> | null
+  /**
+   * Omit specific fields from the JobArtifact
+   */
+  omit?: Prisma.JobArtifactOmit<ExtArgs> | null
+  /**
+   * Choose, which related nodes to fetch as well
+   */
+  include?: Prisma.JobArtifactInclude<ExtArgs> | null
+  where?: Prisma.JobArtifactWhereInput
+  orderBy?: Prisma.JobArtifactOrderByWithRelationInput | Prisma.JobArtifactOrderByWithRelationInput[]
+  cursor?: Prisma.JobArtifactWhereUniqueInput
+  take?: number
+  skip?: number
+  distinct?: Prisma.JobArtifactScalarFieldEnum | Prisma.JobArtifactScalarFieldEnum[]
 }
 
 /**

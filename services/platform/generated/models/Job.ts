@@ -28,22 +28,36 @@ export type AggregateJob = {
 
 export type JobAvgAggregateOutputType = {
   serial: number | null
+  priority: number | null
   progress: number | null
   nextStep: number | null
   eventCount: number | null
+  cpuBytes: number | null
+  gpuBytes: number | null
+  lease: number | null
+  attempts: number | null
+  tokensPerBatch: number | null
 }
 
 export type JobSumAggregateOutputType = {
   serial: number | null
+  priority: number | null
   progress: number | null
   nextStep: number | null
   eventCount: number | null
+  cpuBytes: number | null
+  gpuBytes: number | null
+  lease: number | null
+  attempts: number | null
+  tokensPerBatch: number | null
 }
 
 export type JobMinAggregateOutputType = {
   id: string | null
   serial: number | null
+  project: string | null
   name: string | null
+  priority: number | null
   status: $Enums.JobStatus | null
   progress: number | null
   nextStep: number | null
@@ -54,12 +68,23 @@ export type JobMinAggregateOutputType = {
   createdAt: Date | null
   startedAt: Date | null
   finishedAt: Date | null
+  cpuBytes: number | null
+  gpuBytes: number | null
+  lease: number | null
+  worker: string | null
+  dueAt: Date | null
+  attempts: number | null
+  setback: string | null
+  tokensPerBatch: number | null
+  savedAt: Date | null
 }
 
 export type JobMaxAggregateOutputType = {
   id: string | null
   serial: number | null
+  project: string | null
   name: string | null
+  priority: number | null
   status: $Enums.JobStatus | null
   progress: number | null
   nextStep: number | null
@@ -70,12 +95,23 @@ export type JobMaxAggregateOutputType = {
   createdAt: Date | null
   startedAt: Date | null
   finishedAt: Date | null
+  cpuBytes: number | null
+  gpuBytes: number | null
+  lease: number | null
+  worker: string | null
+  dueAt: Date | null
+  attempts: number | null
+  setback: string | null
+  tokensPerBatch: number | null
+  savedAt: Date | null
 }
 
 export type JobCountAggregateOutputType = {
   id: number
   serial: number
+  project: number
   name: number
+  priority: number
   status: number
   progress: number
   plan: number
@@ -90,28 +126,51 @@ export type JobCountAggregateOutputType = {
   createdAt: number
   startedAt: number
   finishedAt: number
+  cpuBytes: number
+  gpuBytes: number
+  lease: number
+  worker: number
+  dueAt: number
+  attempts: number
+  setback: number
+  tokensPerBatch: number
+  savedAt: number
   _all: number
 }
 
 
 export type JobAvgAggregateInputType = {
   serial?: true
+  priority?: true
   progress?: true
   nextStep?: true
   eventCount?: true
+  cpuBytes?: true
+  gpuBytes?: true
+  lease?: true
+  attempts?: true
+  tokensPerBatch?: true
 }
 
 export type JobSumAggregateInputType = {
   serial?: true
+  priority?: true
   progress?: true
   nextStep?: true
   eventCount?: true
+  cpuBytes?: true
+  gpuBytes?: true
+  lease?: true
+  attempts?: true
+  tokensPerBatch?: true
 }
 
 export type JobMinAggregateInputType = {
   id?: true
   serial?: true
+  project?: true
   name?: true
+  priority?: true
   status?: true
   progress?: true
   nextStep?: true
@@ -122,12 +181,23 @@ export type JobMinAggregateInputType = {
   createdAt?: true
   startedAt?: true
   finishedAt?: true
+  cpuBytes?: true
+  gpuBytes?: true
+  lease?: true
+  worker?: true
+  dueAt?: true
+  attempts?: true
+  setback?: true
+  tokensPerBatch?: true
+  savedAt?: true
 }
 
 export type JobMaxAggregateInputType = {
   id?: true
   serial?: true
+  project?: true
   name?: true
+  priority?: true
   status?: true
   progress?: true
   nextStep?: true
@@ -138,12 +208,23 @@ export type JobMaxAggregateInputType = {
   createdAt?: true
   startedAt?: true
   finishedAt?: true
+  cpuBytes?: true
+  gpuBytes?: true
+  lease?: true
+  worker?: true
+  dueAt?: true
+  attempts?: true
+  setback?: true
+  tokensPerBatch?: true
+  savedAt?: true
 }
 
 export type JobCountAggregateInputType = {
   id?: true
   serial?: true
+  project?: true
   name?: true
+  priority?: true
   status?: true
   progress?: true
   plan?: true
@@ -158,6 +239,15 @@ export type JobCountAggregateInputType = {
   createdAt?: true
   startedAt?: true
   finishedAt?: true
+  cpuBytes?: true
+  gpuBytes?: true
+  lease?: true
+  worker?: true
+  dueAt?: true
+  attempts?: true
+  setback?: true
+  tokensPerBatch?: true
+  savedAt?: true
   _all?: true
 }
 
@@ -250,7 +340,9 @@ export type JobGroupByArgs<ExtArgs extends runtime.Types.Extensions.InternalArgs
 export type JobGroupByOutputType = {
   id: string
   serial: number
+  project: string
   name: string
+  priority: number
   status: $Enums.JobStatus
   progress: number
   plan: runtime.JsonValue
@@ -265,6 +357,15 @@ export type JobGroupByOutputType = {
   createdAt: Date
   startedAt: Date | null
   finishedAt: Date | null
+  cpuBytes: number
+  gpuBytes: number
+  lease: number
+  worker: string | null
+  dueAt: Date
+  attempts: number
+  setback: string | null
+  tokensPerBatch: number | null
+  savedAt: Date | null
   _count: JobCountAggregateOutputType | null
   _avg: JobAvgAggregateOutputType | null
   _sum: JobSumAggregateOutputType | null
@@ -293,7 +394,9 @@ export type JobWhereInput = {
   NOT?: Prisma.JobWhereInput | Prisma.JobWhereInput[]
   id?: Prisma.StringFilter<"Job"> | string
   serial?: Prisma.IntFilter<"Job"> | number
+  project?: Prisma.StringFilter<"Job"> | string
   name?: Prisma.StringFilter<"Job"> | string
+  priority?: Prisma.IntFilter<"Job"> | number
   status?: Prisma.EnumJobStatusFilter<"Job"> | $Enums.JobStatus
   progress?: Prisma.FloatFilter<"Job"> | number
   plan?: Prisma.JsonFilter<"Job">
@@ -308,13 +411,26 @@ export type JobWhereInput = {
   createdAt?: Prisma.DateTimeFilter<"Job"> | Date | string
   startedAt?: Prisma.DateTimeNullableFilter<"Job"> | Date | string | null
   finishedAt?: Prisma.DateTimeNullableFilter<"Job"> | Date | string | null
+  cpuBytes?: Prisma.FloatFilter<"Job"> | number
+  gpuBytes?: Prisma.FloatFilter<"Job"> | number
+  lease?: Prisma.IntFilter<"Job"> | number
+  worker?: Prisma.StringNullableFilter<"Job"> | string | null
+  dueAt?: Prisma.DateTimeFilter<"Job"> | Date | string
+  attempts?: Prisma.IntFilter<"Job"> | number
+  setback?: Prisma.StringNullableFilter<"Job"> | string | null
+  tokensPerBatch?: Prisma.IntNullableFilter<"Job"> | number | null
+  savedAt?: Prisma.DateTimeNullableFilter<"Job"> | Date | string | null
   events?: Prisma.JobEventListRelationFilter
+  states?: Prisma.SavedStateListRelationFilter
+  artifacts?: Prisma.JobArtifactListRelationFilter
 }
 
 export type JobOrderByWithRelationInput = {
   id?: Prisma.SortOrder
   serial?: Prisma.SortOrder
+  project?: Prisma.SortOrder
   name?: Prisma.SortOrder
+  priority?: Prisma.SortOrder
   status?: Prisma.SortOrder
   progress?: Prisma.SortOrder
   plan?: Prisma.SortOrder
@@ -329,17 +445,30 @@ export type JobOrderByWithRelationInput = {
   createdAt?: Prisma.SortOrder
   startedAt?: Prisma.SortOrderInput | Prisma.SortOrder
   finishedAt?: Prisma.SortOrderInput | Prisma.SortOrder
+  cpuBytes?: Prisma.SortOrder
+  gpuBytes?: Prisma.SortOrder
+  lease?: Prisma.SortOrder
+  worker?: Prisma.SortOrderInput | Prisma.SortOrder
+  dueAt?: Prisma.SortOrder
+  attempts?: Prisma.SortOrder
+  setback?: Prisma.SortOrderInput | Prisma.SortOrder
+  tokensPerBatch?: Prisma.SortOrderInput | Prisma.SortOrder
+  savedAt?: Prisma.SortOrderInput | Prisma.SortOrder
   events?: Prisma.JobEventOrderByRelationAggregateInput
+  states?: Prisma.SavedStateOrderByRelationAggregateInput
+  artifacts?: Prisma.JobArtifactOrderByRelationAggregateInput
 }
 
 export type JobWhereUniqueInput = Prisma.AtLeast<{
   id?: string
   serial?: number
-  idempotencyKey?: string
+  project_idempotencyKey?: Prisma.JobProjectIdempotencyKeyCompoundUniqueInput
   AND?: Prisma.JobWhereInput | Prisma.JobWhereInput[]
   OR?: Prisma.JobWhereInput[]
   NOT?: Prisma.JobWhereInput | Prisma.JobWhereInput[]
+  project?: Prisma.StringFilter<"Job"> | string
   name?: Prisma.StringFilter<"Job"> | string
+  priority?: Prisma.IntFilter<"Job"> | number
   status?: Prisma.EnumJobStatusFilter<"Job"> | $Enums.JobStatus
   progress?: Prisma.FloatFilter<"Job"> | number
   plan?: Prisma.JsonFilter<"Job">
@@ -348,18 +477,32 @@ export type JobWhereUniqueInput = Prisma.AtLeast<{
   checkpointId?: Prisma.StringNullableFilter<"Job"> | string | null
   report?: Prisma.JsonNullableFilter<"Job">
   error?: Prisma.JsonNullableFilter<"Job">
+  idempotencyKey?: Prisma.StringNullableFilter<"Job"> | string | null
   requestDigest?: Prisma.StringFilter<"Job"> | string
   eventCount?: Prisma.IntFilter<"Job"> | number
   createdAt?: Prisma.DateTimeFilter<"Job"> | Date | string
   startedAt?: Prisma.DateTimeNullableFilter<"Job"> | Date | string | null
   finishedAt?: Prisma.DateTimeNullableFilter<"Job"> | Date | string | null
+  cpuBytes?: Prisma.FloatFilter<"Job"> | number
+  gpuBytes?: Prisma.FloatFilter<"Job"> | number
+  lease?: Prisma.IntFilter<"Job"> | number
+  worker?: Prisma.StringNullableFilter<"Job"> | string | null
+  dueAt?: Prisma.DateTimeFilter<"Job"> | Date | string
+  attempts?: Prisma.IntFilter<"Job"> | number
+  setback?: Prisma.StringNullableFilter<"Job"> | string | null
+  tokensPerBatch?: Prisma.IntNullableFilter<"Job"> | number | null
+  savedAt?: Prisma.DateTimeNullableFilter<"Job"> | Date | string | null
   events?: Prisma.JobEventListRelationFilter
-}, "id" | "serial" | "idempotencyKey">
+  states?: Prisma.SavedStateListRelationFilter
+  artifacts?: Prisma.JobArtifactListRelationFilter
+}, "id" | "serial" | "project_idempotencyKey">
 
 export type JobOrderByWithAggregationInput = {
   id?: Prisma.SortOrder
   serial?: Prisma.SortOrder
+  project?: Prisma.SortOrder
   name?: Prisma.SortOrder
+  priority?: Prisma.SortOrder
   status?: Prisma.SortOrder
   progress?: Prisma.SortOrder
   plan?: Prisma.SortOrder
@@ -374,6 +517,15 @@ export type JobOrderByWithAggregationInput = {
   createdAt?: Prisma.SortOrder
   startedAt?: Prisma.SortOrderInput | Prisma.SortOrder
   finishedAt?: Prisma.SortOrderInput | Prisma.SortOrder
+  cpuBytes?: Prisma.SortOrder
+  gpuBytes?: Prisma.SortOrder
+  lease?: Prisma.SortOrder
+  worker?: Prisma.SortOrderInput | Prisma.SortOrder
+  dueAt?: Prisma.SortOrder
+  attempts?: Prisma.SortOrder
+  setback?: Prisma.SortOrderInput | Prisma.SortOrder
+  tokensPerBatch?: Prisma.SortOrderInput | Prisma.SortOrder
+  savedAt?: Prisma.SortOrderInput | Prisma.SortOrder
   _count?: Prisma.JobCountOrderByAggregateInput
   _avg?: Prisma.JobAvgOrderByAggregateInput
   _max?: Prisma.JobMaxOrderByAggregateInput
@@ -387,7 +539,9 @@ export type JobScalarWhereWithAggregatesInput = {
   NOT?: Prisma.JobScalarWhereWithAggregatesInput | Prisma.JobScalarWhereWithAggregatesInput[]
   id?: Prisma.StringWithAggregatesFilter<"Job"> | string
   serial?: Prisma.IntWithAggregatesFilter<"Job"> | number
+  project?: Prisma.StringWithAggregatesFilter<"Job"> | string
   name?: Prisma.StringWithAggregatesFilter<"Job"> | string
+  priority?: Prisma.IntWithAggregatesFilter<"Job"> | number
   status?: Prisma.EnumJobStatusWithAggregatesFilter<"Job"> | $Enums.JobStatus
   progress?: Prisma.FloatWithAggregatesFilter<"Job"> | number
   plan?: Prisma.JsonWithAggregatesFilter<"Job">
@@ -402,12 +556,23 @@ export type JobScalarWhereWithAggregatesInput = {
   createdAt?: Prisma.DateTimeWithAggregatesFilter<"Job"> | Date | string
   startedAt?: Prisma.DateTimeNullableWithAggregatesFilter<"Job"> | Date | string | null
   finishedAt?: Prisma.DateTimeNullableWithAggregatesFilter<"Job"> | Date | string | null
+  cpuBytes?: Prisma.FloatWithAggregatesFilter<"Job"> | number
+  gpuBytes?: Prisma.FloatWithAggregatesFilter<"Job"> | number
+  lease?: Prisma.IntWithAggregatesFilter<"Job"> | number
+  worker?: Prisma.StringNullableWithAggregatesFilter<"Job"> | string | null
+  dueAt?: Prisma.DateTimeWithAggregatesFilter<"Job"> | Date | string
+  attempts?: Prisma.IntWithAggregatesFilter<"Job"> | number
+  setback?: Prisma.StringNullableWithAggregatesFilter<"Job"> | string | null
+  tokensPerBatch?: Prisma.IntNullableWithAggregatesFilter<"Job"> | number | null
+  savedAt?: Prisma.DateTimeNullableWithAggregatesFilter<"Job"> | Date | string | null
 }
 
 export type JobCreateInput = {
   id: string
   serial?: number
+  project?: string
   name: string
+  priority?: number
   status?: $Enums.JobStatus
   progress?: number
   plan: Prisma.JsonNullValueInput | runtime.InputJsonValue
@@ -422,13 +587,26 @@ export type JobCreateInput = {
   createdAt?: Date | string
   startedAt?: Date | string | null
   finishedAt?: Date | string | null
+  cpuBytes?: number
+  gpuBytes?: number
+  lease?: number
+  worker?: string | null
+  dueAt?: Date | string
+  attempts?: number
+  setback?: string | null
+  tokensPerBatch?: number | null
+  savedAt?: Date | string | null
   events?: Prisma.JobEventCreateNestedManyWithoutJobInput
+  states?: Prisma.SavedStateCreateNestedManyWithoutJobInput
+  artifacts?: Prisma.JobArtifactCreateNestedManyWithoutJobInput
 }
 
 export type JobUncheckedCreateInput = {
   id: string
   serial?: number
+  project?: string
   name: string
+  priority?: number
   status?: $Enums.JobStatus
   progress?: number
   plan: Prisma.JsonNullValueInput | runtime.InputJsonValue
@@ -443,12 +621,25 @@ export type JobUncheckedCreateInput = {
   createdAt?: Date | string
   startedAt?: Date | string | null
   finishedAt?: Date | string | null
+  cpuBytes?: number
+  gpuBytes?: number
+  lease?: number
+  worker?: string | null
+  dueAt?: Date | string
+  attempts?: number
+  setback?: string | null
+  tokensPerBatch?: number | null
+  savedAt?: Date | string | null
   events?: Prisma.JobEventUncheckedCreateNestedManyWithoutJobInput
+  states?: Prisma.SavedStateUncheckedCreateNestedManyWithoutJobInput
+  artifacts?: Prisma.JobArtifactUncheckedCreateNestedManyWithoutJobInput
 }
 
 export type JobUpdateInput = {
   id?: Prisma.StringFieldUpdateOperationsInput | string
+  project?: Prisma.StringFieldUpdateOperationsInput | string
   name?: Prisma.StringFieldUpdateOperationsInput | string
+  priority?: Prisma.IntFieldUpdateOperationsInput | number
   status?: Prisma.EnumJobStatusFieldUpdateOperationsInput | $Enums.JobStatus
   progress?: Prisma.FloatFieldUpdateOperationsInput | number
   plan?: Prisma.JsonNullValueInput | runtime.InputJsonValue
@@ -463,13 +654,26 @@ export type JobUpdateInput = {
   createdAt?: Prisma.DateTimeFieldUpdateOperationsInput | Date | string
   startedAt?: Prisma.NullableDateTimeFieldUpdateOperationsInput | Date | string | null
   finishedAt?: Prisma.NullableDateTimeFieldUpdateOperationsInput | Date | string | null
+  cpuBytes?: Prisma.FloatFieldUpdateOperationsInput | number
+  gpuBytes?: Prisma.FloatFieldUpdateOperationsInput | number
+  lease?: Prisma.IntFieldUpdateOperationsInput | number
+  worker?: Prisma.NullableStringFieldUpdateOperationsInput | string | null
+  dueAt?: Prisma.DateTimeFieldUpdateOperationsInput | Date | string
+  attempts?: Prisma.IntFieldUpdateOperationsInput | number
+  setback?: Prisma.NullableStringFieldUpdateOperationsInput | string | null
+  tokensPerBatch?: Prisma.NullableIntFieldUpdateOperationsInput | number | null
+  savedAt?: Prisma.NullableDateTimeFieldUpdateOperationsInput | Date | string | null
   events?: Prisma.JobEventUpdateManyWithoutJobNestedInput
+  states?: Prisma.SavedStateUpdateManyWithoutJobNestedInput
+  artifacts?: Prisma.JobArtifactUpdateManyWithoutJobNestedInput
 }
 
 export type JobUncheckedUpdateInput = {
   id?: Prisma.StringFieldUpdateOperationsInput | string
   serial?: Prisma.IntFieldUpdateOperationsInput | number
+  project?: Prisma.StringFieldUpdateOperationsInput | string
   name?: Prisma.StringFieldUpdateOperationsInput | string
+  priority?: Prisma.IntFieldUpdateOperationsInput | number
   status?: Prisma.EnumJobStatusFieldUpdateOperationsInput | $Enums.JobStatus
   progress?: Prisma.FloatFieldUpdateOperationsInput | number
   plan?: Prisma.JsonNullValueInput | runtime.InputJsonValue
@@ -484,13 +688,26 @@ export type JobUncheckedUpdateInput = {
   createdAt?: Prisma.DateTimeFieldUpdateOperationsInput | Date | string
   startedAt?: Prisma.NullableDateTimeFieldUpdateOperationsInput | Date | string | null
   finishedAt?: Prisma.NullableDateTimeFieldUpdateOperationsInput | Date | string | null
+  cpuBytes?: Prisma.FloatFieldUpdateOperationsInput | number
+  gpuBytes?: Prisma.FloatFieldUpdateOperationsInput | number
+  lease?: Prisma.IntFieldUpdateOperationsInput | number
+  worker?: Prisma.NullableStringFieldUpdateOperationsInput | string | null
+  dueAt?: Prisma.DateTimeFieldUpdateOperationsInput | Date | string
+  attempts?: Prisma.IntFieldUpdateOperationsInput | number
+  setback?: Prisma.NullableStringFieldUpdateOperationsInput | string | null
+  tokensPerBatch?: Prisma.NullableIntFieldUpdateOperationsInput | number | null
+  savedAt?: Prisma.NullableDateTimeFieldUpdateOperationsInput | Date | string | null
   events?: Prisma.JobEventUncheckedUpdateManyWithoutJobNestedInput
+  states?: Prisma.SavedStateUncheckedUpdateManyWithoutJobNestedInput
+  artifacts?: Prisma.JobArtifactUncheckedUpdateManyWithoutJobNestedInput
 }
 
 export type JobCreateManyInput = {
   id: string
   serial?: number
+  project?: string
   name: string
+  priority?: number
   status?: $Enums.JobStatus
   progress?: number
   plan: Prisma.JsonNullValueInput | runtime.InputJsonValue
@@ -505,11 +722,22 @@ export type JobCreateManyInput = {
   createdAt?: Date | string
   startedAt?: Date | string | null
   finishedAt?: Date | string | null
+  cpuBytes?: number
+  gpuBytes?: number
+  lease?: number
+  worker?: string | null
+  dueAt?: Date | string
+  attempts?: number
+  setback?: string | null
+  tokensPerBatch?: number | null
+  savedAt?: Date | string | null
 }
 
 export type JobUpdateManyMutationInput = {
   id?: Prisma.StringFieldUpdateOperationsInput | string
+  project?: Prisma.StringFieldUpdateOperationsInput | string
   name?: Prisma.StringFieldUpdateOperationsInput | string
+  priority?: Prisma.IntFieldUpdateOperationsInput | number
   status?: Prisma.EnumJobStatusFieldUpdateOperationsInput | $Enums.JobStatus
   progress?: Prisma.FloatFieldUpdateOperationsInput | number
   plan?: Prisma.JsonNullValueInput | runtime.InputJsonValue
@@ -524,12 +752,23 @@ export type JobUpdateManyMutationInput = {
   createdAt?: Prisma.DateTimeFieldUpdateOperationsInput | Date | string
   startedAt?: Prisma.NullableDateTimeFieldUpdateOperationsInput | Date | string | null
   finishedAt?: Prisma.NullableDateTimeFieldUpdateOperationsInput | Date | string | null
+  cpuBytes?: Prisma.FloatFieldUpdateOperationsInput | number
+  gpuBytes?: Prisma.FloatFieldUpdateOperationsInput | number
+  lease?: Prisma.IntFieldUpdateOperationsInput | number
+  worker?: Prisma.NullableStringFieldUpdateOperationsInput | string | null
+  dueAt?: Prisma.DateTimeFieldUpdateOperationsInput | Date | string
+  attempts?: Prisma.IntFieldUpdateOperationsInput | number
+  setback?: Prisma.NullableStringFieldUpdateOperationsInput | string | null
+  tokensPerBatch?: Prisma.NullableIntFieldUpdateOperationsInput | number | null
+  savedAt?: Prisma.NullableDateTimeFieldUpdateOperationsInput | Date | string | null
 }
 
 export type JobUncheckedUpdateManyInput = {
   id?: Prisma.StringFieldUpdateOperationsInput | string
   serial?: Prisma.IntFieldUpdateOperationsInput | number
+  project?: Prisma.StringFieldUpdateOperationsInput | string
   name?: Prisma.StringFieldUpdateOperationsInput | string
+  priority?: Prisma.IntFieldUpdateOperationsInput | number
   status?: Prisma.EnumJobStatusFieldUpdateOperationsInput | $Enums.JobStatus
   progress?: Prisma.FloatFieldUpdateOperationsInput | number
   plan?: Prisma.JsonNullValueInput | runtime.InputJsonValue
@@ -544,12 +783,28 @@ export type JobUncheckedUpdateManyInput = {
   createdAt?: Prisma.DateTimeFieldUpdateOperationsInput | Date | string
   startedAt?: Prisma.NullableDateTimeFieldUpdateOperationsInput | Date | string | null
   finishedAt?: Prisma.NullableDateTimeFieldUpdateOperationsInput | Date | string | null
+  cpuBytes?: Prisma.FloatFieldUpdateOperationsInput | number
+  gpuBytes?: Prisma.FloatFieldUpdateOperationsInput | number
+  lease?: Prisma.IntFieldUpdateOperationsInput | number
+  worker?: Prisma.NullableStringFieldUpdateOperationsInput | string | null
+  dueAt?: Prisma.DateTimeFieldUpdateOperationsInput | Date | string
+  attempts?: Prisma.IntFieldUpdateOperationsInput | number
+  setback?: Prisma.NullableStringFieldUpdateOperationsInput | string | null
+  tokensPerBatch?: Prisma.NullableIntFieldUpdateOperationsInput | number | null
+  savedAt?: Prisma.NullableDateTimeFieldUpdateOperationsInput | Date | string | null
+}
+
+export type JobProjectIdempotencyKeyCompoundUniqueInput = {
+  project: string
+  idempotencyKey: string
 }
 
 export type JobCountOrderByAggregateInput = {
   id?: Prisma.SortOrder
   serial?: Prisma.SortOrder
+  project?: Prisma.SortOrder
   name?: Prisma.SortOrder
+  priority?: Prisma.SortOrder
   status?: Prisma.SortOrder
   progress?: Prisma.SortOrder
   plan?: Prisma.SortOrder
@@ -564,19 +819,36 @@ export type JobCountOrderByAggregateInput = {
   createdAt?: Prisma.SortOrder
   startedAt?: Prisma.SortOrder
   finishedAt?: Prisma.SortOrder
+  cpuBytes?: Prisma.SortOrder
+  gpuBytes?: Prisma.SortOrder
+  lease?: Prisma.SortOrder
+  worker?: Prisma.SortOrder
+  dueAt?: Prisma.SortOrder
+  attempts?: Prisma.SortOrder
+  setback?: Prisma.SortOrder
+  tokensPerBatch?: Prisma.SortOrder
+  savedAt?: Prisma.SortOrder
 }
 
 export type JobAvgOrderByAggregateInput = {
   serial?: Prisma.SortOrder
+  priority?: Prisma.SortOrder
   progress?: Prisma.SortOrder
   nextStep?: Prisma.SortOrder
   eventCount?: Prisma.SortOrder
+  cpuBytes?: Prisma.SortOrder
+  gpuBytes?: Prisma.SortOrder
+  lease?: Prisma.SortOrder
+  attempts?: Prisma.SortOrder
+  tokensPerBatch?: Prisma.SortOrder
 }
 
 export type JobMaxOrderByAggregateInput = {
   id?: Prisma.SortOrder
   serial?: Prisma.SortOrder
+  project?: Prisma.SortOrder
   name?: Prisma.SortOrder
+  priority?: Prisma.SortOrder
   status?: Prisma.SortOrder
   progress?: Prisma.SortOrder
   nextStep?: Prisma.SortOrder
@@ -587,12 +859,23 @@ export type JobMaxOrderByAggregateInput = {
   createdAt?: Prisma.SortOrder
   startedAt?: Prisma.SortOrder
   finishedAt?: Prisma.SortOrder
+  cpuBytes?: Prisma.SortOrder
+  gpuBytes?: Prisma.SortOrder
+  lease?: Prisma.SortOrder
+  worker?: Prisma.SortOrder
+  dueAt?: Prisma.SortOrder
+  attempts?: Prisma.SortOrder
+  setback?: Prisma.SortOrder
+  tokensPerBatch?: Prisma.SortOrder
+  savedAt?: Prisma.SortOrder
 }
 
 export type JobMinOrderByAggregateInput = {
   id?: Prisma.SortOrder
   serial?: Prisma.SortOrder
+  project?: Prisma.SortOrder
   name?: Prisma.SortOrder
+  priority?: Prisma.SortOrder
   status?: Prisma.SortOrder
   progress?: Prisma.SortOrder
   nextStep?: Prisma.SortOrder
@@ -603,13 +886,28 @@ export type JobMinOrderByAggregateInput = {
   createdAt?: Prisma.SortOrder
   startedAt?: Prisma.SortOrder
   finishedAt?: Prisma.SortOrder
+  cpuBytes?: Prisma.SortOrder
+  gpuBytes?: Prisma.SortOrder
+  lease?: Prisma.SortOrder
+  worker?: Prisma.SortOrder
+  dueAt?: Prisma.SortOrder
+  attempts?: Prisma.SortOrder
+  setback?: Prisma.SortOrder
+  tokensPerBatch?: Prisma.SortOrder
+  savedAt?: Prisma.SortOrder
 }
 
 export type JobSumOrderByAggregateInput = {
   serial?: Prisma.SortOrder
+  priority?: Prisma.SortOrder
   progress?: Prisma.SortOrder
   nextStep?: Prisma.SortOrder
   eventCount?: Prisma.SortOrder
+  cpuBytes?: Prisma.SortOrder
+  gpuBytes?: Prisma.SortOrder
+  lease?: Prisma.SortOrder
+  attempts?: Prisma.SortOrder
+  tokensPerBatch?: Prisma.SortOrder
 }
 
 export type JobScalarRelationFilter = {
@@ -621,11 +919,7 @@ export type StringFieldUpdateOperationsInput = {
   set?: string
 }
 
-export type EnumJobStatusFieldUpdateOperationsInput = {
-  set?: $Enums.JobStatus
-}
-
-export type FloatFieldUpdateOperationsInput = {
+export type IntFieldUpdateOperationsInput = {
   set?: number
   increment?: number
   decrement?: number
@@ -633,7 +927,11 @@ export type FloatFieldUpdateOperationsInput = {
   divide?: number
 }
 
-export type IntFieldUpdateOperationsInput = {
+export type EnumJobStatusFieldUpdateOperationsInput = {
+  set?: $Enums.JobStatus
+}
+
+export type FloatFieldUpdateOperationsInput = {
   set?: number
   increment?: number
   decrement?: number
@@ -653,6 +951,14 @@ export type NullableDateTimeFieldUpdateOperationsInput = {
   set?: Date | string | null
 }
 
+export type NullableIntFieldUpdateOperationsInput = {
+  set?: number | null
+  increment?: number
+  decrement?: number
+  multiply?: number
+  divide?: number
+}
+
 export type JobCreateNestedOneWithoutEventsInput = {
   create?: Prisma.XOR<Prisma.JobCreateWithoutEventsInput, Prisma.JobUncheckedCreateWithoutEventsInput>
   connectOrCreate?: Prisma.JobCreateOrConnectWithoutEventsInput
@@ -667,10 +973,40 @@ export type JobUpdateOneRequiredWithoutEventsNestedInput = {
   update?: Prisma.XOR<Prisma.XOR<Prisma.JobUpdateToOneWithWhereWithoutEventsInput, Prisma.JobUpdateWithoutEventsInput>, Prisma.JobUncheckedUpdateWithoutEventsInput>
 }
 
+export type JobCreateNestedOneWithoutStatesInput = {
+  create?: Prisma.XOR<Prisma.JobCreateWithoutStatesInput, Prisma.JobUncheckedCreateWithoutStatesInput>
+  connectOrCreate?: Prisma.JobCreateOrConnectWithoutStatesInput
+  connect?: Prisma.JobWhereUniqueInput
+}
+
+export type JobUpdateOneRequiredWithoutStatesNestedInput = {
+  create?: Prisma.XOR<Prisma.JobCreateWithoutStatesInput, Prisma.JobUncheckedCreateWithoutStatesInput>
+  connectOrCreate?: Prisma.JobCreateOrConnectWithoutStatesInput
+  upsert?: Prisma.JobUpsertWithoutStatesInput
+  connect?: Prisma.JobWhereUniqueInput
+  update?: Prisma.XOR<Prisma.XOR<Prisma.JobUpdateToOneWithWhereWithoutStatesInput, Prisma.JobUpdateWithoutStatesInput>, Prisma.JobUncheckedUpdateWithoutStatesInput>
+}
+
+export type JobCreateNestedOneWithoutArtifactsInput = {
+  create?: Prisma.XOR<Prisma.JobCreateWithoutArtifactsInput, Prisma.JobUncheckedCreateWithoutArtifactsInput>
+  connectOrCreate?: Prisma.JobCreateOrConnectWithoutArtifactsInput
+  connect?: Prisma.JobWhereUniqueInput
+}
+
+export type JobUpdateOneRequiredWithoutArtifactsNestedInput = {
+  create?: Prisma.XOR<Prisma.JobCreateWithoutArtifactsInput, Prisma.JobUncheckedCreateWithoutArtifactsInput>
+  connectOrCreate?: Prisma.JobCreateOrConnectWithoutArtifactsInput
+  upsert?: Prisma.JobUpsertWithoutArtifactsInput
+  connect?: Prisma.JobWhereUniqueInput
+  update?: Prisma.XOR<Prisma.XOR<Prisma.JobUpdateToOneWithWhereWithoutArtifactsInput, Prisma.JobUpdateWithoutArtifactsInput>, Prisma.JobUncheckedUpdateWithoutArtifactsInput>
+}
+
 export type JobCreateWithoutEventsInput = {
   id: string
   serial?: number
+  project?: string
   name: string
+  priority?: number
   status?: $Enums.JobStatus
   progress?: number
   plan: Prisma.JsonNullValueInput | runtime.InputJsonValue
@@ -685,12 +1021,25 @@ export type JobCreateWithoutEventsInput = {
   createdAt?: Date | string
   startedAt?: Date | string | null
   finishedAt?: Date | string | null
+  cpuBytes?: number
+  gpuBytes?: number
+  lease?: number
+  worker?: string | null
+  dueAt?: Date | string
+  attempts?: number
+  setback?: string | null
+  tokensPerBatch?: number | null
+  savedAt?: Date | string | null
+  states?: Prisma.SavedStateCreateNestedManyWithoutJobInput
+  artifacts?: Prisma.JobArtifactCreateNestedManyWithoutJobInput
 }
 
 export type JobUncheckedCreateWithoutEventsInput = {
   id: string
   serial?: number
+  project?: string
   name: string
+  priority?: number
   status?: $Enums.JobStatus
   progress?: number
   plan: Prisma.JsonNullValueInput | runtime.InputJsonValue
@@ -705,6 +1054,17 @@ export type JobUncheckedCreateWithoutEventsInput = {
   createdAt?: Date | string
   startedAt?: Date | string | null
   finishedAt?: Date | string | null
+  cpuBytes?: number
+  gpuBytes?: number
+  lease?: number
+  worker?: string | null
+  dueAt?: Date | string
+  attempts?: number
+  setback?: string | null
+  tokensPerBatch?: number | null
+  savedAt?: Date | string | null
+  states?: Prisma.SavedStateUncheckedCreateNestedManyWithoutJobInput
+  artifacts?: Prisma.JobArtifactUncheckedCreateNestedManyWithoutJobInput
 }
 
 export type JobCreateOrConnectWithoutEventsInput = {
@@ -725,7 +1085,9 @@ export type JobUpdateToOneWithWhereWithoutEventsInput = {
 
 export type JobUpdateWithoutEventsInput = {
   id?: Prisma.StringFieldUpdateOperationsInput | string
+  project?: Prisma.StringFieldUpdateOperationsInput | string
   name?: Prisma.StringFieldUpdateOperationsInput | string
+  priority?: Prisma.IntFieldUpdateOperationsInput | number
   status?: Prisma.EnumJobStatusFieldUpdateOperationsInput | $Enums.JobStatus
   progress?: Prisma.FloatFieldUpdateOperationsInput | number
   plan?: Prisma.JsonNullValueInput | runtime.InputJsonValue
@@ -740,12 +1102,25 @@ export type JobUpdateWithoutEventsInput = {
   createdAt?: Prisma.DateTimeFieldUpdateOperationsInput | Date | string
   startedAt?: Prisma.NullableDateTimeFieldUpdateOperationsInput | Date | string | null
   finishedAt?: Prisma.NullableDateTimeFieldUpdateOperationsInput | Date | string | null
+  cpuBytes?: Prisma.FloatFieldUpdateOperationsInput | number
+  gpuBytes?: Prisma.FloatFieldUpdateOperationsInput | number
+  lease?: Prisma.IntFieldUpdateOperationsInput | number
+  worker?: Prisma.NullableStringFieldUpdateOperationsInput | string | null
+  dueAt?: Prisma.DateTimeFieldUpdateOperationsInput | Date | string
+  attempts?: Prisma.IntFieldUpdateOperationsInput | number
+  setback?: Prisma.NullableStringFieldUpdateOperationsInput | string | null
+  tokensPerBatch?: Prisma.NullableIntFieldUpdateOperationsInput | number | null
+  savedAt?: Prisma.NullableDateTimeFieldUpdateOperationsInput | Date | string | null
+  states?: Prisma.SavedStateUpdateManyWithoutJobNestedInput
+  artifacts?: Prisma.JobArtifactUpdateManyWithoutJobNestedInput
 }
 
 export type JobUncheckedUpdateWithoutEventsInput = {
   id?: Prisma.StringFieldUpdateOperationsInput | string
   serial?: Prisma.IntFieldUpdateOperationsInput | number
+  project?: Prisma.StringFieldUpdateOperationsInput | string
   name?: Prisma.StringFieldUpdateOperationsInput | string
+  priority?: Prisma.IntFieldUpdateOperationsInput | number
   status?: Prisma.EnumJobStatusFieldUpdateOperationsInput | $Enums.JobStatus
   progress?: Prisma.FloatFieldUpdateOperationsInput | number
   plan?: Prisma.JsonNullValueInput | runtime.InputJsonValue
@@ -760,6 +1135,311 @@ export type JobUncheckedUpdateWithoutEventsInput = {
   createdAt?: Prisma.DateTimeFieldUpdateOperationsInput | Date | string
   startedAt?: Prisma.NullableDateTimeFieldUpdateOperationsInput | Date | string | null
   finishedAt?: Prisma.NullableDateTimeFieldUpdateOperationsInput | Date | string | null
+  cpuBytes?: Prisma.FloatFieldUpdateOperationsInput | number
+  gpuBytes?: Prisma.FloatFieldUpdateOperationsInput | number
+  lease?: Prisma.IntFieldUpdateOperationsInput | number
+  worker?: Prisma.NullableStringFieldUpdateOperationsInput | string | null
+  dueAt?: Prisma.DateTimeFieldUpdateOperationsInput | Date | string
+  attempts?: Prisma.IntFieldUpdateOperationsInput | number
+  setback?: Prisma.NullableStringFieldUpdateOperationsInput | string | null
+  tokensPerBatch?: Prisma.NullableIntFieldUpdateOperationsInput | number | null
+  savedAt?: Prisma.NullableDateTimeFieldUpdateOperationsInput | Date | string | null
+  states?: Prisma.SavedStateUncheckedUpdateManyWithoutJobNestedInput
+  artifacts?: Prisma.JobArtifactUncheckedUpdateManyWithoutJobNestedInput
+}
+
+export type JobCreateWithoutStatesInput = {
+  id: string
+  serial?: number
+  project?: string
+  name: string
+  priority?: number
+  status?: $Enums.JobStatus
+  progress?: number
+  plan: Prisma.JsonNullValueInput | runtime.InputJsonValue
+  steps?: Prisma.JsonNullValueInput | runtime.InputJsonValue
+  nextStep?: number
+  checkpointId?: string | null
+  report?: Prisma.NullableJsonNullValueInput | runtime.InputJsonValue
+  error?: Prisma.NullableJsonNullValueInput | runtime.InputJsonValue
+  idempotencyKey?: string | null
+  requestDigest: string
+  eventCount?: number
+  createdAt?: Date | string
+  startedAt?: Date | string | null
+  finishedAt?: Date | string | null
+  cpuBytes?: number
+  gpuBytes?: number
+  lease?: number
+  worker?: string | null
+  dueAt?: Date | string
+  attempts?: number
+  setback?: string | null
+  tokensPerBatch?: number | null
+  savedAt?: Date | string | null
+  events?: Prisma.JobEventCreateNestedManyWithoutJobInput
+  artifacts?: Prisma.JobArtifactCreateNestedManyWithoutJobInput
+}
+
+export type JobUncheckedCreateWithoutStatesInput = {
+  id: string
+  serial?: number
+  project?: string
+  name: string
+  priority?: number
+  status?: $Enums.JobStatus
+  progress?: number
+  plan: Prisma.JsonNullValueInput | runtime.InputJsonValue
+  steps?: Prisma.JsonNullValueInput | runtime.InputJsonValue
+  nextStep?: number
+  checkpointId?: string | null
+  report?: Prisma.NullableJsonNullValueInput | runtime.InputJsonValue
+  error?: Prisma.NullableJsonNullValueInput | runtime.InputJsonValue
+  idempotencyKey?: string | null
+  requestDigest: string
+  eventCount?: number
+  createdAt?: Date | string
+  startedAt?: Date | string | null
+  finishedAt?: Date | string | null
+  cpuBytes?: number
+  gpuBytes?: number
+  lease?: number
+  worker?: string | null
+  dueAt?: Date | string
+  attempts?: number
+  setback?: string | null
+  tokensPerBatch?: number | null
+  savedAt?: Date | string | null
+  events?: Prisma.JobEventUncheckedCreateNestedManyWithoutJobInput
+  artifacts?: Prisma.JobArtifactUncheckedCreateNestedManyWithoutJobInput
+}
+
+export type JobCreateOrConnectWithoutStatesInput = {
+  where: Prisma.JobWhereUniqueInput
+  create: Prisma.XOR<Prisma.JobCreateWithoutStatesInput, Prisma.JobUncheckedCreateWithoutStatesInput>
+}
+
+export type JobUpsertWithoutStatesInput = {
+  update: Prisma.XOR<Prisma.JobUpdateWithoutStatesInput, Prisma.JobUncheckedUpdateWithoutStatesInput>
+  create: Prisma.XOR<Prisma.JobCreateWithoutStatesInput, Prisma.JobUncheckedCreateWithoutStatesInput>
+  where?: Prisma.JobWhereInput
+}
+
+export type JobUpdateToOneWithWhereWithoutStatesInput = {
+  where?: Prisma.JobWhereInput
+  data: Prisma.XOR<Prisma.JobUpdateWithoutStatesInput, Prisma.JobUncheckedUpdateWithoutStatesInput>
+}
+
+export type JobUpdateWithoutStatesInput = {
+  id?: Prisma.StringFieldUpdateOperationsInput | string
+  project?: Prisma.StringFieldUpdateOperationsInput | string
+  name?: Prisma.StringFieldUpdateOperationsInput | string
+  priority?: Prisma.IntFieldUpdateOperationsInput | number
+  status?: Prisma.EnumJobStatusFieldUpdateOperationsInput | $Enums.JobStatus
+  progress?: Prisma.FloatFieldUpdateOperationsInput | number
+  plan?: Prisma.JsonNullValueInput | runtime.InputJsonValue
+  steps?: Prisma.JsonNullValueInput | runtime.InputJsonValue
+  nextStep?: Prisma.IntFieldUpdateOperationsInput | number
+  checkpointId?: Prisma.NullableStringFieldUpdateOperationsInput | string | null
+  report?: Prisma.NullableJsonNullValueInput | runtime.InputJsonValue
+  error?: Prisma.NullableJsonNullValueInput | runtime.InputJsonValue
+  idempotencyKey?: Prisma.NullableStringFieldUpdateOperationsInput | string | null
+  requestDigest?: Prisma.StringFieldUpdateOperationsInput | string
+  eventCount?: Prisma.IntFieldUpdateOperationsInput | number
+  createdAt?: Prisma.DateTimeFieldUpdateOperationsInput | Date | string
+  startedAt?: Prisma.NullableDateTimeFieldUpdateOperationsInput | Date | string | null
+  finishedAt?: Prisma.NullableDateTimeFieldUpdateOperationsInput | Date | string | null
+  cpuBytes?: Prisma.FloatFieldUpdateOperationsInput | number
+  gpuBytes?: Prisma.FloatFieldUpdateOperationsInput | number
+  lease?: Prisma.IntFieldUpdateOperationsInput | number
+  worker?: Prisma.NullableStringFieldUpdateOperationsInput | string | null
+  dueAt?: Prisma.DateTimeFieldUpdateOperationsInput | Date | string
+  attempts?: Prisma.IntFieldUpdateOperationsInput | number
+  setback?: Prisma.NullableStringFieldUpdateOperationsInput | string | null
+  tokensPerBatch?: Prisma.NullableIntFieldUpdateOperationsInput | number | null
+  savedAt?: Prisma.NullableDateTimeFieldUpdateOperationsInput | Date | string | null
+  events?: Prisma.JobEventUpdateManyWithoutJobNestedInput
+  artifacts?: Prisma.JobArtifactUpdateManyWithoutJobNestedInput
+}
+
+export type JobUncheckedUpdateWithoutStatesInput = {
+  id?: Prisma.StringFieldUpdateOperationsInput | string
+  serial?: Prisma.IntFieldUpdateOperationsInput | number
+  project?: Prisma.StringFieldUpdateOperationsInput | string
+  name?: Prisma.StringFieldUpdateOperationsInput | string
+  priority?: Prisma.IntFieldUpdateOperationsInput | number
+  status?: Prisma.EnumJobStatusFieldUpdateOperationsInput | $Enums.JobStatus
+  progress?: Prisma.FloatFieldUpdateOperationsInput | number
+  plan?: Prisma.JsonNullValueInput | runtime.InputJsonValue
+  steps?: Prisma.JsonNullValueInput | runtime.InputJsonValue
+  nextStep?: Prisma.IntFieldUpdateOperationsInput | number
+  checkpointId?: Prisma.NullableStringFieldUpdateOperationsInput | string | null
+  report?: Prisma.NullableJsonNullValueInput | runtime.InputJsonValue
+  error?: Prisma.NullableJsonNullValueInput | runtime.InputJsonValue
+  idempotencyKey?: Prisma.NullableStringFieldUpdateOperationsInput | string | null
+  requestDigest?: Prisma.StringFieldUpdateOperationsInput | string
+  eventCount?: Prisma.IntFieldUpdateOperationsInput | number
+  createdAt?: Prisma.DateTimeFieldUpdateOperationsInput | Date | string
+  startedAt?: Prisma.NullableDateTimeFieldUpdateOperationsInput | Date | string | null
+  finishedAt?: Prisma.NullableDateTimeFieldUpdateOperationsInput | Date | string | null
+  cpuBytes?: Prisma.FloatFieldUpdateOperationsInput | number
+  gpuBytes?: Prisma.FloatFieldUpdateOperationsInput | number
+  lease?: Prisma.IntFieldUpdateOperationsInput | number
+  worker?: Prisma.NullableStringFieldUpdateOperationsInput | string | null
+  dueAt?: Prisma.DateTimeFieldUpdateOperationsInput | Date | string
+  attempts?: Prisma.IntFieldUpdateOperationsInput | number
+  setback?: Prisma.NullableStringFieldUpdateOperationsInput | string | null
+  tokensPerBatch?: Prisma.NullableIntFieldUpdateOperationsInput | number | null
+  savedAt?: Prisma.NullableDateTimeFieldUpdateOperationsInput | Date | string | null
+  events?: Prisma.JobEventUncheckedUpdateManyWithoutJobNestedInput
+  artifacts?: Prisma.JobArtifactUncheckedUpdateManyWithoutJobNestedInput
+}
+
+export type JobCreateWithoutArtifactsInput = {
+  id: string
+  serial?: number
+  project?: string
+  name: string
+  priority?: number
+  status?: $Enums.JobStatus
+  progress?: number
+  plan: Prisma.JsonNullValueInput | runtime.InputJsonValue
+  steps?: Prisma.JsonNullValueInput | runtime.InputJsonValue
+  nextStep?: number
+  checkpointId?: string | null
+  report?: Prisma.NullableJsonNullValueInput | runtime.InputJsonValue
+  error?: Prisma.NullableJsonNullValueInput | runtime.InputJsonValue
+  idempotencyKey?: string | null
+  requestDigest: string
+  eventCount?: number
+  createdAt?: Date | string
+  startedAt?: Date | string | null
+  finishedAt?: Date | string | null
+  cpuBytes?: number
+  gpuBytes?: number
+  lease?: number
+  worker?: string | null
+  dueAt?: Date | string
+  attempts?: number
+  setback?: string | null
+  tokensPerBatch?: number | null
+  savedAt?: Date | string | null
+  events?: Prisma.JobEventCreateNestedManyWithoutJobInput
+  states?: Prisma.SavedStateCreateNestedManyWithoutJobInput
+}
+
+export type JobUncheckedCreateWithoutArtifactsInput = {
+  id: string
+  serial?: number
+  project?: string
+  name: string
+  priority?: number
+  status?: $Enums.JobStatus
+  progress?: number
+  plan: Prisma.JsonNullValueInput | runtime.InputJsonValue
+  steps?: Prisma.JsonNullValueInput | runtime.InputJsonValue
+  nextStep?: number
+  checkpointId?: string | null
+  report?: Prisma.NullableJsonNullValueInput | runtime.InputJsonValue
+  error?: Prisma.NullableJsonNullValueInput | runtime.InputJsonValue
+  idempotencyKey?: string | null
+  requestDigest: string
+  eventCount?: number
+  createdAt?: Date | string
+  startedAt?: Date | string | null
+  finishedAt?: Date | string | null
+  cpuBytes?: number
+  gpuBytes?: number
+  lease?: number
+  worker?: string | null
+  dueAt?: Date | string
+  attempts?: number
+  setback?: string | null
+  tokensPerBatch?: number | null
+  savedAt?: Date | string | null
+  events?: Prisma.JobEventUncheckedCreateNestedManyWithoutJobInput
+  states?: Prisma.SavedStateUncheckedCreateNestedManyWithoutJobInput
+}
+
+export type JobCreateOrConnectWithoutArtifactsInput = {
+  where: Prisma.JobWhereUniqueInput
+  create: Prisma.XOR<Prisma.JobCreateWithoutArtifactsInput, Prisma.JobUncheckedCreateWithoutArtifactsInput>
+}
+
+export type JobUpsertWithoutArtifactsInput = {
+  update: Prisma.XOR<Prisma.JobUpdateWithoutArtifactsInput, Prisma.JobUncheckedUpdateWithoutArtifactsInput>
+  create: Prisma.XOR<Prisma.JobCreateWithoutArtifactsInput, Prisma.JobUncheckedCreateWithoutArtifactsInput>
+  where?: Prisma.JobWhereInput
+}
+
+export type JobUpdateToOneWithWhereWithoutArtifactsInput = {
+  where?: Prisma.JobWhereInput
+  data: Prisma.XOR<Prisma.JobUpdateWithoutArtifactsInput, Prisma.JobUncheckedUpdateWithoutArtifactsInput>
+}
+
+export type JobUpdateWithoutArtifactsInput = {
+  id?: Prisma.StringFieldUpdateOperationsInput | string
+  project?: Prisma.StringFieldUpdateOperationsInput | string
+  name?: Prisma.StringFieldUpdateOperationsInput | string
+  priority?: Prisma.IntFieldUpdateOperationsInput | number
+  status?: Prisma.EnumJobStatusFieldUpdateOperationsInput | $Enums.JobStatus
+  progress?: Prisma.FloatFieldUpdateOperationsInput | number
+  plan?: Prisma.JsonNullValueInput | runtime.InputJsonValue
+  steps?: Prisma.JsonNullValueInput | runtime.InputJsonValue
+  nextStep?: Prisma.IntFieldUpdateOperationsInput | number
+  checkpointId?: Prisma.NullableStringFieldUpdateOperationsInput | string | null
+  report?: Prisma.NullableJsonNullValueInput | runtime.InputJsonValue
+  error?: Prisma.NullableJsonNullValueInput | runtime.InputJsonValue
+  idempotencyKey?: Prisma.NullableStringFieldUpdateOperationsInput | string | null
+  requestDigest?: Prisma.StringFieldUpdateOperationsInput | string
+  eventCount?: Prisma.IntFieldUpdateOperationsInput | number
+  createdAt?: Prisma.DateTimeFieldUpdateOperationsInput | Date | string
+  startedAt?: Prisma.NullableDateTimeFieldUpdateOperationsInput | Date | string | null
+  finishedAt?: Prisma.NullableDateTimeFieldUpdateOperationsInput | Date | string | null
+  cpuBytes?: Prisma.FloatFieldUpdateOperationsInput | number
+  gpuBytes?: Prisma.FloatFieldUpdateOperationsInput | number
+  lease?: Prisma.IntFieldUpdateOperationsInput | number
+  worker?: Prisma.NullableStringFieldUpdateOperationsInput | string | null
+  dueAt?: Prisma.DateTimeFieldUpdateOperationsInput | Date | string
+  attempts?: Prisma.IntFieldUpdateOperationsInput | number
+  setback?: Prisma.NullableStringFieldUpdateOperationsInput | string | null
+  tokensPerBatch?: Prisma.NullableIntFieldUpdateOperationsInput | number | null
+  savedAt?: Prisma.NullableDateTimeFieldUpdateOperationsInput | Date | string | null
+  events?: Prisma.JobEventUpdateManyWithoutJobNestedInput
+  states?: Prisma.SavedStateUpdateManyWithoutJobNestedInput
+}
+
+export type JobUncheckedUpdateWithoutArtifactsInput = {
+  id?: Prisma.StringFieldUpdateOperationsInput | string
+  serial?: Prisma.IntFieldUpdateOperationsInput | number
+  project?: Prisma.StringFieldUpdateOperationsInput | string
+  name?: Prisma.StringFieldUpdateOperationsInput | string
+  priority?: Prisma.IntFieldUpdateOperationsInput | number
+  status?: Prisma.EnumJobStatusFieldUpdateOperationsInput | $Enums.JobStatus
+  progress?: Prisma.FloatFieldUpdateOperationsInput | number
+  plan?: Prisma.JsonNullValueInput | runtime.InputJsonValue
+  steps?: Prisma.JsonNullValueInput | runtime.InputJsonValue
+  nextStep?: Prisma.IntFieldUpdateOperationsInput | number
+  checkpointId?: Prisma.NullableStringFieldUpdateOperationsInput | string | null
+  report?: Prisma.NullableJsonNullValueInput | runtime.InputJsonValue
+  error?: Prisma.NullableJsonNullValueInput | runtime.InputJsonValue
+  idempotencyKey?: Prisma.NullableStringFieldUpdateOperationsInput | string | null
+  requestDigest?: Prisma.StringFieldUpdateOperationsInput | string
+  eventCount?: Prisma.IntFieldUpdateOperationsInput | number
+  createdAt?: Prisma.DateTimeFieldUpdateOperationsInput | Date | string
+  startedAt?: Prisma.NullableDateTimeFieldUpdateOperationsInput | Date | string | null
+  finishedAt?: Prisma.NullableDateTimeFieldUpdateOperationsInput | Date | string | null
+  cpuBytes?: Prisma.FloatFieldUpdateOperationsInput | number
+  gpuBytes?: Prisma.FloatFieldUpdateOperationsInput | number
+  lease?: Prisma.IntFieldUpdateOperationsInput | number
+  worker?: Prisma.NullableStringFieldUpdateOperationsInput | string | null
+  dueAt?: Prisma.DateTimeFieldUpdateOperationsInput | Date | string
+  attempts?: Prisma.IntFieldUpdateOperationsInput | number
+  setback?: Prisma.NullableStringFieldUpdateOperationsInput | string | null
+  tokensPerBatch?: Prisma.NullableIntFieldUpdateOperationsInput | number | null
+  savedAt?: Prisma.NullableDateTimeFieldUpdateOperationsInput | Date | string | null
+  events?: Prisma.JobEventUncheckedUpdateManyWithoutJobNestedInput
+  states?: Prisma.SavedStateUncheckedUpdateManyWithoutJobNestedInput
 }
 
 
@@ -769,10 +1449,14 @@ export type JobUncheckedUpdateWithoutEventsInput = {
 
 export type JobCountOutputType = {
   events: number
+  states: number
+  artifacts: number
 }
 
 export type JobCountOutputTypeSelect<ExtArgs extends runtime.Types.Extensions.InternalArgs = runtime.Types.Extensions.DefaultArgs> = {
   events?: boolean | JobCountOutputTypeCountEventsArgs
+  states?: boolean | JobCountOutputTypeCountStatesArgs
+  artifacts?: boolean | JobCountOutputTypeCountArtifactsArgs
 }
 
 /**
@@ -792,11 +1476,27 @@ export type JobCountOutputTypeCountEventsArgs<ExtArgs extends runtime.Types.Exte
   where?: Prisma.JobEventWhereInput
 }
 
+/**
+ * JobCountOutputType without action
+ */
+export type JobCountOutputTypeCountStatesArgs<ExtArgs extends runtime.Types.Extensions.InternalArgs = runtime.Types.Extensions.DefaultArgs> = {
+  where?: Prisma.SavedStateWhereInput
+}
+
+/**
+ * JobCountOutputType without action
+ */
+export type JobCountOutputTypeCountArtifactsArgs<ExtArgs extends runtime.Types.Extensions.InternalArgs = runtime.Types.Extensions.DefaultArgs> = {
+  where?: Prisma.JobArtifactWhereInput
+}
+
 
 export type JobSelect<ExtArgs extends runtime.Types.Extensions.InternalArgs = runtime.Types.Extensions.DefaultArgs> = runtime.Types.Extensions.GetSelect<{
   id?: boolean
   serial?: boolean
+  project?: boolean
   name?: boolean
+  priority?: boolean
   status?: boolean
   progress?: boolean
   plan?: boolean
@@ -811,14 +1511,27 @@ export type JobSelect<ExtArgs extends runtime.Types.Extensions.InternalArgs = ru
   createdAt?: boolean
   startedAt?: boolean
   finishedAt?: boolean
+  cpuBytes?: boolean
+  gpuBytes?: boolean
+  lease?: boolean
+  worker?: boolean
+  dueAt?: boolean
+  attempts?: boolean
+  setback?: boolean
+  tokensPerBatch?: boolean
+  savedAt?: boolean
   events?: boolean | Prisma.Job$eventsArgs<ExtArgs>
+  states?: boolean | Prisma.Job$statesArgs<ExtArgs>
+  artifacts?: boolean | Prisma.Job$artifactsArgs<ExtArgs>
   _count?: boolean | Prisma.JobCountOutputTypeDefaultArgs<ExtArgs>
 }, ExtArgs["result"]["job"]>
 
 export type JobSelectCreateManyAndReturn<ExtArgs extends runtime.Types.Extensions.InternalArgs = runtime.Types.Extensions.DefaultArgs> = runtime.Types.Extensions.GetSelect<{
   id?: boolean
   serial?: boolean
+  project?: boolean
   name?: boolean
+  priority?: boolean
   status?: boolean
   progress?: boolean
   plan?: boolean
@@ -833,12 +1546,23 @@ export type JobSelectCreateManyAndReturn<ExtArgs extends runtime.Types.Extension
   createdAt?: boolean
   startedAt?: boolean
   finishedAt?: boolean
+  cpuBytes?: boolean
+  gpuBytes?: boolean
+  lease?: boolean
+  worker?: boolean
+  dueAt?: boolean
+  attempts?: boolean
+  setback?: boolean
+  tokensPerBatch?: boolean
+  savedAt?: boolean
 }, ExtArgs["result"]["job"]>
 
 export type JobSelectUpdateManyAndReturn<ExtArgs extends runtime.Types.Extensions.InternalArgs = runtime.Types.Extensions.DefaultArgs> = runtime.Types.Extensions.GetSelect<{
   id?: boolean
   serial?: boolean
+  project?: boolean
   name?: boolean
+  priority?: boolean
   status?: boolean
   progress?: boolean
   plan?: boolean
@@ -853,12 +1577,23 @@ export type JobSelectUpdateManyAndReturn<ExtArgs extends runtime.Types.Extension
   createdAt?: boolean
   startedAt?: boolean
   finishedAt?: boolean
+  cpuBytes?: boolean
+  gpuBytes?: boolean
+  lease?: boolean
+  worker?: boolean
+  dueAt?: boolean
+  attempts?: boolean
+  setback?: boolean
+  tokensPerBatch?: boolean
+  savedAt?: boolean
 }, ExtArgs["result"]["job"]>
 
 export type JobSelectScalar = {
   id?: boolean
   serial?: boolean
+  project?: boolean
   name?: boolean
+  priority?: boolean
   status?: boolean
   progress?: boolean
   plan?: boolean
@@ -873,11 +1608,22 @@ export type JobSelectScalar = {
   createdAt?: boolean
   startedAt?: boolean
   finishedAt?: boolean
+  cpuBytes?: boolean
+  gpuBytes?: boolean
+  lease?: boolean
+  worker?: boolean
+  dueAt?: boolean
+  attempts?: boolean
+  setback?: boolean
+  tokensPerBatch?: boolean
+  savedAt?: boolean
 }
 
-export type JobOmit<ExtArgs extends runtime.Types.Extensions.InternalArgs = runtime.Types.Extensions.DefaultArgs> = runtime.Types.Extensions.GetOmit<"id" | "serial" | "name" | "status" | "progress" | "plan" | "steps" | "nextStep" | "checkpointId" | "report" | "error" | "idempotencyKey" | "requestDigest" | "eventCount" | "createdAt" | "startedAt" | "finishedAt", ExtArgs["result"]["job"]>
+export type JobOmit<ExtArgs extends runtime.Types.Extensions.InternalArgs = runtime.Types.Extensions.DefaultArgs> = runtime.Types.Extensions.GetOmit<"id" | "serial" | "project" | "name" | "priority" | "status" | "progress" | "plan" | "steps" | "nextStep" | "checkpointId" | "report" | "error" | "idempotencyKey" | "requestDigest" | "eventCount" | "createdAt" | "startedAt" | "finishedAt" | "cpuBytes" | "gpuBytes" | "lease" | "worker" | "dueAt" | "attempts" | "setback" | "tokensPerBatch" | "savedAt", ExtArgs["result"]["job"]>
 export type JobInclude<ExtArgs extends runtime.Types.Extensions.InternalArgs = runtime.Types.Extensions.DefaultArgs> = {
   events?: boolean | Prisma.Job$eventsArgs<ExtArgs>
+  states?: boolean | Prisma.Job$statesArgs<ExtArgs>
+  artifacts?: boolean | Prisma.Job$artifactsArgs<ExtArgs>
   _count?: boolean | Prisma.JobCountOutputTypeDefaultArgs<ExtArgs>
 }
 export type JobIncludeCreateManyAndReturn<ExtArgs extends runtime.Types.Extensions.InternalArgs = runtime.Types.Extensions.DefaultArgs> = {}
@@ -887,6 +1633,8 @@ export type $JobPayload<ExtArgs extends runtime.Types.Extensions.InternalArgs = 
   name: "Job"
   objects: {
     events: Prisma.$JobEventPayload<ExtArgs>[]
+    states: Prisma.$SavedStatePayload<ExtArgs>[]
+    artifacts: Prisma.$JobArtifactPayload<ExtArgs>[]
   }
   scalars: runtime.Types.Extensions.GetPayloadResult<{
     id: string
@@ -894,7 +1642,9 @@ export type $JobPayload<ExtArgs extends runtime.Types.Extensions.InternalArgs = 
      * Orders lists, and is their cursor.
      */
     serial: number
+    project: string
     name: string
+    priority: number
     status: $Enums.JobStatus
     progress: number
     /**
@@ -918,6 +1668,33 @@ export type $JobPayload<ExtArgs extends runtime.Types.Extensions.InternalArgs = 
     createdAt: Date
     startedAt: Date | null
     finishedAt: Date | null
+    /**
+     * The memory that it needs on each kind of device.
+     */
+    cpuBytes: number
+    gpuBytes: number
+    /**
+     * Counts the times that a worker has taken the job. Only the latest may write to it.
+     */
+    lease: number
+    worker: string | null
+    /**
+     * From when a worker may take it: the end of a lease, or of a pause. By the database's clock.
+     */
+    dueAt: Date
+    /**
+     * Since the job last finished a step or saved its state.
+     */
+    attempts: number
+    /**
+     * Why the last attempt stopped.
+     */
+    setback: string | null
+    /**
+     * Set once the job has run out of memory.
+     */
+    tokensPerBatch: number | null
+    savedAt: Date | null
   }, ExtArgs["result"]["job"]>
   composites: {}
 }
@@ -1313,6 +2090,8 @@ readonly fields: JobFieldRefs;
 export interface Prisma__JobClient<T, Null = never, ExtArgs extends runtime.Types.Extensions.InternalArgs = runtime.Types.Extensions.DefaultArgs, GlobalOmitOptions = {}> extends Prisma.PrismaPromise<T> {
   readonly [Symbol.toStringTag]: "PrismaPromise"
   events<T extends Prisma.Job$eventsArgs<ExtArgs> = {}>(args?: Prisma.Subset<T, Prisma.Job$eventsArgs<ExtArgs>>): Prisma.PrismaPromise<runtime.Types.Result.GetResult<Prisma.$JobEventPayload<ExtArgs>, T, "findMany", GlobalOmitOptions> | Null>
+  states<T extends Prisma.Job$statesArgs<ExtArgs> = {}>(args?: Prisma.Subset<T, Prisma.Job$statesArgs<ExtArgs>>): Prisma.PrismaPromise<runtime.Types.Result.GetResult<Prisma.$SavedStatePayload<ExtArgs>, T, "findMany", GlobalOmitOptions> | Null>
+  artifacts<T extends Prisma.Job$artifactsArgs<ExtArgs> = {}>(args?: Prisma.Subset<T, Prisma.Job$artifactsArgs<ExtArgs>>): Prisma.PrismaPromise<runtime.Types.Result.GetResult<Prisma.$JobArtifactPayload<ExtArgs>, T, "findMany", GlobalOmitOptions> | Null>
   /**
    * Attaches callbacks for the resolution and/or rejection of the Promise.
    * @param onfulfilled The callback to execute when the Promise is resolved.
@@ -1344,7 +2123,9 @@ export interface Prisma__JobClient<T, Null = never, ExtArgs extends runtime.Type
 export interface JobFieldRefs {
   readonly id: Prisma.FieldRef<"Job", 'String'>
   readonly serial: Prisma.FieldRef<"Job", 'Int'>
+  readonly project: Prisma.FieldRef<"Job", 'String'>
   readonly name: Prisma.FieldRef<"Job", 'String'>
+  readonly priority: Prisma.FieldRef<"Job", 'Int'>
   readonly status: Prisma.FieldRef<"Job", 'JobStatus'>
   readonly progress: Prisma.FieldRef<"Job", 'Float'>
   readonly plan: Prisma.FieldRef<"Job", 'Json'>
@@ -1359,6 +2140,15 @@ export interface JobFieldRefs {
   readonly createdAt: Prisma.FieldRef<"Job", 'DateTime'>
   readonly startedAt: Prisma.FieldRef<"Job", 'DateTime'>
   readonly finishedAt: Prisma.FieldRef<"Job", 'DateTime'>
+  readonly cpuBytes: Prisma.FieldRef<"Job", 'Float'>
+  readonly gpuBytes: Prisma.FieldRef<"Job", 'Float'>
+  readonly lease: Prisma.FieldRef<"Job", 'Int'>
+  readonly worker: Prisma.FieldRef<"Job", 'String'>
+  readonly dueAt: Prisma.FieldRef<"Job", 'DateTime'>
+  readonly attempts: Prisma.FieldRef<"Job", 'Int'>
+  readonly setback: Prisma.FieldRef<"Job", 'String'>
+  readonly tokensPerBatch: Prisma.FieldRef<"Job", 'Int'>
+  readonly savedAt: Prisma.FieldRef<"Job", 'DateTime'>
 }
     
 
@@ -1773,6 +2563,54 @@ export type Job$eventsArgs<ExtArgs extends runtime.Types.Extensions.InternalArgs
   take?: number
   skip?: number
   distinct?: Prisma.JobEventScalarFieldEnum | Prisma.JobEventScalarFieldEnum[]
+}
+
+/**
+ * Job.states
+ */
+export type Job$statesArgs<ExtArgs extends runtime.Types.Extensions.InternalArgs = runtime.Types.Extensions.DefaultArgs> = {
+  /**
+   * Select specific fields to fetch from the SavedState
+   */
+  select?: Prisma.SavedStateSelect<ExtArgs> | null
+  /**
+   * Omit specific fields from the SavedState
+   */
+  omit?: Prisma.SavedStateOmit<ExtArgs> | null
+  /**
+   * Choose, which related nodes to fetch as well
+   */
+  include?: Prisma.SavedStateInclude<ExtArgs> | null
+  where?: Prisma.SavedStateWhereInput
+  orderBy?: Prisma.SavedStateOrderByWithRelationInput | Prisma.SavedStateOrderByWithRelationInput[]
+  cursor?: Prisma.SavedStateWhereUniqueInput
+  take?: number
+  skip?: number
+  distinct?: Prisma.SavedStateScalarFieldEnum | Prisma.SavedStateScalarFieldEnum[]
+}
+
+/**
+ * Job.artifacts
+ */
+export type Job$artifactsArgs<ExtArgs extends runtime.Types.Extensions.InternalArgs = runtime.Types.Extensions.DefaultArgs> = {
+  /**
+   * Select specific fields to fetch from the JobArtifact
+   */
+  select?: Prisma.JobArtifactSelect<ExtArgs> | null
+  /**
+   * Omit specific fields from the JobArtifact
+   */
+  omit?: Prisma.JobArtifactOmit<ExtArgs> | null
+  /**
+   * Choose, which related nodes to fetch as well
+   */
+  include?: Prisma.JobArtifactInclude<ExtArgs> | null
+  where?: Prisma.JobArtifactWhereInput
+  orderBy?: Prisma.JobArtifactOrderByWithRelationInput | Prisma.JobArtifactOrderByWithRelationInput[]
+  cursor?: Prisma.JobArtifactWhereUniqueInput
+  take?: number
+  skip?: number
+  distinct?: Prisma.JobArtifactScalarFieldEnum | Prisma.JobArtifactScalarFieldEnum[]
 }
 
 /**

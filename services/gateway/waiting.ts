@@ -1,0 +1,27 @@
+import type { Job as JobView } from "../api/schemas";
+import { formatBytes } from "../compression/evaluate/summary";
+import { isActive, type Job } from "../platform/jobs";
+import { fits, needOn, type WorkerInfo } from "../platform/worker-registry";
+
+/** Null if the job has ended, or is being worked on. `workers` is undefined while Redis is away. */
+export function whyWaiting(
+  job: Job,
+  workers: readonly WorkerInfo[] | undefined,
+): JobView["waiting"] {
+  if (!isActive(job)) return null;
+  if (!workers) return job.worker ? null : { reason: "outage", message: "Redis is unreachable." };
+  if (workers.some(({ id }) => id === job.worker)) return null;
+  if (workers.length === 0) return { reason: "workers", message: "No worker is running." };
+
+  if (!workers.some((worker) => fits(job, worker))) {
+    const largest = workers.reduce((a, b) => (b.memoryBytes > a.memoryBytes ? b : a));
+    const message =
+      `It needs about ${formatBytes(job[needOn(largest)])} of memory, and the largest worker has ` +
+      `${formatBytes(largest.memoryBytes)}. Start a larger one, or raise ESPALIER_MEMORY.`;
+    return { reason: "memory", message };
+  }
+  if (job.worker)
+    return { reason: "retry", message: "Its worker was lost. Another will take over." };
+  if (job.setback) return { reason: "retry", message: `${job.setback} It will be tried again.` };
+  return { reason: "turn", message: "It is waiting for its turn on a worker." };
+}

@@ -1,0 +1,86 @@
+import { isId, type Database, type Transaction } from "./database";
+import { markForSweeping, type Holds } from "./holds";
+import { ACTIVE, isActive } from "./jobs";
+
+/** What was to be deleted is needed by a job that has not ended. */
+export class InUseError extends Error {
+  override readonly name = "InUseError";
+}
+
+/** Makes a job that is about to use one of these wait, and then find it gone. */
+async function lock(transaction: Transaction, ids: readonly string[]): Promise<void> {
+  await transaction.$executeRaw`
+    SELECT FROM "Artifact" WHERE "id" = ANY(${ids}) ORDER BY "id" FOR UPDATE`;
+}
+
+/** Gives the hashes of their files. */
+async function removeArtifacts(transaction: Transaction, ids: string[]): Promise<string[]> {
+  const among = { in: ids };
+  const files = await transaction.artifactFile.findMany({ where: { artifactId: among } });
+  const hashes = [...new Set(files.map(({ sha256 }) => sha256))].sort();
+  await markForSweeping(transaction, hashes);
+  await transaction.job.updateMany({
+    where: { checkpointId: among },
+    data: { checkpointId: null },
+  });
+  await transaction.artifact.deleteMany({ where: { id: among } });
+  return hashes;
+}
+
+/** Deletes one project's jobs and artifacts. Each method gives false if there was no such thing. */
+export class Deletion {
+  constructor(
+    private readonly database: Database,
+    private readonly holds: Holds,
+    private readonly project: string,
+  ) {}
+
+  artifact(id: string): Promise<boolean> {
+    return this.andFree(id, async (transaction) => {
+      const where = { id, project: this.project };
+      if (!(await transaction.artifact.findUnique({ where }))) return undefined;
+      await lock(transaction, [id]);
+      const use = await transaction.jobArtifact.findFirst({
+        where: { artifactId: id, job: { status: { in: ACTIVE } } },
+      });
+      if (use) {
+        throw new InUseError(`Job ${use.jobId} is using it. Wait for that job, or cancel it.`);
+      }
+      return removeArtifacts(transaction, [id]);
+    });
+  }
+
+  /** With it go its results that no other job has used. Uploads and hub models stay. */
+  job(id: string): Promise<boolean> {
+    return this.andFree(id, async (transaction) => {
+      const job = await transaction.job.findUnique({
+        where: { id, project: this.project },
+        select: { status: true, artifacts: { where: { isOutput: true } } },
+      });
+      if (!job) return undefined;
+      if (isActive(job)) throw new InUseError(`Job ${id} is ${job.status}. Cancel it first.`);
+
+      const outputs = job.artifacts.map(({ artifactId }) => artifactId);
+      await lock(transaction, outputs);
+      await transaction.job.deleteMany({ where: { id } });
+      const unused = await transaction.artifact.findMany({
+        where: { id: { in: outputs }, parents: { isEmpty: false }, jobs: { none: {} } },
+      });
+      return removeArtifacts(
+        transaction,
+        unused.map((artifact) => artifact.id),
+      );
+    });
+  }
+
+  private async andFree(
+    id: string,
+    remove: (transaction: Transaction) => Promise<string[] | undefined>,
+  ): Promise<boolean> {
+    const hashes = isId(id) ? await this.database.$transaction(remove) : undefined;
+    if (!hashes) return false;
+    // If the store is away, the files stay marked for a later sweep.
+    await this.holds.sweep(hashes).catch(() => {});
+    return true;
+  }
+}

@@ -1,0 +1,89 @@
+import { createReadStream } from "node:fs";
+import type { Readable } from "node:stream";
+import type { Folder } from "../compression/sources/folder";
+import type { Artifact, ArtifactFile } from "../platform/artifacts";
+import type { Job } from "../platform/jobs";
+import type { Platform, Project } from "../platform/platform";
+import type { Blob } from "../platform/store/blob-store";
+import { LostBlobError } from "../platform/store/errors";
+import type { WorkerMetrics } from "./metrics";
+
+/** The kind of work, and all that its result depends on. */
+export type CacheKey = { work: string } & Record<string, unknown>;
+
+/**
+ * A job's way to files, artifacts and cached work. It stays within the job's project, checks every
+ * file that it reads, and keeps what the job uses from being deleted.
+ */
+export class JobStorage {
+  private readonly project: Project;
+
+  constructor(
+    private readonly platform: Platform,
+    private readonly job: Pick<Job, "id" | "project" | "tokensPerBatch">,
+    private readonly metrics: WorkerMetrics,
+    private readonly signal: AbortSignal,
+  ) {
+    this.project = platform.project(job.project);
+  }
+
+  /** By its id, or as a recipe names it. */
+  artifact(source: string): Promise<Artifact> {
+    return this.project.artifacts.get(source.replace(/^artifact:/, ""));
+  }
+
+  localPath(sha256: string): Promise<string> {
+    return this.platform.store.localPath(sha256, this.signal);
+  }
+
+  folder(artifact: Artifact): Folder {
+    const read = async (sha256: string, range?: object): Promise<Readable> =>
+      createReadStream(await this.localPath(sha256), { ...range, highWaterMark: 2 ** 20 });
+    return this.project.artifacts.folder(artifact, { read });
+  }
+
+  put(content: AsyncIterable<Uint8Array>, sha256?: string): Promise<Blob> {
+    const { store, holds } = this.platform;
+    return store.put(content, { sha256, ...holds.by({ jobId: this.job.id }) });
+  }
+
+  adopt(path: string): Promise<Blob> {
+    const { store, holds } = this.platform;
+    return store.adopt(path, holds.by({ jobId: this.job.id }));
+  }
+
+  async publish(kind: string, files: ArtifactFile[], parents: string[] = []): Promise<string> {
+    return (await this.project.artifacts.create(kind, files, parents, this.job.id)).id;
+  }
+
+  /** A value that names artifacts is taken from the cache only if they are all still whole. */
+  async remember<T>(
+    inputs: CacheKey,
+    compute: () => Promise<T>,
+    artifactsOf?: (value: T) => string[],
+  ): Promise<{ value: T; cached: boolean }> {
+    // Smaller batches add in another order, and other jobs must not inherit the difference.
+    const { tokensPerBatch } = this.job;
+    const key = tokensPerBatch && inputs.work !== "download" ? { inputs, tokensPerBatch } : inputs;
+    const isUsable = artifactsOf && ((value: T) => this.areWhole(artifactsOf(value)));
+    const result = await this.project.cache.remember(key, compute, isUsable);
+    this.metrics.cache.inc({ work: inputs.work, outcome: result.cached ? "hit" : "miss" });
+    return result;
+  }
+
+  private async areWhole(ids: string[]): Promise<boolean> {
+    const artifacts = await this.project.artifacts.reuse(this.job.id, ids);
+    if (!artifacts) return false;
+    try {
+      for (const { sha256 } of artifacts.flatMap(({ files }) => files)) {
+        // A copy on this machine is of no use to the next worker, or to the user.
+        if ((await this.platform.store.sizeOf(sha256)) === undefined) return false;
+        await this.localPath(sha256);
+      }
+      return true;
+    } catch (error) {
+      if (error instanceof LostBlobError) return false;
+      throw error;
+    }
+  }
+}
