@@ -1,5 +1,7 @@
 module.exports = {
   roots: ["tests"],
+  testPathIgnorePatterns: ["/tests/cluster/"],
+  setupFiles: ["./tests/support/quiet.ts"],
   transform: {
     "\\.ts$": ["@swc/jest", { jsc: { target: "es2022", parser: { syntax: "typescript" } } }],
   },

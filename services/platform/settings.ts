@@ -36,8 +36,8 @@ export function openHome(): string {
 }
 
 /** A secret that is made on first use, and kept in a file of the home. */
-export function homeSecret(name: string): string {
-  const path = join(openHome(), name);
+export function homeSecret(name: string, home = openHome()): string {
+  const path = join(home, name);
   if (!existsSync(path)) {
     // Linking publishes the file whole, and fails if another process came first.
     const draft = `${path}.${process.pid}`;

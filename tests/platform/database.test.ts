@@ -1,8 +1,12 @@
+import { createHash } from "node:crypto";
 import { readFileSync } from "node:fs";
 import { join } from "node:path";
+import pg from "pg";
 import { embeddedPostgres } from "../../services/cli/stack/postgres";
 import { Service } from "../../services/cli/stack/service";
+import { Artifacts } from "../../services/platform/artifacts";
 import { migrate, openDatabase } from "../../services/platform/database";
+import { Keys } from "../../services/platform/keys";
 import { Jobs } from "../../services/platform/jobs";
 import { newFolder } from "../support/fixtures";
 
@@ -97,6 +101,44 @@ test("a job's events have no gaps, its progress never falls, and a past step can
     progress: 0.7,
     steps: [{ by: "first" }],
   });
+});
+
+test("a key is stored only as its hash", async () => {
+  const { secret } = await new Keys(database).create({ project: "p", name: "", role: "read" });
+  const [{ row }] = await database.$queryRaw`SELECT key::text AS row FROM "ApiKey" key`;
+  expect(row).not.toContain(secret.slice(4));
+  expect(row).toContain(createHash("sha256").update(secret).digest("hex"));
+});
+
+test("a database of the first schema opens with its jobs and artifacts, and their links", async () => {
+  await database.$executeRaw`CREATE DATABASE first`;
+  const url = server.url.replace(/postgres$/, "first");
+  const [input, output] = ["a", "b"].map((letter) => letter.repeat(24));
+  const old = new pg.Client({ connectionString: url });
+  await old.connect();
+  await old.query(`
+    ${readFileSync(join(__dirname, "../../prisma/migrations/0001_initial/migration.sql"), "utf8")}
+    CREATE TABLE _prisma_migrations (id TEXT, checksum TEXT, migration_name TEXT,
+      finished_at TIMESTAMPTZ, applied_steps_count INTEGER);
+    INSERT INTO _prisma_migrations (migration_name) VALUES ('0001_initial');
+    INSERT INTO "Artifact" (id, kind, digest, parents)
+      VALUES ('${input}', 'model', 'd', '{}'), ('${output}', 'checkpoint', 'e', '{${input}}');
+    INSERT INTO "ArtifactFile" VALUES ('${output}', 'config.json', 'hash', 7);
+    INSERT INTO "Job" (id, name, status, plan, "checkpointId", "idempotencyKey", "requestDigest")
+      VALUES ('old', 'Old', 'succeeded', '{"recipe": {"model": "artifact:${input}"}}', '${output}', 'k', 'r')`);
+  await old.end();
+
+  const upgraded = await openDatabase(url);
+  const job = await new Jobs(upgraded, {}).findByKey("k");
+  const artifact = await new Artifacts(upgraded, {}).get(job.checkpointId);
+  const links = await upgraded.jobArtifact.findMany({ orderBy: { artifactId: "asc" } });
+  await upgraded.$disconnect();
+  expect(job).toMatchObject({ id: "old", name: "Old", status: "succeeded" });
+  expect(artifact).toMatchObject({ parents: [input], files: [{ path: "config.json", bytes: 7 }] });
+  expect(links).toEqual([
+    { jobId: "old", artifactId: input, isOutput: false },
+    { jobId: "old", artifactId: output, isOutput: true },
+  ]);
 });
 
 test("a database that a newer release wrote is refused", async () => {

@@ -2,6 +2,7 @@ import { createHash, randomUUID } from "node:crypto";
 import { Access } from "../../services/gateway/access";
 import { eventually } from "../support/cli";
 import { copyOfModel, fileWith } from "../support/fixtures";
+import { expectProblem } from "../support/problems";
 import {
   endlessRecipe,
   finished,
@@ -23,17 +24,6 @@ function post(path, body, headers = {}) {
     method: "POST",
     body: text,
     headers: { "content-type": "application/json", ...headers },
-  });
-}
-
-async function expectProblem(responding, status, detail) {
-  const response = await responding;
-  expect(response.headers.get("content-type")).toMatch(/^application\/problem\+json/);
-  expect({ ...(await response.json()), code: response.status }).toMatchObject({
-    code: status,
-    status,
-    title: expect.any(String),
-    detail: expect.stringMatching(detail),
   });
 }
 

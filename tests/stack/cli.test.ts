@@ -1,6 +1,7 @@
 import { cpSync, existsSync, readdirSync, readFileSync, writeFileSync } from "node:fs";
 import { dirname, join } from "node:path";
-import { descendantsOf, eventually, runCli, startCli, survivorsOf } from "../support/cli";
+import { descendantsOf } from "../../scripts/cluster/processes";
+import { eventually, runCli, startCli, survivorsOf } from "../support/cli";
 import {
   calibrationText,
   copyOfModel,

@@ -1,8 +1,9 @@
-import { execFileSync, spawn } from "node:child_process";
+import { spawn } from "node:child_process";
 import { once } from "node:events";
 import { readFileSync } from "node:fs";
 import { join } from "node:path";
 import { setTimeout as sleep } from "node:timers/promises";
+import { processes } from "../../scripts/cluster/processes";
 
 const LAUNCHER = join(__dirname, "../../bin/espalier");
 const OUTSIDE = /^(ESPALIER_(URL|TOKEN|HOME|SIDECAR)|DATABASE_URL|REDIS_URL|S3_.*)$/;
@@ -37,22 +38,6 @@ export async function startUp(home, settings = {}) {
   if (up.child.exitCode !== null) throw new Error(up.output.stderr);
   const { url, keyFile } = JSON.parse(up.output.stdout);
   return { ...up, url, token: readFileSync(keyFile, "utf8") };
-}
-
-/** The living processes. A zombie has ended, and waits only to be collected. */
-export function processes() {
-  const listing = execFileSync("ps", ["-Aww", "-o", "pid=,ppid=,pgid=,uid=,stat=,args="]);
-  const rows = [...String(listing).matchAll(/^ *(\d+) +(\d+) +(\d+) +(\d+) +(\S+) +(.*)$/gm)];
-  return rows
-    .filter((row) => !row[5].startsWith("Z"))
-    .map(([, pid, parent, group, uid, , command]) => {
-      return { pid: +pid, parent: +parent, group: +group, uid: +uid, command };
-    });
-}
-
-export function descendantsOf(pid, all = processes()) {
-  const children = all.filter(({ parent }) => parent === pid);
-  return children.flatMap((child) => [child, ...descendantsOf(child.pid, all)]);
 }
 
 export function survivorsOf(earlier) {

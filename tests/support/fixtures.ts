@@ -1,4 +1,4 @@
-import { cpSync, mkdtempSync, readFileSync, writeFileSync } from "node:fs";
+import { chmodSync, cpSync, mkdtempSync, readFileSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 
 /** Made by the global set-up. */
@@ -13,6 +13,14 @@ export function fileWith(name, content) {
   const path = join(newFolder(), name);
   writeFileSync(path, content);
   return path;
+}
+
+/** Flips a bit of a file's last byte. */
+export function damage(path) {
+  const bytes = readFileSync(path);
+  bytes[bytes.length - 1] ^= 1;
+  chmodSync(path, 0o644);
+  writeFileSync(path, bytes);
 }
 
 export const jsonLines = (records) => records.map((one) => `${JSON.stringify(one)}\n`).join("");

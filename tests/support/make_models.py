@@ -61,6 +61,9 @@ build("gpt2-wide", wide, torch.float32)
 llama = dict(DECODER, hidden_size=72, num_attention_heads=6, intermediate_size=160)
 build("llama", transformers.LlamaConfig(**llama, tie_word_embeddings=True), torch.float16)
 build("llama-bias", transformers.LlamaConfig(**llama, mlp_bias=True), torch.float32)
+# Its activations dwarf all else that a sidecar holds.
+wide = dict(DECODER, num_hidden_layers=1, intermediate_size=16384)
+build("llama-wide", transformers.LlamaConfig(**wide), torch.float32)
 experts = dict(DECODER, num_experts=8, num_experts_per_tok=2)
 build("olmoe", transformers.OlmoeConfig(**experts, intermediate_size=32), torch.bfloat16)
 qwen = transformers.Qwen3MoeConfig(

@@ -10,8 +10,6 @@ export const gateway = {
 };
 export const sharedClient = new Client(gateway.ESPALIER_URL, gateway.ESPALIER_TOKEN);
 
-jest.mock("../../services/platform/runtime/say");
-
 export function request(path, init = {}) {
   const headers = { authorization: `Bearer ${gateway.ESPALIER_TOKEN}`, ...init.headers };
   return fetch(gateway.ESPALIER_URL + path, { ...init, headers });
@@ -50,9 +48,9 @@ export async function runJob(recipe, client = sharedClient) {
   return job;
 }
 
-export async function pulled(id) {
+export async function pulled(id, client = sharedClient) {
   const folder = newFolder();
-  await download(sharedClient, id, folder);
+  await download(client, id, folder);
   return folder;
 }
 

@@ -60,7 +60,7 @@ export async function embeddedPostgres(home: string): Promise<EmbeddedServer> {
   const descriptor = openSync(folder, "r");
   const seenAs = isRoot && process.platform === "linux" ? "/proc/self/fd/3" : folder;
 
-  const password = homeSecret("postgres-password");
+  const password = homeSecret("postgres-password", home);
   if (!existsSync(join(folder, "data"))) {
     await rm(join(folder, "draft"), { recursive: true, force: true });
     await writeFile(join(folder, "password"), password, { mode: 0o600 });

@@ -87,6 +87,11 @@ export class Service {
     }, RESTART_PAUSE_MS);
   }
 
+  /** Undefined while it is down. */
+  get pid(): number | undefined {
+    return this.child?.pid;
+  }
+
   async ready(signal: AbortSignal): Promise<void> {
     const deadline = Date.now() + START_TIMEOUT_MS;
     while (!(await this.spec.isReady().catch(() => false))) {

@@ -35,7 +35,7 @@ export async function embeddedValkey(home: string): Promise<EmbeddedServer> {
   await rm(folder, { recursive: true, force: true });
   await mkdir(folder, { mode: 0o700 });
 
-  const [port, password] = [await freePort(), homeSecret("valkey-password")];
+  const [port, password] = [await freePort(), homeSecret("valkey-password", home)];
   const settings = [
     `bind ${LOOPBACK}`,
     `port ${port}`,

@@ -38,14 +38,12 @@ export async function pythonEnvironment(
   requirements: readonly string[],
 ): Promise<string> {
   const folder = await buildOnce(name, requirements, async (target) => {
-    say(`Making a Python environment in ${target} (once; PyTorch takes a few minutes)...`);
+    say(`Making a Python environment in ${target} (once; it can take a few minutes)...`);
     await runCommand(await findInterpreter(), ["-m", "venv", target]);
     const python = join(target, "bin/python");
     // PyTorch first, so that no other package's looser requirement picks its build.
-    await pipInstall(
-      python,
-      requirements.filter((line) => line.startsWith("torch==")),
-    );
+    const torch = requirements.filter((line) => line.startsWith("torch=="));
+    if (torch.length > 0) await pipInstall(python, torch);
     await pipInstall(python, requirements);
   });
   return join(folder, "bin/python");

@@ -1,11 +1,11 @@
 /** One S3 bucket, with the client's failures sorted into those that waiting may mend, and the rest. */
 import { Client, S3Error } from "minio";
-import { createHash } from "node:crypto";
 import http from "node:http";
 import https from "node:https";
 import { Readable } from "node:stream";
 import { SettingError, type S3Settings } from "../settings";
 import { StoreUnavailableError } from "./errors";
+import { MultipartUpload } from "./multipart";
 
 /** S3 takes 10,000 parts, which makes 160 GiB. An upload holds one in memory. */
 export const PART_BYTES = 16 * 2 ** 20;
@@ -131,44 +131,28 @@ export class Bucket {
     }
   }
 
-  /**
-   * Makes no object unless the content ends well and `beforeCompleting` resolves. The client's own
-   * putObject would join another writer's upload of the same key, and leave a failed one behind.
-   */
+  /** Makes no object unless the content ends well and `beforeCompleting` resolves. */
   async write(
     key: string,
     content: AsyncIterable<Uint8Array>,
     beforeCompleting: () => Promise<void>,
   ): Promise<void> {
     const { client, name } = this;
-    const parts: { part: number; etag: string }[] = [];
-    let upload: string | undefined;
+    let upload: MultipartUpload | undefined;
     try {
       for await (const { bytes, isLast } of inParts(content)) {
         if (isLast) await beforeCompleting();
         if (isLast && !upload) await this.ask(client.putObject(name, key, bytes));
         else {
-          upload ??= await this.ask(client.initiateNewMultipartUpload(name, key, {}));
-          parts.push(await this.writePart(key, upload, parts.length + 1, bytes));
+          upload ??= await this.ask(MultipartUpload.start(client, name, key));
+          await this.ask(upload.add(bytes));
         }
       }
-      if (upload) await this.ask(client.completeMultipartUpload(name, key, upload, parts));
+      if (upload) await this.ask(upload.complete());
     } catch (error) {
-      if (upload) await client.abortMultipartUpload(name, key, upload).catch(() => {});
+      await upload?.abandon();
       throw error;
     }
-  }
-
-  private async writePart(
-    objectName: string,
-    uploadID: string,
-    partNumber: number,
-    bytes: Buffer,
-  ): Promise<{ part: number; etag: string }> {
-    const headers = { "Content-MD5": createHash("md5").update(bytes).digest("base64") };
-    const part = { bucketName: this.name, objectName, uploadID, partNumber, headers };
-    const { etag } = await this.ask(this.client.uploadPart(part, bytes));
-    return { part: partNumber, etag };
   }
 
   async copy(from: string, to: string): Promise<void> {
