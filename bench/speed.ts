@@ -1,7 +1,9 @@
 /** Sets each fast path beside its baseline: in one run, on the same threads, and repeated. */
-import { Command, InvalidArgumentError, Option } from "commander";
+import { Command, Option } from "commander";
 import { table } from "../services/cli/output";
 import { say } from "../services/platform/runtime/say";
+import { count, exitAfter } from "./arguments";
+import { cancelling } from "./speed/cancelling";
 import { candidate } from "./speed/candidate";
 import { esap } from "./speed/esap";
 import { generation } from "./speed/generation";
@@ -11,6 +13,7 @@ import { scaling } from "./speed/scaling";
 import { search } from "./speed/search";
 import { training } from "./speed/training";
 import { Workbench, type Line, type Settings } from "./speed/workbench";
+import { workers } from "./speed/workers";
 
 const LINES: Record<string, Line> = {
   candidate,
@@ -21,12 +24,9 @@ const LINES: Record<string, Line> = {
   platform,
   search,
   scaling,
+  workers,
+  cancelling,
 };
-
-function count(text: string): number {
-  if (!/^[1-9]\d*$/.test(text)) throw new InvalidArgumentError("Give a whole number, from 1.");
-  return Number(text);
-}
 
 async function measure(names: readonly string[], settings: Settings): Promise<void> {
   await Workbench.during(settings, async (bench) => {
@@ -52,7 +52,4 @@ const program = new Command("npm run bench --")
   .parse();
 
 const { only = Object.keys(LINES), ...settings } = program.opts<Settings & { only?: string[] }>();
-measure(only, settings).then(
-  () => process.exit(0),
-  (error: Error) => program.error(error.message),
-);
+exitAfter(program, measure(only, settings));

@@ -45,8 +45,10 @@ function listSources() {
 /** Each state of the sources has a folder of its own, which appears whole or not at all. */
 async function compile() {
   const sources = listSources().sort();
-  const state = JSON.stringify(sources.map((path) => [path, modifiedAt(path)]));
-  const name = createHash("sha256").update(state).digest("hex").slice(0, 16);
+  // By content: an image's layers round the files' times, and may not be written to afterwards.
+  const hash = createHash("sha256");
+  for (const path of sources) hash.update(`${path}\0`).update(fs.readFileSync(join(ROOT, path)));
+  const name = hash.digest("hex").slice(0, 16);
   const target = join(DIST, name);
   if (fs.existsSync(target)) return target;
 

@@ -32,7 +32,7 @@ export async function inTurns(
 }
 
 export function shown(value: number): string {
-  return value >= 1000 ? value.toFixed(0) : value.toPrecision(3);
+  return value >= 999.5 ? value.toFixed(0) : value.toPrecision(3);
 }
 
 export function spread(values: readonly number[], factor = 1): string {

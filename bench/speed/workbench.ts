@@ -57,7 +57,7 @@ export class Workbench {
     }
   }
 
-  private get text(): string {
+  get text(): string {
     return resolve(this.settings.text ?? this.demo.text);
   }
 

@@ -32,7 +32,7 @@ export async function s3Server(home: string): Promise<S3Server> {
   const spec: ServiceSpec = {
     name: "s3",
     program: await rclone(),
-    args: ["serve", "s3", folder, "--addr", address, "--auth-key", key, "--dir-cache-time", "0s"],
+    args: ["serve", "s3", folder, "--addr", address, "--auth-key", key],
     options: { env: { HOME: home, PATH: process.env.PATH } },
     stopSignal: "TERM",
     async isReady() {

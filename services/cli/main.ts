@@ -10,6 +10,7 @@ import { createKey, listKeys, revokeKey } from "./commands/keys";
 import { plan } from "./commands/plan";
 import { run } from "./commands/run";
 import { gateway, sidecar, worker } from "./commands/serve";
+import { setup } from "./commands/setup";
 import { up } from "./commands/up";
 import { printable } from "./output";
 
@@ -65,6 +66,9 @@ function buildProgram(): Command {
   command("list", "list the keys", keys).action(listKeys);
   command("revoke <id>", "revoke a key", keys).action(revokeKey);
 
+  command("setup", "build the Python environment and the kernels now, as for an image")
+    .option("--cuda", "build only the CUDA kernels, which needs nvcc and no GPU")
+    .action(setup);
   program
     .command("gateway")
     .description("run the gateway alone, on DATABASE_URL and REDIS_URL")

@@ -37,25 +37,33 @@ export interface SignedLink {
 }
 
 export class Access {
-  private readonly trusted = new LRUCache<string, Caller>({ max: 10_000, ttl: TRUSTED_MS });
+  private readonly tokenHash: Buffer;
+  /** The lookups themselves, so that requests which arrive together share one. */
+  private readonly trusted = new LRUCache<string, Promise<Caller | undefined>>({
+    max: 10_000,
+    ttl: TRUSTED_MS,
+  });
 
   constructor(
     private readonly token: string,
     private readonly keys: Keys,
-  ) {}
+  ) {
+    this.tokenHash = Buffer.from(hashOfKey(token));
+  }
 
   /** Undefined for a key that is missing, wrong or revoked. */
   async identify(authorization = ""): Promise<Caller | undefined> {
     const [, key = ""] = /^Bearer +(.+)$/i.exec(authorization) ?? [];
-    if (isSameSecret(key, this.token)) return OPERATOR;
+    const hash = hashOfKey(key);
+    if (timingSafeEqual(Buffer.from(hash), this.tokenHash)) return OPERATOR;
     if (!key.startsWith(KEY_PREFIX)) return undefined;
 
-    const hash = hashOfKey(key);
     const known = this.trusted.get(hash);
     if (known) return known;
-    const found = await this.keys.withHash(hash);
-    if (found) this.trusted.set(hash, found);
-    return found;
+    const lookup = this.keys.withHash(hash);
+    this.trusted.set(hash, lookup);
+    lookup.catch(() => this.trusted.delete(hash));
+    return lookup;
   }
 
   distrust({ hash }: ApiKey): void {

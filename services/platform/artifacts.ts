@@ -1,4 +1,5 @@
 import type { Readable } from "node:stream";
+import { batched } from "./batched";
 import { DEFAULT_PROJECT, inProject, isId, isMissingReference, paginate } from "./database";
 import type { Database, Page, PageRequest } from "./database";
 import { digestOf } from "./digest";
@@ -42,6 +43,13 @@ function fromRow(row: ArtifactRow & { files: FileRow[] }): Artifact {
 
 /** One project's artifacts. */
 export class Artifacts {
+  private readonly findWithOthers = batched(async (ids: string[]) => {
+    const where = { id: { in: [...new Set(ids)] }, project: this.project };
+    const rows = await this.database.artifact.findMany({ where, include: { files: true } });
+    const found = new Map(rows.map((row) => [row.id, fromRow(row)]));
+    return ids.map((id) => found.get(id));
+  });
+
   constructor(
     private readonly database: Database,
     private readonly store: BlobStore,
@@ -90,12 +98,7 @@ export class Artifacts {
   }
 
   async find(id: string): Promise<Artifact | undefined> {
-    if (!isId(id)) return undefined;
-    const row = await this.database.artifact.findUnique({
-      where: { id, project: this.project },
-      include: { files: true },
-    });
-    return row ? fromRow(row) : undefined;
+    return isId(id) ? this.findWithOthers(id) : undefined;
   }
 
   async get(id: string): Promise<Artifact> {

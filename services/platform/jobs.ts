@@ -1,5 +1,6 @@
 import { randomBytes } from "node:crypto";
-import { DEFAULT_PROJECT, isId, paginate } from "./database";
+import { batched } from "./batched";
+import { DEFAULT_PROJECT, isDatabaseOutage, isId, paginate } from "./database";
 import type { Database, Page, PageRequest } from "./database";
 import type { Job, JobStatus, Prisma } from "./generated/client";
 import type { Notifier } from "./notifier";
@@ -7,7 +8,6 @@ import type { Notifier } from "./notifier";
 export type { Job, JobStatus };
 
 export const ACTIVE: JobStatus[] = ["queued", "running"];
-const EVENTS_PER_READ = 500;
 
 export function isActive({ status }: Pick<Job, "status">): boolean {
   return ACTIVE.includes(status);
@@ -61,21 +61,44 @@ function columnsFor(job: Job, change: JobChange): Prisma.JobUpdateInput {
 
 /** One project's jobs. Each change to one is an event, written in the same transaction. */
 export class Jobs {
+  private readonly insertWithOthers = batched((jobs: (NewJob & { id: string })[]) =>
+    this.insert(jobs),
+  );
+  private readonly findWithOthers = batched((ids: string[]) => this.findBy("id", ids));
+  private readonly findKeyWithOthers = batched((keys: string[]) =>
+    this.findBy("idempotencyKey", keys),
+  );
+
   constructor(
     private readonly database: Database,
     private readonly notifier: Notifier,
     private readonly project = DEFAULT_PROJECT,
   ) {}
 
-  /** Gives the earlier job instead if one has the same idempotency key. */
-  async create({ inputs = [], ...job }: NewJob): Promise<Job> {
-    const id = randomBytes(8).toString("hex");
+  private async insert(jobs: readonly (NewJob & { id: string })[]): Promise<Job[]> {
+    const { database, project } = this;
     const first = { number: 1, data: { type: "status", status: "queued", progress: 0 } };
-    const links = inputs.map((artifactId) => ({ artifactId, isOutput: false }));
-    const related = { events: { create: first }, artifacts: { createMany: { data: links } } };
+    const links = jobs.flatMap(({ id: jobId, inputs = [] }) =>
+      inputs.map((artifactId) => ({ jobId, artifactId, isOutput: false })),
+    );
+    const data = jobs.map((job) => ({ ...job, inputs: undefined, project, eventCount: 1 }));
+    const [made] = await database.$transaction([
+      database.job.createManyAndReturn({ data, omit: { plan: true } }),
+      database.jobEvent.createMany({ data: jobs.map(({ id }) => ({ ...first, jobId: id })) }),
+      database.jobArtifact.createMany({ data: links }),
+    ]);
+    const rows = new Map(made.map((row) => [row.id, row]));
+    return jobs.map(({ id, plan }) => ({ ...rows.get(id), plan }) as Job);
+  }
+
+  /** Gives the earlier job instead if one has the same idempotency key. */
+  async create(given: NewJob): Promise<Job> {
+    const job = { ...given, id: randomBytes(8).toString("hex") };
     try {
-      return await this.database.job.create({
-        data: { ...job, ...related, id, project: this.project, eventCount: 1 },
+      return await this.insertWithOthers(job).catch(async (error: unknown) => {
+        if (isDatabaseOutage(error)) throw error;
+        // The fault may have been another's.
+        return (await this.insert([job]))[0];
       });
     } catch (error) {
       const earlier = await this.findByKey(job.idempotencyKey);
@@ -85,15 +108,20 @@ export class Jobs {
   }
 
   async find(id: string): Promise<Job | undefined> {
-    if (!isId(id)) return undefined;
-    const where = { id, project: this.project };
-    return (await this.database.job.findUnique({ where })) ?? undefined;
+    return isId(id) ? this.findWithOthers(id) : undefined;
   }
 
   async findByKey(idempotencyKey?: string): Promise<Job | undefined> {
-    if (!idempotencyKey) return undefined;
-    const where = { project_idempotencyKey: { project: this.project, idempotencyKey } };
-    return (await this.database.job.findUnique({ where })) ?? undefined;
+    return idempotencyKey ? this.findKeyWithOthers(idempotencyKey) : undefined;
+  }
+
+  private async findBy(
+    field: "id" | "idempotencyKey",
+    values: string[],
+  ): Promise<(Job | undefined)[]> {
+    const where = { [field]: { in: values }, project: this.project };
+    const found = await this.database.job.findMany({ where });
+    return values.map((value) => found.find((job) => job[field] === value));
   }
 
   /** Those of the ids that are this project's. */
@@ -148,12 +176,11 @@ export class Jobs {
     return isRecorded;
   }
 
-  /** The next few events. */
-  async eventsAfter(id: string, number: number): Promise<StoredEvent[]> {
+  async eventsAfter(id: string, number: number, limit = 500): Promise<StoredEvent[]> {
     const rows = await this.database.jobEvent.findMany({
       where: { jobId: id, number: { gt: number } },
       orderBy: { number: "asc" },
-      take: EVENTS_PER_READ,
+      take: limit,
     });
     return rows.map((row) => ({ ...row, data: row.data as object }));
   }

@@ -1,4 +1,6 @@
+import { LRUCache } from "lru-cache";
 import { rm } from "node:fs/promises";
+import { setTimeout as sleep } from "node:timers/promises";
 import { Artifacts } from "./artifacts";
 import { Cache } from "./cache";
 import { openDatabase, type Database } from "./database";
@@ -18,6 +20,8 @@ import type { BlobStore } from "./store/blob-store";
 import { StoreUnavailableError } from "./store/errors";
 import { openStore } from "./store/open-store";
 import { WorkerRegistry } from "./worker-registry";
+
+const STORE_PATIENCE_MS = 3000;
 
 /** All that belongs to one project. Nothing of another can be reached through it. */
 export interface Project {
@@ -50,6 +54,15 @@ export interface Platform {
   close(): Promise<void>;
 }
 
+/** Refuses a wrong key or bucket. A store that is away or silent may come up later. */
+async function checkSettingsOf(store: BlobStore, log: Logger): Promise<void> {
+  const checked = store.check().catch((error: unknown) => {
+    if (!(error instanceof StoreUnavailableError)) throw error;
+    log.warn(error.message);
+  });
+  await Promise.race([checked, sleep(STORE_PATIENCE_MS, undefined, { ref: false })]);
+}
+
 /** Connects to the servers that the environment names, and brings the database up to date. */
 export async function openPlatform(log: Logger): Promise<Platform> {
   const settings = tunables();
@@ -58,30 +71,31 @@ export async function openPlatform(log: Logger): Promise<Platform> {
   const closing = new AbortController();
   const scratch = keepScratch(home, closing.signal);
   const store = openStore(home, scratch);
-  await store.check().catch((error: unknown) => {
-    // The store may come up after this process does.
-    if (!(error instanceof StoreUnavailableError)) throw error;
-    log.warn(error.message);
-  });
+  await checkSettingsOf(store, log);
 
   const database = await openDatabase(databaseUrl);
   const [redis, subscriber] = [connectRedis(redisUrl, log), connectRedis(redisUrl, log)];
   const notifier = new Notifier(redis, subscriber);
   const workers = new WorkerRegistry(redis);
   const holds = new Holds(database, store);
-  return {
-    log,
-    settings,
-    database,
-    store,
-    scratch,
-    project: (name) => ({
+  // One object for each, so that a project's requests can share their queries.
+  const projects = new LRUCache<string, Project>({
+    max: 1000,
+    memoMethod: (name) => ({
       name,
       artifacts: new Artifacts(database, store, name),
       cache: new Cache(database, name),
       jobs: new Jobs(database, notifier, name),
       deletion: new Deletion(database, holds, name),
     }),
+  });
+  return {
+    log,
+    settings,
+    database,
+    store,
+    scratch,
+    project: (name) => projects.memo(name),
     holds,
     keys: new Keys(database),
     leases: new Leases(database, settings.leaseSeconds),

@@ -144,7 +144,9 @@ export class WorkQueues {
         runRetryDelay: 500,
       },
     );
-    worker.on("error", (error) => this.log.warn({ cause: error.message }, "The queue failed"));
+    worker.on("error", ({ message: cause }) => {
+      if (this.connection.status === "ready") this.log.warn({ cause }, "The queue failed");
+    });
     worker.on("failed", (ticket, error) => {
       const { id } = (ticket?.data ?? {}) as { id?: string };
       this.log.warn({ job: id, cause: error.message }, "A ticket was dropped");

@@ -7,7 +7,12 @@ export function connectRedis(url: string, log: Logger): Redis {
     maxRetriesPerRequest: null,
     retryStrategy: (attempt) => Math.min(100 * attempt, 1000),
   });
-  redis.on("error", (error: Error) => log.warn({ cause: error.message }, "Redis is unreachable"));
+  let isAway = false;
+  redis.on("ready", () => (isAway = false));
+  redis.on("error", (error: Error) => {
+    if (!isAway) log.warn({ cause: error.message }, "Redis is unreachable");
+    isAway = true;
+  });
   return redis;
 }
 

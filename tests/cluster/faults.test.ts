@@ -18,7 +18,9 @@ import { finished, pulled, runJob, submit, weightsHash } from "../support/stack"
 
 const WORKERS = ["worker-1", "worker-2"];
 const HUB_TOKEN = "a-token-for-the-hub";
-let cluster, unbroken;
+/** Long enough for a helper that has yet to load its first model. */
+const longSearch = { ...longRecipe(), stages: [{ ...longRecipe().stages[0], generations: 60 }] };
+let cluster, unbroken, searchedAlone;
 const secrets = [HUB_TOKEN];
 
 async function outcomeOf(job, client) {
@@ -53,13 +55,16 @@ beforeAll(async () => {
   await cluster.addWorker(WORKERS[0]);
   const { client } = cluster;
   unbroken = await outcomeOf(await runJob(longRecipe(), client), client);
+  searchedAlone = await runJob(longSearch, client);
   await cluster.addWorker(WORKERS[1]);
 });
 afterAll(() => cluster.stop());
 
 test("a second worker scores shares of a search, and nothing of the result changes", async () => {
-  const { client, job } = await startJob();
-  const { checkpoint } = await expectUnbroken(job, client);
+  const client = await newProject(cluster.client);
+  const { checkpoint, report } = await runJob(longSearch, client);
+  const { allocation, fitness, scorings } = searchedAlone.report.stages[0].details;
+  expect(report.stages[0].details).toMatchObject({ allocation, fitness, scorings });
   const shares = await Promise.all(
     WORKERS.map((name) => metricOf(cluster, name, "espalier_shares")),
   );
@@ -67,7 +72,7 @@ test("a second worker scores shares of a search, and nothing of the result chang
 
   const { files } = await client.artifact(checkpoint);
   expect(files[0].url).toMatch(new RegExp(`^${cluster.env.S3_ENDPOINT}/.*X-Amz-Signature=`));
-  expect(readFileSync(`${await pulled(checkpoint, client)}/README.md`, "utf8")).toMatch(/lr-qat/);
+  expect(readFileSync(`${await pulled(checkpoint, client)}/README.md`, "utf8")).toMatch(/evo-esap/);
 });
 
 /** The job is held still while the server comes back, so that it is there for the next phase. */

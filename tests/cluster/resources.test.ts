@@ -14,7 +14,15 @@ import { metricOf, newProject } from "../support/cluster";
 import { calibrationText, damage, newFolder } from "../support/fixtures";
 import { untilIn } from "../support/long-job";
 import { expectProblem, expectRefusal } from "../support/problems";
-import { endlessRecipe, finished, pulled, runJob, submit, tinyRecipe, weightsHash } from "../support/stack";
+import {
+  endlessRecipe,
+  finished,
+  pulled,
+  runJob,
+  submit,
+  tinyRecipe,
+  weightsHash,
+} from "../support/stack";
 
 const quantized = tinyRecipe("gpt2", [{ method: "quantize" }]);
 let cluster, client;
@@ -62,7 +70,8 @@ test("jobs start by priority, and then in their order", async () => {
   const blocker = await submit(endlessRecipe("gpt2"), client);
   for await (const event of client.events(blocker.id)) if (event.figures?.step) break;
   const jobs = [];
-  for (const priority of [0, -5, 7, 0]) jobs.push(await client.submit({ ...blocker.recipe, stages: [] }, "", priority));
+  for (const priority of [0, -5, 7, 0])
+    jobs.push(await client.submit({ ...blocker.recipe, stages: [] }, "", priority));
   expect(jobs[2].waiting).toMatchObject({ reason: "turn" });
   await client.cancel(blocker.id);
   const starts = [];
@@ -82,19 +91,26 @@ test("the sidecar takes calls only from its worker", async () => {
 });
 
 test("a sidecar that runs out of memory goes on in smaller batches", async () => {
-  const recipe = tinyRecipe("llama-wide", [{ method: "lr-qat", steps: 1, batch: 32, ranges: "minmax" }]);
+  const recipe = tinyRecipe("llama-wide", [
+    { method: "lr-qat", steps: 1, batch: 32, ranges: "minmax" },
+  ]);
   recipe.data.calibration = { source: calibrationText(), samples: 32, length: 64 };
   await runJob(tinyRecipe("llama", recipe.stages), client);
 
   const pid = cluster.sidecarOf("worker");
-  const held = 1024 * Number(/VmData:\s*(\d+)/.exec(readFileSync(`/proc/${pid}/status`, "utf8"))[1]);
+  const held =
+    1024 * Number(/VmData:\s*(\d+)/.exec(readFileSync(`/proc/${pid}/status`, "utf8"))[1]);
   const starved = await limited(pid, "data", held + 350e6, () => runJob(recipe, client));
-  expect(messagesOf(starved)).toMatch(/ran out of memory\.\nTrying again, in batches of 1024 tokens/);
+  expect(messagesOf(starved)).toMatch(
+    /ran out of memory\.\nTrying again, in batches of 1024 tokens/,
+  );
   expect(starved.report.warnings.join()).toMatch(/For lack of memory/);
 
   const roomy = await runJob(recipe, client);
   expect(roomy.stages[0].cached).toBe(false);
-  const [ofStarved, ofRoomy] = [starved, roomy].map(({ report }) => report.stages[0].details.losses[0]);
+  const [ofStarved, ofRoomy] = [starved, roomy].map(
+    ({ report }) => report.stages[0].details.losses[0],
+  );
   expect(ofStarved / ofRoomy).toBeCloseTo(1, 3);
 });
 
@@ -163,9 +179,14 @@ test("cancelling ends the sidecar's work, even if it does not listen", async () 
 
 describe("a gateway with low limits", () => {
   let url, headers;
-  const send = (path, init = {}) => fetch(url + path, { ...init, headers: { ...headers, ...init.headers } });
+  const send = (path, init = {}) =>
+    fetch(url + path, { ...init, headers: { ...headers, ...init.headers } });
   beforeAll(async () => {
-    const limits = { ESPALIER_RATE_LIMIT: "20", ESPALIER_MAX_UPLOAD: "1MB", ESPALIER_MAX_STREAMS: "2" };
+    const limits = {
+      ESPALIER_RATE_LIMIT: "20",
+      ESPALIER_MAX_UPLOAD: "1MB",
+      ESPALIER_MAX_STREAMS: "2",
+    };
     url = await cluster.addGateway("strict", limits);
   });
   beforeEach(() => (headers = { authorization: `Bearer ${client.secret}` }));
@@ -184,11 +205,16 @@ describe("a gateway with low limits", () => {
       yield Buffer.alloc(1e6 + 1);
       await new Promise(() => {});
     }
-    await expectRefusal(new Client(url, client.secret).uploadBlob(unending()), 413, /at most 1.* MB/);
+    await expectRefusal(
+      new Client(url, client.secret).uploadBlob(unending()),
+      413,
+      /at most 1.* MB/,
+    );
   });
 
   test("refuses large and deeply nested bodies", async () => {
-    const post = (path, body) => send(path, { method: "POST", body, headers: { "content-type": "application/json" } });
+    const post = (path, body) =>
+      send(path, { method: "POST", body, headers: { "content-type": "application/json" } });
     const nested = "[".repeat(100_000) + "]".repeat(100_000);
     await expectProblem(post("/v1/jobs", nested), 400, /limit of 32 levels/);
     await expectProblem(post("/v1/artifacts", `{"kind": ${nested}}`), 400, /./);

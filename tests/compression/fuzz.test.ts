@@ -37,8 +37,27 @@ function fuzz(inputs, read) {
   return fc.assert(property, { seed: 21, numRuns: RUNS });
 }
 
-const AWKWARD = [0, -1, 1, 0.5, 2 ** 31, 1e300, "", "__proto__", "constructor", null, true, [], {}, [[]]];
-const values = fc.oneof(fc.constantFrom(...AWKWARD), fc.jsonValue({ maxDepth: 2 }), fc.constant(undefined));
+const AWKWARD = [
+  0,
+  -1,
+  1,
+  0.5,
+  2 ** 31,
+  1e300,
+  "",
+  "__proto__",
+  "constructor",
+  null,
+  true,
+  [],
+  {},
+  [[]],
+];
+const values = fc.oneof(
+  fc.constantFrom(...AWKWARD),
+  fc.jsonValue({ maxDepth: 2 }),
+  fc.constant(undefined),
+);
 
 /** The document, with some values replaced or removed. Shallow ones are chosen as often as deep. */
 function mutants(document) {
@@ -60,12 +79,15 @@ function mutants(document) {
 /** The bytes, with some stretches replaced. */
 function garbled(bytes) {
   const splice = fc.tuple(fc.nat(bytes.length), fc.nat(8), fc.uint8Array({ maxLength: 4 }));
-  return fc.array(splice, { minLength: 1, maxLength: 4 }).map((splices) =>
-    splices.reduce(
-      (before, [at, count, put]) => Buffer.concat([before.subarray(0, at), put, before.subarray(at + count)]),
-      bytes,
-    ),
-  );
+  return fc
+    .array(splice, { minLength: 1, maxLength: 4 })
+    .map((splices) =>
+      splices.reduce(
+        (before, [at, count, put]) =>
+          Buffer.concat([before.subarray(0, at), put, before.subarray(at + count)]),
+        bytes,
+      ),
+    );
 }
 
 const fuzzFile = (files, name, read) =>
@@ -100,7 +122,10 @@ test("a recipe, through to its plan", async () => {
     mask: folderOf({}, "mask"),
   };
   const plan = async (bytes) =>
-    planRecipe(await parseRecipe(bytes), async (source, kind) => parseSource(source) && folders[kind]);
+    planRecipe(
+      await parseRecipe(bytes),
+      async (source, kind) => parseSource(source) && folders[kind],
+    );
   const stages = [{ method: "evo-esap" }, { method: "lr-qat" }];
   const given = { model: "m", data: { calibration: { source: "t", length: 32 } }, stages };
   const { recipe } = await plan(Buffer.from(JSON.stringify(given)));

@@ -62,6 +62,7 @@ describe("parsing", () => {
     ['{model: m, name: ""}', "name: Must not be empty."],
     ["{model: m, exports: [gguf]}", "exports: This release writes no export formats"],
     ["{model: m, model: n}", "not valid JSON or YAML"],
+    ['{"model": "m\\"", "model": "n"}', "not valid JSON or YAML"],
     ["model: &a [*a]", "not valid JSON or YAML"],
     ["", "A recipe is an object"],
     ["[".repeat(100_000), "nests deeper than the limit of 32"],

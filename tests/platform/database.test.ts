@@ -103,6 +103,20 @@ test("a job's events have no gaps, its progress never falls, and a past step can
   });
 });
 
+test("jobs that arrive together keep their order, and one's fault is not another's", async () => {
+  const jobs = new Jobs(database, { announce() {} });
+  const create = (name, rest = {}) => jobs.create({ name, plan: {}, requestDigest: "d", ...rest });
+  const made = await Promise.all([..."abc"].map((name) => create(name)));
+  expect(made.toSorted((a, b) => a.serial - b.serial).map(({ name }) => name)).toEqual([..."abc"]);
+  expect(await Promise.all(["none", made[1].id].map((id) => jobs.find(id)))).toEqual([
+    undefined,
+    made[1],
+  ]);
+
+  const mixed = await Promise.allSettled([create("good"), create("bad", { inputs: ["gone"] })]);
+  expect(mixed).toMatchObject([{ value: { name: "good" } }, { reason: { code: "P2003" } }]);
+});
+
 test("a key is stored only as its hash", async () => {
   const { secret } = await new Keys(database).create({ project: "p", name: "", role: "read" });
   const [{ row }] = await database.$queryRaw`SELECT key::text AS row FROM "ApiKey" key`;

@@ -48,7 +48,10 @@ test("a result goes with the last job that used it, and the upload's files stay"
 test("a file stays until no project has it", async () => {
   const path = fileWith("a.txt", "A text that two projects have.");
   const other = await newProject(sharedClient);
-  const [mine, theirs] = [await upload(client, path, "dataset"), await upload(other, path, "dataset")];
+  const [mine, theirs] = [
+    await upload(client, path, "dataset"),
+    await upload(other, path, "dataset"),
+  ];
   await client.deleteArtifact(mine.id);
   await pulled(theirs.id, other);
   await other.deleteArtifact(theirs.id);

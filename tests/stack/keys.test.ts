@@ -67,7 +67,8 @@ describe("another project", () => {
     for (const list of ["/v1/jobs", "/v1/artifacts"]) {
       expect((await (await request(list, { headers: bearer(other) })).json()).items).toEqual([]);
     }
-    for (const call of ["job", "cancel", "deleteJob"]) await expectRefusal(other[call](job.id), 404);
+    for (const call of ["job", "cancel", "deleteJob"])
+      await expectRefusal(other[call](job.id), 404);
     await expectRefusal(other.events(job.id).next(), 404);
     for (const call of ["artifact", "deleteArtifact"]) {
       await expectRefusal(other[call](job.checkpoint), 404);
@@ -80,7 +81,11 @@ describe("another project", () => {
     expect([await owner.hasBlob(sha256), await other.hasBlob(sha256)]).toEqual([true, false]);
     const manifest = { kind: "dataset", files: [{ path: "a.txt", sha256 }] };
     await expectRefusal(other.createArtifact(manifest), 422, /not been uploaded/);
-    await expectRefusal(other.uploadBlob(Readable.from([Buffer.from("x")]), sha256), 422, /SHA-256/);
+    await expectRefusal(
+      other.uploadBlob(Readable.from([Buffer.from("x")]), sha256),
+      422,
+      /SHA-256/,
+    );
     await expectRefusal(other.createArtifact(manifest), 422, /not been uploaded/);
   });
 

@@ -3,7 +3,7 @@ import { eventually } from "./cli";
 import { calibrationText } from "./fixtures";
 import { tinyRecipe } from "./stack";
 
-export const TRAINING_STEPS = 60;
+export const TRAINING_STEPS = 36;
 export const SEARCH = { method: "evo-esap", sparsity: 0.25, criterion: "reap", search: "paper" };
 
 export function longRecipe() {

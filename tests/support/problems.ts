@@ -11,4 +11,6 @@ export async function expectProblem(responding, status, detail) {
 
 /** For a call of the client's. */
 export const expectRefusal = (call, status, detail = /./) =>
-  expect(call).rejects.toMatchObject({ problem: { status, detail: expect.stringMatching(detail) } });
+  expect(call).rejects.toMatchObject({
+    problem: { status, detail: expect.stringMatching(detail) },
+  });

@@ -7,6 +7,8 @@ import { interruption, untilAborted } from "../interruption";
 
 async function serve(start: () => Promise<() => Promise<void>>): Promise<void> {
   const signal = interruption();
+  // Unhandled, a limit on the size of files would end the process, and not just fail the write.
+  process.on("SIGXFSZ", () => {});
   const stop = await start();
   await untilAborted(signal);
   await stop();

@@ -23,8 +23,24 @@ function refuseDeepNesting(text: string): void {
   }
 }
 
+function countStrings(json: string): number {
+  return json.replace(/\\./g, "").split('"').length;
+}
+
+/** Far quicker than the YAML parser, to which it leaves all else, such as a repeated key. */
+function parsePlainJson(text: string): unknown {
+  try {
+    const written = JSON.stringify(JSON.parse(text));
+    return countStrings(written) === countStrings(text) ? JSON.parse(written) : undefined;
+  } catch {
+    return undefined;
+  }
+}
+
 function parseDocument(text: string): unknown {
   refuseDeepNesting(text);
+  const plain = parsePlainJson(text);
+  if (plain !== undefined) return plain;
   try {
     // JSON is YAML too. The round trip refuses an alias that holds itself.
     return JSON.parse(JSON.stringify(parseYaml(text, { logLevel: "error" }) ?? null));

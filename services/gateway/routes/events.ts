@@ -2,8 +2,8 @@ import { Type } from "@sinclair/typebox";
 import type { FastifyRequest } from "fastify";
 import { finished, Readable } from "node:stream";
 import { IdParameter } from "../../api/schemas";
-import { isActive } from "../../platform/jobs";
 import type { Routes, Services } from "../context";
+import { EventReader } from "../event-reader";
 import { found, HttpError } from "../problems";
 
 const POLL_MS = 1000;
@@ -12,6 +12,7 @@ const KEEP_ALIVE_MS = 15_000;
 
 async function* eventStream(
   { platform: { notifier }, access }: Services,
+  reader: EventReader,
   { project: { jobs }, headers }: FastifyRequest,
   id: string,
   after: number,
@@ -23,35 +24,29 @@ async function* eventStream(
   while (!signal.aborted) {
     // Listening starts before reading, so that no change falls between the two.
     const changed = notifier.nextChange(id, POLL_MS, signal);
-    const job = await jobs.statusOf(id);
-    if (!job || !(await access.identify(headers.authorization))) return;
-    while (last < job.eventCount) {
-      const events = await jobs.eventsAfter(id, last);
-      // The job has been deleted meanwhile.
-      if (events.length === 0) return;
-      for (const { number, createdAt, data } of events) {
-        yield `id: ${number}\ndata: ${JSON.stringify({ ...data, time: createdAt })}\n\n`;
-        [last, lastSentAt] = [number, Date.now()];
-      }
-    }
-    if (!isActive(job)) return;
-    if (Date.now() - lastSentAt > KEEP_ALIVE_MS) {
-      yield ":\n\n";
+    const tail = await reader.after(jobs, id, last);
+    if (!(await access.identify(headers.authorization))) return;
+    last = tail.last;
+    if (tail.text || Date.now() - lastSentAt > KEEP_ALIVE_MS) {
+      yield tail.text || ":\n\n";
       lastSentAt = Date.now();
     }
-    await changed;
+    if (tail.state === "ended") return;
+    if (tail.state === "waiting") await changed.then(() => reader.nextBeat());
   }
 }
 
 export const eventRoutes: Routes = (app, services, done) => {
   const { maxStreams } = services.platform.settings;
+  const reader = new EventReader();
   const openByKey = new Map<string, number>();
 
   function count(key: string, change: number): void {
     const open = (openByKey.get(key) ?? 0) + change;
     if (open > 0) openByKey.set(key, open);
     else openByKey.delete(key);
-    services.metrics.streams.inc(change);
+    reader.streams += change;
+    services.metrics.streams.set(reader.streams);
   }
 
   app.get(
@@ -85,7 +80,7 @@ export const eventRoutes: Routes = (app, services, done) => {
       });
       const { id } = found(await project.jobs.find(params.id), `job ${params.id}`);
       const after = headers["last-event-id"] ?? 0;
-      const events = eventStream(services, request, id, after, closed.signal);
+      const events = eventStream(services, reader, request, id, after, closed.signal);
       return reply
         .type("text/event-stream")
         .headers({ "cache-control": "no-cache", "x-accel-buffering": "no" })

@@ -19,7 +19,11 @@ export class MultipartUpload {
     private readonly id: string,
   ) {}
 
-  static async start(client: Client, bucketName: string, objectName: string): Promise<MultipartUpload> {
+  static async start(
+    client: Client,
+    bucketName: string,
+    objectName: string,
+  ): Promise<MultipartUpload> {
     const place = { bucketName, objectName };
     const answer = await client.makeRequestAsync({ ...place, method: "POST", query: "uploads" });
     const id = fieldOf(await text(answer), "UploadId");

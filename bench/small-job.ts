@@ -1,0 +1,29 @@
+import { resolve } from "node:path";
+import { checkRecipe } from "../services/compression/recipe/parse";
+import type { Recipe } from "../services/compression/recipe/schema";
+import { Workbench } from "./speed/workbench";
+
+const LENGTH = 32;
+
+export interface Inputs {
+  model?: string;
+  text?: string;
+}
+
+/** Lends a recipe that searches and trains for about a second. Its sources are local paths. */
+export function withSmallJob(
+  { model, text }: Inputs,
+  work: (recipe: Recipe, signal: AbortSignal) => Promise<void>,
+): Promise<void> {
+  const settings = { dense: "", text, length: LENGTH, searchSamples: 4, searches: 1, repeats: 1 };
+  return Workbench.during(settings, async (bench) => {
+    const samples = { source: bench.text, samples: 4, length: LENGTH };
+    const recipe = await checkRecipe({
+      name: "small",
+      model: model ? resolve(model) : (await bench.randomMoe({ layers: 2, experts: 8 })).path,
+      data: { calibration: samples, search: samples, training: samples, evaluation: samples },
+      stages: [{ method: "evo-esap" }, { method: "lr-qat", steps: 6, batch: 2, ranges: "minmax" }],
+    });
+    await work(recipe, bench.signal);
+  });
+}

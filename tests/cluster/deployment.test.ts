@@ -1,0 +1,113 @@
+/** What can be checked of the deployment with no container engine. */
+import { execFileSync } from "node:child_process";
+import { existsSync, readFileSync } from "node:fs";
+import { dirname, join } from "node:path";
+import { parse } from "yaml";
+import { LocalCluster } from "../../scripts/cluster/local-cluster";
+import { pythonEnvironment } from "../../services/platform/runtime/python";
+import { eventually } from "../support/cli";
+import { fileWith, newFolder } from "../support/fixtures";
+import { addPrometheus, infra } from "../support/prometheus";
+import { endlessRecipe, runJob, submit, tinyRecipe } from "../support/stack";
+
+const ROOT = infra("..");
+const read = (path) => readFileSync(infra(path), "utf8");
+const run = (program, ...args) =>
+  execFileSync(program, args, {
+    cwd: ROOT,
+    encoding: "utf8",
+    stdio: "pipe",
+    env: { PATH: process.env.PATH },
+  });
+
+const compose = (envFile) =>
+  parse(run("docker-compose", "--env-file", envFile, "--profile", "gpu", "config"));
+
+test("compose refuses empty secrets, and with them builds images that run as non-root", () => {
+  expect(() => compose(infra("example.env"))).toThrow(/see infra\/example\.env/);
+  const filled = read("example.env").replace(/^(\w+_(TOKEN|PASSWORD|KEY))=$/gm, "$1=secret");
+  const { services } = compose(fileWith(".env", filled));
+  const stages = read("Dockerfile").split(/^FROM /m);
+  const built = Object.values(services).flatMap(({ build }) => build?.target ?? []);
+  expect(built).toEqual(["gateway", "worker", "worker-gpu"]);
+  for (const target of built) {
+    expect(stages.find((stage) => stage.includes(` AS ${target}\n`))).toMatch(/^USER 1000:1000$/m);
+  }
+  for (const [, sources] of read("Dockerfile").matchAll(/^COPY (?!--)(.*) \S+$/gm)) {
+    for (const source of sources.split(" ")) {
+      expect(existsSync(join(ROOT, source))).toBe(true);
+      expect(read("../.dockerignore")).toContain(`!${source}\n`);
+    }
+  }
+});
+
+test("the deployments and the service fit Kubernetes' schema", async () => {
+  const python = await pythonEnvironment("kubernetes-validate", ["kubernetes-validate==1.37.0"]);
+  const files = ["gateway.yaml", "workers.yaml"].map((name) => infra(`kubernetes/${name}`));
+  const report = run(join(dirname(python), "kubernetes-validate"), "--strict", ...files);
+  expect(report.match(/passed/g)).toHaveLength(3);
+});
+
+test("each alert fires when it should, and not before", () => {
+  expect(run("promtool", "test", "rules", join(__dirname, "alerts.yml"))).toMatch(/SUCCESS/);
+  const tested = readFileSync(join(__dirname, "alerts.yml"), "utf8");
+  for (const { alert } of parse(read("prometheus/alerts.yml")).groups[0].rules)
+    expect(tested).toContain(alert);
+});
+
+describe("the same layout as plain processes, under Prometheus", () => {
+  let cluster, prometheus;
+  const untilIs = (text, expected) =>
+    eventually(async () => String(await prometheus.query(text)) === String(expected), 60_000);
+
+  beforeAll(async () => {
+    cluster = await LocalCluster.start(newFolder());
+    await cluster.addWorker("worker");
+    prometheus = await addPrometheus(cluster);
+    await untilIs("sum(up)", 2);
+    const stages = [{ method: "evo-esap" }, { method: "lr-qat", steps: 4, ranges: "minmax" }];
+    for (let time = 0; time < 2; time++) await runJob(tinyRecipe("olmoe", stages), cluster.client);
+    await untilIs('espalier_stage_seconds_count{stage="evaluate"}', 2);
+  });
+  afterAll(() => cluster.stop());
+
+  test("Prometheus accepts its configuration as it is shipped", () => {
+    expect(
+      run("promtool", "check", "config", "--syntax-only", infra("prometheus/prometheus.yml")),
+    ).toMatch(/SUCCESS/);
+  });
+
+  test.each([
+    "espalier_jobs_submitted_total",
+    "espalier_queue_wait_seconds_count",
+    'espalier_stage_seconds_sum{stage="evo-esap"}',
+    "rate(espalier_candidates_total[1m])",
+    "rate(espalier_tokens_total[1m])",
+    'espalier_cache_lookups_total{work="stage", outcome="hit"}',
+    'espalier_device_memory_bytes{state="used"}',
+  ])("%s shows the jobs", async (text) => {
+    expect((await prometheus.query(text))[0]).toBeGreaterThan(0);
+  });
+
+  test("every metric that an alert names exists, and no alert is raised", async () => {
+    for (const name of new Set(read("prometheus/alerts.yml").match(/espalier_\w+/g))) {
+      expect([name, (await prometheus.query(name)).length > 0]).toEqual([name, true]);
+    }
+    await untilIs("ALERTS", []);
+  });
+
+  test("the scaler's query asks for a worker for each unfinished job", async () => {
+    const { query } = parse(read("kubernetes/scaling.yaml")).spec.triggers[0].metadata;
+    const jobs = [];
+    while (jobs.length < 3) jobs.push(await submit(endlessRecipe("gpt2"), cluster.client));
+    await untilIs(query, 3);
+    await untilIs("espalier_queue_depth", 2);
+    for (const { id } of jobs) await cluster.client.cancel(id);
+    await untilIs(query, 0);
+  });
+
+  test("a lost server raises its alert", async () => {
+    await cluster.remove("s3");
+    await untilIs('ALERTS{alertname="EspalierServerUnreachable", server="store"}', 1);
+  });
+});
