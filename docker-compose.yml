@@ -27,6 +27,7 @@ x-worker: &worker
   environment:
     <<: *servers
     ESPALIER_MEMORY: ${ESPALIER_MEMORY:-}
+    OMP_NUM_THREADS:
   # Time to save its state and hand its job over.
   stop_grace_period: 30s
 
@@ -56,6 +57,8 @@ services:
 
   postgres:
     image: postgres:18
+    # Each gateway and worker holds up to 10.
+    command: [postgres, -c, max_connections=300]
     restart: unless-stopped
     environment:
       POSTGRES_USER: espalier

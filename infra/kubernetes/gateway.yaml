@@ -3,6 +3,8 @@ kind: Deployment
 metadata: { name: gateway }
 spec:
   replicas: 2
+  # Two releases must not run on one database.
+  strategy: { type: Recreate }
   selector:
     matchLabels: { app: espalier-gateway }
   template:

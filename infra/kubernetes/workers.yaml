@@ -3,6 +3,7 @@ apiVersion: apps/v1
 kind: Deployment
 metadata: { name: worker }
 spec:
+  strategy: { type: Recreate }
   selector:
     matchLabels: { app: espalier-worker }
   template:
