@@ -3,11 +3,11 @@ import { eventually } from "./cli";
 import { calibrationText } from "./fixtures";
 import { tinyRecipe } from "./stack";
 
-export const TRAINING_STEPS = 36;
+export const TRAINING_STEPS = 60;
 export const SEARCH = { method: "evo-esap", sparsity: 0.25, criterion: "reap", search: "paper" };
 
 export function longRecipe() {
-  const search = { ...SEARCH, units: "channels", population: 12, generations: 14 };
+  const search = { ...SEARCH, units: "channels", granularity: 1, population: 12, generations: 14 };
   const training = { method: "lr-qat", steps: TRAINING_STEPS, ranges: "minmax" };
   const recipe = tinyRecipe("llama", [search, training]);
   recipe.data.calibration = { source: calibrationText(), samples: 400, length: 32 };
