@@ -1,5 +1,4 @@
 /** Loads one gateway of a cluster of its own, which has a long history and a job that is training. */
-import { Command } from "commander";
 import pg from "pg";
 import type { LocalCluster } from "../scripts/cluster/local-cluster";
 import { unlessAborted } from "../services/cli/interruption";
@@ -12,7 +11,7 @@ import { follow } from "./load/streams";
 import { HEADING, rowOf, Traffic, type Measured } from "./load/traffic";
 import { withCluster } from "./own-cluster";
 import { runJob } from "./run-job";
-import { withSmallJob, type Inputs } from "./small-job";
+import { commandWithInputs, withSmallJob, type Inputs } from "./small-job";
 
 interface Settings extends Inputs {
   submissions: number;
@@ -104,9 +103,7 @@ async function load(
     throw new Error("Some requests failed.");
 }
 
-const program = new Command("npm run bench:load --")
-  .option("--model <folder>", "a small model (default: an OLMoE with random weights)")
-  .option("--text <file>", "to work on (default: Moby-Dick)")
+const program = commandWithInputs("npm run bench:load --")
   .option("--submissions <n>", "a second", count, 200)
   .option("--reads <n>", "a second", count, 1000)
   .option("--streams <n>", "that follow a running job", count, 200)

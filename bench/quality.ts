@@ -9,6 +9,7 @@ import { formatBytes } from "../services/compression/evaluate/summary";
 import { sum } from "../services/compression/numbers";
 import { checkRecipe } from "../services/compression/recipe/parse";
 import type { StageSpec } from "../services/compression/recipe/schema";
+import { exitAfter } from "./arguments";
 import { runJob } from "./run-job";
 
 interface Settings {
@@ -125,7 +126,4 @@ const program = new Command("npm run bench:quality --")
   .parse();
 
 const { compare: suite, ...settings } = program.opts<Settings & { compare: string }>();
-compare(suite, settings).then(
-  () => process.exit(0),
-  (error: Error) => program.error(error.message),
-);
+exitAfter(program, compare(suite, settings));

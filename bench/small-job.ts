@@ -1,3 +1,4 @@
+import { Command } from "commander";
 import { resolve } from "node:path";
 import { checkRecipe } from "../services/compression/recipe/parse";
 import type { Recipe } from "../services/compression/recipe/schema";
@@ -8,6 +9,12 @@ const LENGTH = 32;
 export interface Inputs {
   model?: string;
   text?: string;
+}
+
+export function commandWithInputs(name: string): Command {
+  return new Command(name)
+    .option("--model <folder>", "a small model (default: an OLMoE with random weights)")
+    .option("--text <file>", "to work on (default: Moby-Dick)");
 }
 
 /** Lends a recipe that searches and trains for about a second. Its sources are local paths. */

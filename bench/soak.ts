@@ -1,5 +1,4 @@
 /** Runs small jobs on a cluster of its own while its processes are killed at random. */
-import { Command } from "commander";
 import { mkdtemp, rm } from "node:fs/promises";
 import { join } from "node:path";
 import { setTimeout as sleep } from "node:timers/promises";
@@ -17,7 +16,7 @@ import type { Recipe } from "../services/compression/recipe/schema";
 import { say } from "../services/platform/runtime/say";
 import { count, exitAfter } from "./arguments";
 import { withCluster } from "./own-cluster";
-import { withSmallJob, type Inputs } from "./small-job";
+import { commandWithInputs, withSmallJob, type Inputs } from "./small-job";
 
 interface Settings extends Inputs {
   jobs: number;
@@ -158,9 +157,7 @@ async function soak(
   if (faults.some((fault) => tally[fault] !== 0)) throw new Error("The soak found faults.");
 }
 
-const program = new Command("npm run bench:soak --")
-  .option("--model <folder>", "a small model (default: an OLMoE with random weights)")
-  .option("--text <file>", "to work on (default: Moby-Dick)")
+const program = commandWithInputs("npm run bench:soak --")
   .option("--jobs <n>", "how many", count, 200)
   .option("--kill-seconds <n>", "the mean time between kills", count, 6)
   .option("--minutes <n>", "after which unfinished jobs count as lost", count, 30)

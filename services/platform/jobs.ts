@@ -176,7 +176,7 @@ export class Jobs {
     return isRecorded;
   }
 
-  async eventsAfter(id: string, number: number, limit = 500): Promise<StoredEvent[]> {
+  async eventsAfter(id: string, number: number, limit: number): Promise<StoredEvent[]> {
     const rows = await this.database.jobEvent.findMany({
       where: { jobId: id, number: { gt: number } },
       orderBy: { number: "asc" },

@@ -21,6 +21,7 @@ import {
   runJob,
   submit,
   tinyRecipe,
+  untilTraining,
   weightsHash,
 } from "../support/stack";
 
@@ -68,7 +69,7 @@ test("a job says why it waits, and goes to the worker that it fits", async () =>
 
 test("jobs start by priority, and then in their order", async () => {
   const blocker = await submit(endlessRecipe("gpt2"), client);
-  for await (const event of client.events(blocker.id)) if (event.figures?.step) break;
+  await untilTraining(blocker, client);
   const jobs = [];
   for (const priority of [0, -5, 7, 0])
     jobs.push(await client.submit({ ...blocker.recipe, stages: [] }, "", priority));
@@ -169,7 +170,7 @@ test("a damaged saved state starts its stage again", async () => {
 
 test("cancelling ends the sidecar's work, even if it does not listen", async () => {
   const job = await submit(endlessRecipe("gpt2"), client);
-  for await (const event of client.events(job.id)) if (event.figures?.step) break;
+  await untilTraining(job, client);
   const deaf = cluster.sidecarOf("worker");
   signal(deaf, "SIGSTOP");
   await client.cancel(job.id);

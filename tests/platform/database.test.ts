@@ -92,7 +92,7 @@ test("a job's events have no gaps, its progress never falls, and a past step can
   expect(await jobs.record({ id }, {}, { status: "cancelled" })).toBe(true);
   expect(await jobs.record({ id }, {}, { status: "succeeded" })).toBe(false);
 
-  const events = await jobs.eventsAfter(id, 0);
+  const events = await jobs.eventsAfter(id, 0, 500);
   const progress = events.map(({ data }) => data.progress);
   expect(events.map(({ number }) => number)).toEqual([1, 2, 3, 4, 5, 6, 7]);
   expect(progress).toEqual(progress.toSorted());

@@ -11,6 +11,7 @@ import {
   sharedClient,
   submit,
   tinyRecipe,
+  untilTraining,
   uploaded,
 } from "../support/stack";
 
@@ -98,7 +99,7 @@ describe("another project", () => {
 
   test("sees that a worker is busy, and not with what", async () => {
     const running = await submit(endlessRecipe("olmoe"), owner);
-    for await (const event of owner.events(running.id)) if (event.figures?.step) break;
+    await untilTraining(running, owner);
     const [seen, hidden] = [await owner.workers(), await other.workers()];
     await owner.cancel(running.id);
     expect(seen).toMatchObject([{ job: running.id }]);

@@ -4,7 +4,7 @@ import { Client } from "../../services/api/client";
 import { descendantsOf, signal } from "../../scripts/cluster/processes";
 import { eventually, runCli, startUp, survivorsOf } from "../support/cli";
 import { newFolder } from "../support/fixtures";
-import { finished, submit, tinyRecipe } from "../support/stack";
+import { finished, submit, tinyRecipe, untilTraining } from "../support/stack";
 
 const home = newFolder();
 const training = tinyRecipe("olmoe", [{ method: "lr-qat", steps: 40, ranges: "minmax" }]);
@@ -23,10 +23,6 @@ const processOf = (name) =>
 async function start() {
   up = await startUp(home);
   client = new Client(up.url, up.token);
-}
-
-async function untilTraining({ id }) {
-  for await (const event of client.events(id)) if (event.figures?.step) return;
 }
 
 beforeAll(start);
@@ -55,7 +51,7 @@ test("other commands find it by its home, and a second one there is refused", as
 
 test("its children are started again if they are killed, and the job finishes", async () => {
   const job = await submit(training, client);
-  await untilTraining(job);
+  await untilTraining(job, client);
   const killed = Object.keys(SERVICES).map((name) => [name, processOf(name).pid]);
   for (const [, pid] of killed) signal(pid, "SIGKILL");
   expect(await finished(job, client)).toMatchObject({ status: "succeeded" });
@@ -64,7 +60,7 @@ test("its children are started again if they are killed, and the job finishes", 
 
 test("killed outright, it leaves nothing running, and the next one finishes its job", async () => {
   const job = await submit({ ...training, seed: 1 }, client);
-  await untilTraining(job);
+  await untilTraining(job, client);
   const children = descendantsOf(up.child.pid);
   up.child.kill("SIGKILL");
   await eventually(() => survivorsOf(children).length === 0, 40_000);

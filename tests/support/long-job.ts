@@ -4,7 +4,7 @@ import { calibrationText } from "./fixtures";
 import { tinyRecipe } from "./stack";
 
 export const TRAINING_STEPS = 60;
-export const SEARCH = { method: "evo-esap", sparsity: 0.25, criterion: "reap", search: "paper" };
+const SEARCH = { method: "evo-esap", sparsity: 0.25, criterion: "reap", search: "paper" };
 
 export function longRecipe() {
   const search = { ...SEARCH, units: "channels", granularity: 1, population: 12, generations: 14 };

@@ -46,5 +46,5 @@ export async function addPrometheus(cluster) {
     if (error) throw new Error(`${text}: ${error}`);
     return found.result.map(({ value }) => Number(value[1]));
   }
-  return { path, query };
+  return { query };
 }

@@ -36,6 +36,10 @@ export async function submit(recipe, client = sharedClient) {
   return client.submit(await uploaded(recipe, client));
 }
 
+export async function untilTraining({ id }, client = sharedClient) {
+  for await (const event of client.events(id)) if (event.figures?.step) return;
+}
+
 export async function finished({ id }, client = sharedClient) {
   const events = [];
   for await (const event of client.events(id)) events.push(event);

@@ -30,6 +30,7 @@ function countStrings(json: string): number {
 /** Far quicker than the YAML parser, to which it leaves all else, such as a repeated key. */
 function parsePlainJson(text: string): unknown {
   try {
+    // The same round trip as below, so that a number such as 1e999 ends up alike.
     const written = JSON.stringify(JSON.parse(text));
     return countStrings(written) === countStrings(text) ? JSON.parse(written) : undefined;
   } catch {
