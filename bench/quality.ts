@@ -5,7 +5,7 @@ import { withGateway, type Connection } from "../services/cli/connection";
 import { download } from "../services/cli/download";
 import { table } from "../services/cli/output";
 import type { Report } from "../services/compression/evaluate/report";
-import { formatBytes } from "../services/compression/evaluate/summary";
+import { formatBytes } from "../services/compression/quantities";
 import { sum } from "../services/compression/numbers";
 import { checkRecipe } from "../services/compression/recipe/parse";
 import type { StageSpec } from "../services/compression/recipe/schema";

@@ -22,7 +22,7 @@ from .observe import Probe, observe
 from .ops import op_table, open_weights
 from .overlays import Overlay, read_overlay
 from .score import Scorer, Scoring
-from .tokenizer import open_tokenizer
+from .tokenizer import open_tokenizer, text_of
 from .train import Trainer
 from .usage import charged, settle
 from .wire import read_program, read_repeated_program, write_tensor
@@ -87,6 +87,12 @@ class Service:
         return proto.TokenizeResponse(
             texts=[proto.TokenizeResponse.Tokens(ids=ids) for ids in encoded["input_ids"]],
             end_of_text=tokenizer.eos_token_id,
+        )
+
+    def detokenize(self, request: proto.DetokenizeRequest, _call: Call) -> proto.DetokenizeResponse:
+        tokenizer = open_tokenizer(request.folder)
+        return proto.DetokenizeResponse(
+            texts=[text_of(tokenizer, sequence.ids) for sequence in request.sequences]
         )
 
     def compute(self, request: proto.ComputeRequest, _call: Call) -> proto.ComputeResponse:

@@ -1,5 +1,6 @@
 """A model's own tokenizer."""
 
+from collections.abc import Sequence
 from functools import lru_cache
 from typing import Any
 
@@ -17,3 +18,13 @@ def open_tokenizer(folder: str) -> Any:
             f"transformers cannot load the model's tokenizer: {error}. "
             "Save it into the model's folder again with save_pretrained."
         ) from error
+
+
+def text_of(tokenizer: Any, ids: Sequence[int]) -> str:
+    # A padded embedding table has rows that stand for no token.
+    size = len(tokenizer)
+    known = [token for token in ids if token < size]
+    text: str = tokenizer.decode(
+        known, skip_special_tokens=True, clean_up_tokenization_spaces=False
+    )
+    return text

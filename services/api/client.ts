@@ -1,48 +1,10 @@
-import { EventSourceParserStream } from "eventsource-parser/stream";
-import { setTimeout as sleep } from "node:timers/promises";
-import type {
-  Artifact,
-  Blob,
-  Job,
-  JobEvent,
-  Key,
-  KeyWithSecret,
-  NewArtifact,
-  NewKey,
-  PlanSummary,
-  Problem,
-  WorkerInfo,
-} from "./schemas";
+import { ApiError } from "./errors";
+import { followEvents, type FollowOptions } from "./events";
+import type * as api from "./schemas";
+import { Transport, type ClientOptions } from "./transport";
+import { uploadFiles, type UploadFile, type UploadOptions } from "./upload";
 
-/** The gateway answered, and refused. */
-export class ApiError extends Error {
-  override readonly name = "ApiError";
-
-  constructor(readonly problem: Problem) {
-    super(problem.detail);
-  }
-}
-
-/** A connection could not be made, or broke. */
-export class UnreachableError extends Error {
-  override readonly name = "UnreachableError";
-}
-
-const PASSING_STATUSES = [429, 503, 504];
-const RECONNECT_MS = 500;
-/** A gateway that is being restarted is back well within this. */
-const RECONNECT_ATTEMPTS = 120;
-
-async function problemOf(response: Response): Promise<Problem> {
-  const { status, statusText: title } = response;
-  const fallback = { type: "about:blank", title, status, detail: `HTTP ${status} ${title}` };
-  const given = (await response.json().catch(() => ({}))) as Partial<Problem>;
-  return { ...fallback, ...given };
-}
-
-function isRefusal(error: unknown): boolean {
-  return error instanceof ApiError && error.problem.status < 500 && error.problem.status !== 429;
-}
+export { ApiError, UnreachableError } from "./errors";
 
 function asJson(body: object, headers: Record<string, string> = {}): RequestInit {
   return {
@@ -52,156 +14,166 @@ function asJson(body: object, headers: Record<string, string> = {}): RequestInit
   };
 }
 
+function withQuery(path: string, query: object): string {
+  const given = Object.entries(query).filter(([, value]) => value !== undefined && value !== "");
+  return `${path}?${new URLSearchParams(given as [string, string][])}`;
+}
+
+const at = (collection: string, id: string): string =>
+  `/v1/${collection}/${encodeURIComponent(id)}`;
+
+/** Browsers have randomUUID only on https and localhost. */
+function randomKey(): string {
+  return crypto.getRandomValues(new Uint32Array(4)).join("-");
+}
+
+async function unlessMissing<T>(request: Promise<T>): Promise<T | undefined> {
+  try {
+    return await request;
+  } catch (error) {
+    if (error instanceof ApiError && error.problem.status === 404) return undefined;
+    throw error;
+  }
+}
+
+/** The REST API, in Node or in a browser. A refusal is an ApiError, and silence an UnreachableError. */
 export class Client {
   readonly url: string;
-  /** Until the gateway has answered once, silence more likely means a wrong address. */
-  private hasAnswered = false;
+  private readonly transport: Transport;
 
-  constructor(
-    url: string,
-    private readonly token: string,
-  ) {
-    this.url = url.replace(/\/+$/, "");
+  constructor(url: string, token: string, options: ClientOptions = {}) {
+    this.transport = new Transport(url, token, options);
+    this.url = this.transport.url;
   }
 
-  private async send(path: string, init: RequestInit = {}): Promise<Response> {
-    const headers = { authorization: `Bearer ${this.token}`, ...init.headers };
-    let response: Response;
-    try {
-      // Following a redirect would mean keeping a copy of an upload in memory.
-      response = await fetch(this.url + path, { ...init, headers, redirect: "error" });
-    } catch (error) {
-      init.signal?.throwIfAborted();
-      const { message } = ((error as Error).cause ?? error) as Error;
-      throw new UnreachableError(`Cannot reach the gateway at ${this.url} (${message}).`, {
-        cause: error,
-      });
-    }
-    this.hasAnswered = true;
-    if (!response.ok) throw new ApiError(await problemOf(response));
-    return response;
-  }
-
-  /** Repeats what is safe to repeat, for about a minute, while the gateway or its servers are away. */
-  async patiently<T>(request: () => Promise<T>): Promise<T> {
-    for (let attempt = 1; ; attempt++) {
-      try {
-        return await request();
-      } catch (error) {
-        const isPassing =
-          error instanceof ApiError
-            ? PASSING_STATUSES.includes(error.problem.status)
-            : error instanceof UnreachableError && this.hasAnswered;
-        if (!isPassing || attempt >= RECONNECT_ATTEMPTS) throw error;
-      }
-      await sleep(RECONNECT_MS);
-    }
-  }
-
-  private async once<T>(path: string, init?: RequestInit): Promise<T> {
-    return (await (await this.send(path, init)).json()) as T;
+  /** Repeats what is safe to repeat, while the gateway or its servers are away. */
+  patiently<T>(request: () => Promise<T>): Promise<T> {
+    return this.transport.patiently(request);
   }
 
   private json<T>(path: string, init?: RequestInit): Promise<T> {
-    return this.patiently(() => this.once<T>(path, init));
+    return this.patiently(() => this.transport.once<T>(path, init));
   }
 
-  private async unlessMissing<T>(request: Promise<T>): Promise<T | undefined> {
-    try {
-      return await request;
-    } catch (error) {
-      if (error instanceof ApiError && error.problem.status === 404) return undefined;
-      throw error;
-    }
+  identity(): Promise<api.Identity> {
+    return this.json("/v1/identity");
+  }
+
+  async methods(): Promise<api.MethodInfo[]> {
+    return (await this.json<api.Page<api.MethodInfo>>("/v1/methods")).items;
+  }
+
+  async workers(): Promise<api.WorkerInfo[]> {
+    return (await this.json<api.Page<api.WorkerInfo>>("/v1/workers")).items;
+  }
+
+  openApi(): Promise<object> {
+    return this.json("/openapi.json");
   }
 
   /** With no idempotency key, one is made, so that sending again cannot make a second job. */
-  submit(recipe: object, idempotencyKey?: string, priority = 0): Promise<Job> {
-    const headers = { "idempotency-key": idempotencyKey || crypto.randomUUID() };
-    return this.json(`/v1/jobs?priority=${priority}`, asJson(recipe, headers));
+  submit(recipe: api.NewRecipe, idempotencyKey?: string, priority = 0): Promise<api.Job> {
+    const headers = { "idempotency-key": idempotencyKey || randomKey() };
+    return this.json(withQuery("/v1/jobs", { priority }), asJson(recipe, headers));
   }
 
-  plan(recipe: object): Promise<PlanSummary> {
+  /** Submits a job's recipe again, with the same model commit. Finished stages come from the cache. */
+  async retry(id: string): Promise<api.Job> {
+    const { recipe, request, priority } = await this.job(id);
+    return this.submit({ ...request, model: recipe.model }, undefined, priority);
+  }
+
+  plan(recipe: api.NewRecipe): Promise<api.PlanSummary> {
     return this.json("/v1/plans", asJson(recipe));
   }
 
-  job(id: string): Promise<Job> {
-    return this.json(`/v1/jobs/${encodeURIComponent(id)}`);
+  job(id: string): Promise<api.Job> {
+    return this.json(at("jobs", id));
   }
 
-  findJob(id: string): Promise<Job | undefined> {
-    return this.unlessMissing(this.job(id));
+  findJob(id: string): Promise<api.Job | undefined> {
+    return unlessMissing(this.job(id));
   }
 
-  jobs(limit = 50): Promise<{ items: Job[]; next: string | null }> {
-    return this.json(`/v1/jobs?limit=${limit}`);
+  /** Newest first. A number is the limit. */
+  jobs(query: number | Partial<api.JobQuery> = {}): Promise<api.Page<api.Job>> {
+    return this.json(withQuery("/v1/jobs", typeof query === "number" ? { limit: query } : query));
   }
 
-  cancel(id: string): Promise<Job> {
-    return this.json(`/v1/jobs/${encodeURIComponent(id)}/cancel`, { method: "POST" });
+  cancel(id: string): Promise<api.Job> {
+    return this.json(`${at("jobs", id)}/cancel`, { method: "POST" });
   }
 
   async deleteJob(id: string): Promise<void> {
-    await this.send(`/v1/jobs/${encodeURIComponent(id)}`, { method: "DELETE" });
-  }
-
-  async workers(): Promise<WorkerInfo[]> {
-    return (await this.json<{ items: WorkerInfo[] }>("/v1/workers")).items;
+    await this.transport.send(at("jobs", id), { method: "DELETE" });
   }
 
   /** Every event of a job, from its first to its last, across broken connections. */
-  async *events(id: string, signal?: AbortSignal): AsyncGenerator<JobEvent> {
-    const path = `/v1/jobs/${encodeURIComponent(id)}/events`;
-    let lastId = "0";
-    for (let failures = 1; ; failures++) {
-      try {
-        const { body } = await this.send(path, { headers: { "last-event-id": lastId }, signal });
-        // fetch holds its signal weakly, and may have let go of it while the body still flows.
-        const text = body?.pipeThrough(new TextDecoderStream(), { signal });
-        for await (const message of text?.pipeThrough(new EventSourceParserStream()) ?? []) {
-          const event = JSON.parse(message.data) as JobEvent;
-          [lastId, failures] = [message.id ?? lastId, 0];
-          yield event;
-          if (event.status !== "queued" && event.status !== "running") return;
-        }
-      } catch (error) {
-        if (signal?.aborted || isRefusal(error) || failures >= RECONNECT_ATTEMPTS) throw error;
-      }
-      await sleep(RECONNECT_MS, undefined, { signal });
-    }
+  events(
+    id: string,
+    signal?: AbortSignal,
+    options: FollowOptions = {},
+  ): AsyncGenerator<api.JobEvent> {
+    return followEvents(this.transport, id, signal, options);
+  }
+
+  /** Makes an artifact of files, and sends only those parts of them that the gateway lacks. */
+  async upload(
+    { files, ...description }: Omit<api.NewArtifact, "files"> & { files: readonly UploadFile[] },
+    options: UploadOptions = {},
+  ): Promise<api.Artifact> {
+    return this.createArtifact({ ...description, files: await uploadFiles(this, files, options) });
+  }
+
+  advanceUpload(upload: api.Upload, signal?: AbortSignal): Promise<api.UploadState> {
+    return this.json("/v1/uploads", { ...asJson(upload), signal });
   }
 
   async hasBlob(sha256: string): Promise<boolean> {
-    return (await this.unlessMissing(this.json(`/v1/blobs/${sha256}`))) !== undefined;
+    return (await unlessMissing(this.json(at("blobs", sha256)))) !== undefined;
   }
 
-  uploadBlob(content: AsyncIterable<Uint8Array>, sha256?: string): Promise<Blob> {
+  /** Only Node takes the content as an iterable. */
+  uploadBlob(
+    content: Uint8Array<ArrayBuffer> | AsyncIterable<Uint8Array>,
+    sha256?: string,
+    signal?: AbortSignal,
+  ): Promise<api.Blob> {
     const headers = { "content-type": "application/octet-stream" };
-    const path = sha256 ? `/v1/blobs?sha256=${sha256}` : "/v1/blobs";
-    return this.once(path, { method: "POST", headers, body: content, duplex: "half" });
+    const init = { method: "POST", headers, body: content, duplex: "half", signal };
+    return this.transport.once(withQuery("/v1/blobs", { sha256 }), init as RequestInit);
   }
 
-  createArtifact(manifest: NewArtifact): Promise<Artifact> {
+  createArtifact(manifest: api.NewArtifact): Promise<api.Artifact> {
     return this.json("/v1/artifacts", asJson(manifest));
   }
 
-  artifact(id: string): Promise<Artifact> {
-    return this.json(`/v1/artifacts/${encodeURIComponent(id)}`);
+  artifact(id: string): Promise<api.Artifact> {
+    return this.json(at("artifacts", id));
+  }
+
+  findArtifact(id: string): Promise<api.Artifact | undefined> {
+    return unlessMissing(this.artifact(id));
+  }
+
+  /** Newest first. */
+  artifacts(query: Partial<api.ArtifactQuery> = {}): Promise<api.Page<api.Artifact>> {
+    return this.json(withQuery("/v1/artifacts", query));
   }
 
   async deleteArtifact(id: string): Promise<void> {
-    await this.send(`/v1/artifacts/${encodeURIComponent(id)}`, { method: "DELETE" });
+    await this.transport.send(at("artifacts", id), { method: "DELETE" });
   }
 
-  createKey(key: NewKey): Promise<KeyWithSecret> {
-    return this.once("/v1/keys", asJson(key));
+  createKey(key: api.NewKey): Promise<api.KeyWithSecret> {
+    return this.transport.once("/v1/keys", asJson(key));
   }
 
-  keys(cursor?: string): Promise<{ items: Key[]; next: string | null }> {
-    return this.json(cursor ? `/v1/keys?cursor=${encodeURIComponent(cursor)}` : "/v1/keys");
+  keys(cursor?: string): Promise<api.Page<api.Key>> {
+    return this.json(withQuery("/v1/keys", { cursor }));
   }
 
-  revokeKey(id: string): Promise<Key> {
-    return this.json(`/v1/keys/${encodeURIComponent(id)}`, { method: "DELETE" });
+  revokeKey(id: string): Promise<api.Key> {
+    return this.json(at("keys", id), { method: "DELETE" });
   }
 }

@@ -1,9 +1,11 @@
 /** The public API's messages. They give the gateway its validation and OpenAPI, and clients their types. */
 import { Type, type Static, type TSchema } from "@sinclair/typebox";
+import type { Chart } from "../compression/charts";
+import type { DataRole } from "../compression/data/sample";
 import type { Report } from "../compression/evaluate/report";
 import { choice } from "../compression/recipe/fields";
 import type { Plan } from "../compression/recipe/plan-recipe";
-import type { Recipe } from "../compression/recipe/schema";
+import type { DataSpec, Recipe } from "../compression/recipe/schema";
 
 const MAX_FILES_PER_ARTIFACT = 4096;
 
@@ -13,6 +15,23 @@ const document = <Shape>(description: string) =>
 export const pageOf = <Item extends TSchema>(item: Item) =>
   Type.Object({ items: Type.Array(item), next: nullable(Type.String()) });
 
+export interface Page<Item> {
+  items: Item[];
+  /** The cursor of the next page, or null after the last. */
+  next: string | null;
+}
+
+/** A recipe as it is written: all but the model may be left out, and a data role may be a source. */
+export type NewRecipe = Pick<Recipe, "model"> &
+  Partial<Omit<Recipe, "data">> & { data?: Partial<Record<DataRole, string | DataSpec>> };
+
+export const Name = Type.String({ maxLength: 255, pattern: "^[^\\p{Cc}\\p{Cs}]*$" });
+const Search = Type.Optional({
+  ...Name,
+  description: "A part of the name, or the start of the id.",
+});
+const idFilter = (description: string) =>
+  Type.Optional(Type.String({ pattern: "^\\w{1,64}$", description }));
 const Time = Type.String({ format: "date-time" });
 export const Sha256 = Type.String({ pattern: "^[0-9a-f]{64}$" });
 export const IdParameter = Type.Object({ id: Type.String() });
@@ -62,6 +81,7 @@ export const Job = Type.Object({
   name: Type.String(),
   status: JobStatus,
   progress: Type.Number({ description: "Rises from 0 to 1, and never falls." }),
+  secondsLeft: nullable(Type.Number({ description: "An estimate, from the running step's pace." })),
   priority: Type.Integer(),
   waiting: nullable(Waiting),
   stages: Type.Array(
@@ -74,6 +94,7 @@ export const Job = Type.Object({
     }),
   ),
   recipe: document<Recipe>("With every default filled in."),
+  request: document<Recipe>("The recipe without the defaults that planning works out."),
   checkpoint: nullable(Type.String({ description: "An artifact id." })),
   report: nullable(document<Report>("The checkpoint's report.json.")),
   error: nullable(JobError),
@@ -83,6 +104,18 @@ export const Job = Type.Object({
   finishedAt: nullable(Time),
 });
 export type Job = Static<typeof Job>;
+
+export const JobQuery = Type.Object({
+  ...pageQuery,
+  status: Type.Optional(JobStatus),
+  search: Search,
+  artifact: idFilter("Only the jobs that read or make this artifact."),
+  details: Type.Boolean({
+    default: true,
+    description: "False empties each report's `stages[].details`, which can be long.",
+  }),
+});
+export type JobQuery = Static<typeof JobQuery>;
 
 interface StepPlace {
   /** The step's position in the job, and its name: `prepare`, a method, or `evaluate`. */
@@ -100,7 +133,10 @@ export type Happening =
       /** Of the step. */
       fraction: number;
       figures?: Record<string, number>;
+      /** An estimate for the step. */
+      secondsLeft?: number;
     } & StepPlace)
+  | ({ type: "chart"; chart: Chart } & StepPlace)
   | { type: "log"; level: "info" | "warning" | "error"; message: string };
 
 /** The data of a server-sent event. */
@@ -113,12 +149,43 @@ export type PlanSummary = Static<typeof PlanSummary>;
 
 export const ArtifactKind = choice(["model", "dataset", "mask", "checkpoint"]);
 
+export const ArtifactQuery = Type.Object({
+  ...pageQuery,
+  kind: Type.Optional(ArtifactKind),
+  search: Search,
+  parent: idFilter("Only the artifacts that were made from this one."),
+});
+export type ArtifactQuery = Static<typeof ArtifactQuery>;
+
 export const Blob = Type.Object({ sha256: Sha256, bytes: Type.Integer() });
 export type Blob = Static<typeof Blob>;
+
+export const Upload = Type.Object(
+  {
+    sha256: Sha256,
+    bytes: Type.Integer({ minimum: 0 }),
+    parts: Type.Optional(
+      Type.Array(Sha256, {
+        minItems: 1,
+        maxItems: 10_000,
+        description: "The hashes of its parts, in order. Without them, the file is its one part.",
+      }),
+    ),
+  },
+  { additionalProperties: false },
+);
+export type Upload = Static<typeof Upload>;
+
+export const UploadState = Type.Object({
+  state: choice(["incomplete", "joining", "complete"]),
+  missing: Type.Array(Sha256),
+});
+export type UploadState = Static<typeof UploadState>;
 
 export const NewArtifact = Type.Object(
   {
     kind: choice(["model", "dataset", "mask"]),
+    name: Type.Optional({ ...Name, description: "For people. The first one given stays." }),
     files: Type.Array(Type.Object({ path: Type.String({ maxLength: 255 }), sha256: Sha256 }), {
       minItems: 1,
       maxItems: MAX_FILES_PER_ARTIFACT,
@@ -131,6 +198,7 @@ export type NewArtifact = Static<typeof NewArtifact>;
 export const Artifact = Type.Object({
   id: Type.String(),
   kind: Type.String(),
+  name: Type.String(),
   parents: Type.Array(Type.String(), { description: "The artifacts that it was made from." }),
   files: Type.Array(
     Type.Object({
@@ -139,6 +207,9 @@ export const Artifact = Type.Object({
       url: Type.String({ description: "Lasts an hour, needs no key, and serves ranges." }),
     }),
   ),
+  archiveUrl: Type.String({
+    description: "All the files as a zip. Lasts an hour, and needs no key.",
+  }),
   createdAt: Time,
 });
 export type Artifact = Static<typeof Artifact>;
@@ -147,7 +218,9 @@ export const MethodInfo = Type.Object({
   name: Type.String(),
   summary: Type.String(),
   options: document<object>("The JSON Schema of a stage that uses the method."),
+  mainOptions: Type.Array(Type.String(), { description: "Those that a form shows first." }),
 });
+export type MethodInfo = Static<typeof MethodInfo>;
 
 export const WorkerInfo = Type.Object({
   id: Type.String(),
@@ -166,6 +239,9 @@ export const WorkerInfo = Type.Object({
 export type WorkerInfo = Static<typeof WorkerInfo>;
 
 export const ROLES = ["read", "submit", "admin"] as const;
+
+export const Identity = Type.Object({ project: Type.String(), role: choice([...ROLES]) });
+export type Identity = Static<typeof Identity>;
 
 export const NewKey = Type.Object(
   {

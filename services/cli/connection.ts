@@ -2,7 +2,7 @@
 import { readFile } from "node:fs/promises";
 import { join } from "node:path";
 import { setTimeout as sleep } from "node:timers/promises";
-import { Client } from "../api/client";
+import { Client } from "../api";
 import { tryLock } from "../platform/lock";
 import { say } from "../platform/runtime/say";
 import { adminToken, openHome, SettingError } from "../platform/settings";
@@ -58,6 +58,11 @@ export async function withGateway<T>(
 }
 
 /** For a command that runs no job, and has nothing to put right if it is interrupted. */
-export function withClient<T>(work: (client: Client) => Promise<T>): Promise<T> {
-  return withGateway({ workers: 0 }, ({ client, signal }) => unlessAborted(work(client), signal));
+export function withClient<T>(
+  work: (client: Client, signal: AbortSignal) => Promise<T>,
+  whenInterrupted?: string,
+): Promise<T> {
+  return withGateway({ workers: 0 }, ({ client, signal }) =>
+    unlessAborted(work(client, signal), signal, whenInterrupted),
+  );
 }

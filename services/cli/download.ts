@@ -1,13 +1,12 @@
-import { constants, createWriteStream, existsSync } from "node:fs";
+import { constants, existsSync } from "node:fs";
 import { access, lstat, mkdir, readdir, rename, rm, stat } from "node:fs/promises";
 import { dirname, join } from "node:path";
-import { pipeline } from "node:stream/promises";
-import { UnreachableError, type Client } from "../api/client";
-import { isSafePath, type Artifact } from "../api/schemas";
+import type { Artifact, Client } from "../api";
+import { isSafePath } from "../api/schemas";
 import { InputError } from "../compression/errors";
 import { digestOfFile } from "../platform/digest";
-
-type File = Artifact["files"][number];
+import { fetchFile, type RemoteFile } from "./fetch-file";
+import { withTransferBar } from "./transfer-progress";
 
 /** Left from an earlier result, these would be loaded in place of the new one's, or with them. */
 const MODEL_FILES =
@@ -43,7 +42,7 @@ export async function checkDestination(folder: string): Promise<void> {
   if (atRisk) throw wouldOverwrite(folder, atRisk);
 }
 
-async function isInPlace(path: string, { bytes, sha256 }: File): Promise<boolean> {
+async function isInPlace(path: string, { bytes, sha256 }: RemoteFile): Promise<boolean> {
   const found = await stat(path).catch(() => undefined);
   return found?.size === bytes && (await digestOfFile(path)) === sha256;
 }
@@ -58,31 +57,13 @@ async function refuseLinks(folder: string, path: string): Promise<void> {
   }
 }
 
-async function* contentOf({ path, url }: File): AsyncGenerator<Uint8Array> {
-  let response: Response;
-  try {
-    response = await fetch(url);
-    if (response.ok && response.body) return yield* response.body;
-  } catch (error) {
-    const { message } = ((error as Error).cause ?? error) as Error;
-    throw new UnreachableError(`Cannot download ${path} from ${new URL(url).origin} (${message}).`);
-  }
-  const failure = `Downloading ${path} failed with HTTP ${response.status}.`;
-  throw response.status >= 500 ? new UnreachableError(failure) : new Error(failure);
-}
-
-async function fetchFile(file: File, target: string): Promise<void> {
-  const { path, sha256 } = file;
-  await mkdir(dirname(target), { recursive: true });
-  await rm(target, { force: true });
-  await pipeline(contentOf(file), createWriteStream(target));
-  if ((await digestOfFile(target)) !== sha256) {
-    throw new Error(`${path} does not match its hash: the stored file or its download is damaged.`);
-  }
-}
-
 /** Fetches and verifies every file before it touches the folder. Only an earlier result is replaced. */
-export async function download(client: Client, id: string, folder: string): Promise<Artifact> {
+export async function download(
+  client: Client,
+  id: string,
+  folder: string,
+  signal?: AbortSignal,
+): Promise<Artifact> {
   const artifact = await client.artifact(id);
   const isReplacing = holdsResult(folder) && artifact.kind === "checkpoint";
   const missing: string[] = [];
@@ -97,12 +78,16 @@ export async function download(client: Client, id: string, folder: string): Prom
 
   const staging = join(folder, STAGING);
   await mkdir(staging, { recursive: true });
-  for (const path of missing) {
-    // Links expire, so each file gets a new one.
-    const file = (await client.artifact(id)).files.find((one) => one.path === path) as File;
-    if (await isInPlace(join(staging, path), file)) continue;
-    await client.patiently(() => fetchFile(file, join(staging, path)));
-  }
+  await withTransferBar(async (onProgress) => {
+    for (const path of missing) {
+      await client.patiently(async () => {
+        // Links expire, so each try gets a new one.
+        const { files } = await client.artifact(id);
+        const file = files.find((one) => one.path === path) as RemoteFile;
+        await fetchFile(file, join(staging, path), { onProgress, signal });
+      });
+    }
+  }, signal);
 
   const wanted = new Set(artifact.files.map(({ path }) => path));
   for (const name of isReplacing ? await readdir(folder) : []) {

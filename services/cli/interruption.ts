@@ -21,10 +21,18 @@ export function untilAborted(signal: AbortSignal): Promise<void> {
   });
 }
 
-/** Stops waiting for `work` when the signal aborts. */
-export function unlessAborted<T>(work: Promise<T>, signal: AbortSignal): Promise<T> {
-  return Promise.race([
-    work,
-    untilAborted(signal).then(() => Promise.reject(signal.reason as Error)),
-  ]);
+/** Stops waiting for `work` when the signal aborts. `outcome` tells the user what became of it. */
+export async function unlessAborted<T>(
+  work: Promise<T>,
+  signal: AbortSignal,
+  outcome = "Interrupted.",
+): Promise<T> {
+  try {
+    return await Promise.race([
+      work,
+      untilAborted(signal).then(() => Promise.reject(signal.reason as Error)),
+    ]);
+  } catch (error) {
+    throw signal.aborted ? new InterruptedError(outcome) : error;
+  }
 }

@@ -1,66 +1,63 @@
-import { SingleBar } from "cli-progress";
-import type { JobEvent } from "../api/schemas";
-import { printable } from "./output";
+import { JobHistory, type Job, type JobEvent, type StepHistory } from "../api";
+import { formatDuration, formatFigures, formatTimeLeft } from "../compression/quantities";
+import { Bars, type Bar } from "./bars";
 
-const BAR_WIDTH = 24;
-const NAME_WIDTH = 10;
-/** Where bars cannot be redrawn, a line is written for each such part of a step. */
-const PARTS_PER_STEP = 10;
-
-function describe({ activity, figures = {} }: { activity: string; figures?: object }): string {
-  const shown = Object.entries(figures).map(([name, value]) => {
-    return `${name} ${Number.isInteger(value) ? value : Number(value).toFixed(4)}`;
-  });
-  return [activity, ...shown].filter(Boolean).join(", ");
+function phaseOf({ status, cached, activity }: StepHistory): string {
+  if (status === "running") return activity;
+  if (status === "succeeded") return cached ? "from the cache" : "done";
+  return status === "queued" ? "" : status;
 }
 
-/** A bar for each step of a job: redrawn on a terminal, and as plain lines elsewhere. */
+function barOf(step: StepHistory, width: number, now: number): Bar {
+  const { fraction, status, startedAt, endedAt = now, expectedAt = 0 } = step;
+  const name = step.name.padEnd(width);
+  if (startedAt === undefined) return { name, fraction, phase: "", note: "" };
+  const phase = phaseOf(step);
+  const isRunning = status === "running";
+  const notes = [
+    formatDuration((endedAt - startedAt) / 1000),
+    isRunning && expectedAt > now ? formatTimeLeft((expectedAt - now) / 1000) : "",
+    phase,
+    ...(isRunning ? formatFigures(step.figures) : []),
+  ];
+  return { name, fraction, phase, note: notes.filter(Boolean).join(", ") };
+}
+
+/** A bar for each step of a job, with its time left. */
 export class JobProgress {
-  private bar?: SingleBar;
-  private startedAt = 0;
-  private lastPrinted = "";
+  private readonly history: JobHistory;
+  private readonly bars: Bars;
+  private readonly ticker: NodeJS.Timeout;
+  private receivedAt = 0;
 
-  constructor(private readonly stream: NodeJS.WriteStream = process.stderr) {}
-
-  show(event: JobEvent): void {
-    const at = Date.parse(event.time);
-    if (event.type === "progress") {
-      this.draw(event.name, event.fraction, at, describe(event), event.activity);
-    } else if (event.type === "step" && event.state === "started") {
-      this.close();
-      this.startedAt = at;
-      if (this.stream.isTTY) this.draw(event.name, 0, at, "", "");
-    } else if (event.type === "step") {
-      const outcome = event.cached ? "from the cache" : "done";
-      this.draw(event.name, 1, at, outcome, outcome);
-      this.close();
-    } else if (event.type === "log" && event.level !== "warning") {
-      this.close();
-      this.stream.write(`${printable(event.message)}\n`);
-    }
+  constructor(job: Pick<Job, "stages">, stream?: NodeJS.WriteStream) {
+    this.history = new JobHistory(job);
+    this.bars = new Bars(stream);
+    // A step may be silent for minutes, and its clock should still move.
+    this.ticker = setInterval(() => this.draw(), 1000).unref();
   }
 
-  private draw(name: string, fraction: number, at: number, note: string, activity: string): void {
-    const filled = "#".repeat(Math.round(fraction * BAR_WIDTH)).padEnd(BAR_WIDTH, "-");
-    const percent = `${Math.floor(100 * fraction)}%`.padStart(4);
-    const elapsed = `${Math.round((at - this.startedAt) / 1000)} s`.padStart(6);
-    const line = printable(`${name.padEnd(NAME_WIDTH)} [${filled}] ${percent} ${elapsed}  ${note}`);
+  show(event: JobEvent): void {
+    this.history.add(event);
+    this.receivedAt = Date.now();
+    // Warnings come with the report.
+    if (event.type === "log" && event.level !== "warning") this.say(event.message);
+    this.draw();
+  }
 
-    if (this.stream.isTTY) {
-      if (!this.bar) {
-        this.bar = new SingleBar({ stream: this.stream, format: "{line}", linewrap: true });
-        this.bar.start(1, 0, { line });
-      }
-      this.bar.update(fraction, { line });
-      return;
-    }
-    const part = `${name} ${activity} ${Math.floor(fraction * PARTS_PER_STEP)}`;
-    if (part !== this.lastPrinted) this.stream.write(`${line}\n`);
-    this.lastPrinted = part;
+  say(message: string): void {
+    this.bars.say(message);
+  }
+
+  private draw(): void {
+    const { steps, updatedAt } = this.history;
+    const now = updatedAt + (Date.now() - this.receivedAt);
+    const width = Math.max(...steps.map(({ name }) => name.length));
+    steps.forEach((step, position) => this.bars.show(position, barOf(step, width, now)));
   }
 
   close(): void {
-    this.bar?.stop();
-    this.bar = undefined;
+    clearInterval(this.ticker);
+    this.bars.close();
   }
 }

@@ -1,93 +1,13 @@
-import { Command, CommanderError, InvalidArgumentError, Option } from "commander";
-import { ApiError } from "../api/client";
-import { ROLES } from "../api/schemas";
+import { CommanderError } from "commander";
+import { ApiError } from "../api";
 import { InputError } from "../compression/errors";
 import { withoutSecrets } from "../platform/secrets";
 import { SettingError } from "../platform/settings";
-import { pull, push, remove } from "./commands/artifacts";
-import { cancel, jobs, logs, workers } from "./commands/jobs";
-import { createKey, listKeys, revokeKey } from "./commands/keys";
-import { plan } from "./commands/plan";
-import { run } from "./commands/run";
-import { gateway, sidecar, worker } from "./commands/serve";
-import { setup } from "./commands/setup";
-import { up } from "./commands/up";
 import { printable } from "./output";
+import { buildProgram } from "./program";
 
-const DEFAULT_PORT = 8080;
 const BAD_INPUT = 2;
 const BAD_INPUT_STATUSES = [400, 404, 409, 413, 422];
-
-function wholeNumber(least: number, most: number): (text: string) => number {
-  return (text) => {
-    if (/^-?\d+$/.test(text) && Number(text) >= least && Number(text) <= most) return Number(text);
-    throw new InvalidArgumentError(`Give a whole number from ${least} to ${most}.`);
-  };
-}
-
-function buildProgram(): Command {
-  const program = new Command("espalier")
-    .description("Makes language models smaller.")
-    .exitOverride();
-  const port = ["--port <n>", "the gateway's port", wholeNumber(0, 65535), DEFAULT_PORT] as const;
-  const command = (usage: string, description: string, parent = program): Command =>
-    parent.command(usage).description(description).option("--json", "print the result as JSON");
-
-  command("run <recipe>", "run a recipe, and pull its checkpoint")
-    .requiredOption("--out <dir>", "where the checkpoint goes")
-    .option("--priority <n>", "higher goes first", wholeNumber(-100, 100), 0)
-    .action(run);
-  command("plan <recipe>", "check a recipe, and print its expected size and memory").action(plan);
-  command("up", "run the whole platform on this machine, until interrupted")
-    .option(...port)
-    .option("--workers <n>", "how many workers to run", wholeNumber(0, 64), 1)
-    .action(up);
-  command("push <path>", "upload a model folder, a data file or a mask; print its id").action(push);
-  command("pull <id>", "download an artifact, or a job's checkpoint")
-    .requiredOption("--out <dir>", "where the files go")
-    .action(pull);
-  command("jobs", "list the latest jobs")
-    .option("--limit <n>", "how many", wholeNumber(1, 200), 50)
-    .action(jobs);
-  command("logs <id>", "print a job's log, following it to its end").action(logs);
-  command("cancel <id>", "cancel a job").action(cancel);
-  command(
-    "delete <id>",
-    "delete a job or an artifact, and free the files that only it used",
-  ).action(remove);
-  command("workers", "list the live workers").action(workers);
-
-  const keys = program.command("keys").description("make, list and revoke API keys");
-  command("create", "make a key, and print it this once", keys)
-    .addOption(new Option("--role <role>", "what it may do").choices(ROLES).default("submit"))
-    .option("--project <name>", "its project, which needs no setting up (default: your key's)")
-    .option("--name <text>", "whose it is, or what it is for")
-    .action(createKey);
-  command("list", "list the keys", keys).action(listKeys);
-  command("revoke <id>", "revoke a key", keys).action(revokeKey);
-
-  command("setup", "build the Python environment and the kernels now, as for an image")
-    .option("--cuda", "build only the CUDA kernels, which needs nvcc and no GPU")
-    .action(setup);
-  program
-    .command("gateway")
-    .description("run the gateway alone, on DATABASE_URL and REDIS_URL")
-    .option("--host <address>", "the address to listen on", "127.0.0.1")
-    .option(...port)
-    .action(gateway);
-  program
-    .command("worker")
-    .description("run a worker alone, on the same")
-    .option("--host <address>", "the address to serve metrics on", "127.0.0.1")
-    .option("--metrics-port <n>", "serve metrics on this port", wholeNumber(0, 65535))
-    .action(worker);
-  program
-    .command("sidecar")
-    .description("run a sidecar alone")
-    .option("--socket <path>", "the Unix socket to listen on", "espalier-sidecar.sock")
-    .action(sidecar);
-  return program;
-}
 
 function isBadInput(error: unknown): boolean {
   if (error instanceof ApiError) return BAD_INPUT_STATUSES.includes(error.problem.status);

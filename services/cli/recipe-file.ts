@@ -1,6 +1,6 @@
 import { readFile, stat } from "node:fs/promises";
 import { dirname, resolve } from "node:path";
-import type { Client } from "../api/client";
+import type { Client } from "../api";
 import { InputError } from "../compression/errors";
 import { MAX_RECIPE_BYTES, parseRecipe } from "../compression/recipe/parse";
 import { planRecipe, type Plan } from "../compression/recipe/plan-recipe";
@@ -38,9 +38,13 @@ export async function planLocally(recipe: Recipe): Promise<Plan | undefined> {
 }
 
 /** The recipe as the gateway takes it: with an artifact in place of each path. */
-export function uploadSources(client: Client, recipe: Recipe): Promise<Recipe> {
+export function uploadSources(
+  client: Client,
+  recipe: Recipe,
+  signal?: AbortSignal,
+): Promise<Recipe> {
   return mapSources(recipe, async (source, kind) => {
     if (parseSource(source).scheme !== "path") return source;
-    return `artifact:${(await upload(client, source, kind)).id}`;
+    return `artifact:${(await upload(client, source, kind, signal)).id}`;
   });
 }

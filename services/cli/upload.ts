@@ -1,18 +1,15 @@
 import { stat } from "node:fs/promises";
-import { dirname, join } from "node:path";
-import type { Client } from "../api/client";
-import type { Artifact, NewArtifact } from "../api/schemas";
+import { basename } from "node:path";
+import type { Artifact, Client, UploadFile } from "../api";
 import { DataFile } from "../compression/data/data-file";
-import { formatBytes } from "../compression/evaluate/summary";
 import { inspectModel } from "../compression/formats/inspect-model";
 import { modelFiles } from "../compression/formats/model-files";
 import { MASK_FILE } from "../compression/pruning/mask";
-import { findFile, readJsonObject, type Folder } from "../compression/sources/folder";
+import { findFile, readBytes, readJsonObject, type Folder } from "../compression/sources/folder";
 import { localFolder } from "../compression/sources/local";
 import type { SourceKind } from "../compression/sources/source";
-import { digestOfFile } from "../platform/digest";
-import { say } from "../platform/runtime/say";
 import { printable } from "./output";
+import { withTransferBar } from "./transfer-progress";
 
 /** Checks what a path holds, so that nothing useless is sent. Gives its kind. */
 export async function identify(path: string): Promise<SourceKind> {
@@ -34,21 +31,22 @@ async function filesToSend(folder: Folder, kind: SourceKind): Promise<Folder["fi
   return kind === "mask" ? folder.files.filter(({ path }) => path === MASK_FILE) : folder.files;
 }
 
-/** Streams a file or folder to the gateway, but for the files that it already has. */
-export async function upload(client: Client, path: string, kind: SourceKind): Promise<Artifact> {
+/** Sends a file or folder to the gateway, but for the parts that it has already. */
+export async function upload(
+  client: Client,
+  path: string,
+  kind: SourceKind,
+  signal?: AbortSignal,
+): Promise<Artifact> {
   const folder = await localFolder(path);
-  const root = (await stat(path)).isDirectory() ? path : dirname(path);
-  const files: NewArtifact["files"] = [];
-  for (const file of await filesToSend(folder, kind)) {
-    const sha256 = await digestOfFile(join(root, file.path));
-    if (!(await client.hasBlob(sha256))) {
-      say(printable(`Uploading ${file.path} (${formatBytes(file.bytes)})`));
-      const blob = await client.patiently(async () =>
-        client.uploadBlob(await folder.read(file.path), sha256),
-      );
-      if (blob.sha256 !== sha256) throw new Error(`${file.path} changed on its way. Try again.`);
-    }
-    files.push({ path: file.path, sha256 });
-  }
-  return client.createArtifact({ kind, files });
+  const files = (await filesToSend(folder, kind)).map((file): UploadFile => ({
+    ...file,
+    read: async (start, end) =>
+      end > start ? readBytes(folder, file.path, { start, end: end - 1 }) : new Uint8Array(),
+  }));
+  const name = printable(basename(path)).replaceAll("\n", " ");
+  return withTransferBar(
+    (onProgress) => client.upload({ kind, name, files }, { onProgress, signal }),
+    signal,
+  );
 }

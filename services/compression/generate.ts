@@ -7,7 +7,7 @@ import type { Overlay } from "./tensor/overlay";
 import { compile } from "./tensor/program";
 import type { Session } from "./tensor/session";
 
-/** A checkpoint that is open for generating, with its weights as small in memory as on disk. */
+/** A checkpoint that is open for generating. */
 export class TextGenerator {
   private constructor(
     private readonly session: Session,
@@ -16,11 +16,17 @@ export class TextGenerator {
     readonly overlays: Overlay[],
   ) {}
 
+  /** Its weights stay as small in memory as on disk. */
   static async open(session: Session, checkpoint: Checkpoint): Promise<TextGenerator> {
     const { path, layout } = checkpoint;
     const model = await Model.open(session, path, layout.architecture, { keepPacked: true });
     const overlays = await packedOverlays(session, model, layout);
     return new TextGenerator(session, checkpoint, model, overlays);
+  }
+
+  /** Shares the session's decoded model, so that work which has loaded it needs no second copy. */
+  static async onLoaded(session: Session, checkpoint: Checkpoint): Promise<TextGenerator> {
+    return new TextGenerator(session, checkpoint, await checkpoint.load(session), []);
   }
 
   private checkRequest(prompt: readonly number[], count: number): void {

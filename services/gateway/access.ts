@@ -70,16 +70,17 @@ export class Access {
     this.trusted.delete(hash);
   }
 
-  private signature(sha256: string, expires: number): string {
-    return createHmac("sha256", this.token).update(`download ${sha256} ${expires}`).digest("hex");
+  private signature(subject: string, expires: number): string {
+    return createHmac("sha256", this.token).update(`download ${subject} ${expires}`).digest("hex");
   }
 
-  sign(sha256: string): SignedLink {
+  /** The subject is what the link gives, such as a file's hash. */
+  sign(subject: string): SignedLink {
     const expires = Math.floor(Date.now() / 1000) + LINK_LIFETIME_SECONDS;
-    return { expires, signature: this.signature(sha256, expires) };
+    return { expires, signature: this.signature(subject, expires) };
   }
 
-  acceptsLink(sha256: string, { expires, signature }: SignedLink): boolean {
-    return expires > Date.now() / 1000 && isSameSecret(signature, this.signature(sha256, expires));
+  acceptsLink(subject: string, { expires, signature }: SignedLink): boolean {
+    return expires > Date.now() / 1000 && isSameSecret(signature, this.signature(subject, expires));
   }
 }

@@ -10,12 +10,26 @@ import { GatewayMetrics } from "./metrics";
 import { HttpError, sendProblem } from "./problems";
 import { artifactRoutes } from "./routes/artifacts";
 import { blobRoutes } from "./routes/blobs";
+import { dashboardRoutes } from "./routes/dashboard";
+import { downloadRoutes } from "./routes/downloads";
 import { eventRoutes } from "./routes/events";
 import { jobRoutes } from "./routes/jobs";
 import { keyRoutes } from "./routes/keys";
 import { systemRoutes } from "./routes/system";
+import { uploadRoutes } from "./routes/uploads";
+import { Uploads } from "./uploads";
 
-const ROUTES = [systemRoutes, jobRoutes, eventRoutes, artifactRoutes, blobRoutes, keyRoutes];
+const ROUTES = [
+  jobRoutes,
+  eventRoutes,
+  artifactRoutes,
+  uploadRoutes,
+  blobRoutes,
+  downloadRoutes,
+  keyRoutes,
+  systemRoutes,
+  dashboardRoutes,
+];
 
 async function describeApi(app: FastifyInstance): Promise<void> {
   const manifest = readFileSync(require.resolve("espalier/package.json"), "utf8");
@@ -52,7 +66,8 @@ export async function buildApp(platform: Platform, token: string): Promise<Fasti
     ajv: { customOptions: { removeAdditional: false } },
   });
   const metrics = new GatewayMetrics(platform);
-  const services: Services = { platform, access: new Access(token, platform.keys), metrics };
+  const access = new Access(token, platform.keys);
+  const services: Services = { platform, access, metrics, uploads: new Uploads(platform) };
 
   app.setErrorHandler(sendProblem);
   app.setNotFoundHandler((request) => {

@@ -3,6 +3,7 @@ import type { Role } from "../platform/keys";
 import type { Platform, Project } from "../platform/platform";
 import type { Access, Caller } from "./access";
 import type { GatewayMetrics } from "./metrics";
+import type { Uploads } from "./uploads";
 
 declare module "fastify" {
   interface FastifyContextConfig {
@@ -25,6 +26,7 @@ export interface Services {
   platform: Platform;
   access: Access;
   metrics: GatewayMetrics;
+  uploads: Uploads;
 }
 
 export type Routes = FastifyPluginCallbackTypebox<Services>;

@@ -20,17 +20,32 @@ function stageViews(job: Job, plan: Plan): api.Job["stages"] {
   });
 }
 
+/** Null too once the estimate has been overtaken. */
+function secondsLeft({ status, expectedAt }: Job): number | null {
+  const seconds = expectedAt ? Math.ceil((expectedAt.getTime() - Date.now()) / 1000) : 0;
+  return status === "running" && seconds > 0 ? seconds : null;
+}
+
+export function withoutDetails(job: api.Job): api.Job {
+  if (!job.report) return job;
+  const stages = job.report.stages.map((stage) => ({ ...stage, details: {} }));
+  return { ...job, report: { ...job.report, stages } };
+}
+
 export function jobView(job: Job, workers: readonly WorkerInfo[] | undefined): api.Job {
   const plan = job.plan as unknown as Plan;
+  const waiting = whyWaiting(job, workers);
   return {
     id: job.id,
     name: job.name,
     status: job.status,
     progress: job.progress,
+    secondsLeft: waiting ? null : secondsLeft(job),
     priority: job.priority,
-    waiting: whyWaiting(job, workers),
+    waiting,
     stages: stageViews(job, plan),
     recipe: plan.recipe,
+    request: (job.request as api.Job["request"] | null) ?? plan.recipe,
     checkpoint: job.checkpointId,
     report: job.report as api.Job["report"],
     error: job.error as api.Job["error"],

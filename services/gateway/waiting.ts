@@ -1,5 +1,5 @@
 import type { Job as JobView } from "../api/schemas";
-import { formatBytes } from "../compression/evaluate/summary";
+import { formatBytes } from "../compression/quantities";
 import { isActive, type Job } from "../platform/jobs";
 import { fits, needOn, type WorkerInfo } from "../platform/worker-registry";
 

@@ -1,6 +1,13 @@
 import type { Readable } from "node:stream";
 import { batched } from "./batched";
-import { DEFAULT_PROJECT, inProject, isId, isMissingReference, paginate } from "./database";
+import {
+  DEFAULT_PROJECT,
+  inProject,
+  isId,
+  isMissingReference,
+  matching,
+  paginate,
+} from "./database";
 import type { Database, Page, PageRequest } from "./database";
 import { digestOf } from "./digest";
 import type { Artifact as ArtifactRow, ArtifactFile as FileRow, Prisma } from "./generated/client";
@@ -14,11 +21,20 @@ export interface ArtifactFile extends Blob {
 export interface Artifact {
   id: string;
   kind: string;
+  /** What it was called when it was first made. It may be empty. */
+  name: string;
   /** The hash of the files' paths and contents, whatever the kind and lineage. */
   digest: string;
   parents: string[];
   files: ArtifactFile[];
   createdAt: Date;
+}
+
+export interface ArtifactFilter {
+  kind?: string;
+  /** The id of an artifact that they were made from. */
+  parent?: string;
+  search?: string;
 }
 
 export interface ArtifactFolder {
@@ -32,13 +48,13 @@ function byPath(a: { path: string }, b: { path: string }): number {
 }
 
 function fromRow(row: ArtifactRow & { files: FileRow[] }): Artifact {
-  const { id, kind, digest, parents, createdAt } = row;
+  const { id, kind, name, digest, parents, createdAt } = row;
   const files = row.files.map(({ path, sha256, bytes }) => ({
     path,
     sha256,
     bytes: Number(bytes),
   }));
-  return { id, kind, digest, parents, createdAt, files: files.sort(byPath) };
+  return { id, kind, name, digest, parents, createdAt, files: files.sort(byPath) };
 }
 
 /** One project's artifacts. */
@@ -56,20 +72,20 @@ export class Artifacts {
     private readonly project = DEFAULT_PROJECT,
   ) {}
 
-  /** The id follows from the arguments, so making the same artifact twice gives the same one. */
+  /** The id follows from the kind, files and parents, so making it twice gives the same one. */
   async create(
     kind: string,
     files: readonly ArtifactFile[],
     parents: string[] = [],
-    /** The job that made it. */
-    jobId?: string,
+    /** `jobId` is the job that made it. */
+    { name, jobId }: { name?: string; jobId?: string } = {},
   ): Promise<Artifact> {
     const digest = digestOf(files.toSorted(byPath).map(({ path, sha256 }) => [path, sha256]));
     const { project } = this;
     const id = digestOf(inProject(project, { kind, digest, parents })).slice(0, 24);
     await this.database.$transaction([
       this.database.artifact.createMany({
-        data: { id, project, kind, digest, parents },
+        data: { id, project, kind, name, digest, parents },
         skipDuplicates: true,
       }),
       this.database.artifactFile.createMany({
@@ -107,11 +123,18 @@ export class Artifacts {
     return artifact;
   }
 
-  async list(request: PageRequest, kind?: string): Promise<Page<Artifact>> {
+  async list(request: PageRequest, filter: ArtifactFilter = {}): Promise<Page<Artifact>> {
+    const { kind, parent, search } = filter;
+    const where: Prisma.ArtifactWhereInput = {
+      project: this.project,
+      kind,
+      ...(parent && { parents: { has: parent } }),
+      ...(search && matching(search)),
+    };
     const { items, next } = await paginate(request, (page) =>
       this.database.artifact.findMany({
         ...page,
-        where: { ...page.where, project: this.project, kind },
+        where: { ...page.where, ...where },
         include: { files: true },
       }),
     );

@@ -1,6 +1,6 @@
 import { randomBytes } from "node:crypto";
 import { batched } from "./batched";
-import { DEFAULT_PROJECT, isDatabaseOutage, isId, paginate } from "./database";
+import { DEFAULT_PROJECT, isDatabaseOutage, isId, matching, paginate } from "./database";
 import type { Database, Page, PageRequest } from "./database";
 import type { Job, JobStatus, Prisma } from "./generated/client";
 import type { Notifier } from "./notifier";
@@ -16,6 +16,8 @@ export function isActive({ status }: Pick<Job, "status">): boolean {
 export interface NewJob {
   name: string;
   plan: object;
+  /** The recipe as submitted. */
+  request?: object;
   requestDigest: string;
   idempotencyKey?: string;
   priority?: number;
@@ -35,6 +37,15 @@ export interface JobChange {
   report?: object;
   error?: object;
   tokensPerBatch?: number;
+  expectedAt?: Date;
+}
+
+export interface JobFilter {
+  status?: JobStatus;
+  /** A part of the name, in any case, or the start of the id. */
+  search?: string;
+  /** The id of an artifact that the job reads or makes. */
+  artifact?: string;
 }
 
 export interface StoredEvent {
@@ -83,12 +94,12 @@ export class Jobs {
     );
     const data = jobs.map((job) => ({ ...job, inputs: undefined, project, eventCount: 1 }));
     const [made] = await database.$transaction([
-      database.job.createManyAndReturn({ data, omit: { plan: true } }),
+      database.job.createManyAndReturn({ data, omit: { plan: true, request: true } }),
       database.jobEvent.createMany({ data: jobs.map(({ id }) => ({ ...first, jobId: id })) }),
       database.jobArtifact.createMany({ data: links }),
     ]);
     const rows = new Map(made.map((row) => [row.id, row]));
-    return jobs.map(({ id, plan }) => ({ ...rows.get(id), plan }) as Job);
+    return jobs.map(({ id, plan, request }) => ({ ...rows.get(id), plan, request }) as Job);
   }
 
   /** Gives the earlier job instead if one has the same idempotency key. */
@@ -137,12 +148,16 @@ export class Jobs {
     return (await this.database.job.findUnique({ where, select })) ?? undefined;
   }
 
-  list(request: PageRequest, status?: JobStatus): Promise<Page<Job>> {
+  list(request: PageRequest, filter: JobFilter = {}): Promise<Page<Job>> {
+    const { status, search, artifact: artifactId } = filter;
+    const where: Prisma.JobWhereInput = {
+      project: this.project,
+      status,
+      ...(search && matching(search)),
+      ...(artifactId && { artifacts: { some: { artifactId } } }),
+    };
     return paginate(request, (page) =>
-      this.database.job.findMany({
-        ...page,
-        where: { ...page.where, project: this.project, status },
-      }),
+      this.database.job.findMany({ ...page, where: { ...page.where, ...where } }),
     );
   }
 

@@ -1,4 +1,3 @@
-import { Progress } from "../compression/progress";
 import type { Plan } from "../compression/recipe/plan-recipe";
 import { stepsOf, type Step } from "../compression/recipe/steps";
 import type { Job } from "../platform/jobs";
@@ -12,6 +11,7 @@ import { Journal } from "./journal";
 import { QueueTeam } from "./queue-team";
 import type { StepContext } from "./step-context";
 import { StepMeter } from "./step-meter";
+import { StepReporter } from "./step-reporter";
 import { finish } from "./steps/finish";
 import { prepare } from "./steps/prepare";
 import { runStage } from "./steps/stage";
@@ -33,6 +33,7 @@ export class Attempt {
   private readonly step: Step;
   private readonly log: Logger;
   private readonly journal: Journal;
+  private readonly reporter: StepReporter;
   /** Aborts when the work should stop at once. */
   private readonly ended = new AbortController();
   private savepoints?: JobSavepoints;
@@ -47,6 +48,7 @@ export class Attempt {
     this.log = platform.log.child({ job: job.id, step: this.step.name });
     const { jobs } = platform.project(job.project);
     this.journal = new Journal(jobs, { ...this.lease, step: job.nextStep }, this.log);
+    this.reporter = new StepReporter(this.journal, this.step, job.nextStep);
   }
 
   /** Gives the terms on which the lease is to be released. */
@@ -68,6 +70,7 @@ export class Attempt {
       this.log.error({ err: error }, "A step failed");
       return await this.fail(judge(error, this.job));
     } finally {
+      this.reporter.flush();
       await this.journal.flush();
       this.ended.abort();
     }
@@ -88,14 +91,11 @@ export class Attempt {
 
   private async perform(): Promise<void> {
     const { bench, job, journal, lease, log } = this;
-    const { name, start, end } = this.step;
+    const { name } = this.step;
     const { signal } = this.ended;
     const place = { step: job.nextStep, name };
     const meter = new StepMeter(name);
-    const progress = new Progress((update) => {
-      const overall = start + update.fraction * (end - start);
-      journal.note({ type: "progress", ...place, ...update }, { progress: overall });
-    });
+    const { progress } = this.reporter;
 
     log.info({ lease: job.lease, attempt: job.attempts }, "A step starts");
     await journal.write({ type: "step", state: "started", ...place }, { status: "running" });
@@ -126,12 +126,14 @@ export class Attempt {
     if (stage === undefined && outputs.length > 0) {
       const result = await finish(context, job.createdAt);
       this.bench.forgetSamples();
+      this.reporter.flush();
       journal.note(finished);
       await journal.write({ type: "status" }, { ...result, status: "succeeded", progress: 1 });
       return;
     }
     const made = stage === undefined ? await prepare(context) : await runStage(context, stage);
     const output = { ...made, warnings: [...made.warnings, ...meter.warnings], cost: meter.cost };
+    this.reporter.flush();
     for (const message of output.warnings) journal.say("warning", message);
     await journal.write(
       { ...finished, cached: output.stage?.cached },
@@ -141,6 +143,7 @@ export class Attempt {
 
   private async fail(failure: Failure): Promise<Release> {
     const { cause, message, retry } = failure;
+    this.reporter.flush();
     this.bench.metrics.failures.inc({ cause, final: String(!retry) });
     const output = withoutSecrets(this.bench.link.takeOutput().trim());
     const tokensPerBatch = retry?.tokensPerBatch;

@@ -52,8 +52,14 @@ export class JobStorage {
     return store.adopt(path, holds.by({ jobId: this.job.id }));
   }
 
-  async publish(kind: string, files: ArtifactFile[], parents: string[] = []): Promise<string> {
-    return (await this.project.artifacts.create(kind, files, parents, this.job.id)).id;
+  async publish(
+    kind: string,
+    name: string,
+    files: ArtifactFile[],
+    parents: string[] = [],
+  ): Promise<string> {
+    return (await this.project.artifacts.create(kind, files, parents, { name, jobId: this.job.id }))
+      .id;
   }
 
   /** A value that names artifacts is taken from the cache only if they are all still whole. */

@@ -142,6 +142,20 @@ class TokenizeResponse(_message.Message):
     end_of_text: int
     def __init__(self, texts: _Optional[_Iterable[_Union[TokenizeResponse.Tokens, _Mapping]]] = ..., end_of_text: _Optional[int] = ...) -> None: ...
 
+class DetokenizeRequest(_message.Message):
+    __slots__ = ("folder", "sequences")
+    FOLDER_FIELD_NUMBER: _ClassVar[int]
+    SEQUENCES_FIELD_NUMBER: _ClassVar[int]
+    folder: str
+    sequences: _containers.RepeatedCompositeFieldContainer[TokenizeResponse.Tokens]
+    def __init__(self, folder: _Optional[str] = ..., sequences: _Optional[_Iterable[_Union[TokenizeResponse.Tokens, _Mapping]]] = ...) -> None: ...
+
+class DetokenizeResponse(_message.Message):
+    __slots__ = ("texts",)
+    TEXTS_FIELD_NUMBER: _ClassVar[int]
+    texts: _containers.RepeatedScalarFieldContainer[str]
+    def __init__(self, texts: _Optional[_Iterable[str]] = ...) -> None: ...
+
 class ComputeRequest(_message.Message):
     __slots__ = ("scope", "program", "delivery")
     class Delivery(int, metaclass=_enum_type_wrapper.EnumTypeWrapper):

@@ -5,9 +5,15 @@ import { download } from "../download";
 import { printResult, type OutputOptions } from "../output";
 import { identify, upload } from "../upload";
 
+const unfinished = (transfer: string): string =>
+  `The ${transfer} is unfinished. The same command goes on from here.`;
+
 export async function push(path: string, options: OutputOptions): Promise<void> {
   const kind = await identify(resolve(path));
-  const artifact = await withClient((client) => upload(client, resolve(path), kind));
+  const artifact = await withClient(
+    (client, signal) => upload(client, resolve(path), kind, signal),
+    unfinished("upload"),
+  );
   printResult(options, artifact, artifact.id);
 }
 
@@ -15,12 +21,12 @@ export async function push(path: string, options: OutputOptions): Promise<void> 
 export async function pull(given: string, options: OutputOptions & { out: string }): Promise<void> {
   const id = given.replace(/^artifact:/, "");
   const out = resolve(options.out);
-  const artifact = await withClient(async (client) => {
+  const artifact = await withClient(async (client, signal) => {
     const job = await client.findJob(id);
     if (job && !job.checkpoint)
       throw new InputError(`Job ${id} has no checkpoint: it is ${job.status}.`);
-    return download(client, job?.checkpoint ?? id, out);
-  });
+    return download(client, job?.checkpoint ?? id, out, signal);
+  }, unfinished("download"));
   printResult(options, { ...artifact, out }, out);
 }
 

@@ -1,22 +1,27 @@
-import type { JobEvent } from "../../api/schemas";
-import { formatBytes } from "../../compression/evaluate/summary";
+import type { JobEvent, JobQuery } from "../../api";
+import { formatBytes, formatDuration } from "../../compression/quantities";
 import { withClient } from "../connection";
 import { printable, printResult, table, type OutputOptions } from "../output";
 
-export async function jobs(options: OutputOptions & { limit: number }): Promise<void> {
-  const page = await withClient((client) => client.jobs(options.limit));
+export async function jobs(
+  options: OutputOptions & Pick<JobQuery, "limit" | "status" | "search">,
+): Promise<void> {
+  const { limit, status, search, json: details = false } = options;
+  const page = await withClient((client) => client.jobs({ limit, status, search, details }));
   const rows = page.items.map((job) => [
     job.id,
     job.name,
     job.createdAt.slice(0, 19).replace("T", " "),
     job.status,
     `${Math.floor(100 * job.progress)}%`,
+    job.secondsLeft === null ? "" : formatDuration(job.secondsLeft),
   ]);
-  const heading = ["Id", "Name", "Submitted (UTC)", "Status", "Progress"];
+  const heading = ["Id", "Name", "Submitted (UTC)", "Status", "Progress", "Left"];
   const reasons = page.items.flatMap(({ id, waiting }) =>
     waiting && waiting.reason !== "turn" ? `${id} waits: ${waiting.message}` : [],
   );
-  const listing = rows.length > 0 ? table([heading, ...rows], 4) : "No jobs yet.";
+  const none = status || search ? "No job matches." : "No jobs yet.";
+  const listing = rows.length > 0 ? table([heading, ...rows], 4) : none;
   printResult(options, page, [listing, ...reasons].join("\n"));
 }
 
@@ -40,7 +45,8 @@ export async function cancel(id: string, options: OutputOptions): Promise<void> 
   printResult(options, job, `Job ${job.id} ${outcome}.`);
 }
 
-function describe(event: JobEvent): string {
+/** Charts are only for scripts and the dashboard. */
+function describe(event: JobEvent): string | undefined {
   switch (event.type) {
     case "status":
       return event.status;
@@ -50,6 +56,8 @@ function describe(event: JobEvent): string {
       return `${event.name} ${event.activity} ${event.figures ? JSON.stringify(event.figures) : ""}`;
     case "log":
       return `${event.level}: ${event.message}`;
+    case "chart":
+      return undefined;
   }
 }
 
@@ -57,8 +65,9 @@ function describe(event: JobEvent): string {
 export async function logs(id: string, { json }: OutputOptions): Promise<void> {
   await withClient(async (client) => {
     for await (const event of client.events(id)) {
-      const line = json ? JSON.stringify(event) : printable(`${event.time} ${describe(event)}`);
-      process.stdout.write(`${line.trimEnd()}\n`);
+      const text = describe(event);
+      const line = json ? JSON.stringify(event) : text && printable(`${event.time} ${text}`);
+      if (line) process.stdout.write(`${line.trimEnd()}\n`);
     }
-  });
+  }, `Stopped following job ${id}, which is not affected.`);
 }

@@ -1,4 +1,4 @@
-import type { Key, NewKey } from "../../api/schemas";
+import type { Key, NewKey } from "../../api";
 import { say } from "../../platform/runtime/say";
 import { withClient } from "../connection";
 import { printResult, table, type OutputOptions } from "../output";

@@ -1,4 +1,4 @@
-import { formatBytes, formatCount } from "../../compression/evaluate/summary";
+import { formatBytes, formatCount } from "../../compression/quantities";
 import { summaryOf, type Size } from "../../compression/recipe/plan-recipe";
 import { withClient } from "../connection";
 import { printResult, table, warningLines, type OutputOptions } from "../output";

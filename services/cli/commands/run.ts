@@ -1,66 +1,48 @@
 import { resolve } from "node:path";
-import { setTimeout as sleep } from "node:timers/promises";
-import type { Job } from "../../api/schemas";
-import { InputError } from "../../compression/errors";
-import { beforeAndAfter, loadingSnippet, timeSpent } from "../../compression/evaluate/summary";
+import { isActive, type Job } from "../../api";
+import { loadingSnippet } from "../../compression/evaluate/summary";
 import { say } from "../../platform/runtime/say";
 import { withGateway, type Connection } from "../connection";
 import { checkDestination, download } from "../download";
-import { InterruptedError, unlessAborted } from "../interruption";
-import { JobProgress } from "../job-progress";
-import { printable, printResult, table, warningLines, type OutputOptions } from "../output";
+import { follow, goesOn, reportOf, reportSections } from "../follow";
+import { unlessAborted } from "../interruption";
+import { printResult, type OutputOptions } from "../output";
 import { planLocally, readRecipeFile, uploadSources } from "../recipe-file";
 
-const WAITING_POLL_MS = 2000;
+const pullHint = (id: string): string =>
+  `\`espalier pull ${id} --out DIR\` fetches its checkpoint.`;
 
-/** Says why a job waits, until it starts. An embedded stack will get no larger worker. */
-async function untilStarted({ client, isEmbedded, signal }: Connection, id: string): Promise<void> {
-  const giveUp = new AbortController();
-  const started = (async () => {
-    for await (const { status } of client.events(id, AbortSignal.any([signal, giveUp.signal]))) {
-      if (status !== "queued") break;
-    }
-    return true;
-  })();
-  let said: string | undefined;
-  try {
-    while (!(await Promise.race([started, sleep(WAITING_POLL_MS, false, { ref: false })]))) {
-      const { waiting } = await client.job(id);
-      if (waiting?.reason === "memory" && isEmbedded) {
-        await client.cancel(id);
-        throw new InputError(`Job ${id} does not fit. ${waiting.message}`);
-      }
-      if (waiting && waiting.message !== said) say(printable(waiting.message));
-      said = waiting?.message;
-    }
-  } finally {
-    giveUp.abort();
+/** Pulls the result if there is a folder for it, and prints the report. */
+async function deliver(
+  { client, signal }: Connection,
+  job: Job,
+  options: OutputOptions,
+  out?: string,
+): Promise<void> {
+  const sections = reportSections(reportOf(job));
+  if (out) {
+    if (!job.checkpoint) throw new Error(`The checkpoint of job ${job.id} has been deleted.`);
+    const { files } = await unlessAborted(
+      download(client, job.checkpoint, out, signal),
+      signal,
+      `Job ${job.id} has succeeded, and its download is unfinished. ` +
+        `\`espalier pull ${job.id}\` with the same --out goes on from here.`,
+    );
+    const needsLoader = files.some((file) => file.path.endsWith(".py"));
+    sections.push(`The checkpoint is in ${out}. Load it with:`, loadingSnippet(out, needsLoader));
+  } else if (job.checkpoint) {
+    sections.push(pullHint(job.id));
   }
+  printResult(options, { ...job, out }, `\n${sections.join("\n\n")}`);
 }
 
-async function follow(connection: Connection, id: string): Promise<Job> {
-  const { client, isEmbedded, signal } = connection;
-  const progress = new JobProgress();
-  try {
-    await untilStarted(connection, id);
-    for await (const event of client.events(id, signal)) progress.show(event);
-  } catch (error) {
-    if (!signal.aborted) throw error;
-    if (!isEmbedded) {
-      throw new InterruptedError(`Job ${id} goes on. \`espalier cancel ${id}\` stops it.`);
-    }
-    await client.cancel(id);
-    throw new InterruptedError(`Job ${id} is cancelled. Its finished stages stay in the cache.`);
-  } finally {
-    progress.close();
-  }
-  return client.job(id);
-}
-
-function failureOf({ id, status, error }: Job): Error {
-  if (!error) return new Error(`Job ${id} was ${status}.`);
-  const message = `Job ${id} failed in ${error.step}: ${error.message}`;
-  return error.kind === "input" ? new InputError(message) : new Error(message);
+/** A job cannot outlast a stack of the command's own. */
+async function leave({ client, isEmbedded }: Connection, id: string): Promise<string> {
+  if (!isEmbedded) return goesOn(id);
+  const { status } = await client.cancel(id);
+  if (status === "succeeded") return `Job ${id} had just succeeded. ${pullHint(id)}`;
+  if (status === "failed") return `Job ${id} had just failed. \`espalier logs ${id}\` says why.`;
+  return `Job ${id} is cancelled. Its finished stages stay in the cache.`;
 }
 
 export async function run(
@@ -74,21 +56,29 @@ export async function run(
 
   await withGateway({ workers: 1 }, async (connection) => {
     const { client, signal } = connection;
-    const uploaded = await unlessAborted(uploadSources(client, recipe), signal);
-    const { id } = await client.submit(uploaded, undefined, options.priority);
-    say(`Submitted job ${id} to ${client.url}`);
+    const uploaded = await unlessAborted(
+      uploadSources(client, recipe, signal),
+      signal,
+      "No job was submitted. The same command goes on with the upload from here.",
+    );
+    const job = await client.submit(uploaded, undefined, options.priority);
+    say(`Submitted job ${job.id} to ${client.url}`);
+    const ended = await follow(connection, job, () => leave(connection, job.id));
+    await deliver(connection, ended, options, out);
+  });
+}
 
-    const job = await follow(connection, id);
-    if (!job.checkpoint || !job.report) throw failureOf(job);
-    const { files } = await unlessAborted(download(client, job.checkpoint, out), signal);
-    const needsLoader = files.some((file) => file.path.endsWith(".py"));
-    const sections = [
-      table(beforeAndAfter(job.report)),
-      ...(job.report.performance ? [timeSpent(job.report.performance)] : []),
-      ...warningLines(job.report.warnings),
-      `The checkpoint is in ${out}. Load it with:`,
-      loadingSnippet(out, needsLoader),
-    ];
-    printResult(options, { ...job, out }, `\n${sections.join("\n\n")}`);
+export async function watch(id: string, options: OutputOptions & { out?: string }): Promise<void> {
+  const out = options.out && resolve(options.out);
+  if (out) await checkDestination(out);
+
+  await withGateway({ workers: 0 }, async (connection) => {
+    const job = await unlessAborted(connection.client.job(id), connection.signal);
+    if (connection.isEmbedded && isActive(job)) {
+      throw new Error(
+        `Job ${id} is unfinished, and no stack runs it. \`espalier up\` goes on with it.`,
+      );
+    }
+    await deliver(connection, await follow(connection, job, () => goesOn(id)), options, out);
   });
 }

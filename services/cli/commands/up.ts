@@ -6,6 +6,7 @@ import { openHome, SettingError } from "../../platform/settings";
 import { addressFile, homeLock } from "../connection";
 import { interruption, untilAborted } from "../interruption";
 import { printResult, type OutputOptions } from "../output";
+import { signInLink } from "../sign-in-link";
 import { Stack } from "../stack/stack";
 
 /** Waits out the lock of a stack that was killed, but not that of one which lives. */
@@ -29,12 +30,14 @@ export async function up(
   try {
     await writeFile(addressFile(home), stack.url);
     const keyFile = process.env.ESPALIER_TOKEN ? null : join(home, "token");
+    const dashboard = await signInLink(stack.url, home);
     const lines = [
       `Espalier is ready at ${stack.url}`,
-      `  Key:  ${keyFile ? `in ${keyFile}` : "ESPALIER_TOKEN"}`,
-      `  Logs: ${join(home, "logs")}`,
+      `  Dashboard: ${dashboard}`,
+      `  Admin key: ${keyFile ? `in ${keyFile}` : "ESPALIER_TOKEN"}`,
+      `  Logs:      ${join(home, "logs")}`,
     ];
-    printResult(options, { url: stack.url, home, keyFile }, lines.join("\n"));
+    printResult(options, { url: stack.url, dashboard, home, keyFile }, lines.join("\n"));
     await untilAborted(signal);
   } finally {
     await rm(addressFile(home), { force: true });

@@ -1,9 +1,22 @@
 /** The one place where a user's bytes become text. */
-import { Readable } from "node:stream";
 import { InputError } from "../errors";
+import { sum } from "../numbers";
 
 const SNIFFED_BYTES = 4096;
 const MAX_LINE_CHARACTERS = 16 * 2 ** 20;
+
+type Chunks = AsyncIterable<Uint8Array> | Iterable<Uint8Array>;
+
+/** Without Buffer, since the dashboard reads a model's index with this code too. */
+export function joined(chunks: readonly Uint8Array[]): Uint8Array<ArrayBuffer> {
+  const whole = new Uint8Array(sum(chunks.map(({ length }) => length)));
+  let filled = 0;
+  for (const chunk of chunks) {
+    whole.set(chunk, filled);
+    filled += chunk.length;
+  }
+  return whole;
+}
 
 function startsWith(bytes: Uint8Array, prefix: readonly number[]): boolean {
   return prefix.every((byte, index) => bytes[index] === byte);
@@ -29,14 +42,14 @@ function encodingOf(head: Uint8Array, label: string): string {
 }
 
 /** The same bytes, with the first chunk long enough to tell the encoding from. */
-async function* withLongHead(chunks: AsyncIterable<Uint8Array>): AsyncGenerator<Uint8Array> {
+async function* withLongHead(chunks: Chunks): AsyncGenerator<Uint8Array> {
   let head: Uint8Array | undefined = new Uint8Array();
   for await (const chunk of chunks) {
     if (!head) {
       yield chunk;
       continue;
     }
-    head = Buffer.concat([head, chunk]);
+    head = joined([head, chunk]);
     if (head.length >= SNIFFED_BYTES) {
       yield head;
       head = undefined;
@@ -50,10 +63,7 @@ function countLineBreaks(text: string): number {
 }
 
 /** Decodes UTF-8 or UTF-16, drops a byte-order mark, and ends every line with "\n". */
-export async function* decodeText(
-  chunks: AsyncIterable<Uint8Array>,
-  label: string,
-): AsyncGenerator<string> {
+export async function* decodeText(chunks: Chunks, label: string): AsyncGenerator<string> {
   let strict: InstanceType<typeof TextDecoder> | undefined;
   // Only to find the line of a byte that the strict one refuses.
   let lenient: InstanceType<typeof TextDecoder> | undefined;
@@ -97,7 +107,7 @@ export async function* decodeText(
 
 export async function decodeBuffer(bytes: Uint8Array, label: string): Promise<string> {
   let text = "";
-  for await (const piece of decodeText(Readable.from([bytes]), label)) text += piece;
+  for await (const piece of decodeText([bytes], label)) text += piece;
   return text;
 }
 

@@ -15,3 +15,13 @@ export function tokenizerOf(session: Session, folder: string): Tokenizer {
     return { tokens: response.texts.map(({ ids }) => ids), endOfText: response.endOfText };
   };
 }
+
+/** Leaves out special tokens. */
+export async function textsOf(
+  session: Session,
+  folder: string,
+  sequences: readonly number[][],
+): Promise<string[]> {
+  const request = { folder, sequences: sequences.map((ids) => ({ ids })) };
+  return (await session.call("detokenize", request)).texts;
+}

@@ -1,17 +1,8 @@
 /** A report as people read it: in the model card, and in the terminal. */
+import { formatBytes, formatCount } from "../quantities";
 import type { Recipe } from "../recipe/schema";
 import type { Performance } from "./performance";
 import type { Report } from "./report";
-
-export function formatBytes(bytes: number): string {
-  const units = ["B", "kB", "MB", "GB", "TB"];
-  const power = Math.min(Math.floor(Math.log10(Math.max(bytes, 1)) / 3), units.length - 1);
-  return `${(bytes / 1000 ** power).toFixed(power === 0 ? 0 : 1)} ${units[power]}`;
-}
-
-export function formatCount(count: number): string {
-  return count.toLocaleString("en-US");
-}
 
 /** With a heading row. */
 export function beforeAndAfter({ parent, result }: Report): string[][] {

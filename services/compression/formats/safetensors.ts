@@ -24,8 +24,8 @@ export async function readHeader(
       `${file.path} is not a whole safetensors file: ${why}. Download or save it again ` +
         "(a git clone needs `git lfs pull`).",
     );
-  const read = (start: number, length: number): Promise<Buffer> =>
-    readBytes(folder, file.path, { start, end: start + length - 1 });
+  const read = async (start: number, length: number): Promise<Buffer> =>
+    Buffer.from(await readBytes(folder, file.path, { start, end: start + length - 1 }));
 
   if (file.bytes <= LENGTH_BYTES) throw broken(`it has only ${file.bytes} bytes`);
   const headerBytes = Number((await read(0, LENGTH_BYTES)).readBigUInt64LE());

@@ -42,6 +42,7 @@ export interface Stage {
   parent: Checkpoint;
   sources: Sources;
   seed: number;
+  /** Also takes the stage's charts, through `draw`. */
   progress: Progress;
   samples(role: DataRole): Promise<readonly Sample[]>;
   warn(message: string): void;
@@ -76,6 +77,8 @@ export interface Method<Schema extends TObject = TObject, Options = Static<Schem
   version: number;
   summary: string;
   options: Schema;
+  /** The options that a form shows before it is asked for more. By default, all. */
+  mainOptions?: readonly string[];
   /** Works from shapes alone. Throws InputError for what cannot be done. */
   plan(
     input: Layout,

@@ -66,6 +66,13 @@ export const RecipeSchema = Type.Object(
       }),
       { maxItems: MAX_STAGES, default: [] },
     ),
+    prompts: Type.Optional(
+      Type.Array(Type.String({ minLength: 1, maxLength: 4000 }), {
+        maxItems: 8,
+        description:
+          "Texts for the parent and the result to continue. Default: three from the evaluation data.",
+      }),
+    ),
     exports: Type.Array(Type.String(), { maxItems: 16, default: [] }),
   },
   strict,

@@ -23,6 +23,8 @@ export interface Step {
   /** The job's progress when the step starts, and when it ends. */
   start: number;
   end: number;
+  /** Whether it neither searches nor trains. */
+  isLight: boolean;
 }
 
 /** Beside 1 for a stage that reads data. */
@@ -42,5 +44,6 @@ export function stepsOf({ stages }: Plan): Step[] {
     ...step,
     start: progressAt(index),
     end: progressAt(index + 1),
+    isLight: step.weight === LIGHT_WORK,
   }));
 }

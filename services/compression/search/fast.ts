@@ -63,9 +63,14 @@ export async function searchFast(
   const uniform = board.space.uniform();
   const surrogate = new Surrogate(board, uniform);
   await surrogate.probe(firstProbes(board.space, uniform));
-  let generation = 0;
-  let done = 0.2;
-  progress.report(done);
+  let [generation, probing, done] = [0, 0, 0.2];
+
+  async function reportProbing(): Promise<void> {
+    const [atCentre] = await board.score([surrogate.centre]);
+    const [favourite] = surrogate.mostPromising(1);
+    progress.report(done, { probing: probing++, expected: atCentre + surrogate.gainOf(favourite) });
+  }
+  await reportProbing();
 
   async function improves(members: readonly Allocation[]): Promise<boolean> {
     const before = board.best.fitness;
@@ -77,7 +82,7 @@ export async function searchFast(
     for (let left = round.probings; left > 0; left--) {
       await surrogate.probe(surrogate.mostPromising(round.allocations, OPTIMISM));
       done += (round.progress - done) / left;
-      progress.report(done);
+      await reportProbing();
     }
     // A round that finds nothing is no reason to stop: the next one probes more widely.
     await improves(surrogate.mostPromising(TRIALS));

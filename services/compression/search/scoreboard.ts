@@ -37,7 +37,7 @@ export class Scoreboard {
     return this.scores.has(allocation.join());
   }
 
-  private fitnessOf(allocation: Allocation): number {
+  fitnessOf(allocation: Allocation): number {
     const scored = this.scores.get(allocation.join());
     if (!scored) throw new Error(`The allocation ${allocation.join()} has not been scored.`);
     return scored.fitness;

@@ -13,7 +13,7 @@ export class Surrogate {
 
   constructor(
     private readonly board: Scoreboard,
-    private centre: Allocation,
+    public centre: Allocation,
   ) {
     this.curves = centre.map((count) => new Curve(count));
   }

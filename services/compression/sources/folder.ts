@@ -1,5 +1,4 @@
-import { buffer } from "node:stream/consumers";
-import { decodeBuffer } from "../data/decode";
+import { decodeBuffer, joined } from "../data/decode";
 import { InputError } from "../errors";
 
 export interface FolderFile {
@@ -46,8 +45,14 @@ export function findFile(folder: Folder, path: string): FolderFile | undefined {
   return folder.files.find((file) => file.path === path);
 }
 
-export async function readBytes(folder: Folder, path: string, range?: ByteRange): Promise<Buffer> {
-  return buffer(await folder.read(path, range));
+export async function readBytes(
+  folder: Folder,
+  path: string,
+  range?: ByteRange,
+): Promise<Uint8Array<ArrayBuffer>> {
+  const chunks: Uint8Array[] = [];
+  for await (const chunk of await folder.read(path, range)) chunks.push(chunk);
+  return joined(chunks);
 }
 
 export function isObject(value: unknown): value is Record<string, unknown> {

@@ -34,6 +34,7 @@ export async function localFolder(path: string): Promise<Folder> {
   return {
     source: path,
     files: root === path ? await listFiles(root) : [{ path: basename(path), bytes: found.size }],
-    read: (file, range) => Promise.resolve(createReadStream(join(root, file), range)),
+    read: (file, range) =>
+      Promise.resolve(createReadStream(join(root, file), { ...range, highWaterMark: 2 ** 20 })),
   };
 }

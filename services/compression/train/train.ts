@@ -1,4 +1,5 @@
 import { Type } from "@sinclair/typebox";
+import type { Series } from "../charts";
 import { tokensIn, type Sample } from "../data/sample";
 import { InputError } from "../errors";
 import { scoredTokens } from "../evaluate/scorer";
@@ -98,6 +99,23 @@ async function choosePrecision(
   return Math.abs(rough - exact) <= BFLOAT16_TOLERANCE * exact ? "bfloat16" : "float32";
 }
 
+const LOSS_NAMES = { kl: "KL to the parent", ce: "Cross-entropy" };
+
+/** The losses of the steps after `earlier` ones. */
+function lossChart({ loss }: Training, losses: readonly number[], earlier: number): Series {
+  return {
+    kind: "series",
+    id: "loss",
+    title: "Training loss",
+    note: "In nats per token, on each step's batch.",
+    x: "Step",
+    y: LOSS_NAMES[loss],
+    lines: ["Loss"],
+    points: losses.map((value, index) => [earlier + index + 1, value]),
+    isNoisy: true,
+  };
+}
+
 /** Trains the groups' tensors in place with AdamW. */
 export async function train(
   session: Session,
@@ -143,6 +161,7 @@ export async function train(
   };
   // The samples of the steps that are done already.
   for (let step = 1; step < losses.length; step++) draw();
+  progress.draw(lossChart(training, losses, 0));
 
   for (let step = losses.length; step < steps; step++) {
     const rates = groups.map(({ rate }) => rate * rateShare(step, steps));
@@ -155,6 +174,7 @@ export async function train(
     }
     losses.push(loss);
     progress.report((step + 1) / steps, { step: step + 1, loss });
+    progress.draw(lossChart(training, [loss], step));
     session.count("tokens", tokensIn(batches));
     await savepoints?.offer(SAVED_TRAINING, { losses, precision }, (path) =>
       session.call("saveTrainer", { trainer, path }),

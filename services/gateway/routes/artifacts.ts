@@ -1,9 +1,8 @@
-import { Type } from "@sinclair/typebox";
 import type { FastifyRequest } from "fastify";
 import * as api from "../../api/schemas";
 import type { Artifact, ArtifactFile } from "../../platform/artifacts";
-import { LINK_LIFETIME_SECONDS } from "../access";
 import { ADMIN, type Routes } from "../context";
+import { archiveLink, fileLink } from "../links";
 import { found, HttpError } from "../problems";
 
 function checkPaths(paths: readonly string[]): void {
@@ -29,27 +28,18 @@ function checkPaths(paths: readonly string[]): void {
   }
 }
 
-export const artifactRoutes: Routes = (app, { platform: { store, holds }, access }, done) => {
-  async function linkTo(sha256: string, request: FastifyRequest): Promise<string> {
-    if (store.presign) return store.presign(sha256, LINK_LIFETIME_SECONDS);
-    const origin = process.env.ESPALIER_PUBLIC_URL || `${request.protocol}://${request.host}`;
-    const { expires, signature } = access.sign(sha256);
-    const query = `expires=${expires}&signature=${signature}`;
-    return `${origin.replace(/\/+$/, "")}/v1/downloads/${sha256}?${query}`;
-  }
+export const artifactRoutes: Routes = (app, services, done) => {
+  const { platform, uploads } = services;
 
   async function view(artifact: Artifact, request: FastifyRequest): Promise<api.Artifact> {
     const files = await Promise.all(
-      artifact.files.map(async (file) => ({ ...file, url: await linkTo(file.sha256, request) })),
+      artifact.files.map(async (file) => ({
+        ...file,
+        url: await fileLink(services, request, file),
+      })),
     );
-    return { ...artifact, files, createdAt: artifact.createdAt.toISOString() };
-  }
-
-  /** The size of a file that the project has sent, which is then safe from sweeping. */
-  async function claim(project: string, sha256: string): Promise<number | undefined> {
-    if (!(await holds.isKnownTo(project, sha256))) return undefined;
-    await holds.take({ project }, sha256);
-    return store.sizeOf(sha256);
+    const archiveUrl = archiveLink(services, request, artifact.id);
+    return { ...artifact, files, archiveUrl, createdAt: artifact.createdAt.toISOString() };
   }
 
   app.post(
@@ -66,7 +56,7 @@ export const artifactRoutes: Routes = (app, { platform: { store, holds }, access
       checkPaths(request.body.files.map(({ path }) => path));
       const files: ArtifactFile[] = [];
       for (const { path, sha256 } of request.body.files) {
-        const bytes = await claim(project, sha256);
+        const bytes = await uploads.claim(project, sha256);
         if (bytes === undefined) {
           throw new HttpError(
             422,
@@ -75,8 +65,9 @@ export const artifactRoutes: Routes = (app, { platform: { store, holds }, access
         }
         files.push({ path, sha256, bytes });
       }
-      const artifact = await artifacts.create(request.body.kind, files);
-      await holds.release(
+      const { kind, name } = request.body;
+      const artifact = await artifacts.create(kind, files, [], { name });
+      await platform.holds.release(
         { project },
         files.map(({ sha256 }) => sha256),
       );
@@ -89,15 +80,12 @@ export const artifactRoutes: Routes = (app, { platform: { store, holds }, access
     {
       schema: {
         summary: "List artifacts, newest first.",
-        querystring: Type.Object({ ...api.pageQuery, kind: Type.Optional(api.ArtifactKind) }),
+        querystring: api.ArtifactQuery,
         response: { 200: api.pageOf(api.Artifact) },
       },
     },
     async (request) => {
-      const { items, next } = await request.project.artifacts.list(
-        request.query,
-        request.query.kind,
-      );
+      const { items, next } = await request.project.artifacts.list(request.query, request.query);
       return { items: await Promise.all(items.map((artifact) => view(artifact, request))), next };
     },
   );

@@ -1,46 +1,26 @@
 import { Type } from "@sinclair/typebox";
 import type { IncomingMessage } from "node:http";
-import { Readable } from "node:stream";
-import parseRange from "range-parser";
 import * as api from "../../api/schemas";
-import { formatBytes } from "../../compression/evaluate/summary";
-import { PUBLIC, type Routes } from "../context";
-import { found, HttpError } from "../problems";
+import type { Routes } from "../context";
+import { found } from "../problems";
+import { tooLarge } from "../uploads";
 
 const BlobParameter = Type.Object({ sha256: api.Sha256 });
-const Bytes = Type.Unsafe<Readable>({ type: "string", format: "binary" });
-const download = {
-  description: "The bytes.",
-  content: { "application/octet-stream": { schema: Bytes } },
-};
+const Bytes = Type.String({ format: "binary" });
 
 async function* withinLimit(upload: IncomingMessage, limit: number): AsyncGenerator<Uint8Array> {
-  const tooLarge = new HttpError(
-    413,
-    `A file may have at most ${formatBytes(limit)}. Save the model in smaller shards.`,
-  );
-  if (Number(upload.headers["content-length"]) > limit) throw tooLarge;
+  if (Number(upload.headers["content-length"]) > limit) throw tooLarge(limit);
   let bytes = 0;
   // Destroying the request would take the socket with it, and so the answer.
   const chunks = upload.iterator({ destroyOnReturn: false });
   for await (const chunk of chunks as AsyncIterable<Uint8Array>) {
     bytes += chunk.length;
-    if (bytes > limit) throw tooLarge;
+    if (bytes > limit) throw tooLarge(limit);
     yield chunk;
   }
 }
 
-/** Undefined for the whole file, which also answers a malformed header or several ranges. */
-function requestedRange(
-  header: string | undefined,
-  size: number,
-): parseRange.Range | -1 | undefined {
-  const ranges = header ? parseRange(size, header, { combine: true }) : -2;
-  if (ranges === -1) return -1;
-  return ranges !== -2 && ranges.type === "bytes" && ranges.length === 1 ? ranges[0] : undefined;
-}
-
-export const blobRoutes: Routes = (app, { platform: { store, holds, settings }, access }, done) => {
+export const blobRoutes: Routes = (app, { platform: { store, holds, settings } }, done) => {
   // An upload goes from the socket to the store, whatever its content type.
   app.removeAllContentTypeParsers();
   app.addContentTypeParser("*", (_request, _payload, next) => next(null));
@@ -89,44 +69,6 @@ export const blobRoutes: Routes = (app, { platform: { store, holds, settings }, 
       return { sha256, bytes: found(bytes, `blob ${sha256}`) };
     },
   );
-
-  app.route({
-    method: ["GET", "HEAD"],
-    url: "/v1/downloads/:sha256",
-    config: PUBLIC,
-    schema: {
-      summary: "Download a file by the link that its artifact gives.",
-      params: BlobParameter,
-      querystring: Type.Object({
-        expires: Type.Integer({ default: 0 }),
-        signature: Type.String({ default: "" }),
-      }),
-      response: { 200: download, 206: download },
-    },
-    async handler({ method, params: { sha256 }, query, headers }, reply) {
-      if (!access.acceptsLink(sha256, query)) {
-        throw new HttpError(
-          403,
-          "This link is wrong or has expired. Read the artifact for a new one.",
-        );
-      }
-      const size = found(await store.sizeOf(sha256), `blob ${sha256}`);
-      const range = requestedRange(headers.range, size);
-      if (range === -1) {
-        reply.header("content-range", `bytes */${size}`);
-        throw new HttpError(416, `The file has ${size} bytes.`);
-      }
-      if (range)
-        reply.code(206).header("content-range", `bytes ${range.start}-${range.end}/${size}`);
-      reply.type("application/octet-stream").headers({
-        "content-length": range ? range.end - range.start + 1 : size,
-        "accept-ranges": "bytes",
-        "x-content-type-options": "nosniff",
-        etag: `"${sha256}"`,
-      });
-      return reply.send(method === "HEAD" ? Readable.from([]) : await store.read(sha256, range));
-    },
-  });
 
   done();
 };

@@ -10,7 +10,7 @@ import { digestOf } from "../../platform/digest";
 import type { Job, NewJob } from "../../platform/jobs";
 import type { Project } from "../../platform/platform";
 import { ADMIN, type Routes } from "../context";
-import { jobView } from "../job-view";
+import { jobView, withoutDetails } from "../job-view";
 import { Planner } from "../planner";
 import { found, HttpError } from "../problems";
 
@@ -50,7 +50,7 @@ export const jobRoutes: Routes = (app, { platform, metrics }, done) => {
     const { name = "" } = plan.recipe;
     const needs = { cpuBytes: plan.memoryBytes, gpuBytes: plan.gpuMemoryBytes };
     const job = await project.jobs
-      .create({ name, plan, inputs, ...needs, ...submission })
+      .create({ name, plan, request: recipe, inputs, ...needs, ...submission })
       .catch((error: unknown) => {
         if (!isMissingReference(error)) throw error;
         throw new HttpError(422, "An artifact that the recipe names has just been deleted.");
@@ -130,13 +130,14 @@ export const jobRoutes: Routes = (app, { platform, metrics }, done) => {
     {
       schema: {
         summary: "List jobs, newest first.",
-        querystring: Type.Object({ ...api.pageQuery, status: Type.Optional(api.JobStatus) }),
+        querystring: api.JobQuery,
         response: { 200: api.pageOf(api.Job) },
       },
     },
     async ({ project, query }) => {
-      const { items, next } = await project.jobs.list(query, query.status);
-      return { items: await viewsOf(items), next };
+      const { items, next } = await project.jobs.list(query, query);
+      const views = await viewsOf(items);
+      return { items: query.details ? views : views.map(withoutDetails), next };
     },
   );
 

@@ -1,5 +1,5 @@
 import { Type } from "@sinclair/typebox";
-import { MethodInfo, pageOf, WorkerInfo } from "../../api/schemas";
+import { Identity, MethodInfo, pageOf, WorkerInfo } from "../../api/schemas";
 import { METHODS } from "../../compression/methods";
 import { stageSchema } from "../../compression/recipe/schema";
 import { PUBLIC, type Routes } from "../context";
@@ -36,13 +36,20 @@ export const systemRoutes: Routes = (app, { platform, metrics }, done) => {
   app.get("/openapi.json", { schema: { hide: true } }, () => app.swagger());
 
   app.get(
+    "/v1/identity",
+    { schema: { summary: "The key's project and role.", response: { 200: Identity } } },
+    ({ caller: { project, role } }) => ({ project, role }),
+  );
+
+  app.get(
     "/v1/methods",
     {
       schema: { summary: "The methods and their options.", response: { 200: pageOf(MethodInfo) } },
     },
     () => {
       const items = METHODS.map((method) => {
-        return { name: method.name, summary: method.summary, options: stageSchema(method) };
+        const { name, summary, mainOptions = Object.keys(method.options.properties) } = method;
+        return { name, summary, options: stageSchema(method), mainOptions: [...mainOptions] };
       });
       return { items, next: null };
     },

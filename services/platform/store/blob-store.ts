@@ -28,7 +28,7 @@ export interface BlobStore {
   localPath(sha256: string, signal?: AbortSignal): Promise<string>;
   remove(sha256: string): Promise<void>;
   /** A URL that needs no key, from a store that serves downloads itself. */
-  presign?(sha256: string, seconds: number): Promise<string>;
+  presign?(sha256: string, seconds: number, contentDisposition?: string): Promise<string>;
   /** Throws unless the store can be used. */
   check(): Promise<void>;
 }

@@ -163,7 +163,10 @@ export class Bucket {
     await this.unlessMissing(this.client.removeObject(this.name, key));
   }
 
-  presign(key: string, seconds: number): Promise<string> {
-    return this.signer.presignedGetObject(this.name, key, seconds);
+  presign(key: string, seconds: number, contentDisposition?: string): Promise<string> {
+    const headers = contentDisposition
+      ? { "response-content-disposition": contentDisposition }
+      : undefined;
+    return this.signer.presignedGetObject(this.name, key, seconds, headers);
   }
 }

@@ -69,8 +69,8 @@ export class S3Store implements BlobStore {
     await this.cache.remove(sha256);
   }
 
-  presign(sha256: string, seconds: number): Promise<string> {
-    return this.bucket.presign(blobName(sha256), seconds);
+  presign(sha256: string, seconds: number, contentDisposition?: string): Promise<string> {
+    return this.bucket.presign(blobName(sha256), seconds, contentDisposition);
   }
 
   check(): Promise<void> {

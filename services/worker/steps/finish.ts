@@ -1,35 +1,30 @@
 /** The last step: evaluates the checkpoint as it was stored, and adds its report, recipe and card. */
 import { writeFile } from "node:fs/promises";
 import { join } from "node:path";
-import { evaluate } from "../../compression/evaluate/evaluate";
 import { performanceOf } from "../../compression/evaluate/performance";
-import { buildReport, REPORT_FORMAT, type Report } from "../../compression/evaluate/report";
+import { buildReport, type Report } from "../../compression/evaluate/report";
+import { sizesChart } from "../../compression/evaluate/sizes-chart";
 import { modelCard } from "../../compression/evaluate/summary";
 import { shipLoader, writeJson } from "../../compression/formats/save-checkpoint";
 import type { StepContext } from "../step-context";
 import { modelFilesOf } from "../workspace";
+import { compare } from "./compare";
 
 export async function finish(
   context: StepContext,
   submitted: Date,
 ): Promise<{ checkpointId: string; report: Report }> {
-  const { storage, plan, outputs, workspace, data, meter } = context;
+  const { storage, plan, outputs, workspace, meter } = context;
   const parent = await storage.artifact(outputs[0].model);
   const result = await storage.artifact(outputs[outputs.length - 1].model);
   const checkpoint = await workspace.checkpoint(result);
 
-  const key = {
-    work: "evaluate",
-    format: REPORT_FORMAT,
-    models: [parent.digest, result.digest],
-    data: await data.cacheKey("evaluation"),
-  };
-  const { value: evaluation } = await storage.remember(key, () =>
-    context.inSession(async (session) => {
-      const progress = context.progress.part(0, 0.95, "comparing with the parent");
-      const { samples } = await data.load("evaluation", session, checkpoint);
-      return evaluate(session, await workspace.checkpoint(parent), checkpoint, samples, progress);
-    }),
+  const original = await workspace.checkpoint(parent);
+  context.progress.draw(sizesChart(original.layout, checkpoint.layout));
+  const evaluation = await compare(
+    context,
+    { digest: parent.digest, checkpoint: original },
+    { digest: result.digest, checkpoint },
   );
 
   const size = { bytes: checkpoint.bytes, parameters: checkpoint.layout.parameters };
@@ -48,5 +43,6 @@ export async function finish(
   await writeJson(join(folder, "recipe.json"), plan.recipe);
   await writeFile(join(folder, "README.md"), modelCard(plan.recipe, report, needsLoader));
   const files = [...(await modelFilesOf(storage, result)), ...(await workspace.store(folder))];
-  return { checkpointId: await storage.publish("checkpoint", files, [result.id]), report };
+  const name = plan.recipe.name ?? "";
+  return { checkpointId: await storage.publish("checkpoint", name, files, [result.id]), report };
 }

@@ -44,7 +44,7 @@ async function download(context: StepContext, repository: string, commit: string
     if (blob.bytes !== bytes) throw damaged;
     files.push({ path, ...blob });
   }
-  return storage.publish("model", files);
+  return storage.publish("model", repository, files);
 }
 
 async function fetchModel(context: StepContext): Promise<Artifact> {

@@ -1,5 +1,6 @@
 /** A step that runs one stage of the recipe, or takes its result from the cache. */
 import { join } from "node:path";
+import { ChartBook, type Chart } from "../../compression/charts";
 import { saveCheckpoint, writeJson } from "../../compression/formats/save-checkpoint";
 import { CHECKPOINT_FORMAT } from "../../compression/formats/stored-config";
 import { methodNamed } from "../../compression/methods";
@@ -25,6 +26,8 @@ interface StoredResult {
   /** Ids by kind. */
   artifacts: Record<string, string> & { checkpoint: string };
   warnings: string[];
+  /** For the jobs that take it from the cache. Results from before charts have none. */
+  charts?: Chart[];
 }
 
 function mapValues<From, To>(
@@ -99,8 +102,11 @@ async function compute(
 ): Promise<StoredResult> {
   const { storage, workspace } = context;
   const warnings: string[] = [];
+  const book = new ChartBook();
+  const opened = await openStage(context, inputs, session);
   const stage: Stage = {
-    ...(await openStage(context, inputs, session)),
+    ...opened,
+    progress: opened.progress.copiedTo((chart) => book.add(chart)),
     warn: (message) => warnings.push(message),
     savepoints: context.savepoints?.(key),
     team: context.team,
@@ -108,17 +114,18 @@ async function compute(
   const result = await inputs.method.run(stage, inputs.options);
 
   context.progress.part(0.95, 0.97, "saving");
+  const name = `${context.plan.recipe.name}, after ${inputs.method.name}`;
   const publish = async (kind: string, folder: string): Promise<string> =>
-    storage.publish(kind, await workspace.store(folder), [inputs.input.id]);
+    storage.publish(kind, name, await workspace.store(folder), [inputs.input.id]);
   const output = await workspace.newFolder();
   await saveCheckpoint(session, stage.input, result, output);
   const artifacts: StoredResult["artifacts"] = { checkpoint: await publish("checkpoint", output) };
   for (const { kind, files } of result.artifacts ?? []) {
     const folder = await workspace.newFolder();
-    for (const [name, value] of Object.entries(files)) await writeJson(join(folder, name), value);
+    for (const [path, value] of Object.entries(files)) await writeJson(join(folder, path), value);
     artifacts[kind] = await publish(kind, folder);
   }
-  return { details: result.details, artifacts, warnings };
+  return { details: result.details, artifacts, warnings, charts: book.charts };
 }
 
 /** Cached apart from its stage, so that other evaluation data does not repeat the stage's work. */
@@ -155,6 +162,7 @@ export async function runStage(context: StepContext, index: number): Promise<Ste
     () => context.inSession((session) => compute(context, inputs, key, session)),
     (stored) => Object.values(stored.artifacts),
   );
+  if (cached) result.charts?.forEach(context.progress.draw);
   const details = { ...result.details, ...(await review(context, inputs, key, result)) };
   const seconds = (performance.now() - started) / 1000;
   const { artifacts, warnings } = result;

@@ -4,6 +4,7 @@ import { cutRevision } from "../../pruning/cut";
 import { cutOf, MASK_FILE, readMask, type Mask, type MaskLayer } from "../../pruning/mask";
 import { divergence } from "../../tensor/kernels";
 import type { Method } from "../method";
+import { drawMask } from "./charts";
 import { Candidates } from "./fitness";
 import { Options, type Settings } from "./options";
 import { plan } from "./plan";
@@ -23,6 +24,7 @@ export const evoEsap: Method<typeof Options, Settings> = {
   summary:
     "Removes experts, or a dense model's channels, and searches for how many each layer gives up.",
   options: Options,
+  mainOptions: ["sparsity", "search", "criterion"],
   plan,
   assist: assistSearch,
 
@@ -32,6 +34,7 @@ export const evoEsap: Method<typeof Options, Settings> = {
     const { mask, details } = stage.sources.mask
       ? { mask: await readMask(stage.sources.mask, layout), details: {} }
       : await findMask(stage, settings);
+    if (stage.sources.mask) drawMask(stage.progress, mask);
 
     const allocation = layout.architecture.blocks.map(() => 0);
     for (const layer of mask.layers) allocation[layer.block] = unitsRemoved(mask, layer);

@@ -10,6 +10,7 @@ import type { Allocation, SearchSpace } from "../../search/space";
 import { scoreShare, sharedWith } from "../../search/team";
 import { divergence } from "../../tensor/kernels";
 import type { Stage } from "../method";
+import { searchCharts } from "./charts";
 import { CALIBRATIONS, criteriaFor, type Calibration } from "./criteria";
 import { Candidates, fitnessMetric } from "./fitness";
 import type { Settings } from "./options";
@@ -36,9 +37,10 @@ async function compareCriteria(
 function warnOfUnvisited(stage: Stage, { unvisited }: Calibration): void {
   const count = Object.values(unvisited).flat().length;
   if (count === 0) return;
+  const [experts, are] = count === 1 ? ["1 expert", "is"] : [`${count} experts`, "are"];
   stage.warn(
-    `${count} experts saw no calibration token, and are the first to go (the report lists them ` +
-      "under unvisited). Calibrate on more text, or on more varied text.",
+    `${experts} saw no calibration token, and ${are} the first to go (see unvisited in the ` +
+      "report). Calibrate on more text, or on more varied text.",
   );
 }
 
@@ -109,11 +111,18 @@ export async function findMask(
   const shared = sharedWith(stage.team, criterion, fitnessOf(candidates));
   const resumed = await resumable(shared, stage.savepoints);
   const board = new Scoreboard(space, resumed.fitness);
+  const maskAt = (allocation: Allocation): Mask => {
+    const layers = candidates.maskLayers(allocation);
+    return { format: MASK_FORMAT, units, unitSize, criterion, layers };
+  };
+  const show = searchCharts(searching, board, settings, maskAt);
   if (settings.search === "uniform" || space.hasOneAllocation) {
     await board.score([space.uniform()]);
   } else {
-    await SEARCHES[settings.search](board, settings, new Random(stage.seed, "search"), searching);
+    const random = new Random(stage.seed, "search");
+    await SEARCHES[settings.search](board, settings, random, searching.watchedBy(show));
   }
+  show({});
   const searchSeconds = resumed.earlierSeconds + (performance.now() - started) / 1000;
 
   async function esapOf(allocations: Allocation[]): Promise<number[]> {
@@ -126,13 +135,7 @@ export async function findMask(
   const { scorings } = board;
   const { unvisited } = calibration;
   return {
-    mask: {
-      format: MASK_FORMAT,
-      units,
-      unitSize,
-      criterion,
-      layers: candidates.maskLayers(allocation),
-    },
+    mask: maskAt(allocation),
     details: { fitness, uniformFitness, searchSeconds, scorings, criteria, unvisited },
   };
 }

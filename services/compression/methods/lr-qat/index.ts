@@ -93,6 +93,7 @@ export const lrQat: Method<typeof Options, Settings> = {
     "Quantization-aware tuning: trains low-rank corrections inside the rounding, which vanish " +
     "into the codes.",
   options: Options,
+  mainOptions: ["bits", "groupSize", "steps"],
 
   plan(input, options) {
     const settings = settle(options);

@@ -1139,6 +1139,7 @@ export const JobScalarFieldEnum = {
   status: 'status',
   progress: 'progress',
   plan: 'plan',
+  request: 'request',
   steps: 'steps',
   nextStep: 'nextStep',
   checkpointId: 'checkpointId',
@@ -1158,7 +1159,8 @@ export const JobScalarFieldEnum = {
   attempts: 'attempts',
   setback: 'setback',
   tokensPerBatch: 'tokensPerBatch',
-  savedAt: 'savedAt'
+  savedAt: 'savedAt',
+  expectedAt: 'expectedAt'
 } as const
 
 export type JobScalarFieldEnum = (typeof JobScalarFieldEnum)[keyof typeof JobScalarFieldEnum]
@@ -1198,6 +1200,7 @@ export const ArtifactScalarFieldEnum = {
   serial: 'serial',
   project: 'project',
   kind: 'kind',
+  name: 'name',
   digest: 'digest',
   parents: 'parents',
   createdAt: 'createdAt'

@@ -87,6 +87,7 @@ export const JobScalarFieldEnum = {
   status: 'status',
   progress: 'progress',
   plan: 'plan',
+  request: 'request',
   steps: 'steps',
   nextStep: 'nextStep',
   checkpointId: 'checkpointId',
@@ -106,7 +107,8 @@ export const JobScalarFieldEnum = {
   attempts: 'attempts',
   setback: 'setback',
   tokensPerBatch: 'tokensPerBatch',
-  savedAt: 'savedAt'
+  savedAt: 'savedAt',
+  expectedAt: 'expectedAt'
 } as const
 
 export type JobScalarFieldEnum = (typeof JobScalarFieldEnum)[keyof typeof JobScalarFieldEnum]
@@ -146,6 +148,7 @@ export const ArtifactScalarFieldEnum = {
   serial: 'serial',
   project: 'project',
   kind: 'kind',
+  name: 'name',
   digest: 'digest',
   parents: 'parents',
   createdAt: 'createdAt'

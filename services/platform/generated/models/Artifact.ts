@@ -39,6 +39,7 @@ export type ArtifactMinAggregateOutputType = {
   serial: number | null
   project: string | null
   kind: string | null
+  name: string | null
   digest: string | null
   createdAt: Date | null
 }
@@ -48,6 +49,7 @@ export type ArtifactMaxAggregateOutputType = {
   serial: number | null
   project: string | null
   kind: string | null
+  name: string | null
   digest: string | null
   createdAt: Date | null
 }
@@ -57,6 +59,7 @@ export type ArtifactCountAggregateOutputType = {
   serial: number
   project: number
   kind: number
+  name: number
   digest: number
   parents: number
   createdAt: number
@@ -77,6 +80,7 @@ export type ArtifactMinAggregateInputType = {
   serial?: true
   project?: true
   kind?: true
+  name?: true
   digest?: true
   createdAt?: true
 }
@@ -86,6 +90,7 @@ export type ArtifactMaxAggregateInputType = {
   serial?: true
   project?: true
   kind?: true
+  name?: true
   digest?: true
   createdAt?: true
 }
@@ -95,6 +100,7 @@ export type ArtifactCountAggregateInputType = {
   serial?: true
   project?: true
   kind?: true
+  name?: true
   digest?: true
   parents?: true
   createdAt?: true
@@ -192,6 +198,7 @@ export type ArtifactGroupByOutputType = {
   serial: number
   project: string
   kind: string
+  name: string
   digest: string
   parents: string[]
   createdAt: Date
@@ -225,6 +232,7 @@ export type ArtifactWhereInput = {
   serial?: Prisma.IntFilter<"Artifact"> | number
   project?: Prisma.StringFilter<"Artifact"> | string
   kind?: Prisma.StringFilter<"Artifact"> | string
+  name?: Prisma.StringFilter<"Artifact"> | string
   digest?: Prisma.StringFilter<"Artifact"> | string
   parents?: Prisma.StringNullableListFilter<"Artifact">
   createdAt?: Prisma.DateTimeFilter<"Artifact"> | Date | string
@@ -237,6 +245,7 @@ export type ArtifactOrderByWithRelationInput = {
   serial?: Prisma.SortOrder
   project?: Prisma.SortOrder
   kind?: Prisma.SortOrder
+  name?: Prisma.SortOrder
   digest?: Prisma.SortOrder
   parents?: Prisma.SortOrder
   createdAt?: Prisma.SortOrder
@@ -252,6 +261,7 @@ export type ArtifactWhereUniqueInput = Prisma.AtLeast<{
   NOT?: Prisma.ArtifactWhereInput | Prisma.ArtifactWhereInput[]
   project?: Prisma.StringFilter<"Artifact"> | string
   kind?: Prisma.StringFilter<"Artifact"> | string
+  name?: Prisma.StringFilter<"Artifact"> | string
   digest?: Prisma.StringFilter<"Artifact"> | string
   parents?: Prisma.StringNullableListFilter<"Artifact">
   createdAt?: Prisma.DateTimeFilter<"Artifact"> | Date | string
@@ -264,6 +274,7 @@ export type ArtifactOrderByWithAggregationInput = {
   serial?: Prisma.SortOrder
   project?: Prisma.SortOrder
   kind?: Prisma.SortOrder
+  name?: Prisma.SortOrder
   digest?: Prisma.SortOrder
   parents?: Prisma.SortOrder
   createdAt?: Prisma.SortOrder
@@ -282,6 +293,7 @@ export type ArtifactScalarWhereWithAggregatesInput = {
   serial?: Prisma.IntWithAggregatesFilter<"Artifact"> | number
   project?: Prisma.StringWithAggregatesFilter<"Artifact"> | string
   kind?: Prisma.StringWithAggregatesFilter<"Artifact"> | string
+  name?: Prisma.StringWithAggregatesFilter<"Artifact"> | string
   digest?: Prisma.StringWithAggregatesFilter<"Artifact"> | string
   parents?: Prisma.StringNullableListFilter<"Artifact">
   createdAt?: Prisma.DateTimeWithAggregatesFilter<"Artifact"> | Date | string
@@ -292,6 +304,7 @@ export type ArtifactCreateInput = {
   serial?: number
   project?: string
   kind: string
+  name?: string
   digest: string
   parents?: Prisma.ArtifactCreateparentsInput | string[]
   createdAt?: Date | string
@@ -304,6 +317,7 @@ export type ArtifactUncheckedCreateInput = {
   serial?: number
   project?: string
   kind: string
+  name?: string
   digest: string
   parents?: Prisma.ArtifactCreateparentsInput | string[]
   createdAt?: Date | string
@@ -315,6 +329,7 @@ export type ArtifactUpdateInput = {
   id?: Prisma.StringFieldUpdateOperationsInput | string
   project?: Prisma.StringFieldUpdateOperationsInput | string
   kind?: Prisma.StringFieldUpdateOperationsInput | string
+  name?: Prisma.StringFieldUpdateOperationsInput | string
   digest?: Prisma.StringFieldUpdateOperationsInput | string
   parents?: Prisma.ArtifactUpdateparentsInput | string[]
   createdAt?: Prisma.DateTimeFieldUpdateOperationsInput | Date | string
@@ -327,6 +342,7 @@ export type ArtifactUncheckedUpdateInput = {
   serial?: Prisma.IntFieldUpdateOperationsInput | number
   project?: Prisma.StringFieldUpdateOperationsInput | string
   kind?: Prisma.StringFieldUpdateOperationsInput | string
+  name?: Prisma.StringFieldUpdateOperationsInput | string
   digest?: Prisma.StringFieldUpdateOperationsInput | string
   parents?: Prisma.ArtifactUpdateparentsInput | string[]
   createdAt?: Prisma.DateTimeFieldUpdateOperationsInput | Date | string
@@ -339,6 +355,7 @@ export type ArtifactCreateManyInput = {
   serial?: number
   project?: string
   kind: string
+  name?: string
   digest: string
   parents?: Prisma.ArtifactCreateparentsInput | string[]
   createdAt?: Date | string
@@ -348,6 +365,7 @@ export type ArtifactUpdateManyMutationInput = {
   id?: Prisma.StringFieldUpdateOperationsInput | string
   project?: Prisma.StringFieldUpdateOperationsInput | string
   kind?: Prisma.StringFieldUpdateOperationsInput | string
+  name?: Prisma.StringFieldUpdateOperationsInput | string
   digest?: Prisma.StringFieldUpdateOperationsInput | string
   parents?: Prisma.ArtifactUpdateparentsInput | string[]
   createdAt?: Prisma.DateTimeFieldUpdateOperationsInput | Date | string
@@ -358,6 +376,7 @@ export type ArtifactUncheckedUpdateManyInput = {
   serial?: Prisma.IntFieldUpdateOperationsInput | number
   project?: Prisma.StringFieldUpdateOperationsInput | string
   kind?: Prisma.StringFieldUpdateOperationsInput | string
+  name?: Prisma.StringFieldUpdateOperationsInput | string
   digest?: Prisma.StringFieldUpdateOperationsInput | string
   parents?: Prisma.ArtifactUpdateparentsInput | string[]
   createdAt?: Prisma.DateTimeFieldUpdateOperationsInput | Date | string
@@ -381,6 +400,7 @@ export type ArtifactCountOrderByAggregateInput = {
   serial?: Prisma.SortOrder
   project?: Prisma.SortOrder
   kind?: Prisma.SortOrder
+  name?: Prisma.SortOrder
   digest?: Prisma.SortOrder
   parents?: Prisma.SortOrder
   createdAt?: Prisma.SortOrder
@@ -395,6 +415,7 @@ export type ArtifactMaxOrderByAggregateInput = {
   serial?: Prisma.SortOrder
   project?: Prisma.SortOrder
   kind?: Prisma.SortOrder
+  name?: Prisma.SortOrder
   digest?: Prisma.SortOrder
   createdAt?: Prisma.SortOrder
 }
@@ -404,6 +425,7 @@ export type ArtifactMinOrderByAggregateInput = {
   serial?: Prisma.SortOrder
   project?: Prisma.SortOrder
   kind?: Prisma.SortOrder
+  name?: Prisma.SortOrder
   digest?: Prisma.SortOrder
   createdAt?: Prisma.SortOrder
 }
@@ -454,6 +476,7 @@ export type ArtifactCreateWithoutJobsInput = {
   serial?: number
   project?: string
   kind: string
+  name?: string
   digest: string
   parents?: Prisma.ArtifactCreateparentsInput | string[]
   createdAt?: Date | string
@@ -465,6 +488,7 @@ export type ArtifactUncheckedCreateWithoutJobsInput = {
   serial?: number
   project?: string
   kind: string
+  name?: string
   digest: string
   parents?: Prisma.ArtifactCreateparentsInput | string[]
   createdAt?: Date | string
@@ -491,6 +515,7 @@ export type ArtifactUpdateWithoutJobsInput = {
   id?: Prisma.StringFieldUpdateOperationsInput | string
   project?: Prisma.StringFieldUpdateOperationsInput | string
   kind?: Prisma.StringFieldUpdateOperationsInput | string
+  name?: Prisma.StringFieldUpdateOperationsInput | string
   digest?: Prisma.StringFieldUpdateOperationsInput | string
   parents?: Prisma.ArtifactUpdateparentsInput | string[]
   createdAt?: Prisma.DateTimeFieldUpdateOperationsInput | Date | string
@@ -502,6 +527,7 @@ export type ArtifactUncheckedUpdateWithoutJobsInput = {
   serial?: Prisma.IntFieldUpdateOperationsInput | number
   project?: Prisma.StringFieldUpdateOperationsInput | string
   kind?: Prisma.StringFieldUpdateOperationsInput | string
+  name?: Prisma.StringFieldUpdateOperationsInput | string
   digest?: Prisma.StringFieldUpdateOperationsInput | string
   parents?: Prisma.ArtifactUpdateparentsInput | string[]
   createdAt?: Prisma.DateTimeFieldUpdateOperationsInput | Date | string
@@ -513,6 +539,7 @@ export type ArtifactCreateWithoutFilesInput = {
   serial?: number
   project?: string
   kind: string
+  name?: string
   digest: string
   parents?: Prisma.ArtifactCreateparentsInput | string[]
   createdAt?: Date | string
@@ -524,6 +551,7 @@ export type ArtifactUncheckedCreateWithoutFilesInput = {
   serial?: number
   project?: string
   kind: string
+  name?: string
   digest: string
   parents?: Prisma.ArtifactCreateparentsInput | string[]
   createdAt?: Date | string
@@ -550,6 +578,7 @@ export type ArtifactUpdateWithoutFilesInput = {
   id?: Prisma.StringFieldUpdateOperationsInput | string
   project?: Prisma.StringFieldUpdateOperationsInput | string
   kind?: Prisma.StringFieldUpdateOperationsInput | string
+  name?: Prisma.StringFieldUpdateOperationsInput | string
   digest?: Prisma.StringFieldUpdateOperationsInput | string
   parents?: Prisma.ArtifactUpdateparentsInput | string[]
   createdAt?: Prisma.DateTimeFieldUpdateOperationsInput | Date | string
@@ -561,6 +590,7 @@ export type ArtifactUncheckedUpdateWithoutFilesInput = {
   serial?: Prisma.IntFieldUpdateOperationsInput | number
   project?: Prisma.StringFieldUpdateOperationsInput | string
   kind?: Prisma.StringFieldUpdateOperationsInput | string
+  name?: Prisma.StringFieldUpdateOperationsInput | string
   digest?: Prisma.StringFieldUpdateOperationsInput | string
   parents?: Prisma.ArtifactUpdateparentsInput | string[]
   createdAt?: Prisma.DateTimeFieldUpdateOperationsInput | Date | string
@@ -612,6 +642,7 @@ export type ArtifactSelect<ExtArgs extends runtime.Types.Extensions.InternalArgs
   serial?: boolean
   project?: boolean
   kind?: boolean
+  name?: boolean
   digest?: boolean
   parents?: boolean
   createdAt?: boolean
@@ -625,6 +656,7 @@ export type ArtifactSelectCreateManyAndReturn<ExtArgs extends runtime.Types.Exte
   serial?: boolean
   project?: boolean
   kind?: boolean
+  name?: boolean
   digest?: boolean
   parents?: boolean
   createdAt?: boolean
@@ -635,6 +667,7 @@ export type ArtifactSelectUpdateManyAndReturn<ExtArgs extends runtime.Types.Exte
   serial?: boolean
   project?: boolean
   kind?: boolean
+  name?: boolean
   digest?: boolean
   parents?: boolean
   createdAt?: boolean
@@ -645,12 +678,13 @@ export type ArtifactSelectScalar = {
   serial?: boolean
   project?: boolean
   kind?: boolean
+  name?: boolean
   digest?: boolean
   parents?: boolean
   createdAt?: boolean
 }
 
-export type ArtifactOmit<ExtArgs extends runtime.Types.Extensions.InternalArgs = runtime.Types.Extensions.DefaultArgs> = runtime.Types.Extensions.GetOmit<"id" | "serial" | "project" | "kind" | "digest" | "parents" | "createdAt", ExtArgs["result"]["artifact"]>
+export type ArtifactOmit<ExtArgs extends runtime.Types.Extensions.InternalArgs = runtime.Types.Extensions.DefaultArgs> = runtime.Types.Extensions.GetOmit<"id" | "serial" | "project" | "kind" | "name" | "digest" | "parents" | "createdAt", ExtArgs["result"]["artifact"]>
 export type ArtifactInclude<ExtArgs extends runtime.Types.Extensions.InternalArgs = runtime.Types.Extensions.DefaultArgs> = {
   files?: boolean | Prisma.Artifact$filesArgs<ExtArgs>
   jobs?: boolean | Prisma.Artifact$jobsArgs<ExtArgs>
@@ -670,6 +704,10 @@ export type $ArtifactPayload<ExtArgs extends runtime.Types.Extensions.InternalAr
     serial: number
     project: string
     kind: string
+    /**
+     * For people. It is no part of the id.
+     */
+    name: string
     /**
      * The hash of the files' paths and contents.
      */
@@ -1108,6 +1146,7 @@ export interface ArtifactFieldRefs {
   readonly serial: Prisma.FieldRef<"Artifact", 'Int'>
   readonly project: Prisma.FieldRef<"Artifact", 'String'>
   readonly kind: Prisma.FieldRef<"Artifact", 'String'>
+  readonly name: Prisma.FieldRef<"Artifact", 'String'>
   readonly digest: Prisma.FieldRef<"Artifact", 'String'>
   readonly parents: Prisma.FieldRef<"Artifact", 'String[]'>
   readonly createdAt: Prisma.FieldRef<"Artifact", 'DateTime'>

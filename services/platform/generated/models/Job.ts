@@ -77,6 +77,7 @@ export type JobMinAggregateOutputType = {
   setback: string | null
   tokensPerBatch: number | null
   savedAt: Date | null
+  expectedAt: Date | null
 }
 
 export type JobMaxAggregateOutputType = {
@@ -104,6 +105,7 @@ export type JobMaxAggregateOutputType = {
   setback: string | null
   tokensPerBatch: number | null
   savedAt: Date | null
+  expectedAt: Date | null
 }
 
 export type JobCountAggregateOutputType = {
@@ -115,6 +117,7 @@ export type JobCountAggregateOutputType = {
   status: number
   progress: number
   plan: number
+  request: number
   steps: number
   nextStep: number
   checkpointId: number
@@ -135,6 +138,7 @@ export type JobCountAggregateOutputType = {
   setback: number
   tokensPerBatch: number
   savedAt: number
+  expectedAt: number
   _all: number
 }
 
@@ -190,6 +194,7 @@ export type JobMinAggregateInputType = {
   setback?: true
   tokensPerBatch?: true
   savedAt?: true
+  expectedAt?: true
 }
 
 export type JobMaxAggregateInputType = {
@@ -217,6 +222,7 @@ export type JobMaxAggregateInputType = {
   setback?: true
   tokensPerBatch?: true
   savedAt?: true
+  expectedAt?: true
 }
 
 export type JobCountAggregateInputType = {
@@ -228,6 +234,7 @@ export type JobCountAggregateInputType = {
   status?: true
   progress?: true
   plan?: true
+  request?: true
   steps?: true
   nextStep?: true
   checkpointId?: true
@@ -248,6 +255,7 @@ export type JobCountAggregateInputType = {
   setback?: true
   tokensPerBatch?: true
   savedAt?: true
+  expectedAt?: true
   _all?: true
 }
 
@@ -346,6 +354,7 @@ export type JobGroupByOutputType = {
   status: $Enums.JobStatus
   progress: number
   plan: runtime.JsonValue
+  request: runtime.JsonValue | null
   steps: runtime.JsonValue
   nextStep: number
   checkpointId: string | null
@@ -366,6 +375,7 @@ export type JobGroupByOutputType = {
   setback: string | null
   tokensPerBatch: number | null
   savedAt: Date | null
+  expectedAt: Date | null
   _count: JobCountAggregateOutputType | null
   _avg: JobAvgAggregateOutputType | null
   _sum: JobSumAggregateOutputType | null
@@ -400,6 +410,7 @@ export type JobWhereInput = {
   status?: Prisma.EnumJobStatusFilter<"Job"> | $Enums.JobStatus
   progress?: Prisma.FloatFilter<"Job"> | number
   plan?: Prisma.JsonFilter<"Job">
+  request?: Prisma.JsonNullableFilter<"Job">
   steps?: Prisma.JsonFilter<"Job">
   nextStep?: Prisma.IntFilter<"Job"> | number
   checkpointId?: Prisma.StringNullableFilter<"Job"> | string | null
@@ -420,6 +431,7 @@ export type JobWhereInput = {
   setback?: Prisma.StringNullableFilter<"Job"> | string | null
   tokensPerBatch?: Prisma.IntNullableFilter<"Job"> | number | null
   savedAt?: Prisma.DateTimeNullableFilter<"Job"> | Date | string | null
+  expectedAt?: Prisma.DateTimeNullableFilter<"Job"> | Date | string | null
   events?: Prisma.JobEventListRelationFilter
   states?: Prisma.SavedStateListRelationFilter
   artifacts?: Prisma.JobArtifactListRelationFilter
@@ -434,6 +446,7 @@ export type JobOrderByWithRelationInput = {
   status?: Prisma.SortOrder
   progress?: Prisma.SortOrder
   plan?: Prisma.SortOrder
+  request?: Prisma.SortOrderInput | Prisma.SortOrder
   steps?: Prisma.SortOrder
   nextStep?: Prisma.SortOrder
   checkpointId?: Prisma.SortOrderInput | Prisma.SortOrder
@@ -454,6 +467,7 @@ export type JobOrderByWithRelationInput = {
   setback?: Prisma.SortOrderInput | Prisma.SortOrder
   tokensPerBatch?: Prisma.SortOrderInput | Prisma.SortOrder
   savedAt?: Prisma.SortOrderInput | Prisma.SortOrder
+  expectedAt?: Prisma.SortOrderInput | Prisma.SortOrder
   events?: Prisma.JobEventOrderByRelationAggregateInput
   states?: Prisma.SavedStateOrderByRelationAggregateInput
   artifacts?: Prisma.JobArtifactOrderByRelationAggregateInput
@@ -472,6 +486,7 @@ export type JobWhereUniqueInput = Prisma.AtLeast<{
   status?: Prisma.EnumJobStatusFilter<"Job"> | $Enums.JobStatus
   progress?: Prisma.FloatFilter<"Job"> | number
   plan?: Prisma.JsonFilter<"Job">
+  request?: Prisma.JsonNullableFilter<"Job">
   steps?: Prisma.JsonFilter<"Job">
   nextStep?: Prisma.IntFilter<"Job"> | number
   checkpointId?: Prisma.StringNullableFilter<"Job"> | string | null
@@ -492,6 +507,7 @@ export type JobWhereUniqueInput = Prisma.AtLeast<{
   setback?: Prisma.StringNullableFilter<"Job"> | string | null
   tokensPerBatch?: Prisma.IntNullableFilter<"Job"> | number | null
   savedAt?: Prisma.DateTimeNullableFilter<"Job"> | Date | string | null
+  expectedAt?: Prisma.DateTimeNullableFilter<"Job"> | Date | string | null
   events?: Prisma.JobEventListRelationFilter
   states?: Prisma.SavedStateListRelationFilter
   artifacts?: Prisma.JobArtifactListRelationFilter
@@ -506,6 +522,7 @@ export type JobOrderByWithAggregationInput = {
   status?: Prisma.SortOrder
   progress?: Prisma.SortOrder
   plan?: Prisma.SortOrder
+  request?: Prisma.SortOrderInput | Prisma.SortOrder
   steps?: Prisma.SortOrder
   nextStep?: Prisma.SortOrder
   checkpointId?: Prisma.SortOrderInput | Prisma.SortOrder
@@ -526,6 +543,7 @@ export type JobOrderByWithAggregationInput = {
   setback?: Prisma.SortOrderInput | Prisma.SortOrder
   tokensPerBatch?: Prisma.SortOrderInput | Prisma.SortOrder
   savedAt?: Prisma.SortOrderInput | Prisma.SortOrder
+  expectedAt?: Prisma.SortOrderInput | Prisma.SortOrder
   _count?: Prisma.JobCountOrderByAggregateInput
   _avg?: Prisma.JobAvgOrderByAggregateInput
   _max?: Prisma.JobMaxOrderByAggregateInput
@@ -545,6 +563,7 @@ export type JobScalarWhereWithAggregatesInput = {
   status?: Prisma.EnumJobStatusWithAggregatesFilter<"Job"> | $Enums.JobStatus
   progress?: Prisma.FloatWithAggregatesFilter<"Job"> | number
   plan?: Prisma.JsonWithAggregatesFilter<"Job">
+  request?: Prisma.JsonNullableWithAggregatesFilter<"Job">
   steps?: Prisma.JsonWithAggregatesFilter<"Job">
   nextStep?: Prisma.IntWithAggregatesFilter<"Job"> | number
   checkpointId?: Prisma.StringNullableWithAggregatesFilter<"Job"> | string | null
@@ -565,6 +584,7 @@ export type JobScalarWhereWithAggregatesInput = {
   setback?: Prisma.StringNullableWithAggregatesFilter<"Job"> | string | null
   tokensPerBatch?: Prisma.IntNullableWithAggregatesFilter<"Job"> | number | null
   savedAt?: Prisma.DateTimeNullableWithAggregatesFilter<"Job"> | Date | string | null
+  expectedAt?: Prisma.DateTimeNullableWithAggregatesFilter<"Job"> | Date | string | null
 }
 
 export type JobCreateInput = {
@@ -576,6 +596,7 @@ export type JobCreateInput = {
   status?: $Enums.JobStatus
   progress?: number
   plan: Prisma.JsonNullValueInput | runtime.InputJsonValue
+  request?: Prisma.NullableJsonNullValueInput | runtime.InputJsonValue
   steps?: Prisma.JsonNullValueInput | runtime.InputJsonValue
   nextStep?: number
   checkpointId?: string | null
@@ -596,6 +617,7 @@ export type JobCreateInput = {
   setback?: string | null
   tokensPerBatch?: number | null
   savedAt?: Date | string | null
+  expectedAt?: Date | string | null
   events?: Prisma.JobEventCreateNestedManyWithoutJobInput
   states?: Prisma.SavedStateCreateNestedManyWithoutJobInput
   artifacts?: Prisma.JobArtifactCreateNestedManyWithoutJobInput
@@ -610,6 +632,7 @@ export type JobUncheckedCreateInput = {
   status?: $Enums.JobStatus
   progress?: number
   plan: Prisma.JsonNullValueInput | runtime.InputJsonValue
+  request?: Prisma.NullableJsonNullValueInput | runtime.InputJsonValue
   steps?: Prisma.JsonNullValueInput | runtime.InputJsonValue
   nextStep?: number
   checkpointId?: string | null
@@ -630,6 +653,7 @@ export type JobUncheckedCreateInput = {
   setback?: string | null
   tokensPerBatch?: number | null
   savedAt?: Date | string | null
+  expectedAt?: Date | string | null
   events?: Prisma.JobEventUncheckedCreateNestedManyWithoutJobInput
   states?: Prisma.SavedStateUncheckedCreateNestedManyWithoutJobInput
   artifacts?: Prisma.JobArtifactUncheckedCreateNestedManyWithoutJobInput
@@ -643,6 +667,7 @@ export type JobUpdateInput = {
   status?: Prisma.EnumJobStatusFieldUpdateOperationsInput | $Enums.JobStatus
   progress?: Prisma.FloatFieldUpdateOperationsInput | number
   plan?: Prisma.JsonNullValueInput | runtime.InputJsonValue
+  request?: Prisma.NullableJsonNullValueInput | runtime.InputJsonValue
   steps?: Prisma.JsonNullValueInput | runtime.InputJsonValue
   nextStep?: Prisma.IntFieldUpdateOperationsInput | number
   checkpointId?: Prisma.NullableStringFieldUpdateOperationsInput | string | null
@@ -663,6 +688,7 @@ export type JobUpdateInput = {
   setback?: Prisma.NullableStringFieldUpdateOperationsInput | string | null
   tokensPerBatch?: Prisma.NullableIntFieldUpdateOperationsInput | number | null
   savedAt?: Prisma.NullableDateTimeFieldUpdateOperationsInput | Date | string | null
+  expectedAt?: Prisma.NullableDateTimeFieldUpdateOperationsInput | Date | string | null
   events?: Prisma.JobEventUpdateManyWithoutJobNestedInput
   states?: Prisma.SavedStateUpdateManyWithoutJobNestedInput
   artifacts?: Prisma.JobArtifactUpdateManyWithoutJobNestedInput
@@ -677,6 +703,7 @@ export type JobUncheckedUpdateInput = {
   status?: Prisma.EnumJobStatusFieldUpdateOperationsInput | $Enums.JobStatus
   progress?: Prisma.FloatFieldUpdateOperationsInput | number
   plan?: Prisma.JsonNullValueInput | runtime.InputJsonValue
+  request?: Prisma.NullableJsonNullValueInput | runtime.InputJsonValue
   steps?: Prisma.JsonNullValueInput | runtime.InputJsonValue
   nextStep?: Prisma.IntFieldUpdateOperationsInput | number
   checkpointId?: Prisma.NullableStringFieldUpdateOperationsInput | string | null
@@ -697,6 +724,7 @@ export type JobUncheckedUpdateInput = {
   setback?: Prisma.NullableStringFieldUpdateOperationsInput | string | null
   tokensPerBatch?: Prisma.NullableIntFieldUpdateOperationsInput | number | null
   savedAt?: Prisma.NullableDateTimeFieldUpdateOperationsInput | Date | string | null
+  expectedAt?: Prisma.NullableDateTimeFieldUpdateOperationsInput | Date | string | null
   events?: Prisma.JobEventUncheckedUpdateManyWithoutJobNestedInput
   states?: Prisma.SavedStateUncheckedUpdateManyWithoutJobNestedInput
   artifacts?: Prisma.JobArtifactUncheckedUpdateManyWithoutJobNestedInput
@@ -711,6 +739,7 @@ export type JobCreateManyInput = {
   status?: $Enums.JobStatus
   progress?: number
   plan: Prisma.JsonNullValueInput | runtime.InputJsonValue
+  request?: Prisma.NullableJsonNullValueInput | runtime.InputJsonValue
   steps?: Prisma.JsonNullValueInput | runtime.InputJsonValue
   nextStep?: number
   checkpointId?: string | null
@@ -731,6 +760,7 @@ export type JobCreateManyInput = {
   setback?: string | null
   tokensPerBatch?: number | null
   savedAt?: Date | string | null
+  expectedAt?: Date | string | null
 }
 
 export type JobUpdateManyMutationInput = {
@@ -741,6 +771,7 @@ export type JobUpdateManyMutationInput = {
   status?: Prisma.EnumJobStatusFieldUpdateOperationsInput | $Enums.JobStatus
   progress?: Prisma.FloatFieldUpdateOperationsInput | number
   plan?: Prisma.JsonNullValueInput | runtime.InputJsonValue
+  request?: Prisma.NullableJsonNullValueInput | runtime.InputJsonValue
   steps?: Prisma.JsonNullValueInput | runtime.InputJsonValue
   nextStep?: Prisma.IntFieldUpdateOperationsInput | number
   checkpointId?: Prisma.NullableStringFieldUpdateOperationsInput | string | null
@@ -761,6 +792,7 @@ export type JobUpdateManyMutationInput = {
   setback?: Prisma.NullableStringFieldUpdateOperationsInput | string | null
   tokensPerBatch?: Prisma.NullableIntFieldUpdateOperationsInput | number | null
   savedAt?: Prisma.NullableDateTimeFieldUpdateOperationsInput | Date | string | null
+  expectedAt?: Prisma.NullableDateTimeFieldUpdateOperationsInput | Date | string | null
 }
 
 export type JobUncheckedUpdateManyInput = {
@@ -772,6 +804,7 @@ export type JobUncheckedUpdateManyInput = {
   status?: Prisma.EnumJobStatusFieldUpdateOperationsInput | $Enums.JobStatus
   progress?: Prisma.FloatFieldUpdateOperationsInput | number
   plan?: Prisma.JsonNullValueInput | runtime.InputJsonValue
+  request?: Prisma.NullableJsonNullValueInput | runtime.InputJsonValue
   steps?: Prisma.JsonNullValueInput | runtime.InputJsonValue
   nextStep?: Prisma.IntFieldUpdateOperationsInput | number
   checkpointId?: Prisma.NullableStringFieldUpdateOperationsInput | string | null
@@ -792,6 +825,7 @@ export type JobUncheckedUpdateManyInput = {
   setback?: Prisma.NullableStringFieldUpdateOperationsInput | string | null
   tokensPerBatch?: Prisma.NullableIntFieldUpdateOperationsInput | number | null
   savedAt?: Prisma.NullableDateTimeFieldUpdateOperationsInput | Date | string | null
+  expectedAt?: Prisma.NullableDateTimeFieldUpdateOperationsInput | Date | string | null
 }
 
 export type JobProjectIdempotencyKeyCompoundUniqueInput = {
@@ -808,6 +842,7 @@ export type JobCountOrderByAggregateInput = {
   status?: Prisma.SortOrder
   progress?: Prisma.SortOrder
   plan?: Prisma.SortOrder
+  request?: Prisma.SortOrder
   steps?: Prisma.SortOrder
   nextStep?: Prisma.SortOrder
   checkpointId?: Prisma.SortOrder
@@ -828,6 +863,7 @@ export type JobCountOrderByAggregateInput = {
   setback?: Prisma.SortOrder
   tokensPerBatch?: Prisma.SortOrder
   savedAt?: Prisma.SortOrder
+  expectedAt?: Prisma.SortOrder
 }
 
 export type JobAvgOrderByAggregateInput = {
@@ -868,6 +904,7 @@ export type JobMaxOrderByAggregateInput = {
   setback?: Prisma.SortOrder
   tokensPerBatch?: Prisma.SortOrder
   savedAt?: Prisma.SortOrder
+  expectedAt?: Prisma.SortOrder
 }
 
 export type JobMinOrderByAggregateInput = {
@@ -895,6 +932,7 @@ export type JobMinOrderByAggregateInput = {
   setback?: Prisma.SortOrder
   tokensPerBatch?: Prisma.SortOrder
   savedAt?: Prisma.SortOrder
+  expectedAt?: Prisma.SortOrder
 }
 
 export type JobSumOrderByAggregateInput = {
@@ -1010,6 +1048,7 @@ export type JobCreateWithoutEventsInput = {
   status?: $Enums.JobStatus
   progress?: number
   plan: Prisma.JsonNullValueInput | runtime.InputJsonValue
+  request?: Prisma.NullableJsonNullValueInput | runtime.InputJsonValue
   steps?: Prisma.JsonNullValueInput | runtime.InputJsonValue
   nextStep?: number
   checkpointId?: string | null
@@ -1030,6 +1069,7 @@ export type JobCreateWithoutEventsInput = {
   setback?: string | null
   tokensPerBatch?: number | null
   savedAt?: Date | string | null
+  expectedAt?: Date | string | null
   states?: Prisma.SavedStateCreateNestedManyWithoutJobInput
   artifacts?: Prisma.JobArtifactCreateNestedManyWithoutJobInput
 }
@@ -1043,6 +1083,7 @@ export type JobUncheckedCreateWithoutEventsInput = {
   status?: $Enums.JobStatus
   progress?: number
   plan: Prisma.JsonNullValueInput | runtime.InputJsonValue
+  request?: Prisma.NullableJsonNullValueInput | runtime.InputJsonValue
   steps?: Prisma.JsonNullValueInput | runtime.InputJsonValue
   nextStep?: number
   checkpointId?: string | null
@@ -1063,6 +1104,7 @@ export type JobUncheckedCreateWithoutEventsInput = {
   setback?: string | null
   tokensPerBatch?: number | null
   savedAt?: Date | string | null
+  expectedAt?: Date | string | null
   states?: Prisma.SavedStateUncheckedCreateNestedManyWithoutJobInput
   artifacts?: Prisma.JobArtifactUncheckedCreateNestedManyWithoutJobInput
 }
@@ -1091,6 +1133,7 @@ export type JobUpdateWithoutEventsInput = {
   status?: Prisma.EnumJobStatusFieldUpdateOperationsInput | $Enums.JobStatus
   progress?: Prisma.FloatFieldUpdateOperationsInput | number
   plan?: Prisma.JsonNullValueInput | runtime.InputJsonValue
+  request?: Prisma.NullableJsonNullValueInput | runtime.InputJsonValue
   steps?: Prisma.JsonNullValueInput | runtime.InputJsonValue
   nextStep?: Prisma.IntFieldUpdateOperationsInput | number
   checkpointId?: Prisma.NullableStringFieldUpdateOperationsInput | string | null
@@ -1111,6 +1154,7 @@ export type JobUpdateWithoutEventsInput = {
   setback?: Prisma.NullableStringFieldUpdateOperationsInput | string | null
   tokensPerBatch?: Prisma.NullableIntFieldUpdateOperationsInput | number | null
   savedAt?: Prisma.NullableDateTimeFieldUpdateOperationsInput | Date | string | null
+  expectedAt?: Prisma.NullableDateTimeFieldUpdateOperationsInput | Date | string | null
   states?: Prisma.SavedStateUpdateManyWithoutJobNestedInput
   artifacts?: Prisma.JobArtifactUpdateManyWithoutJobNestedInput
 }
@@ -1124,6 +1168,7 @@ export type JobUncheckedUpdateWithoutEventsInput = {
   status?: Prisma.EnumJobStatusFieldUpdateOperationsInput | $Enums.JobStatus
   progress?: Prisma.FloatFieldUpdateOperationsInput | number
   plan?: Prisma.JsonNullValueInput | runtime.InputJsonValue
+  request?: Prisma.NullableJsonNullValueInput | runtime.InputJsonValue
   steps?: Prisma.JsonNullValueInput | runtime.InputJsonValue
   nextStep?: Prisma.IntFieldUpdateOperationsInput | number
   checkpointId?: Prisma.NullableStringFieldUpdateOperationsInput | string | null
@@ -1144,6 +1189,7 @@ export type JobUncheckedUpdateWithoutEventsInput = {
   setback?: Prisma.NullableStringFieldUpdateOperationsInput | string | null
   tokensPerBatch?: Prisma.NullableIntFieldUpdateOperationsInput | number | null
   savedAt?: Prisma.NullableDateTimeFieldUpdateOperationsInput | Date | string | null
+  expectedAt?: Prisma.NullableDateTimeFieldUpdateOperationsInput | Date | string | null
   states?: Prisma.SavedStateUncheckedUpdateManyWithoutJobNestedInput
   artifacts?: Prisma.JobArtifactUncheckedUpdateManyWithoutJobNestedInput
 }
@@ -1157,6 +1203,7 @@ export type JobCreateWithoutStatesInput = {
   status?: $Enums.JobStatus
   progress?: number
   plan: Prisma.JsonNullValueInput | runtime.InputJsonValue
+  request?: Prisma.NullableJsonNullValueInput | runtime.InputJsonValue
   steps?: Prisma.JsonNullValueInput | runtime.InputJsonValue
   nextStep?: number
   checkpointId?: string | null
@@ -1177,6 +1224,7 @@ export type JobCreateWithoutStatesInput = {
   setback?: string | null
   tokensPerBatch?: number | null
   savedAt?: Date | string | null
+  expectedAt?: Date | string | null
   events?: Prisma.JobEventCreateNestedManyWithoutJobInput
   artifacts?: Prisma.JobArtifactCreateNestedManyWithoutJobInput
 }
@@ -1190,6 +1238,7 @@ export type JobUncheckedCreateWithoutStatesInput = {
   status?: $Enums.JobStatus
   progress?: number
   plan: Prisma.JsonNullValueInput | runtime.InputJsonValue
+  request?: Prisma.NullableJsonNullValueInput | runtime.InputJsonValue
   steps?: Prisma.JsonNullValueInput | runtime.InputJsonValue
   nextStep?: number
   checkpointId?: string | null
@@ -1210,6 +1259,7 @@ export type JobUncheckedCreateWithoutStatesInput = {
   setback?: string | null
   tokensPerBatch?: number | null
   savedAt?: Date | string | null
+  expectedAt?: Date | string | null
   events?: Prisma.JobEventUncheckedCreateNestedManyWithoutJobInput
   artifacts?: Prisma.JobArtifactUncheckedCreateNestedManyWithoutJobInput
 }
@@ -1238,6 +1288,7 @@ export type JobUpdateWithoutStatesInput = {
   status?: Prisma.EnumJobStatusFieldUpdateOperationsInput | $Enums.JobStatus
   progress?: Prisma.FloatFieldUpdateOperationsInput | number
   plan?: Prisma.JsonNullValueInput | runtime.InputJsonValue
+  request?: Prisma.NullableJsonNullValueInput | runtime.InputJsonValue
   steps?: Prisma.JsonNullValueInput | runtime.InputJsonValue
   nextStep?: Prisma.IntFieldUpdateOperationsInput | number
   checkpointId?: Prisma.NullableStringFieldUpdateOperationsInput | string | null
@@ -1258,6 +1309,7 @@ export type JobUpdateWithoutStatesInput = {
   setback?: Prisma.NullableStringFieldUpdateOperationsInput | string | null
   tokensPerBatch?: Prisma.NullableIntFieldUpdateOperationsInput | number | null
   savedAt?: Prisma.NullableDateTimeFieldUpdateOperationsInput | Date | string | null
+  expectedAt?: Prisma.NullableDateTimeFieldUpdateOperationsInput | Date | string | null
   events?: Prisma.JobEventUpdateManyWithoutJobNestedInput
   artifacts?: Prisma.JobArtifactUpdateManyWithoutJobNestedInput
 }
@@ -1271,6 +1323,7 @@ export type JobUncheckedUpdateWithoutStatesInput = {
   status?: Prisma.EnumJobStatusFieldUpdateOperationsInput | $Enums.JobStatus
   progress?: Prisma.FloatFieldUpdateOperationsInput | number
   plan?: Prisma.JsonNullValueInput | runtime.InputJsonValue
+  request?: Prisma.NullableJsonNullValueInput | runtime.InputJsonValue
   steps?: Prisma.JsonNullValueInput | runtime.InputJsonValue
   nextStep?: Prisma.IntFieldUpdateOperationsInput | number
   checkpointId?: Prisma.NullableStringFieldUpdateOperationsInput | string | null
@@ -1291,6 +1344,7 @@ export type JobUncheckedUpdateWithoutStatesInput = {
   setback?: Prisma.NullableStringFieldUpdateOperationsInput | string | null
   tokensPerBatch?: Prisma.NullableIntFieldUpdateOperationsInput | number | null
   savedAt?: Prisma.NullableDateTimeFieldUpdateOperationsInput | Date | string | null
+  expectedAt?: Prisma.NullableDateTimeFieldUpdateOperationsInput | Date | string | null
   events?: Prisma.JobEventUncheckedUpdateManyWithoutJobNestedInput
   artifacts?: Prisma.JobArtifactUncheckedUpdateManyWithoutJobNestedInput
 }
@@ -1304,6 +1358,7 @@ export type JobCreateWithoutArtifactsInput = {
   status?: $Enums.JobStatus
   progress?: number
   plan: Prisma.JsonNullValueInput | runtime.InputJsonValue
+  request?: Prisma.NullableJsonNullValueInput | runtime.InputJsonValue
   steps?: Prisma.JsonNullValueInput | runtime.InputJsonValue
   nextStep?: number
   checkpointId?: string | null
@@ -1324,6 +1379,7 @@ export type JobCreateWithoutArtifactsInput = {
   setback?: string | null
   tokensPerBatch?: number | null
   savedAt?: Date | string | null
+  expectedAt?: Date | string | null
   events?: Prisma.JobEventCreateNestedManyWithoutJobInput
   states?: Prisma.SavedStateCreateNestedManyWithoutJobInput
 }
@@ -1337,6 +1393,7 @@ export type JobUncheckedCreateWithoutArtifactsInput = {
   status?: $Enums.JobStatus
   progress?: number
   plan: Prisma.JsonNullValueInput | runtime.InputJsonValue
+  request?: Prisma.NullableJsonNullValueInput | runtime.InputJsonValue
   steps?: Prisma.JsonNullValueInput | runtime.InputJsonValue
   nextStep?: number
   checkpointId?: string | null
@@ -1357,6 +1414,7 @@ export type JobUncheckedCreateWithoutArtifactsInput = {
   setback?: string | null
   tokensPerBatch?: number | null
   savedAt?: Date | string | null
+  expectedAt?: Date | string | null
   events?: Prisma.JobEventUncheckedCreateNestedManyWithoutJobInput
   states?: Prisma.SavedStateUncheckedCreateNestedManyWithoutJobInput
 }
@@ -1385,6 +1443,7 @@ export type JobUpdateWithoutArtifactsInput = {
   status?: Prisma.EnumJobStatusFieldUpdateOperationsInput | $Enums.JobStatus
   progress?: Prisma.FloatFieldUpdateOperationsInput | number
   plan?: Prisma.JsonNullValueInput | runtime.InputJsonValue
+  request?: Prisma.NullableJsonNullValueInput | runtime.InputJsonValue
   steps?: Prisma.JsonNullValueInput | runtime.InputJsonValue
   nextStep?: Prisma.IntFieldUpdateOperationsInput | number
   checkpointId?: Prisma.NullableStringFieldUpdateOperationsInput | string | null
@@ -1405,6 +1464,7 @@ export type JobUpdateWithoutArtifactsInput = {
   setback?: Prisma.NullableStringFieldUpdateOperationsInput | string | null
   tokensPerBatch?: Prisma.NullableIntFieldUpdateOperationsInput | number | null
   savedAt?: Prisma.NullableDateTimeFieldUpdateOperationsInput | Date | string | null
+  expectedAt?: Prisma.NullableDateTimeFieldUpdateOperationsInput | Date | string | null
   events?: Prisma.JobEventUpdateManyWithoutJobNestedInput
   states?: Prisma.SavedStateUpdateManyWithoutJobNestedInput
 }
@@ -1418,6 +1478,7 @@ export type JobUncheckedUpdateWithoutArtifactsInput = {
   status?: Prisma.EnumJobStatusFieldUpdateOperationsInput | $Enums.JobStatus
   progress?: Prisma.FloatFieldUpdateOperationsInput | number
   plan?: Prisma.JsonNullValueInput | runtime.InputJsonValue
+  request?: Prisma.NullableJsonNullValueInput | runtime.InputJsonValue
   steps?: Prisma.JsonNullValueInput | runtime.InputJsonValue
   nextStep?: Prisma.IntFieldUpdateOperationsInput | number
   checkpointId?: Prisma.NullableStringFieldUpdateOperationsInput | string | null
@@ -1438,6 +1499,7 @@ export type JobUncheckedUpdateWithoutArtifactsInput = {
   setback?: Prisma.NullableStringFieldUpdateOperationsInput | string | null
   tokensPerBatch?: Prisma.NullableIntFieldUpdateOperationsInput | number | null
   savedAt?: Prisma.NullableDateTimeFieldUpdateOperationsInput | Date | string | null
+  expectedAt?: Prisma.NullableDateTimeFieldUpdateOperationsInput | Date | string | null
   events?: Prisma.JobEventUncheckedUpdateManyWithoutJobNestedInput
   states?: Prisma.SavedStateUncheckedUpdateManyWithoutJobNestedInput
 }
@@ -1500,6 +1562,7 @@ export type JobSelect<ExtArgs extends runtime.Types.Extensions.InternalArgs = ru
   status?: boolean
   progress?: boolean
   plan?: boolean
+  request?: boolean
   steps?: boolean
   nextStep?: boolean
   checkpointId?: boolean
@@ -1520,6 +1583,7 @@ export type JobSelect<ExtArgs extends runtime.Types.Extensions.InternalArgs = ru
   setback?: boolean
   tokensPerBatch?: boolean
   savedAt?: boolean
+  expectedAt?: boolean
   events?: boolean | Prisma.Job$eventsArgs<ExtArgs>
   states?: boolean | Prisma.Job$statesArgs<ExtArgs>
   artifacts?: boolean | Prisma.Job$artifactsArgs<ExtArgs>
@@ -1535,6 +1599,7 @@ export type JobSelectCreateManyAndReturn<ExtArgs extends runtime.Types.Extension
   status?: boolean
   progress?: boolean
   plan?: boolean
+  request?: boolean
   steps?: boolean
   nextStep?: boolean
   checkpointId?: boolean
@@ -1555,6 +1620,7 @@ export type JobSelectCreateManyAndReturn<ExtArgs extends runtime.Types.Extension
   setback?: boolean
   tokensPerBatch?: boolean
   savedAt?: boolean
+  expectedAt?: boolean
 }, ExtArgs["result"]["job"]>
 
 export type JobSelectUpdateManyAndReturn<ExtArgs extends runtime.Types.Extensions.InternalArgs = runtime.Types.Extensions.DefaultArgs> = runtime.Types.Extensions.GetSelect<{
@@ -1566,6 +1632,7 @@ export type JobSelectUpdateManyAndReturn<ExtArgs extends runtime.Types.Extension
   status?: boolean
   progress?: boolean
   plan?: boolean
+  request?: boolean
   steps?: boolean
   nextStep?: boolean
   checkpointId?: boolean
@@ -1586,6 +1653,7 @@ export type JobSelectUpdateManyAndReturn<ExtArgs extends runtime.Types.Extension
   setback?: boolean
   tokensPerBatch?: boolean
   savedAt?: boolean
+  expectedAt?: boolean
 }, ExtArgs["result"]["job"]>
 
 export type JobSelectScalar = {
@@ -1597,6 +1665,7 @@ export type JobSelectScalar = {
   status?: boolean
   progress?: boolean
   plan?: boolean
+  request?: boolean
   steps?: boolean
   nextStep?: boolean
   checkpointId?: boolean
@@ -1617,9 +1686,10 @@ export type JobSelectScalar = {
   setback?: boolean
   tokensPerBatch?: boolean
   savedAt?: boolean
+  expectedAt?: boolean
 }
 
-export type JobOmit<ExtArgs extends runtime.Types.Extensions.InternalArgs = runtime.Types.Extensions.DefaultArgs> = runtime.Types.Extensions.GetOmit<"id" | "serial" | "project" | "name" | "priority" | "status" | "progress" | "plan" | "steps" | "nextStep" | "checkpointId" | "report" | "error" | "idempotencyKey" | "requestDigest" | "eventCount" | "createdAt" | "startedAt" | "finishedAt" | "cpuBytes" | "gpuBytes" | "lease" | "worker" | "dueAt" | "attempts" | "setback" | "tokensPerBatch" | "savedAt", ExtArgs["result"]["job"]>
+export type JobOmit<ExtArgs extends runtime.Types.Extensions.InternalArgs = runtime.Types.Extensions.DefaultArgs> = runtime.Types.Extensions.GetOmit<"id" | "serial" | "project" | "name" | "priority" | "status" | "progress" | "plan" | "request" | "steps" | "nextStep" | "checkpointId" | "report" | "error" | "idempotencyKey" | "requestDigest" | "eventCount" | "createdAt" | "startedAt" | "finishedAt" | "cpuBytes" | "gpuBytes" | "lease" | "worker" | "dueAt" | "attempts" | "setback" | "tokensPerBatch" | "savedAt" | "expectedAt", ExtArgs["result"]["job"]>
 export type JobInclude<ExtArgs extends runtime.Types.Extensions.InternalArgs = runtime.Types.Extensions.DefaultArgs> = {
   events?: boolean | Prisma.Job$eventsArgs<ExtArgs>
   states?: boolean | Prisma.Job$statesArgs<ExtArgs>
@@ -1651,6 +1721,10 @@ export type $JobPayload<ExtArgs extends runtime.Types.Extensions.InternalArgs = 
      * The recipe with every default filled in, and what planning worked out from it.
      */
     plan: runtime.JsonValue
+    /**
+     * The recipe as submitted. Jobs from before this column have none.
+     */
+    request: runtime.JsonValue | null
     /**
      * What each finished step produced.
      */
@@ -1695,6 +1769,10 @@ export type $JobPayload<ExtArgs extends runtime.Types.Extensions.InternalArgs = 
      */
     tokensPerBatch: number | null
     savedAt: Date | null
+    /**
+     * When its worker expects it to end.
+     */
+    expectedAt: Date | null
   }, ExtArgs["result"]["job"]>
   composites: {}
 }
@@ -2129,6 +2207,7 @@ export interface JobFieldRefs {
   readonly status: Prisma.FieldRef<"Job", 'JobStatus'>
   readonly progress: Prisma.FieldRef<"Job", 'Float'>
   readonly plan: Prisma.FieldRef<"Job", 'Json'>
+  readonly request: Prisma.FieldRef<"Job", 'Json'>
   readonly steps: Prisma.FieldRef<"Job", 'Json'>
   readonly nextStep: Prisma.FieldRef<"Job", 'Int'>
   readonly checkpointId: Prisma.FieldRef<"Job", 'String'>
@@ -2149,6 +2228,7 @@ export interface JobFieldRefs {
   readonly setback: Prisma.FieldRef<"Job", 'String'>
   readonly tokensPerBatch: Prisma.FieldRef<"Job", 'Int'>
   readonly savedAt: Prisma.FieldRef<"Job", 'DateTime'>
+  readonly expectedAt: Prisma.FieldRef<"Job", 'DateTime'>
 }
     
 

@@ -1,0 +1,28 @@
+/** What the package exports. `npm run generate` bundles it into generated/. */
+export type { Bars, Chart, HeatMap, Series, Table } from "../compression/charts";
+export type { Report } from "../compression/evaluate/report";
+export type { Recipe } from "../compression/recipe/schema";
+export { Client } from "./client";
+export { ApiError, isRefusal, UnreachableError } from "./errors";
+export { isActive, type FollowOptions } from "./events";
+export { JobHistory, type LogLine, type StepHistory } from "./job-history";
+export type {
+  Artifact,
+  ArtifactQuery,
+  Identity,
+  Job,
+  JobEvent,
+  JobQuery,
+  Key,
+  KeyWithSecret,
+  MethodInfo,
+  NewArtifact,
+  NewKey,
+  NewRecipe,
+  Page,
+  PlanSummary,
+  Problem,
+  WorkerInfo,
+} from "./schemas";
+export type { ClientOptions } from "./transport";
+export { fileOf, type TransferProgress, type UploadFile, type UploadOptions } from "./upload";

@@ -1,0 +1,64 @@
+import { MultiBar, type SingleBar } from "cli-progress";
+import { printable } from "./output";
+
+const BAR_WIDTH = 20;
+/** Where bars cannot be redrawn, a line is written for each such part of the work. */
+const PLAIN_LINES = 10;
+
+export interface Bar {
+  name: string;
+  fraction: number;
+  /** A change of it is always worth a plain line. Empty for work that has not begun. */
+  phase: string;
+  note: string;
+}
+
+function lineOf({ name, fraction, note }: Bar): string {
+  const filled = "#".repeat(Math.round(fraction * BAR_WIDTH)).padEnd(BAR_WIDTH, "-");
+  const percent = `${Math.floor(100 * fraction)}%`.padStart(4);
+  return printable(`${name} [${filled}] ${percent}  ${note}`).replaceAll("\n", " ").trimEnd();
+}
+
+/** Progress bars: redrawn in place on a terminal, and as plain lines elsewhere. */
+export class Bars {
+  private readonly terminal?: MultiBar;
+  private readonly drawn: SingleBar[] = [];
+  private readonly printed: string[] = [];
+
+  constructor(private readonly stream: NodeJS.WriteStream = process.stderr) {
+    if (!stream.isTTY || process.env.TERM === "dumb") return;
+    this.terminal = new MultiBar({
+      stream,
+      format: (_options, _state, { line }: { line: string }) => line,
+      // It then cuts long lines, and leaves the terminal's own setting alone.
+      linewrap: true,
+      forceRedraw: true,
+    });
+  }
+
+  /** Bars are numbered from 0, in the order of their first showing. */
+  show(position: number, bar: Bar): void {
+    const line = lineOf(bar);
+    if (this.terminal) {
+      this.drawn[position] ??= this.terminal.create(1, 0, { line });
+      this.drawn[position].update({ line });
+      return;
+    }
+    const part = `${bar.name} ${bar.phase} ${Math.floor(bar.fraction * PLAIN_LINES)}`;
+    if (bar.phase && part !== this.printed[position]) this.stream.write(`${line}\n`);
+    this.printed[position] = part;
+  }
+
+  /** Goes above the bars. */
+  say(message: string): void {
+    const text = `${printable(message)}\n`;
+    if (!this.terminal || this.drawn.length === 0) return void this.stream.write(text);
+    // Each line takes the place of a bar, whose end would otherwise show behind it.
+    this.terminal.log(text.replaceAll("\n", "\u001b[K\n"));
+    this.terminal.update();
+  }
+
+  close(): void {
+    if (this.drawn.splice(0).length > 0) this.terminal?.stop();
+  }
+}

@@ -1,0 +1,88 @@
+/** Watches a job to its end, and shows what came of it. */
+import { setTimeout as sleep } from "node:timers/promises";
+import { isActive, type Job, type Report } from "../api";
+import { InputError } from "../compression/errors";
+import { beforeAndAfter, timeSpent } from "../compression/evaluate/summary";
+import type { Connection } from "./connection";
+import { InterruptedError } from "./interruption";
+import { JobProgress } from "./job-progress";
+import { table, warningLines } from "./output";
+
+const WAITING_POLL_MS = 2000;
+
+/** Says why a job waits, whenever it does. An embedded stack will get no larger worker. */
+async function explainWaits(
+  { client, isEmbedded }: Connection,
+  id: string,
+  progress: JobProgress,
+  signal: AbortSignal,
+): Promise<never> {
+  for (let said: string | undefined; ;) {
+    await sleep(WAITING_POLL_MS, undefined, { signal });
+    const { waiting, status } = await client.job(id);
+    if (waiting?.reason === "memory" && isEmbedded) {
+      throw new InputError(`Job ${id} does not fit. ${waiting.message}`);
+    }
+    // Between two steps, a job waits for its turn for a moment.
+    const message =
+      status === "running" && waiting?.reason === "turn" ? undefined : waiting?.message;
+    if (message && message !== said && !signal.aborted) progress.say(message);
+    said = message;
+  }
+}
+
+async function showEvents(connection: Connection, job: Job): Promise<void> {
+  const progress = new JobProgress(job);
+  const ended = new AbortController();
+  const signal = AbortSignal.any([connection.signal, ended.signal]);
+  let isConnected = true;
+  function onConnection(isOpen: boolean): void {
+    if (isConnected && !isOpen) progress.say("The connection broke. Trying again...");
+    isConnected = isOpen;
+  }
+  async function show(): Promise<void> {
+    const events = connection.client.events(job.id, signal, { onConnection });
+    for await (const event of events) progress.show(event);
+  }
+  try {
+    await Promise.race([show(), explainWaits(connection, job.id, progress, signal)]);
+  } finally {
+    ended.abort();
+    progress.close();
+  }
+}
+
+export const goesOn = (id: string): string =>
+  `Job ${id} goes on. \`espalier watch ${id}\` follows it, and \`espalier cancel ${id}\` stops it.`;
+
+/** Gives the job as it ended. `onInterrupt` deals with it after a Ctrl-C, and says what became of it. */
+export async function follow(
+  connection: Connection,
+  job: Job,
+  onInterrupt: () => Promise<string> | string,
+): Promise<Job> {
+  try {
+    await showEvents(connection, job);
+  } catch (error) {
+    if (connection.signal.aborted) throw new InterruptedError(await onInterrupt());
+    if (error instanceof InputError) await connection.client.cancel(job.id);
+    throw error;
+  }
+  return isActive(job) ? connection.client.job(job.id) : job;
+}
+
+/** Throws for a job that did not succeed. */
+export function reportOf({ id, status, error, report }: Job): Report {
+  if (report) return report;
+  if (!error) throw new Error(`Job ${id} was ${status}.`);
+  const message = `Job ${id} failed in ${error.step}: ${error.message}`;
+  throw error.kind === "input" ? new InputError(message) : new Error(message);
+}
+
+export function reportSections(report: Report): string[] {
+  return [
+    table(beforeAndAfter(report)),
+    ...(report.performance ? [timeSpent(report.performance)] : []),
+    ...warningLines(report.warnings),
+  ];
+}

@@ -1,0 +1,45 @@
+import type { TransferProgress } from "../api";
+import { formatBytes, formatTimeLeft } from "../compression/quantities";
+import { Bars } from "./bars";
+
+/** A smaller file is gone before its bar could be read. */
+const LEAST_BYTES = 2 ** 20;
+
+type Sighting = TransferProgress & { at: number };
+
+/** Runs a transfer of files, with one bar that shows the file on its way. */
+export async function withTransferBar<T>(
+  transfer: (onProgress: (progress: TransferProgress) => void) => Promise<T>,
+  signal?: AbortSignal,
+): Promise<T> {
+  const bars = new Bars();
+  // At once, or the bar would be drawn over the last words.
+  signal?.addEventListener("abort", () => bars.close());
+  let first: Sighting | undefined;
+  let latest: Sighting | undefined;
+
+  function show(progress: TransferProgress): void {
+    const { path, activity, done, bytes } = progress;
+    if (bytes < LEAST_BYTES || signal?.aborted) return;
+    latest = { ...progress, at: performance.now() / 1000 };
+    if (first?.path !== path || first.activity !== activity) first = latest;
+    const notes = [`${activity} ${formatBytes(bytes)}`];
+    const seconds = latest.at - first.at;
+    if (seconds >= 1 && done > first.done) {
+      const rate = (done - first.done) / seconds;
+      notes.push(`${formatBytes(rate)}/s`, formatTimeLeft((bytes - done) / rate));
+    }
+    bars.show(0, { name: path, fraction: done / bytes, phase: activity, note: notes.join(", ") });
+  }
+
+  try {
+    const result = await transfer(show);
+    if (latest) {
+      const note = latest.activity === "hashing" ? "the gateway has it already" : "verified";
+      bars.show(0, { name: latest.path, fraction: 1, phase: note, note });
+    }
+    return result;
+  } finally {
+    bars.close();
+  }
+}

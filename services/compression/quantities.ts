@@ -1,0 +1,36 @@
+/** Quantities as people read them. */
+
+export function formatBytes(bytes: number): string {
+  const units = ["B", "kB", "MB", "GB", "TB"];
+  const power = Math.min(Math.floor(Math.log10(Math.max(bytes, 1)) / 3), units.length - 1);
+  return `${(bytes / 1000 ** power).toFixed(power === 0 ? 0 : 1)} ${units[power]}`;
+}
+
+export function formatCount(count: number): string {
+  return count.toLocaleString("en-US");
+}
+
+/** In its two largest units. */
+export function formatDuration(seconds: number): string {
+  const whole = Math.max(0, Math.round(seconds));
+  if (whole < 60) return `${whole} s`;
+  if (whole < 3600) return `${Math.floor(whole / 60)} min ${whole % 60} s`;
+  const minutes = Math.round(whole / 60);
+  return `${Math.floor(minutes / 60)} h ${minutes % 60} min`;
+}
+
+/** No finer than an estimate deserves. */
+export function formatTimeLeft(seconds: number): string {
+  const isMinutes = seconds >= 90 && seconds < 3570;
+  return `${isMinutes ? `${Math.round(seconds / 60)} min` : formatDuration(seconds)} left`;
+}
+
+/** A whole number as it is, and any other to four digits. */
+export function formatFigure(value: number | null): string {
+  if (value === null) return "n/a";
+  return Number.isInteger(value) ? String(value) : value.toPrecision(4);
+}
+
+export function formatFigures(figures: Record<string, number | null>): string[] {
+  return Object.entries(figures).map(([name, value]) => `${name} ${formatFigure(value)}`);
+}

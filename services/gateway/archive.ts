@@ -1,0 +1,45 @@
+import { Readable } from "node:stream";
+import { ZipFile } from "yazl";
+import type { Artifact, ArtifactFile } from "../platform/artifacts";
+import type { BlobStore } from "../platform/store/blob-store";
+import { Hashing } from "../platform/store/hashing";
+
+/** A folder's name on any system. */
+export function archiveName({ name, kind, id }: Artifact): string {
+  const plain = name.replace(/[^\p{L}\p{N}._-]+/gu, "-").slice(0, 80);
+  return plain.replace(/^[.-]+|[.-]+$/g, "") || `${kind}-${id}`;
+}
+
+/** A zip of the artifact, made as it is read. A file that fails its hash breaks it off. */
+export async function archiveOf(
+  artifact: Artifact,
+  store: BlobStore,
+): Promise<{ content: Readable; bytes: number }> {
+  const zip = new ZipFile();
+  const content = zip.outputStream as Readable;
+  zip.on("error", (error: Error) => content.destroy(error));
+
+  async function* checked({ sha256 }: ArtifactFile): AsyncGenerator<Uint8Array> {
+    yield* new Hashing(await store.read(sha256), sha256);
+  }
+  let reading: Readable | undefined;
+  content.once("close", () => reading?.destroy());
+  for (const file of artifact.files) {
+    // Weights hardly compress, and stored as they are, their total is known at the start.
+    const options = {
+      compress: false,
+      size: file.bytes,
+      mtime: artifact.createdAt,
+      mode: 0o100644,
+    };
+    zip.addReadStreamLazy(`${archiveName(artifact)}/${file.path}`, options, (give) => {
+      reading = Readable.from(checked(file), { objectMode: false });
+      give(
+        null,
+        reading.on("error", (error) => content.destroy(error)),
+      );
+    });
+  }
+  const bytes = await new Promise<number>((resolve) => zip.end(undefined, resolve as () => void));
+  return { content, bytes };
+}

@@ -1,0 +1,37 @@
+/** Download links, which need no key. */
+import { create as attachment } from "content-disposition";
+import type { FastifyRequest } from "fastify";
+import type { ArtifactFile } from "../platform/artifacts";
+import { LINK_LIFETIME_SECONDS, type SignedLink } from "./access";
+import type { Services } from "./context";
+import { HttpError } from "./problems";
+
+/** What an archive's link is signed over. No file's hash looks like it. */
+export const archiveSubject = (project: string, id: string): string => `archive ${project} ${id}`;
+
+function gatewayLink(request: FastifyRequest, path: string, query: object): string {
+  const origin = process.env.ESPALIER_PUBLIC_URL || `${request.protocol}://${request.host}`;
+  return `${origin.replace(/\/+$/, "")}${path}?${new URLSearchParams({ ...query })}`;
+}
+
+export async function fileLink(
+  { platform: { store }, access }: Services,
+  request: FastifyRequest,
+  { sha256, path }: ArtifactFile,
+): Promise<string> {
+  const name = path.slice(path.lastIndexOf("/") + 1);
+  if (store.presign) return store.presign(sha256, LINK_LIFETIME_SECONDS, attachment(name));
+  return gatewayLink(request, `/v1/downloads/${sha256}`, { name, ...access.sign(sha256) });
+}
+
+export function archiveLink({ access }: Services, request: FastifyRequest, id: string): string {
+  const project = request.project.name;
+  const signed = access.sign(archiveSubject(project, id));
+  return gatewayLink(request, `/v1/downloads/archives/${id}`, { project, ...signed });
+}
+
+export function requireLink({ access }: Services, subject: string, link: SignedLink): void {
+  if (!access.acceptsLink(subject, link)) {
+    throw new HttpError(403, "This link is wrong or has expired. Read the artifact for a new one.");
+  }
+}

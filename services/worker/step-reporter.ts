@@ -1,0 +1,56 @@
+import { ChartBook, type Chart } from "../compression/charts";
+import { Progress, type ProgressUpdate } from "../compression/progress";
+import type { Step } from "../compression/recipe/steps";
+import { Forecast } from "./forecast";
+import type { Journal } from "./journal";
+
+/** What is drawn within this time goes out as one event for each chart. */
+const CHART_PAUSE_MS = 500;
+
+/** Turns a step's progress and charts into its job's events. */
+export class StepReporter {
+  readonly progress = new Progress(
+    (update) => this.report(update),
+    "",
+    (chart) => this.draw(chart),
+  );
+  private readonly place: { step: number; name: string };
+  private readonly forecast: Forecast;
+  private unsent = new ChartBook();
+  private timer?: NodeJS.Timeout;
+
+  constructor(
+    private readonly journal: Journal,
+    private readonly step: Step,
+    position: number,
+  ) {
+    this.place = { step: position, name: step.name };
+    this.forecast = new Forecast(step);
+  }
+
+  private report(update: ProgressUpdate): void {
+    const { fraction, activity, figures } = update;
+    const { start, end } = this.step;
+    const left = this.forecast.after(update, performance.now() / 1000);
+    const secondsLeft = left && Math.round(left.inStep);
+    const expectedAt =
+      left?.inJob === undefined ? undefined : new Date(Date.now() + 1000 * left.inJob);
+    this.journal.note(
+      { type: "progress", ...this.place, fraction, activity, figures, secondsLeft },
+      { progress: start + fraction * (end - start), expectedAt },
+    );
+  }
+
+  private draw(chart: Chart): void {
+    this.unsent.add(chart);
+    this.timer ??= setTimeout(() => this.flush(), CHART_PAUSE_MS);
+  }
+
+  /** Call it before the step's last event, after which the journal takes no more. */
+  flush(): void {
+    clearTimeout(this.timer);
+    const { charts } = this.unsent;
+    [this.unsent, this.timer] = [new ChartBook(), undefined];
+    for (const chart of charts) this.journal.note({ type: "chart", ...this.place, chart });
+  }
+}

@@ -1,0 +1,79 @@
+/** Sets a result beside its parent, in figures and in the text that each writes. */
+import {
+  continuationsChart,
+  continuePrompts,
+  promptsFrom,
+  promptsOf,
+  type Continued,
+} from "../../compression/evaluate/continuations";
+import { evaluate, type Evaluation } from "../../compression/evaluate/evaluate";
+import { REPORT_FORMAT } from "../../compression/evaluate/report";
+import type { Checkpoint } from "../../compression/formats/checkpoint";
+import type { Session } from "../../compression/tensor/session";
+import type { StepContext } from "../step-context";
+
+/** Part of the cache key: raise it when the same model and prompts would give other text. */
+const CONTINUATIONS_VERSION = 1;
+
+interface Side {
+  digest: string;
+  checkpoint: Checkpoint;
+}
+
+/** Cached for each model alone, so that the jobs on one parent share its text. */
+async function continued(
+  context: StepContext,
+  { digest, checkpoint }: Side,
+  session?: Session,
+): Promise<Continued> {
+  const { storage, data, plan } = context;
+  const { prompts: given } = plan.recipe;
+  async function write(open: Session): Promise<Continued> {
+    const prompts = given
+      ? await promptsOf(open, checkpoint, given)
+      : promptsFrom((await data.load("evaluation", open, checkpoint)).samples);
+    return continuePrompts(open, checkpoint, prompts);
+  }
+  const key = {
+    work: "continue",
+    version: CONTINUATIONS_VERSION,
+    model: digest,
+    prompts: given ?? (await data.cacheKey("evaluation")),
+  };
+  return (await storage.remember(key, () => (session ? write(session) : context.inSession(write))))
+    .value;
+}
+
+export async function compare(
+  context: StepContext,
+  parent: Side,
+  result: Side,
+): Promise<Evaluation> {
+  const { storage, data, plan, progress } = context;
+
+  async function drawContinuations(session?: Session): Promise<void> {
+    if (plan.recipe.prompts?.length === 0) return;
+    progress.part(0.9, 0.98, "continuing prompts");
+    const before = await continued(context, parent, session);
+    progress.draw(continuationsChart(before, await continued(context, result, session)));
+  }
+
+  const key = {
+    work: "evaluate",
+    format: REPORT_FORMAT,
+    models: [parent.digest, result.digest],
+    data: await data.cacheKey("evaluation"),
+  };
+  const { value, cached } = await storage.remember(key, () =>
+    context.inSession(async (session) => {
+      const part = progress.part(0, 0.9, "comparing with the parent");
+      const { samples } = await data.load("evaluation", session, result.checkpoint);
+      const figures = await evaluate(session, parent.checkpoint, result.checkpoint, samples, part);
+      // In this session, which has both models loaded.
+      await drawContinuations(session);
+      return figures;
+    }),
+  );
+  if (cached) await drawContinuations();
+  return value;
+}
