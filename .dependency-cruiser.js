@@ -19,6 +19,16 @@ module.exports = {
       { path: "^services/", pathNot: "^services/(api|compression)/" },
     ),
     forbid(
+      "the-dashboard-uses-only-the-public-api",
+      { path: "^services/dashboard/" },
+      { path: "^services/", pathNot: "^services/(dashboard|api|compression)/" },
+    ),
+    forbid(
+      "the-dashboard-runs-only-in-a-browser",
+      { path: "^services/", pathNot: "^services/dashboard/" },
+      { path: "^services/dashboard/" },
+    ),
+    forbid(
       "a-service-uses-no-other",
       { path: "^services/(gateway|worker)/" },
       { path: "^services/(gateway|worker|cli)/", pathNot: "^services/$1/" },

@@ -9,6 +9,8 @@ const { join } = require("node:path");
 const ROOT = join(__dirname, "..");
 const DIST = join(ROOT, "dist");
 const SOURCE_FOLDERS = ["services", "examples", "bench", "scripts"];
+const DASHBOARD = join("services", "dashboard");
+const DASHBOARD_ENTRIES = ["index.html", "icon.svg", "main.tsx", "style.css"];
 
 function modifiedAt(path) {
   return fs.statSync(join(ROOT, path), { throwIfNoEntry: false })?.mtimeMs;
@@ -37,9 +39,37 @@ function listSources() {
   return SOURCE_FOLDERS.filter((folder) => fs.existsSync(join(ROOT, folder))).flatMap((folder) =>
     fs
       .readdirSync(join(ROOT, folder), { recursive: true })
-      .filter((path) => path.endsWith(".ts"))
+      .filter((path) => /\.(tsx?|css|html|svg)$/.test(path) && !path.endsWith(".d.ts"))
       .map((path) => join(folder, path)),
   );
+}
+
+async function build(sources, folder) {
+  const esbuild = require("esbuild");
+  const programs = esbuild.build({
+    absWorkingDir: ROOT,
+    entryPoints: sources.filter((path) => path.endsWith(".ts") && !path.startsWith(DASHBOARD)),
+    outbase: ROOT,
+    outdir: folder,
+    format: "cjs",
+    platform: "node",
+    target: "node20",
+    supported: { "dynamic-import": false },
+    sourcemap: true,
+  });
+  const dashboard = esbuild.build({
+    absWorkingDir: ROOT,
+    entryPoints: DASHBOARD_ENTRIES.map((name) => join(DASHBOARD, name)),
+    outdir: join(folder, "dashboard"),
+    loader: { ".html": "copy", ".svg": "copy" },
+    // Under node_modules, esbuild would not read this from the folder's tsconfig.json.
+    tsconfigRaw: { compilerOptions: { jsx: "react-jsx", strict: true } },
+    bundle: true,
+    minify: true,
+    target: "es2023",
+  });
+  await Promise.all([programs, dashboard]);
+  await esbuild.stop();
 }
 
 /** Each state of the sources has a folder of its own, which appears whole or not at all. */
@@ -47,25 +77,16 @@ async function compile() {
   const sources = listSources().sort();
   // By content: an image's layers round the files' times, and may not be written to afterwards.
   const hash = createHash("sha256");
-  for (const path of sources) hash.update(`${path}\0`).update(fs.readFileSync(join(ROOT, path)));
+  // The manifest pins the libraries that the dashboard's bundle holds.
+  for (const path of ["package.json", ...sources]) {
+    hash.update(`${path}\0`).update(fs.readFileSync(join(ROOT, path)));
+  }
   const name = hash.digest("hex").slice(0, 16);
   const target = join(DIST, name);
   if (fs.existsSync(target)) return target;
 
-  const esbuild = require("esbuild");
   const staging = join(DIST, `${name}.${process.pid}`);
-  await esbuild.build({
-    absWorkingDir: ROOT,
-    entryPoints: sources,
-    outbase: ROOT,
-    outdir: staging,
-    format: "cjs",
-    platform: "node",
-    target: "node20",
-    supported: { "dynamic-import": false },
-    sourcemap: true,
-  });
-  await esbuild.stop();
+  await build(sources, staging);
   try {
     fs.renameSync(staging, target);
   } catch (error) {

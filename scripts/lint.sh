@@ -8,5 +8,6 @@ clang-format --dry-run -Werror $(git ls-files --cached --others --exclude-standa
 eslint .
 ruff check
 tsc
+tsc --project services/dashboard
 mypy
 depcruise services

@@ -23,7 +23,7 @@ const at = (collection: string, id: string): string =>
   `/v1/${collection}/${encodeURIComponent(id)}`;
 
 /** Browsers have randomUUID only on https and localhost. */
-function randomKey(): string {
+export function randomKey(): string {
   return crypto.getRandomValues(new Uint32Array(4)).join("-");
 }
 

@@ -1,14 +1,9 @@
 import { Readable } from "node:stream";
 import { ZipFile } from "yazl";
+import { archiveName } from "../api/archive-name";
 import type { Artifact, ArtifactFile } from "../platform/artifacts";
 import type { BlobStore } from "../platform/store/blob-store";
 import { Hashing } from "../platform/store/hashing";
-
-/** A folder's name on any system. */
-export function archiveName({ name, kind, id }: Artifact): string {
-  const plain = name.replace(/[^\p{L}\p{N}._-]+/gu, "-").slice(0, 80);
-  return plain.replace(/^[.-]+|[.-]+$/g, "") || `${kind}-${id}`;
-}
 
 /** A zip of the artifact, made as it is read. A file that fails its hash breaks it off. */
 export async function archiveOf(

@@ -1,0 +1,98 @@
+/** The gateway's own OpenAPI document, and the methods' schemas. */
+import { useQuery } from "@tanstack/react-query";
+import { useState, type ReactNode } from "react";
+import type { MethodInfo } from "../../api";
+import { useMethods } from "../data/queries";
+import { Page, Panel } from "../parts/page";
+import { Empty, Loaded } from "../parts/states";
+import { useSession } from "../session/session";
+import { OperationView, type Operation } from "./operation";
+import { SchemaView } from "./schema-view";
+
+interface OpenApi {
+  paths: Record<string, Record<string, Omit<Operation, "method" | "path">>>;
+}
+
+function operationsOf({ paths }: OpenApi): Operation[] {
+  return Object.entries(paths).flatMap(([path, byMethod]) =>
+    Object.entries(byMethod).map(([method, rest]) => ({
+      ...rest,
+      method: method.toUpperCase(),
+      path,
+    })),
+  );
+}
+
+function groupOf({ path }: Operation): string {
+  const name = /^\/v1\/(\w+)/.exec(path)?.[1] ?? "health";
+  return name[0].toUpperCase() + name.slice(1);
+}
+
+function Operations({ operations }: { operations: readonly Operation[] }): ReactNode {
+  if (operations.length === 0) return <Empty title="No route matches." />;
+  return [...new Set(operations.map(groupOf))].map((group) => (
+    <Panel key={group} title={group}>
+      {operations
+        .filter((operation) => groupOf(operation) === group)
+        .map((operation) => (
+          <OperationView key={operation.method + operation.path} operation={operation} />
+        ))}
+    </Panel>
+  ));
+}
+
+function MethodView({ method }: { method: MethodInfo }): ReactNode {
+  return (
+    <details className="operation">
+      <summary>
+        <code>{method.name}</code> <span className="quiet">{method.summary}</span>
+      </summary>
+      <SchemaView schema={method.options} />
+    </details>
+  );
+}
+
+function saveDocument(document: object): void {
+  const link = window.document.createElement("a");
+  link.href = `data:application/json,${encodeURIComponent(JSON.stringify(document, null, 2))}`;
+  link.download = "openapi.json";
+  link.click();
+}
+
+export function ApiPage(): ReactNode {
+  const { client } = useSession();
+  const [search, setSearch] = useState("");
+  const query = useQuery({ queryKey: ["openapi"], queryFn: () => client.openApi() });
+  const methods = useMethods();
+  const matches = ({ method, path, summary }: Operation): boolean =>
+    `${method} ${path} ${summary}`.toLowerCase().includes(search.trim().toLowerCase());
+
+  const save = (
+    <button disabled={!query.data} onClick={() => saveDocument(query.data ?? {})}>
+      Save openapi.json
+    </button>
+  );
+  return (
+    <Page title="API" actions={save}>
+      <div className="list-controls">
+        <input
+          type="search"
+          aria-label="Search routes"
+          placeholder="Search routes"
+          value={search}
+          onChange={({ target }) => setSearch(target.value)}
+        />
+      </div>
+      <Loaded query={query}>
+        {(document) => (
+          <Operations operations={operationsOf(document as OpenApi).filter(matches)} />
+        )}
+      </Loaded>
+      <Panel title="Stages of a recipe">
+        <Loaded query={methods}>
+          {(known) => known.map((method) => <MethodView key={method.name} method={method} />)}
+        </Loaded>
+      </Panel>
+    </Page>
+  );
+}

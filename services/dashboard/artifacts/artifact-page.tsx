@@ -1,0 +1,102 @@
+import type { ReactNode } from "react";
+import { Link, useNavigate, useParams } from "react-router";
+import type { Artifact } from "../../api";
+import { formatBytes } from "../../compression/quantities";
+import { useFilters } from "../data/filters";
+import { useArtifact, useJobs } from "../data/queries";
+import { JobTable } from "../jobs/job-table";
+import { ActionButton } from "../parts/action-button";
+import { DataTable, type Column } from "../parts/data-table";
+import { Pager } from "../parts/list-controls";
+import { Page, Panel } from "../parts/page";
+import { Empty, Loaded } from "../parts/states";
+import { Time } from "../parts/time";
+import { useSession } from "../session/session";
+import { Download, LoadingSnippets } from "./downloads";
+import { Lineage } from "./lineage";
+
+const FILE_COLUMNS: Column<Artifact["files"][number]>[] = [
+  {
+    title: "File",
+    className: "name",
+    cell: ({ path, url }) => (
+      <a href={url} download>
+        {path}
+      </a>
+    ),
+  },
+  { title: "Size", className: "number", cell: ({ bytes }) => formatBytes(bytes) },
+  { title: "SHA-256", className: "wide-only", cell: ({ sha256 }) => <code>{sha256}</code> },
+];
+
+function Actions({ artifact }: { artifact: Artifact }): ReactNode {
+  const { client, maySubmit, mayDelete } = useSession();
+  const navigate = useNavigate();
+  const { id, name, kind } = artifact;
+  const confirm = { question: `Delete ${name || id} for good?`, yes: "Delete the artifact" };
+
+  async function remove(): Promise<void> {
+    await client.deleteArtifact(id);
+    await navigate("/artifacts", { replace: true });
+  }
+  return (
+    <>
+      {mayDelete && <ActionButton label="Delete" confirm={confirm} run={remove} />}
+      {maySubmit && kind === "model" && (
+        <Link className="button" to={`/new?model=artifact:${id}`}>
+          Compress
+        </Link>
+      )}
+      <Download artifact={artifact} />
+    </>
+  );
+}
+
+function JobsOf({ id }: { id: string }): ReactNode {
+  const [{ cursor }] = useFilters();
+  const jobs = useJobs({ artifact: id, cursor, limit: 10 });
+  return (
+    <Loaded query={jobs}>
+      {({ items, next }) => (
+        <>
+          {items.length > 0 ? <JobTable label="Jobs" jobs={items} /> : <Empty title="None." />}
+          <Pager next={next} />
+        </>
+      )}
+    </Loaded>
+  );
+}
+
+function ArtifactView({ artifact }: { artifact: Artifact }): ReactNode {
+  const { id, name, kind, createdAt, files } = artifact;
+  const facts = (
+    <>
+      <span>{kind}</span>
+      <span>
+        made <Time at={createdAt} />
+      </span>
+      <code>{id}</code>
+    </>
+  );
+  return (
+    <Page title={name || id} subtitle={facts} actions={<Actions artifact={artifact} />}>
+      <Panel title="Use it">
+        <LoadingSnippets artifact={artifact} />
+      </Panel>
+      <Panel title="Lineage">
+        <Lineage artifact={artifact} />
+      </Panel>
+      <Panel title="Jobs that read or made it">
+        <JobsOf id={id} />
+      </Panel>
+      <Panel title="Files">
+        <DataTable label="Files" columns={FILE_COLUMNS} rows={files} />
+      </Panel>
+    </Page>
+  );
+}
+
+export function ArtifactPage(): ReactNode {
+  const { id = "" } = useParams();
+  return <Loaded query={useArtifact(id)}>{(found) => <ArtifactView artifact={found} />}</Loaded>;
+}

@@ -1,0 +1,81 @@
+import type { ReactNode } from "react";
+import { Link } from "react-router";
+import type { Artifact } from "../../api";
+import { useFilters } from "../data/filters";
+import { useArtifacts } from "../data/queries";
+import { DataTable, type Column } from "../parts/data-table";
+import { ListControls, Pager, useSearch } from "../parts/list-controls";
+import { Page } from "../parts/page";
+import { Empty, Loaded } from "../parts/states";
+import { Time } from "../parts/time";
+import { sizeOf } from "./downloads";
+
+const KINDS = ["checkpoint", "model", "dataset", "mask"] as const;
+
+const COLUMNS: Column<Artifact>[] = [
+  {
+    title: "Artifact",
+    className: "name",
+    cell: ({ id, name }) => <Link to={`/artifacts/${id}`}>{name || id}</Link>,
+  },
+  { title: "Id", className: "wide-only", cell: ({ id }) => <code>{id}</code> },
+  { title: "Kind", cell: ({ kind }) => kind },
+  { title: "Files", className: "number wide-only", cell: ({ files }) => files.length },
+  { title: "Size", className: "number", cell: sizeOf },
+  { title: "Made", className: "wide-only", cell: ({ createdAt }) => <Time at={createdAt} /> },
+  {
+    title: "Download",
+    className: "number wide-only",
+    cell: ({ archiveUrl, name, id }) => (
+      <a href={archiveUrl} download aria-label={`${name || id} as a zip`}>
+        zip
+      </a>
+    ),
+  },
+];
+
+function NoArtifacts({ isFiltered }: { isFiltered: boolean }): ReactNode {
+  if (isFiltered) {
+    return (
+      <Empty title="No artifact matches.">
+        <Link to="/artifacts">Show all artifacts</Link>
+      </Empty>
+    );
+  }
+  return (
+    <Empty title="No artifacts yet.">
+      What you upload for a job, and what the job makes, appears here.
+    </Empty>
+  );
+}
+
+export function ArtifactsPage(): ReactNode {
+  const [filters] = useFilters();
+  const kind = KINDS.find((known) => known === filters.kind);
+  const query = { search: useSearch(), kind, cursor: filters.cursor };
+  const artifacts = useArtifacts(query);
+  return (
+    <Page title="Artifacts">
+      <ListControls things="artifacts" filter="kind" values={KINDS} />
+      <Loaded query={artifacts}>
+        {({ items, next }) => (
+          <>
+            <div className="panel flush">
+              {items.length > 0 ? (
+                <DataTable
+                  label="Artifacts"
+                  columns={COLUMNS}
+                  rows={items}
+                  keyOf={({ id }) => id}
+                />
+              ) : (
+                <NoArtifacts isFiltered={Object.values(query).some(Boolean)} />
+              )}
+            </div>
+            <Pager next={next} />
+          </>
+        )}
+      </Loaded>
+    </Page>
+  );
+}

@@ -1,0 +1,41 @@
+/** The part of JSON Schema that the API's documents use. */
+export interface JsonSchema {
+  type?: string | string[];
+  description?: string;
+  default?: unknown;
+  const?: unknown;
+  enum?: unknown[];
+  minimum?: number;
+  maximum?: number;
+  exclusiveMinimum?: number;
+  exclusiveMaximum?: number;
+  properties?: Record<string, JsonSchema>;
+  required?: string[];
+  items?: JsonSchema;
+  anyOf?: JsonSchema[];
+  then?: JsonSchema;
+  else?: JsonSchema;
+  "x-source"?: "model" | "dataset" | "mask";
+}
+
+/** A method's options, by name. */
+export function optionsOf(method: { options: object } | undefined): Record<string, JsonSchema> {
+  const properties = Object.entries((method?.options as JsonSchema | undefined)?.properties ?? {});
+  return Object.fromEntries(properties.filter(([name]) => name !== "method"));
+}
+
+/** In words, or empty if any number will do. */
+export function rangeOf(schema: JsonSchema): string {
+  const { minimum, maximum, exclusiveMinimum, exclusiveMaximum } = schema;
+  if (minimum !== undefined && maximum !== undefined) return `${minimum} to ${maximum}`;
+  const limits = {
+    "at least": minimum,
+    above: exclusiveMinimum,
+    "at most": maximum,
+    below: exclusiveMaximum,
+  };
+  return Object.entries(limits)
+    .filter(([, limit]) => limit !== undefined)
+    .map(([words, limit]) => `${words} ${limit}`)
+    .join(", ");
+}

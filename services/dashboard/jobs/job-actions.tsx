@@ -1,0 +1,44 @@
+import type { ReactNode } from "react";
+import { Link, useNavigate } from "react-router";
+import { isActive, type Job } from "../../api";
+import { ActionButton } from "../parts/action-button";
+import { useSession } from "../session/session";
+
+export function JobActions({ job }: { job: Job }): ReactNode {
+  const { client, maySubmit } = useSession();
+  const navigate = useNavigate();
+  if (!maySubmit) return null;
+
+  const question = `Cancel ${job.name}? The work of its running stage is lost.`;
+  async function retry(): Promise<void> {
+    await navigate(`/jobs/${(await client.retry(job.id)).id}`);
+  }
+  return (
+    <>
+      {isActive(job) && (
+        <ActionButton
+          label="Cancel"
+          confirm={{ question, yes: "Cancel the job" }}
+          run={() => client.cancel(job.id)}
+        />
+      )}
+      {["failed", "cancelled"].includes(job.status) && <ActionButton label="Retry" run={retry} />}
+      <Link className="button" to={`/new?from=${job.id}`}>
+        Clone
+      </Link>
+    </>
+  );
+}
+
+export function DeleteJob({ job }: { job: Job }): ReactNode {
+  const { client, mayDelete } = useSession();
+  const navigate = useNavigate();
+  if (!mayDelete || isActive(job)) return null;
+
+  const question = `Delete ${job.name}, with those of its results that no other job has used?`;
+  async function remove(): Promise<void> {
+    await client.deleteJob(job.id);
+    await navigate("/jobs", { replace: true });
+  }
+  return <ActionButton label="Delete" confirm={{ question, yes: "Delete the job" }} run={remove} />;
+}

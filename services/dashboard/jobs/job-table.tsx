@@ -1,0 +1,70 @@
+import type { ReactNode } from "react";
+import { Link } from "react-router";
+import type { Job } from "../../api";
+import { formatBytes } from "../../compression/quantities";
+import { DataTable, type Column } from "../parts/data-table";
+import { SourceName } from "../parts/source";
+import { Time } from "../parts/time";
+import { JobActions } from "./job-actions";
+import { durationOf, JobProgress, methodsOf, Status } from "./status";
+
+function Outcome({ job }: { job: Job }): ReactNode {
+  const { report, error, waiting, status } = job;
+  if (report) {
+    const { bytes, ratio, kl } = report.result;
+    return `${formatBytes(bytes)} · ${ratio.toFixed(2)}× · KL ${kl.toFixed(3)}`;
+  }
+  if (status === "running" && waiting?.reason !== "workers") return <JobProgress job={job} />;
+  const message = error?.message ?? waiting?.message;
+  return (
+    <span className="quiet clipped" title={message}>
+      {message}
+    </span>
+  );
+}
+
+export const JOB_COLUMNS = {
+  name: {
+    title: "Job",
+    className: "name",
+    cell: (job) => (
+      <>
+        <Link to={`/jobs/${job.id}`}>{job.name}</Link>
+        <div className="hint">
+          <SourceName source={job.recipe.model} /> · {methodsOf(job)}
+        </div>
+      </>
+    ),
+  },
+  status: { title: "Status", cell: (job) => <Status status={job.status} /> },
+  outcome: {
+    title: "Progress or result",
+    className: "outcome",
+    cell: (job) => <Outcome job={job} />,
+  },
+  submitted: {
+    title: "Submitted",
+    className: "wide-only",
+    cell: (job) => <Time at={job.createdAt} />,
+  },
+  duration: { title: "Took", className: "number wide-only", cell: durationOf },
+  actions: {
+    title: "Actions",
+    className: "number wide-only",
+    cell: (job) => (
+      <div className="actions">
+        <JobActions job={job} />
+      </div>
+    ),
+  },
+} satisfies Record<string, Column<Job>>;
+
+interface Props {
+  label: string;
+  jobs: readonly Job[];
+  columns?: readonly Column<Job>[];
+}
+
+export function JobTable({ label, jobs, columns = Object.values(JOB_COLUMNS) }: Props): ReactNode {
+  return <DataTable label={label} columns={columns} rows={jobs} keyOf={({ id }) => id} />;
+}

@@ -1,0 +1,58 @@
+import type { ReactNode } from "react";
+import { Link } from "react-router";
+import { useFilters } from "../data/filters";
+import { useJobs } from "../data/queries";
+import { ListControls, Pager, useSearch } from "../parts/list-controls";
+import { Page } from "../parts/page";
+import { Empty, Loaded } from "../parts/states";
+import { useSession } from "../session/session";
+import { JobTable } from "./job-table";
+import { STATUSES } from "./status";
+
+function NoJobs({ isFiltered }: { isFiltered: boolean }): ReactNode {
+  if (isFiltered) {
+    return (
+      <Empty title="No job matches.">
+        <Link to="/jobs">Show all jobs</Link>
+      </Empty>
+    );
+  }
+  return (
+    <Empty title="No jobs yet.">
+      A job makes a model smaller. Start one here, or with <code>espalier run recipe.yaml</code>.
+    </Empty>
+  );
+}
+
+export function JobsPage(): ReactNode {
+  const { maySubmit } = useSession();
+  const [filters] = useFilters();
+  const status = STATUSES.find((known) => known === filters.status);
+  const query = { search: useSearch(), status, cursor: filters.cursor };
+  const jobs = useJobs(query);
+
+  const newJob = (
+    <Link className="button primary" to="/new">
+      New job
+    </Link>
+  );
+  return (
+    <Page title="Jobs" actions={maySubmit && newJob}>
+      <ListControls things="jobs" filter="status" values={STATUSES} />
+      <Loaded query={jobs}>
+        {({ items, next }) => (
+          <>
+            <div className="panel flush">
+              {items.length > 0 ? (
+                <JobTable label="Jobs" jobs={items} />
+              ) : (
+                <NoJobs isFiltered={Object.values(query).some(Boolean)} />
+              )}
+            </div>
+            <Pager next={next} />
+          </>
+        )}
+      </Loaded>
+    </Page>
+  );
+}

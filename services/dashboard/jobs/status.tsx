@@ -1,0 +1,36 @@
+import type { ReactNode } from "react";
+import type { Job } from "../../api";
+import { formatDuration, formatTimeLeft } from "../../compression/quantities";
+
+export const STATUSES = ["running", "queued", "succeeded", "failed", "cancelled"] as const;
+
+export function Status({ status }: Pick<Job, "status">): ReactNode {
+  return <span className={`status ${status}`}>{status}</span>;
+}
+
+export function percentOf(fraction: number): string {
+  return `${Math.floor(100 * fraction)}%`;
+}
+
+export function JobProgress({ job }: { job: Job }): ReactNode {
+  const left = job.secondsLeft === null ? "" : ` · ${formatTimeLeft(job.secondsLeft)}`;
+  return (
+    <div className="job-progress">
+      <progress value={job.progress} aria-label={`Progress of ${job.name}`} />
+      <span>
+        {percentOf(job.progress)}
+        {left}
+      </span>
+    </div>
+  );
+}
+
+/** From its start to its end, or empty if it lacks either. */
+export function durationOf({ startedAt, finishedAt }: Job): string {
+  if (!startedAt || !finishedAt) return "";
+  return formatDuration((Date.parse(finishedAt) - Date.parse(startedAt)) / 1000);
+}
+
+export function methodsOf({ stages }: Job): string {
+  return stages.map(({ method }) => method).join(" → ") || "evaluation only";
+}

@@ -1,0 +1,115 @@
+/** A recipe as a form holds it: every value is the text that was typed, and empty means default. */
+import type { MethodInfo, NewRecipe } from "../../api";
+import { DATA_ROLES, type DataRole } from "../../compression/data/sample";
+import { optionsOf, type JsonSchema } from "../data/json-schema";
+
+export type Texts = Partial<Record<string, string>>;
+export type Stage = NonNullable<NewRecipe["stages"]>[number];
+
+export interface DraftStage {
+  /** Follows the stage when it moves. */
+  key: number;
+  method: string;
+  options: Texts;
+}
+
+export interface Draft {
+  name: string;
+  model: string;
+  seed: string;
+  data: Record<DataRole, Texts>;
+  stages: DraftStage[];
+  prompts: string[];
+  /** What a cloned recipe has and the form does not show. */
+  rest: object;
+}
+
+const SOURCE: JsonSchema = { type: "string" };
+const COUNT: JsonSchema = { type: "integer" };
+const DATA_FIELDS = { source: SOURCE, samples: COUNT, length: COUNT };
+const DECIMAL = /^[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?$/i;
+
+let lastKey = 0;
+
+export function textOf(value: unknown): string {
+  return typeof value === "string" ? value : (JSON.stringify(value) ?? "");
+}
+
+/** A text that does not suit its schema is sent as it is, and the gateway says what is wrong. */
+function valueOf(text: string, schema: JsonSchema | undefined): unknown {
+  if (schema?.type === "string") return text;
+  if (DECIMAL.test(text)) return Number.isFinite(Number(text)) ? Number(text) : text;
+  try {
+    return JSON.parse(text);
+  } catch {
+    return text;
+  }
+}
+
+function valuesOf(texts: Texts, schemas: Record<string, JsonSchema>): Record<string, unknown> {
+  const given = Object.entries(texts).filter(([, text]) => text?.trim());
+  return Object.fromEntries(
+    given.map(([name, text = ""]) => [name, valueOf(text.trim(), schemas[name])]),
+  );
+}
+
+function textsOf(values: object): Texts {
+  return Object.fromEntries(Object.entries(values).map(([name, value]) => [name, textOf(value)]));
+}
+
+function schemasOf(method: string, methods: readonly MethodInfo[]): Record<string, JsonSchema> {
+  return optionsOf(methods.find(({ name }) => name === method));
+}
+
+export function draftStage({ method, ...options }: Stage): DraftStage {
+  return { key: ++lastKey, method, options: textsOf(options) };
+}
+
+/** A job's request has every fixed default written out, which would bury what was chosen. */
+export function withoutDefaults(recipe: NewRecipe, methods: readonly MethodInfo[]): NewRecipe {
+  const stages = recipe.stages?.map(({ method, ...options }) => {
+    const schemas = schemasOf(method, methods);
+    const chosen = Object.entries(options).filter(
+      ([name, value]) => textOf(value) !== textOf(schemas[name]?.default),
+    );
+    return { method, ...Object.fromEntries(chosen) };
+  });
+  return { ...recipe, stages, exports: recipe.exports?.length ? recipe.exports : undefined };
+}
+
+export function draftOf(recipe: NewRecipe): Draft {
+  const { name = "", model, seed, data = {}, stages = [], prompts = [], ...rest } = recipe;
+  const roles = DATA_ROLES.map((role) => {
+    const spec = data[role] ?? {};
+    return [role, textsOf(typeof spec === "string" ? { source: spec } : spec)];
+  });
+  return {
+    name,
+    model,
+    seed: textOf(seed),
+    data: Object.fromEntries(roles) as Draft["data"],
+    stages: stages.map(draftStage),
+    prompts,
+    rest,
+  };
+}
+
+export function recipeOf(draft: Draft, methods: readonly MethodInfo[]): NewRecipe {
+  const roles = DATA_ROLES.flatMap((role) => {
+    const spec = valuesOf(draft.data[role], DATA_FIELDS);
+    const fields = Object.keys(spec).join();
+    return fields ? [[role, fields === "source" ? spec.source : spec]] : [];
+  });
+  const prompts = draft.prompts.filter(Boolean);
+  return {
+    name: draft.name.trim() || undefined,
+    model: draft.model.trim(),
+    data: Object.fromEntries(roles) as NewRecipe["data"],
+    ...valuesOf({ seed: draft.seed }, {}),
+    stages: draft.stages.map(({ method, options }) => {
+      return { method, ...valuesOf(options, schemasOf(method, methods)) };
+    }),
+    prompts: prompts.length > 0 ? prompts : undefined,
+    ...draft.rest,
+  };
+}

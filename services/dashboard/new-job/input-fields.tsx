@@ -1,0 +1,132 @@
+/** The parts of a recipe that are not stages. */
+import type { ReactNode } from "react";
+import { DATA_ROLES, type DataRole } from "../../compression/data/sample";
+import { Field, TextField } from "../parts/field";
+import { Panel } from "../parts/page";
+import { Notice } from "../parts/states";
+import type { Draft } from "./draft";
+import { errorAt, hasErrorWithin, type FieldError } from "./field-errors";
+import { More } from "./more";
+import { SourceField } from "./source-field";
+
+interface Props {
+  draft: Draft;
+  error?: FieldError;
+  onChange: (change: Partial<Draft>) => void;
+}
+
+const ROLES: Record<DataRole, { label: string; hint: string }> = {
+  calibration: { label: "Calibration text", hint: "Plain text or JSONL, like your traffic." },
+  search: { label: "Search text", hint: "Default: the calibration text." },
+  training: { label: "Training text", hint: "Default: the calibration text." },
+  evaluation: {
+    label: "Evaluation text",
+    hint: "Default: the last tenth of the calibration text, which nothing else sees.",
+  },
+};
+const OTHER_ROLES = DATA_ROLES.filter((role) => role !== "calibration");
+const MAX_PROMPTS = 8;
+
+function RoleFields({ draft, role, error, onChange }: Props & { role: DataRole }): ReactNode {
+  const texts = draft.data[role];
+  const bound = (name: string, path: string) => ({
+    value: texts[name] ?? "",
+    error: errorAt(error, path),
+    onChange: (text: string) =>
+      onChange({ data: { ...draft.data, [role]: { ...texts, [name]: text } } }),
+  });
+  const path = `data.${role}`;
+  return (
+    <div className="role" role="group" aria-label={`Data for ${role}`}>
+      <SourceField
+        kind="dataset"
+        placeholder="artifact:ID"
+        {...ROLES[role]}
+        {...bound("source", path)}
+      />
+      <TextField label="Samples" placeholder="default" {...bound("samples", `${path}.samples`)} />
+      <TextField
+        label="Tokens in each"
+        placeholder="default"
+        {...bound("length", `${path}.length`)}
+      />
+    </div>
+  );
+}
+
+export function InputsPanel(props: Props): ReactNode {
+  const { draft, error, onChange } = props;
+  const hasOthers = OTHER_ROLES.some((role) => Object.values(draft.data[role]).some(Boolean));
+  const otherPaths = OTHER_ROLES.map((role) => `data.${role}`);
+  return (
+    <Panel title="Model and data">
+      <div className="stack">
+        <SourceField
+          kind="model"
+          label="Model"
+          placeholder="hf:OWNER/NAME"
+          hint="A name on the hub, an earlier upload, or a folder that `save_pretrained` wrote."
+          value={draft.model}
+          error={errorAt(error, "model")}
+          onChange={(model) => onChange({ model })}
+        />
+        <RoleFields {...props} role="calibration" />
+        <More
+          label="Other text for the search, training or evaluation"
+          needsShowing={hasOthers || hasErrorWithin(error, otherPaths)}
+        >
+          <div className="stack">
+            {OTHER_ROLES.map((role) => (
+              <RoleFields key={role} {...props} role={role} />
+            ))}
+          </div>
+        </More>
+      </div>
+    </Panel>
+  );
+}
+
+function Prompts({ draft: { prompts }, error, onChange }: Props): ReactNode {
+  const refusal = errorAt(error, "prompts");
+  // One more than are filled in, so that there is always room for the next.
+  const shown = prompts.at(-1) === "" || prompts.length >= MAX_PROMPTS ? prompts : [...prompts, ""];
+  const hint =
+    "For the parent and the result to continue. Default: three from the evaluation text.";
+  return (
+    <>
+      {shown.map((prompt, index) => (
+        <Field key={index} label={`Prompt ${index + 1}`} hint={index === 0 ? hint : undefined}>
+          {(control) => (
+            <textarea
+              {...control}
+              rows={2}
+              value={prompt}
+              onChange={({ target }) => onChange({ prompts: shown.with(index, target.value) })}
+            />
+          )}
+        </Field>
+      ))}
+      {refusal && <Notice tone="error">{refusal}</Notice>}
+    </>
+  );
+}
+
+export function DetailsPanel(props: Props): ReactNode {
+  const { draft, error, onChange } = props;
+  const bound = (name: "name" | "seed") => ({
+    value: draft[name],
+    error: errorAt(error, name),
+    onChange: (text: string) => onChange({ [name]: text }),
+  });
+  return (
+    <Panel title="Details">
+      <div className="stack">
+        <div className="halves">
+          <TextField label="Name" placeholder="default: the model and methods" {...bound("name")} />
+          <TextField label="Seed" placeholder="default" {...bound("seed")} />
+        </div>
+        <Prompts {...props} />
+      </div>
+    </Panel>
+  );
+}

@@ -1,0 +1,40 @@
+/** What to upload, of the file or folder that the user picked. */
+import { fileOf, type UploadFile } from "../../api";
+import { modelFiles, requireTokenizer } from "../../compression/formats/model-files";
+import type { Folder } from "../../compression/sources/folder";
+import type { SourceKind } from "../../compression/sources/source";
+
+const MASK_FILE = "mask.json";
+
+async function* contentOf(file: Blob): AsyncGenerator<Uint8Array> {
+  yield new Uint8Array(await file.arrayBuffer());
+}
+
+async function pickedModel(
+  picked: readonly File[],
+): Promise<{ name: string; files: UploadFile[] }> {
+  const [name] = picked[0].webkitRelativePath.split("/");
+  const byPath = new Map(
+    picked.map((file) => [file.webkitRelativePath.slice(name.length + 1), file]),
+  );
+  const fileAt = (path: string): File => byPath.get(path) as File;
+  const folder: Folder = {
+    source: name,
+    files: [...byPath].map(([path, { size }]) => ({ path, bytes: size })),
+    read: (path, range) =>
+      Promise.resolve(contentOf(fileAt(path).slice(range?.start, range && range.end + 1))),
+  };
+  const needed = await modelFiles(folder);
+  requireTokenizer(folder);
+  return { name, files: needed.map(({ path }) => fileOf(path, fileAt(path))) };
+}
+
+/** Of a model's folder, only what a job reads is sent. One that is no model is refused first. */
+export async function filesToUpload(
+  picked: readonly File[],
+  kind: SourceKind,
+): Promise<{ name: string; files: UploadFile[] }> {
+  if (kind === "model") return pickedModel(picked);
+  const [file] = picked;
+  return { name: file.name, files: [fileOf(kind === "mask" ? MASK_FILE : file.name, file)] };
+}

@@ -1,0 +1,38 @@
+import type { Stage } from "./draft";
+
+export interface Preset {
+  name: string;
+  summary: string;
+  stages: Stage[];
+}
+
+export const PRESETS: Preset[] = [
+  {
+    name: "4 bits, quickly",
+    summary: "Rounds the weights, with no training.",
+    stages: [{ method: "quantize", bits: 4, symmetric: false }],
+  },
+  {
+    name: "4 bits, tuned",
+    summary: "Trains to mend the rounding.",
+    stages: [{ method: "lr-qat", bits: 4 }],
+  },
+  {
+    name: "Prune a quarter",
+    summary: "Searches for what each layer can spare.",
+    stages: [{ method: "evo-esap", sparsity: 0.25 }],
+  },
+  {
+    name: "Prune and tune",
+    summary: "A quarter goes, and the rest is tuned to 4 bits.",
+    stages: [
+      { method: "evo-esap", sparsity: 0.25 },
+      { method: "lr-qat", bits: 4 },
+    ],
+  },
+  {
+    name: "Stock checkpoint",
+    summary: "Prunes evenly, and loads with no custom code.",
+    stages: [{ method: "evo-esap", sparsity: 0.25, search: "uniform" }],
+  },
+];
