@@ -107,7 +107,9 @@ services:
     environment:
       GF_SECURITY_ADMIN_PASSWORD: ${GRAFANA_PASSWORD:?see infra/example.env}
     volumes:
-      ["./infra/grafana/provisioning:/etc/grafana/provisioning:ro", "grafana:/var/lib/grafana"]
+      - ./infra/grafana/provisioning:/etc/grafana/provisioning:ro
+      - ./infra/grafana/dashboards:/etc/grafana/dashboards:ro
+      - grafana:/var/lib/grafana
     ports: ["${LISTEN_ADDRESS:-127.0.0.1}:3000:3000"]
 
 volumes:

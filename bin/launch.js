@@ -60,7 +60,7 @@ async function build(sources, folder) {
   const dashboard = esbuild.build({
     absWorkingDir: ROOT,
     entryPoints: DASHBOARD_ENTRIES.map((name) => join(DASHBOARD, name)),
-    outdir: join(folder, "dashboard"),
+    outdir: join(folder, DASHBOARD),
     loader: { ".html": "copy", ".svg": "copy" },
     // Under node_modules, esbuild would not read this from the folder's tsconfig.json.
     tsconfigRaw: { compilerOptions: { jsx: "react-jsx", strict: true } },

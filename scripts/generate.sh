@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
-# Writes the code that comes from proto/ and prisma/. It is committed, so that installing the
-# package needs no generator.
+# Writes the code that comes from proto/ and prisma/, and the exported client. It is committed, so
+# that installing the package needs no generator.
 source "$(dirname "$0")/tools.sh"
 
 python -m grpc_tools.protoc -I proto sidecar.proto \
@@ -13,3 +13,12 @@ python -m grpc_tools.protoc -I proto sidecar.proto \
 
 # Generating does not use Prisma's schema engine, but downloads it unless some program is named.
 PRISMA_SCHEMA_ENGINE_BINARY=$(command -v node) CHECKPOINT_DISABLE=1 prisma generate --no-hints
+
+# What the package exports. Its libraries stay outside, for npm to install.
+esbuild services/api/index.ts --bundle --packages=external --platform=node --target=es2022 \
+  --log-level=warning --outfile=services/api/generated/client.js
+dts-bundle-generator --silent --no-check --export-referenced-types=false \
+  --out-file services/api/generated/client.d.ts services/api/index.ts
+# The schemas lend the client their types, and are not in it.
+sed -i.bak 's/^export declare const /declare const /' services/api/generated/client.d.ts
+rm services/api/generated/client.d.ts.bak

@@ -10,6 +10,10 @@ import type { DataSpec, Recipe } from "../compression/recipe/schema";
 const MAX_FILES_PER_ARTIFACT = 4096;
 
 const nullable = <Schema extends TSchema>(schema: Schema) => Type.Union([schema, Type.Null()]);
+const described = <Schema extends TSchema>(schema: Schema, description: string): Schema => ({
+  ...schema,
+  description,
+});
 const document = <Shape>(description: string) =>
   Type.Unsafe<Shape>({ type: "object", additionalProperties: true, description });
 export const pageOf = <Item extends TSchema>(item: Item) =>
@@ -26,10 +30,7 @@ export type NewRecipe = Pick<Recipe, "model"> &
   Partial<Omit<Recipe, "data">> & { data?: Partial<Record<DataRole, string | DataSpec>> };
 
 export const Name = Type.String({ maxLength: 255, pattern: "^[^\\p{Cc}\\p{Cs}]*$" });
-const Search = Type.Optional({
-  ...Name,
-  description: "A part of the name, or the start of the id.",
-});
+const Search = Type.Optional(described(Name, "A part of the name, or the start of the id."));
 const idFilter = (description: string) =>
   Type.Optional(Type.String({ pattern: "^\\w{1,64}$", description }));
 const Time = Type.String({ format: "date-time" });
@@ -100,7 +101,7 @@ export const Job = Type.Object({
   error: nullable(JobError),
   createdAt: Time,
   startedAt: nullable(Time),
-  savedAt: nullable({ ...Time, description: "When the running step last saved its state." }),
+  savedAt: nullable(described(Time, "When the running step last saved its state.")),
   finishedAt: nullable(Time),
 });
 export type Job = Static<typeof Job>;
@@ -185,7 +186,7 @@ export type UploadState = Static<typeof UploadState>;
 export const NewArtifact = Type.Object(
   {
     kind: choice(["model", "dataset", "mask"]),
-    name: Type.Optional({ ...Name, description: "For people. The first one given stays." }),
+    name: Type.Optional(described(Name, "For people. The first one given stays.")),
     files: Type.Array(Type.Object({ path: Type.String({ maxLength: 255 }), sha256: Sha256 }), {
       minItems: 1,
       maxItems: MAX_FILES_PER_ARTIFACT,

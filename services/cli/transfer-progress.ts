@@ -4,6 +4,8 @@ import { Bars } from "./bars";
 
 /** A smaller file is gone before its bar could be read. */
 const LEAST_BYTES = 2 ** 20;
+/** What is over sooner gets only its last line. */
+const LEAST_SECONDS = 0.5;
 
 type Sighting = TransferProgress & { at: number };
 
@@ -25,7 +27,8 @@ export async function withTransferBar<T>(
     if (first?.path !== path || first.activity !== activity) first = latest;
     const notes = [`${activity} ${formatBytes(bytes)}`];
     const seconds = latest.at - first.at;
-    if (seconds >= 1 && done > first.done) {
+    if (seconds < LEAST_SECONDS) return;
+    if (done > first.done) {
       const rate = (done - first.done) / seconds;
       notes.push(`${formatBytes(rate)}/s`, formatTimeLeft((bytes - done) / rate));
     }

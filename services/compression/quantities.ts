@@ -2,7 +2,9 @@
 
 export function formatBytes(bytes: number): string {
   const units = ["B", "kB", "MB", "GB", "TB"];
-  const power = Math.min(Math.floor(Math.log10(Math.max(bytes, 1)) / 3), units.length - 1);
+  // What would be rounded to 1000.0 takes the next unit.
+  const magnitude = Math.log10(Math.max(bytes, 1) / 0.99995);
+  const power = Math.min(Math.floor(magnitude / 3), units.length - 1);
   return `${(bytes / 1000 ** power).toFixed(power === 0 ? 0 : 1)} ${units[power]}`;
 }
 

@@ -99,7 +99,7 @@ export class Jobs {
       database.jobArtifact.createMany({ data: links }),
     ]);
     const rows = new Map(made.map((row) => [row.id, row]));
-    return jobs.map(({ id, plan, request }) => ({ ...rows.get(id), plan, request }) as Job);
+    return jobs.map(({ id, plan, request = null }) => ({ ...rows.get(id), plan, request }) as Job);
   }
 
   /** Gives the earlier job instead if one has the same idempotency key. */

@@ -1,6 +1,6 @@
 /** What can be checked of the deployment with no container engine. */
 import { execFileSync } from "node:child_process";
-import { existsSync, readFileSync } from "node:fs";
+import { existsSync, readdirSync, readFileSync } from "node:fs";
 import { dirname, join } from "node:path";
 import { parse } from "yaml";
 import { LocalCluster } from "../../scripts/cluster/local-cluster";
@@ -23,10 +23,16 @@ const run = (program, ...args) =>
 const compose = (envFile) =>
   parse(run("docker-compose", "--env-file", envFile, "--profile", "gpu", "config"));
 
+const filledEnvironment = () =>
+  fileWith(".env", read("example.env").replace(/^(\w+_(TOKEN|PASSWORD|KEY))=$/gm, "$1=secret"));
+
+const panels = readdirSync(infra("grafana/dashboards")).flatMap(
+  (name) => JSON.parse(read(`grafana/dashboards/${name}`)).panels,
+);
+
 test("compose refuses empty secrets, and with them builds images that run as non-root", () => {
   expect(() => compose(infra("example.env"))).toThrow(/see infra\/example\.env/);
-  const filled = read("example.env").replace(/^(\w+_(TOKEN|PASSWORD|KEY))=$/gm, "$1=secret");
-  const { services } = compose(fileWith(".env", filled));
+  const { services } = compose(filledEnvironment());
   const stages = read("Dockerfile").split(/^FROM /m);
   const built = Object.values(services).flatMap(({ build }) => build?.target ?? []);
   expect(built).toEqual(["gateway", "worker", "worker-gpu"]);
@@ -39,6 +45,17 @@ test("compose refuses empty secrets, and with them builds images that run as non
       expect(read("../.dockerignore")).toContain(`!${source}\n`);
     }
   }
+});
+
+test("compose gives Grafana its dashboards, and the data source that they name", () => {
+  const { volumes } = compose(filledEnvironment()).services.grafana;
+  const [provider] = parse(read("grafana/provisioning/dashboards/espalier.yml")).providers;
+  expect(volumes).toContain(`${infra("grafana/provisioning")}:/etc/grafana/provisioning:ro`);
+  expect(volumes).toContain(`${infra("grafana/dashboards")}:${provider.options.path}:ro`);
+  const [{ type, uid }] = parse(
+    read("grafana/provisioning/datasources/prometheus.yml"),
+  ).datasources;
+  for (const { datasource } of panels) expect(datasource).toEqual({ type, uid });
 });
 
 test("the deployments and the service fit Kubernetes' schema", async () => {
@@ -87,6 +104,17 @@ describe("the same layout as plain processes, under Prometheus", () => {
     'espalier_device_memory_bytes{state="used"}',
   ])("%s shows the jobs", async (text) => {
     expect((await prometheus.query(text))[0]).toBeGreaterThan(0);
+  });
+
+  test.each(panels)("Grafana's panel $title has data, and its legend's labels", async (panel) => {
+    for (const { expr, legendFormat = "" } of panel.targets) {
+      const text = expr.replace(/\$__(rate_interval|range)/g, "5m");
+      const labels = [...legendFormat.matchAll(/{{(\w+)}}/g)].map(([, label]) => label);
+      const found = await prometheus.series(text);
+      expect(found.some(({ value }) => Number.isFinite(value))).toBe(true);
+      for (const { metric } of found)
+        expect(Object.keys(metric)).toEqual(expect.arrayContaining(labels));
+    }
   });
 
   test("every metric that an alert names exists, and no alert is raised", async () => {

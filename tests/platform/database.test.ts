@@ -147,8 +147,12 @@ test("a database of the first schema opens with its jobs and artifacts, and thei
   const artifact = await new Artifacts(upgraded, {}).get(job.checkpointId);
   const links = await upgraded.jobArtifact.findMany({ orderBy: { artifactId: "asc" } });
   await upgraded.$disconnect();
-  expect(job).toMatchObject({ id: "old", name: "Old", status: "succeeded" });
-  expect(artifact).toMatchObject({ parents: [input], files: [{ path: "config.json", bytes: 7 }] });
+  expect(job).toMatchObject({ id: "old", name: "Old", status: "succeeded", request: null });
+  expect(artifact).toMatchObject({
+    name: "",
+    parents: [input],
+    files: [{ path: "config.json", bytes: 7 }],
+  });
   expect(links).toEqual([
     { jobId: "old", artifactId: input, isOutput: false },
     { jobId: "old", artifactId: output, isOutput: true },

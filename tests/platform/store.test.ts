@@ -7,6 +7,7 @@ import { s3Server } from "../../scripts/cluster/s3-server";
 import { Service } from "../../services/cli/stack/service";
 import { blobName } from "../../services/platform/store/blob-store";
 import { PART_BYTES } from "../../services/platform/store/bucket";
+import { StoreUnavailableError } from "../../services/platform/store/errors";
 import { openStore } from "../../services/platform/store/open-store";
 import { damage, fileWith, newFolder } from "../support/fixtures";
 
@@ -75,11 +76,16 @@ describe.each([
   });
 
   test("takes the same content many times at once, from streams and files", async () => {
+    // An S3 server may answer 500 to writes that collide. Steps and clients then try again.
+    const patiently = (write) =>
+      write().catch((error) =>
+        error instanceof StoreUnavailableError ? write() : Promise.reject(error),
+      );
     const puts = [
-      store.put(streamOf("x")),
-      store.adopt(fileWith("a", "x")),
-      store.put(streamOf("x")),
-    ];
+      () => store.put(streamOf("x")),
+      () => store.adopt(fileWith("a", "x")),
+      () => store.put(streamOf("x")),
+    ].map(patiently);
     expect(await Promise.all(puts)).toEqual(Array(3).fill({ sha256: sha256("x"), bytes: 1 }));
   });
 
@@ -147,7 +153,8 @@ describe("on S3", () => {
       await store.put(streamOf("white whale")),
       await store.put(streamOf("x")),
     ];
-    const url = await store.presign(blob.sha256, 60);
+    const url = await store.presign(blob.sha256, 60, 'attachment; filename="a b.txt"');
+    expect(new URL(url).searchParams.get("response-content-disposition")).toContain("a b.txt");
     expect(await (await fetch(url, { headers: { range: "bytes=6-" } })).text()).toBe("whale");
     expect((await fetch(url.replace(blobName(blob.sha256), blobName(other.sha256)))).status).toBe(
       403,

@@ -52,6 +52,7 @@ describe("access", () => {
     expect(open.sort()).toEqual([
       "get /healthz 200",
       "get /readyz 200",
+      "get /v1/downloads/archives/{id} 403",
       "get /v1/downloads/{sha256} 403",
       "head /v1/downloads/{sha256} 403",
     ]);

@@ -1,6 +1,8 @@
 import { cpSync, existsSync, readdirSync, readFileSync, writeFileSync } from "node:fs";
 import { dirname, join } from "node:path";
 import { descendantsOf } from "../../scripts/cluster/processes";
+import { EXAMPLES } from "../../services/cli/examples";
+import { buildProgram } from "../../services/cli/program";
 import { eventually, runCli, startCli, survivorsOf } from "../support/cli";
 import {
   calibrationText,
@@ -11,7 +13,7 @@ import {
   tinyModel,
 } from "../support/fixtures";
 import { COMMIT, startHub } from "../support/hub";
-import { endlessRecipe, gateway, sharedClient, tinyRecipe } from "../support/stack";
+import { endlessRecipe, gateway, sharedClient, submit, tinyRecipe } from "../support/stack";
 
 const recipeFile = (recipe) => fileWith("recipe.json", JSON.stringify(recipe));
 const quantized = tinyRecipe("gpt2", [{ method: "quantize" }]);
@@ -72,6 +74,38 @@ describe("with a gateway", () => {
     expect((await sharedClient.job(id)).status).toBe("cancelled");
   });
 
+  test("watch attaches to a job, leaves it running on Ctrl-C, and pulls a finished one", async () => {
+    const { id } = await submit(endless);
+    const watching = startCli(["watch", id], gateway);
+    await eventually(() => watching.output.stderr.includes("training, step"));
+    watching.child.kill("SIGINT");
+    const { stderr } = await watching.finished;
+    expect(stderr).toContain(`Job ${id} goes on`);
+    expect(stderr).not.toContain("\u001b");
+    expect((await sharedClient.job(id)).status).toBe("running");
+    await sharedClient.cancel(id);
+    expect(await runCli(["watch", id], gateway)).toMatchObject({
+      code: 1,
+      stderr: expect.stringContaining(`Job ${id} was cancelled`),
+    });
+
+    const [job, out] = [await submit(quantized), newFolder()];
+    expect((await runCli(["watch", job.id, "--out", out], gateway)).stdout).toMatch(/Perplexity/);
+    expect(readJson(out, "report.json")).toEqual((await sharedClient.job(job.id)).report);
+  });
+
+  test("on a terminal, each step has a bar that is redrawn, with its time left", async () => {
+    const { id } = await submit(endless);
+    const watching = startCli(["watch", id], { ...gateway, TERM: "xterm" }, { onTerminal: true });
+    await eventually(() => / left, training, step \d+, loss/.test(watching.output.stdout));
+    await sharedClient.cancel(id);
+    const frames = (await watching.finished).stdout.split("\u001b[3A");
+    expect(frames.length).toBeGreaterThan(2);
+    expect(frames.at(-1)).toMatch(
+      /prepare +\[#+\] 100%[^]*lr-qat +\[.*cancelled[^]*evaluate \[-+\]/,
+    );
+  });
+
   test("bad input that only the worker finds exits with 2, and a wrong key with 1", async () => {
     const args = ["run", recipeFile(tinyRecipe("gpt2-nan", [])), "--out", newFolder()];
     expect(await runCli(args, gateway)).toMatchObject({
@@ -84,6 +118,25 @@ describe("with a gateway", () => {
 });
 
 describe("with no gateway", () => {
+  test("every command's help has examples, which its own parser accepts", () => {
+    const withDescendants = (command) => [command, ...command.commands.flatMap(withDescendants)];
+    for (const command of withDescendants(buildProgram())) {
+      expect([command.name(), EXAMPLES[command.name()]?.length > 0]).toEqual([
+        command.name(),
+        true,
+      ]);
+    }
+    for (const [line] of Object.values(EXAMPLES).flat()) {
+      if (line.startsWith("help")) continue;
+      const [program, action] = [buildProgram(), jest.fn()];
+      for (const command of withDescendants(program)) {
+        if (command.commands.length === 0) command.action(action);
+      }
+      program.parse(line.split(" "), { from: "user" });
+      expect(action).toHaveBeenCalledTimes(1);
+    }
+  });
+
   test.each([
     [
       () => [

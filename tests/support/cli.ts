@@ -8,11 +8,18 @@ import { processes } from "../../scripts/cluster/processes";
 const LAUNCHER = join(__dirname, "../../bin/espalier");
 const OUTSIDE = /^(ESPALIER_(URL|TOKEN|HOME|SIDECAR)|DATABASE_URL|REDIS_URL|S3_.*)$/;
 
+const inTerminal = () => [
+  process.env.ESPALIER_TEST_USER_PYTHON,
+  "-c",
+  "import pty, sys; pty.spawn(sys.argv[1:])",
+];
+
 /** Starts the real CLI as the leader of a process group, with none of the caller's own stack. */
-export function startCli(args, settings = {}) {
+export function startCli(args, settings = {}, { onTerminal = false } = {}) {
   const inherited = Object.entries(process.env).filter(([name]) => !OUTSIDE.test(name));
   const env = { ...Object.fromEntries(inherited), ...settings };
-  const child = spawn(LAUNCHER, args, { env, detached: true });
+  const [program, ...rest] = [...(onTerminal ? inTerminal() : []), LAUNCHER, ...args];
+  const child = spawn(program, rest, { env, detached: true });
   const output = { stdout: "", stderr: "" };
   child.stdout.on("data", (text) => (output.stdout += text));
   child.stderr.on("data", (text) => (output.stderr += text));
@@ -36,8 +43,8 @@ export async function startUp(home, settings = {}) {
   const up = startCli(["up", "--port", "0", "--json"], { ESPALIER_HOME: home, ...settings });
   await eventually(() => up.output.stdout.endsWith("}\n") || up.child.exitCode !== null, 900_000);
   if (up.child.exitCode !== null) throw new Error(up.output.stderr);
-  const { url, keyFile } = JSON.parse(up.output.stdout);
-  return { ...up, url, token: readFileSync(keyFile, "utf8") };
+  const { url, keyFile, dashboard } = JSON.parse(up.output.stdout);
+  return { ...up, url, dashboard, token: readFileSync(keyFile, "utf8") };
 }
 
 export function survivorsOf(earlier) {

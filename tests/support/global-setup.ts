@@ -33,5 +33,6 @@ export default async function setUp() {
   const up = await startUp(join(folder, "home"));
   process.env.ESPALIER_TEST_URL = up.url;
   process.env.ESPALIER_TEST_TOKEN = up.token;
+  process.env.ESPALIER_TEST_LINK = up.dashboard;
   globalThis.shared = { sidecar, up };
 }

@@ -39,12 +39,13 @@ export async function addPrometheus(cluster) {
     isReady: () => answersOk(`http://${address}/-/ready`),
   });
 
-  /** The values of the series that a query gives now. */
-  async function query(text) {
+  /** What a query gives now. */
+  async function series(text) {
     const url = `http://${address}/api/v1/query?query=${encodeURIComponent(text)}`;
     const { data: found, error } = await (await fetch(url)).json();
     if (error) throw new Error(`${text}: ${error}`);
-    return found.result.map(({ value }) => Number(value[1]));
+    return found.result.map(({ metric, value }) => ({ metric, value: Number(value[1]) }));
   }
-  return { query };
+  const query = async (text) => (await series(text)).map(({ value }) => value);
+  return { series, query };
 }

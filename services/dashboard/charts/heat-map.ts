@@ -4,7 +4,7 @@ import { formatFigure } from "../../compression/quantities";
 import { colourOf, FRAME, spacedOut, X_AXIS, type Drawing, type LegendItem } from "./drawing";
 
 const MARK_COLOUR = "var(--mark)";
-const ROW_PIXELS = { least: 6, most: 30, inAll: 400 };
+const ROW_PIXELS = { least: 6, most: 22, inAll: 400 };
 const MARGIN_TOP = 20;
 const LABEL_PIXELS = { column: 24, row: 14 };
 

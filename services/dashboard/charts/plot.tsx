@@ -1,5 +1,5 @@
 import { plot } from "@observablehq/plot";
-import { useLayoutEffect, useRef, useState, type CSSProperties, type ReactNode } from "react";
+import { useLayoutEffect, useRef, useState, type ReactNode } from "react";
 import type { Drawing, LegendItem } from "./drawing";
 
 function Legend({ items }: { items: readonly LegendItem[] }): ReactNode {
@@ -7,7 +7,7 @@ function Legend({ items }: { items: readonly LegendItem[] }): ReactNode {
     <ul className="legend">
       {items.map(({ label, colour, shape }) => (
         <li key={label}>
-          <span className={`swatch ${shape}`} style={{ color: colour } as CSSProperties} />
+          <span className={`swatch ${shape}`} style={{ color: colour }} />
           {label}
         </li>
       ))}
@@ -15,17 +15,9 @@ function Legend({ items }: { items: readonly LegendItem[] }): ReactNode {
   );
 }
 
-/** Plot labels its groups for screen readers, which ARIA forbids on elements with no role. */
-function asOneImage(svg: Element): Element {
-  for (const group of svg.querySelectorAll("g[aria-label]")) {
-    group.setAttribute("data-mark", group.getAttribute("aria-label") ?? "");
-    group.removeAttribute("aria-label");
-  }
-  return svg;
-}
-
 export function Plot({ label, drawing }: { label: string; drawing: Drawing }): ReactNode {
   const frame = useRef<HTMLDivElement>(null);
+  const pointer = useRef<PointerEventInit>(undefined);
   const [width, setWidth] = useState(0);
 
   useLayoutEffect(() => {
@@ -35,13 +27,25 @@ export function Plot({ label, drawing }: { label: string; drawing: Drawing }): R
   }, []);
 
   useLayoutEffect(() => {
-    if (width > 0)
-      frame.current?.replaceChildren(asOneImage(plot({ width, ...drawing.at(width) })));
+    if (width === 0) return;
+    const picture = plot({ width, ...drawing.at(width) });
+    // Its frame has the label, and its values can be had as a table.
+    picture.setAttribute("aria-hidden", "true");
+    frame.current?.replaceChildren(picture);
+    // A live chart is redrawn under the pointer, and its tip should stay.
+    if (pointer.current) picture.dispatchEvent(new PointerEvent("pointermove", pointer.current));
   }, [drawing, width]);
 
   return (
     <>
-      <div ref={frame} className="plot" role="img" aria-label={label} />
+      <div
+        ref={frame}
+        className="plot"
+        role="img"
+        aria-label={label}
+        onPointerMove={({ clientX, clientY }) => (pointer.current = { clientX, clientY })}
+        onPointerLeave={() => (pointer.current = undefined)}
+      />
       <Legend items={drawing.legend} />
     </>
   );

@@ -5,24 +5,13 @@ export interface Measure {
   label: string;
   isLowerBetter: boolean;
   of(report: Report): number;
-  ofParent(report: Report): number;
 }
 
 export const MEASURES: Record<string, Measure> = {
-  kl: { label: "KL to the parent", isLowerBetter: true, of: (r) => r.result.kl, ofParent: () => 0 },
-  perplexity: {
-    label: "Perplexity",
-    isLowerBetter: true,
-    of: (r) => r.result.perplexity,
-    ofParent: (r) => r.parent.perplexity,
-  },
-  esap: { label: "ESAP", isLowerBetter: false, of: (r) => r.result.esap, ofParent: () => 1 },
-  top1: {
-    label: "Same top token",
-    isLowerBetter: false,
-    of: (r) => r.result.top1,
-    ofParent: () => 1,
-  },
+  kl: { label: "KL to the parent", isLowerBetter: true, of: ({ result }) => result.kl },
+  perplexity: { label: "Perplexity", isLowerBetter: true, of: ({ result }) => result.perplexity },
+  esap: { label: "ESAP", isLowerBetter: false, of: ({ result }) => result.esap },
+  top1: { label: "Same top token", isLowerBetter: false, of: ({ result }) => result.top1 },
 };
 
 export interface TradeOff {

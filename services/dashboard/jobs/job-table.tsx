@@ -12,7 +12,13 @@ function Outcome({ job }: { job: Job }): ReactNode {
   const { report, error, waiting, status } = job;
   if (report) {
     const { bytes, ratio, kl } = report.result;
-    return `${formatBytes(bytes)} · ${ratio.toFixed(2)}× · KL ${kl.toFixed(3)}`;
+    return (
+      <div className="figures">
+        <span>{formatBytes(bytes)}</span>
+        <span>{ratio.toFixed(2)}×</span>
+        <span>KL {kl.toFixed(4)}</span>
+      </div>
+    );
   }
   if (status === "running" && waiting?.reason !== "workers") return <JobProgress job={job} />;
   const message = error?.message ?? waiting?.message;

@@ -1,0 +1,467 @@
+"use strict";
+var __defProp = Object.defineProperty;
+var __getOwnPropDesc = Object.getOwnPropertyDescriptor;
+var __getOwnPropNames = Object.getOwnPropertyNames;
+var __hasOwnProp = Object.prototype.hasOwnProperty;
+var __export = (target, all) => {
+  for (var name in all)
+    __defProp(target, name, { get: all[name], enumerable: true });
+};
+var __copyProps = (to, from, except, desc) => {
+  if (from && typeof from === "object" || typeof from === "function") {
+    for (let key of __getOwnPropNames(from))
+      if (!__hasOwnProp.call(to, key) && key !== except)
+        __defProp(to, key, { get: () => from[key], enumerable: !(desc = __getOwnPropDesc(from, key)) || desc.enumerable });
+  }
+  return to;
+};
+var __toCommonJS = (mod) => __copyProps(__defProp({}, "__esModule", { value: true }), mod);
+
+// services/api/index.ts
+var index_exports = {};
+__export(index_exports, {
+  ApiError: () => ApiError,
+  Client: () => Client,
+  JobHistory: () => JobHistory,
+  UnreachableError: () => UnreachableError,
+  fileOf: () => fileOf,
+  isActive: () => isActive,
+  isRefusal: () => isRefusal
+});
+module.exports = __toCommonJS(index_exports);
+
+// services/api/errors.ts
+var ApiError = class extends Error {
+  constructor(problem) {
+    super(problem.detail);
+    this.problem = problem;
+  }
+  problem;
+  name = "ApiError";
+};
+var UnreachableError = class extends Error {
+  name = "UnreachableError";
+};
+function isRefusal(error) {
+  return error instanceof ApiError && error.problem.status < 500 && error.problem.status !== 429;
+}
+
+// services/api/events.ts
+var import_stream = require("eventsource-parser/stream");
+function isActive({ status }) {
+  return status === "queued" || status === "running";
+}
+async function* itemsOf(stream) {
+  const reader = stream.getReader();
+  try {
+    for (let next = await reader.read(); !next.done; next = await reader.read()) yield next.value;
+  } finally {
+    reader.cancel().catch(() => {
+    });
+  }
+}
+async function* followEvents(transport, id, signal, { after = 0, onConnection }) {
+  const path = `/v1/jobs/${encodeURIComponent(id)}/events`;
+  let lastId = String(after);
+  for (let failures = 1; ; failures++) {
+    try {
+      const headers = { "last-event-id": lastId };
+      const { body } = await transport.send(path, { headers, signal });
+      if (!body) throw new UnreachableError("The gateway sent no stream.");
+      onConnection?.(true);
+      const text = body.pipeThrough(new TextDecoderStream(), { signal });
+      for await (const message of itemsOf(text.pipeThrough(new import_stream.EventSourceParserStream()))) {
+        const event = JSON.parse(message.data);
+        [lastId, failures] = [message.id ?? lastId, 0];
+        yield event;
+        if (!isActive(event)) return;
+      }
+      throw new UnreachableError(`The events of job ${id} broke off.`);
+    } catch (error) {
+      if (signal?.aborted || isRefusal(error)) throw error;
+      onConnection?.(false);
+      await transport.pauseAfter(failures, error);
+    }
+  }
+}
+
+// services/api/transport.ts
+var PASSING_STATUSES = [429, 503, 504];
+var RETRY_MS = 500;
+async function problemOf(response) {
+  const { status, statusText: title } = response;
+  const fallback = { type: "about:blank", title, status, detail: `HTTP ${status} ${title}` };
+  const given = await response.json().catch(() => ({}));
+  return { ...fallback, ...given };
+}
+function unreachable(url, error) {
+  const { message } = error.cause ?? error;
+  return new UnreachableError(`Cannot reach the gateway at ${url} (${message}).`, { cause: error });
+}
+var Transport = class {
+  constructor(url, token, { patienceSeconds = 60 }) {
+    this.token = token;
+    this.url = url.replace(/\/+$/, "");
+    this.attempts = 1e3 * patienceSeconds / RETRY_MS;
+  }
+  token;
+  url;
+  attempts;
+  /** Until the gateway has answered once, silence more likely means a wrong address. */
+  hasAnswered = false;
+  async send(path, init = {}) {
+    const headers = { authorization: `Bearer ${this.token}`, ...init.headers };
+    let response;
+    try {
+      response = await fetch(this.url + path, { ...init, headers, redirect: "error" });
+    } catch (error) {
+      init.signal?.throwIfAborted();
+      throw unreachable(this.url, error);
+    }
+    this.hasAnswered = true;
+    if (!response.ok) throw new ApiError(await problemOf(response));
+    return response;
+  }
+  async once(path, init = {}) {
+    const response = await this.send(path, init);
+    const text = await response.text().catch((error) => {
+      init.signal?.throwIfAborted();
+      throw unreachable(this.url, error);
+    });
+    return JSON.parse(text);
+  }
+  /** Waits before the next try, or throws the error if there have been enough. */
+  async pauseAfter(failures, error) {
+    if (failures >= this.attempts) throw error;
+    await new Promise((resolve) => setTimeout(resolve, RETRY_MS));
+  }
+  async patiently(request) {
+    for (let failures = 1; ; failures++) {
+      try {
+        return await request();
+      } catch (error) {
+        const isPassing = error instanceof ApiError ? PASSING_STATUSES.includes(error.problem.status) : error instanceof UnreachableError && this.hasAnswered;
+        if (!isPassing) throw error;
+        await this.pauseAfter(failures, error);
+      }
+    }
+  }
+};
+
+// services/api/sha256.ts
+var import_hash_wasm = require("hash-wasm");
+async function newSha256() {
+  const native = globalThis.process?.getBuiltinModule?.("node:crypto");
+  return native?.createHash("sha256") ?? (0, import_hash_wasm.createSHA256)();
+}
+
+// services/api/upload.ts
+var MAX_PARTS = 1e4;
+var PART_BYTES = 16 * 2 ** 20;
+var MAX_ROUNDS = 3;
+var FileUpload = class {
+  constructor(client, file, options) {
+    this.client = client;
+    this.file = file;
+    this.options = options;
+    const size = Math.max(options.partBytes ?? PART_BYTES, Math.ceil(file.bytes / MAX_PARTS));
+    for (let start = 0; start === 0 || start < file.bytes; start += size) {
+      this.spans.push([start, Math.min(start + size, file.bytes)]);
+    }
+  }
+  client;
+  file;
+  options;
+  spans = [];
+  report(activity, done) {
+    const { path, bytes } = this.file;
+    this.options.signal?.throwIfAborted();
+    this.options.onProgress?.({ path, activity, done, bytes });
+  }
+  async measure() {
+    const whole = await newSha256();
+    const parts = [];
+    for (const [start, end] of this.spans) {
+      this.report("hashing", start);
+      const content = await this.file.read(start, end);
+      whole.update(content);
+      if (this.spans.length === 1) continue;
+      const part = await newSha256();
+      part.update(content);
+      parts.push(part.digest("hex"));
+    }
+    return {
+      sha256: whole.digest("hex"),
+      bytes: this.file.bytes,
+      ...parts.length > 0 && { parts }
+    };
+  }
+  async sendParts(hashes, missing) {
+    const { client, file, options } = this;
+    for (const [index, [start, end]] of this.spans.entries()) {
+      if (!missing.delete(hashes[index])) continue;
+      this.report("sending", start);
+      const content = await file.read(start, end);
+      await client.patiently(() => client.uploadBlob(content, hashes[index], options.signal));
+    }
+    this.report(hashes.length > 1 ? "joining" : "sending", file.bytes);
+  }
+  /** Gives the file's hash, once the gateway has checked what it holds against it. */
+  async run() {
+    const upload = await this.measure();
+    for (let rounds = 0; rounds <= MAX_ROUNDS; ) {
+      const { state, missing } = await this.client.advanceUpload(upload, this.options.signal);
+      if (state === "complete") return upload.sha256;
+      if (state === "joining") continue;
+      await this.sendParts(upload.parts ?? [upload.sha256], new Set(missing));
+      rounds++;
+    }
+    throw new Error(`The gateway keeps losing parts of ${this.file.path}. Check its store.`);
+  }
+};
+async function uploadFiles(client, files, options) {
+  const sent = [];
+  for (const file of files) {
+    sent.push({ path: file.path, sha256: await new FileUpload(client, file, options).run() });
+  }
+  return sent;
+}
+function fileOf(path, content) {
+  return {
+    path,
+    bytes: content.size,
+    read: async (start, end) => new Uint8Array(await content.slice(start, end).arrayBuffer())
+  };
+}
+
+// services/api/client.ts
+function asJson(body, headers = {}) {
+  return {
+    method: "POST",
+    headers: { "content-type": "application/json", ...headers },
+    body: JSON.stringify(body)
+  };
+}
+function withQuery(path, query) {
+  const given = Object.entries(query).filter(([, value]) => value !== void 0 && value !== "");
+  return `${path}?${new URLSearchParams(given)}`;
+}
+var at = (collection, id) => `/v1/${collection}/${encodeURIComponent(id)}`;
+function randomKey() {
+  return crypto.getRandomValues(new Uint32Array(4)).join("-");
+}
+async function unlessMissing(request) {
+  try {
+    return await request;
+  } catch (error) {
+    if (error instanceof ApiError && error.problem.status === 404) return void 0;
+    throw error;
+  }
+}
+var Client = class {
+  url;
+  transport;
+  constructor(url, token, options = {}) {
+    this.transport = new Transport(url, token, options);
+    this.url = this.transport.url;
+  }
+  /** Repeats what is safe to repeat, while the gateway or its servers are away. */
+  patiently(request) {
+    return this.transport.patiently(request);
+  }
+  json(path, init) {
+    return this.patiently(() => this.transport.once(path, init));
+  }
+  identity() {
+    return this.json("/v1/identity");
+  }
+  async methods() {
+    return (await this.json("/v1/methods")).items;
+  }
+  async workers() {
+    return (await this.json("/v1/workers")).items;
+  }
+  openApi() {
+    return this.json("/openapi.json");
+  }
+  /** With no idempotency key, one is made, so that sending again cannot make a second job. */
+  submit(recipe, idempotencyKey, priority = 0) {
+    const headers = { "idempotency-key": idempotencyKey || randomKey() };
+    return this.json(withQuery("/v1/jobs", { priority }), asJson(recipe, headers));
+  }
+  /** Submits a job's recipe again, with the same model commit. Finished stages come from the cache. */
+  async retry(id) {
+    const { recipe, request, priority } = await this.job(id);
+    return this.submit({ ...request, model: recipe.model }, void 0, priority);
+  }
+  plan(recipe) {
+    return this.json("/v1/plans", asJson(recipe));
+  }
+  job(id) {
+    return this.json(at("jobs", id));
+  }
+  findJob(id) {
+    return unlessMissing(this.job(id));
+  }
+  /** Newest first. A number is the limit. */
+  jobs(query = {}) {
+    return this.json(withQuery("/v1/jobs", typeof query === "number" ? { limit: query } : query));
+  }
+  cancel(id) {
+    return this.json(`${at("jobs", id)}/cancel`, { method: "POST" });
+  }
+  async deleteJob(id) {
+    await this.transport.send(at("jobs", id), { method: "DELETE" });
+  }
+  /** Every event of a job, from its first to its last, across broken connections. */
+  events(id, signal, options = {}) {
+    return followEvents(this.transport, id, signal, options);
+  }
+  /** Makes an artifact of files, and sends only those parts of them that the gateway lacks. */
+  async upload({ files, ...description }, options = {}) {
+    return this.createArtifact({ ...description, files: await uploadFiles(this, files, options) });
+  }
+  advanceUpload(upload, signal) {
+    return this.json("/v1/uploads", { ...asJson(upload), signal });
+  }
+  async hasBlob(sha256) {
+    return await unlessMissing(this.json(at("blobs", sha256))) !== void 0;
+  }
+  /** Only Node takes the content as an iterable. */
+  uploadBlob(content, sha256, signal) {
+    const headers = { "content-type": "application/octet-stream" };
+    const init = { method: "POST", headers, body: content, duplex: "half", signal };
+    return this.transport.once(withQuery("/v1/blobs", { sha256 }), init);
+  }
+  createArtifact(manifest) {
+    return this.json("/v1/artifacts", asJson(manifest));
+  }
+  artifact(id) {
+    return this.json(at("artifacts", id));
+  }
+  findArtifact(id) {
+    return unlessMissing(this.artifact(id));
+  }
+  /** Newest first. */
+  artifacts(query = {}) {
+    return this.json(withQuery("/v1/artifacts", query));
+  }
+  async deleteArtifact(id) {
+    await this.transport.send(at("artifacts", id), { method: "DELETE" });
+  }
+  createKey(key) {
+    return this.transport.once("/v1/keys", asJson(key));
+  }
+  keys(cursor) {
+    return this.json(withQuery("/v1/keys", { cursor }));
+  }
+  revokeKey(id) {
+    return this.json(at("keys", id), { method: "DELETE" });
+  }
+};
+
+// services/compression/charts.ts
+var ChartBook = class {
+  byId = /* @__PURE__ */ new Map();
+  /** In the order of their first drawing. One that has not changed stays the same object. */
+  get charts() {
+    return [...this.byId.values()];
+  }
+  add(chart) {
+    this.byId.set(chart.id, chart.kind === "series" ? this.extended(chart) : chart);
+  }
+  /** The points grow in place: copying them at each step of a long training would be quadratic. */
+  extended(series) {
+    const earlier = this.byId.get(series.id);
+    const points = earlier?.kind === "series" ? earlier.points : [];
+    const from = series.points.at(0)?.[0] ?? Infinity;
+    while (points.length > 0 && points[points.length - 1][0] >= from) points.pop();
+    for (const point of series.points) points.push(point);
+    return { ...series, points };
+  }
+};
+
+// services/api/job-history.ts
+var STATUS_WORDS = {
+  queued: "was submitted",
+  running: "started",
+  succeeded: "succeeded",
+  failed: "failed",
+  cancelled: "was cancelled"
+};
+var JobHistory = class {
+  /** How many events it has taken. */
+  count = 0;
+  status = "queued";
+  /** The time of the latest event. */
+  updatedAt = 0;
+  steps;
+  log = [];
+  books;
+  constructor({ stages }) {
+    const names = ["prepare", ...stages.map(({ method }) => method), "evaluate"];
+    this.steps = names.map((name) => {
+      return {
+        name,
+        status: "queued",
+        cached: false,
+        fraction: 0,
+        activity: "",
+        figures: {},
+        charts: []
+      };
+    });
+    this.books = names.map(() => new ChartBook());
+  }
+  add(event) {
+    const { time, status } = event;
+    this.count++;
+    [this.status, this.updatedAt] = [status, Date.parse(time)];
+    if (event.type === "log") this.log.push({ time, level: event.level, message: event.message });
+    else if (event.type === "status") this.say(event, `The job ${STATUS_WORDS[status]}.`);
+    else this.addToStep(event);
+    if (!isActive(event)) this.endSteps();
+  }
+  say({ time }, message) {
+    this.log.push({ time, level: "info", message });
+  }
+  addToStep(event) {
+    const [step, at2] = [this.steps[event.step], this.updatedAt];
+    if (event.type === "chart") {
+      this.books[event.step].add(event.chart);
+      step.charts = this.books[event.step].charts;
+    } else if (event.type === "progress") {
+      const { fraction, activity, figures, secondsLeft } = event;
+      if (activity !== step.activity) {
+        this.say(event, `${step.name}: ${activity}`);
+        step.figures = {};
+      }
+      Object.assign(step, { fraction, activity, figures: figures ?? step.figures });
+      if (secondsLeft !== void 0) step.expectedAt = at2 + 1e3 * secondsLeft;
+    } else if (event.state === "started") {
+      this.say(event, `${step.name} ${step.startedAt ? "started again" : "started"}`);
+      const fresh = { status: "running", fraction: 0, activity: "", expectedAt: void 0 };
+      Object.assign(step, fresh, { startedAt: step.startedAt ?? at2 });
+    } else {
+      const cached = event.cached ?? false;
+      this.say(event, `${step.name} finished${cached ? ", from the cache" : ""}`);
+      Object.assign(step, { status: "succeeded", fraction: 1, cached, endedAt: at2 });
+    }
+  }
+  endSteps() {
+    for (const step of this.steps.filter(isActive)) {
+      if (step.status === "running") [step.status, step.endedAt] = [this.status, this.updatedAt];
+      else step.status = "cancelled";
+    }
+  }
+};
+// Annotate the CommonJS export names for ESM import in node:
+0 && (module.exports = {
+  ApiError,
+  Client,
+  JobHistory,
+  UnreachableError,
+  fileOf,
+  isActive,
+  isRefusal
+});

@@ -1,0 +1,201 @@
+/** Every page, in every state, in Chromium. */
+import {
+  accessibilityFindings,
+  button,
+  chart,
+  labelled,
+  link,
+  PHONE,
+  seen,
+  useBrowser,
+} from "../support/browser";
+import { eventually } from "../support/cli";
+import { newProject } from "../support/cluster";
+import { startProxy } from "../support/proxy";
+import {
+  endlessRecipe,
+  finished,
+  runJob,
+  sharedClient,
+  submit,
+  tinyRecipe,
+} from "../support/stack";
+
+const open = useBrowser();
+const MARKUP = `<img src=x onerror="console.error(1)">${"W".repeat(80)}`;
+let client, marked, small, beaten, failed;
+
+const signedIn = (options, { url, secret } = client) => open(`${url}/#key=${secret}`, options);
+const rowNames = (page) => page.locator("tbody tr td:first-child > a").allInnerTexts();
+const untilRows = (page, names) =>
+  eventually(async () => String(await rowNames(page)) === String(names), 10_000);
+
+beforeAll(async () => {
+  client = await newProject(sharedClient);
+  const run = (stage, rest) => runJob(tinyRecipe("olmoe", [stage], rest), client);
+  marked = await run({ method: "quantize", bits: 6 }, { name: MARKUP, prompts: [MARKUP] });
+  small = await run({ method: "quantize", bits: 2 }, { name: "small" });
+  beaten = await run({ method: "evo-esap", sparsity: 0.25 }, { name: "beaten" });
+  failed = await finished(
+    await submit(tinyRecipe("gpt2-nan", [], { name: "broken" }), client),
+    client,
+  );
+});
+
+test.each([
+  ["light, on a desktop", { colorScheme: "light" }],
+  ["dark, on a phone", { colorScheme: "dark", ...PHONE }],
+])("%s: each page fits, passes axe, and shows markup as text", async (_, options) => {
+  const { page, go, complaints } = await signedIn(options);
+  const pages = [
+    ["/jobs", MARKUP],
+    [`/jobs/${marked.id}`, "The marked text begins"],
+    [`/jobs/${beaten.id}`, "Removed"],
+    [`/jobs/${failed.id}`, /Failed in prepare.*holds NaN/],
+    [`/jobs/${small.id}`, "A symmetric 2-bit grid"],
+    ["/compare", "Best trade-off"],
+    [`/new?from=${marked.id}`, "against 16 bits"],
+    ["/artifacts", MARKUP],
+    [`/artifacts/${marked.checkpoint}`, `${MARKUP}, after quantize`],
+    ["/workers", /process \d+/],
+    ["/api", "/v1/jobs/{id}/events"],
+    ["/elsewhere", "Nothing is at this address."],
+  ];
+  for (const [path, text] of pages) {
+    await go(path);
+    await seen(page, text);
+    if (path === "/api") await page.getByText("Submit a recipe").click();
+    const overflow = await page.evaluate("document.documentElement.scrollWidth - innerWidth");
+    const findings = await accessibilityFindings(page);
+    const injected = await page.locator("main img").count();
+    expect({ path, overflow, findings, injected }).toEqual({
+      path,
+      overflow: 0,
+      findings: [],
+      injected: 0,
+    });
+  }
+  expect(complaints).toEqual([]);
+});
+
+test("jobs are searched and filtered, and the address keeps the choice", async () => {
+  const { page } = await signedIn();
+  await untilRows(page, ["broken", "beaten", "small", MARKUP]);
+  await page.getByRole("searchbox").pressSequentially("EN");
+  await untilRows(page, ["broken", "beaten"]);
+  await button(page, "failed").click();
+  await page.reload();
+  await untilRows(page, ["broken"]);
+  await page.getByRole("searchbox").fill("%");
+  await seen(page, "No job matches.");
+});
+
+test("Compare marks the best trade-offs, and shows how two recipes differ", async () => {
+  const { page, go } = await signedIn();
+  await go(`/compare?a=${small.id}&b=${marked.id}`);
+  await untilRows(page, ["small", MARKUP, "beaten"]);
+  expect(await page.locator("tbody td:last-child").allInnerTexts()).toEqual(["best", "best", ""]);
+  expect(await page.locator("del").allInnerTexts()).toContainEqual(
+    expect.stringMatching(/^− +bits: 2\n?$/),
+  );
+  expect(await page.locator("ins").allInnerTexts()).toContainEqual(
+    expect.stringMatching(/^\+ +bits: 6\n?$/),
+  );
+});
+
+test("an artifact's lineage leads to the model, and from there to what it went into", async () => {
+  const { page, go } = await signedIn();
+  await go(`/artifacts/${small.checkpoint}`);
+  const lineage = page.getByRole("region", { name: "Lineage" });
+  await link(lineage, "olmoe").click();
+  await link(lineage, "beaten, after evo-esap").first().waitFor();
+  await link(page, "Compress").click();
+  expect(await labelled(page, "Model").inputValue()).toBe(small.recipe.model);
+});
+
+test("the keyboard alone signs in, opens a job and changes the theme", async () => {
+  const { page } = await open(`${client.url}/#/jobs?search=small`, { colorScheme: "light" });
+  await page.keyboard.type("wrong\n");
+  await seen(page, "does not know this key");
+  expect(await accessibilityFindings(page)).toEqual([]);
+  await page.keyboard.press("ControlOrMeta+a");
+  await page.keyboard.type(`${client.secret}\n`);
+  await untilRows(page, ["small"]);
+
+  async function tabTo(target) {
+    for (let presses = 0; !(await target.evaluate((one) => one.matches(":focus"))); presses++) {
+      expect(presses).toBeLessThan(30);
+      await page.keyboard.press("Tab");
+    }
+  }
+  const background = () => page.evaluate("getComputedStyle(document.body).backgroundColor");
+  const light = await background();
+  await tabTo(labelled(page, "Theme"));
+  await page.keyboard.type("D");
+  await tabTo(link(page, "small"));
+  await page.keyboard.press("Enter");
+  await tabTo(button(chart(page, "Where the bytes are"), "Values"));
+  await page.keyboard.press("Space");
+  await page.getByRole("cell", { name: "Experts" }).waitFor();
+  await page.reload();
+  await seen(page, "Timeline");
+  expect(await background()).not.toBe(light);
+});
+
+test("a reader of a new project sees empty pages and no actions, until the key is revoked", async () => {
+  const reader = await sharedClient.createKey({ project: `${client.project}-new`, role: "read" });
+  const { page, go } = await signedIn();
+  await seen(page, "beaten");
+  await go(`key=${reader.secret}`);
+  await seen(page, "No jobs yet.");
+  expect(page.url()).toMatch(/#\/jobs$/);
+  expect(await link(page, "New job").count()).toBe(0);
+  for (const [path, text] of [
+    ["/compare", "Nothing to compare yet."],
+    ["/artifacts", "No artifacts yet."],
+    [`/jobs/${small.id}`, `There is no job ${small.id}`],
+    ["/workers", "No job of this project"],
+  ]) {
+    await go(path);
+    await seen(page, text);
+  }
+  await sharedClient.revokeKey(reader.id);
+  await seen(page, "it has been revoked");
+  expect(await page.evaluate("JSON.stringify(localStorage)")).not.toContain(reader.secret);
+});
+
+test("a cut line is shown, and once it is mended no event is missing or doubled", async () => {
+  const [proxy, own] = [await startProxy(client.url), await newProject(sharedClient)];
+  const job = await submit(endlessRecipe("gpt2"), own);
+  try {
+    const { page, go } = await signedIn({}, { url: proxy.url, secret: own.secret });
+    await go(`/jobs/${job.id}`);
+    await button(chart(page, "Training loss"), "Values").click();
+    proxy.cut();
+    await seen(page, "Disconnected.");
+    await seen(page, "Reconnecting…");
+    expect(await accessibilityFindings(page)).toEqual([]);
+
+    await own.cancel(job.id);
+    proxy.mend();
+    await seen(page, "The job was cancelled.");
+    await page.getByText("Disconnected.").waitFor({ state: "hidden" });
+    await button(page, "Retry").waitFor();
+    const shown = async () => [
+      await chart(page, "Training loss").innerText(),
+      await page.getByRole("region", { name: "Log" }).innerText(),
+    ];
+    const mended = await shown();
+    await page.reload();
+    await seen(page, "The job was cancelled.");
+    await button(chart(page, "Training loss"), "Values").click();
+    expect(await shown()).toEqual(mended);
+
+    await button(page, "Delete").click();
+    await button(page, "Delete the job").click();
+    await seen(page, "No jobs yet.");
+  } finally {
+    proxy.close();
+    if (await own.findJob(job.id)) await own.cancel(job.id);
+  }
+});

@@ -1,0 +1,65 @@
+import axe from "axe-core";
+import { existsSync } from "node:fs";
+import { delimiter, join } from "node:path";
+import { chromium } from "playwright-core";
+
+const NAMES = ["chromium", "chromium-browser", "google-chrome"];
+export const PHONE = { viewport: { width: 360, height: 740 } };
+
+function findChromium() {
+  const onPath = process.env.PATH.split(delimiter).flatMap((folder) =>
+    NAMES.map((name) => join(folder, name)),
+  );
+  const found = process.env.CHROMIUM ?? onPath.find(existsSync);
+  if (!found) throw new Error("Install Chromium (apt-get install chromium), or set CHROMIUM.");
+  return found;
+}
+
+/** Gives a file of tests a browser, and each test the means to open pages in it. */
+export function useBrowser() {
+  let browser;
+  beforeAll(async () => {
+    const args = ["--disable-gpu", "--disable-quic"];
+    browser = await chromium.launch({ executablePath: findChromium(), args });
+  });
+  afterEach(() => Promise.all(browser.contexts().map((context) => context.close())));
+  afterAll(() => browser.close());
+
+  /** `complaints` gathers console errors, uncaught ones, and requests to other hosts. */
+  return async function open(url, options = {}) {
+    const page = await (await browser.newContext(options)).newPage();
+    const complaints = [];
+    const { origin } = new URL(url);
+    page.on("console", (line) => line.type() === "error" && complaints.push(line.text()));
+    page.on("pageerror", (error) => complaints.push(error.message));
+    page.on("request", (request) => {
+      if (!request.url().startsWith(`${origin}/`)) complaints.push(request.url());
+    });
+    await page.goto(url);
+    return { page, complaints, go: (path) => page.goto(`${origin}/#${path}`) };
+  };
+}
+
+/** Of any impact, not only the serious ones. */
+export async function accessibilityFindings(page) {
+  await page.evaluate(axe.source);
+  const { violations } = await page.evaluate("axe.run()");
+  return violations.map(({ id, nodes }) => `${id}: ${nodes[0].html}\n${nodes[0].failureSummary}`);
+}
+
+export const button = (scope, name) => scope.getByRole("button", { name, exact: true });
+export const link = (scope, name) => scope.getByRole("link", { name, exact: true });
+export const labelled = (scope, name) => scope.getByLabel(name, { exact: true });
+export const chart = (page, name) => page.getByRole("figure", { name });
+export const seen = (scope, text) => scope.getByText(text).first().waitFor();
+
+export async function pick(page, name, path) {
+  const chooser = page.waitForEvent("filechooser");
+  await button(page, name).click();
+  await (await chooser).setFiles(path);
+}
+
+/** The hint and error that a screen reader gives with a field. */
+export async function descriptionOf(page, field) {
+  return page.locator(`[id="${await field.getAttribute("aria-describedby")}"]`).innerText();
+}
