@@ -16,7 +16,7 @@ function asJson(body: object, headers: Record<string, string> = {}): RequestInit
 
 function withQuery(path: string, query: object): string {
   const given = Object.entries(query).filter(([, value]) => value !== undefined && value !== "");
-  return `${path}?${new URLSearchParams(given as [string, string][])}`;
+  return `${path}?${new URLSearchParams(given as [string, string][]).toString()}`;
 }
 
 const at = (collection: string, id: string): string =>

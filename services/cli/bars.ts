@@ -2,8 +2,12 @@ import { MultiBar, type SingleBar } from "cli-progress";
 import { printable } from "./output";
 
 const BAR_WIDTH = 20;
+/** A narrower terminal gets bars of half the width, so that the figures still fit. */
+const WIDE_COLUMNS = 100;
 /** Where bars cannot be redrawn, a line is written for each such part of the work. */
 const PLAIN_LINES = 10;
+/** A part can take hours, and a log that falls silent looks like a hang. */
+const PLAIN_PAUSE_MS = 60_000;
 
 export interface Bar {
   name: string;
@@ -13,8 +17,8 @@ export interface Bar {
   note: string;
 }
 
-function lineOf({ name, fraction, note }: Bar): string {
-  const filled = "#".repeat(Math.round(fraction * BAR_WIDTH)).padEnd(BAR_WIDTH, "-");
+function lineOf({ name, fraction, note }: Bar, width: number): string {
+  const filled = "#".repeat(Math.round(fraction * width)).padEnd(width, "-");
   const percent = `${Math.floor(100 * fraction)}%`.padStart(4);
   return printable(`${name} [${filled}] ${percent}  ${note}`).replaceAll("\n", " ").trimEnd();
 }
@@ -23,7 +27,7 @@ function lineOf({ name, fraction, note }: Bar): string {
 export class Bars {
   private readonly terminal?: MultiBar;
   private readonly drawn: SingleBar[] = [];
-  private readonly printed: string[] = [];
+  private readonly printed: { part: string; line: string; at: number }[] = [];
 
   constructor(private readonly stream: NodeJS.WriteStream = process.stderr) {
     if (!stream.isTTY || process.env.TERM === "dumb") return;
@@ -38,15 +42,19 @@ export class Bars {
 
   /** Bars are numbered from 0, in the order of their first showing. */
   show(position: number, bar: Bar): void {
-    const line = lineOf(bar);
+    const isNarrow = this.terminal && this.stream.columns < WIDE_COLUMNS;
+    const line = lineOf(bar, isNarrow ? BAR_WIDTH / 2 : BAR_WIDTH);
     if (this.terminal) {
       this.drawn[position] ??= this.terminal.create(1, 0, { line });
       this.drawn[position].update({ line });
       return;
     }
     const part = `${bar.name} ${bar.phase} ${Math.floor(bar.fraction * PLAIN_LINES)}`;
-    if (bar.phase && part !== this.printed[position]) this.stream.write(`${line}\n`);
-    this.printed[position] = part;
+    const [last, at] = [this.printed.at(position), Date.now()];
+    const isDue = last?.part !== part || (line !== last.line && at - last.at >= PLAIN_PAUSE_MS);
+    if (!bar.phase || !isDue) return;
+    this.stream.write(`${line}\n`);
+    this.printed[position] = { part, line, at };
   }
 
   /** Goes above the bars. */

@@ -14,11 +14,11 @@ function barOf(step: StepHistory, width: number, now: number): Bar {
   if (startedAt === undefined) return { name, fraction, phase: "", note: "" };
   const phase = phaseOf(step);
   const isRunning = status === "running";
+  const figures = isRunning ? formatFigures(step.figures) : [];
   const notes = [
     formatDuration((endedAt - startedAt) / 1000),
     isRunning && expectedAt > now ? formatTimeLeft((expectedAt - now) / 1000) : "",
-    phase,
-    ...(isRunning ? formatFigures(step.figures) : []),
+    ...(figures.length > 0 ? figures : [phase]),
   ];
   return { name, fraction, phase, note: notes.filter(Boolean).join(", ") };
 }

@@ -11,7 +11,7 @@ export const archiveSubject = (project: string, id: string): string => `archive 
 
 function gatewayLink(request: FastifyRequest, path: string, query: object): string {
   const origin = process.env.ESPALIER_PUBLIC_URL || `${request.protocol}://${request.host}`;
-  return `${origin.replace(/\/+$/, "")}${path}?${new URLSearchParams({ ...query })}`;
+  return `${origin.replace(/\/+$/, "")}${path}?${new URLSearchParams({ ...query }).toString()}`;
 }
 
 export async function fileLink(

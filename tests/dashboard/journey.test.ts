@@ -7,7 +7,6 @@ import {
   accessibilityFindings,
   button,
   chart,
-  descriptionOf,
   labelled,
   link,
   pick,
@@ -52,7 +51,7 @@ test("a job goes from the form, past a growing chart, to a downloaded checkpoint
   expect(await accessibilityFindings(page)).toEqual([]);
   await button(page, "Submit the job").click();
 
-  const loss = chart(page, "Training loss").locator("path[d^=M]").first();
+  const loss = chart(page, "Training loss").locator("[aria-label=line] path").first();
   const segments = async () => (await loss.getAttribute("d")).split("L").length;
   const early = await segments();
   await eventually(async () => (await segments()) > early, 30_000);
@@ -160,7 +159,8 @@ test("each mistake is shown beside its field, and no job is made", async () => {
   const { page, go } = await open(`${client.url}/#key=${client.secret}`);
   await go("/new");
   async function expectError(field, message) {
-    await eventually(async () => message.test(await descriptionOf(page, field)), 10_000);
+    const about = page.locator(`[id="${await field.getAttribute("aria-describedby")}"]`);
+    await about.getByText(message).waitFor({ timeout: 10_000 });
     expect(await field.getAttribute("aria-invalid")).toBe("true");
   }
   const [modelField, text] = [labelled(page, "Model"), labelled(page, "Calibration text")];

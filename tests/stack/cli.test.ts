@@ -1,6 +1,7 @@
 import { cpSync, existsSync, readdirSync, readFileSync, writeFileSync } from "node:fs";
 import { dirname, join } from "node:path";
 import { descendantsOf } from "../../scripts/cluster/processes";
+import { Bars } from "../../services/cli/bars";
 import { EXAMPLES } from "../../services/cli/examples";
 import { buildProgram } from "../../services/cli/program";
 import { eventually, runCli, startCli, survivorsOf } from "../support/cli";
@@ -13,13 +14,41 @@ import {
   tinyModel,
 } from "../support/fixtures";
 import { COMMIT, startHub } from "../support/hub";
-import { endlessRecipe, gateway, sharedClient, submit, tinyRecipe } from "../support/stack";
+import {
+  cancelAll,
+  endlessRecipe,
+  gateway,
+  sharedClient,
+  submit,
+  tinyRecipe,
+} from "../support/stack";
 
 const recipeFile = (recipe) => fileWith("recipe.json", JSON.stringify(recipe));
 const quantized = tinyRecipe("gpt2", [{ method: "quantize" }]);
 const endless = endlessRecipe("gpt2");
 
+test("plain lines come for each tenth and each phase, and else once a minute", () => {
+  const lines = [];
+  const bars = new Bars({ write: (line) => lines.push(line) });
+  const clock = jest.spyOn(Date, "now");
+  for (const [seconds, fraction, phase] of [
+    [0, 0, "a"],
+    [1, 0.05, "a"],
+    [2, 0.1, "a"],
+    [3, 0.11, "b"],
+    [62, 0.12, "b"],
+    [63, 0.13, "b"],
+  ]) {
+    clock.mockReturnValue(1000 * seconds);
+    bars.show(0, { name: "step", fraction, phase, note: "" });
+  }
+  clock.mockRestore();
+  expect(lines.join("").match(/\d+%/g)).toEqual(["0%", "10%", "11%", "13%"]);
+});
+
 describe("with a gateway", () => {
+  afterEach(cancelAll);
+
   test("run takes paths from beside its recipe, and replaces an earlier result whole", async () => {
     const recipe = fileWith(
       "a b.yaml",
@@ -77,7 +106,7 @@ describe("with a gateway", () => {
   test("watch attaches to a job, leaves it running on Ctrl-C, and pulls a finished one", async () => {
     const { id } = await submit(endless);
     const watching = startCli(["watch", id], gateway);
-    await eventually(() => watching.output.stderr.includes("training, step"));
+    await eventually(() => watching.output.stderr.includes("training"));
     watching.child.kill("SIGINT");
     const { stderr } = await watching.finished;
     expect(stderr).toContain(`Job ${id} goes on`);
@@ -97,9 +126,9 @@ describe("with a gateway", () => {
   test("on a terminal, each step has a bar that is redrawn, with its time left", async () => {
     const { id } = await submit(endless);
     const watching = startCli(["watch", id], { ...gateway, TERM: "xterm" }, { onTerminal: true });
-    await eventually(() => / left, training, step \d+, loss/.test(watching.output.stdout));
+    await eventually(() => / left, step \d+, loss \d/.test(watching.output.stdout));
     await sharedClient.cancel(id);
-    const frames = (await watching.finished).stdout.split("\u001b[3A");
+    const frames = (await watching.finished).stdout.split("\u001b[2A");
     expect(frames.length).toBeGreaterThan(2);
     expect(frames.at(-1)).toMatch(
       /prepare +\[#+\] 100%[^]*lr-qat +\[.*cancelled[^]*evaluate \[-+\]/,

@@ -17,7 +17,7 @@ export async function main(url: string, key: string, recipe: NewRecipe): Promise
   const ratio: number | undefined = (await client.job(job.id)).report?.result.ratio;
   // @ts-expect-error A recipe needs its model.
   const refusal = await client.plan({}).catch((error: unknown) => error);
-  console.log(history.status, typeof ratio, refusal instanceof ApiError && refusal.problem.field);
+  console.log(history.status, typeof ratio, refusal instanceof ApiError && refusal.problem.status);
 }
 `;
 
@@ -45,6 +45,6 @@ test("it type-checks, and runs a job, by import and by require", async () => {
   ];
   for (const name of ["./a.mjs", "./a.cjs"]) {
     const script = `import("${name}").then(({ main }) => main(...${JSON.stringify(given)}))`;
-    expect(run("node", "-e", script)).toBe("succeeded number model\n");
+    expect(run("node", "-e", script)).toBe("succeeded number 400\n");
   }
 });

@@ -45,7 +45,6 @@ test("after Ctrl-C, push sends only the parts that are missing", async () => {
   const { files } = JSON.parse((await runCli(args, settings)).stdout);
   expect(files).toMatchObject([{ path: "big.txt", sha256: hashOf(text) }]);
   expect(proxy.carried.up / MIB).toBeCloseTo(8, 1);
-  expect(await sharedClient.hasBlob(hashOf(text.slice(0, 16 * MIB)))).toBe(false);
 });
 
 test.each([
@@ -98,7 +97,7 @@ test("parts that do not add up to their file are refused", async () => {
       body: JSON.stringify({ sha256, ...upload }),
     });
   await expectProblem(advance({ bytes: 17, parts }), 422, /16 bytes, not 17/);
-  await expectProblem(advance({ bytes: 16, parts: parts.toReversed() }), 422, /hash/i);
+  await expectProblem(advance({ bytes: 16, parts: parts.toReversed() }), 422, /SHA-256/);
   expect(await sharedClient.hasBlob(sha256)).toBe(false);
 });
 

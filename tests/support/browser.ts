@@ -58,8 +58,3 @@ export async function pick(page, name, path) {
   await button(page, name).click();
   await (await chooser).setFiles(path);
 }
-
-/** The hint and error that a screen reader gives with a field. */
-export async function descriptionOf(page, field) {
-  return page.locator(`[id="${await field.getAttribute("aria-describedby")}"]`).innerText();
-}

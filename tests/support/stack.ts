@@ -36,6 +36,13 @@ export async function submit(recipe, client = sharedClient) {
   return client.submit(await uploaded(recipe, client));
 }
 
+/** So that a test which fails does not leave an endless job on the one worker. */
+export async function cancelAll() {
+  for (const status of ["queued", "running"]) {
+    for (const { id } of (await sharedClient.jobs({ status })).items) await sharedClient.cancel(id);
+  }
+}
+
 export async function untilTraining({ id }, client = sharedClient) {
   for await (const event of client.events(id)) if (event.figures?.step) return;
 }

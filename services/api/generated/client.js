@@ -244,7 +244,7 @@ function asJson(body, headers = {}) {
 }
 function withQuery(path, query) {
   const given = Object.entries(query).filter(([, value]) => value !== void 0 && value !== "");
-  return `${path}?${new URLSearchParams(given)}`;
+  return `${path}?${new URLSearchParams(given).toString()}`;
 }
 var at = (collection, id) => `/v1/${collection}/${encodeURIComponent(id)}`;
 function randomKey() {

@@ -73,7 +73,8 @@ export function InputsPanel(props: Props): ReactNode {
         <RoleFields {...props} role="calibration" />
         <More
           label="Other text for the search, training or evaluation"
-          needsShowing={hasOthers || hasErrorWithin(error, otherPaths)}
+          startsOpen={hasOthers}
+          holdsError={hasErrorWithin(error, otherPaths)}
         >
           <div className="stack">
             {OTHER_ROLES.map((role) => (

@@ -2,18 +2,18 @@ import { useState, type ReactNode } from "react";
 
 interface Props {
   label: string;
-  /** While it holds an error, or a value that was chosen. */
-  needsShowing: boolean;
+  startsOpen: boolean;
+  holdsError: boolean;
   children: ReactNode;
 }
 
-/** Fields that are folded away. It opens by itself, but only the user closes it. */
-export function More({ label, needsShowing, children }: Props): ReactNode {
-  const [isOpen, setOpen] = useState(needsShowing);
-  const [needed, setNeeded] = useState(needsShowing);
-  if (needsShowing !== needed) {
-    setNeeded(needsShowing);
-    setOpen(isOpen || needsShowing);
+/** Fields that are folded away. An error opens it, and only the user closes it. */
+export function More({ label, startsOpen, holdsError, children }: Props): ReactNode {
+  const [isOpen, setOpen] = useState(startsOpen || holdsError);
+  const [heldError, setHeldError] = useState(holdsError);
+  if (holdsError !== heldError) {
+    setHeldError(holdsError);
+    setOpen(isOpen || holdsError);
   }
   return (
     <details open={isOpen} onToggle={({ currentTarget }) => setOpen(currentTarget.open)}>

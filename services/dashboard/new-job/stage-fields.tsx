@@ -73,9 +73,8 @@ function StageFields({
       {others.length > 0 && (
         <More
           label={`${others.length} more options`}
-          needsShowing={
-            hasErrorWithin(error, others.map(pathOf)) || others.some((name) => stage.options[name])
-          }
+          startsOpen={others.some((name) => stage.options[name])}
+          holdsError={hasErrorWithin(error, others.map(pathOf))}
         >
           {fieldsFor(others)}
         </More>
