@@ -140,7 +140,9 @@ export class Client {
     signal?: AbortSignal,
   ): Promise<api.Blob> {
     const headers = { "content-type": "application/octet-stream" };
-    const init = { method: "POST", headers, body: content, duplex: "half", signal };
+    // Chromium sends a Blob several times as fast as the same bytes in an array.
+    const body = content instanceof Uint8Array ? new Blob([content]) : content;
+    const init = { method: "POST", headers, body, duplex: "half", signal };
     return this.transport.once(withQuery("/v1/blobs", { sha256 }), init as RequestInit);
   }
 

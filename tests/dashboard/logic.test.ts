@@ -28,10 +28,9 @@ test("a thinned line keeps its ends, its extremes and its order, within the limi
   fc.assert(property, SEEDED);
 });
 
-test("smoothing is a running mean that starts at the first value", () => {
-  expect(smoothed([...[2, 4, 6, 8, 10, 12].entries()]).map(([, y]) => y)).toEqual([
-    2, 3, 4, 5, 6, 8,
-  ]);
+test("smoothing leaves a straight line where it is, but for its ends", () => {
+  const line = [...[0, 2, 4, 6, 8, 10, 12, 14, 16].entries()];
+  expect(smoothed(line).map(([, y]) => y)).toEqual([3, 4, 5, 6, 8, 10, 11, 12, 13]);
 });
 
 test("a result is best unless one that was measured alike is no larger and no worse", () => {

@@ -330,7 +330,8 @@ var Client = class {
   /** Only Node takes the content as an iterable. */
   uploadBlob(content, sha256, signal) {
     const headers = { "content-type": "application/octet-stream" };
-    const init = { method: "POST", headers, body: content, duplex: "half", signal };
+    const body = content instanceof Uint8Array ? new Blob([content]) : content;
+    const init = { method: "POST", headers, body, duplex: "half", signal };
     return this.transport.once(withQuery("/v1/blobs", { sha256 }), init);
   }
   createArtifact(manifest) {

@@ -6,6 +6,8 @@ import { BASELINE, colourOf, FRAME, spacedOut, X_AXIS, Y_AXIS, type Drawing } fr
 /** Of the room that a category has. */
 const GROUP_WIDTH = 0.76;
 const PIXELS_PER_CHARACTER = 6;
+/** Short labels need a gap, which long ones of unequal lengths leave by themselves. */
+const LEAST_CHARACTERS = 4;
 
 export function formatOf({ unit }: Bars): (value: number) => string {
   return unit === "bytes" ? formatBytes : formatFigure;
@@ -19,7 +21,8 @@ export function drawBars(chart: Bars): Drawing {
   const values = bars.flatMap(([, heights]) => heights);
   const highest = values.reduce((a, b) => Math.max(a, b), 0);
   const isWhole = values.every(Number.isInteger);
-  const longest = Math.max(...categories.map(({ length }) => length));
+  const longest = Math.max(LEAST_CHARACTERS, ...categories.map(({ length }) => length));
+  const labelPixels = PIXELS_PER_CHARACTER * longest;
 
   const colour = (index: number): string =>
     bars.length === 1 ? colourOf(0) : index === 0 ? BASELINE : colourOf(index - 1);
@@ -40,7 +43,7 @@ export function drawBars(chart: Bars): Drawing {
         ...X_AXIS,
         label: chart.x,
         domain: [-0.5, categories.length - 0.5],
-        ticks: spacedOut(places, width - FRAME.marginLeft, PIXELS_PER_CHARACTER * longest + 2),
+        ticks: spacedOut(places, width - FRAME.marginLeft, labelPixels),
         tickFormat: (place: number) => categories[place],
         tickSize: 0,
       },

@@ -1,5 +1,7 @@
 /** Readies a line of any length for drawing. */
 
+const LEAST_REACH = 3;
+
 export type Point = [x: number, y: number];
 
 /** At most `limit` points. Each stretch keeps its lowest and highest, so that no spike is lost. */
@@ -18,12 +20,13 @@ export function thinned(points: readonly Point[], limit: number): Point[] {
   return [...kept].sort((a, b) => a - b).map((at) => points[at]);
 }
 
-/** The mean of each point and those before it, over a twentieth of the line or so. */
+/** The mean around each point, over a fortieth of the line. A trailing mean would lag behind it. */
 export function smoothed(points: readonly Point[]): Point[] {
-  const window = Math.max(5, Math.round(points.length / 20));
-  let sum = 0;
-  return points.map(([x, y], at) => {
-    sum += y - (at >= window ? points[at - window][1] : 0);
-    return [x, sum / Math.min(at + 1, window)];
+  const reach = Math.max(LEAST_REACH, Math.round(points.length / 80));
+  const sums = [0];
+  for (const [, y] of points) sums.push(sums[sums.length - 1] + y);
+  return points.map(([x], at) => {
+    const [from, to] = [Math.max(0, at - reach), Math.min(points.length, at + reach + 1)];
+    return [x, (sums[to] - sums[from]) / (to - from)];
   });
 }
