@@ -113,6 +113,23 @@ test("an artifact's lineage leads to the model, and from there to what it went i
   expect(await labelled(page, "Model").inputValue()).toBe(small.recipe.model);
 });
 
+test("under a proxy's path, the pages load and a file downloads", async () => {
+  const { page, complaints } = await open(`${client.url}/`);
+  const bypassing = [];
+  await page.route("**", (route) => {
+    const url = route.request().url();
+    if (!url.includes("/tools/espalier/")) bypassing.push(url);
+    return route.continue({ url: url.replace("/tools/espalier/", "/") });
+  });
+  await page.goto(`${client.url}/tools/espalier/#key=${client.secret}`);
+  await link(page, "small").click();
+  await link(page, "Files and lineage").click();
+  const href = await link(page, "report.json").getAttribute("href");
+  expect(href).toContain(`${client.url}/tools/espalier/v1/downloads/`);
+  expect(await (await fetch(href.replace("/tools/espalier", ""))).json()).toEqual(small.report);
+  expect([bypassing, complaints]).toEqual([[], []]);
+});
+
 test("the keyboard alone signs in, opens a job and changes the theme", async () => {
   const { page } = await open(`${client.url}/#/jobs?search=small`, { colorScheme: "light" });
   await page.keyboard.type("wrong\n");

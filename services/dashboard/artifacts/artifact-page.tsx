@@ -12,18 +12,14 @@ import { Page, Panel } from "../parts/page";
 import { Empty, Loaded } from "../parts/states";
 import { Time } from "../parts/time";
 import { useSession } from "../session/session";
-import { Download, LoadingSnippets } from "./downloads";
+import { Download, DownloadLink, LoadingSnippets } from "./downloads";
 import { Lineage } from "./lineage";
 
 const FILE_COLUMNS: Column<Artifact["files"][number]>[] = [
   {
     title: "File",
     className: "name",
-    cell: ({ path, url }) => (
-      <a href={url} download>
-        {path}
-      </a>
-    ),
+    cell: ({ path, url }) => <DownloadLink url={url}>{path}</DownloadLink>,
   },
   { title: "Size", className: "number", cell: ({ bytes }) => formatBytes(bytes) },
   { title: "SHA-256", className: "wide-only", cell: ({ sha256 }) => <code>{sha256}</code> },

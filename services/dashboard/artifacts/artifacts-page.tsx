@@ -8,7 +8,7 @@ import { ListControls, Pager, useSearch } from "../parts/list-controls";
 import { Page } from "../parts/page";
 import { Empty, Loaded } from "../parts/states";
 import { Time } from "../parts/time";
-import { sizeOf } from "./downloads";
+import { DownloadLink, sizeOf } from "./downloads";
 
 const KINDS = ["checkpoint", "model", "dataset", "mask"] as const;
 
@@ -27,9 +27,9 @@ const COLUMNS: Column<Artifact>[] = [
     title: "Download",
     className: "number wide-only",
     cell: ({ archiveUrl, name, id }) => (
-      <a href={archiveUrl} download aria-label={`${name || id} as a zip`}>
+      <DownloadLink url={archiveUrl} aria-label={`${name || id} as a zip`}>
         zip
-      </a>
+      </DownloadLink>
     ),
   },
 ];

@@ -1,4 +1,4 @@
-import type { ReactNode } from "react";
+import type { ComponentProps, ReactNode } from "react";
 import type { Artifact } from "../../api";
 import { archiveName } from "../../api/archive-name";
 import { loadingSnippet } from "../../compression/evaluate/summary";
@@ -6,16 +6,24 @@ import { sum } from "../../compression/numbers";
 import { formatBytes } from "../../compression/quantities";
 import { useArtifact } from "../data/queries";
 import { CodeBlock } from "../parts/code-block";
+import { useSession } from "../session/session";
 
 export function sizeOf({ files }: Artifact): string {
   return formatBytes(sum(files.map(({ bytes }) => bytes)));
 }
 
+/** Behind a proxy, the page knows the gateway's scheme and path better than the gateway does. */
+export function DownloadLink({ url, ...rest }: { url: string } & ComponentProps<"a">): ReactNode {
+  const { client } = useSession();
+  const route = /^[^?]*?(\/v1\/downloads\/.*)$/.exec(url)?.[1];
+  return <a href={route ? client.url + route : url} download {...rest} />;
+}
+
 export function Download({ artifact }: { artifact: Artifact }): ReactNode {
   return (
-    <a className="button primary" href={artifact.archiveUrl} download>
+    <DownloadLink className="button primary" url={artifact.archiveUrl}>
       Download ({sizeOf(artifact)})
-    </a>
+    </DownloadLink>
   );
 }
 
