@@ -70,7 +70,7 @@ export class Attempt {
       this.log.error({ err: error }, "A step failed");
       return await this.fail(judge(error, this.job));
     } finally {
-      this.reporter.flush();
+      await this.reporter.flush();
       await this.journal.flush();
       this.ended.abort();
     }
@@ -126,14 +126,14 @@ export class Attempt {
     if (stage === undefined && outputs.length > 0) {
       const result = await finish(context, job.createdAt);
       this.bench.forgetSamples();
-      this.reporter.flush();
+      await this.reporter.flush();
       journal.note(finished);
       await journal.write({ type: "status" }, { ...result, status: "succeeded", progress: 1 });
       return;
     }
     const made = stage === undefined ? await prepare(context) : await runStage(context, stage);
     const output = { ...made, warnings: [...made.warnings, ...meter.warnings], cost: meter.cost };
-    this.reporter.flush();
+    await this.reporter.flush();
     for (const message of output.warnings) journal.say("warning", message);
     await journal.write(
       { ...finished, cached: output.stage?.cached },
@@ -143,7 +143,7 @@ export class Attempt {
 
   private async fail(failure: Failure): Promise<Release> {
     const { cause, message, retry } = failure;
-    this.reporter.flush();
+    await this.reporter.flush();
     this.bench.metrics.failures.inc({ cause, final: String(!retry) });
     const output = withoutSecrets(this.bench.link.takeOutput().trim());
     const tokensPerBatch = retry?.tokensPerBatch;

@@ -16,7 +16,10 @@ export class StepReporter {
   );
   private readonly place: { step: number; name: string };
   private readonly forecast: Forecast;
+  private readonly drawn = new ChartBook();
   private unsent = new ChartBook();
+  /** The charts of which a part was not recorded, as in an outage. They are sent again whole. */
+  private readonly incomplete = new Set<string>();
   private timer?: NodeJS.Timeout;
 
   constructor(
@@ -42,15 +45,29 @@ export class StepReporter {
   }
 
   private draw(chart: Chart): void {
+    this.drawn.add(chart);
     this.unsent.add(chart);
-    this.timer ??= setTimeout(() => this.flush(), CHART_PAUSE_MS);
+    this.timer ??= setTimeout(() => this.send(), CHART_PAUSE_MS);
+  }
+
+  private send(): void {
+    clearTimeout(this.timer);
+    const { drawn, unsent, incomplete } = this;
+    [this.unsent, this.timer] = [new ChartBook(), undefined];
+    const charts = drawn.charts.flatMap((whole) =>
+      incomplete.delete(whole.id) ? [whole] : unsent.charts.filter(({ id }) => id === whole.id),
+    );
+    for (const chart of charts) {
+      this.journal
+        .write({ type: "chart", ...this.place, chart })
+        .catch(() => incomplete.add(chart.id));
+    }
   }
 
   /** Call it before the step's last event, after which the journal takes no more. */
-  flush(): void {
-    clearTimeout(this.timer);
-    const { charts } = this.unsent;
-    [this.unsent, this.timer] = [new ChartBook(), undefined];
-    for (const chart of charts) this.journal.note({ type: "chart", ...this.place, chart });
+  async flush(): Promise<void> {
+    // Only then is it known what has been lost.
+    await this.journal.flush();
+    this.send();
   }
 }

@@ -1,6 +1,8 @@
 import { ChartBook } from "../../services/compression/charts";
 import { formatBytes, formatDuration, formatTimeLeft } from "../../services/compression/quantities";
 import { Forecast } from "../../services/worker/forecast";
+import { Journal } from "../../services/worker/journal";
+import { StepReporter } from "../../services/worker/step-reporter";
 
 test("a series that is drawn again keeps only its earlier points, as after a resumed step", () => {
   const book = new ChartBook();
@@ -21,6 +23,24 @@ test("a series that is drawn again keeps only its earlier points, as after a res
     },
     { rows: [[2]] },
   ]);
+});
+
+test("points that an outage kept from the record are sent again", async () => {
+  const recorded = new ChartBook();
+  let isAway = false;
+  async function record(_attempt, { chart }) {
+    if (isAway) throw new Error("Postgres is away.");
+    recorded.add(structuredClone(chart));
+  }
+  const journal = new Journal({ record });
+  const reporter = new StepReporter(journal, { name: "a" }, 0);
+  for (const step of [1, 2, 3, 4]) {
+    isAway = step === 2;
+    reporter.progress.draw({ kind: "series", id: "loss", points: [[step, 0]] });
+    await reporter.flush();
+    await journal.flush();
+  }
+  expect(recorded.charts[0].points.map(([step]) => step)).toEqual([1, 2, 3, 4]);
 });
 
 test("quantities round into the next unit", () => {
