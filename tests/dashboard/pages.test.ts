@@ -114,14 +114,14 @@ test("an artifact's lineage leads to the model, and from there to what it went i
 });
 
 test("under a proxy's path, the pages load and a file downloads", async () => {
-  const { page, complaints } = await open(`${client.url}/`);
   const bypassing = [];
-  await page.route("**", (route) => {
+  function proxy(route) {
     const url = route.request().url();
     if (!url.includes("/tools/espalier/")) bypassing.push(url);
     return route.continue({ url: url.replace("/tools/espalier/", "/") });
-  });
-  await page.goto(`${client.url}/tools/espalier/#key=${client.secret}`);
+  }
+  const address = `${client.url}/tools/espalier/#key=${client.secret}`;
+  const { page, complaints } = await open(address, { route: proxy });
   await link(page, "small").click();
   await link(page, "Files and lineage").click();
   const href = await link(page, "report.json").getAttribute("href");

@@ -26,7 +26,7 @@ export function useBrowser() {
   afterAll(() => browser.close());
 
   /** `complaints` gathers console errors, uncaught ones, and requests to other hosts. */
-  return async function open(url, options = {}) {
+  return async function open(url, { route, ...options } = {}) {
     const page = await (await browser.newContext(options)).newPage();
     const complaints = [];
     const { origin } = new URL(url);
@@ -35,6 +35,7 @@ export function useBrowser() {
     page.on("request", (request) => {
       if (!request.url().startsWith(`${origin}/`)) complaints.push(request.url());
     });
+    if (route) await page.route("**", route);
     await page.goto(url);
     return { page, complaints, go: (path) => page.goto(`${origin}/#${path}`) };
   };
