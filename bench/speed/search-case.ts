@@ -66,7 +66,7 @@ export function preparePlain(
   { mask }: Searched,
 ): Promise<void> {
   const layers = mask.layers.map(({ block, scores }) => {
-    return [model.layout.architecture.blocks[block].mlp.module, scores];
+    return [model.layout.architecture.blocks[block].mlp?.module ?? "", scores];
   });
   return plain.call("open", model.path, layers, tokensOf(search));
 }

@@ -27,4 +27,5 @@ class Batch:
         self.mask = mask.to(device)
         self.predicting = (rows * tokens.shape[1] + columns).to(device)
         self.targets = tokens[rows, columns + 1].to(device)
+        self.real_tokens = sum(len(sample.tokens) for sample in samples)
         self.scored_counts = [sum(sample.scored[1:]) for sample in samples]

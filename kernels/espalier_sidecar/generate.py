@@ -1,4 +1,4 @@
-"""Continues a prompt, a token at a time."""
+"""Continues prompts of one length, a token at a time."""
 
 from collections.abc import Iterator, Sequence
 
@@ -16,15 +16,16 @@ TOKENS_PER_REPLY = 8
 
 @torch.inference_mode()
 def generate(
-    model: Model, overlays: Sequence[Overlay], prompt: Tensor, count: int, choose: Program
+    model: Model, overlays: Sequence[Overlay], prompts: Tensor, count: int, choose: Program
 ) -> Iterator[Tensor]:
     cache = DynamicCache(config=model.module.config)
-    unread = prompt
-    for steps in torch.arange(count, device=prompt.device).split(TOKENS_PER_REPLY):
+    unread = prompts
+    for steps in torch.arange(count, device=prompts.device).split(TOKENS_PER_REPLY):
         tokens = []
         with applied(model.module, overlays):
             for positions in steps.split(1):
                 logits = model.logits(model.last_state(unread, cache))
-                (unread,) = choose.run({"logits": logits, "positions": positions})
-                tokens.append(unread)
+                (chosen,) = choose.run({"logits": logits, "positions": positions})
+                tokens.append(chosen)
+                unread = chosen[:, None]
         yield torch.cat(tokens)

@@ -31,11 +31,12 @@ class Handles:
     def scopes(self) -> list[str]:
         return list(self._scopes)
 
-    def release(self, scope: str) -> None:
+    def release(self, scope: str) -> bool:
+        """Says whether the scope held more than tensors."""
         values = self._scopes.pop(scope, {})
         # Models sit in reference cycles, and would otherwise outlive their scope.
         needs_collection = any(not isinstance(value, torch.Tensor) for value in values.values())
         values.clear()
         if needs_collection:
             gc.collect()
-            torch.cuda.empty_cache()
+        return needs_collection

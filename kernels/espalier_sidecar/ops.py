@@ -1,10 +1,8 @@
 """The op table for a worker's programs: the loader's pure ops, and those that need the sidecar."""
 
-from functools import lru_cache
 from typing import Any
 
 import torch
-from safetensors import safe_open
 from torch import Tensor
 from torch.nn import functional
 
@@ -13,6 +11,7 @@ from .linear import matmul
 from .loader.espalier_ops import DTYPES, PURE_OPS, Op
 from .model import Model
 from .native.table import KERNELS
+from .weight_files import read_rows, read_tensor
 
 
 class _StraightThrough(torch.autograd.Function):
@@ -29,12 +28,6 @@ class _StraightThrough(torch.autograd.Function):
 
 def _gradient(output: Tensor, parameter: Tensor) -> Tensor:
     return torch.autograd.grad(output, parameter, retain_graph=True)[0]
-
-
-# A program reads hundreds of tensors from each file, whose header would be parsed every time.
-@lru_cache(maxsize=8)
-def open_weights(path: str) -> Any:
-    return safe_open(path, framework="pt")
 
 
 def op_table(handles: Handles, device: torch.device) -> dict[str, Op]:
@@ -55,8 +48,9 @@ def op_table(handles: Handles, device: torch.device) -> dict[str, Op]:
         "zeros": lambda shape, dtype: torch.zeros(shape, dtype=DTYPES[dtype], device=device),
         "uniform": uniform,
         "handle": lambda handle: handles.get(handle, Tensor),
-        "parameter": lambda model, name: handles.get(model, Model).parameters[name],
-        "read": lambda path, name: open_weights(path).get_tensor(name).to(device),
+        "parameter": lambda model, name: handles.get(model, Model).parameter(name),
+        "read": lambda path, name: read_tensor(path, name).to(device),
+        "readRows": lambda *place: read_rows(*place).to(device),
         "detach": torch.detach,
         "straightThrough": _StraightThrough.apply,
         "gradient": _gradient,

@@ -66,7 +66,8 @@ def _replace_forward(program: Program, inner: Forward, /, *args: Any, **kwargs: 
 def _replace_weights(
     module: nn.Module, programs: Mapping[str, Program], recompute: bool
 ) -> AbstractContextManager[None]:
-    stock = {name: module.get_parameter(name) for name in programs}
+    # Listed and not read by name, which would load a paged weight.
+    stock = dict([*module.named_parameters(recurse=False), *module.named_buffers(recurse=False)])
 
     def evaluate(name: str) -> Tensor:
         # A weight is the same whatever precision the model runs in.

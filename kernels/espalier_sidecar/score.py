@@ -1,7 +1,9 @@
 """Scores variants of a model against a reference model, on fixed samples."""
 
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Generator, Iterator, Sequence
+from dataclasses import dataclass, replace
+from itertools import accumulate
+from typing import TypeVar
 
 import torch
 from torch import Tensor
@@ -11,9 +13,15 @@ from .leading_parts import LeadingParts, Signature, beginnings, signature_of
 from .loader.espalier_program import Program
 from .model import Model
 from .overlays import Overlay, applied
+from .walk import WAVE_BYTES, walk_variants, waves
 
 # An anchor's outputs are kept for as many batches as fit in this.
 ANCHOR_BYTES = 1 << 29
+# And the reference's for as many as fit in this. Later batches run through it again.
+REFERENCE_BYTES = 1 << 28
+
+
+Result = TypeVar("Result")
 
 
 @dataclass
@@ -28,40 +36,90 @@ class Scoring:
 class Scorer:
     """Keeps the reference's last hidden states, which are far smaller than its logits."""
 
-    def __init__(self, reference: Model, batches: Sequence[Batch]) -> None:
+    def __init__(self, reference: Model | None, batches: Sequence[Batch]) -> None:
         self._reference = reference
         self._batches = batches
+        self._first_positions = [0, *accumulate(len(batch.targets) for batch in batches)]
         self._reference_states: dict[int, Tensor] = {}
         self._anchored: dict[tuple[Model, int], LeadingParts] = {}
 
+    def score(self, scoring: Scoring) -> Iterator[tuple[float, Tensor | None]]:
+        """Yields the progress and, batch by batch, sums of shape candidates x metrics x samples."""
+        return self._score_paged(scoring) if scoring.model.is_paged else self._score_whole(scoring)
+
+    def _remember(self, number: int, states: Tensor) -> Tensor:
+        if self._first_positions[number + 1] * states[0].nbytes <= REFERENCE_BYTES:
+            self._reference_states[number] = states
+        return states
+
     @torch.no_grad()
-    def score(self, scoring: Scoring) -> Iterator[Tensor]:
-        """Yields, batch by batch, sums of shape candidates x metrics x samples."""
+    def _score_whole(self, scoring: Scoring) -> Iterator[tuple[float, Tensor | None]]:
         model = scoring.model
         signatures = [signature_of(model, overlays) for overlays in scoring.candidates]
         anchor = () if scoring.anchor is None else signature_of(model, scoring.anchor)
-        first_position, anchor_bytes = 0, 0
+        is_reference = model is self._reference and not any(scoring.candidates)
+        anchor_bytes = 0
 
         for number, batch in enumerate(self._batches):
-            if number not in self._reference_states:
-                self._reference_states[number] = self._reference.hidden_states(batch)
-
             leading = self._anchored.pop((model, number), None) or LeadingParts(model, batch)
             anchor_bytes += len(model.parts) * model.state_bytes(batch)
             kept = beginnings(anchor) if anchor_bytes <= ANCHOR_BYTES else set()
             states = _hidden_states(scoring, leading, signatures, kept)
             self._anchored[model, number] = leading
 
-            values = self._measure(scoring, number, states, first_position)
-            first_position += len(batch.targets)
-            samples = torch.split(values, batch.scored_counts, dim=-1)
-            yield torch.stack([sample.sum(dim=-1) for sample in samples], dim=-1)
+            reference = self._reference_states.get(number)
+            if reference is None and self._reference:
+                own = states[0] if is_reference else self._reference.hidden_states(batch)
+                reference = self._remember(number, own)
+            sums = self._measure(scoring, number, states, reference)
+            yield (number + 1) / len(self._batches), sums
+
+    @torch.no_grad()
+    def _score_paged(self, scoring: Scoring) -> Iterator[tuple[float, Tensor | None]]:
+        first = 0
+        for wave in waves(scoring.model, self._batches, len(scoring.candidates)):
+            numbers = range(first, first + len(wave))
+            sums: list[Tensor] = []
+            for share in self._score_wave(scoring, numbers, sums):
+                yield (first + share * len(wave)) / len(self._batches), None
+            first += len(wave)
+            yield from ((first / len(self._batches), one) for one in sums)
+
+    def _score_wave(self, scoring: Scoring, numbers: range, sums: list[Tensor]) -> Iterator[float]:
+        """Yields the share that is done, and at the end adds each batch's sums to `sums`."""
+        wave = [self._batches[number] for number in numbers]
+        wave_bytes = sum(map(scoring.model.state_bytes, wave))
+        size = max(1, 2 * WAVE_BYTES // wave_bytes)
+        groups = [scoring.candidates[at : at + size] for at in range(0, len(scoring.candidates), size)]
+
+        references = [self._reference_states.get(number) for number in numbers]
+        unread = self._reference if references[-1] is None else None
+        passes = len(groups) + bool(unread)
+        if unread:
+            walking = walk_variants(unread, wave, [[]], scoring.check_cancelled)
+            (read,) = yield from _as_share(walking, 0, passes)
+            references = list(map(self._remember, numbers, read))
+
+        by_group = []
+        for done, group in enumerate(groups, start=bool(unread)):
+            walking = walk_variants(scoring.model, wave, group, scoring.check_cancelled)
+            states = yield from _as_share(walking, done, passes)
+            part = replace(scoring, candidates=group)
+            by_group.append(
+                [
+                    self._measure(part, number, [own[at] for own in states], references[at])
+                    for at, number in enumerate(numbers)
+                ]
+            )
+            del states
+        sums.extend(torch.cat(of_batch) for of_batch in zip(*by_group, strict=True))
 
     def _measure(
-        self, scoring: Scoring, number: int, states: dict[int, Tensor], first_position: int
+        self, scoring: Scoring, number: int, states: Sequence[Tensor], reference: Tensor | None
     ) -> Tensor:
-        """Gives candidates x metrics x tokens. The logits of one chunk are held at a time."""
-        model, targets = scoring.model, self._batches[number].targets
+        """Gives candidates x metrics x samples. The logits of one chunk are held at a time."""
+        model, batch = scoring.model, self._batches[number]
+        targets, first_position = batch.targets, self._first_positions[number]
         positions = torch.arange(len(targets), device=targets.device) + first_position
         shape = (len(states), len(scoring.metrics.outputs), len(targets))
         values = targets.new_empty(shape, dtype=torch.float64)
@@ -70,11 +128,9 @@ class Scorer:
             for overlays in scoring.candidates
         ]
         for chunk in model.chunks(len(targets)):
-            inputs = {
-                "reference": self._reference.logits(self._reference_states[number][chunk]),
-                "targets": targets[chunk],
-                "positions": positions[chunk],
-            }
+            inputs = {"targets": targets[chunk], "positions": positions[chunk]}
+            if self._reference and reference is not None:
+                inputs["reference"] = self._reference.logits(reference[chunk])
             for candidate, overlays in enumerate(outside_blocks):
                 scoring.check_cancelled()
                 with applied(model.module, overlays):
@@ -82,12 +138,23 @@ class Scorer:
                 values[candidate, :, chunk] = torch.stack(scoring.metrics.run(inputs))
                 del inputs["logits"]
             del inputs
-        return values
+        samples = torch.split(values, batch.scored_counts, dim=-1)
+        return torch.stack([sample.sum(dim=-1) for sample in samples], dim=-1)
+
+
+def _as_share(work: Generator[float, None, Result], done: int, of: int) -> Generator[float, None, Result]:
+    """The same work, with its progress as that of one among several."""
+    while True:
+        try:
+            yield (done + next(work)) / of
+        except StopIteration as end:
+            result: Result = end.value
+            return result
 
 
 def _hidden_states(
     scoring: Scoring, leading: LeadingParts, signatures: Sequence[Signature], kept: set[Signature]
-) -> dict[int, Tensor]:
+) -> list[Tensor]:
     # Once they are sorted, whatever a candidate shares with a later one it shares with the next.
     order = sorted(range(len(signatures)), key=signatures.__getitem__)
     following = [*(signatures[candidate] for candidate in order[1:]), ()]
@@ -97,4 +164,4 @@ def _hidden_states(
         with applied(scoring.model.module, scoring.candidates[candidate]):
             wanted_later = kept | beginnings(successor)
             states[candidate] = leading.hidden_states(signatures[candidate], wanted_later)
-    return states
+    return [states[candidate] for candidate in range(len(signatures))]

@@ -6,7 +6,6 @@ from uuid import uuid4
 
 import grpc
 import torch
-from safetensors.torch import save_file
 from torch import Tensor
 
 from .batch import Batch
@@ -15,16 +14,20 @@ from .errors import CancelledError
 from .generate import generate
 from .generated import sidecar_pb2 as proto
 from .handles import Handles
-from .loader.espalier_program import Program
 from .model import Model
 from .native import library
+from .objectives import BlockObjective, ModelObjective
 from .observe import Probe, observe
-from .ops import op_table, open_weights
-from .overlays import Overlay, read_overlay
+from .opening import StoredWeight
+from .ops import op_table
+from .overlays import Overlay, applied, read_overlay
+from .paging import Pager, return_free_memory
 from .score import Scorer, Scoring
-from .tokenizer import open_tokenizer, text_of
+from .tokenizer import open_tokenizer, render_chat, text_of
 from .train import Trainer
 from .usage import charged, settle
+from .walk import Walk, waves
+from .weight_files import closing_files, write_tensors
 from .wire import read_program, read_repeated_program, write_tensor
 
 Call = grpc.ServicerContext
@@ -45,20 +48,13 @@ def _own_copy(tensor: Tensor) -> Tensor:
     return tensor.detach().clone(memory_format=torch.contiguous_format)
 
 
-def _run_once(program: Program) -> list[Tensor]:
-    try:
-        return program.run()
-    finally:
-        # An open file keeps every page that was read from it in this process's memory.
-        open_weights.cache_clear()
-
-
 class Service:
     def __init__(self, device: Device) -> None:
         self.instance = uuid4().hex
         self.hardware = device
         self._device = device.place
         self._handles = Handles()
+        self._pager = Pager()
         self._ops = op_table(self._handles, device.place)
         # A search sends the same overlays again and again.
         self._read_overlay = lru_cache(REMEMBERED_OVERLAYS)(partial(read_overlay, self._ops))
@@ -95,10 +91,18 @@ class Service:
             texts=[text_of(tokenizer, sequence.ids) for sequence in request.sequences]
         )
 
+    def render_chats(self, request: proto.RenderChatsRequest, _call: Call) -> proto.RenderChatsResponse:
+        tokenizer = open_tokenizer(request.folder)
+        chats = request.chats if tokenizer.chat_template else []
+        return proto.RenderChatsResponse(
+            chats=[render_chat(tokenizer, chat) for chat in chats], end_of_text=tokenizer.eos_token
+        )
+
     def compute(self, request: proto.ComputeRequest, _call: Call) -> proto.ComputeResponse:
         program = read_program(request.program, self._ops)
-        with torch.set_grad_enabled(any(node["op"] == "gradient" for node in program.nodes)):
-            outputs = _run_once(program)
+        has_gradient = any(node["op"] == "gradient" for node in program.nodes)
+        with torch.set_grad_enabled(has_gradient), closing_files():
+            outputs = program.run()
         if request.delivery == proto.ComputeRequest.DELIVERY_FETCH:
             return proto.ComputeResponse(tensors=map(write_tensor, outputs))
         trainable = request.delivery == proto.ComputeRequest.DELIVERY_TRAINABLE
@@ -106,36 +110,57 @@ class Service:
         return proto.ComputeResponse(handles=[self._handles.add(request.scope, t) for t in kept])
 
     def save(self, request: proto.SaveRequest, _call: Call) -> proto.SaveResponse:
-        with torch.no_grad():
-            outputs = _run_once(read_program(request.program, self._ops))
-        tensors = {name: _own_copy(outputs.pop(0).cpu()) for name in request.names}
-        save_file(tensors, request.path, metadata={"format": "pt"})
+        self._pager.drop()
+        write_tensors(request.path, read_program(request.program, self._ops))
         return proto.SaveResponse()
 
     def open_model(self, request: proto.OpenModelRequest, _call: Call) -> proto.OpenModelResponse:
-        model = Model(request, self._device)
+        weights = {
+            weight.name: StoredWeight(tuple(weight.shape), read_program(weight.program, self._ops))
+            for weight in request.weights
+        }
+        model = Model(request, self._device, weights, self._pager)
         handle = self._handles.add(request.scope, model)
         return proto.OpenModelResponse(handle=handle, width=model.width)
 
     def observe(
-        self, request: proto.ObserveRequest, _call: Call
+        self, request: proto.ObserveRequest, call: Call
     ) -> Iterator[proto.ObserveResponse]:
         model = self._handles.get(request.model, Model)
         probes = [Probe(message, self._ops) for message in request.probes]
         overlays = self._overlays(request.overlays)
-        for done, message in enumerate(request.batches, start=1):
-            observe(model, Batch(message, self._device), probes, overlays)
-            response = proto.ObserveResponse(batches_done=done)
-            if done == len(request.batches):
+        batches = (Batch(message, self._device) for message in request.batches)
+        done, count = 0, len(request.batches)
+        for wave in waves(model, batches):
+            for share in observe(model, wave, probes, overlays, _cancellation(call)):
+                progress = (done + share * len(wave)) / count
+                yield proto.ObserveResponse(batches_done=done, progress=progress)
+            done += len(wave)
+            response = proto.ObserveResponse(batches_done=done, progress=done / count)
+            if done == count:
                 totals = (total for probe in probes for total in probe.totals)
                 response.handles.extend(self._handles.add(request.scope, t) for t in totals)
             yield response
 
+    @torch.no_grad()
+    def open_walk(self, request: proto.OpenWalkRequest, _call: Call) -> proto.OpenWalkResponse:
+        walk = Walk(self._handles.get(request.model, Model), self._batches(request.batches))
+        return proto.OpenWalkResponse(handle=self._handles.add(request.scope, walk))
+
+    @torch.no_grad()
+    def advance(self, request: proto.AdvanceRequest, call: Call) -> proto.AdvanceResponse:
+        walk = self._handles.get(request.walk, Walk)
+        with applied(walk.model.module, self._overlays(request.overlays)):
+            walk.advance(walk.output, _cancellation(call))
+        return proto.AdvanceResponse()
+
+    def _reference(self, request: proto.OpenScorerRequest | proto.OpenTrainerRequest) -> Model | None:
+        return self._handles.get(request.reference_model, Model) if request.reference_model else None
+
     def open_scorer(
         self, request: proto.OpenScorerRequest, _call: Call
     ) -> proto.OpenScorerResponse:
-        reference = self._handles.get(request.reference_model, Model)
-        scorer = Scorer(reference, self._batches(request.batches))
+        scorer = Scorer(self._reference(request), self._batches(request.batches))
         return proto.OpenScorerResponse(handle=self._handles.add(request.scope, scorer))
 
     def score(self, request: proto.ScoreRequest, call: Call) -> Iterator[proto.ScoreResponse]:
@@ -151,36 +176,41 @@ class Service:
             metrics=read_repeated_program(request.metrics, self._ops),
             check_cancelled=_cancellation(call),
         )
-        for sums in self._handles.get(request.scorer, Scorer).score(scoring):
-            yield proto.ScoreResponse(sums=write_tensor(sums))
+        for progress, sums in self._handles.get(request.scorer, Scorer).score(scoring):
+            host_sums = None if sums is None else write_tensor(sums)
+            yield proto.ScoreResponse(sums=host_sums, progress=progress)
 
     def open_trainer(
         self, request: proto.OpenTrainerRequest, _call: Call
     ) -> proto.OpenTrainerResponse:
         groups = [
-            {"params": [self._handles.get(handle, Tensor) for handle in group.parameters]}
+            [self._handles.get(handle, Tensor) for handle in group.parameters]
             for group in request.groups
         ]
-        reference = None
-        if request.HasField("reference_model"):
-            reference = self._handles.get(request.reference_model, Model)
-        betas = (request.beta1, request.beta2)
-        trainer = Trainer(
-            model=self._handles.get(request.model, Model),
-            reference=reference,
-            overlays=self._overlays(request.overlays),
-            loss=read_repeated_program(request.loss, self._ops),
-            optimizer=torch.optim.AdamW(groups, betas=betas, weight_decay=0, fused=True),
-            max_gradient_norm=request.max_gradient_norm,
-            recompute_weights=request.recompute_weights,
+        common = (
+            self._handles.get(request.model, Model),
+            self._overlays(request.overlays),
+            read_repeated_program(request.loss, self._ops),
+            request.recompute_weights,
         )
+        objective: ModelObjective | BlockObjective
+        if request.HasField("block"):
+            walk = self._handles.get(request.block.walk, Walk)
+            objective = BlockObjective(*common, walk, self._handles.get(request.block.reference_walk, Walk))
+        else:
+            objective = ModelObjective(*common, self._reference(request))
+        betas = (request.beta1, request.beta2)
+        trainer = Trainer(objective, groups, betas, request.max_gradient_norm)
         return proto.OpenTrainerResponse(handle=self._handles.add(request.scope, trainer))
 
     def step(self, request: proto.StepRequest, call: Call) -> proto.StepResponse:
         trainer = self._handles.get(request.trainer, Trainer)
-        batches = self._batches(request.batches)
+        objective, settings = trainer.objective, (request.bfloat16, _cancellation(call))
         with torch.set_grad_enabled(not request.loss_only):
-            loss = trainer.mean_loss(batches, request.bfloat16, _cancellation(call))
+            if isinstance(objective, BlockObjective):
+                loss = objective.mean_loss(request.walk_batches, *settings)
+            else:
+                loss = objective.mean_loss(self._batches(request.batches), *settings)
         gradient_norm = 0 if request.loss_only else trainer.update(request.rates).item()
         return proto.StepResponse(loss=loss.item(), gradient_norm=gradient_norm)
 
@@ -197,16 +227,19 @@ class Service:
     ) -> Iterator[proto.GenerateResponse]:
         model = self._handles.get(request.model, Model)
         prompt = torch.tensor(request.prompt, dtype=torch.int64, device=self._device)
+        prompts = prompt.view(request.sequences or 1, -1)
         choose = read_repeated_program(request.choose, self._ops)
         overlays = self._overlays(request.overlays)
-        for tokens in generate(model, overlays, prompt, request.count, choose):
+        for tokens in generate(model, overlays, prompts, request.count, choose):
             yield proto.GenerateResponse(tokens=tokens.tolist())
 
     def release(self, request: proto.ReleaseRequest, _call: Call) -> proto.ReleaseResponse:
         with charged(request.scope, "Release"):
             self._read_overlay.cache_clear()
             for scope in self._handles.scopes() if request.everything else [request.scope]:
-                self._handles.release(scope)
+                if self._handles.release(scope):
+                    self._pager.drop()
+                    return_free_memory()
         usage = settle(request.scope)
         kernels = [
             proto.ReleaseResponse.Kernel(name=name, form=form, calls=calls)

@@ -1,5 +1,6 @@
 """A model's own tokenizer."""
 
+import json
 from collections.abc import Sequence
 from functools import lru_cache
 from typing import Any
@@ -7,6 +8,7 @@ from typing import Any
 from transformers import AutoTokenizer
 
 from .errors import InputError
+from .generated import sidecar_pb2 as proto
 
 
 @lru_cache(maxsize=2)
@@ -18,6 +20,15 @@ def open_tokenizer(folder: str) -> Any:
             f"transformers cannot load the model's tokenizer: {error}. "
             "Save it into the model's folder again with save_pretrained."
         ) from error
+
+
+def render_chat(tokenizer: Any, chat: str) -> proto.RenderChatsResponse.Rendering:
+    """transformers runs the template in Jinja's sandbox."""
+    try:
+        text = tokenizer.apply_chat_template(json.loads(chat), tokenize=False)
+        return proto.RenderChatsResponse.Rendering(text=text)
+    except Exception as error:
+        return proto.RenderChatsResponse.Rendering(error=str(error))
 
 
 def text_of(tokenizer: Any, ids: Sequence[int]) -> str:

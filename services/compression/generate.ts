@@ -63,6 +63,7 @@ export class TextGenerator {
       prompt: [...prompt],
       count,
       choose: compile([choose]),
+      sequences: 1,
     });
     for await (const { tokens } of responses) yield* tokens;
   }

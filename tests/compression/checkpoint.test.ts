@@ -3,20 +3,11 @@ import { readdirSync, readFileSync } from "node:fs";
 import { join } from "node:path";
 import { Readable } from "node:stream";
 import { InputError } from "../../services/compression/errors";
-import { Checkpoint } from "../../services/compression/formats/checkpoint";
 import { readHeader } from "../../services/compression/formats/safetensors";
-import { saveCheckpoint } from "../../services/compression/formats/save-checkpoint";
 import { storedBytes } from "../../services/compression/formats/storage";
 import { verifyWeights } from "../../services/compression/formats/verify-weights";
-import { newFolder, readJson, tinyModel } from "../support/fixtures";
-import { inSession, judge, openTiny, runStage, valuesOf, weightsOf } from "../support/sidecar";
-
-async function savedAgain(input, maxShardBytes = undefined) {
-  const folder = newFolder();
-  const unchanged = { layout: input.layout, contents: new Map() };
-  await inSession((session) => saveCheckpoint(session, input, unchanged, folder, maxShardBytes));
-  return Checkpoint.open(folder);
-}
+import { readJson, tinyModel } from "../support/fixtures";
+import { inSession, judge, openTiny, runStage, savedAgain, valuesOf, weightsOf } from "../support/sidecar";
 
 test("a header is read whole or refused, whatever is done to its file", async () => {
   const original = readFileSync(join(tinyModel("gpt2"), "model.safetensors"));
@@ -47,14 +38,6 @@ test("a header is read whole or refused, whatever is done to its file", async ()
   await fc.assert(corrupted, { seed: 12, numRuns: 200 });
 });
 
-test.each(["gpt2", "llama", "olmoe"])(
-  "%s, saved unchanged, is the file that transformers wrote",
-  async (name) => {
-    const input = await openTiny(name);
-    expect(weightsOf(await savedAgain(input)).equals(weightsOf(input))).toBe(true);
-  },
-);
-
 test("old names, causal masks and a second copy of a tied embedding make no difference", async () => {
   const saved = await savedAgain(await openTiny("gpt2-old"));
   expect(weightsOf(saved).equals(weightsOf(await openTiny("gpt2")))).toBe(true);
@@ -76,7 +59,7 @@ test("a quantized checkpoint opens again, in one file or in shards, as the same 
 
 test("the plan predicts the bytes on disk", async () => {
   const { plan, output } = await runStage(await openTiny("olmoe"), { method: "quantize", bits: 3 });
-  expect(Math.abs(storedBytes(plan.layout) / output.bytes - 1)).toBeLessThan(0.001);
+  expect(storedBytes(plan.layout)).toBe(output.bytes);
 });
 
 test("quantizing stores other FP32 tensors in 16 bits, and pruning leaves their dtype", async () => {

@@ -1,24 +1,14 @@
-import { scoredTokens, Scorer } from "../../services/compression/evaluate/scorer";
+import { scoredTokens } from "../../services/compression/evaluate/scorer";
 import { Checkpoint } from "../../services/compression/formats/checkpoint";
 import { TextGenerator } from "../../services/compression/generate";
 import { range } from "../../services/compression/numbers";
 import { Grid } from "../../services/compression/quantization/grid";
 import { copyOfModel } from "../support/fixtures";
 import { callsIn } from "../support/forms";
-import { collect, inSession, openTiny, runStage } from "../support/sidecar";
+import { collect, inSession, openTiny, runStage, shortfall } from "../support/sidecar";
 
 const PROMPT = [5, 80, 17, 301, 44, 9, 120, 7, 66];
 const NEW_TOKENS = 19;
-
-/** How far the chosen tokens' logits are from the top ones, in the decoded model with no cache. */
-async function shortfall(session, checkpoint, made) {
-  const model = await checkpoint.load(session);
-  const sample = { tokens: Uint32Array.from([...PROMPT, ...made]), firstScored: PROMPT.length };
-  const { logits, targets } = scoredTokens;
-  const gap = logits.max(-1).sub(logits.gather(-1, targets.unsqueeze(1)).flatten());
-  const [scores] = await (await Scorer.open(session, model, [sample])).score(model, [[]], { gap });
-  return scores.gap.sums[0];
-}
 
 const kernelsIn = (calls) =>
   Object.keys(calls)
@@ -46,7 +36,7 @@ test.each([
       );
     });
     expect(made).toHaveLength(NEW_TOKENS);
-    expect(await inSession((session) => shortfall(session, output, made))).toBeLessThan(1e-3);
+    expect(await inSession((session) => shortfall(session, output, PROMPT, made))).toBeLessThan(1e-3);
 
     const packed = Object.entries(calls).find(([key]) => /^packedMatvec (?!reference)/.test(key));
     expect(packed?.[1] ?? 0).toBe(products * NEW_TOKENS);
@@ -75,7 +65,7 @@ test("an unquantized model generates too, by any rule of choice", () =>
     const checkpoint = await openTiny("gpt2");
     const generator = await TextGenerator.open(session, checkpoint);
     const made = await collect(generator.continue(PROMPT, NEW_TOKENS));
-    expect(await shortfall(session, checkpoint, made)).toBeLessThan(1e-4);
+    expect(await shortfall(session, checkpoint, PROMPT, made)).toBeLessThan(1e-4);
     const counting = generator.continue(PROMPT, 10, scoredTokens.positions.add(100));
     expect(await collect(counting)).toEqual(range(10).map((step) => 100 + step));
   }));

@@ -1,12 +1,11 @@
 /** Jobs through the whole stack, whose results are then loaded and measured as a user would. */
-import { execFile } from "node:child_process";
 import { readdirSync, readFileSync, statSync } from "node:fs";
 import { join } from "node:path";
-import { promisify } from "node:util";
 import { sum } from "../../services/compression/numbers";
-import { fileWith, heldOutText, newFolder, readJson, tinyModel } from "../support/fixtures";
+import { heldOutText, readJson, tinyModel } from "../support/fixtures";
 import { expectClose } from "../support/sidecar";
 import { EVALUATED, pulled, runJob, tinyRecipe } from "../support/stack";
+import { loadAsUser } from "../support/user";
 
 // 3 layers cannot share this evenly, so these results have layers of different sizes.
 const uneven = { method: "evo-esap", sparsity: 0.3 };
@@ -53,14 +52,7 @@ beforeAll(async () => {
     requests.push({ folder, parent: tinyModel(model), text: heldOutText(), mask, ...EVALUATED });
   }
 
-  const home = newFolder();
-  const files = [fileWith("requests.json", JSON.stringify(requests)), join(home, "answers.json")];
-  await promisify(execFile)(
-    process.env.ESPALIER_TEST_USER_PYTHON,
-    ["-I", join(__dirname, "../support/load_as_user.py"), ...files],
-    { env: { ...process.env, HF_HOME: home, HF_HUB_OFFLINE: "1" } },
-  );
-  readJson(files[1]).forEach((loaded, index) => (results[index].loaded = loaded));
+  (await loadAsUser(requests)).forEach((loaded, index) => (results[index].loaded = loaded));
 }, 600_000);
 
 const described = CASES.map((one, index) => {

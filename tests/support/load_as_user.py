@@ -10,6 +10,7 @@ from pathlib import Path
 
 import torch
 import transformers
+from torch.overrides import TorchFunctionMode
 from transformers import AutoModelForCausalLM, AutoTokenizer
 
 transformers.logging.disable_progress_bar()
@@ -20,19 +21,37 @@ def load(folder, **options):
     return AutoModelForCausalLM.from_pretrained(folder, dtype=torch.float32, **options)
 
 
+class Barred(TorchFunctionMode):
+    """Adds a barrier to the result of a product."""
+
+    def __init__(self, barrier):
+        super().__init__()
+        self.barrier = barrier
+
+    def __torch_function__(self, function, types, args=(), kwargs=None):
+        result = function(*args, **(kwargs or {}))
+        return result + self.barrier if function is torch.nn.functional.linear else result
+
+
+def mlp_of(model, block):
+    layer = model.base_model.layers[block]
+    return layer.mlp if hasattr(layer, "mlp") else layer.mixer
+
+
 def mask_experts(parent, layers):
-    """The paper's way to simulate removal: a router logit of minus infinity."""
+    """The paper's way to simulate removal: a logit of minus infinity in the stock router."""
     for layer in layers:
-        router = parent.model.layers[layer["block"]].mlp.gate
+        mlp = mlp_of(parent, layer["block"])
+        router = mlp.gate if hasattr(mlp, "gate") else mlp.router
         barrier = torch.full((router.num_experts,), -torch.inf)
         barrier[layer["kept"]] = 0
+        for name, tensor in router.state_dict().items():
+            if name.endswith("correction_bias"):
+                tensor += barrier
 
-        def forward(hidden, router=router, barrier=barrier):
-            logits = hidden @ router.weight.T + barrier
-            weights, chosen = logits.softmax(-1).topk(router.top_k)
-            if router.norm_topk_prob:
-                weights = weights / weights.sum(-1, keepdim=True)
-            return logits, weights, chosen
+        def forward(hidden, stock=router.forward, barrier=barrier):
+            with Barred(barrier):
+                return stock(hidden)
 
         router.forward = forward
 
@@ -43,7 +62,7 @@ def mask_channels(parent, layers):
         if parent.config.model_type == "gpt2":
             down = parent.transformer.h[layer["block"]].mlp.c_proj
         else:
-            down = parent.model.layers[layer["block"]].mlp.down_proj
+            down = mlp_of(parent, layer["block"]).down_proj
         means = torch.tensor(layer["meanActivations"]) * (down.bias is not None)
         is_kept = torch.zeros(len(means), dtype=torch.bool)
         is_kept[layer["kept"]] = True

@@ -37,8 +37,13 @@ def build(name, config, dtype, **saving):
     torch.manual_seed(0)
     model = transformers.AutoModelForCausalLM.from_config(config)
     for key, parameter in model.named_parameters():
-        if key.endswith(".bias"):
+        if key.endswith("bias"):
             torch.nn.init.normal_(parameter, std=0.05)
+        elif key.endswith(".gate.weight") and not parameter.any():
+            torch.nn.init.normal_(parameter, std=0.1)
+    for key, buffer in model.named_buffers():
+        if key.endswith("bias"):
+            torch.nn.init.normal_(buffer, std=0.05)
     model.generation_config.eos_token_id = [0, 7]
     model.to(dtype).save_pretrained(root / name, **saving)
     tokenizer.save_pretrained(root / name)
@@ -75,6 +80,64 @@ qwen = transformers.Qwen3MoeConfig(
 )
 build("qwen3-moe", qwen, torch.float32, max_shard_size="300KB")
 
+# One for each family, named by its type, with all that sets it apart switched on.
+DENSE = dict(DECODER, intermediate_size=128)
+MIXTURE = dict(DENSE, moe_intermediate_size=32, num_experts_per_tok=2)
+LATENT = dict(
+    MIXTURE,
+    num_key_value_heads=4,
+    kv_lora_rank=32,
+    qk_rope_head_dim=8,
+    qk_nope_head_dim=16,
+    v_head_dim=16,
+    first_k_dense_replace=1,
+    n_routed_experts=12,
+    n_group=3,
+    topk_group=2,
+    routed_scaling_factor=1.5,
+)
+LLAMA_3_ROTATION = dict(
+    rope_type="llama3",
+    rope_theta=500.0,
+    factor=8.0,
+    low_freq_factor=1.0,
+    high_freq_factor=4.0,
+    original_max_position_embeddings=32,
+)
+FAMILIES = {
+    "gpt2": dict(COMMON, n_embd=64, n_layer=3, n_head=4, n_positions=64),
+    "llama": dict(DENSE, rope_parameters=LLAMA_3_ROTATION, tie_word_embeddings=True),
+    "mistral": dict(DENSE, sliding_window=8),
+    "qwen2": dict(DENSE, use_sliding_window=True, sliding_window=8, max_window_layers=2),
+    "qwen3": dict(DENSE, head_dim=32),
+    "olmoe": dict(experts, intermediate_size=32, num_key_value_heads=4),
+    "mixtral": dict(DECODER, intermediate_size=32, num_local_experts=8),
+    "qwen2_moe": dict(MIXTURE, num_experts=8, shared_expert_intermediate_size=64, mlp_only_layers=[0]),
+    "qwen3_moe": dict(MIXTURE, num_experts=8, norm_topk_prob=True, head_dim=32),
+    "ernie4_5_moe": dict(DENSE, moe_intermediate_size=32, moe_num_experts=8, moe_k=2, use_bias=True),
+    "deepseek_v2": dict(LATENT, q_lora_rank=None, topk_method="group_limited_greedy"),
+    "deepseek_v3": dict(LATENT, q_lora_rank=32),
+    "gpt_oss": dict(DECODER, intermediate_size=32, num_local_experts=8, num_experts_per_tok=2, head_dim=16, sliding_window=8),
+    "mamba2": dict(COMMON, hidden_size=64, num_hidden_layers=3, num_heads=8, head_dim=16, state_size=8, n_groups=2, chunk_size=16),
+    "nemotron_h": dict(
+        MIXTURE,
+        hybrid_override_pattern="ME*-E",
+        num_hidden_layers=5,
+        head_dim=16,
+        mamba_num_heads=8,
+        mamba_head_dim=16,
+        ssm_state_size=8,
+        n_groups=2,
+        chunk_size=16,
+        moe_shared_expert_intermediate_size=64,
+        moe_latent_size=32,
+        n_group=2,
+    ),
+}
+for index, (model_type, fields) in enumerate(FAMILIES.items()):
+    dtype = (torch.float32, torch.float16, torch.bfloat16)[index % 3]
+    build(f"family/{model_type}", transformers.AutoConfig.for_model(model_type, **fields), dtype)
+
 
 def as_old_files_have_it(tensors):
     renamed = {key.removeprefix("transformer."): tensor for key, tensor in tensors.items()}
@@ -97,6 +160,13 @@ def with_awkward_values(tensors):
     tensors["mtp.0.weight"] = torch.full((4, 4), 1e5)
 
 
+def with_extra_head(tensors):
+    """As DeepSeek-V3 has it: one layer more than the config counts."""
+    last = {key: tensor for key, tensor in tensors.items() if ".layers.2." in key}
+    tensors.update({key.replace(".2.", ".3.", 1): tensor.clone() for key, tensor in last.items()})
+
+
+variant("deepseek-mtp", "family/deepseek_v3", with_extra_head)
 variant("gpt2-old", "gpt2", as_old_files_have_it)
 variant("gpt2-nan", "gpt2", with_nan)
 variant("gpt2-changed", "gpt2", with_one_weight_changed)

@@ -4,6 +4,7 @@ import { DataFile } from "../../services/compression/data/data-file";
 import { loadSamples } from "../../services/compression/data/load-samples";
 import { tokenizerOf } from "../../services/compression/data/tokenizer";
 import { evaluate } from "../../services/compression/evaluate/evaluate";
+import { scoredTokens, Scorer } from "../../services/compression/evaluate/scorer";
 import { Checkpoint } from "../../services/compression/formats/checkpoint";
 import { saveCheckpoint } from "../../services/compression/formats/save-checkpoint";
 import { runAlone } from "../../services/compression/recipe/run-alone";
@@ -18,6 +19,7 @@ afterAll(() => sidecar.close());
 
 export const inSession = (work, onUsage = undefined) =>
   Session.run(sidecar, undefined, work, onUsage);
+export const inPagedSession = (work) => Session.run(sidecar, undefined, work, undefined, { isPaged: true });
 export const valuesOf = (tensor) => inSession((session) => session.values(tensor));
 export const openTiny = (name) => Checkpoint.open(tinyModel(name));
 export const weightsOf = (checkpoint) => readFileSync(join(checkpoint.path, "model.safetensors"));
@@ -45,16 +47,33 @@ export async function someSamples(session, count = 8, length = 32) {
 }
 
 /** Evaluates on the samples that `runStage` uses by default. */
-export const judge = (parent, result) =>
-  inSession(async (session) =>
+export const judge = (parent, result, during = inSession) =>
+  during(async (session) =>
     evaluate(session, parent, result, await someSamples(session), new Progress()),
   );
 
+export async function savedAgain(input, maxShardBytes = undefined) {
+  const folder = newFolder();
+  const unchanged = { layout: input.layout, contents: new Map() };
+  await inSession((session) => saveCheckpoint(session, input, unchanged, folder, maxShardBytes));
+  return Checkpoint.open(folder);
+}
+
+/** How far the chosen tokens' logits are from the top ones, in the decoded model with no cache. */
+export async function shortfall(session, checkpoint, prompt, made) {
+  const model = await checkpoint.load(session);
+  const sample = { tokens: Uint32Array.from([...prompt, ...made]), firstScored: prompt.length };
+  const { logits, targets } = scoredTokens;
+  const gap = logits.max(-1).sub(logits.gather(-1, targets.unsqueeze(1)).flatten());
+  const [scores] = await (await Scorer.open(session, model, [sample])).score(model, [[]], { gap });
+  return scores.gap.sums[0];
+}
+
 /** Runs one stage, and saves its result. */
-export function runStage(input, spec, { samples = undefined, seed = 42 } = {}) {
-  return inSession(async (session) => {
+export function runStage(input, spec, { samples = undefined, during = inSession, ...settings } = {}) {
+  return during(async (session) => {
     samples ??= await someSamples(session);
-    const result = await runAlone(session, input, spec, { samples, seed });
+    const result = await runAlone(session, input, spec, { samples, scratch: fixtures(), ...settings });
     const folder = newFolder();
     await saveCheckpoint(session, input, result, folder);
     return { ...result, output: await Checkpoint.open(folder) };

@@ -82,6 +82,7 @@ def fuse_attention(body: Any, device: torch.device) -> None:
     body.warn_if_padding_and_no_attention_mask = lambda *_: None
     # transformers builds no mask for an implementation that it does not know. That spares each
     # pass a wait for the device, and is right only where attention is plainly causal.
-    if not getattr(body.config, "sliding_window", None):
+    is_plain = body.config._attn_implementation == "sdpa"
+    if is_plain and not getattr(body.config, "sliding_window", None):
         AttentionInterface.register(IMPLEMENTATION, _attend)
         body.config._attn_implementation = IMPLEMENTATION

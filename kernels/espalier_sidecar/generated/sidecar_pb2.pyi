@@ -156,6 +156,29 @@ class DetokenizeResponse(_message.Message):
     texts: _containers.RepeatedScalarFieldContainer[str]
     def __init__(self, texts: _Optional[_Iterable[str]] = ...) -> None: ...
 
+class RenderChatsRequest(_message.Message):
+    __slots__ = ("folder", "chats")
+    FOLDER_FIELD_NUMBER: _ClassVar[int]
+    CHATS_FIELD_NUMBER: _ClassVar[int]
+    folder: str
+    chats: _containers.RepeatedScalarFieldContainer[str]
+    def __init__(self, folder: _Optional[str] = ..., chats: _Optional[_Iterable[str]] = ...) -> None: ...
+
+class RenderChatsResponse(_message.Message):
+    __slots__ = ("chats", "end_of_text")
+    class Rendering(_message.Message):
+        __slots__ = ("text", "error")
+        TEXT_FIELD_NUMBER: _ClassVar[int]
+        ERROR_FIELD_NUMBER: _ClassVar[int]
+        text: str
+        error: str
+        def __init__(self, text: _Optional[str] = ..., error: _Optional[str] = ...) -> None: ...
+    CHATS_FIELD_NUMBER: _ClassVar[int]
+    END_OF_TEXT_FIELD_NUMBER: _ClassVar[int]
+    chats: _containers.RepeatedCompositeFieldContainer[RenderChatsResponse.Rendering]
+    end_of_text: str
+    def __init__(self, chats: _Optional[_Iterable[_Union[RenderChatsResponse.Rendering, _Mapping]]] = ..., end_of_text: _Optional[str] = ...) -> None: ...
+
 class ComputeRequest(_message.Message):
     __slots__ = ("scope", "program", "delivery")
     class Delivery(int, metaclass=_enum_type_wrapper.EnumTypeWrapper):
@@ -185,21 +208,19 @@ class ComputeResponse(_message.Message):
     def __init__(self, tensors: _Optional[_Iterable[_Union[HostTensor, _Mapping]]] = ..., handles: _Optional[_Iterable[str]] = ...) -> None: ...
 
 class SaveRequest(_message.Message):
-    __slots__ = ("path", "program", "names")
+    __slots__ = ("path", "program")
     PATH_FIELD_NUMBER: _ClassVar[int]
     PROGRAM_FIELD_NUMBER: _ClassVar[int]
-    NAMES_FIELD_NUMBER: _ClassVar[int]
     path: str
     program: Program
-    names: _containers.RepeatedScalarFieldContainer[str]
-    def __init__(self, path: _Optional[str] = ..., program: _Optional[_Union[Program, _Mapping]] = ..., names: _Optional[_Iterable[str]] = ...) -> None: ...
+    def __init__(self, path: _Optional[str] = ..., program: _Optional[_Union[Program, _Mapping]] = ...) -> None: ...
 
 class SaveResponse(_message.Message):
     __slots__ = ()
     def __init__(self) -> None: ...
 
 class OpenModelRequest(_message.Message):
-    __slots__ = ("scope", "folder", "architecture", "blocks", "keep_packed")
+    __slots__ = ("scope", "folder", "architecture", "blocks", "keep_packed", "weights")
     class Block(_message.Message):
         __slots__ = ("module", "first_half", "second_half")
         MODULE_FIELD_NUMBER: _ClassVar[int]
@@ -209,17 +230,28 @@ class OpenModelRequest(_message.Message):
         first_half: str
         second_half: str
         def __init__(self, module: _Optional[str] = ..., first_half: _Optional[str] = ..., second_half: _Optional[str] = ...) -> None: ...
+    class Weight(_message.Message):
+        __slots__ = ("name", "shape", "program")
+        NAME_FIELD_NUMBER: _ClassVar[int]
+        SHAPE_FIELD_NUMBER: _ClassVar[int]
+        PROGRAM_FIELD_NUMBER: _ClassVar[int]
+        name: str
+        shape: _containers.RepeatedScalarFieldContainer[int]
+        program: Program
+        def __init__(self, name: _Optional[str] = ..., shape: _Optional[_Iterable[int]] = ..., program: _Optional[_Union[Program, _Mapping]] = ...) -> None: ...
     SCOPE_FIELD_NUMBER: _ClassVar[int]
     FOLDER_FIELD_NUMBER: _ClassVar[int]
     ARCHITECTURE_FIELD_NUMBER: _ClassVar[int]
     BLOCKS_FIELD_NUMBER: _ClassVar[int]
     KEEP_PACKED_FIELD_NUMBER: _ClassVar[int]
+    WEIGHTS_FIELD_NUMBER: _ClassVar[int]
     scope: str
     folder: str
     architecture: str
     blocks: _containers.RepeatedCompositeFieldContainer[OpenModelRequest.Block]
     keep_packed: bool
-    def __init__(self, scope: _Optional[str] = ..., folder: _Optional[str] = ..., architecture: _Optional[str] = ..., blocks: _Optional[_Iterable[_Union[OpenModelRequest.Block, _Mapping]]] = ..., keep_packed: _Optional[bool] = ...) -> None: ...
+    weights: _containers.RepeatedCompositeFieldContainer[OpenModelRequest.Weight]
+    def __init__(self, scope: _Optional[str] = ..., folder: _Optional[str] = ..., architecture: _Optional[str] = ..., blocks: _Optional[_Iterable[_Union[OpenModelRequest.Block, _Mapping]]] = ..., keep_packed: _Optional[bool] = ..., weights: _Optional[_Iterable[_Union[OpenModelRequest.Weight, _Mapping]]] = ...) -> None: ...
 
 class OpenModelResponse(_message.Message):
     __slots__ = ("handle", "width")
@@ -264,12 +296,42 @@ class ObserveRequest(_message.Message):
     def __init__(self, scope: _Optional[str] = ..., model: _Optional[str] = ..., batches: _Optional[_Iterable[_Union[Batch, _Mapping]]] = ..., probes: _Optional[_Iterable[_Union[Probe, _Mapping]]] = ..., overlays: _Optional[_Iterable[_Union[Overlay, _Mapping]]] = ...) -> None: ...
 
 class ObserveResponse(_message.Message):
-    __slots__ = ("batches_done", "handles")
+    __slots__ = ("batches_done", "handles", "progress")
     BATCHES_DONE_FIELD_NUMBER: _ClassVar[int]
     HANDLES_FIELD_NUMBER: _ClassVar[int]
+    PROGRESS_FIELD_NUMBER: _ClassVar[int]
     batches_done: int
     handles: _containers.RepeatedScalarFieldContainer[str]
-    def __init__(self, batches_done: _Optional[int] = ..., handles: _Optional[_Iterable[str]] = ...) -> None: ...
+    progress: float
+    def __init__(self, batches_done: _Optional[int] = ..., handles: _Optional[_Iterable[str]] = ..., progress: _Optional[float] = ...) -> None: ...
+
+class OpenWalkRequest(_message.Message):
+    __slots__ = ("scope", "model", "batches")
+    SCOPE_FIELD_NUMBER: _ClassVar[int]
+    MODEL_FIELD_NUMBER: _ClassVar[int]
+    BATCHES_FIELD_NUMBER: _ClassVar[int]
+    scope: str
+    model: str
+    batches: _containers.RepeatedCompositeFieldContainer[Batch]
+    def __init__(self, scope: _Optional[str] = ..., model: _Optional[str] = ..., batches: _Optional[_Iterable[_Union[Batch, _Mapping]]] = ...) -> None: ...
+
+class OpenWalkResponse(_message.Message):
+    __slots__ = ("handle",)
+    HANDLE_FIELD_NUMBER: _ClassVar[int]
+    handle: str
+    def __init__(self, handle: _Optional[str] = ...) -> None: ...
+
+class AdvanceRequest(_message.Message):
+    __slots__ = ("walk", "overlays")
+    WALK_FIELD_NUMBER: _ClassVar[int]
+    OVERLAYS_FIELD_NUMBER: _ClassVar[int]
+    walk: str
+    overlays: _containers.RepeatedCompositeFieldContainer[Overlay]
+    def __init__(self, walk: _Optional[str] = ..., overlays: _Optional[_Iterable[_Union[Overlay, _Mapping]]] = ...) -> None: ...
+
+class AdvanceResponse(_message.Message):
+    __slots__ = ()
+    def __init__(self) -> None: ...
 
 class OpenScorerRequest(_message.Message):
     __slots__ = ("scope", "reference_model", "batches")
@@ -309,18 +371,27 @@ class ScoreRequest(_message.Message):
     def __init__(self, scorer: _Optional[str] = ..., model: _Optional[str] = ..., overlays: _Optional[_Iterable[_Union[Overlay, _Mapping]]] = ..., candidates: _Optional[_Iterable[_Union[ScoreRequest.Candidate, _Mapping]]] = ..., metrics: _Optional[_Union[Program, _Mapping]] = ..., anchor: _Optional[_Union[ScoreRequest.Candidate, _Mapping]] = ...) -> None: ...
 
 class ScoreResponse(_message.Message):
-    __slots__ = ("sums",)
+    __slots__ = ("sums", "progress")
     SUMS_FIELD_NUMBER: _ClassVar[int]
+    PROGRESS_FIELD_NUMBER: _ClassVar[int]
     sums: HostTensor
-    def __init__(self, sums: _Optional[_Union[HostTensor, _Mapping]] = ...) -> None: ...
+    progress: float
+    def __init__(self, sums: _Optional[_Union[HostTensor, _Mapping]] = ..., progress: _Optional[float] = ...) -> None: ...
 
 class OpenTrainerRequest(_message.Message):
-    __slots__ = ("scope", "model", "reference_model", "overlays", "loss", "groups", "beta1", "beta2", "max_gradient_norm", "recompute_weights")
+    __slots__ = ("scope", "model", "reference_model", "overlays", "loss", "groups", "beta1", "beta2", "max_gradient_norm", "recompute_weights", "block")
     class Group(_message.Message):
         __slots__ = ("parameters",)
         PARAMETERS_FIELD_NUMBER: _ClassVar[int]
         parameters: _containers.RepeatedScalarFieldContainer[str]
         def __init__(self, parameters: _Optional[_Iterable[str]] = ...) -> None: ...
+    class Block(_message.Message):
+        __slots__ = ("walk", "reference_walk")
+        WALK_FIELD_NUMBER: _ClassVar[int]
+        REFERENCE_WALK_FIELD_NUMBER: _ClassVar[int]
+        walk: str
+        reference_walk: str
+        def __init__(self, walk: _Optional[str] = ..., reference_walk: _Optional[str] = ...) -> None: ...
     SCOPE_FIELD_NUMBER: _ClassVar[int]
     MODEL_FIELD_NUMBER: _ClassVar[int]
     REFERENCE_MODEL_FIELD_NUMBER: _ClassVar[int]
@@ -331,6 +402,7 @@ class OpenTrainerRequest(_message.Message):
     BETA2_FIELD_NUMBER: _ClassVar[int]
     MAX_GRADIENT_NORM_FIELD_NUMBER: _ClassVar[int]
     RECOMPUTE_WEIGHTS_FIELD_NUMBER: _ClassVar[int]
+    BLOCK_FIELD_NUMBER: _ClassVar[int]
     scope: str
     model: str
     reference_model: str
@@ -341,7 +413,8 @@ class OpenTrainerRequest(_message.Message):
     beta2: float
     max_gradient_norm: float
     recompute_weights: bool
-    def __init__(self, scope: _Optional[str] = ..., model: _Optional[str] = ..., reference_model: _Optional[str] = ..., overlays: _Optional[_Iterable[_Union[Overlay, _Mapping]]] = ..., loss: _Optional[_Union[Program, _Mapping]] = ..., groups: _Optional[_Iterable[_Union[OpenTrainerRequest.Group, _Mapping]]] = ..., beta1: _Optional[float] = ..., beta2: _Optional[float] = ..., max_gradient_norm: _Optional[float] = ..., recompute_weights: _Optional[bool] = ...) -> None: ...
+    block: OpenTrainerRequest.Block
+    def __init__(self, scope: _Optional[str] = ..., model: _Optional[str] = ..., reference_model: _Optional[str] = ..., overlays: _Optional[_Iterable[_Union[Overlay, _Mapping]]] = ..., loss: _Optional[_Union[Program, _Mapping]] = ..., groups: _Optional[_Iterable[_Union[OpenTrainerRequest.Group, _Mapping]]] = ..., beta1: _Optional[float] = ..., beta2: _Optional[float] = ..., max_gradient_norm: _Optional[float] = ..., recompute_weights: _Optional[bool] = ..., block: _Optional[_Union[OpenTrainerRequest.Block, _Mapping]] = ...) -> None: ...
 
 class OpenTrainerResponse(_message.Message):
     __slots__ = ("handle",)
@@ -350,18 +423,20 @@ class OpenTrainerResponse(_message.Message):
     def __init__(self, handle: _Optional[str] = ...) -> None: ...
 
 class StepRequest(_message.Message):
-    __slots__ = ("trainer", "batches", "rates", "bfloat16", "loss_only")
+    __slots__ = ("trainer", "batches", "rates", "bfloat16", "loss_only", "walk_batches")
     TRAINER_FIELD_NUMBER: _ClassVar[int]
     BATCHES_FIELD_NUMBER: _ClassVar[int]
     RATES_FIELD_NUMBER: _ClassVar[int]
     BFLOAT16_FIELD_NUMBER: _ClassVar[int]
     LOSS_ONLY_FIELD_NUMBER: _ClassVar[int]
+    WALK_BATCHES_FIELD_NUMBER: _ClassVar[int]
     trainer: str
     batches: _containers.RepeatedCompositeFieldContainer[Batch]
     rates: _containers.RepeatedScalarFieldContainer[float]
     bfloat16: bool
     loss_only: bool
-    def __init__(self, trainer: _Optional[str] = ..., batches: _Optional[_Iterable[_Union[Batch, _Mapping]]] = ..., rates: _Optional[_Iterable[float]] = ..., bfloat16: _Optional[bool] = ..., loss_only: _Optional[bool] = ...) -> None: ...
+    walk_batches: _containers.RepeatedScalarFieldContainer[int]
+    def __init__(self, trainer: _Optional[str] = ..., batches: _Optional[_Iterable[_Union[Batch, _Mapping]]] = ..., rates: _Optional[_Iterable[float]] = ..., bfloat16: _Optional[bool] = ..., loss_only: _Optional[bool] = ..., walk_batches: _Optional[_Iterable[int]] = ...) -> None: ...
 
 class StepResponse(_message.Message):
     __slots__ = ("loss", "gradient_norm")
@@ -384,18 +459,20 @@ class TrainerFileResponse(_message.Message):
     def __init__(self) -> None: ...
 
 class GenerateRequest(_message.Message):
-    __slots__ = ("model", "overlays", "prompt", "count", "choose")
+    __slots__ = ("model", "overlays", "prompt", "count", "choose", "sequences")
     MODEL_FIELD_NUMBER: _ClassVar[int]
     OVERLAYS_FIELD_NUMBER: _ClassVar[int]
     PROMPT_FIELD_NUMBER: _ClassVar[int]
     COUNT_FIELD_NUMBER: _ClassVar[int]
     CHOOSE_FIELD_NUMBER: _ClassVar[int]
+    SEQUENCES_FIELD_NUMBER: _ClassVar[int]
     model: str
     overlays: _containers.RepeatedCompositeFieldContainer[Overlay]
     prompt: _containers.RepeatedScalarFieldContainer[int]
     count: int
     choose: Program
-    def __init__(self, model: _Optional[str] = ..., overlays: _Optional[_Iterable[_Union[Overlay, _Mapping]]] = ..., prompt: _Optional[_Iterable[int]] = ..., count: _Optional[int] = ..., choose: _Optional[_Union[Program, _Mapping]] = ...) -> None: ...
+    sequences: int
+    def __init__(self, model: _Optional[str] = ..., overlays: _Optional[_Iterable[_Union[Overlay, _Mapping]]] = ..., prompt: _Optional[_Iterable[int]] = ..., count: _Optional[int] = ..., choose: _Optional[_Union[Program, _Mapping]] = ..., sequences: _Optional[int] = ...) -> None: ...
 
 class GenerateResponse(_message.Message):
     __slots__ = ("tokens",)

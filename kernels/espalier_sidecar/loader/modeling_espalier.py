@@ -31,7 +31,11 @@ def _rebuild(model: nn.Module, changes: dict[str, Any]) -> None:
 
     for site, shape in changes["shapes"].items():
         module, name = owner_of(model, site)
-        module.register_parameter(name, nn.Parameter(module.get_parameter(name).new_empty(shape)))
+        stock = {**module._parameters, **module._buffers}.get(name)
+        if stock is None:
+            raise ValueError(f"{site} is not a tensor of the model.")
+        resized = stock.new_empty(shape)
+        setattr(module, name, nn.Parameter(resized) if name in module._parameters else resized)
 
     for site, value in changes["attributes"].items():
         module, name = owner_of(model, site)

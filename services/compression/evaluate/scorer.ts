@@ -38,7 +38,7 @@ export function average(sums: number[], counts: readonly number[]): Average {
   };
 }
 
-/** Compares variants of a model with a reference model, which runs once, on fixed samples. */
+/** Compares variants of a model with a reference model, if there is one, on fixed samples. */
 export class Scorer {
   private constructor(
     private readonly session: Session,
@@ -48,12 +48,12 @@ export class Scorer {
 
   static async open(
     session: Session,
-    reference: Model,
+    reference: Model | undefined,
     samples: readonly Sample[],
   ): Promise<Scorer> {
     const { handle } = await session.call("openScorer", {
       scope: session.scope,
-      referenceModel: reference.handle,
+      referenceModel: reference?.handle,
       batches: session.batches(samples),
     });
     return new Scorer(session, handle, samples.map(scoredCount));
@@ -92,7 +92,9 @@ export class Scorer {
 
     const sums = candidates.map(() => names.map((): number[] => []));
     for await (const response of responses) {
-      const values = response.sums?.values ?? [];
+      progress.report(response.progress);
+      if (!response.sums) continue;
+      const { values } = response.sums;
       const samples = values.length / (candidates.length * names.length);
       sums.flat().forEach((row, index) => {
         row.push(...values.slice(index * samples, (index + 1) * samples));
@@ -102,7 +104,6 @@ export class Scorer {
         "tokens",
         candidates.length * sum(this.counts.slice(done - samples, done)),
       );
-      progress.report(done / this.counts.length);
     }
     this.session.count("candidates", candidates.length);
 

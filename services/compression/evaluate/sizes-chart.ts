@@ -13,9 +13,9 @@ function bytesByPart(layout: Layout): Map<Part, number> {
     [head, "Embeddings"],
   ]);
   for (const { linears, mlp } of blocks) {
-    const ofMlp = mlp.kind === "experts" ? "Experts" : "MLP";
+    const ofMlp = mlp?.kind === "experts" ? "Experts" : "MLP";
     for (const { weight } of linears) {
-      partOf.set(weight, weight.startsWith(`${mlp.module}.`) ? ofMlp : "Attention");
+      partOf.set(weight, mlp && weight.startsWith(`${mlp.module}.`) ? ofMlp : "Attention");
     }
   }
   const bytes = new Map<Part, number>();
@@ -33,7 +33,7 @@ export function sizesChart(parent: Layout, result: Layout): Bars {
     kind: "bars",
     id: "sizes",
     title: "Where the bytes are",
-    note: "As stored, with scales. Other is norms, biases, routers and positions.",
+    note: "As stored, with scales. Attention includes state-space mixers. Other is norms, biases, routers and positions.",
     x: "Part",
     y: "Size",
     unit: "bytes",

@@ -1,6 +1,14 @@
 import { InputError } from "../errors";
+import { valueOf } from "./config-text";
 
 const MAX_LAYERS = 1024;
+
+export function checkLayerCount(layers: number): number {
+  if (layers > MAX_LAYERS) {
+    throw new InputError(`config.json has ${layers} layers, and the limit is ${MAX_LAYERS}.`);
+  }
+  return layers;
+}
 
 /** A model's config.json. A fallback is the default of the stock transformers class. */
 export class ModelConfig {
@@ -10,7 +18,7 @@ export class ModelConfig {
   count(keys: string | readonly string[], fallback?: number): number {
     const aliases = [keys].flat();
     const key = aliases.find((alias) => (this.fields[alias] ?? null) !== null) ?? aliases[0];
-    const value = this.fields[key] ?? fallback;
+    const value = valueOf(this.fields[key]) ?? fallback;
     if (typeof value !== "number" || !Number.isInteger(value) || value < 1) {
       throw new InputError(`config.json needs "${key}" to be a positive whole number.`);
     }
@@ -18,11 +26,13 @@ export class ModelConfig {
   }
 
   layerCount(keys: string | readonly string[], fallback: number): number {
-    const layers = this.count(keys, fallback);
-    if (layers > MAX_LAYERS) {
-      throw new InputError(`config.json has ${layers} layers, and the limit is ${MAX_LAYERS}.`);
-    }
-    return layers;
+    return checkLayerCount(this.count(keys, fallback));
+  }
+
+  number(key: string, fallback: number): number {
+    const value = valueOf(this.fields[key]) ?? fallback;
+    if (typeof value !== "number") throw new InputError(`config.json needs "${key}" to be a number.`);
+    return value;
   }
 
   flag(key: string, fallback: boolean): boolean {

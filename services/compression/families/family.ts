@@ -7,9 +7,11 @@ export interface Linear {
   bias?: string;
   /** The weight is in x out, where methods and most models have out x in. */
   transposed?: boolean;
+  /** The weight has a leading axis, with one matrix for each expert. */
+  isStack?: boolean;
   /**
-   * Set where the weight is a stack with one matrix for each expert. Files hold one tensor for
-   * each expert and piece, and an expert's pieces are joined along their output axis.
+   * Set where files hold a stack as one tensor for each expert and piece. An expert's pieces are
+   * joined along their output axis.
    */
   storedPieces?: (expert: number) => string[];
 }
@@ -23,6 +25,8 @@ export interface Axis {
   configKeys: readonly string[];
   /** The length that the config gives. A pruned block's own may differ. */
   configuredLength: number;
+  /** It is this many runs of positions, which must stay equal in length. Default: 1. */
+  groups?: number;
 }
 
 export interface DenseMlp {
@@ -40,17 +44,24 @@ export interface MixtureOfExperts {
   /** Takes hidden states, and each token's chosen experts and their weights. */
   expertsModule: string;
   topK: number;
+  /** The fewest experts that the router works with. */
+  leastKept: number;
+  /** Its entries' small differences choose the experts, so it is never rounded. */
+  choiceBias?: string;
   /** Set where an expert is `down(silu(gate) * up)`, with its gate's rows first and no biases. */
   siluGated?: { gateUp: Linear; down: Linear };
 }
 
+export type Mlp = DenseMlp | MixtureOfExperts;
+
 export interface Block {
   module: string;
   /** The module that runs before the MLP, and reads nothing from it. */
-  attention: string;
+  attention?: string;
   /** Every projection but a router. */
   linears: readonly Linear[];
-  mlp: DenseMlp | MixtureOfExperts;
+  /** A block of a state-space model, or of a hybrid, may have none. */
+  mlp?: Mlp;
 }
 
 export interface Architecture {
@@ -62,6 +73,8 @@ export interface Architecture {
   head: string;
   tied: boolean;
   blocks: readonly Block[];
+  /** A tensor's name in files, where other tools look for another than the one in memory. */
+  storedName?: (name: string) => string;
 }
 
 /** Where the models of one `model_type` keep things. Methods ask this, and name no tensor. */
@@ -72,6 +85,15 @@ export interface Family {
   rename(stored: string): string | null;
 }
 
-export function axisOf(block: Block): Axis {
-  return block.mlp.kind === "dense" ? block.mlp.channels : block.mlp.experts;
+export function axisOf(mlp: Mlp): Axis {
+  return mlp.kind === "dense" ? mlp.channels : mlp.experts;
+}
+
+export function mlpsOf({ blocks }: Architecture): Mlp[] {
+  return blocks.flatMap(({ mlp }) => mlp ?? []);
+}
+
+/** Turns a projection's stored shape into out x in, and back again. */
+export function orientedShape(shape: readonly number[], transposed = false): readonly number[] {
+  return transposed ? [...shape.slice(0, -2), ...shape.slice(-2).toReversed()] : shape;
 }

@@ -1,12 +1,23 @@
 import { InputError } from "../errors";
 import type { ModelConfig } from "./config";
+import { deepseekV2 } from "./deepseek-v2";
+import { deepseekV3 } from "./deepseek-v3";
+import { ernieMoe } from "./ernie-moe";
 import type { Family } from "./family";
+import { gptOss } from "./gpt-oss";
 import { gpt2 } from "./gpt2";
 import { llama } from "./llama";
+import { mamba2 } from "./mamba2";
+import { mistral } from "./mistral";
+import { mixtral } from "./mixtral";
+import { nemotronH } from "./nemotron-h";
 import { olmoe } from "./olmoe";
+import { qwen2 } from "./qwen2";
+import { qwen2Moe } from "./qwen2-moe";
+import { qwen3 } from "./qwen3";
 import { qwen3Moe } from "./qwen3-moe";
 
-export const FAMILIES: readonly Family[] = [gpt2, llama, olmoe, qwen3Moe];
+export const FAMILIES: readonly Family[] = [deepseekV2, deepseekV3, ernieMoe, gpt2, gptOss, llama, mamba2, mistral, mixtral, nemotronH, olmoe, qwen2, qwen2Moe, qwen3, qwen3Moe];
 
 export function familyOf(config: ModelConfig): Family {
   const modelType = config.fields.model_type;

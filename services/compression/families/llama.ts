@@ -1,9 +1,10 @@
-import { gatedMlp, llamaStyle } from "./llama-style";
+import { llamaStyle } from "./llama-style";
+import { denseMlp } from "./parts";
 
 export const llama = llamaStyle({
   modelType: "llama",
   className: "LlamaForCausalLM",
   defaults: { layers: 32, positions: 2048 },
   mlp: (config, module) =>
-    gatedMlp(module, config.count("intermediate_size", 11008), config.flag("mlp_bias", false)),
+    denseMlp(module, config.count("intermediate_size", 11008), config.flag("mlp_bias", false)),
 });

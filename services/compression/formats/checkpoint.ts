@@ -1,9 +1,12 @@
 import { join } from "node:path";
+import { InputError } from "../errors";
 import { range } from "../numbers";
+import { StoredGrid } from "../quantization/stored-grid";
 import type { Folder } from "../sources/folder";
 import { localFolder } from "../sources/local";
 import { Model } from "../tensor/model";
 import type { Session } from "../tensor/session";
+import type { Rows } from "../tensor/slabs";
 import { Tensor } from "../tensor/tensor";
 import { inspectModel, type Inspection } from "./inspect-model";
 import type { Layout } from "./layout";
@@ -14,6 +17,8 @@ export class Checkpoint {
   readonly layout: Layout;
   /** Of the weight files. */
   readonly bytes: number;
+  /** Its config names code that came with it, and that nobody copies. */
+  readonly namesOwnCode: boolean;
   private readonly places: Inspection["places"];
   private readonly models = new WeakMap<Session, Promise<Model>>();
 
@@ -23,6 +28,7 @@ export class Checkpoint {
     inspection: Inspection,
   ) {
     ({ layout: this.layout, bytes: this.bytes, places: this.places } = inspection);
+    this.namesOwnCode = inspection.namesOwnCode;
   }
 
   static async open(path: string): Promise<Checkpoint> {
@@ -32,10 +38,15 @@ export class Checkpoint {
 
   /** The model, ready to run. A session loads it once. */
   load(session: Session): Promise<Model> {
-    const model =
-      this.models.get(session) ?? Model.open(session, this.path, this.layout.architecture);
+    const model = this.models.get(session) ?? this.openModel(session);
     this.models.set(session, model);
     return model;
+  }
+
+  private openModel(session: Session): Promise<Model> {
+    const paged = session.isPaged ? [...this.layout.entries] : [];
+    const weights = paged.map(([name, { shape }]) => ({ name, shape, rows: this.rows(name) }));
+    return Model.open(session, this.path, this.layout.architecture, { weights });
   }
 
   /** The names and types of the tensors in the weight files. */
@@ -43,27 +54,53 @@ export class Checkpoint {
     return this.places;
   }
 
-  readStored(name: string): Tensor {
+  private operandsFor(name: string): string[] {
     const place = this.places.get(name);
     if (!place) throw new Error(`${this.path} stores no tensor ${name}.`);
-    return new Tensor("read", [join(this.path, place.file), place.storedName]);
+    return [join(this.path, place.file), place.storedName];
+  }
+
+  readStored(name: string): Tensor {
+    return new Tensor("read", this.operandsFor(name));
+  }
+
+  storedRows(name: string): Rows {
+    const operands = this.operandsFor(name);
+    const [length = 1] = this.places.get(name)?.shape ?? [];
+    return (start, count) =>
+      count === length ? this.readStored(name) : new Tensor("readRows", [...operands, start, count]);
+  }
+
+  /** The codes and ranges of a weight that is on a grid. */
+  quantized(name: string): StoredGrid {
+    const grid = this.layout.gridOf(name);
+    if (!grid) throw new InputError(`${name} is packed in a way that this release does not write.`);
+    return new StoredGrid(grid, (part) => this.storedRows(partName(name, part)));
+  }
+
+  /** A tensor of the layout: in its stored dtype or, if it is encoded, decoded to FP32. */
+  rows(name: string): Rows {
+    const { shape, encoding } = this.layout.entry(name);
+    const linear = this.layout.linearOf(name);
+    if (encoding) return this.quantized(name).decoded(linear?.transposed);
+    if (this.places.has(name)) return this.storedRows(name);
+    return (start, count) => {
+      const pieces = range(count).flatMap((expert) => linear?.storedPieces?.(start + expert) ?? []);
+      return Tensor.stack(pieces.map((piece) => this.readStored(piece))).reshape(shape.with(0, count));
+    };
   }
 
   /** A tensor of the layout, in its stored dtype. */
   tensor(name: string): Tensor {
     const { shape, encoding } = this.layout.entry(name);
     if (encoding) throw new Error(`${name} is encoded, and can be read only as its parts.`);
-    if (this.places.has(name)) return this.readStored(name);
-
-    const piecesOf = this.layout.linears().find(({ weight }) => weight === name)?.storedPieces;
-    const pieces = range(shape[0]).flatMap((expert) => piecesOf?.(expert) ?? []);
-    return Tensor.stack(pieces.map((piece) => this.readStored(piece))).reshape(shape);
+    return this.rows(name)(0, shape.at(0) ?? 1);
   }
 
   /** A tensor of the layout, or its parts if it is encoded. */
   content(name: string): Content {
     const { encoding } = this.layout.entry(name);
-    if (!encoding) return this.tensor(name);
+    if (!encoding) return this.rows(name);
     const parts = Object.keys(encoding.parts);
     return Object.fromEntries(parts.map((part) => [part, this.readStored(partName(name, part))]));
   }

@@ -1,12 +1,12 @@
 import { InputError } from "../errors";
 import { familyOf } from "../families";
 import { ModelConfig } from "../families/config";
-import { axisOf, type Family, type Linear } from "../families/family";
+import { axisOf, mlpsOf, type Family, type Linear } from "../families/family";
 import { sum } from "../numbers";
-import { readJsonObject, type Folder } from "../sources/folder";
+import type { Folder } from "../sources/folder";
 import { isFloat, type TensorType } from "../tensor/dtype";
 import { Layout, type Entry } from "./layout";
-import { CONFIG_FILE, modelFiles, requireTokenizer, weightFiles } from "./model-files";
+import { modelFiles, readConfigFile, requireTokenizer, weightFiles } from "./model-files";
 import { readHeader } from "./safetensors";
 import { partName } from "./storage";
 import { readConfig } from "./stored-config";
@@ -22,6 +22,8 @@ export interface Inspection {
   places: ReadonlyMap<string, Place>;
   /** Of the weight files. */
   bytes: number;
+  /** Its config names code that came with it, in whose place the stock class runs. */
+  namesOwnCode: boolean;
 }
 
 function mismatch(detail: string): InputError {
@@ -60,7 +62,7 @@ function joinExperts(entries: Map<string, Entry>, { weight, storedPieces }: Line
 }
 
 function checkShapes(layout: Layout, resized: ReadonlySet<string>): void {
-  const { embedding, head, tied, blocks } = layout.architecture;
+  const { embedding, head, tied } = layout.architecture;
   const checkMatrix = (name: string, axes: number): void => {
     const { shape, dtype } = layout.entry(name);
     if (shape.length !== axes || shape.includes(0) || !isFloat(dtype)) {
@@ -69,9 +71,9 @@ function checkShapes(layout: Layout, resized: ReadonlySet<string>): void {
   };
   checkMatrix(embedding, 2);
   if (!tied) checkMatrix(head, 2);
-  for (const linear of layout.linears()) checkMatrix(linear.weight, linear.storedPieces ? 3 : 2);
+  for (const linear of layout.linears()) checkMatrix(linear.weight, linear.isStack ? 3 : 2);
 
-  for (const axis of blocks.map(axisOf)) {
+  for (const axis of mlpsOf(layout.architecture).map(axisOf)) {
     for (const { tensor, dimension } of axis.members) {
       const expected = resized.has(tensor) ? layout.lengthOf(axis) : axis.configuredLength;
       const length = layout.entry(tensor).shape[dimension];
@@ -86,11 +88,11 @@ function checkShapes(layout: Layout, resized: ReadonlySet<string>): void {
 export async function inspectModel(folder: Folder): Promise<Inspection> {
   // Names a missing config or pickled weights before anything else is tried.
   await modelFiles(folder);
-  const fields = await readJsonObject(folder, CONFIG_FILE);
+  const fields = await readConfigFile(folder);
   const config = new ModelConfig(fields);
   const family = familyOf(config);
-  const { stock, resized, encoded } = readConfig(fields);
   const architecture = family.describe(config);
+  const { stock, resized, encoded, namesOwnCode } = readConfig(fields, architecture.className);
   requireTokenizer(folder);
 
   const places = await readPlaces(folder, family);
@@ -112,5 +114,6 @@ export async function inspectModel(folder: Folder): Promise<Inspection> {
   const sorted = [...entries].sort(([a], [b]) => byName.compare(a, b));
   const layout = new Layout(stock, architecture, new Map(sorted));
   checkShapes(layout, resized);
-  return { layout, places, bytes: sum((await weightFiles(folder)).map((file) => file.bytes)) };
+  const bytes = sum((await weightFiles(folder)).map((file) => file.bytes));
+  return { layout, places, bytes, namesOwnCode };
 }

@@ -1,6 +1,7 @@
 import { InputError } from "../errors";
-import type { Architecture, Axis, Linear } from "../families/family";
+import { orientedShape, type Architecture, type Axis, type Linear } from "../families/family";
 import { product, sum } from "../numbers";
+import { Grid } from "../quantization/grid";
 import type { TensorType } from "../tensor/dtype";
 import type { StoredProgram } from "../tensor/program";
 
@@ -20,6 +21,8 @@ export interface Entry extends TensorType {
 
 /** A model's names, shapes and encodings, without its values: all that planning needs. */
 export class Layout {
+  private linearsByWeight?: ReadonlyMap<string, Linear>;
+
   constructor(
     /** config.json, without the fields that describe a compressed model. */
     readonly config: Readonly<Record<string, unknown>>,
@@ -43,10 +46,19 @@ export class Layout {
     return this.architecture.blocks.flatMap((block) => block.linears);
   }
 
+  linearOf(weight: string): Linear | undefined {
+    this.linearsByWeight ??= new Map(this.linears().map((linear) => [linear.weight, linear]));
+    return this.linearsByWeight.get(weight);
+  }
+
+  /** Undefined unless the weight is stored as codes on a uniform grid. */
+  gridOf(weight: string): Grid | undefined {
+    return Grid.of(this.entry(weight), this.linearOf(weight)?.transposed);
+  }
+
   /** A projection's shape as out x in, after the expert axis if it has one. */
   matrixShape(linear: Linear): readonly number[] {
-    const { shape } = this.entry(linear.weight);
-    return linear.transposed ? shape.toReversed() : shape;
+    return orientedShape(this.entry(linear.weight).shape, linear.transposed);
   }
 
   lengthOf(axis: Axis): number {
@@ -56,6 +68,11 @@ export class Layout {
 
   get vocabulary(): number {
     return this.entry(this.architecture.embedding).shape[0];
+  }
+
+  /** Of the hidden states. */
+  get width(): number {
+    return this.entry(this.architecture.embedding).shape[1];
   }
 
   get isEncoded(): boolean {

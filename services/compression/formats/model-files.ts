@@ -1,6 +1,7 @@
 /** Which files of a Hugging Face folder make up a model. */
 import { InputError } from "../errors";
-import { findFile, isObject, readJsonObject } from "../sources/folder";
+import { parseConfig } from "../families/config-text";
+import { findFile, isObject, readJsonObject, readJsonText } from "../sources/folder";
 import type { Folder, FolderFile } from "../sources/folder";
 
 export const CONFIG_FILE = "config.json";
@@ -73,6 +74,10 @@ export async function modelFiles(folder: Folder): Promise<FolderFile[]> {
   const weights = await weightFiles(folder);
   const index = findFile(folder, WEIGHTS_FILE) ? undefined : findFile(folder, INDEX_FILE);
   return [config, ...weights, ...(index ? [index] : []), ...sideFiles(folder)];
+}
+
+export async function readConfigFile(folder: Folder): Promise<Record<string, unknown>> {
+  return parseConfig(await readJsonText(folder, CONFIG_FILE), CONFIG_FILE);
 }
 
 export function requireTokenizer(folder: Folder): void {

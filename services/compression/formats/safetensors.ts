@@ -63,14 +63,33 @@ export async function readHeader(
   return tensors;
 }
 
-/** The size of a file with these tensors, to within the few digits that their order decides. */
-export function fileBytes(tensors: Iterable<readonly [string, TensorType]>): number {
-  const header: Record<string, unknown> = { __metadata__: { format: "pt" } };
+/** The order of the safetensors library. Wider types come first, which keeps every tensor aligned. */
+const DTYPE_ORDER: readonly DType[] = ["I64", "F64", "F32", "I32", "BF16", "F16", "I16", "I8", "U8", "BOOL"];
+
+export interface FileLayout {
+  header: Buffer;
+  /** Of each tensor, from the end of the header. */
+  offsets: Map<string, number>;
+  /** Of the whole file. */
+  bytes: number;
+}
+
+/** Lays a file out byte for byte as the safetensors library does, which needs it all in memory. */
+export function layOutFile(tensors: readonly { name: string; type: TensorType }[]): FileLayout {
+  const rank = ({ type }: (typeof tensors)[number]): number => DTYPE_ORDER.indexOf(type.dtype);
+  const sorted = tensors.toSorted((a, b) => rank(a) - rank(b) || (a.name < b.name ? -1 : 1));
+  const entries: [string, unknown][] = [["__metadata__", { format: "pt" }]];
+  const offsets = new Map<string, number>();
   let end = 0;
-  for (const [name, type] of tensors) {
+  for (const { name, type } of sorted) {
     const start = end;
     end += bytesOf(type);
-    header[name] = { dtype: type.dtype, shape: type.shape, data_offsets: [start, end] };
+    offsets.set(name, start);
+    entries.push([name, { dtype: type.dtype, shape: type.shape, data_offsets: [start, end] }]);
   }
-  return LENGTH_BYTES + 8 * Math.ceil(JSON.stringify(header).length / 8) + end;
+  const text = Buffer.from(JSON.stringify(Object.fromEntries(entries)));
+  const header = Buffer.alloc(LENGTH_BYTES + 8 * Math.ceil(text.length / 8), " ");
+  header.writeBigUInt64LE(BigInt(header.length - LENGTH_BYTES));
+  text.copy(header, LENGTH_BYTES);
+  return { header, offsets, bytes: header.length + end };
 }

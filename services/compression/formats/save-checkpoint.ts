@@ -1,13 +1,20 @@
 import { copyFile, mkdir, readdir, writeFile } from "node:fs/promises";
 import { dirname, join } from "node:path";
+import { configText } from "../families/config-text";
 import { sum } from "../numbers";
+import { Progress } from "../progress";
 import { bytesOf } from "../tensor/dtype";
 import type { Session } from "../tensor/session";
+import type { Rows } from "../tensor/slabs";
 import type { Checkpoint } from "./checkpoint";
 import type { Layout } from "./layout";
 import { CONFIG_FILE, INDEX_FILE, sideFiles, WEIGHTS_FILE } from "./model-files";
-import { shardsOf, type Content } from "./storage";
+import { layOutFile } from "./safetensors";
+import { shardsOf, type Content, type StoredTensor } from "./storage";
 import { writeConfig } from "./stored-config";
+import { placedSlabs, writeTensorFile, type Placed } from "./tensor-file";
+
+const BYTES_PER_REPORT = 2 ** 26;
 
 const LOADER_FOLDER = join(
   require.resolve("espalier/package.json"),
@@ -38,39 +45,85 @@ function shardName(index: number, count: number): string {
   return count === 1 ? WEIGHTS_FILE : `model-${digits(index + 1)}-of-${digits(count)}.safetensors`;
 }
 
-/** Writes a Hugging Face model folder, holding one shard in memory at a time. */
+/** A tensor for a file. Those with one owner are computed together. */
+export interface OutgoingTensor extends Omit<StoredTensor, "from"> {
+  rows: () => Rows;
+}
+
+export function writeSafetensors(
+  session: Session,
+  path: string,
+  tensors: readonly OutgoingTensor[],
+  onOwnerDone: (bytes: number) => void = () => {},
+): Promise<void> {
+  const file = layOutFile(tensors);
+  const byOwner = new Map<string, OutgoingTensor[]>();
+  for (const tensor of tensors) {
+    const group = byOwner.get(tensor.owner) ?? [];
+    group.push(tensor);
+    byOwner.set(tensor.owner, group);
+  }
+
+  function* batches(): Generator<Placed[]> {
+    for (const group of byOwner.values()) {
+      yield group.flatMap(({ name, type, rows }) => {
+        const given = rows();
+        const cast: Rows = (start, count) => given(start, count).cast(type.dtype);
+        return placedSlabs(type.shape, cast, file.offsets.get(name) as number, bytesOf(type));
+      });
+      onOwnerDone(sum(group.map(({ type }) => bytesOf(type))));
+    }
+  }
+  return writeTensorFile(session, path, file, batches());
+}
+
+/** Writes a Hugging Face model folder: these weights and this config, with the input's side files. */
+export async function writeModelFolder(
+  session: Session,
+  input: Checkpoint,
+  { shards, config }: { shards: readonly OutgoingTensor[][]; config: object },
+  target: string,
+  progress = new Progress(),
+): Promise<void> {
+  await mkdir(target, { recursive: true });
+  const total = sum(shards.flat().map(({ type }) => bytesOf(type)));
+  const weightMap: Record<string, string> = {};
+  let [written, reported] = [0, 0];
+  function count(bytes: number): void {
+    written += bytes;
+    if (written - reported < BYTES_PER_REPORT) return;
+    progress.report(written / total);
+    reported = written;
+  }
+  for (const [index, shard] of shards.entries()) {
+    const file = shardName(index, shards.length);
+    for (const { name } of shard) weightMap[name] = file;
+    await writeSafetensors(session, join(target, file), shard, count);
+  }
+
+  if (shards.length > 1) {
+    await writeJson(join(target, INDEX_FILE), { metadata: { total_size: total }, weight_map: weightMap });
+  }
+  await writeFile(join(target, CONFIG_FILE), configText(config));
+  for (const { path } of sideFiles(input.folder)) {
+    await mkdir(dirname(join(target, path)), { recursive: true });
+    await copyFile(join(input.path, path), join(target, path));
+  }
+}
+
 export async function saveCheckpoint(
   session: Session,
   input: Checkpoint,
   { layout, contents }: Revision,
   target: string,
   maxShardBytes?: number,
+  progress?: Progress,
 ): Promise<void> {
-  await mkdir(target, { recursive: true });
-  const shards = shardsOf(layout, maxShardBytes);
-  const weightMap: Record<string, string> = {};
-  for (const [index, shard] of shards.entries()) {
-    const file = shardName(index, shards.length);
-    const owners = new Set(shard.map(({ owner }) => owner));
-    const held = new Map(
-      [...owners].map((name) => [name, contents.get(name) ?? input.content(name)]),
-    );
-    const tensors = shard.map((stored) => {
-      weightMap[stored.name] = file;
-      const content = held.get(stored.owner) as Content;
-      return [stored.name, stored.from(content).cast(stored.type.dtype)] as const;
-    });
-    await session.save(join(target, file), new Map(tensors));
-  }
-
-  if (shards.length > 1) {
-    const metadata = { total_size: sum(shards.flat().map(({ type }) => bytesOf(type))) };
-    await writeJson(join(target, INDEX_FILE), { metadata, weight_map: weightMap });
-  }
-  await writeJson(join(target, CONFIG_FILE), writeConfig(layout));
+  const outgoing = (stored: StoredTensor): OutgoingTensor => ({
+    ...stored,
+    rows: () => stored.from(contents.get(stored.owner) ?? input.content(stored.owner)),
+  });
+  const shards = shardsOf(layout, maxShardBytes).map((shard) => shard.map(outgoing));
+  await writeModelFolder(session, input, { shards, config: writeConfig(layout) }, target, progress);
   await shipLoader(layout, target);
-  for (const { path } of sideFiles(input.folder)) {
-    await mkdir(dirname(join(target, path)), { recursive: true });
-    await copyFile(join(input.path, path), join(target, path));
-  }
 }

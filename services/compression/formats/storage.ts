@@ -1,19 +1,20 @@
 /** How the tensors of a layout are named and split in weight files. */
 import { range, sum } from "../numbers";
 import { bytesOf, type TensorType } from "../tensor/dtype";
+import { rowsOf, type Rows } from "../tensor/slabs";
 import { Tensor } from "../tensor/tensor";
 import type { Layout } from "./layout";
-import { fileBytes } from "./safetensors";
+import { layOutFile } from "./safetensors";
 
-/** A tensor's value, or the parts of an encoded one. */
-export type Content = Tensor | Readonly<Record<string, Tensor>>;
+/** A tensor's value, whole or by rows, or the parts of an encoded one. */
+export type Content = Tensor | Rows | Readonly<Record<string, Tensor>>;
 
 export interface StoredTensor {
   name: string;
   type: TensorType;
   /** The layout's tensor that this one holds some of. */
   owner: string;
-  from(content: Content): Tensor;
+  from(content: Content): Rows;
 }
 
 const MAX_SHARD_BYTES = 2 * 2 ** 30;
@@ -22,79 +23,101 @@ export function partName(weight: string, part: string): string {
   return `${weight}_${part}`;
 }
 
-function whole(content: Content): Tensor {
+function plainRows(content: Content, { shape }: TensorType): Rows {
+  if (typeof content === "function") return content;
   if (!(content instanceof Tensor)) throw new Error("A plain tensor was given as parts.");
-  return content;
+  return shape.length === 0 ? () => content : rowsOf(content);
 }
 
-function partOf(content: Content, part: string): Tensor {
-  if (content instanceof Tensor) throw new Error("An encoded weight was given as one tensor.");
-  return content[part];
+function partRows(content: Content, part: string): Rows {
+  if (content instanceof Tensor || typeof content === "function") {
+    throw new Error("An encoded weight was given as one tensor.");
+  }
+  return rowsOf(content[part]);
 }
 
-/** One tensor for each expert and piece, which is what other tools' readers look for. */
-function splitByExpert(
-  owner: string,
-  { dtype, shape: [experts, rows, columns] }: TensorType,
-  piecesOf: (expert: number) => string[],
-): StoredTensor[] {
+/** A matrix of its own for each expert and piece, which is what other tools' readers look for. */
+export interface Piece {
+  name: string;
+  expert: number;
+  /** Its rows of the expert's matrix. */
+  start: number;
+  count: number;
+}
+
+export function piecesOf([experts, rows]: readonly number[], namesOf: (expert: number) => string[]): Piece[] {
   return range(experts).flatMap((expert) =>
-    piecesOf(expert).map((name, piece, pieces): StoredTensor => {
-      const height = rows / pieces.length;
-      const from = (content: Content): Tensor =>
-        whole(content)
-          .select(0, expert)
-          .narrow(0, piece * height, height);
-      return { name, owner, type: { dtype, shape: [height, columns] }, from };
+    namesOf(expert).map((name, piece, names) => {
+      const count = rows / names.length;
+      return { name, expert, start: piece * count, count };
     }),
   );
 }
 
-/** The stored tensors of each of the layout's. */
-function storedGroups(layout: Layout): StoredTensor[][] {
-  const pieces = new Map(layout.linears().map((linear) => [linear.weight, linear.storedPieces]));
-  const groups = [...layout.entries].map(([owner, entry]): StoredTensor[] => {
-    if (entry.encoding) {
-      return Object.entries(entry.encoding.parts).map(([part, type]) => ({
-        name: partName(owner, part),
-        owner,
-        type,
-        from: (content) => partOf(content, part),
-      }));
-    }
-    const piecesOf = pieces.get(owner);
-    if (piecesOf) return splitByExpert(owner, entry, piecesOf);
-    return [{ name: owner, owner, type: entry, from: whole }];
-  });
+/** The stored tensors of one of the layout's, under their names in memory. */
+export function storedTensorsOf(layout: Layout, owner: string): StoredTensor[] {
+  const entry = layout.entry(owner);
+  if (entry.encoding) {
+    return Object.entries(entry.encoding.parts).map(([part, type]) => ({
+      name: partName(owner, part),
+      owner,
+      type,
+      from: (content) => partRows(content, part),
+    }));
+  }
+  const namesOf = layout.linearOf(owner)?.storedPieces;
+  if (!namesOf) return [{ name: owner, owner, type: entry, from: (content) => plainRows(content, entry) }];
+  return piecesOf(entry.shape, namesOf).map(({ name, expert, start, count }) => ({
+    name,
+    owner,
+    type: { dtype: entry.dtype, shape: [count, entry.shape[2]] },
+    from: (content) => rowsOf(plainRows(content, entry)(expert, 1).select(0, 0).narrow(0, start, count)),
+  }));
+}
 
+function storedGroups(layout: Layout): StoredTensor[][] {
+  const groups = [...layout.entries.keys()].map((owner) => storedTensorsOf(layout, owner));
   // Loaded without trust_remote_code, the stock class would fill the weights that it misses with
   // random values. An empty tensor under one of their names makes it fail instead.
   const [owner] = [...layout.entries].find(([, entry]) => entry.encoding) ?? [];
   if (owner) {
     const type: TensorType = { dtype: "F16", shape: [0] };
-    groups.push([{ name: owner, owner, type, from: () => Tensor.zeros(type.shape) }]);
+    groups.push([{ name: owner, owner, type, from: () => rowsOf(Tensor.zeros(type.shape)) }]);
   }
   return groups;
 }
 
-/** The tensors of each weight file. */
-export function shardsOf(layout: Layout, maxBytes = MAX_SHARD_BYTES): StoredTensor[][] {
-  const shards: StoredTensor[][] = [[]];
+/** Shares groups of tensors out between weight files, under the names that files give them. */
+export function intoShards<Stored extends Pick<StoredTensor, "name" | "type">>(
+  { architecture: { storedName } }: Layout,
+  groups: readonly Stored[][],
+  maxBytes = MAX_SHARD_BYTES,
+): Stored[][] {
+  const shards: Stored[][] = [[]];
   let filled = 0;
-  for (const group of storedGroups(layout)) {
+  for (const group of groups) {
     const bytes = sum(group.map(({ type }) => bytesOf(type)));
     if (filled > 0 && bytes > 0 && filled + bytes > maxBytes) {
       shards.push([]);
       filled = 0;
     }
-    shards[shards.length - 1].push(...group);
+    const named = storedName ? group.map((one) => ({ ...one, name: storedName(one.name) })) : group;
+    shards[shards.length - 1].push(...named);
     filled += bytes;
   }
   return shards;
 }
 
+/** The tensors of each weight file. */
+export function shardsOf(layout: Layout, maxBytes?: number): StoredTensor[][] {
+  return intoShards(layout, storedGroups(layout), maxBytes);
+}
+
+export function bytesOfShards(shards: readonly Pick<StoredTensor, "name" | "type">[][]): number {
+  return sum(shards.map((shard) => layOutFile(shard).bytes));
+}
+
 /** The bytes of the weight files that a layout is saved in. */
 export function storedBytes(layout: Layout): number {
-  const shards = shardsOf(layout);
-  return sum(shards.map((shard) => fileBytes(shard.map(({ name, type }) => [name, type]))));
+  return bytesOfShards(shardsOf(layout));
 }

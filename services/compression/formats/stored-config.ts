@@ -2,7 +2,7 @@
 import { Type, type Static } from "@sinclair/typebox";
 import { Value } from "@sinclair/typebox/value";
 import { InputError } from "../errors";
-import { axisOf, type Axis } from "../families/family";
+import { axisOf, mlpsOf, type Axis } from "../families/family";
 import { isObject } from "../sources/folder";
 import { BYTES_PER_VALUE, type DType } from "../tensor/dtype";
 import type { StoredProgram } from "../tensor/program";
@@ -40,11 +40,18 @@ type Changes = Static<typeof Changes>;
 
 function axesByConfigKey(layout: Layout): Axis[][] {
   const groups = new Map<string, Axis[]>();
-  for (const axis of layout.architecture.blocks.map(axisOf)) {
+  for (const axis of mlpsOf(layout.architecture).map(axisOf)) {
     const [key] = axis.configKeys;
     groups.set(key, [...(groups.get(key) ?? []), axis]);
   }
   return [...groups.values()];
+}
+
+/** Whether every MLP of a kind has one size, which is all that a stock config can say. */
+export function hasEqualLayers(layout: Layout): boolean {
+  return axesByConfigKey(layout).every(
+    (axes) => new Set(axes.map((axis) => layout.lengthOf(axis))).size === 1,
+  );
 }
 
 /** config.json for a layout. Where stock classes can express it, it is a stock config. */
@@ -96,16 +103,23 @@ export interface ReadConfig {
   /** The tensors whose shapes are not the config's. */
   resized: Set<string>;
   encoded: Map<string, Entry>;
+  namesOwnCode: boolean;
 }
 
-function refuseForeignModels(config: Record<string, unknown>): void {
+/** Some publishers ship the code that transformers has since taken in, under the same name. */
+function mapsToStockClass(autoMap: unknown, className: string): boolean {
+  const target = isObject(autoMap) ? autoMap.AutoModelForCausalLM : undefined;
+  return typeof target === "string" && target.endsWith(`.${className}`);
+}
+
+function refuseForeignModels(config: Record<string, unknown>, className: string): void {
   if (config.quantization_config) {
     throw new InputError(
       "The model is already quantized by another tool (config.json has quantization_config). " +
         "Give its FP32, FP16 or BF16 original.",
     );
   }
-  if (config.auto_map && !config.espalier) {
+  if (config.auto_map && !config.espalier && !mapsToStockClass(config.auto_map, className)) {
     throw new InputError(
       "The model brings its own code (config.json has auto_map), which Espalier never runs. " +
         "If the stock transformers class can run it, remove auto_map.",
@@ -113,11 +127,12 @@ function refuseForeignModels(config: Record<string, unknown>): void {
   }
 }
 
-export function readConfig(config: Record<string, unknown>): ReadConfig {
-  refuseForeignModels(config);
-  const { espalier: changes, ...stock } = config;
-  delete stock.auto_map;
-  if (changes === undefined) return { stock, resized: new Set(), encoded: new Map() };
+export function readConfig(config: Record<string, unknown>, className: string): ReadConfig {
+  refuseForeignModels(config, className);
+  const { espalier: changes, auto_map: autoMap, ...stock } = config;
+  if (changes === undefined) {
+    return { stock, resized: new Set(), encoded: new Map(), namesOwnCode: Boolean(autoMap) };
+  }
 
   if (isObject(changes) && Number(changes.format) > CHECKPOINT_FORMAT) {
     throw new InputError(
@@ -134,5 +149,5 @@ export function readConfig(config: Record<string, unknown>): ReadConfig {
     if (!program) throw damaged;
     encoded.set(name, { dtype: "F32", shape, encoding: { parts, decoder: program, parameters } });
   }
-  return { stock, resized: new Set(Object.keys(changes.shapes)), encoded };
+  return { stock, resized: new Set(Object.keys(changes.shapes)), encoded, namesOwnCode: false };
 }

@@ -1,6 +1,8 @@
 import { InputError } from "../errors";
 import { isFloat } from "../tensor/dtype";
 import type { Session } from "../tensor/session";
+import { slabsOf } from "../tensor/slabs";
+import { Tensor } from "../tensor/tensor";
 import type { Checkpoint } from "./checkpoint";
 
 /** Refuses the faults that only a model's values show. */
@@ -9,7 +11,10 @@ export async function verifyWeights(session: Session, checkpoint: Checkpoint): P
     ([, { dtype, shape }]) => isFloat(dtype) && !shape.includes(0),
   );
   const finite = await session.fetch(
-    floats.map(([name]) => checkpoint.readStored(name).isFinite().min()),
+    floats.map(([name, { shape }]) => {
+      const slabs = slabsOf(shape, checkpoint.storedRows(name));
+      return Tensor.stack(slabs.map((slab) => slab.isFinite().min())).min();
+    }),
   );
   const [, faulty] = floats.find((_, index) => !finite[index].values[0]) ?? [];
   if (faulty) {

@@ -25,6 +25,12 @@ export interface StagePlan<Options> {
   trainingSamples?: number;
   /** Memory that it needs beside its models and their activations. */
   workingBytes?: number;
+  /** The most variants of its model that it scores in one call. */
+  candidatesAtOnce?: number;
+  /** Set if it cannot work a block at a time. It says how to do without the whole model. */
+  wholeModel?: string;
+  /** Set if it may leave layers of different sizes. It says how to get equal ones. */
+  unevenness?: string;
   warnings?: readonly string[];
 }
 
@@ -46,6 +52,8 @@ export interface Stage {
   progress: Progress;
   samples(role: DataRole): Promise<readonly Sample[]>;
   warn(message: string): void;
+  /** For what is too large to hold. It lasts until the result has been saved. */
+  newFolder(): Promise<string>;
   /**
    * Shares a measurement of `input` on one role's data between jobs. `name` stands for all else
    * that it depends on, and the value must be JSON.

@@ -4,11 +4,12 @@ import type { Content } from "../formats/storage";
 import {
   bitsPerWeight,
   gridOptions,
-  matrixOf,
+  matrixRows,
   planQuantization,
   prepareQuantization,
 } from "../quantization/quantized-model";
 import { choice } from "../recipe/fields";
+import { slabSpans } from "../tensor/slabs";
 import type { Method } from "./method";
 
 const Options = Type.Object({
@@ -38,9 +39,13 @@ export const quantize: Method<typeof Options> = {
     const quantization = await prepareQuantization(session, input, options);
     const contents = new Map<string, Content>();
     for (const { linear, grid } of quantization.linears) {
-      const matrix = matrixOf(linear, input.tensor(linear.weight));
-      const ranges = grid.ranges(matrix);
-      contents.set(linear.weight, grid.parts(grid.codes(grid.inSteps(matrix, ranges)), ranges));
+      const rows = matrixRows(input, linear);
+      const slabs = slabSpans(grid.shape).map(({ start, count }) => {
+        const [slab, matrix] = [grid.slab(count), rows(start, count)];
+        const ranges = slab.ranges(matrix);
+        return { packed: slab.pack(slab.codes(slab.inSteps(matrix, ranges))), ranges };
+      });
+      contents.set(linear.weight, grid.partsOfSlabs(slabs));
     }
     const details = { bitsPerWeight: bitsPerWeight(quantization) };
     return { layout: quantization.layout, contents, details };

@@ -6,6 +6,7 @@ import { range } from "../numbers";
 import type { Model } from "../tensor/model";
 import { overlay, type Overlay } from "../tensor/overlay";
 import { Tensor } from "../tensor/tensor";
+import { withoutExtraHeads } from "./extra-heads";
 
 type Weights = (name: string) => Tensor;
 
@@ -79,7 +80,9 @@ export function resized(layout: Layout, lengths: Iterable<readonly [Axis, number
       changes.set(tensor, { dtype, shape: shape.with(dimension, length) });
     }
   }
-  return layout.with(changes);
+  const isChanged = ([name, { shape }]: [string, Entry]): boolean =>
+    shape.join() !== layout.entry(name).shape.join();
+  return [...changes].some(isChanged) ? withoutExtraHeads(layout.with(changes)) : layout;
 }
 
 export function cutRevision(layout: Layout, weights: Weights, cuts: readonly Cut[]): Revision {

@@ -32,15 +32,19 @@ export type Mask = Static<typeof Mask>;
 export type MaskLayer = Static<typeof MaskLayer>;
 
 function fits(layout: Layout, units: Mask["units"], layer: MaskLayer): boolean {
-  const block = layout.architecture.blocks.at(layer.block);
-  if (!block || (block.mlp.kind === "experts") !== (units === "experts")) return false;
-  const length = layout.lengthOf(axisOf(block));
-  const isRising = layer.kept.every((at, index) => at < (layer.kept[index + 1] ?? length));
+  const mlp = layout.architecture.blocks.at(layer.block)?.mlp;
+  if (!mlp || (mlp.kind === "experts") !== (units === "experts")) return false;
+  const axis = axisOf(mlp);
+  const { groups = 1 } = axis;
+  const length = layout.lengthOf(axis);
+  const { kept } = layer;
+  const isRising = kept.every((at, index) => at < (kept[index + 1] ?? length));
+  const staysInGroup = (at: number, index: number): boolean =>
+    Math.floor((at * groups) / length) === Math.floor((index * groups) / kept.length);
+  const isEven = kept.length % groups === 0 && kept.every(staysInGroup);
   const isWhole =
-    block.mlp.kind === "experts"
-      ? layer.kept.length >= block.mlp.topK
-      : layer.meanActivations?.length === length;
-  return layer.scores.length === length && isRising && isWhole;
+    mlp.kind === "experts" ? kept.length >= mlp.leastKept : layer.meanActivations?.length === length;
+  return layer.scores.length === length && isRising && isEven && isWhole;
 }
 
 /** Reads a mask, and refuses one that was made for a model of other shapes. */
@@ -64,6 +68,7 @@ export async function readMask(folder: Folder, layout: Layout): Promise<Mask> {
 
 export function cutOf(layout: Layout, { block, kept, meanActivations = [] }: MaskLayer): Cut {
   const { mlp } = layout.architecture.blocks[block];
+  if (!mlp) throw new Error(`Block ${block} has no MLP to cut.`);
   if (mlp.kind === "experts") return { axis: mlp.experts, kept };
   return channelCut(layout, mlp, kept, meanActivations);
 }

@@ -1,4 +1,5 @@
 import { isDeepStrictEqual } from "node:util";
+import { orientedShape } from "../families/family";
 import type { Entry } from "../formats/layout";
 import { product } from "../numbers";
 import type { TensorType } from "../tensor/dtype";
@@ -33,14 +34,14 @@ export class Grid {
   readonly low: number;
   readonly high: number;
   private readonly width: number;
-  private readonly groupLength: number;
+  readonly groupLength: number;
   /** The shape with one entry for each group. */
   readonly groupsShape: readonly number[];
 
   constructor(
     readonly options: GridOptions,
     readonly shape: readonly number[],
-    private readonly scaleType: HalfType = "F16",
+    readonly scaleType: HalfType = "F16",
   ) {
     this.low = -(2 ** (options.bits - 1));
     this.high = 2 ** (options.bits - 1) - 1;
@@ -60,9 +61,14 @@ export class Grid {
     if (typeof bits !== "number" || typeof groupSize !== "number") return undefined;
     if (scaleType !== "F16" && scaleType !== "BF16") return undefined;
 
-    const shape = transposed ? entry.shape.toReversed() : entry.shape;
+    const shape = orientedShape(entry.shape, transposed);
     const grid = new Grid({ bits, groupSize, symmetric: !parts?.zeros }, shape, scaleType);
     return isDeepStrictEqual(grid.entry(transposed).encoding, entry.encoding) ? grid : undefined;
+  }
+
+  /** The grid of so many of its rows, or of its stack's matrices. */
+  slab(count: number): Grid {
+    return new Grid(this.options, this.shape.with(0, count), this.scaleType);
   }
 
   private get paddedWidth(): number {
@@ -146,10 +152,21 @@ export class Grid {
   }
 
   /** What the checkpoint stores for these codes. */
-  parts(codes: Tensor, { scale, zero }: Ranges): Record<string, Tensor> {
-    const parts = { codes: this.pack(codes), scales: scale.flatten(-2) };
-    if (zero === 0) return parts;
-    return { ...parts, zeros: zero.flatten().sub(this.low).packBits(this.options.bits) };
+  parts(codes: Tensor, ranges: Ranges): Record<string, Tensor> {
+    return this.partsOfSlabs([{ packed: this.pack(codes), ranges }]);
+  }
+
+  /** The same, for the packed codes of each of its slabs in turn. */
+  partsOfSlabs(slabs: readonly { packed: Tensor; ranges: Ranges }[]): Record<string, Tensor> {
+    const scales = slabs.map(({ ranges }) => ranges.scale.flatten(-2));
+    const zeros = slabs.flatMap(({ ranges }) => ranges.zero || []);
+    const parts = {
+      codes: Tensor.concatenate(slabs.map(({ packed }) => packed)),
+      scales: Tensor.concatenate(scales),
+    };
+    if (zeros.length === 0) return parts;
+    const unsigned = Tensor.concatenate(zeros).flatten().sub(this.low);
+    return { ...parts, zeros: unsigned.packBits(this.options.bits) };
   }
 
   /** The stored parts, as the kernel that multiplies by them takes them. */
@@ -189,7 +206,7 @@ export class Grid {
     const decoder = trace([transposed ? matrix.transpose() : matrix]);
     return {
       dtype: "F32",
-      shape: transposed ? this.shape.toReversed() : this.shape,
+      shape: orientedShape(this.shape, transposed),
       encoding: { parts, decoder, parameters: product(this.shape) },
     };
   }

@@ -6,7 +6,6 @@ import { packedMatvec, type PackedMatrix } from "../tensor/kernels";
 import type { Model } from "../tensor/model";
 import { overlay, type Overlay } from "../tensor/overlay";
 import type { Session } from "../tensor/session";
-import { Grid } from "./grid";
 
 function linearOverlay(model: Model, linear: Linear, matrix: PackedMatrix): Overlay {
   return overlay.forward(linear.module, (call) => {
@@ -41,7 +40,7 @@ export async function packedOverlays(
 ): Promise<Overlay[]> {
   const matrices = new Map<Linear, PackedMatrix>();
   for (const linear of layout.linears()) {
-    const grid = Grid.of(layout.entry(linear.weight), linear.transposed);
+    const grid = layout.gridOf(linear.weight);
     if (!grid) continue;
     const matrix = grid.packedMatrix((part) => model.parameter(partName(linear.weight, part)));
     const [scales, zeros] = await session.keep([
@@ -54,9 +53,9 @@ export async function packedOverlays(
   function overlaysOf({ linears, mlp }: Block): Overlay[] {
     const single = linears.flatMap((linear) => {
       const matrix = matrices.get(linear);
-      return matrix && !linear.storedPieces ? [linearOverlay(model, linear, matrix)] : [];
+      return matrix && !linear.isStack ? [linearOverlay(model, linear, matrix)] : [];
     });
-    if (mlp.kind !== "experts" || !mlp.siluGated) return single;
+    if (mlp?.kind !== "experts" || !mlp.siluGated) return single;
     const { gateUp, down } = mlp.siluGated;
     const stacks = [gateUp, down].flatMap((linear) => matrices.get(linear) ?? []);
     if (stacks.length < 2) return single;

@@ -1,14 +1,15 @@
 /** What the methods that put a model's block projections on uniform grids have in common. */
 import { Type } from "@sinclair/typebox";
 import { InputError } from "../errors";
-import type { Linear } from "../families/family";
+import { mlpsOf, type Linear } from "../families/family";
 import type { Checkpoint } from "../formats/checkpoint";
 import type { Entry, Layout } from "../formats/layout";
 import { storedBytes } from "../formats/storage";
 import { product, sum } from "../numbers";
 import { BYTES_PER_VALUE, bytesOf, isFloat } from "../tensor/dtype";
 import type { Session } from "../tensor/session";
-import type { Tensor } from "../tensor/tensor";
+import { rowsOf, slabsOf, type Rows } from "../tensor/slabs";
+import { Tensor } from "../tensor/tensor";
 import { Grid, type GridOptions, type HalfType } from "./grid";
 
 export const gridOptions = {
@@ -44,7 +45,14 @@ export function matrixOf(linear: Linear, weight: Tensor): Tensor {
   return oriented(linear, weight).cast("F32").contiguous();
 }
 
-/** Every block projection gets a grid, and every other FP32 tensor goes to 16 bits. */
+/** The same, from a checkpoint's files and a slab at a time. */
+export function matrixRows(input: Checkpoint, linear: Linear): Rows {
+  if (linear.transposed && !linear.isStack) return rowsOf(matrixOf(linear, input.tensor(linear.weight)));
+  const rows = input.rows(linear.weight);
+  return (start, count) => matrixOf(linear, rows(start, count));
+}
+
+/** Every block projection gets a grid, and every other FP32 tensor but a routing bias goes to 16 bits. */
 export function planQuantization(
   input: Layout,
   options: GridOptions,
@@ -57,8 +65,9 @@ export function planQuantization(
     );
   }
   const changes = new Map<string, Entry>();
+  const exact = new Set(mlpsOf(input.architecture).map((mlp) => mlp.kind === "experts" && mlp.choiceBias));
   for (const [name, { dtype, shape }] of input.entries) {
-    if (isFloat(dtype) && BYTES_PER_VALUE[dtype] > 2) {
+    if (isFloat(dtype) && BYTES_PER_VALUE[dtype] > 2 && !exact.has(name)) {
       changes.set(name, { dtype: halfTypeOf(name), shape });
     }
   }
@@ -88,7 +97,12 @@ export async function prepareQuantization(
   const names = [...input.layout.entries]
     .filter(([, { dtype, shape }]) => isFloat(dtype) && !shape.includes(0))
     .map(([name]) => name);
-  const largest = await session.fetch(names.map((name) => input.tensor(name).abs().max()));
+  const largest = await session.fetch(
+    names.map((name) => {
+      const slabs = slabsOf(input.layout.entry(name).shape, input.rows(name));
+      return Tensor.stack(slabs.map((slab) => slab.abs().max())).max();
+    }),
+  );
   const tooLarge = new Set(names.filter((_, index) => largest[index].values[0] > F16_SAFE_LIMIT));
   return planQuantization(input.layout, options, (name) => (tooLarge.has(name) ? "BF16" : "F16"));
 }

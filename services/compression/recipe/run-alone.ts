@@ -1,3 +1,6 @@
+import { mkdtemp } from "node:fs/promises";
+import { tmpdir } from "node:os";
+import { join } from "node:path";
 import type { Sample } from "../data/sample";
 import type { Checkpoint } from "../formats/checkpoint";
 import { Progress } from "../progress";
@@ -11,6 +14,9 @@ export interface AloneSettings {
   samples: Stage["samples"] | readonly Sample[];
   seed?: number;
   progress?: Progress;
+  /** Where the stage may leave files, which its result reads. */
+  scratch?: string;
+  savepoints?: Stage["savepoints"];
 }
 
 /** Plans and runs one stage as a worker does, but with no store and no cache. */
@@ -18,7 +24,7 @@ export async function runAlone(
   session: Session,
   input: Checkpoint,
   spec: StageSpec,
-  { samples, seed = 42, progress = new Progress() }: AloneSettings,
+  { samples, seed = 42, progress = new Progress(), scratch = tmpdir(), savepoints }: AloneSettings,
 ): Promise<StageResult & { plan: StagePlan<object>; warnings: string[] }> {
   const [{ method: name, ...options }] = (await checkRecipe({ model: "m", stages: [spec] })).stages;
   const method = methodNamed(name);
@@ -31,8 +37,10 @@ export async function runAlone(
     sources: {},
     seed,
     progress,
+    savepoints,
     samples: typeof samples === "function" ? samples : () => Promise.resolve(samples),
     warn: (message) => warnings.push(message),
+    newFolder: () => mkdtemp(join(scratch, "espalier-stage-")),
     remember: (_name, _role, measure) => measure(),
   };
   return { ...(await method.run(stage, plan.options)), plan, warnings };

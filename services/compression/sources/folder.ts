@@ -70,12 +70,16 @@ export function parseJsonObject(text: string, label: string): Record<string, unk
   return value;
 }
 
+export async function readJsonText(folder: Folder, path: string): Promise<string> {
+  const file = findFile(folder, path);
+  if (!file) throw new InputError(`${folder.source} has no ${path}.`);
+  if (file.bytes > MAX_JSON_BYTES) throw new InputError(`${path} is over the limit of 64 MiB.`);
+  return decodeBuffer(await readBytes(folder, path), path);
+}
+
 export async function readJsonObject(
   folder: Folder,
   path: string,
 ): Promise<Record<string, unknown>> {
-  const file = findFile(folder, path);
-  if (!file) throw new InputError(`${folder.source} has no ${path}.`);
-  if (file.bytes > MAX_JSON_BYTES) throw new InputError(`${path} is over the limit of 64 MiB.`);
-  return parseJsonObject(await decodeBuffer(await readBytes(folder, path), path), path);
+  return parseJsonObject(await readJsonText(folder, path), path);
 }

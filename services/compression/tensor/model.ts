@@ -2,8 +2,16 @@ import { tokensIn, type Sample } from "../data/sample";
 import type { Architecture } from "../families/family";
 import { Progress } from "../progress";
 import type { Overlay, Probe } from "./overlay";
+import { compile } from "./program";
 import { HeldTensor, type Session } from "./session";
+import { slabSpans, type Rows } from "./slabs";
 import { Tensor } from "./tensor";
+
+export interface PagedWeight {
+  name: string;
+  shape: readonly number[];
+  rows: Rows;
+}
 
 /** A checkpoint that is open in the sidecar, in its stock transformers class. */
 export class Model {
@@ -14,21 +22,25 @@ export class Model {
     readonly width: number,
   ) {}
 
-  /** Encoded weights are decoded once, unless `keepPacked` is set. */
+  /** Encoded weights are decoded once, unless `keepPacked` is set. With `weights`, it is paged. */
   static async open(
     session: Session,
     folder: string,
     architecture: Architecture,
-    { keepPacked = false } = {},
+    { keepPacked = false, weights = [] }: { keepPacked?: boolean; weights?: PagedWeight[] } = {},
   ): Promise<Model> {
     const { handle, width } = await session.call("openModel", {
       scope: session.scope,
       folder,
       architecture: architecture.className,
       blocks: architecture.blocks.map(({ module, attention, mlp }) => {
-        return { module, firstHalf: attention, secondHalf: mlp.module };
+        return { module, firstHalf: attention ?? "", secondHalf: mlp?.module ?? "" };
       }),
       keepPacked,
+      weights: weights.map(({ name, shape, rows }) => {
+        const writes = slabSpans(shape).map(({ start, count }) => new Tensor("write", [rows(start, count), start]));
+        return { name, shape: [...shape], program: compile(writes) };
+      }),
     });
     return new Model(session, handle, width);
   }
@@ -50,9 +62,11 @@ export class Model {
     const batches = this.session.batches(samples);
     const request = { scope: this.session.scope, model: this.handle, batches, probes, overlays };
     let handles: string[] = [];
+    let counted = 0;
     for await (const response of this.session.stream("observe", request)) {
-      progress.report(response.batchesDone / batches.length);
-      this.session.count("tokens", tokensIn([batches[response.batchesDone - 1]]));
+      progress.report(response.progress);
+      this.session.count("tokens", tokensIn(batches.slice(counted, response.batchesDone)));
+      counted = response.batchesDone;
       handles = response.handles;
     }
     return handles.map((handle) => new HeldTensor(handle));

@@ -28,6 +28,8 @@ export type Usage = ReleaseResponse & { description: DescribeResponse };
 export interface SessionSettings {
   /** Fewer than usual, for a job that has run out of memory. */
   tokensPerBatch?: number;
+  /** Whether models keep one block in memory at a time, and read the others when they run. */
+  isPaged?: boolean;
   /** Told of work as it is done. A token counts once for each variant of a model that reads it. */
   onWork?: (kind: "tokens" | "candidates", count: number) => void;
 }
@@ -83,6 +85,10 @@ export class Session {
     }
   }
 
+  get isPaged(): boolean {
+    return this.settings.isPaged ?? false;
+  }
+
   batches(samples: readonly Sample[]): Batch[] {
     return toBatches(samples, this.settings.tokensPerBatch);
   }
@@ -118,10 +124,10 @@ export class Session {
     return this.hold(tensors, Delivery.TRAINABLE);
   }
 
-  /** Writes tensors as one safetensors file. */
-  async save(path: string, tensors: ReadonlyMap<string, Tensor>): Promise<void> {
-    const program = compile([...tensors.values()]);
-    await this.call("save", { path, program, names: [...tensors.keys()] });
+  /** Puts each tensor's bytes at an offset of an existing file, as soon as it is computed. */
+  async write(path: string, placed: readonly (readonly [Tensor, number])[]): Promise<void> {
+    const writes = placed.map((operands) => new Tensor("write", operands));
+    await this.call("save", { path, program: compile(writes) });
   }
 
   private async hold<T extends readonly Tensor[]>(

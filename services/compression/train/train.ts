@@ -136,6 +136,7 @@ export async function train(
     beta2: 0.95,
     maxGradientNorm: 1,
     recomputeWeights: training.recomputeWeights,
+    block: undefined,
   });
 
   const order = shuffledEpochs(training.samples, training.seed);
@@ -148,6 +149,7 @@ export async function train(
       rates: rates ?? [],
       bfloat16,
       lossOnly: !rates,
+      walkBatches: [],
     });
   };
 

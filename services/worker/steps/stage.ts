@@ -72,6 +72,11 @@ async function cacheKey(
   };
 }
 
+/** A stage that reads no data does its sums as its result is saved. */
+function savingStart({ plan, outputs }: StepContext): number {
+  return plan.stages[outputs.length - 1].data.length > 0 ? 0.95 : 0.05;
+}
+
 async function openStage(
   context: StepContext,
   inputs: StageInputs,
@@ -85,7 +90,8 @@ async function openStage(
     parent: await workspace.checkpoint(inputs.parent),
     sources: mapValues(inputs.sources, (artifact) => storage.folder(artifact)),
     seed: context.plan.recipe.seed,
-    progress: context.progress.part(0, 0.95),
+    progress: context.progress.part(0, savingStart(context)),
+    newFolder: () => workspace.newFolder(),
     samples: async (role) => (await data.load(role, session, input)).samples,
     async remember(name, role, measure) {
       const key = { work: name, model: inputs.input.digest, data: await data.cacheKey(role) };
@@ -113,12 +119,12 @@ async function compute(
   };
   const result = await inputs.method.run(stage, inputs.options);
 
-  context.progress.part(0.95, 0.97, "saving");
+  const saving = context.progress.part(savingStart(context), 0.97, "saving");
   const name = `${context.plan.recipe.name}, after ${inputs.method.name}`;
   const publish = async (kind: string, folder: string): Promise<string> =>
     storage.publish(kind, name, await workspace.store(folder), [inputs.input.id]);
   const output = await workspace.newFolder();
-  await saveCheckpoint(session, stage.input, result, output);
+  await saveCheckpoint(session, stage.input, result, output, undefined, saving);
   const artifacts: StoredResult["artifacts"] = { checkpoint: await publish("checkpoint", output) };
   for (const { kind, files } of result.artifacts ?? []) {
     const folder = await workspace.newFolder();

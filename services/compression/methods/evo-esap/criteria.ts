@@ -1,6 +1,7 @@
 /** The order of removal within each layer. */
 import { measureChannelActivity, type ChannelActivity } from "../../calibrate/channel-activity";
 import { measureExpertUsage, type ExpertUsage } from "../../calibrate/expert-usage";
+import { mlpsOf } from "../../families/family";
 import type { Progress } from "../../progress";
 import type { MaskLayer } from "../../pruning/mask";
 import type { Stage } from "../method";
@@ -58,8 +59,7 @@ async function calibrateExperts(
 ): Promise<Calibration> {
   const { session, input } = stage;
   const usages = await stage.remember("expert usage 1", "calibration", async () => {
-    const mlps = input.layout.architecture.blocks.map(({ mlp }) => mlp);
-    const mixtures = mlps.filter((mlp) => mlp.kind === "experts");
+    const mixtures = mlpsOf(input.layout.architecture).filter((mlp) => mlp.kind === "experts");
     const [model, samples] = [await input.load(session), await stage.samples("calibration")];
     return measureExpertUsage(session, model, input.layout, mixtures, samples, progress);
   });
@@ -83,8 +83,7 @@ async function calibrateChannels(
   progress: Progress,
 ): Promise<Calibration> {
   const { session, input } = stage;
-  const mlps = input.layout.architecture.blocks.map(({ mlp }) => mlp);
-  const dense = mlps.filter((mlp) => mlp.kind === "dense");
+  const dense = mlpsOf(input.layout.architecture).filter((mlp) => mlp.kind === "dense");
   const activities = await stage.remember("channel activity 1", "calibration", async () => {
     const [model, samples] = [await input.load(session), await stage.samples("calibration")];
     return measureChannelActivity(session, model, dense, samples, progress);

@@ -1,4 +1,5 @@
 import { scoredTokens, type Average, type ScoredTokens, type Scorer } from "../../evaluate/scorer";
+import { axisOf } from "../../families/family";
 import type { Layout } from "../../formats/layout";
 import { cutOverlays, expertCutOverlays } from "../../pruning/cut";
 import { cutOf, type MaskLayer } from "../../pruning/mask";
@@ -49,7 +50,9 @@ export class Candidates {
 
   private maskLayer(layer: number, removed: number): MaskLayer {
     const ranked = this.ranking[layer];
-    return { ...ranked, kept: keptPositions(ranked.scores, removed * this.unitSize) };
+    const { mlp } = this.layout.architecture.blocks[ranked.block];
+    const groups = mlp && axisOf(mlp).groups;
+    return { ...ranked, kept: keptPositions(ranked.scores, removed * this.unitSize, groups) };
   }
 
   maskLayers(allocation: Allocation): MaskLayer[] {
@@ -60,7 +63,7 @@ export class Candidates {
     const masked = this.maskLayer(layer, removed);
     const { mlp } = this.layout.architecture.blocks[masked.block];
     const cut = cutOf(this.layout, masked);
-    if (mlp.kind === "experts") return expertCutOverlays(this.model, mlp, cut);
+    if (mlp?.kind === "experts") return expertCutOverlays(this.model, mlp, cut);
     return cutOverlays(this.model, cut);
   }
 

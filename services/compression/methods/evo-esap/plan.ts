@@ -1,9 +1,12 @@
 import type { Static } from "@sinclair/typebox";
 import { inField, InputError } from "../../errors";
 import type { Layout } from "../../formats/layout";
-import { sum } from "../../numbers";
+import { hasEqualLayers } from "../../formats/stored-config";
+import { clamp, sum } from "../../numbers";
 import { resized } from "../../pruning/cut";
+import { extraHeadWarnings } from "../../pruning/extra-heads";
 import { cutOf, readMask, type Mask } from "../../pruning/mask";
+import type { SearchSpace } from "../../search/space";
 import type { Sources, StagePlan } from "../method";
 import { criteriaFor } from "./criteria";
 import { DEFAULT_SPARSITY, type Options, type Settings } from "./options";
@@ -15,15 +18,29 @@ type Given = Static<typeof Options>;
 const CHANNELS_PER_UNIT = 32;
 const ELITES = 4;
 
+function chooseUnits(input: Layout, asked: Given["units"]): Settings["units"] {
+  const offered = (["experts", "channels"] as const).filter(
+    (units) => prunableLayers(input, units).length > 0,
+  );
+  if (offered.length === 0) {
+    throw new InputError("The model has no experts and no MLP to prune. Quantize it instead.");
+  }
+  if (asked && !offered.includes(asked)) {
+    const lack = asked === "experts" ? "no experts" : "no dense MLP to take channels from";
+    throw new InputError(`The model has ${lack}. Use units: ${offered[0]}.`, "units");
+  }
+  return asked ?? offered[0];
+}
+
 function settle(input: Layout, options: Given): Settings {
-  const hasExperts = prunableLayers(input, "experts").length > 0;
-  const units = options.units ?? (hasExperts ? "experts" : "channels");
+  const units = chooseUnits(input, options.units);
+  const { groups = 1 } = prunableLayers(input, units)[0].axis;
   const settings: Settings = {
     ...options,
     units,
     criterion: options.criterion ?? (units === "experts" ? "reap" : "fluctuation"),
     sparsity: options.sparsity ?? DEFAULT_SPARSITY,
-    granularity: options.granularity ?? (units === "experts" ? 1 : CHANNELS_PER_UNIT),
+    granularity: options.granularity ?? (units === "experts" ? groups : CHANNELS_PER_UNIT),
     elites: options.elites ?? Math.min(ELITES, Math.floor(options.population / 2)),
   };
 
@@ -32,6 +49,12 @@ function settle(input: Layout, options: Given): Settings {
     throw new InputError(
       `"${settings.criterion}" cannot rank ${units}. Use one of: ${criteria.join(", ")}.`,
       "criterion",
+    );
+  }
+  if (settings.granularity % groups !== 0) {
+    throw new InputError(
+      `The router has ${groups} groups, which must lose as many experts each. Use a multiple of ${groups}.`,
+      "granularity",
     );
   }
   if (settings.elites >= settings.population) {
@@ -56,7 +79,15 @@ function planMask(input: Layout, options: Given, mask: Mask): StagePlan<Settings
     (layer) => [cutOf(input, layer).axis, layer.kept.length] as const,
   );
   const settings = settle(input, { ...options, ...own });
-  return { options: settings, layout: resized(input, lengths), data: [] };
+  const layout = resized(input, lengths);
+  const unevenness = hasEqualLayers(layout) ? undefined : "Use a mask from a job with search: uniform.";
+  return { options: settings, layout, data: [], unevenness, warnings: extraHeadWarnings(input, layout) };
+}
+
+/** The nearest that takes as many units from each layer. */
+function nearestEvenSparsity({ budget, caps, sizes }: SearchSpace): number {
+  const each = clamp(Math.round(budget / caps.length), 1, Math.min(...caps));
+  return Number(((each * caps.length) / sum(sizes)).toPrecision(6));
 }
 
 export async function plan(
@@ -79,14 +110,27 @@ export async function plan(
         [layers[at].axis, layers[at].length - removed * settings.granularity] as const,
     );
 
-  const warnings: string[] = [];
+  const layout = resized(input, lengths);
+  const warnings = extraHeadWarnings(input, layout);
   if (space.budget === 0) warnings.push("A sparsity of 0 removes nothing.");
-  if (settings.search === "uniform" && new Set(lengths.map(([, length]) => length)).size > 1) {
+  const isDivided = new Set(lengths.map(([, length]) => length)).size === 1;
+  if (settings.search === "uniform" && !isDivided) {
     warnings.push(
       `${space.budget} units do not leave ${layers.length} equal layers, so the result needs ` +
         "trust_remote_code. For a stock checkpoint, remove a whole number of units from each.",
     );
   }
-  const data = ["calibration", "search"] as const;
-  return { options: settings, layout: resized(input, lengths), data, warnings };
+  const isSearched = settings.search !== "uniform" && !space.hasOneAllocation;
+  const remedies = [
+    ...(isSearched ? ["search: uniform"] : []),
+    ...(isDivided ? [] : [`sparsity: ${nearestEvenSparsity(space)}`]),
+  ];
+  return {
+    options: settings,
+    layout,
+    data: ["calibration", "search"],
+    unevenness: remedies.length > 0 ? `Set ${remedies.join(" and ")}.` : undefined,
+    candidatesAtOnce: isSearched ? Math.max(settings.population, 2 * layers.length) : 1,
+    warnings,
+  };
 }

@@ -2,7 +2,7 @@
 import { InputError } from "../../errors";
 import { axisOf, type Axis } from "../../families/family";
 import type { Layout } from "../../formats/layout";
-import { sum } from "../../numbers";
+import { range, sum } from "../../numbers";
 import { SearchSpace } from "../../search/space";
 import type { Settings } from "./options";
 
@@ -19,9 +19,9 @@ export interface PrunableLayer {
 export function prunableLayers(layout: Layout, units: Units): PrunableLayer[] {
   return layout.architecture.blocks.flatMap((block, index) => {
     const { mlp } = block;
-    if ((mlp.kind === "experts") !== (units === "experts")) return [];
-    const axis = axisOf(block);
-    const leastKept = mlp.kind === "experts" ? mlp.topK : 1;
+    if (!mlp || (mlp.kind === "experts") !== (units === "experts")) return [];
+    const axis = axisOf(mlp);
+    const leastKept = mlp.kind === "experts" ? mlp.leastKept : 1;
     return [{ block: index, axis, length: layout.lengthOf(axis), leastKept }];
   });
 }
@@ -30,24 +30,19 @@ export function searchSpace(
   layers: readonly PrunableLayer[],
   { sparsity, units, granularity }: Pick<Settings, "sparsity" | "units" | "granularity">,
 ): SearchSpace {
-  if (layers.length === 0) {
-    const other = units === "experts" ? "channels" : "experts";
-    const lack = units === "experts" ? "no experts" : "no dense MLP to take channels from";
-    throw new InputError(`The model has ${lack}. Use units: ${other}.`, "units");
-  }
   const sizes = layers.map(({ length }) => length / granularity);
   const caps = layers.map(({ length, leastKept }) =>
     Math.max(0, Math.floor((length - leastKept) / granularity)),
   );
   const budget = Math.round(sparsity * sum(sizes));
   const inAll = `${sum(layers.map(({ length }) => length))} ${units}`;
-  const finer = granularity > 1 ? `, or a granularity under ${granularity}` : "";
+  const finer = granularity > (layers[0].axis.groups ?? 1) ? `, or a granularity under ${granularity}` : "";
 
   if (budget > sum(caps)) {
     const most = Math.floor((1000 * sum(caps)) / sum(sizes)) / 1000;
     const need =
       units === "experts"
-        ? `the ${layers[0].leastKept} experts that its router picks for each token (top-k)`
+        ? `the ${layers[0].leastKept} experts that its router needs (for its top-k, and its groups)`
         : "some channels";
     throw new InputError(
       `${sparsity} would remove ${budget * granularity} of ${inAll}, but each layer must keep ` +
@@ -65,8 +60,15 @@ export function searchSpace(
   return new SearchSpace(caps, budget, sizes);
 }
 
-/** The positions that stay when the `removed` lowest scores go. Of equals, the first goes first. */
-export function keptPositions(scores: readonly number[], removed: number): number[] {
-  const leastFirst = [...scores.keys()].sort((a, b) => scores[a] - scores[b]);
-  return leastFirst.slice(removed).sort((a, b) => a - b);
+/**
+ * The positions that stay when the `removed` lowest scores go, as many from each of the groups. Of
+ * equals, the first goes first.
+ */
+export function keptPositions(scores: readonly number[], removed: number, groups = 1): number[] {
+  const size = scores.length / groups;
+  return range(groups).flatMap((group) => {
+    const positions = range(size).map((at) => group * size + at);
+    const leastFirst = positions.sort((a, b) => scores[a] - scores[b]);
+    return leastFirst.slice(removed / groups).sort((a, b) => a - b);
+  });
 }

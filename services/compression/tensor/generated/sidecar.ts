@@ -139,6 +139,25 @@ export interface DetokenizeResponse {
   texts: string[];
 }
 
+/** Puts conversations through the model's chat template. */
+export interface RenderChatsRequest {
+  folder: string;
+  /** Each is a JSON list of messages. */
+  chats: string[];
+}
+
+export interface RenderChatsResponse {
+  /** Empty if the model has no template. */
+  chats: RenderChatsResponse_Rendering[];
+  endOfText: string;
+}
+
+export interface RenderChatsResponse_Rendering {
+  text: string;
+  /** Set if the template refused the conversation. */
+  error?: string | undefined;
+}
+
 export interface ComputeRequest {
   scope: string;
   program: Program | undefined;
@@ -158,11 +177,11 @@ export interface ComputeResponse {
   handles: string[];
 }
 
-/** Writes a program's outputs as one safetensors file. */
+/** Fills in a file that the caller has made. */
 export interface SaveRequest {
   path: string;
+  /** Its op `write` takes a tensor, and the offset for its bytes. */
   program: Program | undefined;
-  names: string[];
 }
 
 export interface SaveResponse {
@@ -177,13 +196,22 @@ export interface OpenModelRequest {
   blocks: OpenModelRequest_Block[];
   /** Leaves encoded weights in their parts, and the embedding and the head in 16 bits if they fit. */
   keepPacked: boolean;
+  /** With these the model is paged: of all such models, one block is in memory at a time. */
+  weights: OpenModelRequest_Weight[];
 }
 
 export interface OpenModelRequest_Block {
   module: string;
-  /** Modules inside it. No change inside the second alters the output of the first. */
+  /** Modules inside it, if it has two halves. No change inside the second alters the output of the first. */
   firstHalf: string;
   secondHalf: string;
+}
+
+export interface OpenModelRequest_Weight {
+  name: string;
+  shape: number[];
+  /** Its op `write` takes a slab of the weight, and the row that it starts at. */
+  program: Program | undefined;
 }
 
 export interface OpenModelResponse {
@@ -220,15 +248,38 @@ export interface ObserveRequest {
   overlays: Overlay[];
 }
 
-/** One for each batch. The last holds the probes' outputs, in order. */
+/** The last holds the probes' outputs, in order. */
 export interface ObserveResponse {
   batchesDone: number;
   handles: string[];
+  /** From 0 to 1. */
+  progress: number;
+}
+
+/** A walk holds batches' hidden states at the entrance to a block, which is first the first. */
+export interface OpenWalkRequest {
+  scope: string;
+  model: string;
+  batches: Batch[];
+}
+
+export interface OpenWalkResponse {
+  handle: string;
+}
+
+/** Takes a walk through the block ahead of it. */
+export interface AdvanceRequest {
+  walk: string;
+  overlays: Overlay[];
+}
+
+export interface AdvanceResponse {
 }
 
 export interface OpenScorerRequest {
   scope: string;
-  referenceModel: string;
+  /** Without one, metrics cannot read `reference`. */
+  referenceModel?: string | undefined;
   batches: Batch[];
 }
 
@@ -257,10 +308,14 @@ export interface ScoreRequest_Candidate {
   overlays: number[];
 }
 
-/** One for each batch. */
+/** One with sums for each batch, and others between them that only show progress. */
 export interface ScoreResponse {
   /** Candidates x metrics x the batch's samples, each summed over the sample's scored tokens. */
-  sums: HostTensor | undefined;
+  sums:
+    | HostTensor
+    | undefined;
+  /** From 0 to 1. */
+  progress: number;
 }
 
 export interface OpenTrainerRequest {
@@ -276,10 +331,20 @@ export interface OpenTrainerRequest {
   maxGradientNorm: number;
   /** Evaluate weight overlays again in the backward pass instead of keeping their results. */
   recomputeWeights: boolean;
+  block: OpenTrainerRequest_Block | undefined;
 }
 
 export interface OpenTrainerRequest_Group {
   parameters: string[];
+}
+
+/**
+ * Trains only the block ahead of a walk. `loss` then reads its `output`, and as `reference` the
+ * states of a walk of the same batches that is one block further.
+ */
+export interface OpenTrainerRequest_Block {
+  walk: string;
+  referenceWalk: string;
 }
 
 export interface OpenTrainerResponse {
@@ -296,6 +361,8 @@ export interface StepRequest {
   bfloat16: boolean;
   /** Measures the loss, and changes nothing. */
   lossOnly: boolean;
+  /** For a block's trainer, in place of `batches`: positions among its walk's. */
+  walkBatches: number[];
 }
 
 export interface StepResponse {
@@ -317,12 +384,20 @@ export interface GenerateRequest {
   overlays: Overlay[];
   prompt: number[];
   count: number;
-  /** From one row of `logits`, and its place among the new tokens in `positions`, to a token. */
-  choose: Program | undefined;
+  /**
+   * From a row of `logits` for each sequence, and the place among the new tokens in `positions`,
+   * to a token for each.
+   */
+  choose:
+    | Program
+    | undefined;
+  /** `prompt` is this many prompts of one length, one after another. 0 is 1. */
+  sequences: number;
 }
 
 /** One for every few tokens. */
 export interface GenerateResponse {
+  /** By place, and then by sequence. */
   tokens: number[];
 }
 
@@ -1526,6 +1601,177 @@ export const DetokenizeResponse: MessageFns<DetokenizeResponse> = {
   },
 };
 
+function createBaseRenderChatsRequest(): RenderChatsRequest {
+  return { folder: "", chats: [] };
+}
+
+export const RenderChatsRequest: MessageFns<RenderChatsRequest> = {
+  encode(message: RenderChatsRequest, writer: BinaryWriter = new BinaryWriter()): BinaryWriter {
+    if (message.folder !== "") {
+      writer.uint32(10).string(message.folder);
+    }
+    for (const v of message.chats) {
+      writer.uint32(18).string(v!);
+    }
+    return writer;
+  },
+
+  decode(input: BinaryReader | Uint8Array, length?: number): RenderChatsRequest {
+    const reader = input instanceof BinaryReader ? input : new BinaryReader(input);
+    const previousRecursionDepth = (reader as any).__tsProtoDecodeDepth ?? 0;
+    if (previousRecursionDepth >= 100) {
+      throw new globalThis.Error("protobuf decode recursion limit exceeded");
+    }
+    (reader as any).__tsProtoDecodeDepth = previousRecursionDepth + 1;
+    try {
+      const end = length === undefined ? reader.len : reader.pos + length;
+      const message = createBaseRenderChatsRequest();
+      while (reader.pos < end) {
+        const tag = reader.uint32();
+        switch (tag >>> 3) {
+          case 1: {
+            if (tag !== 10) {
+              break;
+            }
+
+            message.folder = reader.string();
+            continue;
+          }
+          case 2: {
+            if (tag !== 18) {
+              break;
+            }
+
+            message.chats.push(reader.string());
+            continue;
+          }
+        }
+        if ((tag & 7) === 4 || tag === 0) {
+          break;
+        }
+        reader.skip(tag & 7);
+      }
+      return message;
+    } finally {
+      (reader as any).__tsProtoDecodeDepth = previousRecursionDepth;
+    }
+  },
+};
+
+function createBaseRenderChatsResponse(): RenderChatsResponse {
+  return { chats: [], endOfText: "" };
+}
+
+export const RenderChatsResponse: MessageFns<RenderChatsResponse> = {
+  encode(message: RenderChatsResponse, writer: BinaryWriter = new BinaryWriter()): BinaryWriter {
+    for (const v of message.chats) {
+      RenderChatsResponse_Rendering.encode(v!, writer.uint32(10).fork()).join();
+    }
+    if (message.endOfText !== "") {
+      writer.uint32(18).string(message.endOfText);
+    }
+    return writer;
+  },
+
+  decode(input: BinaryReader | Uint8Array, length?: number): RenderChatsResponse {
+    const reader = input instanceof BinaryReader ? input : new BinaryReader(input);
+    const previousRecursionDepth = (reader as any).__tsProtoDecodeDepth ?? 0;
+    if (previousRecursionDepth >= 100) {
+      throw new globalThis.Error("protobuf decode recursion limit exceeded");
+    }
+    (reader as any).__tsProtoDecodeDepth = previousRecursionDepth + 1;
+    try {
+      const end = length === undefined ? reader.len : reader.pos + length;
+      const message = createBaseRenderChatsResponse();
+      while (reader.pos < end) {
+        const tag = reader.uint32();
+        switch (tag >>> 3) {
+          case 1: {
+            if (tag !== 10) {
+              break;
+            }
+
+            message.chats.push(RenderChatsResponse_Rendering.decode(reader, reader.uint32()));
+            continue;
+          }
+          case 2: {
+            if (tag !== 18) {
+              break;
+            }
+
+            message.endOfText = reader.string();
+            continue;
+          }
+        }
+        if ((tag & 7) === 4 || tag === 0) {
+          break;
+        }
+        reader.skip(tag & 7);
+      }
+      return message;
+    } finally {
+      (reader as any).__tsProtoDecodeDepth = previousRecursionDepth;
+    }
+  },
+};
+
+function createBaseRenderChatsResponse_Rendering(): RenderChatsResponse_Rendering {
+  return { text: "", error: undefined };
+}
+
+export const RenderChatsResponse_Rendering: MessageFns<RenderChatsResponse_Rendering> = {
+  encode(message: RenderChatsResponse_Rendering, writer: BinaryWriter = new BinaryWriter()): BinaryWriter {
+    if (message.text !== "") {
+      writer.uint32(10).string(message.text);
+    }
+    if (message.error !== undefined) {
+      writer.uint32(18).string(message.error);
+    }
+    return writer;
+  },
+
+  decode(input: BinaryReader | Uint8Array, length?: number): RenderChatsResponse_Rendering {
+    const reader = input instanceof BinaryReader ? input : new BinaryReader(input);
+    const previousRecursionDepth = (reader as any).__tsProtoDecodeDepth ?? 0;
+    if (previousRecursionDepth >= 100) {
+      throw new globalThis.Error("protobuf decode recursion limit exceeded");
+    }
+    (reader as any).__tsProtoDecodeDepth = previousRecursionDepth + 1;
+    try {
+      const end = length === undefined ? reader.len : reader.pos + length;
+      const message = createBaseRenderChatsResponse_Rendering();
+      while (reader.pos < end) {
+        const tag = reader.uint32();
+        switch (tag >>> 3) {
+          case 1: {
+            if (tag !== 10) {
+              break;
+            }
+
+            message.text = reader.string();
+            continue;
+          }
+          case 2: {
+            if (tag !== 18) {
+              break;
+            }
+
+            message.error = reader.string();
+            continue;
+          }
+        }
+        if ((tag & 7) === 4 || tag === 0) {
+          break;
+        }
+        reader.skip(tag & 7);
+      }
+      return message;
+    } finally {
+      (reader as any).__tsProtoDecodeDepth = previousRecursionDepth;
+    }
+  },
+};
+
 function createBaseComputeRequest(): ComputeRequest {
   return { scope: "", program: undefined, delivery: 0 };
 }
@@ -1652,7 +1898,7 @@ export const ComputeResponse: MessageFns<ComputeResponse> = {
 };
 
 function createBaseSaveRequest(): SaveRequest {
-  return { path: "", program: undefined, names: [] };
+  return { path: "", program: undefined };
 }
 
 export const SaveRequest: MessageFns<SaveRequest> = {
@@ -1662,9 +1908,6 @@ export const SaveRequest: MessageFns<SaveRequest> = {
     }
     if (message.program !== undefined) {
       Program.encode(message.program, writer.uint32(18).fork()).join();
-    }
-    for (const v of message.names) {
-      writer.uint32(26).string(v!);
     }
     return writer;
   },
@@ -1696,14 +1939,6 @@ export const SaveRequest: MessageFns<SaveRequest> = {
             }
 
             message.program = Program.decode(reader, reader.uint32());
-            continue;
-          }
-          case 3: {
-            if (tag !== 26) {
-              break;
-            }
-
-            message.names.push(reader.string());
             continue;
           }
         }
@@ -1755,7 +1990,7 @@ export const SaveResponse: MessageFns<SaveResponse> = {
 };
 
 function createBaseOpenModelRequest(): OpenModelRequest {
-  return { scope: "", folder: "", architecture: "", blocks: [], keepPacked: false };
+  return { scope: "", folder: "", architecture: "", blocks: [], keepPacked: false, weights: [] };
 }
 
 export const OpenModelRequest: MessageFns<OpenModelRequest> = {
@@ -1774,6 +2009,9 @@ export const OpenModelRequest: MessageFns<OpenModelRequest> = {
     }
     if (message.keepPacked !== false) {
       writer.uint32(40).bool(message.keepPacked);
+    }
+    for (const v of message.weights) {
+      OpenModelRequest_Weight.encode(v!, writer.uint32(50).fork()).join();
     }
     return writer;
   },
@@ -1829,6 +2067,14 @@ export const OpenModelRequest: MessageFns<OpenModelRequest> = {
             }
 
             message.keepPacked = reader.bool();
+            continue;
+          }
+          case 6: {
+            if (tag !== 50) {
+              break;
+            }
+
+            message.weights.push(OpenModelRequest_Weight.decode(reader, reader.uint32()));
             continue;
           }
         }
@@ -1897,6 +2143,88 @@ export const OpenModelRequest_Block: MessageFns<OpenModelRequest_Block> = {
             }
 
             message.secondHalf = reader.string();
+            continue;
+          }
+        }
+        if ((tag & 7) === 4 || tag === 0) {
+          break;
+        }
+        reader.skip(tag & 7);
+      }
+      return message;
+    } finally {
+      (reader as any).__tsProtoDecodeDepth = previousRecursionDepth;
+    }
+  },
+};
+
+function createBaseOpenModelRequest_Weight(): OpenModelRequest_Weight {
+  return { name: "", shape: [], program: undefined };
+}
+
+export const OpenModelRequest_Weight: MessageFns<OpenModelRequest_Weight> = {
+  encode(message: OpenModelRequest_Weight, writer: BinaryWriter = new BinaryWriter()): BinaryWriter {
+    if (message.name !== "") {
+      writer.uint32(10).string(message.name);
+    }
+    if (message.shape.length !== 0) {
+      writer.uint32(18).fork();
+      for (const v of message.shape) {
+        writer.uint32(v);
+      }
+      writer.join();
+    }
+    if (message.program !== undefined) {
+      Program.encode(message.program, writer.uint32(26).fork()).join();
+    }
+    return writer;
+  },
+
+  decode(input: BinaryReader | Uint8Array, length?: number): OpenModelRequest_Weight {
+    const reader = input instanceof BinaryReader ? input : new BinaryReader(input);
+    const previousRecursionDepth = (reader as any).__tsProtoDecodeDepth ?? 0;
+    if (previousRecursionDepth >= 100) {
+      throw new globalThis.Error("protobuf decode recursion limit exceeded");
+    }
+    (reader as any).__tsProtoDecodeDepth = previousRecursionDepth + 1;
+    try {
+      const end = length === undefined ? reader.len : reader.pos + length;
+      const message = createBaseOpenModelRequest_Weight();
+      while (reader.pos < end) {
+        const tag = reader.uint32();
+        switch (tag >>> 3) {
+          case 1: {
+            if (tag !== 10) {
+              break;
+            }
+
+            message.name = reader.string();
+            continue;
+          }
+          case 2: {
+            if (tag === 16) {
+              message.shape.push(reader.uint32());
+
+              continue;
+            }
+
+            if (tag === 18) {
+              const end2 = reader.uint32() + reader.pos;
+              while (reader.pos < end2) {
+                message.shape.push(reader.uint32());
+              }
+
+              continue;
+            }
+
+            break;
+          }
+          case 3: {
+            if (tag !== 26) {
+              break;
+            }
+
+            message.program = Program.decode(reader, reader.uint32());
             continue;
           }
         }
@@ -2128,7 +2456,7 @@ export const ObserveRequest: MessageFns<ObserveRequest> = {
 };
 
 function createBaseObserveResponse(): ObserveResponse {
-  return { batchesDone: 0, handles: [] };
+  return { batchesDone: 0, handles: [], progress: 0 };
 }
 
 export const ObserveResponse: MessageFns<ObserveResponse> = {
@@ -2138,6 +2466,9 @@ export const ObserveResponse: MessageFns<ObserveResponse> = {
     }
     for (const v of message.handles) {
       writer.uint32(18).string(v!);
+    }
+    if (message.progress !== 0) {
+      writer.uint32(25).double(message.progress);
     }
     return writer;
   },
@@ -2171,6 +2502,220 @@ export const ObserveResponse: MessageFns<ObserveResponse> = {
             message.handles.push(reader.string());
             continue;
           }
+          case 3: {
+            if (tag !== 25) {
+              break;
+            }
+
+            message.progress = reader.double();
+            continue;
+          }
+        }
+        if ((tag & 7) === 4 || tag === 0) {
+          break;
+        }
+        reader.skip(tag & 7);
+      }
+      return message;
+    } finally {
+      (reader as any).__tsProtoDecodeDepth = previousRecursionDepth;
+    }
+  },
+};
+
+function createBaseOpenWalkRequest(): OpenWalkRequest {
+  return { scope: "", model: "", batches: [] };
+}
+
+export const OpenWalkRequest: MessageFns<OpenWalkRequest> = {
+  encode(message: OpenWalkRequest, writer: BinaryWriter = new BinaryWriter()): BinaryWriter {
+    if (message.scope !== "") {
+      writer.uint32(10).string(message.scope);
+    }
+    if (message.model !== "") {
+      writer.uint32(18).string(message.model);
+    }
+    for (const v of message.batches) {
+      Batch.encode(v!, writer.uint32(26).fork()).join();
+    }
+    return writer;
+  },
+
+  decode(input: BinaryReader | Uint8Array, length?: number): OpenWalkRequest {
+    const reader = input instanceof BinaryReader ? input : new BinaryReader(input);
+    const previousRecursionDepth = (reader as any).__tsProtoDecodeDepth ?? 0;
+    if (previousRecursionDepth >= 100) {
+      throw new globalThis.Error("protobuf decode recursion limit exceeded");
+    }
+    (reader as any).__tsProtoDecodeDepth = previousRecursionDepth + 1;
+    try {
+      const end = length === undefined ? reader.len : reader.pos + length;
+      const message = createBaseOpenWalkRequest();
+      while (reader.pos < end) {
+        const tag = reader.uint32();
+        switch (tag >>> 3) {
+          case 1: {
+            if (tag !== 10) {
+              break;
+            }
+
+            message.scope = reader.string();
+            continue;
+          }
+          case 2: {
+            if (tag !== 18) {
+              break;
+            }
+
+            message.model = reader.string();
+            continue;
+          }
+          case 3: {
+            if (tag !== 26) {
+              break;
+            }
+
+            message.batches.push(Batch.decode(reader, reader.uint32()));
+            continue;
+          }
+        }
+        if ((tag & 7) === 4 || tag === 0) {
+          break;
+        }
+        reader.skip(tag & 7);
+      }
+      return message;
+    } finally {
+      (reader as any).__tsProtoDecodeDepth = previousRecursionDepth;
+    }
+  },
+};
+
+function createBaseOpenWalkResponse(): OpenWalkResponse {
+  return { handle: "" };
+}
+
+export const OpenWalkResponse: MessageFns<OpenWalkResponse> = {
+  encode(message: OpenWalkResponse, writer: BinaryWriter = new BinaryWriter()): BinaryWriter {
+    if (message.handle !== "") {
+      writer.uint32(10).string(message.handle);
+    }
+    return writer;
+  },
+
+  decode(input: BinaryReader | Uint8Array, length?: number): OpenWalkResponse {
+    const reader = input instanceof BinaryReader ? input : new BinaryReader(input);
+    const previousRecursionDepth = (reader as any).__tsProtoDecodeDepth ?? 0;
+    if (previousRecursionDepth >= 100) {
+      throw new globalThis.Error("protobuf decode recursion limit exceeded");
+    }
+    (reader as any).__tsProtoDecodeDepth = previousRecursionDepth + 1;
+    try {
+      const end = length === undefined ? reader.len : reader.pos + length;
+      const message = createBaseOpenWalkResponse();
+      while (reader.pos < end) {
+        const tag = reader.uint32();
+        switch (tag >>> 3) {
+          case 1: {
+            if (tag !== 10) {
+              break;
+            }
+
+            message.handle = reader.string();
+            continue;
+          }
+        }
+        if ((tag & 7) === 4 || tag === 0) {
+          break;
+        }
+        reader.skip(tag & 7);
+      }
+      return message;
+    } finally {
+      (reader as any).__tsProtoDecodeDepth = previousRecursionDepth;
+    }
+  },
+};
+
+function createBaseAdvanceRequest(): AdvanceRequest {
+  return { walk: "", overlays: [] };
+}
+
+export const AdvanceRequest: MessageFns<AdvanceRequest> = {
+  encode(message: AdvanceRequest, writer: BinaryWriter = new BinaryWriter()): BinaryWriter {
+    if (message.walk !== "") {
+      writer.uint32(10).string(message.walk);
+    }
+    for (const v of message.overlays) {
+      Overlay.encode(v!, writer.uint32(18).fork()).join();
+    }
+    return writer;
+  },
+
+  decode(input: BinaryReader | Uint8Array, length?: number): AdvanceRequest {
+    const reader = input instanceof BinaryReader ? input : new BinaryReader(input);
+    const previousRecursionDepth = (reader as any).__tsProtoDecodeDepth ?? 0;
+    if (previousRecursionDepth >= 100) {
+      throw new globalThis.Error("protobuf decode recursion limit exceeded");
+    }
+    (reader as any).__tsProtoDecodeDepth = previousRecursionDepth + 1;
+    try {
+      const end = length === undefined ? reader.len : reader.pos + length;
+      const message = createBaseAdvanceRequest();
+      while (reader.pos < end) {
+        const tag = reader.uint32();
+        switch (tag >>> 3) {
+          case 1: {
+            if (tag !== 10) {
+              break;
+            }
+
+            message.walk = reader.string();
+            continue;
+          }
+          case 2: {
+            if (tag !== 18) {
+              break;
+            }
+
+            message.overlays.push(Overlay.decode(reader, reader.uint32()));
+            continue;
+          }
+        }
+        if ((tag & 7) === 4 || tag === 0) {
+          break;
+        }
+        reader.skip(tag & 7);
+      }
+      return message;
+    } finally {
+      (reader as any).__tsProtoDecodeDepth = previousRecursionDepth;
+    }
+  },
+};
+
+function createBaseAdvanceResponse(): AdvanceResponse {
+  return {};
+}
+
+export const AdvanceResponse: MessageFns<AdvanceResponse> = {
+  encode(_: AdvanceResponse, writer: BinaryWriter = new BinaryWriter()): BinaryWriter {
+    return writer;
+  },
+
+  decode(input: BinaryReader | Uint8Array, length?: number): AdvanceResponse {
+    const reader = input instanceof BinaryReader ? input : new BinaryReader(input);
+    const previousRecursionDepth = (reader as any).__tsProtoDecodeDepth ?? 0;
+    if (previousRecursionDepth >= 100) {
+      throw new globalThis.Error("protobuf decode recursion limit exceeded");
+    }
+    (reader as any).__tsProtoDecodeDepth = previousRecursionDepth + 1;
+    try {
+      const end = length === undefined ? reader.len : reader.pos + length;
+      const message = createBaseAdvanceResponse();
+      while (reader.pos < end) {
+        const tag = reader.uint32();
+        switch (tag >>> 3) {
         }
         if ((tag & 7) === 4 || tag === 0) {
           break;
@@ -2185,7 +2730,7 @@ export const ObserveResponse: MessageFns<ObserveResponse> = {
 };
 
 function createBaseOpenScorerRequest(): OpenScorerRequest {
-  return { scope: "", referenceModel: "", batches: [] };
+  return { scope: "", referenceModel: undefined, batches: [] };
 }
 
 export const OpenScorerRequest: MessageFns<OpenScorerRequest> = {
@@ -2193,7 +2738,7 @@ export const OpenScorerRequest: MessageFns<OpenScorerRequest> = {
     if (message.scope !== "") {
       writer.uint32(10).string(message.scope);
     }
-    if (message.referenceModel !== "") {
+    if (message.referenceModel !== undefined) {
       writer.uint32(18).string(message.referenceModel);
     }
     for (const v of message.batches) {
@@ -2460,13 +3005,16 @@ export const ScoreRequest_Candidate: MessageFns<ScoreRequest_Candidate> = {
 };
 
 function createBaseScoreResponse(): ScoreResponse {
-  return { sums: undefined };
+  return { sums: undefined, progress: 0 };
 }
 
 export const ScoreResponse: MessageFns<ScoreResponse> = {
   encode(message: ScoreResponse, writer: BinaryWriter = new BinaryWriter()): BinaryWriter {
     if (message.sums !== undefined) {
       HostTensor.encode(message.sums, writer.uint32(10).fork()).join();
+    }
+    if (message.progress !== 0) {
+      writer.uint32(17).double(message.progress);
     }
     return writer;
   },
@@ -2490,6 +3038,14 @@ export const ScoreResponse: MessageFns<ScoreResponse> = {
             }
 
             message.sums = HostTensor.decode(reader, reader.uint32());
+            continue;
+          }
+          case 2: {
+            if (tag !== 17) {
+              break;
+            }
+
+            message.progress = reader.double();
             continue;
           }
         }
@@ -2517,6 +3073,7 @@ function createBaseOpenTrainerRequest(): OpenTrainerRequest {
     beta2: 0,
     maxGradientNorm: 0,
     recomputeWeights: false,
+    block: undefined,
   };
 }
 
@@ -2551,6 +3108,9 @@ export const OpenTrainerRequest: MessageFns<OpenTrainerRequest> = {
     }
     if (message.recomputeWeights !== false) {
       writer.uint32(80).bool(message.recomputeWeights);
+    }
+    if (message.block !== undefined) {
+      OpenTrainerRequest_Block.encode(message.block, writer.uint32(90).fork()).join();
     }
     return writer;
   },
@@ -2648,6 +3208,14 @@ export const OpenTrainerRequest: MessageFns<OpenTrainerRequest> = {
             message.recomputeWeights = reader.bool();
             continue;
           }
+          case 11: {
+            if (tag !== 90) {
+              break;
+            }
+
+            message.block = OpenTrainerRequest_Block.decode(reader, reader.uint32());
+            continue;
+          }
         }
         if ((tag & 7) === 4 || tag === 0) {
           break;
@@ -2692,6 +3260,63 @@ export const OpenTrainerRequest_Group: MessageFns<OpenTrainerRequest_Group> = {
             }
 
             message.parameters.push(reader.string());
+            continue;
+          }
+        }
+        if ((tag & 7) === 4 || tag === 0) {
+          break;
+        }
+        reader.skip(tag & 7);
+      }
+      return message;
+    } finally {
+      (reader as any).__tsProtoDecodeDepth = previousRecursionDepth;
+    }
+  },
+};
+
+function createBaseOpenTrainerRequest_Block(): OpenTrainerRequest_Block {
+  return { walk: "", referenceWalk: "" };
+}
+
+export const OpenTrainerRequest_Block: MessageFns<OpenTrainerRequest_Block> = {
+  encode(message: OpenTrainerRequest_Block, writer: BinaryWriter = new BinaryWriter()): BinaryWriter {
+    if (message.walk !== "") {
+      writer.uint32(10).string(message.walk);
+    }
+    if (message.referenceWalk !== "") {
+      writer.uint32(18).string(message.referenceWalk);
+    }
+    return writer;
+  },
+
+  decode(input: BinaryReader | Uint8Array, length?: number): OpenTrainerRequest_Block {
+    const reader = input instanceof BinaryReader ? input : new BinaryReader(input);
+    const previousRecursionDepth = (reader as any).__tsProtoDecodeDepth ?? 0;
+    if (previousRecursionDepth >= 100) {
+      throw new globalThis.Error("protobuf decode recursion limit exceeded");
+    }
+    (reader as any).__tsProtoDecodeDepth = previousRecursionDepth + 1;
+    try {
+      const end = length === undefined ? reader.len : reader.pos + length;
+      const message = createBaseOpenTrainerRequest_Block();
+      while (reader.pos < end) {
+        const tag = reader.uint32();
+        switch (tag >>> 3) {
+          case 1: {
+            if (tag !== 10) {
+              break;
+            }
+
+            message.walk = reader.string();
+            continue;
+          }
+          case 2: {
+            if (tag !== 18) {
+              break;
+            }
+
+            message.referenceWalk = reader.string();
             continue;
           }
         }
@@ -2754,7 +3379,7 @@ export const OpenTrainerResponse: MessageFns<OpenTrainerResponse> = {
 };
 
 function createBaseStepRequest(): StepRequest {
-  return { trainer: "", batches: [], rates: [], bfloat16: false, lossOnly: false };
+  return { trainer: "", batches: [], rates: [], bfloat16: false, lossOnly: false, walkBatches: [] };
 }
 
 export const StepRequest: MessageFns<StepRequest> = {
@@ -2777,6 +3402,13 @@ export const StepRequest: MessageFns<StepRequest> = {
     }
     if (message.lossOnly !== false) {
       writer.uint32(40).bool(message.lossOnly);
+    }
+    if (message.walkBatches.length !== 0) {
+      writer.uint32(50).fork();
+      for (const v of message.walkBatches) {
+        writer.uint32(v);
+      }
+      writer.join();
     }
     return writer;
   },
@@ -2843,6 +3475,24 @@ export const StepRequest: MessageFns<StepRequest> = {
 
             message.lossOnly = reader.bool();
             continue;
+          }
+          case 6: {
+            if (tag === 48) {
+              message.walkBatches.push(reader.uint32());
+
+              continue;
+            }
+
+            if (tag === 50) {
+              const end2 = reader.uint32() + reader.pos;
+              while (reader.pos < end2) {
+                message.walkBatches.push(reader.uint32());
+              }
+
+              continue;
+            }
+
+            break;
           }
         }
         if ((tag & 7) === 4 || tag === 0) {
@@ -3007,7 +3657,7 @@ export const TrainerFileResponse: MessageFns<TrainerFileResponse> = {
 };
 
 function createBaseGenerateRequest(): GenerateRequest {
-  return { model: "", overlays: [], prompt: [], count: 0, choose: undefined };
+  return { model: "", overlays: [], prompt: [], count: 0, choose: undefined, sequences: 0 };
 }
 
 export const GenerateRequest: MessageFns<GenerateRequest> = {
@@ -3030,6 +3680,9 @@ export const GenerateRequest: MessageFns<GenerateRequest> = {
     }
     if (message.choose !== undefined) {
       Program.encode(message.choose, writer.uint32(42).fork()).join();
+    }
+    if (message.sequences !== 0) {
+      writer.uint32(48).uint32(message.sequences);
     }
     return writer;
   },
@@ -3095,6 +3748,14 @@ export const GenerateRequest: MessageFns<GenerateRequest> = {
             }
 
             message.choose = Program.decode(reader, reader.uint32());
+            continue;
+          }
+          case 6: {
+            if (tag !== 48) {
+              break;
+            }
+
+            message.sequences = reader.uint32();
             continue;
           }
         }
@@ -3450,6 +4111,15 @@ export const SidecarServiceService = {
     responseSerialize: (value: DetokenizeResponse): Buffer => Buffer.from(DetokenizeResponse.encode(value).finish()),
     responseDeserialize: (value: Buffer): DetokenizeResponse => DetokenizeResponse.decode(value),
   },
+  renderChats: {
+    path: "/espalier.v1.SidecarService/RenderChats" as const,
+    requestStream: false as const,
+    responseStream: false as const,
+    requestSerialize: (value: RenderChatsRequest): Buffer => Buffer.from(RenderChatsRequest.encode(value).finish()),
+    requestDeserialize: (value: Buffer): RenderChatsRequest => RenderChatsRequest.decode(value),
+    responseSerialize: (value: RenderChatsResponse): Buffer => Buffer.from(RenderChatsResponse.encode(value).finish()),
+    responseDeserialize: (value: Buffer): RenderChatsResponse => RenderChatsResponse.decode(value),
+  },
   compute: {
     path: "/espalier.v1.SidecarService/Compute" as const,
     requestStream: false as const,
@@ -3485,6 +4155,24 @@ export const SidecarServiceService = {
     requestDeserialize: (value: Buffer): ObserveRequest => ObserveRequest.decode(value),
     responseSerialize: (value: ObserveResponse): Buffer => Buffer.from(ObserveResponse.encode(value).finish()),
     responseDeserialize: (value: Buffer): ObserveResponse => ObserveResponse.decode(value),
+  },
+  openWalk: {
+    path: "/espalier.v1.SidecarService/OpenWalk" as const,
+    requestStream: false as const,
+    responseStream: false as const,
+    requestSerialize: (value: OpenWalkRequest): Buffer => Buffer.from(OpenWalkRequest.encode(value).finish()),
+    requestDeserialize: (value: Buffer): OpenWalkRequest => OpenWalkRequest.decode(value),
+    responseSerialize: (value: OpenWalkResponse): Buffer => Buffer.from(OpenWalkResponse.encode(value).finish()),
+    responseDeserialize: (value: Buffer): OpenWalkResponse => OpenWalkResponse.decode(value),
+  },
+  advance: {
+    path: "/espalier.v1.SidecarService/Advance" as const,
+    requestStream: false as const,
+    responseStream: false as const,
+    requestSerialize: (value: AdvanceRequest): Buffer => Buffer.from(AdvanceRequest.encode(value).finish()),
+    requestDeserialize: (value: Buffer): AdvanceRequest => AdvanceRequest.decode(value),
+    responseSerialize: (value: AdvanceResponse): Buffer => Buffer.from(AdvanceResponse.encode(value).finish()),
+    responseDeserialize: (value: Buffer): AdvanceResponse => AdvanceResponse.decode(value),
   },
   openScorer: {
     path: "/espalier.v1.SidecarService/OpenScorer" as const,
@@ -3564,10 +4252,13 @@ export interface SidecarServiceServer extends UntypedServiceImplementation {
   describe: handleUnaryCall<DescribeRequest, DescribeResponse>;
   tokenize: handleUnaryCall<TokenizeRequest, TokenizeResponse>;
   detokenize: handleUnaryCall<DetokenizeRequest, DetokenizeResponse>;
+  renderChats: handleUnaryCall<RenderChatsRequest, RenderChatsResponse>;
   compute: handleUnaryCall<ComputeRequest, ComputeResponse>;
   save: handleUnaryCall<SaveRequest, SaveResponse>;
   openModel: handleUnaryCall<OpenModelRequest, OpenModelResponse>;
   observe: handleServerStreamingCall<ObserveRequest, ObserveResponse>;
+  openWalk: handleUnaryCall<OpenWalkRequest, OpenWalkResponse>;
+  advance: handleUnaryCall<AdvanceRequest, AdvanceResponse>;
   openScorer: handleUnaryCall<OpenScorerRequest, OpenScorerResponse>;
   score: handleServerStreamingCall<ScoreRequest, ScoreResponse>;
   openTrainer: handleUnaryCall<OpenTrainerRequest, OpenTrainerResponse>;
@@ -3624,6 +4315,21 @@ export interface SidecarServiceClient extends Client {
     options: Partial<CallOptions>,
     callback: (error: ServiceError | null, response: DetokenizeResponse) => void,
   ): ClientUnaryCall;
+  renderChats(
+    request: RenderChatsRequest,
+    callback: (error: ServiceError | null, response: RenderChatsResponse) => void,
+  ): ClientUnaryCall;
+  renderChats(
+    request: RenderChatsRequest,
+    metadata: Metadata,
+    callback: (error: ServiceError | null, response: RenderChatsResponse) => void,
+  ): ClientUnaryCall;
+  renderChats(
+    request: RenderChatsRequest,
+    metadata: Metadata,
+    options: Partial<CallOptions>,
+    callback: (error: ServiceError | null, response: RenderChatsResponse) => void,
+  ): ClientUnaryCall;
   compute(
     request: ComputeRequest,
     callback: (error: ServiceError | null, response: ComputeResponse) => void,
@@ -3672,6 +4378,36 @@ export interface SidecarServiceClient extends Client {
     metadata?: Metadata,
     options?: Partial<CallOptions>,
   ): ClientReadableStream<ObserveResponse>;
+  openWalk(
+    request: OpenWalkRequest,
+    callback: (error: ServiceError | null, response: OpenWalkResponse) => void,
+  ): ClientUnaryCall;
+  openWalk(
+    request: OpenWalkRequest,
+    metadata: Metadata,
+    callback: (error: ServiceError | null, response: OpenWalkResponse) => void,
+  ): ClientUnaryCall;
+  openWalk(
+    request: OpenWalkRequest,
+    metadata: Metadata,
+    options: Partial<CallOptions>,
+    callback: (error: ServiceError | null, response: OpenWalkResponse) => void,
+  ): ClientUnaryCall;
+  advance(
+    request: AdvanceRequest,
+    callback: (error: ServiceError | null, response: AdvanceResponse) => void,
+  ): ClientUnaryCall;
+  advance(
+    request: AdvanceRequest,
+    metadata: Metadata,
+    callback: (error: ServiceError | null, response: AdvanceResponse) => void,
+  ): ClientUnaryCall;
+  advance(
+    request: AdvanceRequest,
+    metadata: Metadata,
+    options: Partial<CallOptions>,
+    callback: (error: ServiceError | null, response: AdvanceResponse) => void,
+  ): ClientUnaryCall;
   openScorer(
     request: OpenScorerRequest,
     callback: (error: ServiceError | null, response: OpenScorerResponse) => void,

@@ -1,0 +1,95 @@
+"""What a trainer lowers: a loss on a model's logits, or on one block's output."""
+
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from .batch import Batch
+from .loader.espalier_program import Program
+from .model import Model
+from .overlays import Overlay, applied
+from .walk import Walk
+
+
+@dataclass
+class Objective:
+    model: Model
+    overlays: Sequence[Overlay]
+    loss: Program
+    recompute_weights: bool
+
+    def _overlaid(self) -> AbstractContextManager[None]:
+        return applied(self.model.module, self.overlays, self.recompute_weights)
+
+
+@dataclass
+class ModelObjective(Objective):
+    reference: Model | None
+
+    def mean_loss(
+        self, batches: Sequence[Batch], bfloat16: bool, check_cancelled: Callable[[], None]
+    ) -> Tensor:
+        """Per scored token. Adds its gradients, unless they are off."""
+        tokens = sum(len(batch.targets) for batch in batches)
+        losses = []
+        for batch in batches:
+            check_cancelled()
+            losses.extend(self._accumulate(batch, tokens, bfloat16))
+        return torch.stack(losses).sum()
+
+    def _accumulate(self, batch: Batch, tokens: int, bfloat16: bool) -> list[Tensor]:
+        """Adds one batch's gradients. The head runs in chunks, each freed before the next."""
+        # The head stays outside: a logit of 100 would be off by a quarter in BF16.
+        with torch.autocast(batch.tokens.device.type, torch.bfloat16, enabled=bfloat16):
+            with torch.no_grad():
+                reference_states = self.reference.hidden_states(batch) if self.reference else None
+            with self._overlaid():
+                states = self.model.hidden_states(batch)
+        cut = states.detach().requires_grad_()
+
+        losses = []
+        for chunk in self.model.chunks(len(cut)):
+            inputs = {"targets": batch.targets[chunk]}
+            # The reference may be the same model, so it runs outside the overlays.
+            if self.reference and reference_states is not None:
+                inputs["reference"] = self.reference.logits(reference_states[chunk])
+            with self._overlaid():
+                inputs["logits"] = self.model.logits(cut[chunk])
+                loss: Tensor = self.loss.run(inputs)[0].sum() / tokens
+                del inputs
+                if torch.is_grad_enabled():
+                    torch.autograd.backward(loss)
+            losses.append(loss.detach())
+
+        if torch.is_grad_enabled():
+            with self._overlaid():
+                torch.autograd.backward(states, cut.grad)
+        return losses
+
+
+@dataclass
+class BlockObjective(Objective):
+    walk: Walk
+    reference: Walk
+
+    def mean_loss(
+        self, numbers: Sequence[int], bfloat16: bool, check_cancelled: Callable[[], None]
+    ) -> Tensor:
+        """Per token of these batches of the walk. Adds its gradients, unless they are off."""
+        tokens = sum(self.walk.batches[number].real_tokens for number in numbers)
+        losses = []
+        for number in numbers:
+            check_cancelled()
+            mask = self.walk.batches[number].mask
+            with self._overlaid():
+                with torch.autocast(mask.device.type, torch.bfloat16, enabled=bfloat16):
+                    output = self.walk.output(number)
+                inputs = {"output": output.float(), "reference": self.reference.states[number].float()}
+                loss: Tensor = torch.where(mask, self.loss.run(inputs)[0], 0).sum() / tokens
+                if torch.is_grad_enabled():
+                    torch.autograd.backward(loss)
+            losses.append(loss.detach())
+        return torch.stack(losses).sum()

@@ -1,0 +1,122 @@
+"""Takes many batches through a model one block at a time, so that each block is loaded once."""
+
+from collections import defaultdict
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
+from contextlib import ExitStack
+from copy import copy
+from typing import Any
+
+from torch import Tensor
+
+from .batch import Batch
+from .model import Model
+from .overlays import Forward, Overlay, applied, wrapped
+
+# About as many hidden states go through a paged model together.
+WAVE_BYTES = 1 << 27
+
+
+class Walk:
+    """Hidden states at the entrance to one of a model's blocks."""
+
+    def __init__(self, model: Model, batches: Sequence[Batch]) -> None:
+        self.model = model
+        self.batches = batches
+        self.position = 0
+        self.states: list[Tensor] = []
+        # By batch and block, the model's own call, with its masks and positions.
+        self._calls: list[list[tuple[tuple[Any, ...], dict[str, Any]]]] = []
+        for batch in batches:
+            self._calls.append([])
+            self._around_blocks(batch, self._record)
+
+    def _record(self, _inner: Forward, states: Tensor, /, *args: Any, **kwargs: Any) -> Tensor:
+        if not self._calls[-1]:
+            self.states.append(states)
+        self._calls[-1].append((args, kwargs))
+        return states
+
+    def _around_blocks(self, batch: Batch, stand_in: Forward) -> Tensor:
+        with ExitStack() as attached:
+            for block in self.model.blocks:
+                attached.enter_context(wrapped(block, stand_in))
+            return self.model.hidden_states(batch)
+
+    def branch(self) -> "Walk":
+        other = copy(self)
+        other.states = list(self.states)
+        return other
+
+    def output(self, number: int) -> Tensor:
+        """What the block ahead makes of a batch."""
+        args, kwargs = self._calls[number][self.position]
+        states: Tensor = self.model.blocks[self.position](self.states[number], *args, **kwargs)
+        return states
+
+    def advance(self, run: Callable[[int], Tensor], check_cancelled: Callable[[], None]) -> None:
+        """Replaces each batch's states by `run`'s, which is `output` under some overlays."""
+        for number in range(len(self.batches)):
+            check_cancelled()
+            self.states[number] = run(number)
+        self.position += 1
+
+    def finish(self, number: int) -> Tensor:
+        """After the last block, gives what `Model.hidden_states` would."""
+        return self._around_blocks(self.batches[number], lambda *_, **__: self.states[number])
+
+
+def waves(model: Model, batches: Iterable[Batch], variants: int = 1) -> Iterator[list[Batch]]:
+    """Groups batches for `variants` walks. A model that is whole gains nothing by groups."""
+    wave: list[Batch] = []
+    filled = 0
+    for batch in batches:
+        wave.append(batch)
+        filled += variants * model.state_bytes(batch)
+        if not model.is_paged or filled >= WAVE_BYTES:
+            yield wave
+            wave, filled = [], 0
+    if wave:
+        yield wave
+
+
+def by_block(model: Model, overlays: Iterable[Overlay]) -> dict[int | None, list[Overlay]]:
+    """Under None are those outside the blocks."""
+    grouped = defaultdict(list)
+    for overlay in overlays:
+        grouped[model.block_of(overlay.site)].append(overlay)
+    return grouped
+
+
+def walk_variants(
+    model: Model,
+    batches: Sequence[Batch],
+    variants: Sequence[Sequence[Overlay]],
+    check_cancelled: Callable[[], None],
+) -> Generator[float, None, list[list[Tensor]]]:
+    """Yields the share that is done, and gives the last hidden states by variant and batch.
+
+    Variants that have had the same overlays so far share one walk.
+    """
+    grouped = [by_block(model, overlays) for overlays in variants]
+    walks: dict[int, Walk] = {}
+    for index in (None, *range(len(model.blocks))):
+        moved: dict[object, Walk] = {}
+        before = {variant: id(walk) for variant, walk in walks.items()}
+        for variant, overlays in enumerate(grouped):
+            key = (before.get(variant), *(overlay.digest for overlay in overlays[index]))
+            if key not in moved:
+                with applied(model.module, overlays[index]):
+                    if index is None:
+                        moved[key] = Walk(model, batches)
+                    else:
+                        moved[key] = walks[variant].branch()
+                        moved[key].advance(moved[key].output, check_cancelled)
+            walks[variant] = moved[key]
+        yield 0 if index is None else (index + 1) / len(model.blocks)
+
+    finished = []
+    for variant, overlays in enumerate(grouped):
+        walk = walks.pop(variant)
+        with applied(model.module, overlays[None]):
+            finished.append([walk.finish(number) for number in range(len(batches))])
+    return finished

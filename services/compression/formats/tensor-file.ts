@@ -1,0 +1,39 @@
+/** Writes a file that is a header and then tensors' bytes, with little of it in memory at a time. */
+import { open } from "node:fs/promises";
+import type { Session } from "../tensor/session";
+import { slabSpans, type Rows } from "../tensor/slabs";
+import type { Tensor } from "../tensor/tensor";
+
+export interface Placed {
+  tensor: Tensor;
+  /** From the end of the header. */
+  offset: number;
+}
+
+/** Each batch is one program, whose tensors share what they are computed from. Gaps are zeros. */
+export async function writeTensorFile(
+  session: Session,
+  path: string,
+  { header, bytes }: { header: Uint8Array; bytes: number },
+  batches: Iterable<readonly Placed[]>,
+): Promise<void> {
+  const file = await open(path, "w");
+  try {
+    await file.writeFile(header);
+    await file.truncate(bytes);
+  } finally {
+    await file.close();
+  }
+  for (const batch of batches) {
+    await session.write(path, batch.map(({ tensor, offset }) => [tensor, header.length + offset]));
+  }
+}
+
+/** A tensor's slabs, one after another from `offset`. They fill `bytes` between them. */
+export function placedSlabs(shape: readonly number[], rows: Rows, offset: number, bytes: number): Placed[] {
+  const [length = 1] = shape;
+  return slabSpans(shape).map(({ start, count }) => ({
+    tensor: rows(start, count),
+    offset: offset + start * (bytes / length),
+  }));
+}

@@ -1,0 +1,31 @@
+/** A large tensor is read, worked on and written in slabs: runs of its first axis. */
+import { product, range } from "../numbers";
+import type { Tensor } from "./tensor";
+
+/** Gives some of a tensor's first axis, without the rest having to be in memory. */
+export type Rows = (start: number, count: number) => Tensor;
+
+export interface Span {
+  start: number;
+  count: number;
+}
+
+const VALUES_PER_SLAB = 2 ** 22;
+
+/** A slab is at least one row, however large. A scalar is one slab. */
+export function slabSpans([length = 1, ...rest]: readonly number[]): Span[] {
+  const rows = Math.max(1, Math.floor(VALUES_PER_SLAB / Math.max(product(rest), 1)));
+  return range(Math.ceil(length / rows)).map((slab) => {
+    const start = slab * rows;
+    return { start, count: Math.min(rows, length - start) };
+  });
+}
+
+export function slabsOf(shape: readonly number[], rows: Rows): Tensor[] {
+  return slabSpans(shape).map(({ start, count }) => rows(start, count));
+}
+
+/** The rows of a tensor that is evaluated whole. */
+export function rowsOf(tensor: Tensor): Rows {
+  return (start, count) => tensor.narrow(0, start, count);
+}
