@@ -3,8 +3,10 @@ module.exports = {
   testPathIgnorePatterns: ["/tests/cluster/"],
   setupFiles: ["./tests/support/quiet.ts"],
   transform: {
-    "\\.ts$": ["@swc/jest", { jsc: { target: "es2022", parser: { syntax: "typescript" } } }],
+    "\\.(ts|js)$": ["@swc/jest", { jsc: { target: "es2022", parser: { syntax: "typescript" } } }],
   },
+  // The Parquet libraries are ES modules.
+  transformIgnorePatterns: ["/node_modules/(?!hyparquet|hysnappy)", "/generated/client\\.js$"],
   globalSetup: "./tests/support/global-setup.ts",
   globalTeardown: "./tests/support/global-teardown.ts",
   // The tests share one sidecar and one stack, which use every core between them.

@@ -46,9 +46,10 @@ function listSources() {
 
 async function build(sources, folder) {
   const esbuild = require("esbuild");
-  const programs = esbuild.build({
+  const modules = sources.filter((path) => path.endsWith(".ts") && !path.startsWith(DASHBOARD));
+  const isBundled = (path) => path.endsWith(".bundled.ts");
+  const forNode = {
     absWorkingDir: ROOT,
-    entryPoints: sources.filter((path) => path.endsWith(".ts") && !path.startsWith(DASHBOARD)),
     outbase: ROOT,
     outdir: folder,
     format: "cjs",
@@ -56,6 +57,15 @@ async function build(sources, folder) {
     target: "node20",
     supported: { "dynamic-import": false },
     sourcemap: true,
+  };
+  const programs = esbuild.build({
+    ...forNode,
+    entryPoints: modules.filter((path) => !isBundled(path)),
+  });
+  const bundles = esbuild.build({
+    ...forNode,
+    entryPoints: modules.filter(isBundled),
+    bundle: true,
   });
   const dashboard = esbuild.build({
     absWorkingDir: ROOT,
@@ -68,7 +78,7 @@ async function build(sources, folder) {
     minify: true,
     target: "es2023",
   });
-  await Promise.all([programs, dashboard]);
+  await Promise.all([programs, bundles, dashboard]);
   await esbuild.stop();
 }
 

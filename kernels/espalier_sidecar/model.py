@@ -95,7 +95,7 @@ class Model:
 
     def state_bytes(self, batch: Batch) -> int:
         """Of one part's output."""
-        return batch.tokens.numel() * self._head_weight[0].nbytes
+        return batch.tokens.numel() * int(self._head_weight[0].nbytes)
 
     def hidden_states(self, batch: Batch) -> Tensor:
         """What the output head reads, at the positions whose predictions count."""

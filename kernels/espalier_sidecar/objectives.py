@@ -87,7 +87,10 @@ class BlockObjective(Objective):
             with self._overlaid():
                 with torch.autocast(mask.device.type, torch.bfloat16, enabled=bfloat16):
                     output = self.walk.output(number)
-                inputs = {"output": output.float(), "reference": self.reference.states[number].float()}
+                inputs = {
+                    "output": output.float(),
+                    "reference": self.reference.states[number].float(),
+                }
                 loss: Tensor = torch.where(mask, self.loss.run(inputs)[0], 0).sum() / tokens
                 if torch.is_grad_enabled():
                     torch.autograd.backward(loss)

@@ -113,7 +113,11 @@ def open_paged(
         if sites.get(id(tensor), site) == site
     }
     _refuse_misfits(
-        [site for site, shape in needed.items() if site not in weights or weights[site].shape != shape]
+        [
+            site
+            for site, shape in needed.items()
+            if site not in weights or weights[site].shape != shape
+        ]
     )
     _fill_buffers(model, weights, device)
 

@@ -26,6 +26,11 @@ class _StraightThrough(torch.autograd.Function):
         return gradients[0], None
 
 
+def _reinterpret(tensor: Tensor, dtype: str) -> Tensor:
+    # PyTorch wants the last stride to be 1 even where that axis has one entry.
+    return tensor.flatten().view(DTYPES[dtype]).view(*tensor.shape[:-1], -1)
+
+
 def _gradient(output: Tensor, parameter: Tensor) -> Tensor:
     return torch.autograd.grad(output, parameter, retain_graph=True)[0]
 
@@ -42,6 +47,7 @@ def op_table(handles: Handles, device: torch.device) -> dict[str, Op]:
         **{f"{kernel.name}Reference": kernel.reference for kernel in KERNELS},
         "matmul": matmul,
         "argMax": torch.argmax,
+        "reinterpret": _reinterpret,
         "silu": functional.silu,
         "reshapeLike": lambda rows, like: rows.reshape(*like.shape[:-1], -1),
         "constant": lambda values, dtype: torch.tensor(values, dtype=DTYPES[dtype], device=device),

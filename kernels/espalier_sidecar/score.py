@@ -90,7 +90,9 @@ class Scorer:
         wave = [self._batches[number] for number in numbers]
         wave_bytes = sum(map(scoring.model.state_bytes, wave))
         size = max(1, 2 * WAVE_BYTES // wave_bytes)
-        groups = [scoring.candidates[at : at + size] for at in range(0, len(scoring.candidates), size)]
+        groups = [
+            scoring.candidates[at : at + size] for at in range(0, len(scoring.candidates), size)
+        ]
 
         references = [self._reference_states.get(number) for number in numbers]
         unread = self._reference if references[-1] is None else None
@@ -142,7 +144,9 @@ class Scorer:
         return torch.stack([sample.sum(dim=-1) for sample in samples], dim=-1)
 
 
-def _as_share(work: Generator[float, None, Result], done: int, of: int) -> Generator[float, None, Result]:
+def _as_share(
+    work: Generator[float, None, Result], done: int, of: int
+) -> Generator[float, None, Result]:
     """The same work, with its progress as that of one among several."""
     while True:
         try:

@@ -91,7 +91,9 @@ class Service:
             texts=[text_of(tokenizer, sequence.ids) for sequence in request.sequences]
         )
 
-    def render_chats(self, request: proto.RenderChatsRequest, _call: Call) -> proto.RenderChatsResponse:
+    def render_chats(
+        self, request: proto.RenderChatsRequest, _call: Call
+    ) -> proto.RenderChatsResponse:
         tokenizer = open_tokenizer(request.folder)
         chats = request.chats if tokenizer.chat_template else []
         return proto.RenderChatsResponse(
@@ -123,9 +125,7 @@ class Service:
         handle = self._handles.add(request.scope, model)
         return proto.OpenModelResponse(handle=handle, width=model.width)
 
-    def observe(
-        self, request: proto.ObserveRequest, call: Call
-    ) -> Iterator[proto.ObserveResponse]:
+    def observe(self, request: proto.ObserveRequest, call: Call) -> Iterator[proto.ObserveResponse]:
         model = self._handles.get(request.model, Model)
         probes = [Probe(message, self._ops) for message in request.probes]
         overlays = self._overlays(request.overlays)
@@ -154,8 +154,12 @@ class Service:
             walk.advance(walk.output, _cancellation(call))
         return proto.AdvanceResponse()
 
-    def _reference(self, request: proto.OpenScorerRequest | proto.OpenTrainerRequest) -> Model | None:
-        return self._handles.get(request.reference_model, Model) if request.reference_model else None
+    def _reference(
+        self, request: proto.OpenScorerRequest | proto.OpenTrainerRequest
+    ) -> Model | None:
+        return (
+            self._handles.get(request.reference_model, Model) if request.reference_model else None
+        )
 
     def open_scorer(
         self, request: proto.OpenScorerRequest, _call: Call
@@ -196,7 +200,9 @@ class Service:
         objective: ModelObjective | BlockObjective
         if request.HasField("block"):
             walk = self._handles.get(request.block.walk, Walk)
-            objective = BlockObjective(*common, walk, self._handles.get(request.block.reference_walk, Walk))
+            objective = BlockObjective(
+                *common, walk, self._handles.get(request.block.reference_walk, Walk)
+            )
         else:
             objective = ModelObjective(*common, self._reference(request))
         betas = (request.beta1, request.beta2)

@@ -4,8 +4,9 @@ import type { Chart } from "../compression/charts";
 import type { DataRole } from "../compression/data/sample";
 import type { Report } from "../compression/evaluate/report";
 import { choice } from "../compression/recipe/fields";
-import type { Plan } from "../compression/recipe/plan-recipe";
-import type { DataSpec, Recipe } from "../compression/recipe/schema";
+import type { PlanSummary as Summary } from "../compression/recipe/plan-recipe";
+import type { DataSpec } from "../compression/recipe/data-schema";
+import type { Recipe } from "../compression/recipe/schema";
 
 const MAX_FILES_PER_ARTIFACT = 4096;
 
@@ -27,7 +28,11 @@ export interface Page<Item> {
 
 /** A recipe as it is written: all but the model may be left out, and a data role may be a source. */
 export type NewRecipe = Pick<Recipe, "model"> &
-  Partial<Omit<Recipe, "data">> & { data?: Partial<Record<DataRole, string | DataSpec>> };
+  Partial<Omit<Recipe, "data">> & {
+    data?: Partial<
+      Record<DataRole, string | DataSpec | (string | NonNullable<DataSpec["mix"]>[number])[]>
+    >;
+  };
 
 export const Name = Type.String({ maxLength: 255, pattern: "^[^\\p{Cc}\\p{Cs}]*$" });
 const Search = Type.Optional(described(Name, "A part of the name, or the start of the id."));
@@ -59,7 +64,10 @@ export type Problem = Static<typeof Problem>;
 export const JobStatus = choice(["queued", "running", "succeeded", "failed", "cancelled"]);
 
 export const JobError = Type.Object({
-  kind: choice(["input", "internal"], { description: "`input`: the same job would fail again." }),
+  kind: choice(["input", "internal", "quality"], {
+    description:
+      "`input`: the same job would fail again. `quality`: its result is past the recipe's floor, and is kept.",
+  }),
   message: Type.String(),
   step: Type.String(),
 });
@@ -143,12 +151,12 @@ export type Happening =
 /** The data of a server-sent event. */
 export type JobEvent = Happening & { status: Job["status"]; progress: number; time: string };
 
-export const PlanSummary = document<Omit<Plan, "format" | "data">>(
-  "The recipe with its defaults, the sizes before and after each stage, and a rough peak memory.",
+export const PlanSummary = document<Summary>(
+  "The recipe with its defaults, the sizes before and after each stage, the peak memory, and the exports that it allows.",
 );
 export type PlanSummary = Static<typeof PlanSummary>;
 
-export const ArtifactKind = choice(["model", "dataset", "mask", "checkpoint"]);
+export const ArtifactKind = choice(["model", "dataset", "mask", "checkpoint", "export"]);
 
 export const ArtifactQuery = Type.Object({
   ...pageQuery,

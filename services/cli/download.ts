@@ -4,6 +4,7 @@ import { dirname, join } from "node:path";
 import type { Artifact, Client } from "../api";
 import { isSafePath } from "../api/schemas";
 import { InputError } from "../compression/errors";
+import { EXPORT_NAMES, exportFolder } from "../compression/exports/names";
 import { digestOfFile } from "../platform/digest";
 import { fetchFile, type RemoteFile } from "./fetch-file";
 import { withTransferBar } from "./transfer-progress";
@@ -57,6 +58,21 @@ async function refuseLinks(folder: string, path: string): Promise<void> {
   }
 }
 
+/** The files that an earlier result's exports are loaded by. A link is never followed. */
+async function exportedFiles(folder: string): Promise<string[]> {
+  const paths: string[] = [];
+  for (const inner of EXPORT_NAMES.map(exportFolder)) {
+    if (!existsSync(join(folder, inner))) continue;
+    await refuseLinks(folder, `${inner}/file`);
+    const isLoaded = (name: string): boolean =>
+      MODEL_FILES.test(name) || /^(config\.json|model\.gguf)$/.test(name);
+    paths.push(
+      ...(await readdir(join(folder, inner))).filter(isLoaded).map((name) => `${inner}/${name}`),
+    );
+  }
+  return paths;
+}
+
 /** Fetches and verifies every file before it touches the folder. Only an earlier result is replaced. */
 export async function download(
   client: Client,
@@ -76,6 +92,7 @@ export async function download(
     missing.push(path);
   }
 
+  const earlierExports = isReplacing ? await exportedFiles(folder) : [];
   const staging = join(folder, STAGING);
   await mkdir(staging, { recursive: true });
   await withTransferBar(async (onProgress) => {
@@ -93,6 +110,7 @@ export async function download(
   for (const name of isReplacing ? await readdir(folder) : []) {
     if (MODEL_FILES.test(name) && !wanted.has(name)) await rm(join(folder, name));
   }
+  for (const path of earlierExports.filter((one) => !wanted.has(one))) await rm(join(folder, path));
   for (const path of missing) {
     await mkdir(dirname(join(folder, path)), { recursive: true });
     await rename(join(staging, path), join(folder, path));

@@ -71,7 +71,7 @@ export async function follow(
   return isActive(job) ? connection.client.job(job.id) : job;
 }
 
-/** Throws for a job that did not succeed. */
+/** Throws for a job that left no result. */
 export function reportOf({ id, status, error, report }: Job): Report {
   if (report) return report;
   if (!error) throw new Error(`Job ${id} was ${status}.`);

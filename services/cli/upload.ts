@@ -2,6 +2,7 @@ import { stat } from "node:fs/promises";
 import { basename } from "node:path";
 import type { Artifact, Client, UploadFile } from "../api";
 import { DataFile } from "../compression/data/data-file";
+import { dataFilesIn, datasetFiles } from "../compression/data/splits";
 import { inspectModel } from "../compression/formats/inspect-model";
 import { modelFiles } from "../compression/formats/model-files";
 import { MASK_FILE } from "../compression/pruning/mask";
@@ -18,17 +19,23 @@ export async function identify(path: string): Promise<SourceKind> {
     await readJsonObject(folder, MASK_FILE);
     return "mask";
   }
-  if ((await stat(path)).isDirectory()) {
-    await inspectModel(folder);
-    return "model";
+  if (!(await stat(path)).isDirectory()) {
+    await new DataFile(folder).check();
+    return "dataset";
   }
-  await new DataFile(folder).measure();
-  return "dataset";
+  const hasModelFiles = folder.files.some((file) =>
+    /^config\.json$|tokenizer|\.(safetensors|bin)$/.test(file.path),
+  );
+  if (!hasModelFiles && dataFilesIn(folder).length > 0) return "dataset";
+  await inspectModel(folder);
+  return "model";
 }
 
 async function filesToSend(folder: Folder, kind: SourceKind): Promise<Folder["files"]> {
   if (kind === "model") return modelFiles(folder);
-  return kind === "mask" ? folder.files.filter(({ path }) => path === MASK_FILE) : folder.files;
+  return kind === "mask"
+    ? folder.files.filter(({ path }) => path === MASK_FILE)
+    : datasetFiles(folder);
 }
 
 /** Sends a file or folder to the gateway, but for the parts that it has already. */

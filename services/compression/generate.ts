@@ -1,11 +1,21 @@
 import { InputError } from "./errors";
 import { scoredTokens } from "./evaluate/scorer";
 import type { Checkpoint } from "./formats/checkpoint";
+import { range } from "./numbers";
 import { packedOverlays } from "./quantization/packed-model";
 import { Model } from "./tensor/model";
 import type { Overlay } from "./tensor/overlay";
 import { compile } from "./tensor/program";
 import type { Session } from "./tensor/session";
+import type { Tensor } from "./tensor/tensor";
+
+/** A token for each row of logits, drawn from their softmax with a number from [0, 1). */
+export function drawnTokens(logits: Tensor, draws: Tensor): Tensor {
+  const cumulative = logits.softmax(-1).cumulativeSum(-1);
+  // Scaled to the sum as it came out, so that a draw never falls beyond the last token.
+  const threshold = draws.mul(cumulative.select(-1, -1)).unsqueeze(-1);
+  return cumulative.less(threshold).sum(-1);
+}
 
 /** A checkpoint that is open for generating. */
 export class TextGenerator {
@@ -56,15 +66,27 @@ export class TextGenerator {
     count: number,
     choose = scoredTokens.logits.argMax(-1),
   ): AsyncGenerator<number> {
+    for await (const [token] of this.continueTogether(prompt, 1, count, choose)) yield token;
+  }
+
+  /** Continues one prompt several times over. Yields each place's token in all the sequences. */
+  async *continueTogether(
+    prompt: readonly number[],
+    sequences: number,
+    count: number,
+    choose: Tensor,
+  ): AsyncGenerator<number[]> {
     this.checkRequest(prompt, count);
     const responses = this.session.stream("generate", {
       model: this.model.handle,
       overlays: this.overlays,
-      prompt: [...prompt],
+      prompt: range(sequences).flatMap(() => prompt),
       count,
       choose: compile([choose]),
-      sequences: 1,
+      sequences,
     });
-    for await (const { tokens } of responses) yield* tokens;
+    for await (const { tokens } of responses) {
+      for (let at = 0; at < tokens.length; at += sequences) yield tokens.slice(at, at + sequences);
+    }
   }
 }

@@ -13,6 +13,7 @@ import { blobRoutes } from "./routes/blobs";
 import { dashboardRoutes } from "./routes/dashboard";
 import { downloadRoutes } from "./routes/downloads";
 import { eventRoutes } from "./routes/events";
+import { hubRoutes } from "./routes/hub";
 import { jobRoutes } from "./routes/jobs";
 import { keyRoutes } from "./routes/keys";
 import { systemRoutes } from "./routes/system";
@@ -26,6 +27,7 @@ const ROUTES = [
   uploadRoutes,
   blobRoutes,
   downloadRoutes,
+  hubRoutes,
   keyRoutes,
   systemRoutes,
   dashboardRoutes,

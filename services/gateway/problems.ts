@@ -66,6 +66,9 @@ export function sendProblem(
   const { statusCode: status, message, field } = explain(error, request);
   const detail = withoutSecrets(message);
   if (status === 503) reply.header("retry-after", 1);
+  // The hub's clients show this, and a HEAD request has no body. A header must be plain ASCII.
+  if (request.url.startsWith("/hub/"))
+    reply.header("x-error-message", detail.replace(/[^ -~]/g, "?").slice(0, 500));
   const title = STATUS_CODES[status] ?? "Error";
   const problem: Problem = { type: "about:blank", title, status, detail, field };
   void reply.code(status).type("application/problem+json").send(JSON.stringify(problem));

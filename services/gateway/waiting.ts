@@ -1,5 +1,7 @@
 import type { Job as JobView } from "../api/schemas";
 import { formatBytes } from "../compression/quantities";
+import { wholeModelAdvice } from "../compression/recipe/budget";
+import type { Plan } from "../compression/recipe/plan-recipe";
 import { isActive, type Job } from "../platform/jobs";
 import { fits, needOn, type WorkerInfo } from "../platform/worker-registry";
 
@@ -18,7 +20,12 @@ export function whyWaiting(
     const message =
       `It needs about ${formatBytes(job[needOn(largest)])} of memory, and the largest worker has ` +
       `${formatBytes(largest.memoryBytes)}. Start a larger one, or raise ESPALIER_MEMORY.`;
-    return { reason: "memory", message };
+    const advice = wholeModelAdvice(
+      job.plan as unknown as Plan,
+      largest.memoryBytes,
+      largest.device === "cpu" ? "cpu" : "gpu",
+    );
+    return { reason: "memory", message: [message, ...advice].join(" ") };
   }
   if (job.worker)
     return { reason: "retry", message: "Its worker was lost. Another will take over." };

@@ -1,6 +1,6 @@
 import { randomBytes } from "node:crypto";
 import { linkSync, mkdirSync, readFileSync, existsSync, rmSync, writeFileSync } from "node:fs";
-import { homedir } from "node:os";
+import { homedir, totalmem } from "node:os";
 import { dirname, join, resolve } from "node:path";
 
 /** A flag or an environment variable is at fault. The message names the cause and the fix. */
@@ -84,6 +84,12 @@ export function sizeSetting(name: string): number | undefined {
   const bytes = Math.round(Number(count) * (isBinary ? 1024 : 1000) ** power);
   if (!(bytes > 0)) throw new SettingError(`${name} is "${text}". Give a size, such as 5GB.`);
   return bytes;
+}
+
+/** A GPU's, or else this machine's. Rounded down, so that machines of one size share a queue. */
+export function deviceMemory(gpuBytes = 0): number {
+  const bytes = gpuBytes || Math.min(totalmem(), process.constrainedMemory() || Infinity);
+  return Math.floor(bytes / 1e8) * 1e8;
 }
 
 export interface S3Settings {

@@ -1,3 +1,4 @@
+import type { JobError } from "../api/schemas";
 import type { Plan } from "../compression/recipe/plan-recipe";
 import { stepsOf, type Step } from "../compression/recipe/steps";
 import type { Job } from "../platform/jobs";
@@ -116,6 +117,8 @@ export class Attempt {
     const { outputs, meter } = context;
     const { name, stage, end } = this.step;
     const finished = { type: "step", state: "finished", step: job.nextStep, name } as const;
+    if (context.isPaged)
+      journal.say("info", "To fit in memory, models are read one block at a time.");
     if (job.tokensPerBatch) {
       meter.warnings.add(
         `For lack of memory, the job went on in batches of ${job.tokensPerBatch} tokens. Its ` +
@@ -124,11 +127,17 @@ export class Attempt {
     }
 
     if (stage === undefined && outputs.length > 0) {
-      const result = await finish(context, job.createdAt);
+      const { breach, ...result } = await finish(context, job.createdAt);
       this.bench.forgetSamples();
       await this.reporter.flush();
       journal.note(finished);
-      await journal.write({ type: "status" }, { ...result, status: "succeeded", progress: 1 });
+      const error: JobError | undefined = breach
+        ? { kind: "quality", message: breach, step: name }
+        : undefined;
+      await journal.write(
+        { type: "status", error },
+        { ...result, error, status: error ? "failed" : "succeeded", progress: 1 },
+      );
       return;
     }
     const made = stage === undefined ? await prepare(context) : await runStage(context, stage);

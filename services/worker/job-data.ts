@@ -1,18 +1,20 @@
 import { DataFile } from "../compression/data/data-file";
-import { loadSamples, type LoadedSamples } from "../compression/data/load-samples";
+import { loadSamples, samplesWanted } from "../compression/data/load-samples";
+import { loadMix, type Mixed } from "../compression/data/mix";
 import type { DataRole } from "../compression/data/sample";
 import { tokenizerOf } from "../compression/data/tokenizer";
 import { inField, InputError } from "../compression/errors";
 import type { Checkpoint } from "../compression/formats/checkpoint";
-import type { RolePlan } from "../compression/recipe/plan-data";
+import { filesKey, portionsOf, type Portion, type RolePlan } from "../compression/recipe/plan-data";
 import type { Plan } from "../compression/recipe/plan-recipe";
+import type { FoundSource } from "../compression/recipe/plan-sources";
 import type { Session } from "../compression/tensor/session";
 import type { JobStorage } from "./job-storage";
 
 /** Part of cache keys: raise it when the same file would give other samples. */
 const SAMPLES_VERSION = 1;
 
-export type LoadedRoles = Map<DataRole, LoadedSamples>;
+export type LoadedRoles = Map<DataRole, Mixed>;
 
 /** A job's samples. A worker that runs several of its steps tokenises each role once. */
 export class JobData {
@@ -20,6 +22,8 @@ export class JobData {
     private readonly storage: JobStorage,
     private readonly plan: Plan,
     private readonly loaded: LoadedRoles,
+    /** The artifacts that stand for sources which are none, by `filesKey`. The first step adds them. */
+    readonly fetched: Record<string, string> = {},
   ) {}
 
   roleOf(role: DataRole): RolePlan {
@@ -28,28 +32,45 @@ export class JobData {
     return planned;
   }
 
-  private async open(role: DataRole): Promise<{ file: DataFile; sha256: string }> {
-    const artifact = await this.storage.artifact(this.roleOf(role).source);
-    const file = new DataFile(this.storage.folder(artifact));
-    return { file, sha256: artifact.files[0].sha256 };
+  /** `contents` is all that its text depends on. */
+  async open(found: FoundSource): Promise<{ file: DataFile; contents: object }> {
+    const artifact = await this.storage.artifact(this.fetched[filesKey(found)] ?? found.source);
+    const file = new DataFile(this.storage.folder(artifact), found);
+    const hashes = file.files.map(({ sha256 }) => sha256);
+    return {
+      file,
+      contents: { hashes, format: file.format, fields: found.fields, join: found.join },
+    };
   }
 
   /** All that a role's samples depend on, but the tokenizer, which is the model's. */
   async cacheKey(role: DataRole): Promise<object> {
-    const { start, end, samples, length } = this.roleOf(role);
-    const { file, sha256 } = await this.open(role);
-    const { hasRecords } = file;
-    return { version: SAMPLES_VERSION, sha256, hasRecords, start, end, samples, length };
+    const planned = this.roleOf(role);
+    const portions = [];
+    for (const portion of portionsOf(planned)) {
+      const { start, end, weight } = portion;
+      portions.push({ ...(await this.open(portion)).contents, start, end, weight });
+    }
+    return { version: SAMPLES_VERSION, portions, samples: planned.samples, length: planned.length };
   }
 
-  async load(role: DataRole, session: Session, model: Checkpoint): Promise<LoadedSamples> {
+  async load(role: DataRole, session: Session, model: Checkpoint): Promise<Mixed> {
     const known = this.loaded.get(role);
     if (known) return known;
 
-    const { file } = await this.open(role);
+    const planned = this.roleOf(role);
     const tokenize = tokenizerOf(session, model.path);
+    const ingredientOf = (portion: Portion) => ({
+      weight: portion.weight ?? 1,
+      load: async (samples: number) =>
+        loadSamples(
+          (await this.open(portion)).file,
+          { ...portion, samples, length: planned.length },
+          tokenize,
+        ),
+    });
     const loaded = await inField(`data.${role}`, () =>
-      loadSamples(file, this.roleOf(role), tokenize),
+      loadMix(portionsOf(planned).map(ingredientOf), samplesWanted(planned)),
     );
     const { vocabulary } = model.layout;
     if (loaded.samples.some(({ tokens }) => tokens.some((token) => token >= vocabulary))) {

@@ -22,6 +22,7 @@ export class JobSavepoints {
   /** Whether the work has state, which a stopping worker should wait for. */
   isInUse = false;
   private dueAt = 0;
+  private hasResumed = false;
 
   constructor(
     private readonly platform: Platform,
@@ -47,7 +48,8 @@ export class JobSavepoints {
     if (!saved) return undefined;
     try {
       const file = saved.sha256 ? await this.context.workspace.file(saved.sha256) : undefined;
-      journal.say("info", "Going on from the saved state.");
+      if (!this.hasResumed) journal.say("info", "Going on from the saved state.");
+      this.hasResumed = true;
       return { value: saved.value as T, file };
     } catch (error) {
       if (!(error instanceof LostBlobError)) throw error;

@@ -1,11 +1,12 @@
 import { randomUUID } from "node:crypto";
 import type { AddressInfo } from "node:net";
-import { hostname, totalmem } from "node:os";
+import { hostname } from "node:os";
 import { setTimeout as sleep } from "node:timers/promises";
 import { createLogger } from "../platform/logging";
 import { openPlatform } from "../platform/platform";
 import type { Handlers } from "../platform/queue";
 import { repeat } from "../platform/repeat";
+import { deviceMemory } from "../platform/settings";
 import { HEARTBEAT_MS, type WorkerInfo } from "../platform/worker-registry";
 import { Assistant } from "./assistant";
 import { WorkerMetrics } from "./metrics";
@@ -24,12 +25,6 @@ export interface WorkerOptions {
   host?: string;
   /** Where to serve metrics, if at all. 0 takes any free port. */
   metricsPort?: number;
-}
-
-/** Rounded down, so that machines of one size share a queue. */
-function deviceMemory(gpuBytes: number): number {
-  const bytes = gpuBytes || Math.min(totalmem(), process.constrainedMemory() || Infinity);
-  return Math.floor(bytes / 1e8) * 1e8;
 }
 
 /** Postgres is the record. A due job goes on the queue even if Redis or its worker has lost it. */

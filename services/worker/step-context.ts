@@ -19,6 +19,8 @@ export interface StepContext {
   progress: Progress;
   meter: StepMeter;
   signal: AbortSignal;
+  /** Whether its models keep one block in memory at a time. */
+  isPaged: boolean;
   /** For work with these inputs. What was saved for others, as by an older release, is not seen. */
   savepoints?: (inputs: object) => Savepoints;
   team?: Team;

@@ -1,4 +1,5 @@
 import type { Progress } from "../compression/progress";
+import { isPagedUnder } from "../compression/recipe/budget";
 import type { Plan } from "../compression/recipe/plan-recipe";
 import type { StepOutput } from "../compression/recipe/steps";
 import { Session, type SessionSettings } from "../compression/tensor/session";
@@ -38,6 +39,12 @@ export class Workbench {
     }
   }
 
+  private needsPaging({ nextStep, tokensPerBatch }: Job, { memory }: Plan): boolean {
+    const step = memory?.[this.self.device === "cpu" ? "cpu" : "gpu"][nextStep];
+    // A job that has run out of memory had less than the budget, or needed more than its plan.
+    return step !== undefined && isPagedUnder(step, tokensPerBatch ? 0 : this.self.memoryBytes);
+  }
+
   /** Lays out a job's next step for as long as `work` lasts. */
   during<T>(
     job: Job,
@@ -48,9 +55,11 @@ export class Workbench {
     const outputs = job.steps as unknown as StepOutput[];
     const storage = new JobStorage(this.platform, job, this.metrics, signal);
     if (this.recent?.jobId !== job.id) this.recent = { jobId: job.id, roles: new Map() };
-    const data = new JobData(storage, plan, this.recent.roles);
+    const data = new JobData(storage, plan, this.recent.roles, outputs.at(0)?.datasets);
+    const isPaged = this.needsPaging(job, plan);
     const settings: SessionSettings = {
       tokensPerBatch: job.tokensPerBatch ?? undefined,
+      isPaged,
       onWork: (kind, count) => this.metrics[kind].inc(count),
     };
     const inSession: StepContext["inSession"] = (inside) =>
@@ -58,7 +67,18 @@ export class Workbench {
         Session.run(sidecar, signal, inside, (usage) => meter.add(usage), settings),
       );
     return Workspace.during(this.platform.scratch, storage, meter, (workspace) =>
-      work({ storage, plan, outputs, workspace, data, progress, meter, signal, inSession }),
+      work({
+        storage,
+        plan,
+        outputs,
+        workspace,
+        data,
+        progress,
+        meter,
+        signal,
+        isPaged,
+        inSession,
+      }),
     );
   }
 

@@ -7,7 +7,15 @@ import { readHeader } from "../../services/compression/formats/safetensors";
 import { storedBytes } from "../../services/compression/formats/storage";
 import { verifyWeights } from "../../services/compression/formats/verify-weights";
 import { readJson, tinyModel } from "../support/fixtures";
-import { inSession, judge, openTiny, runStage, savedAgain, valuesOf, weightsOf } from "../support/sidecar";
+import {
+  inSession,
+  judge,
+  openTiny,
+  runStage,
+  savedAgain,
+  valuesOf,
+  weightsOf,
+} from "../support/sidecar";
 
 test("a header is read whole or refused, whatever is done to its file", async () => {
   const original = readFileSync(join(tinyModel("gpt2"), "model.safetensors"));

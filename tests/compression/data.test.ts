@@ -3,7 +3,7 @@ import { Readable } from "node:stream";
 import { gzipSync } from "node:zlib";
 import { DataFile } from "../../services/compression/data/data-file";
 import { decodeText } from "../../services/compression/data/decode";
-import { fitAnswer } from "../../services/compression/data/load-samples";
+import { fitAnswer } from "../../services/compression/data/encode-records";
 import { toBatches, TOKENS_PER_BATCH } from "../../services/compression/data/sample";
 import { tokenizerOf } from "../../services/compression/data/tokenizer";
 import { localFolder } from "../../services/compression/sources/local";

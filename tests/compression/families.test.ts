@@ -6,7 +6,18 @@ import { storedBytes } from "../../services/compression/formats/storage";
 import { TextGenerator } from "../../services/compression/generate";
 import { MASK_FILE } from "../../services/compression/pruning/mask";
 import { calibrationText, tinyModel } from "../support/fixtures";
-import { collect, expectClose, inPagedSession, inSession, judge, openTiny, runStage, savedAgain, shortfall, weightsOf } from "../support/sidecar";
+import {
+  collect,
+  expectClose,
+  inPagedSession,
+  inSession,
+  judge,
+  openTiny,
+  runStage,
+  savedAgain,
+  shortfall,
+  weightsOf,
+} from "../support/sidecar";
 import { loadAsUser } from "../support/user";
 
 const TYPES = FAMILIES.map(({ modelType }) => modelType);
@@ -24,13 +35,20 @@ beforeAll(async () => {
   for (const type of TYPES) {
     const parent = await openTiny(`family/${type}`);
     const canPrune = mlpsOf(parent.layout.architecture).length > 0;
-    const pruned = canPrune ? { uneven: await runStage(parent, UNEVEN), even: await runStage(parent, EVEN) } : {};
+    const pruned = canPrune
+      ? { uneven: await runStage(parent, UNEVEN), even: await runStage(parent, EVEN) }
+      : {};
     const tuned = await runStage(pruned.uneven?.output ?? parent, TUNED);
     outcomes[type] = { parent, ...pruned, tuned };
     for (const result of [...Object.values(pruned), tuned]) {
       result.figures = await judge(parent, result.output);
       const mask = result.artifacts?.[0].files[MASK_FILE];
-      const request = { folder: result.output.path, parent: parent.path, text: calibrationText(), mask };
+      const request = {
+        folder: result.output.path,
+        parent: parent.path,
+        text: calibrationText(),
+        mask,
+      };
       results.push([result, { ...request, samples: 8, length: 32 }]);
     }
   }
@@ -60,7 +78,9 @@ describe.each(TYPES)("%s", (type) => {
   test("leaves no matrix in a block but a router's or a gate's unquantized", () => {
     const { layout } = outcomes[type].tuned.output;
     const left = [...layout.entries]
-      .filter(([name, { shape, encoding }]) => /\.\d+\./.test(name) && shape.length > 1 && !encoding)
+      .filter(
+        ([name, { shape, encoding }]) => /\.\d+\./.test(name) && shape.length > 1 && !encoding,
+      )
       .map(([name]) => name);
     expect(left.filter((name) => !/(gate|router|conv1d)\.weight$|bias$/.test(name))).toEqual([]);
   });
@@ -69,7 +89,9 @@ describe.each(TYPES)("%s", (type) => {
     const { tuned } = outcomes[type];
     expectToLoadAsEvaluated(tuned);
     await inSession(async (session) => {
-      const made = await collect((await TextGenerator.open(session, tuned.output)).continue(PROMPT, 9));
+      const made = await collect(
+        (await TextGenerator.open(session, tuned.output)).continue(PROMPT, 9),
+      );
       expect(await shortfall(session, tuned.output, PROMPT, made)).toBeLessThan(1e-3);
     });
   });
@@ -78,7 +100,11 @@ describe.each(TYPES)("%s", (type) => {
     const { parent, tuned } = outcomes[type];
     const { kl, perplexity, parentPerplexity } = await judge(parent, tuned.output, inPagedSession);
     const whole = tuned.figures;
-    expectClose([kl / whole.kl, perplexity / whole.perplexity, parentPerplexity / whole.parentPerplexity], [1, 1, 1], 1e-5);
+    expectClose(
+      [kl / whole.kl, perplexity / whole.perplexity, parentPerplexity / whole.parentPerplexity],
+      [1, 1, 1],
+      1e-5,
+    );
   });
 
   if (type === "mamba2") {
@@ -88,13 +114,16 @@ describe.each(TYPES)("%s", (type) => {
     return;
   }
 
-  test.each(["even", "uneven"])("pruned (%s), is its parent under the mask and its own routing", (kind) => {
-    const result = outcomes[type][kind];
-    expectToLoadAsEvaluated(result);
-    expect(result.loaded.loadsAsStock).toBe(kind === "even");
-    expect(result.loaded.maskedGap).toBeLessThan(1e-4);
-    expect(result.details.fitness).toBeCloseTo(result.figures.esap, 5);
-  });
+  test.each(["even", "uneven"])(
+    "pruned (%s), is its parent under the mask and its own routing",
+    (kind) => {
+      const result = outcomes[type][kind];
+      expectToLoadAsEvaluated(result);
+      expect(result.loaded.loadsAsStock).toBe(kind === "even");
+      expect(result.loaded.maskedGap).toBeLessThan(1e-4);
+      expect(result.details.fitness).toBeCloseTo(result.figures.esap, 5);
+    },
+  );
 
   test("is searched to the same weights a block at a time", async () => {
     const { parent, uneven } = outcomes[type];
@@ -107,9 +136,13 @@ describe.each(TYPES)("%s", (type) => {
 test("a router's groups lose as many experts each", async () => {
   const { parent, uneven } = outcomes.deepseek_v3;
   for (const { kept } of uneven.artifacts[0].files[MASK_FILE].layers) {
-    const inGroups = [0, 1, 2].map((group) => kept.filter((at) => Math.floor(at / 4) === group).length);
+    const inGroups = [0, 1, 2].map(
+      (group) => kept.filter((at) => Math.floor(at / 4) === group).length,
+    );
     expect(inGroups).toEqual(Array(3).fill(kept.length / 3));
   }
-  await expect(runStage(parent, { ...EVEN, granularity: 2 })).rejects.toThrow(/3 groups.*multiple of 3/);
+  await expect(runStage(parent, { ...EVEN, granularity: 2 })).rejects.toThrow(
+    /3 groups.*multiple of 3/,
+  );
   await expect(runStage(parent, { ...EVEN, sparsity: 0.75 })).rejects.toThrow(/keep the 6 experts/);
 });

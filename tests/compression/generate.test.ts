@@ -36,7 +36,9 @@ test.each([
       );
     });
     expect(made).toHaveLength(NEW_TOKENS);
-    expect(await inSession((session) => shortfall(session, output, PROMPT, made))).toBeLessThan(1e-3);
+    expect(await inSession((session) => shortfall(session, output, PROMPT, made))).toBeLessThan(
+      1e-3,
+    );
 
     const packed = Object.entries(calls).find(([key]) => /^packedMatvec (?!reference)/.test(key));
     expect(packed?.[1] ?? 0).toBe(products * NEW_TOKENS);

@@ -112,13 +112,33 @@ FAMILIES = {
     "qwen3": dict(DENSE, head_dim=32),
     "olmoe": dict(experts, intermediate_size=32, num_key_value_heads=4),
     "mixtral": dict(DECODER, intermediate_size=32, num_local_experts=8),
-    "qwen2_moe": dict(MIXTURE, num_experts=8, shared_expert_intermediate_size=64, mlp_only_layers=[0]),
+    "qwen2_moe": dict(
+        MIXTURE, num_experts=8, shared_expert_intermediate_size=64, mlp_only_layers=[0]
+    ),
     "qwen3_moe": dict(MIXTURE, num_experts=8, norm_topk_prob=True, head_dim=32),
-    "ernie4_5_moe": dict(DENSE, moe_intermediate_size=32, moe_num_experts=8, moe_k=2, use_bias=True),
+    "ernie4_5_moe": dict(
+        DENSE, moe_intermediate_size=32, moe_num_experts=8, moe_k=2, use_bias=True
+    ),
     "deepseek_v2": dict(LATENT, q_lora_rank=None, topk_method="group_limited_greedy"),
     "deepseek_v3": dict(LATENT, q_lora_rank=32),
-    "gpt_oss": dict(DECODER, intermediate_size=32, num_local_experts=8, num_experts_per_tok=2, head_dim=16, sliding_window=8),
-    "mamba2": dict(COMMON, hidden_size=64, num_hidden_layers=3, num_heads=8, head_dim=16, state_size=8, n_groups=2, chunk_size=16),
+    "gpt_oss": dict(
+        DECODER,
+        intermediate_size=32,
+        num_local_experts=8,
+        num_experts_per_tok=2,
+        head_dim=16,
+        sliding_window=8,
+    ),
+    "mamba2": dict(
+        COMMON,
+        hidden_size=64,
+        num_hidden_layers=3,
+        num_heads=8,
+        head_dim=16,
+        state_size=8,
+        n_groups=2,
+        chunk_size=16,
+    ),
     "nemotron_h": dict(
         MIXTURE,
         hybrid_override_pattern="ME*-E",

@@ -19,7 +19,8 @@ afterAll(() => sidecar.close());
 
 export const inSession = (work, onUsage = undefined) =>
   Session.run(sidecar, undefined, work, onUsage);
-export const inPagedSession = (work) => Session.run(sidecar, undefined, work, undefined, { isPaged: true });
+export const inPagedSession = (work) =>
+  Session.run(sidecar, undefined, work, undefined, { isPaged: true });
 export const valuesOf = (tensor) => inSession((session) => session.values(tensor));
 export const openTiny = (name) => Checkpoint.open(tinyModel(name));
 export const weightsOf = (checkpoint) => readFileSync(join(checkpoint.path, "model.safetensors"));
@@ -70,10 +71,18 @@ export async function shortfall(session, checkpoint, prompt, made) {
 }
 
 /** Runs one stage, and saves its result. */
-export function runStage(input, spec, { samples = undefined, during = inSession, ...settings } = {}) {
+export function runStage(
+  input,
+  spec,
+  { samples = undefined, during = inSession, ...settings } = {},
+) {
   return during(async (session) => {
     samples ??= await someSamples(session);
-    const result = await runAlone(session, input, spec, { samples, scratch: fixtures(), ...settings });
+    const result = await runAlone(session, input, spec, {
+      samples,
+      scratch: fixtures(),
+      ...settings,
+    });
     const folder = newFolder();
     await saveCheckpoint(session, input, result, folder);
     return { ...result, output: await Checkpoint.open(folder) };

@@ -77,6 +77,26 @@ declare const DATA_ROLES: readonly [
 	"evaluation"
 ];
 type DataRole = (typeof DATA_ROLES)[number];
+declare const EXPORT_NAMES: readonly [
+	"transformers",
+	"compressed-tensors",
+	"gguf"
+];
+type ExportName = (typeof EXPORT_NAMES)[number];
+interface StepMemory {
+	/** With its models in memory. */
+	whole: number;
+	/** With one block at a time. Absent if the step cannot work so. */
+	paged?: number;
+}
+type FieldNames = Partial<Record<"text" | "messages" | "prompt" | "context" | "answer", string>>;
+interface Reading {
+	/** Which of a folder's files, in order. Default: its only one. */
+	files?: string[];
+	fields?: FieldNames;
+	/** Makes one text of the records, with this between them. */
+	join?: string;
+}
 interface Selection {
 	/** The stretch that the role may see, in records or in characters. `end` is not included. */
 	start: number;
@@ -84,7 +104,37 @@ interface Selection {
 	samples: number | "all";
 	length: number;
 }
-declare const DataSpec: TObject<{
+interface Writing {
+	/** Each has texts of its own, so that evaluation never meets what a stage has read. */
+	purpose: "compression" | "evaluation";
+	count: number;
+	length: number;
+}
+declare const DataSpec: import("@sinclair/typebox").TObject<{
+	mix: import("@sinclair/typebox").TOptional<import("@sinclair/typebox").TArray<import("@sinclair/typebox").TObject<{
+		fields: import("@sinclair/typebox").TOptional<import("@sinclair/typebox").TObject<{
+			text: import("@sinclair/typebox").TOptional<import("@sinclair/typebox").TString>;
+			messages: import("@sinclair/typebox").TOptional<import("@sinclair/typebox").TString>;
+			prompt: import("@sinclair/typebox").TOptional<import("@sinclair/typebox").TString>;
+			context: import("@sinclair/typebox").TOptional<import("@sinclair/typebox").TString>;
+			answer: import("@sinclair/typebox").TOptional<import("@sinclair/typebox").TString>;
+		}>>;
+		join: import("@sinclair/typebox").TOptional<import("@sinclair/typebox").TString>;
+		subset: import("@sinclair/typebox").TOptional<import("@sinclair/typebox").TString>;
+		split: import("@sinclair/typebox").TOptional<import("@sinclair/typebox").TString>;
+		source: import("@sinclair/typebox").TString;
+		weight: import("@sinclair/typebox").TOptional<import("@sinclair/typebox").TNumber>;
+	}>>>;
+	fields: import("@sinclair/typebox").TOptional<import("@sinclair/typebox").TObject<{
+		text: import("@sinclair/typebox").TOptional<import("@sinclair/typebox").TString>;
+		messages: import("@sinclair/typebox").TOptional<import("@sinclair/typebox").TString>;
+		prompt: import("@sinclair/typebox").TOptional<import("@sinclair/typebox").TString>;
+		context: import("@sinclair/typebox").TOptional<import("@sinclair/typebox").TString>;
+		answer: import("@sinclair/typebox").TOptional<import("@sinclair/typebox").TString>;
+	}>>;
+	join: import("@sinclair/typebox").TOptional<import("@sinclair/typebox").TString>;
+	subset: import("@sinclair/typebox").TOptional<import("@sinclair/typebox").TString>;
+	split: import("@sinclair/typebox").TOptional<import("@sinclair/typebox").TString>;
 	source: import("@sinclair/typebox").TOptional<import("@sinclair/typebox").TString>;
 	samples: import("@sinclair/typebox").TOptional<import("@sinclair/typebox").TUnion<[
 		import("@sinclair/typebox").TInteger,
@@ -93,6 +143,30 @@ declare const DataSpec: TObject<{
 	length: import("@sinclair/typebox").TOptional<import("@sinclair/typebox").TInteger>;
 }>;
 type DataSpec = Static<typeof DataSpec>;
+declare const TaskSpec: import("@sinclair/typebox").TObject<{
+	samples: import("@sinclair/typebox").TOptional<import("@sinclair/typebox").TUnion<[
+		import("@sinclair/typebox").TInteger,
+		import("@sinclair/typebox").TLiteral<"all">
+	]>>;
+	fields: import("@sinclair/typebox").TOptional<import("@sinclair/typebox").TObject<{
+		text: import("@sinclair/typebox").TOptional<import("@sinclair/typebox").TString>;
+		question: import("@sinclair/typebox").TOptional<import("@sinclair/typebox").TString>;
+		choices: import("@sinclair/typebox").TOptional<import("@sinclair/typebox").TUnion<[
+			import("@sinclair/typebox").TOptional<import("@sinclair/typebox").TString>,
+			import("@sinclair/typebox").TArray<import("@sinclair/typebox").TOptional<import("@sinclair/typebox").TString>>
+		]>>;
+		answer: import("@sinclair/typebox").TOptional<import("@sinclair/typebox").TString>;
+	}>>;
+	labels: import("@sinclair/typebox").TOptional<import("@sinclair/typebox").TString>;
+	firstLabel: import("@sinclair/typebox").TOptional<import("@sinclair/typebox").TInteger>;
+	template: import("@sinclair/typebox").TOptional<import("@sinclair/typebox").TString>;
+	subset: import("@sinclair/typebox").TOptional<import("@sinclair/typebox").TString>;
+	split: import("@sinclair/typebox").TOptional<import("@sinclair/typebox").TString>;
+	name: import("@sinclair/typebox").TOptional<import("@sinclair/typebox").TString>;
+	type: import("@sinclair/typebox").TUnsafe<"last-word" | "multiple-choice">;
+	source: import("@sinclair/typebox").TString;
+}>;
+type TaskSpec = Static<typeof TaskSpec>;
 interface StageSpec extends Record<string, unknown> {
 	method: string;
 }
@@ -102,36 +176,176 @@ declare const RecipeSchema: TObject<{
 	data: TObject<{
 		calibration: import("@sinclair/typebox").TOptional<import("@sinclair/typebox").TUnsafe<{
 			length?: number | undefined;
+			join?: string | undefined;
 			samples?: number | "all" | undefined;
 			source?: string | undefined;
+			split?: string | undefined;
+			fields?: {
+				prompt?: string | undefined;
+				text?: string | undefined;
+				messages?: string | undefined;
+				context?: string | undefined;
+				answer?: string | undefined;
+			} | undefined;
+			subset?: string | undefined;
+			mix?: {
+				join?: string | undefined;
+				weight?: number | undefined;
+				split?: string | undefined;
+				fields?: {
+					prompt?: string | undefined;
+					text?: string | undefined;
+					messages?: string | undefined;
+					context?: string | undefined;
+					answer?: string | undefined;
+				} | undefined;
+				subset?: string | undefined;
+				source: string;
+			}[] | undefined;
 		}>>;
 		search: import("@sinclair/typebox").TOptional<import("@sinclair/typebox").TUnsafe<{
 			length?: number | undefined;
+			join?: string | undefined;
 			samples?: number | "all" | undefined;
 			source?: string | undefined;
+			split?: string | undefined;
+			fields?: {
+				prompt?: string | undefined;
+				text?: string | undefined;
+				messages?: string | undefined;
+				context?: string | undefined;
+				answer?: string | undefined;
+			} | undefined;
+			subset?: string | undefined;
+			mix?: {
+				join?: string | undefined;
+				weight?: number | undefined;
+				split?: string | undefined;
+				fields?: {
+					prompt?: string | undefined;
+					text?: string | undefined;
+					messages?: string | undefined;
+					context?: string | undefined;
+					answer?: string | undefined;
+				} | undefined;
+				subset?: string | undefined;
+				source: string;
+			}[] | undefined;
 		}>>;
 		training: import("@sinclair/typebox").TOptional<import("@sinclair/typebox").TUnsafe<{
 			length?: number | undefined;
+			join?: string | undefined;
 			samples?: number | "all" | undefined;
 			source?: string | undefined;
+			split?: string | undefined;
+			fields?: {
+				prompt?: string | undefined;
+				text?: string | undefined;
+				messages?: string | undefined;
+				context?: string | undefined;
+				answer?: string | undefined;
+			} | undefined;
+			subset?: string | undefined;
+			mix?: {
+				join?: string | undefined;
+				weight?: number | undefined;
+				split?: string | undefined;
+				fields?: {
+					prompt?: string | undefined;
+					text?: string | undefined;
+					messages?: string | undefined;
+					context?: string | undefined;
+					answer?: string | undefined;
+				} | undefined;
+				subset?: string | undefined;
+				source: string;
+			}[] | undefined;
 		}>>;
 		evaluation: import("@sinclair/typebox").TOptional<import("@sinclair/typebox").TUnsafe<{
 			length?: number | undefined;
+			join?: string | undefined;
 			samples?: number | "all" | undefined;
 			source?: string | undefined;
+			split?: string | undefined;
+			fields?: {
+				prompt?: string | undefined;
+				text?: string | undefined;
+				messages?: string | undefined;
+				context?: string | undefined;
+				answer?: string | undefined;
+			} | undefined;
+			subset?: string | undefined;
+			mix?: {
+				join?: string | undefined;
+				weight?: number | undefined;
+				split?: string | undefined;
+				fields?: {
+					prompt?: string | undefined;
+					text?: string | undefined;
+					messages?: string | undefined;
+					context?: string | undefined;
+					answer?: string | undefined;
+				} | undefined;
+				subset?: string | undefined;
+				source: string;
+			}[] | undefined;
 		}>>;
 	}>;
 	seed: import("@sinclair/typebox").TInteger;
 	stages: import("@sinclair/typebox").TArray<import("@sinclair/typebox").TUnsafe<StageSpec>>;
 	prompts: import("@sinclair/typebox").TOptional<import("@sinclair/typebox").TArray<import("@sinclair/typebox").TString>>;
-	exports: import("@sinclair/typebox").TArray<import("@sinclair/typebox").TString>;
+	tasks: import("@sinclair/typebox").TOptional<import("@sinclair/typebox").TArray<TObject<{
+		samples: import("@sinclair/typebox").TOptional<import("@sinclair/typebox").TUnion<[
+			import("@sinclair/typebox").TInteger,
+			import("@sinclair/typebox").TLiteral<"all">
+		]>>;
+		fields: import("@sinclair/typebox").TOptional<TObject<{
+			text: import("@sinclair/typebox").TOptional<import("@sinclair/typebox").TString>;
+			question: import("@sinclair/typebox").TOptional<import("@sinclair/typebox").TString>;
+			choices: import("@sinclair/typebox").TOptional<import("@sinclair/typebox").TUnion<[
+				import("@sinclair/typebox").TOptional<import("@sinclair/typebox").TString>,
+				import("@sinclair/typebox").TArray<import("@sinclair/typebox").TOptional<import("@sinclair/typebox").TString>>
+			]>>;
+			answer: import("@sinclair/typebox").TOptional<import("@sinclair/typebox").TString>;
+		}>>;
+		labels: import("@sinclair/typebox").TOptional<import("@sinclair/typebox").TString>;
+		firstLabel: import("@sinclair/typebox").TOptional<import("@sinclair/typebox").TInteger>;
+		template: import("@sinclair/typebox").TOptional<import("@sinclair/typebox").TString>;
+		subset: import("@sinclair/typebox").TOptional<import("@sinclair/typebox").TString>;
+		split: import("@sinclair/typebox").TOptional<import("@sinclair/typebox").TString>;
+		name: import("@sinclair/typebox").TOptional<import("@sinclair/typebox").TString>;
+		type: import("@sinclair/typebox").TUnsafe<"last-word" | "multiple-choice">;
+		source: import("@sinclair/typebox").TString;
+	}>>>;
+	floor: import("@sinclair/typebox").TOptional<TObject<{
+		maxKl: import("@sinclair/typebox").TOptional<import("@sinclair/typebox").TNumber>;
+		minEsap: import("@sinclair/typebox").TOptional<import("@sinclair/typebox").TNumber>;
+		minTop1: import("@sinclair/typebox").TOptional<import("@sinclair/typebox").TNumber>;
+		maxPerplexity: import("@sinclair/typebox").TOptional<import("@sinclair/typebox").TNumber>;
+		maxPerplexityRatio: import("@sinclair/typebox").TOptional<import("@sinclair/typebox").TNumber>;
+		minAccuracy: import("@sinclair/typebox").TOptional<import("@sinclair/typebox").TNumber>;
+		maxAccuracyDrop: import("@sinclair/typebox").TOptional<import("@sinclair/typebox").TNumber>;
+	}>>;
+	exports: import("@sinclair/typebox").TArray<import("@sinclair/typebox").TUnsafe<"transformers" | "compressed-tensors" | "gguf">>;
 }>;
 /** A recipe that has passed its schema: its data roles are objects, and its fixed defaults are in. */
 export type Recipe = Static<typeof RecipeSchema>;
-interface RolePlan extends Selection {
+interface FoundSource extends Reading {
 	source: string;
+}
+interface PlannedTask {
+	questions: FoundSource;
+	labels?: FoundSource;
+}
+interface Portion extends FoundSource, Pick<Selection, "start" | "end"> {
+	weight?: number;
+	writing?: Writing;
+}
+interface RolePlan extends Portion, Selection {
 	/** Whether the recipe set `samples`, so that finding fewer is worth a warning. */
 	isCountGiven: boolean;
+	/** The other sources of a mix. */
+	mixedWith?: Portion[];
 }
 interface DataPlan {
 	/** The roles that the job reads. */
@@ -139,6 +353,14 @@ interface DataPlan {
 	/** The recipe's `data`, with their defaults filled in. */
 	specs: Recipe["data"];
 	warnings: string[];
+}
+interface PlannedExport {
+	format: ExportName;
+	isAllowed: boolean;
+	/** Why not, and how to get it. */
+	reason?: string;
+	/** Of its weight files, if the recipe asks for it. */
+	bytes?: number;
 }
 declare const PLAN_FORMAT = 1;
 interface Size {
@@ -152,6 +374,8 @@ interface PlannedStage extends Size {
 	usesParent: boolean;
 	/** How many samples it trains on. */
 	trainingSamples: number;
+	/** Set if it needs the whole model in memory. It says how to do without. */
+	wholeModel?: string;
 }
 interface Plan {
 	format: typeof PLAN_FORMAT;
@@ -162,25 +386,44 @@ interface Plan {
 	};
 	stages: PlannedStage[];
 	result: Size;
-	/** A rough peak on a CPU, where models run in FP32. */
+	/** The peak on a CPU, where models run in FP32, if they are held whole. */
 	memoryBytes: number;
-	/** The same on a GPU, where they run as stored. Plans of the first release lack it. */
+	/** The same on a GPU, where they run as stored. Plans of earlier releases lack this and the next three. */
 	gpuMemoryBytes?: number;
+	/** For each step. */
+	memory?: Record<"cpu" | "gpu", StepMemory[]>;
+	tasks?: PlannedTask[];
+	/** Every format, whether the recipe asks for it or not. */
+	exports?: PlannedExport[];
 	data: DataPlan["roles"];
 	warnings: string[];
 }
+interface PlanSummary extends Omit<Plan, "format" | "data" | "memory" | "tasks"> {
+	/** Of the CPU worker that it was planned for. Null if none is known. */
+	budgetBytes: number | null;
+	/** The smallest budget that the job runs in. */
+	leastMemoryBytes: number;
+	/** Whether any step then keeps one block in memory at a time. */
+	isPaged: boolean;
+}
+type Interval = [
+	low: number,
+	high: number
+];
 interface Fingerprint {
 	tokens: number[];
 	/** The largest logit at each position, and that of the token which follows, but for the last. */
 	topLogits: number[];
 	nextTokenLogits: number[];
 }
+type Intervals = Record<"parentPerplexity" | "perplexity" | "perplexityRatio" | "kl" | "esap" | "top1", Interval | null>;
 interface Evaluation {
 	parentPerplexity: number;
 	perplexity: number;
 	kl: number;
 	esap: number;
 	top1: number;
+	intervals: Intervals;
 	fingerprint: Fingerprint;
 }
 interface StepCost {
@@ -203,6 +446,26 @@ interface Performance {
 	steps: Omit<StepCost, "download" | "store" | "kernels">[];
 	kernels: ReleaseResponse_Kernel[];
 }
+interface TaskFigures {
+	accuracy: number;
+	interval: Interval;
+	/** Of a multiple-choice task, with each choice's likelihood taken per character. */
+	normalizedAccuracy?: number;
+	/** Of a last-word task, per word. */
+	perplexity?: number;
+}
+interface TaskReport {
+	name: string;
+	type: TaskSpec["type"];
+	items: number;
+	parent: TaskFigures;
+	result: TaskFigures;
+	/** In accuracy. The two meet the same questions, so this is surer than either figure. */
+	change: {
+		value: number;
+		interval: Interval | null;
+	};
+}
 declare const REPORT_FORMAT = 1;
 interface StageReport {
 	method: string;
@@ -212,10 +475,22 @@ interface StageReport {
 	/** Ids of what the stage stored, by kind. */
 	artifacts: Record<string, string>;
 }
-type DataReport = Partial<Record<DataRole, {
+interface RoleReport {
 	samples: number;
 	tokens: number;
-}>>;
+	/** Of a mix, how many samples each source gave. */
+	mix?: number[];
+	/** Set if the parent wrote the text: the id of the artifact that holds it. */
+	selfGenerated?: string;
+}
+type DataReport = Partial<Record<DataRole, RoleReport>>;
+interface ExportReport {
+	format: ExportName;
+	/** The id of an artifact with its files alone. */
+	artifact: string;
+	/** Of its weight files. */
+	bytes: number;
+}
 /** report.json. */
 export interface Report {
 	format: typeof REPORT_FORMAT;
@@ -229,7 +504,10 @@ export interface Report {
 	};
 	stages: StageReport[];
 	data: DataReport;
-	/** Reports that an earlier release stored have none. */
+	/** Reports that an earlier release stored lack this and the next three. */
+	intervals?: Intervals;
+	tasks?: TaskReport[];
+	exports?: ExportReport[];
 	performance?: Performance;
 	fingerprint: Fingerprint;
 	warnings: string[];
@@ -241,7 +519,7 @@ export interface Page<Item> {
 }
 /** A recipe as it is written: all but the model may be left out, and a data role may be a source. */
 export type NewRecipe = Pick<Recipe, "model"> & Partial<Omit<Recipe, "data">> & {
-	data?: Partial<Record<DataRole, string | DataSpec>>;
+	data?: Partial<Record<DataRole, string | DataSpec | (string | NonNullable<DataSpec["mix"]>[number])[]>>;
 };
 declare const Problem: import("@sinclair/typebox").TObject<{
 	type: import("@sinclair/typebox").TString;
@@ -252,7 +530,7 @@ declare const Problem: import("@sinclair/typebox").TObject<{
 }>;
 export type Problem = Static<typeof Problem>;
 declare const JobError: import("@sinclair/typebox").TObject<{
-	kind: import("@sinclair/typebox").TUnsafe<"input" | "internal">;
+	kind: import("@sinclair/typebox").TUnsafe<"input" | "quality" | "internal">;
 	message: import("@sinclair/typebox").TString;
 	step: import("@sinclair/typebox").TString;
 }>;
@@ -269,7 +547,7 @@ declare const Job: import("@sinclair/typebox").TObject<{
 	priority: import("@sinclair/typebox").TInteger;
 	waiting: import("@sinclair/typebox").TUnion<[
 		import("@sinclair/typebox").TObject<{
-			reason: import("@sinclair/typebox").TUnsafe<"turn" | "workers" | "memory" | "retry" | "outage">;
+			reason: import("@sinclair/typebox").TUnsafe<"memory" | "turn" | "workers" | "retry" | "outage">;
 			message: import("@sinclair/typebox").TString;
 		}>,
 		import("@sinclair/typebox").TNull
@@ -284,62 +562,306 @@ declare const Job: import("@sinclair/typebox").TObject<{
 	recipe: import("@sinclair/typebox").TUnsafe<{
 		name?: string | undefined;
 		prompts?: string[] | undefined;
+		tasks?: {
+			samples?: number | "all" | undefined;
+			name?: string | undefined;
+			split?: string | undefined;
+			fields?: {
+				text?: string | undefined;
+				answer?: string | undefined;
+				question?: string | undefined;
+				choices?: string | string[] | undefined;
+			} | undefined;
+			subset?: string | undefined;
+			labels?: string | undefined;
+			firstLabel?: number | undefined;
+			template?: string | undefined;
+			type: "last-word" | "multiple-choice";
+			source: string;
+		}[] | undefined;
+		floor?: {
+			maxKl?: number | undefined;
+			minEsap?: number | undefined;
+			minTop1?: number | undefined;
+			maxPerplexity?: number | undefined;
+			maxPerplexityRatio?: number | undefined;
+			minAccuracy?: number | undefined;
+			maxAccuracyDrop?: number | undefined;
+		} | undefined;
 		data: {
 			calibration?: {
 				length?: number | undefined;
+				join?: string | undefined;
 				samples?: number | "all" | undefined;
 				source?: string | undefined;
+				split?: string | undefined;
+				fields?: {
+					prompt?: string | undefined;
+					text?: string | undefined;
+					messages?: string | undefined;
+					context?: string | undefined;
+					answer?: string | undefined;
+				} | undefined;
+				subset?: string | undefined;
+				mix?: {
+					join?: string | undefined;
+					weight?: number | undefined;
+					split?: string | undefined;
+					fields?: {
+						prompt?: string | undefined;
+						text?: string | undefined;
+						messages?: string | undefined;
+						context?: string | undefined;
+						answer?: string | undefined;
+					} | undefined;
+					subset?: string | undefined;
+					source: string;
+				}[] | undefined;
 			} | undefined;
 			search?: {
 				length?: number | undefined;
+				join?: string | undefined;
 				samples?: number | "all" | undefined;
 				source?: string | undefined;
+				split?: string | undefined;
+				fields?: {
+					prompt?: string | undefined;
+					text?: string | undefined;
+					messages?: string | undefined;
+					context?: string | undefined;
+					answer?: string | undefined;
+				} | undefined;
+				subset?: string | undefined;
+				mix?: {
+					join?: string | undefined;
+					weight?: number | undefined;
+					split?: string | undefined;
+					fields?: {
+						prompt?: string | undefined;
+						text?: string | undefined;
+						messages?: string | undefined;
+						context?: string | undefined;
+						answer?: string | undefined;
+					} | undefined;
+					subset?: string | undefined;
+					source: string;
+				}[] | undefined;
 			} | undefined;
 			training?: {
 				length?: number | undefined;
+				join?: string | undefined;
 				samples?: number | "all" | undefined;
 				source?: string | undefined;
+				split?: string | undefined;
+				fields?: {
+					prompt?: string | undefined;
+					text?: string | undefined;
+					messages?: string | undefined;
+					context?: string | undefined;
+					answer?: string | undefined;
+				} | undefined;
+				subset?: string | undefined;
+				mix?: {
+					join?: string | undefined;
+					weight?: number | undefined;
+					split?: string | undefined;
+					fields?: {
+						prompt?: string | undefined;
+						text?: string | undefined;
+						messages?: string | undefined;
+						context?: string | undefined;
+						answer?: string | undefined;
+					} | undefined;
+					subset?: string | undefined;
+					source: string;
+				}[] | undefined;
 			} | undefined;
 			evaluation?: {
 				length?: number | undefined;
+				join?: string | undefined;
 				samples?: number | "all" | undefined;
 				source?: string | undefined;
+				split?: string | undefined;
+				fields?: {
+					prompt?: string | undefined;
+					text?: string | undefined;
+					messages?: string | undefined;
+					context?: string | undefined;
+					answer?: string | undefined;
+				} | undefined;
+				subset?: string | undefined;
+				mix?: {
+					join?: string | undefined;
+					weight?: number | undefined;
+					split?: string | undefined;
+					fields?: {
+						prompt?: string | undefined;
+						text?: string | undefined;
+						messages?: string | undefined;
+						context?: string | undefined;
+						answer?: string | undefined;
+					} | undefined;
+					subset?: string | undefined;
+					source: string;
+				}[] | undefined;
 			} | undefined;
 		};
 		model: string;
 		seed: number;
 		stages: StageSpec[];
-		exports: string[];
+		exports: ("transformers" | "compressed-tensors" | "gguf")[];
 	}>;
 	request: import("@sinclair/typebox").TUnsafe<{
 		name?: string | undefined;
 		prompts?: string[] | undefined;
+		tasks?: {
+			samples?: number | "all" | undefined;
+			name?: string | undefined;
+			split?: string | undefined;
+			fields?: {
+				text?: string | undefined;
+				answer?: string | undefined;
+				question?: string | undefined;
+				choices?: string | string[] | undefined;
+			} | undefined;
+			subset?: string | undefined;
+			labels?: string | undefined;
+			firstLabel?: number | undefined;
+			template?: string | undefined;
+			type: "last-word" | "multiple-choice";
+			source: string;
+		}[] | undefined;
+		floor?: {
+			maxKl?: number | undefined;
+			minEsap?: number | undefined;
+			minTop1?: number | undefined;
+			maxPerplexity?: number | undefined;
+			maxPerplexityRatio?: number | undefined;
+			minAccuracy?: number | undefined;
+			maxAccuracyDrop?: number | undefined;
+		} | undefined;
 		data: {
 			calibration?: {
 				length?: number | undefined;
+				join?: string | undefined;
 				samples?: number | "all" | undefined;
 				source?: string | undefined;
+				split?: string | undefined;
+				fields?: {
+					prompt?: string | undefined;
+					text?: string | undefined;
+					messages?: string | undefined;
+					context?: string | undefined;
+					answer?: string | undefined;
+				} | undefined;
+				subset?: string | undefined;
+				mix?: {
+					join?: string | undefined;
+					weight?: number | undefined;
+					split?: string | undefined;
+					fields?: {
+						prompt?: string | undefined;
+						text?: string | undefined;
+						messages?: string | undefined;
+						context?: string | undefined;
+						answer?: string | undefined;
+					} | undefined;
+					subset?: string | undefined;
+					source: string;
+				}[] | undefined;
 			} | undefined;
 			search?: {
 				length?: number | undefined;
+				join?: string | undefined;
 				samples?: number | "all" | undefined;
 				source?: string | undefined;
+				split?: string | undefined;
+				fields?: {
+					prompt?: string | undefined;
+					text?: string | undefined;
+					messages?: string | undefined;
+					context?: string | undefined;
+					answer?: string | undefined;
+				} | undefined;
+				subset?: string | undefined;
+				mix?: {
+					join?: string | undefined;
+					weight?: number | undefined;
+					split?: string | undefined;
+					fields?: {
+						prompt?: string | undefined;
+						text?: string | undefined;
+						messages?: string | undefined;
+						context?: string | undefined;
+						answer?: string | undefined;
+					} | undefined;
+					subset?: string | undefined;
+					source: string;
+				}[] | undefined;
 			} | undefined;
 			training?: {
 				length?: number | undefined;
+				join?: string | undefined;
 				samples?: number | "all" | undefined;
 				source?: string | undefined;
+				split?: string | undefined;
+				fields?: {
+					prompt?: string | undefined;
+					text?: string | undefined;
+					messages?: string | undefined;
+					context?: string | undefined;
+					answer?: string | undefined;
+				} | undefined;
+				subset?: string | undefined;
+				mix?: {
+					join?: string | undefined;
+					weight?: number | undefined;
+					split?: string | undefined;
+					fields?: {
+						prompt?: string | undefined;
+						text?: string | undefined;
+						messages?: string | undefined;
+						context?: string | undefined;
+						answer?: string | undefined;
+					} | undefined;
+					subset?: string | undefined;
+					source: string;
+				}[] | undefined;
 			} | undefined;
 			evaluation?: {
 				length?: number | undefined;
+				join?: string | undefined;
 				samples?: number | "all" | undefined;
 				source?: string | undefined;
+				split?: string | undefined;
+				fields?: {
+					prompt?: string | undefined;
+					text?: string | undefined;
+					messages?: string | undefined;
+					context?: string | undefined;
+					answer?: string | undefined;
+				} | undefined;
+				subset?: string | undefined;
+				mix?: {
+					join?: string | undefined;
+					weight?: number | undefined;
+					split?: string | undefined;
+					fields?: {
+						prompt?: string | undefined;
+						text?: string | undefined;
+						messages?: string | undefined;
+						context?: string | undefined;
+						answer?: string | undefined;
+					} | undefined;
+					subset?: string | undefined;
+					source: string;
+				}[] | undefined;
 			} | undefined;
 		};
 		model: string;
 		seed: number;
 		stages: StageSpec[];
-		exports: string[];
+		exports: ("transformers" | "compressed-tensors" | "gguf")[];
 	}>;
 	checkpoint: import("@sinclair/typebox").TUnion<[
 		import("@sinclair/typebox").TString,
@@ -351,7 +873,7 @@ declare const Job: import("@sinclair/typebox").TObject<{
 	]>;
 	error: import("@sinclair/typebox").TUnion<[
 		import("@sinclair/typebox").TObject<{
-			kind: import("@sinclair/typebox").TUnsafe<"input" | "internal">;
+			kind: import("@sinclair/typebox").TUnsafe<"input" | "quality" | "internal">;
 			message: import("@sinclair/typebox").TString;
 			step: import("@sinclair/typebox").TString;
 		}>,
@@ -415,10 +937,10 @@ export type JobEvent = Happening & {
 	progress: number;
 	time: string;
 };
-declare const PlanSummary: import("@sinclair/typebox").TUnsafe<Omit<Plan, "data" | "format">>;
-export type PlanSummary = Static<typeof PlanSummary>;
+declare const PlanSummary$1: import("@sinclair/typebox").TUnsafe<PlanSummary>;
+type PlanSummary$1 = Static<typeof PlanSummary$1>;
 declare const ArtifactQuery: import("@sinclair/typebox").TObject<{
-	kind: import("@sinclair/typebox").TOptional<import("@sinclair/typebox").TUnsafe<"mask" | "model" | "dataset" | "checkpoint">>;
+	kind: import("@sinclair/typebox").TOptional<import("@sinclair/typebox").TUnsafe<"mask" | "model" | "dataset" | "checkpoint" | "export">>;
 	search: import("@sinclair/typebox").TOptional<import("@sinclair/typebox").TString>;
 	parent: import("@sinclair/typebox").TOptional<import("@sinclair/typebox").TString>;
 	limit: import("@sinclair/typebox").TInteger;
@@ -590,7 +1112,7 @@ export declare class Client {
 	submit(recipe: NewRecipe, idempotencyKey?: string, priority?: number): Promise<Job>;
 	/** Submits a job's recipe again, with the same model commit. Finished stages come from the cache. */
 	retry(id: string): Promise<Job>;
-	plan(recipe: NewRecipe): Promise<PlanSummary>;
+	plan(recipe: NewRecipe): Promise<PlanSummary$1>;
 	job(id: string): Promise<Job>;
 	findJob(id: string): Promise<Job | undefined>;
 	/** Newest first. A number is the limit. */
@@ -652,5 +1174,9 @@ export declare class JobHistory {
 	private addToStep;
 	private endSteps;
 }
+
+export {
+	PlanSummary$1 as PlanSummary,
+};
 
 export {};

@@ -1,14 +1,41 @@
 import { formatBytes, formatCount } from "../../compression/quantities";
-import { summaryOf, type Size } from "../../compression/recipe/plan-recipe";
+import { summaryOf, type PlanSummary, type Size } from "../../compression/recipe/plan-recipe";
+import { deviceMemory, sizeSetting } from "../../platform/settings";
 import { withClient } from "../connection";
-import { printResult, table, warningLines, type OutputOptions } from "../output";
+import { printable, printResult, table, warningLines, type OutputOptions } from "../output";
 import { planLocally, readRecipeFile, uploadSources } from "../recipe-file";
+
+function memoryLines({ memoryBytes, leastMemoryBytes, isPaged, stages }: PlanSummary): string {
+  const lines = [
+    `Peak memory on a CPU: about ${formatBytes(memoryBytes)}${isPaged ? ", a block at a time" : ""}.`,
+  ];
+  if (leastMemoryBytes < 0.9 * memoryBytes) {
+    lines.push(
+      `With less (ESPALIER_MEMORY), it works a block at a time, down to ${formatBytes(leastMemoryBytes)}.`,
+    );
+  }
+  for (const { method, wholeModel } of stages) {
+    if (wholeModel) lines.push(`${method} needs the whole model in memory. ${wholeModel}`);
+  }
+  return lines.join("\n");
+}
+
+function exportLines({ exports = [] }: PlanSummary): string {
+  const lines = exports.map(({ format, reason, bytes }) => {
+    const answer = bytes === undefined ? "allowed" : formatBytes(bytes);
+    return `Export as ${format}: ${reason ? `not allowed. ${printable(reason)}` : `${answer}.`}`;
+  });
+  return lines.join("\n");
+}
 
 export async function plan(path: string, options: OutputOptions): Promise<void> {
   const recipe = await readRecipeFile(path);
   const local = await planLocally(recipe);
   const summary = local
-    ? summaryOf(local)
+    ? summaryOf(
+        local,
+        sizeSetting("ESPALIER_MEMORY") ?? (process.env.ESPALIER_URL ? undefined : deviceMemory()),
+      )
     : await withClient(async (client) => client.plan(await uploadSources(client, recipe)));
 
   const row = (name: string, { bytes, parameters }: Size): string[] => [
@@ -21,6 +48,11 @@ export async function plan(path: string, options: OutputOptions): Promise<void> 
     row("Parent", summary.parent),
     ...summary.stages.map((stage) => row(`After ${stage.method}`, stage)),
   ]);
-  const memory = `Peak memory on a CPU: about ${formatBytes(summary.memoryBytes)}.`;
-  printResult(options, summary, [sizes, memory, ...warningLines(summary.warnings)].join("\n\n"));
+  const sections = [
+    sizes,
+    memoryLines(summary),
+    exportLines(summary),
+    ...warningLines(summary.warnings),
+  ];
+  printResult(options, summary, sections.filter(Boolean).join("\n\n"));
 }

@@ -1,7 +1,10 @@
 import { resolve } from "node:path";
 import { isActive, type Job } from "../../api";
+import { InputError } from "../../compression/errors";
 import { loadingSnippet } from "../../compression/evaluate/summary";
+import { leastMemory, shortageUnder } from "../../compression/recipe/budget";
 import { say } from "../../platform/runtime/say";
+import { sizeSetting } from "../../platform/settings";
 import { withGateway, type Connection } from "../connection";
 import { checkDestination, download } from "../download";
 import { follow, goesOn, reportOf, reportSections } from "../follow";
@@ -25,7 +28,7 @@ async function deliver(
     const { files } = await unlessAborted(
       download(client, job.checkpoint, out, signal),
       signal,
-      `Job ${job.id} has succeeded, and its download is unfinished. ` +
+      `Job ${job.id} has ended, and its download is unfinished. ` +
         `\`espalier pull ${job.id}\` with the same --out goes on from here.`,
     );
     const needsLoader = files.some((file) => file.path.endsWith(".py"));
@@ -34,6 +37,8 @@ async function deliver(
     sections.push(pullHint(job.id));
   }
   printResult(options, { ...job, out }, `\n${sections.join("\n\n")}`);
+  if (job.error)
+    throw new Error(`Job ${job.id} failed, and its result is kept. ${job.error.message}`);
 }
 
 /** A job cannot outlast a stack of the command's own. */
@@ -52,7 +57,12 @@ export async function run(
   const recipe = await readRecipeFile(path);
   const out = resolve(options.out);
   await checkDestination(out);
-  await planLocally(recipe);
+  const plan = await planLocally(recipe);
+  // A stack of the command's own gets no larger worker. Without a budget, that may be a GPU.
+  const budget = process.env.ESPALIER_URL ? undefined : sizeSetting("ESPALIER_MEMORY");
+  const shortage =
+    plan && budget && leastMemory(plan.memory?.gpu ?? []) > budget && shortageUnder(plan, budget);
+  if (shortage) throw new InputError(shortage);
 
   await withGateway({ workers: 1 }, async (connection) => {
     const { client, signal } = connection;

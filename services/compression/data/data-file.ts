@@ -1,92 +1,142 @@
 import { extname } from "node:path";
 import { InputError } from "../errors";
-import { parseJsonObject, type Folder } from "../sources/folder";
+import { findFile, type Folder, type FolderFile } from "../sources/folder";
 import { decodeText, splitLines } from "./decode";
+import { hasTextToPredict, recordOf, type DataRecord, type FieldNames } from "./record";
+import { csvRecords } from "./rows/csv";
+import { jsonLines, jsonRecords } from "./rows/json";
+import { parquetRecords } from "./rows/parquet";
+import type { Row } from "./rows/row";
+import { MAX_FILE_BYTES, unpacked } from "./rows/unpack";
 
-/** A record of plain text has no prompt, and all of it counts. */
-export interface DataRecord {
-  prompt?: string;
-  text: string;
+/** How a source is read. */
+export interface Reading {
+  /** Which of a folder's files, in order. Default: its only one. */
+  files?: string[];
+  fields?: FieldNames;
+  /** Makes one text of the records, with this between them. */
+  join?: string;
 }
 
-const MAX_FILE_BYTES = 4 * 2 ** 30;
-const RECORD_EXTENSIONS = [".jsonl", ".ndjson"];
+const RECORD_FORMATS = ["jsonl", "json", "csv", "tsv", "parquet"] as const;
+export type DataFormat = (typeof RECORD_FORMATS)[number] | "text";
+
 /** Read as plain text, these would calibrate a model on their syntax. */
-const UNREAD_EXTENSIONS = [".json", ".csv", ".tsv", ".parquet", ".arrow", ".xlsx"];
+const UNREAD_EXTENSIONS = ["arrow", "xlsx", "xls", "zip", "tar", "tgz", "zst", "bz2", "xz"];
 
-const PROMPT_FIELDS = ["prompt", "question"];
-const ANSWER_FIELDS = ["answer", "completion", "response"];
-
-function parseRecord(line: string, place: string): DataRecord {
-  const entries = Object.entries(parseJsonObject(line, place));
-  const fields = new Map(entries.map(([name, value]) => [name.trim().toLowerCase(), value]));
-
-  function field(names: readonly string[]): string | undefined {
-    const name = names.find((candidate) => (fields.get(candidate) ?? null) !== null);
-    if (name === undefined) return undefined;
-    const value = fields.get(name);
-    if (typeof value === "number") return String(value);
-    if (typeof value !== "string") throw new InputError(`${place}: "${name}" must be a string.`);
-    return value;
-  }
-
-  const [prompt, answer] = [field(PROMPT_FIELDS), field(ANSWER_FIELDS)];
-  if (prompt !== undefined && answer !== undefined) return { prompt, text: answer };
-  const text = field(["text"]);
-  if (text !== undefined) return { text };
-
-  const found = entries
-    .slice(0, 10)
-    .map(([name, value]) => JSON.stringify(name.slice(0, 40)) + (value === null ? " (null)" : ""));
-  throw new InputError(
-    `${place} has ${found.length ? `the fields ${found.join(", ")}` : "no fields"}. ` +
-      'A record needs "text", or "prompt" (or "question") with "answer" (or "completion" or ' +
-      '"response").',
-  );
+function extensionOf(path: string): string {
+  return extname(path.toLowerCase().replace(/\.gz$/, "")).slice(1);
 }
 
-/** A data source: one file of plain text, or of JSON records a line each. It is streamed. */
+export function formatOf(path: string): DataFormat {
+  const extension = extensionOf(path).replace("ndjson", "jsonl");
+  return RECORD_FORMATS.find((format) => format === extension) ?? "text";
+}
+
+function checkFile({ path, bytes }: FolderFile): void {
+  if (UNREAD_EXTENSIONS.includes(extensionOf(path))) {
+    throw new InputError(
+      `${path}: .${extensionOf(path)} data is not supported. Unpack it, or convert it to plain text, ` +
+        "JSON, JSONL, CSV or Parquet.",
+    );
+  }
+  if (bytes > MAX_FILE_BYTES) {
+    throw new InputError(`${path} is over the limit of 4 GiB. Give a sample of it.`);
+  }
+}
+
+/** A data source: plain text or records, in one file or in shards. It is streamed. */
 export class DataFile {
   readonly name: string;
+  readonly format: DataFormat;
+  /** Whether each record is a sample. Otherwise the source is one text. */
   readonly hasRecords: boolean;
+  readonly files: readonly FolderFile[];
 
-  constructor(private readonly folder: Folder) {
-    if (folder.files.length !== 1) {
+  constructor(
+    private readonly folder: Folder,
+    private readonly reading: Reading = {},
+  ) {
+    this.files = reading.files?.flatMap((path) => findFile(folder, path) ?? []) ?? folder.files;
+    if (this.files.length !== (reading.files?.length ?? 1)) {
       throw new InputError(
-        `${folder.source} holds ${folder.files.length} files. A data source is one file.`,
+        `${folder.source} holds ${this.files.length} files, where one is needed.`,
       );
     }
-    const [{ path, bytes }] = folder.files;
-    const extension = extname(path).toLowerCase();
-    if (UNREAD_EXTENSIONS.includes(extension)) {
+    this.files.forEach(checkFile);
+    this.name = this.files[0].path;
+    this.format = formatOf(this.name);
+    this.hasRecords = this.format !== "text" && reading.join === undefined;
+    if (this.format === "text" && (reading.fields || reading.join !== undefined)) {
       throw new InputError(
-        `${path}: ${extension} data is not supported. Convert it to plain text, or to .jsonl ` +
-          "with one record on each line.",
+        `${this.name} is plain text, with no records. Leave out \`fields\` and \`join\`.`,
       );
     }
-    if (bytes > MAX_FILE_BYTES) {
-      throw new InputError(`${path} is over the limit of 4 GiB. Give a sample of it.`);
+  }
+
+  private decoded({ path }: FolderFile): AsyncGenerator<string> {
+    const { folder } = this;
+    async function* bytes(): AsyncGenerator<Uint8Array> {
+      yield* await folder.read(path);
     }
-    this.name = path;
-    this.hasRecords = RECORD_EXTENSIONS.includes(extension);
+    return decodeText(unpacked(bytes(), path), path);
+  }
+
+  private rowsOf(file: FolderFile): AsyncIterable<Row> {
+    const { format } = this;
+    if (format === "parquet") return parquetRecords(this.folder, file);
+    if (format === "json") return jsonRecords(this.decoded(file), file.path);
+    if (format === "csv" || format === "tsv") {
+      return csvRecords(this.decoded(file), file.path, format === "csv" ? "," : "\t");
+    }
+    return format === "jsonl" ? jsonLines(this.decoded(file), file.path) : this.lines(file);
+  }
+
+  private async *lines(file: FolderFile): AsyncGenerator<Row> {
+    for await (const { text, number } of splitLines(this.decoded(file), file.path)) {
+      if (text.trim() !== "") yield { place: `${file.path}, line ${number}`, value: text };
+    }
+  }
+
+  /** Of plain text, each line that is not blank. */
+  async *rows(): AsyncGenerator<Row> {
+    for (const file of this.files) yield* this.rowsOf(file);
+  }
+
+  private async *joinedText(separator: string): AsyncGenerator<string> {
+    let lead = "";
+    for await (const row of this.rows()) {
+      const record = recordOf(row, this.reading.fields);
+      if (!("text" in record) || record.prompt !== undefined) {
+        throw new InputError(
+          `${row.place} is no plain text, which \`join\` needs. Name a field as \`fields.text\`.`,
+        );
+      }
+      yield lead + record.text;
+      lead = separator;
+    }
   }
 
   async *text(): AsyncGenerator<string> {
-    yield* decodeText(await this.folder.read(this.name), this.name);
+    if (this.reading.join !== undefined) {
+      yield* this.joinedText(this.reading.join);
+      return;
+    }
+    for (const [index, file] of this.files.entries()) {
+      if (index > 0) yield "\n";
+      yield* this.decoded(file);
+    }
   }
 
   /** Blank lines, and records with nothing to predict, are passed over. */
   async *records(): AsyncGenerator<DataRecord> {
-    for await (const line of splitLines(this.text(), this.name)) {
-      // Also trims the byte-order marks that joining files leaves behind.
-      const text = line.text.trim();
-      if (text === "") continue;
-      const record = parseRecord(text, `${this.name}, line ${line.number}`);
-      if (record.text.trim() !== "") yield record;
+    for await (const row of this.rows()) {
+      const record = recordOf(row, this.reading.fields);
+      if (hasTextToPredict(record)) yield record;
     }
   }
 
-  /** Checks the whole file. Gives its number of records, or of characters if it is plain text. */
+  /** Checks the whole source. Gives its number of records, or of characters if it is one text. */
   async measure(): Promise<number> {
     let size = 0;
     let hasText = false;
@@ -95,7 +145,20 @@ export class DataFile {
       size += isRecord ? 1 : item.length;
       hasText ||= isRecord || item.trim() !== "";
     }
-    if (!hasText) throw new InputError(`${this.name} is empty. Give a file with some text in it.`);
+    if (!hasText) {
+      throw new InputError(
+        `${this.name} is empty. Give a file with some text, answers or assistant's turns in it.`,
+      );
+    }
     return size;
+  }
+
+  /** Checks the file's syntax alone: which fields count is for a recipe to say. */
+  async check(): Promise<void> {
+    if (this.format === "text") return void (await this.measure());
+    let count = 0;
+    for await (const { value } of this.rows()) count += Number(value !== null);
+    if (count === 0)
+      throw new InputError(`${this.name} is empty. Give a file with some text in it.`);
   }
 }

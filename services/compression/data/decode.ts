@@ -3,7 +3,7 @@ import { InputError } from "../errors";
 import { sum } from "../numbers";
 
 const SNIFFED_BYTES = 4096;
-const MAX_LINE_CHARACTERS = 16 * 2 ** 20;
+export const MAX_LINE_CHARACTERS = 16 * 2 ** 20;
 
 type Chunks = AsyncIterable<Uint8Array> | Iterable<Uint8Array>;
 

@@ -1,6 +1,8 @@
 import { InputError } from "../errors";
 import { clamp } from "../numbers";
-import type { DataFile, DataRecord } from "./data-file";
+import type { DataFile } from "./data-file";
+import { encodeRecords } from "./encode-records";
+import type { DataRecord } from "./record";
 import type { Sample } from "./sample";
 import type { Tokenizer } from "./tokenizer";
 
@@ -17,6 +19,8 @@ export interface LoadedSamples {
   samples: Sample[];
   /** How many records were longer than `length`, and were cut. */
   cut: number;
+  /** Conversations were written plainly, for want of a chat template. */
+  lacksTemplate?: boolean;
 }
 
 export const MAX_TOKENS_PER_ROLE = 2 ** 29;
@@ -91,51 +95,6 @@ async function loadWindows(
   return { samples, cut: 0 };
 }
 
-/** Fits a prompt and its answer into `length`. A long prompt loses its start, to leave room. */
-export function fitAnswer(prompt: number[], answer: number[], length: number): Sample {
-  const promptRoom = length - Math.min(answer.length, Math.floor(length / 2));
-  const keptPrompt = prompt.slice(Math.max(prompt.length - promptRoom, 0));
-  return {
-    tokens: Uint32Array.from([...keptPrompt, ...answer].slice(0, length)),
-    firstScored: Math.max(keptPrompt.length, 1),
-  };
-}
-
-/** The text that a record's sample starts with. An answer follows its prompt on a new line. */
-function leadOf({ prompt, text }: DataRecord, characters: number): string {
-  if (prompt === undefined) return text.slice(0, characters);
-  const isSeparated = prompt === "" || /\s/.test(prompt.slice(-1) + text[0]);
-  return prompt.slice(-characters) + (isSeparated ? "" : "\n");
-}
-
-async function encodeRecords(
-  records: readonly DataRecord[],
-  length: number,
-  tokenize: Tokenizer,
-): Promise<LoadedSamples> {
-  // Far more text than can fit, and far less than the longest line allowed.
-  const characters = Math.max(MIN_PIECE_CHARACTERS, 4 * length * CHARACTERS_PER_TOKEN);
-  const leadTexts = records.map((record) => leadOf(record, characters));
-  const answerTexts = records.map(({ prompt, text }) =>
-    prompt === undefined ? "" : text.slice(0, characters),
-  );
-  const leads = await tokenize(leadTexts, true);
-  const answers = await tokenize(answerTexts, false);
-  const ending = answers.endOfText === undefined ? [] : [answers.endOfText];
-
-  const loaded: LoadedSamples = { samples: [], cut: 0 };
-  records.forEach((record, index) => {
-    const lead = leads.tokens[index];
-    const isText = record.prompt === undefined;
-    const answer = isText ? [] : [...answers.tokens[index], ...ending];
-    const sample = isText ? fitAnswer([], lead, length) : fitAnswer(lead, answer, length);
-    if (sample.tokens.length <= sample.firstScored) return;
-    loaded.samples.push(sample);
-    if (lead.length + answer.length > length) loaded.cut++;
-  });
-  return loaded;
-}
-
 async function loadRecords(
   file: DataFile,
   { start, end, length }: Selection,
@@ -143,6 +102,8 @@ async function loadRecords(
   tokenize: Tokenizer,
 ): Promise<LoadedSamples> {
   const loaded: LoadedSamples = { samples: [], cut: 0 };
+  // Far more text than can fit, and far less than the longest line allowed.
+  const characters = Math.max(MIN_PIECE_CHARACTERS, 4 * length * CHARACTERS_PER_TOKEN);
   let pending: DataRecord[] = [];
   let seen = 0;
   for await (const record of file.records()) {
@@ -150,7 +111,12 @@ async function loadRecords(
     const isFull = pending.length === Math.min(RECORDS_PER_CALL, wanted - loaded.samples.length);
     if (!isFull && seen < end) continue;
 
-    const { samples, cut } = await encodeRecords(pending, length, tokenize);
+    const { samples, cut, lacksTemplate } = await encodeRecords(
+      pending,
+      { length, characters },
+      tokenize,
+    );
+    if (lacksTemplate) loaded.lacksTemplate = true;
     loaded.samples.push(...samples);
     loaded.cut += cut;
     pending = [];
@@ -159,16 +125,18 @@ async function loadRecords(
   return loaded;
 }
 
+export function samplesWanted({ samples, length }: Pick<Selection, "samples" | "length">): number {
+  return samples === "all" ? Math.floor(MAX_TOKENS_PER_ROLE / length) : samples;
+}
+
 /** Reads and tokenises no more of the file than the selection needs. */
 export async function loadSamples(
   file: DataFile,
   selection: Selection,
   tokenize: Tokenizer,
 ): Promise<LoadedSamples> {
-  const limit = Math.floor(MAX_TOKENS_PER_ROLE / selection.length);
-  const wanted = selection.samples === "all" ? limit : selection.samples;
   const load = file.hasRecords ? loadRecords : loadWindows;
-  const loaded = await load(file, selection, wanted, tokenize);
+  const loaded = await load(file, selection, samplesWanted(selection), tokenize);
   if (loaded.samples.length === 0) {
     throw new InputError(
       `${file.name} has too little text: a sample needs at least two tokens. Give more text.`,

@@ -1,3 +1,4 @@
+import type { RenderChatsResponse } from "../tensor/generated/sidecar";
 import type { Session } from "../tensor/session";
 
 export interface Encoded {
@@ -5,15 +6,29 @@ export interface Encoded {
   endOfText?: number;
 }
 
-/** With `specialTokens`, each text gets those that the model expects around a sequence. */
-export type Tokenizer = (texts: string[], specialTokens: boolean) => Promise<Encoded>;
+export interface Tokenizer {
+  /** With `specialTokens`, each text gets those that the model expects around a sequence. */
+  (texts: string[], specialTokens: boolean): Promise<Encoded>;
+  /** Puts lists of messages through the chat template. A model with none gives no renderings. */
+  render(chats: readonly object[]): Promise<RenderChatsResponse>;
+}
+
+/** Parquet's whole numbers are bigints. */
+function asJson(value: object): string {
+  return JSON.stringify(value, (_key, one: unknown) =>
+    typeof one === "bigint" ? Number(one) : one,
+  );
+}
 
 /** The tokenizer in a model's folder, which transformers runs in the sidecar. */
 export function tokenizerOf(session: Session, folder: string): Tokenizer {
-  return async (texts, specialTokens) => {
+  async function tokenize(texts: string[], specialTokens: boolean): Promise<Encoded> {
     const response = await session.call("tokenize", { folder, texts, specialTokens });
     return { tokens: response.texts.map(({ ids }) => ids), endOfText: response.endOfText };
-  };
+  }
+  const render: Tokenizer["render"] = (chats) =>
+    session.call("renderChats", { folder, chats: chats.map(asJson) });
+  return Object.assign(tokenize, { render });
 }
 
 /** Leaves out special tokens. */

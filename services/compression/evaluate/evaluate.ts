@@ -1,10 +1,14 @@
-import type { Sample } from "../data/sample";
+import { scoredCount, type Sample } from "../data/sample";
 import type { Checkpoint } from "../formats/checkpoint";
+import { clamp } from "../numbers";
 import type { Progress } from "../progress";
+import type { Savepoints } from "../savepoints";
 import { divergence } from "../tensor/kernels";
 import type { Model } from "../tensor/model";
 import type { Session } from "../tensor/session";
-import { scoredTokens, Scorer } from "./scorer";
+import { mapInterval, ratioInterval, type Interval } from "./intervals";
+import { scoreInSlices } from "./score-in-slices";
+import { average, scoredTokens, Scorer } from "./scorer";
 
 /** A few of the evaluated logits, by which a user can tell that their load is the same model. */
 export interface Fingerprint {
@@ -14,12 +18,19 @@ export interface Fingerprint {
   nextTokenLogits: number[];
 }
 
+/** At 95%. `perplexityRatio` is the result's over the parent's, on the same text. */
+export type Intervals = Record<
+  "parentPerplexity" | "perplexity" | "perplexityRatio" | "kl" | "esap" | "top1",
+  Interval | null
+>;
+
 export interface Evaluation {
   parentPerplexity: number;
   perplexity: number;
   kl: number;
   esap: number;
   top1: number;
+  intervals: Intervals;
   fingerprint: Fingerprint;
 }
 
@@ -34,7 +45,7 @@ async function fingerprintOf(session: Session, model: Model, sample: Sample): Pr
   }));
   const { logits, targets } = scoredTokens;
   const metrics = { top: logits.max(-1), next: logits.gather(-1, targets.unsqueeze(1)).flatten() };
-  const scorer = await Scorer.open(session, model, prefixes);
+  const scorer = await Scorer.open(session, undefined, prefixes);
   const [{ top, next }] = await scorer.score(model, [[]], metrics);
   return { tokens: [...tokens], topLogits: top.sums, nextTokenLogits: next.sums };
 }
@@ -46,19 +57,36 @@ export async function evaluate(
   result: Checkpoint,
   samples: readonly Sample[],
   progress: Progress,
+  savepoints?: Savepoints,
 ): Promise<Evaluation> {
-  const model = await result.load(session);
-  const scorer = await Scorer.open(session, await parent.load(session), samples);
-  const [figures] = await scorer.score(model, [[]], { ...divergence(scoredTokens) }, progress);
-  if (!Number.isFinite(figures.kl.perToken + figures.nll.perToken)) {
-    throw new Error("The model's logits on the evaluation data are not finite.");
-  }
+  const [model, reference] = [await result.load(session), await parent.load(session)];
+  const metrics = { ...divergence(scoredTokens) };
+  const sums = await scoreInSlices(
+    session,
+    { model, reference, samples, metrics, savepoints },
+    progress,
+  );
+  const counts = samples.map(scoredCount);
+  const perToken = (totals: number[]): number => average(totals, counts).perToken;
+  const perplexityInterval = (totals: number[]): Interval | null =>
+    mapInterval(ratioInterval(totals, counts), Math.exp);
+  const asShare = (end: number): number => clamp(end, 0, 1);
   return {
-    parentPerplexity: Math.exp(figures.referenceNll.perToken),
-    perplexity: Math.exp(figures.nll.perToken),
-    kl: figures.kl.perToken,
-    esap: figures.esap.perSample,
-    top1: figures.top1.perToken,
+    parentPerplexity: Math.exp(perToken(sums.referenceNll)),
+    perplexity: Math.exp(perToken(sums.nll)),
+    kl: perToken(sums.kl),
+    esap: average(sums.esap, counts).perSample,
+    top1: perToken(sums.top1),
+    intervals: {
+      parentPerplexity: perplexityInterval(sums.referenceNll),
+      perplexity: perplexityInterval(sums.nll),
+      perplexityRatio: perplexityInterval(
+        sums.nll.map((total, at) => total - sums.referenceNll[at]),
+      ),
+      kl: mapInterval(ratioInterval(sums.kl, counts), (end) => Math.max(end, 0)),
+      esap: mapInterval(ratioInterval(sums.esap.map((total, at) => total / counts[at])), asShare),
+      top1: mapInterval(ratioInterval(sums.top1, counts), asShare),
+    },
     fingerprint: await fingerprintOf(session, model, samples[0]),
   };
 }

@@ -1,7 +1,9 @@
 import type { DataRole } from "../data/sample";
+import type { ExportName } from "../exports/names";
 import type { Plan, Size } from "../recipe/plan-recipe";
-import type { Evaluation, Fingerprint } from "./evaluate";
+import type { Evaluation, Fingerprint, Intervals } from "./evaluate";
 import type { Performance } from "./performance";
+import type { TaskReport } from "./tasks/task-report";
 
 export const REPORT_FORMAT = 1;
 
@@ -14,7 +16,24 @@ export interface StageReport {
   artifacts: Record<string, string>;
 }
 
-export type DataReport = Partial<Record<DataRole, { samples: number; tokens: number }>>;
+export interface RoleReport {
+  samples: number;
+  tokens: number;
+  /** Of a mix, how many samples each source gave. */
+  mix?: number[];
+  /** Set if the parent wrote the text: the id of the artifact that holds it. */
+  selfGenerated?: string;
+}
+
+export type DataReport = Partial<Record<DataRole, RoleReport>>;
+
+export interface ExportReport {
+  format: ExportName;
+  /** The id of an artifact with its files alone. */
+  artifact: string;
+  /** Of its weight files. */
+  bytes: number;
+}
 
 /** report.json. */
 export interface Report {
@@ -28,7 +47,10 @@ export interface Report {
     };
   stages: StageReport[];
   data: DataReport;
-  /** Reports that an earlier release stored have none. */
+  /** Reports that an earlier release stored lack this and the next three. */
+  intervals?: Intervals;
+  tasks?: TaskReport[];
+  exports?: ExportReport[];
   performance?: Performance;
   fingerprint: Fingerprint;
   warnings: string[];
@@ -39,13 +61,11 @@ const HEAVY_DAMAGE_KL = 0.5;
 export function buildReport(
   plan: Plan,
   size: Size,
-  { parentPerplexity, fingerprint, ...quality }: Evaluation,
+  { parentPerplexity, fingerprint, intervals, ...quality }: Evaluation,
   {
-    stages,
-    data,
-    performance,
     warnings,
-  }: Pick<Report, "stages" | "data" | "performance" | "warnings">,
+    ...rest
+  }: Pick<Report, "stages" | "data" | "tasks" | "exports" | "performance" | "warnings">,
 ): Report {
   const ratio = plan.parent.bytesAt16Bits / size.bytes;
   const all = [...plan.warnings, ...warnings];
@@ -55,16 +75,15 @@ export function buildReport(
         `agree on ${(100 * quality.top1).toFixed(0)}% of top tokens. Remove less, or keep more bits.`,
     );
   }
-  if (stages.length > 0 && size.bytes >= plan.parent.bytes) {
+  if (rest.stages.length > 0 && size.bytes >= plan.parent.bytes) {
     all.push("The result is no smaller than its parent.");
   }
   return {
     format: REPORT_FORMAT,
     parent: { ...plan.parent, perplexity: parentPerplexity },
     result: { ...size, ownBytes: size.bytes, ratio, ...quality },
-    stages,
-    data,
-    performance,
+    intervals,
+    ...rest,
     fingerprint,
     warnings: all,
   };

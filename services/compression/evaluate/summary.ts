@@ -1,20 +1,72 @@
 /** A report as people read it: in the model card, and in the terminal. */
+import { exportFolder } from "../exports/names";
 import { formatBytes, formatCount } from "../quantities";
 import type { Recipe } from "../recipe/schema";
+import type { Interval } from "./intervals";
 import type { Performance } from "./performance";
 import type { Report } from "./report";
 
+export function percent(share: number): string {
+  return `${(100 * share).toFixed(1)}%`;
+}
+
+export function intervalText(
+  interval: Interval | null | undefined,
+  shown: (end: number) => string,
+): string {
+  return interval ? interval.map(shown).join(" to ") : "";
+}
+
 /** With a heading row. */
-export function beforeAndAfter({ parent, result }: Report): string[][] {
+export function beforeAndAfter({
+  parent,
+  result,
+  intervals,
+  tasks = [],
+  exports = [],
+}: Report): string[][] {
+  function row(
+    name: string,
+    before: number | null,
+    after: number,
+    interval: Interval | null | undefined,
+    shown: (value: number) => string,
+  ): string[] {
+    return [
+      name,
+      before === null ? "" : shown(before),
+      shown(after),
+      intervalText(interval, shown),
+    ];
+  }
+  const digits = (count: number) => (value: number) => value.toFixed(count);
   return [
-    ["", "Parent", "Result"],
-    ["Weights", formatBytes(parent.bytes), formatBytes(result.bytes)],
-    ["Ratio against the parent at 16 bits", "", `${result.ratio.toFixed(2)}x`],
-    ["Parameters", formatCount(parent.parameters), formatCount(result.parameters)],
-    ["Perplexity", parent.perplexity.toFixed(2), result.perplexity.toFixed(2)],
-    ["KL to the parent (nats per token)", "", result.kl.toFixed(4)],
-    ["ESAP", "", result.esap.toFixed(4)],
-    ["Same top token", "", `${(100 * result.top1).toFixed(1)}%`],
+    ["", "Parent", "Result", "95% interval"],
+    row("Weights", parent.bytes, result.bytes, null, formatBytes),
+    row(
+      "Ratio against the parent at 16 bits",
+      null,
+      result.ratio,
+      null,
+      (ratio) => `${ratio.toFixed(2)}x`,
+    ),
+    row("Parameters", parent.parameters, result.parameters, null, formatCount),
+    row("Perplexity", parent.perplexity, result.perplexity, intervals?.perplexity, digits(2)),
+    row("KL to the parent (nats per token)", null, result.kl, intervals?.kl, digits(4)),
+    row("ESAP", null, result.esap, intervals?.esap, digits(4)),
+    row("Same top token", null, result.top1, intervals?.top1, percent),
+    ...tasks.map((task) =>
+      row(
+        `Accuracy on ${task.name}`,
+        task.parent.accuracy,
+        task.result.accuracy,
+        task.result.interval,
+        percent,
+      ),
+    ),
+    ...exports.map(({ format, bytes }) =>
+      row(exportFolder(format), null, bytes, null, formatBytes),
+    ),
   ];
 }
 
@@ -48,7 +100,9 @@ function literal(text: string): string {
 }
 
 export function modelCard(recipe: Recipe, report: Report, needsLoader: boolean): string {
-  const [heading, ...rows] = beforeAndAfter(report).map((row) => `| ${row.join(" | ")} |`);
+  const [heading, ...rows] = beforeAndAfter(report).map(
+    (row) => `| ${row.map(literal).join(" | ")} |`,
+  );
   const hubName = /^hf:([^@]+)/.exec(recipe.model)?.[1];
   const baseModel = hubName ? [`base_model: ${JSON.stringify(hubName)}`] : [];
   const methods = recipe.stages.map((stage) => `\`${stage.method}\``).join(", then ") || "no stage";
@@ -57,7 +111,7 @@ export function modelCard(recipe: Recipe, report: Report, needsLoader: boolean):
     `# ${literal(recipe.name ?? "A compressed model")}`,
     `Made by Espalier from ${literal(recipe.model)} with ${methods}. The parent's licence applies. ` +
       "`recipe.json` holds every setting, and `report.json` every figure.",
-    [heading, "| --- | ---: | ---: |", ...rows].join("\n"),
+    [heading, "| --- | ---: | ---: | ---: |", ...rows].join("\n"),
     `Measured on ${formatCount(report.data.evaluation?.tokens ?? 0)} tokens of evaluation text.`,
     ...report.warnings.map((warning) => `> ${literal(warning)}`),
     ["```python", loadingSnippet("path/to/this/folder", needsLoader), "```"].join("\n"),

@@ -31,7 +31,8 @@ export class ModelConfig {
 
   number(key: string, fallback: number): number {
     const value = valueOf(this.fields[key]) ?? fallback;
-    if (typeof value !== "number") throw new InputError(`config.json needs "${key}" to be a number.`);
+    if (typeof value !== "number")
+      throw new InputError(`config.json needs "${key}" to be a number.`);
     return value;
   }
 

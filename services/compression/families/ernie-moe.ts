@@ -5,7 +5,8 @@ import { attentionLinears, denseMlp, mlpLinears } from "./parts";
 
 function hasExperts(config: ModelConfig, layer: number): boolean {
   const last = config.number("moe_layer_end_index", -1);
-  const isInRange = layer >= config.number("moe_layer_start_index", 1) && (last === -1 || layer <= last);
+  const isInRange =
+    layer >= config.number("moe_layer_start_index", 1) && (last === -1 || layer <= last);
   return isInRange && (layer + 1) % config.count("moe_layer_interval", 1) === 0;
 }
 
@@ -17,7 +18,8 @@ export const ernieMoe = llamaStyle({
   attention: (config, module) => attentionLinears(module, config.flag("use_bias", false)),
   mlp(config, module, layer) {
     const hasBias = config.flag("use_bias", false);
-    if (!hasExperts(config, layer)) return denseMlp(module, config.count("intermediate_size", 12288), hasBias);
+    if (!hasExperts(config, layer))
+      return denseMlp(module, config.count("intermediate_size", 12288), hasBias);
     const hasShared = config.number("moe_num_shared_experts", 2) > 0;
     return routedExperts(config, module, {
       countKeys: ["moe_num_experts", "num_experts"],

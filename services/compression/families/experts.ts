@@ -62,15 +62,27 @@ export function routedExperts(config: ModelConfig, module: string, mixture: Mixt
   const count = config.count(countKeys, defaults.count);
   const topK = config.count(mixture.topKKeys ?? "num_experts_per_tok", defaults.topK);
   if (count % groups.count !== 0) {
-    throw new InputError(`config.json has ${count} experts, which ${groups.count} groups cannot share.`);
+    throw new InputError(
+      `config.json has ${count} experts, which ${groups.count} groups cannot share.`,
+    );
   }
 
   const router = `${module}.${mixture.router ?? "gate"}`;
   const expertsModule = `${module}.experts`;
-  const tensors = [`${router}.weight`, ...stacks.flatMap(({ weight, bias }) => bias ? [weight, bias] : [weight])];
+  const tensors = [
+    `${router}.weight`,
+    ...stacks.flatMap(({ weight, bias }) => (bias ? [weight, bias] : [weight])),
+  ];
   const experts: Axis = {
-    members: [...tensors.map((tensor) => ({ tensor, dimension: 0 })), ...(choiceBias ? [choiceBias] : [])],
-    attributes: [`${router}.num_experts`, `${expertsModule}.num_experts`, ...(mixture.otherAttributes ?? [])],
+    members: [
+      ...tensors.map((tensor) => ({ tensor, dimension: 0 })),
+      ...(choiceBias ? [choiceBias] : []),
+    ],
+    attributes: [
+      `${router}.num_experts`,
+      `${expertsModule}.num_experts`,
+      ...(mixture.otherAttributes ?? []),
+    ],
     configKeys: countKeys,
     configuredLength: count,
     groups: groups.count,

@@ -17,7 +17,23 @@ import { qwen2Moe } from "./qwen2-moe";
 import { qwen3 } from "./qwen3";
 import { qwen3Moe } from "./qwen3-moe";
 
-export const FAMILIES: readonly Family[] = [deepseekV2, deepseekV3, ernieMoe, gpt2, gptOss, llama, mamba2, mistral, mixtral, nemotronH, olmoe, qwen2, qwen2Moe, qwen3, qwen3Moe];
+export const FAMILIES: readonly Family[] = [
+  deepseekV2,
+  deepseekV3,
+  ernieMoe,
+  gpt2,
+  gptOss,
+  llama,
+  mamba2,
+  mistral,
+  mixtral,
+  nemotronH,
+  olmoe,
+  qwen2,
+  qwen2Moe,
+  qwen3,
+  qwen3Moe,
+];
 
 export function familyOf(config: ModelConfig): Family {
   const modelType = config.fields.model_type;

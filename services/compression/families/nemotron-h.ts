@@ -2,7 +2,14 @@ import { InputError } from "../errors";
 import { checkLayerCount, type ModelConfig } from "./config";
 import { groupsRankedByTwo, routedExperts, stack } from "./experts";
 import type { Block, Family } from "./family";
-import { attentionLinears, denseMlp, linear, mambaLinears, mlpLinears, type MlpPart } from "./parts";
+import {
+  attentionLinears,
+  denseMlp,
+  linear,
+  mambaLinears,
+  mlpLinears,
+  type MlpPart,
+} from "./parts";
 
 function mixture(config: ModelConfig, module: string): MlpPart {
   const hasBias = config.flag("mlp_bias", false);
@@ -34,7 +41,12 @@ function mixer(config: ModelConfig, module: string, kind: unknown): MlpPart {
       return { linears: attentionLinears(module) };
     case "-":
     case "mlp":
-      return denseMlp(module, config.count("intermediate_size", 21504), config.flag("mlp_bias", false), false);
+      return denseMlp(
+        module,
+        config.count("intermediate_size", 21504),
+        config.flag("mlp_bias", false),
+        false,
+      );
     case "E":
     case "moe":
       return mixture(config, module);

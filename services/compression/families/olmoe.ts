@@ -6,5 +6,8 @@ export const olmoe = llamaStyle({
   className: "OlmoeForCausalLM",
   defaults: { layers: 16, positions: 4096 },
   mlp: (config, module) =>
-    routedExperts(config, module, { countKeys: EXPERT_COUNT_KEYS, defaults: { count: 64, topK: 8 } }),
+    routedExperts(config, module, {
+      countKeys: EXPERT_COUNT_KEYS,
+      defaults: { count: 64, topK: 8 },
+    }),
 });

@@ -8,7 +8,11 @@ export function linear(module: string, hasBias = false): Linear {
 }
 
 /** `hasBias` is for the query, key and value, and by default for the output too. */
-export function attentionLinears(module: string, hasBias = false, hasOutputBias = hasBias): Linear[] {
+export function attentionLinears(
+  module: string,
+  hasBias = false,
+  hasOutputBias = hasBias,
+): Linear[] {
   const inward = ["q", "k", "v"].map((name) => linear(`${module}.${name}_proj`, hasBias));
   return [...inward, linear(`${module}.o_proj`, hasOutputBias)];
 }

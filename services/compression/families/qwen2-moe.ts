@@ -14,7 +14,8 @@ export const qwen2Moe = llamaStyle({
   defaults: { layers: 24, positions: 32768 },
   attention: (config, module) => attentionLinears(module, config.flag("qkv_bias", true), false),
   mlp(config, module, layer) {
-    if (isDenseQwenLayer(config, layer)) return denseMlp(module, config.count("intermediate_size", 5632));
+    if (isDenseQwenLayer(config, layer))
+      return denseMlp(module, config.count("intermediate_size", 5632));
     return routedExperts(config, module, {
       countKeys: ["num_experts"],
       defaults: { count: 60, topK: 4 },

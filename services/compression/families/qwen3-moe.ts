@@ -8,7 +8,11 @@ export const qwen3Moe = llamaStyle({
   className: "Qwen3MoeForCausalLM",
   defaults: { layers: 24, positions: 32768 },
   mlp(config, module, layer) {
-    if (isDenseQwenLayer(config, layer)) return denseMlp(module, config.count("intermediate_size", 6144));
-    return routedExperts(config, module, { countKeys: EXPERT_COUNT_KEYS, defaults: { count: 128, topK: 8 } });
+    if (isDenseQwenLayer(config, layer))
+      return denseMlp(module, config.count("intermediate_size", 6144));
+    return routedExperts(config, module, {
+      countKeys: EXPERT_COUNT_KEYS,
+      defaults: { count: 128, topK: 8 },
+    });
   },
 });

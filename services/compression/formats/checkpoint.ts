@@ -68,7 +68,9 @@ export class Checkpoint {
     const operands = this.operandsFor(name);
     const [length = 1] = this.places.get(name)?.shape ?? [];
     return (start, count) =>
-      count === length ? this.readStored(name) : new Tensor("readRows", [...operands, start, count]);
+      count === length
+        ? this.readStored(name)
+        : new Tensor("readRows", [...operands, start, count]);
   }
 
   /** The codes and ranges of a weight that is on a grid. */
@@ -86,7 +88,9 @@ export class Checkpoint {
     if (this.places.has(name)) return this.storedRows(name);
     return (start, count) => {
       const pieces = range(count).flatMap((expert) => linear?.storedPieces?.(start + expert) ?? []);
-      return Tensor.stack(pieces.map((piece) => this.readStored(piece))).reshape(shape.with(0, count));
+      return Tensor.stack(pieces.map((piece) => this.readStored(piece))).reshape(
+        shape.with(0, count),
+      );
     };
   }
 

@@ -21,10 +21,12 @@ const SIDE_FILES = [
   "chat_template.json",
   "generation_config.json",
 ];
-const SIDE_FILE_PATTERNS = [
-  /^additional_chat_templates\/[\w.-]+\.jinja$/,
-  /^(licen[cs]e|notice|copying|use_policy)[\w-]*(\.(txt|md|rst|pdf))?$/i,
-];
+const LICENCE = /^(licen[cs]e|notice|copying|use_policy)[\w-]*(\.(txt|md|rst|pdf))?$/i;
+const SIDE_FILE_PATTERNS = [/^additional_chat_templates\/[\w.-]+\.jinja$/, LICENCE];
+
+export function licenceFiles(folder: Folder): FolderFile[] {
+  return folder.files.filter(({ path }) => LICENCE.test(path));
+}
 
 /** The files that pass from a parent to its results byte for byte. */
 export function sideFiles(folder: Folder): FolderFile[] {

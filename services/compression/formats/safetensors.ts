@@ -64,7 +64,18 @@ export async function readHeader(
 }
 
 /** The order of the safetensors library. Wider types come first, which keeps every tensor aligned. */
-const DTYPE_ORDER: readonly DType[] = ["I64", "F64", "F32", "I32", "BF16", "F16", "I16", "I8", "U8", "BOOL"];
+const DTYPE_ORDER: readonly DType[] = [
+  "I64",
+  "F64",
+  "F32",
+  "I32",
+  "BF16",
+  "F16",
+  "I16",
+  "I8",
+  "U8",
+  "BOOL",
+];
 
 export interface FileLayout {
   header: Buffer;

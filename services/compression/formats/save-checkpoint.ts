@@ -14,8 +14,6 @@ import { shardsOf, type Content, type StoredTensor } from "./storage";
 import { writeConfig } from "./stored-config";
 import { placedSlabs, writeTensorFile, type Placed } from "./tensor-file";
 
-const BYTES_PER_REPORT = 2 ** 26;
-
 const LOADER_FOLDER = join(
   require.resolve("espalier/package.json"),
   "../kernels/espalier_sidecar/loader",
@@ -54,7 +52,7 @@ export function writeSafetensors(
   session: Session,
   path: string,
   tensors: readonly OutgoingTensor[],
-  onOwnerDone: (bytes: number) => void = () => {},
+  onProgress?: (share: number) => void,
 ): Promise<void> {
   const file = layOutFile(tensors);
   const byOwner = new Map<string, OutgoingTensor[]>();
@@ -71,10 +69,9 @@ export function writeSafetensors(
         const cast: Rows = (start, count) => given(start, count).cast(type.dtype);
         return placedSlabs(type.shape, cast, file.offsets.get(name) as number, bytesOf(type));
       });
-      onOwnerDone(sum(group.map(({ type }) => bytesOf(type))));
     }
   }
-  return writeTensorFile(session, path, file, batches());
+  return writeTensorFile(session, path, file, batches(), onProgress);
 }
 
 /** Writes a Hugging Face model folder: these weights and this config, with the input's side files. */
@@ -88,21 +85,19 @@ export async function writeModelFolder(
   await mkdir(target, { recursive: true });
   const total = sum(shards.flat().map(({ type }) => bytesOf(type)));
   const weightMap: Record<string, string> = {};
-  let [written, reported] = [0, 0];
-  function count(bytes: number): void {
-    written += bytes;
-    if (written - reported < BYTES_PER_REPORT) return;
-    progress.report(written / total);
-    reported = written;
-  }
   for (const [index, shard] of shards.entries()) {
     const file = shardName(index, shards.length);
     for (const { name } of shard) weightMap[name] = file;
-    await writeSafetensors(session, join(target, file), shard, count);
+    await writeSafetensors(session, join(target, file), shard, (share) =>
+      progress.report((index + share) / shards.length),
+    );
   }
 
   if (shards.length > 1) {
-    await writeJson(join(target, INDEX_FILE), { metadata: { total_size: total }, weight_map: weightMap });
+    await writeJson(join(target, INDEX_FILE), {
+      metadata: { total_size: total },
+      weight_map: weightMap,
+    });
   }
   await writeFile(join(target, CONFIG_FILE), configText(config));
   for (const { path } of sideFiles(input.folder)) {

@@ -45,7 +45,10 @@ export interface Piece {
   count: number;
 }
 
-export function piecesOf([experts, rows]: readonly number[], namesOf: (expert: number) => string[]): Piece[] {
+export function piecesOf(
+  [experts, rows]: readonly number[],
+  namesOf: (expert: number) => string[],
+): Piece[] {
   return range(experts).flatMap((expert) =>
     namesOf(expert).map((name, piece, names) => {
       const count = rows / names.length;
@@ -66,12 +69,14 @@ export function storedTensorsOf(layout: Layout, owner: string): StoredTensor[] {
     }));
   }
   const namesOf = layout.linearOf(owner)?.storedPieces;
-  if (!namesOf) return [{ name: owner, owner, type: entry, from: (content) => plainRows(content, entry) }];
+  if (!namesOf)
+    return [{ name: owner, owner, type: entry, from: (content) => plainRows(content, entry) }];
   return piecesOf(entry.shape, namesOf).map(({ name, expert, start, count }) => ({
     name,
     owner,
     type: { dtype: entry.dtype, shape: [count, entry.shape[2]] },
-    from: (content) => rowsOf(plainRows(content, entry)(expert, 1).select(0, 0).narrow(0, start, count)),
+    from: (content) =>
+      rowsOf(plainRows(content, entry)(expert, 1).select(0, 0).narrow(0, start, count)),
   }));
 }
 

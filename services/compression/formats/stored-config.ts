@@ -98,6 +98,14 @@ export function writeConfig(layout: Layout): Record<string, unknown> {
   return { ...config, auto_map: { AutoModelForCausalLM: loader }, espalier: changes };
 }
 
+/** For a layout of equal layers, as if none of its weights were encoded. */
+export function stockConfig(layout: Layout): Record<string, unknown> {
+  const config = writeConfig(layout);
+  delete config.espalier;
+  delete config.auto_map;
+  return config;
+}
+
 export interface ReadConfig {
   stock: Record<string, unknown>;
   /** The tensors whose shapes are not the config's. */

@@ -23,6 +23,8 @@ export interface StagePlan<Options> {
   usesParent?: boolean;
   /** How many samples training will draw. */
   trainingSamples?: number;
+  /** How many go into one step. Without `wholeModel`, it trains each block on calibration data. */
+  samplesPerStep?: number;
   /** Memory that it needs beside its models and their activations. */
   workingBytes?: number;
   /** The most variants of its model that it scores in one call. */

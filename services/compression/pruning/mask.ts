@@ -43,7 +43,9 @@ function fits(layout: Layout, units: Mask["units"], layer: MaskLayer): boolean {
     Math.floor((at * groups) / length) === Math.floor((index * groups) / kept.length);
   const isEven = kept.length % groups === 0 && kept.every(staysInGroup);
   const isWhole =
-    mlp.kind === "experts" ? kept.length >= mlp.leastKept : layer.meanActivations?.length === length;
+    mlp.kind === "experts"
+      ? kept.length >= mlp.leastKept
+      : layer.meanActivations?.length === length;
   return layer.scores.length === length && isRising && isEven && isWhole;
 }
 

@@ -47,7 +47,8 @@ export function matrixOf(linear: Linear, weight: Tensor): Tensor {
 
 /** The same, from a checkpoint's files and a slab at a time. */
 export function matrixRows(input: Checkpoint, linear: Linear): Rows {
-  if (linear.transposed && !linear.isStack) return rowsOf(matrixOf(linear, input.tensor(linear.weight)));
+  if (linear.transposed && !linear.isStack)
+    return rowsOf(matrixOf(linear, input.tensor(linear.weight)));
   const rows = input.rows(linear.weight);
   return (start, count) => matrixOf(linear, rows(start, count));
 }
@@ -65,7 +66,9 @@ export function planQuantization(
     );
   }
   const changes = new Map<string, Entry>();
-  const exact = new Set(mlpsOf(input.architecture).map((mlp) => mlp.kind === "experts" && mlp.choiceBias));
+  const exact = new Set(
+    mlpsOf(input.architecture).map((mlp) => mlp.kind === "experts" && mlp.choiceBias),
+  );
   for (const [name, { dtype, shape }] of input.entries) {
     if (isFloat(dtype) && BYTES_PER_VALUE[dtype] > 2 && !exact.has(name)) {
       changes.set(name, { dtype: halfTypeOf(name), shape });

@@ -13,3 +13,9 @@ export function choice<const Name extends string>(
 export function source(kind: SourceKind, description: string): TString {
   return Type.String({ minLength: 1, maxLength: 4096, description, "x-source": kind });
 }
+
+/** An optional name, on one line. */
+export const label = (description: string) =>
+  Type.Optional(Type.String({ minLength: 1, maxLength: 200, pattern: "^\\P{Cc}*$", description }));
+
+export const strict = { additionalProperties: false };

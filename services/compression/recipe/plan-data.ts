@@ -1,16 +1,26 @@
-/** Works out which part of which file each data role reads. */
-import { DataFile } from "../data/data-file";
+/** Works out which part of which sources each data role reads. */
 import { MAX_TOKENS_PER_ROLE, type Selection } from "../data/load-samples";
 import { DATA_ROLES, type DataRole } from "../data/sample";
+import type { Writing } from "../data/written-text";
 import { inField, InputError } from "../errors";
-import { oncePerFolder } from "../sources/folder";
-import type { OpenSource } from "./recipe-sources";
+import type { DataSpec, SourceSpec } from "./data-schema";
+import type { FoundSource, SourcePlanner } from "./plan-sources";
 import type { Recipe } from "./schema";
 
-export interface RolePlan extends Selection {
-  source: string;
+/** Stands for the text that the parent writes. */
+export const WRITTEN = "parent";
+
+/** What a role takes from one source. */
+export interface Portion extends FoundSource, Pick<Selection, "start" | "end"> {
+  weight?: number;
+  writing?: Writing;
+}
+
+export interface RolePlan extends Portion, Selection {
   /** Whether the recipe set `samples`, so that finding fewer is worth a warning. */
   isCountGiven: boolean;
+  /** The other sources of a mix. */
+  mixedWith?: Portion[];
 }
 
 export interface DataPlan {
@@ -34,6 +44,37 @@ const HELD_OUT_SAMPLES = 64;
 const HELD_OUT_SHARE = 0.1;
 /** A short run still draws its samples from this much text, and not from the file's first pages. */
 const TRAINING_POOL_TOKENS = 2 ** 22;
+/** Writing takes a pass for each token, so the parent writes less. */
+const WRITTEN_LENGTH = 128;
+const WRITTEN_SAMPLES = { calibration: 64, search: 32, training: 256, evaluation: 32 };
+const MAX_WRITTEN_TOKENS = 2 ** 22;
+
+export function portionsOf({
+  source,
+  files,
+  fields,
+  join,
+  start,
+  end,
+  weight,
+  writing,
+  mixedWith = [],
+}: RolePlan): Portion[] {
+  return [{ source, files, fields, join, start, end, weight, writing }, ...mixedWith];
+}
+
+/** Equal for portions that read the same files, however they were planned. */
+export function filesKey({
+  source,
+  files,
+  writing,
+}: FoundSource & Pick<Portion, "writing">): string {
+  return JSON.stringify([source, files ?? null, writing?.purpose ?? null]);
+}
+
+function hasSource(spec?: DataSpec): boolean {
+  return Boolean(spec?.source ?? spec?.mix);
+}
 
 function defaultSamples(
   role: DataRole,
@@ -41,103 +82,159 @@ function defaultSamples(
   length: number,
   trainingSamples: number,
 ): Selection["samples"] {
-  const calibration = data.calibration?.samples;
   switch (role) {
     case "calibration":
       return CALIBRATION_SAMPLES;
     case "search":
-      return !data.search?.source && typeof calibration === "number"
-        ? Math.min(calibration, SEARCH_SAMPLES)
-        : SEARCH_SAMPLES;
+      return SEARCH_SAMPLES;
     case "training": {
       const wanted = Math.max(trainingSamples, Math.ceil(TRAINING_POOL_TOKENS / length));
       return Math.min(wanted, Math.floor(MAX_TOKENS_PER_ROLE / length));
     }
     case "evaluation":
-      return data.evaluation?.source ? "all" : HELD_OUT_SAMPLES;
+      return hasSource(data.evaluation) ? "all" : HELD_OUT_SAMPLES;
   }
 }
 
-function checkSize(
-  { samples, length }: Pick<Selection, "samples" | "length">,
-  positions: number,
-): void {
-  if (length > positions) {
-    throw new InputError(`${length} is more than the model's ${positions} positions.`, "length");
-  }
-  if (samples !== "all" && samples * length > MAX_TOKENS_PER_ROLE) {
+function sizeOf(
+  role: DataRole,
+  data: Recipe["data"],
+  needs: DataNeeds,
+  main?: DataSpec,
+): Pick<Selection, "samples" | "length"> {
+  const spec = data[role] ?? {};
+  const isWritten = !hasSource(spec) && !main;
+  const usualLength = Math.min(isWritten ? WRITTEN_LENGTH : DEFAULT_LENGTH, needs.positions);
+  const length =
+    spec.length ??
+    data.calibration?.length ??
+    main?.length ??
+    data.evaluation?.length ??
+    usualLength;
+  let usual = isWritten
+    ? WRITTEN_SAMPLES[role]
+    : defaultSamples(role, data, length, needs.trainingSamples);
+  const calibration = data.calibration?.samples;
+  if (role === "search" && !hasSource(spec) && typeof calibration === "number")
+    usual = Math.min(calibration, SEARCH_SAMPLES);
+  if (role === "training" && isWritten)
+    usual = Math.min(WRITTEN_SAMPLES.training, needs.trainingSamples);
+  const samples = isWritten && spec.samples === "all" ? usual : (spec.samples ?? usual);
+
+  if (length > needs.positions) {
     throw new InputError(
-      `${samples} samples of ${length} are over the limit of ${MAX_TOKENS_PER_ROLE} tokens.`,
+      `${length} is more than the model's ${needs.positions} positions.`,
+      "length",
+    );
+  }
+  const limit = isWritten ? MAX_WRITTEN_TOKENS : MAX_TOKENS_PER_ROLE;
+  if (samples !== "all" && samples * length > limit) {
+    throw new InputError(
+      `${samples} samples of ${length} are over the limit of ${limit} tokens.`,
       "samples",
     );
   }
+  return { samples, length };
 }
 
-/** Reads every file through, so that a broken one is refused now. Gives their sizes. */
-const measured = oncePerFolder((folder) => new DataFile(folder).measure());
-
-async function measureSources(
-  data: Recipe["data"],
-  open: OpenSource,
-): Promise<Map<string, number>> {
-  const sizes = new Map<string, number>();
-  for (const role of DATA_ROLES) {
-    const source = data[role]?.source;
-    if (!source || sizes.has(source)) continue;
-    const measure = async (): Promise<number> => measured(await open(source, "dataset"));
-    sizes.set(source, await inField(`data.${role}`, measure));
+/** Each whole, and in the recipe's order. It fills what it chose into `spec`. */
+async function wholePortions(
+  role: DataRole,
+  spec: DataSpec,
+  sources: SourcePlanner,
+): Promise<Portion[]> {
+  const splits =
+    role === "evaluation" ? ["test", "validation", "train"] : ["train", "validation", "test"];
+  async function portionOf(one: SourceSpec, weight?: number): Promise<Portion> {
+    const { found, size } = await sources.data(one, splits);
+    return { ...found, start: 0, end: size, weight };
   }
-  return sizes;
+  if (!spec.mix) return [await portionOf(spec as SourceSpec)];
+  const portions: Portion[] = [];
+  for (const [index, one] of spec.mix.entries()) {
+    portions.push(await inField(`mix[${index}]`, () => portionOf(one, one.weight)));
+  }
+  return portions;
+}
+
+/** Evaluation takes the last tenth, which no other role sees. */
+function withHeldOutPart(role: DataRole, portion: Portion): Portion {
+  const size = portion.end;
+  if (size < 2)
+    throw new InputError("One record cannot be split. Give more, or name data.evaluation.");
+  const boundary = size - Math.ceil(size * HELD_OUT_SHARE);
+  return role === "evaluation" ? { ...portion, start: boundary } : { ...portion, end: boundary };
+}
+
+/** The roles with one purpose share the texts, so there are as many and as long as any of them needs. */
+function planWriting(roles: DataPlan["roles"]): string[] {
+  const written = DATA_ROLES.filter((role) => roles[role]?.source === WRITTEN);
+  for (const purpose of ["compression", "evaluation"] as const) {
+    const plans = written
+      .filter((role) => (role === "evaluation") === (purpose === "evaluation"))
+      .flatMap((role) => roles[role] ?? []);
+    const count = Math.max(...plans.map(({ samples }) => Number(samples)));
+    const length = Math.max(...plans.map((plan) => plan.length));
+    for (const plan of plans)
+      Object.assign(plan, { end: count, writing: { purpose, count, length } });
+  }
+  if (written.length === 0) return [];
+  const flattery = written.includes("evaluation")
+    ? ", and perplexity on it is lower than on real text"
+    : "";
+  return [
+    `The recipe gives no ${written.join(" or ")} data, so the parent writes its own text (self-generated data). ` +
+      `It may lack what your use needs${flattery}. Name a file as data.calibration if you have one.`,
+  ];
 }
 
 export async function planData(
-  data: Recipe["data"],
+  given: Recipe["data"],
   needs: DataNeeds,
-  open: OpenSource,
+  sources: SourcePlanner,
 ): Promise<DataPlan> {
-  const sizes = await measureSources(data, open);
-  const main = [data.calibration, data.training, data.search].find((spec) => spec?.source);
-  const isHeldOut = !data.evaluation?.source;
-  const mainLength = data.calibration?.length ?? main?.length ?? data.evaluation?.length;
+  const data = structuredClone(given);
+  const own = new Map<DataSpec | undefined, Portion[]>();
+  for (const role of DATA_ROLES) {
+    const spec = data[role];
+    if (spec && hasSource(spec))
+      own.set(spec, await inField(`data.${role}`, () => wholePortions(role, spec, sources)));
+  }
+  const main = [data.calibration, data.training, data.search].find(hasSource);
+  const keysOf = (spec?: DataSpec): string[] => own.get(spec)?.map(filesKey) ?? [];
+  const heldOut = hasSource(data.evaluation) ? [] : keysOf(main);
 
   function planRole(role: DataRole): RolePlan {
-    const spec = data[role] ?? {};
-    const source = spec.source ?? main?.source;
-    if (!source) {
-      throw new InputError(
-        "This job needs text for this role. Name a file here, or as data.calibration.",
-      );
-    }
-    const length = spec.length ?? mainLength ?? Math.min(DEFAULT_LENGTH, needs.positions);
-    const samples = spec.samples ?? defaultSamples(role, data, length, needs.trainingSamples);
-    checkSize({ samples, length }, needs.positions);
-
-    const size = sizes.get(source) ?? 0;
-    let [start, end] = [0, size];
-    if (isHeldOut && source === main?.source) {
-      if (size < 2) {
-        throw new InputError("One record cannot be split. Give more, or name data.evaluation.");
-      }
-      const boundary = size - Math.ceil(size * HELD_OUT_SHARE);
-      [start, end] = role === "evaluation" ? [boundary, size] : [0, boundary];
-    }
-    return { source, start, end, samples, length, isCountGiven: spec.samples !== undefined };
+    const whole = own.get(data[role]) ?? own.get(main) ?? [{ source: WRITTEN, start: 0, end: 0 }];
+    const [first, ...others] = whole.map((one) =>
+      heldOut.includes(filesKey(one)) ? withHeldOutPart(role, one) : one,
+    );
+    const isCountGiven = data[role]?.samples !== undefined;
+    return {
+      ...first,
+      ...sizeOf(role, data, needs, main),
+      isCountGiven,
+      ...(others.length > 0 && { mixedWith: others }),
+    };
   }
 
-  const plan: DataPlan = { roles: {}, specs: structuredClone(data), warnings: [] };
+  const plan: DataPlan = { roles: {}, specs: { ...data }, warnings: [] };
   for (const role of DATA_ROLES.filter((name) => needs.roles.has(name))) {
     const planned = await inField(`data.${role}`, () => planRole(role));
-    const { samples, length } = planned;
     // An evaluation with no source is how a recipe asks for the held-out part.
-    const source = role === "evaluation" ? data.evaluation?.source : planned.source;
+    const spec = role === "evaluation" || hasSource(data[role]) ? data[role] : main;
     plan.roles[role] = planned;
-    plan.specs[role] = { source, samples, length };
-    if (role !== "evaluation" && planned.source === data.evaluation?.source) {
+    plan.specs[role] = { ...spec, samples: planned.samples, length: planned.length };
+    const isEvaluatedOn = portionsOf(planned).some((one) =>
+      keysOf(data.evaluation).includes(filesKey(one)),
+    );
+    if (role !== "evaluation" && isEvaluatedOn) {
       plan.warnings.push(
         `The evaluation data is also the ${role} data, so the figures flatter the result. ` +
           "Leave data.evaluation out to hold a part of it back.",
       );
     }
   }
+  plan.warnings.push(...planWriting(plan.roles));
   return plan;
 }

@@ -1,13 +1,18 @@
-import { TOKENS_PER_BATCH, type DataRole } from "../data/sample";
+import type { DataRole } from "../data/sample";
 import { inField } from "../errors";
 import { inspectModel } from "../formats/inspect-model";
 import type { Layout } from "../formats/layout";
 import { storedBytes } from "../formats/storage";
+import { hasEqualLayers } from "../formats/stored-config";
 import { methodNamed } from "../methods";
-import type { Sources, StagePlan } from "../methods/method";
+import type { Sources } from "../methods/method";
 import { product, sum } from "../numbers";
 import { oncePerFolder, type Folder } from "../sources/folder";
+import { isPagedUnder, leastMemory, peakUnder, shortageUnder, type StepMemory } from "./budget";
 import { planData, type DataPlan } from "./plan-data";
+import { planExports, type PlannedExport } from "./plan-exports";
+import { planMemory, type PlannedWork } from "./plan-memory";
+import { SourcePlanner, type PlannedTask } from "./plan-sources";
 import { mapSources, sourceOptions, type OpenSource } from "./recipe-sources";
 import type { Recipe, StageSpec } from "./schema";
 
@@ -25,6 +30,8 @@ export interface PlannedStage extends Size {
   usesParent: boolean;
   /** How many samples it trains on. */
   trainingSamples: number;
+  /** Set if it needs the whole model in memory. It says how to do without. */
+  wholeModel?: string;
 }
 
 /** What a recipe will do, from shapes alone. Jobs store it. */
@@ -35,43 +42,38 @@ export interface Plan {
   parent: Size & { bytesAt16Bits: number };
   stages: PlannedStage[];
   result: Size;
-  /** A rough peak on a CPU, where models run in FP32. */
+  /** The peak on a CPU, where models run in FP32, if they are held whole. */
   memoryBytes: number;
-  /** The same on a GPU, where they run as stored. Plans of the first release lack it. */
+  /** The same on a GPU, where they run as stored. Plans of earlier releases lack this and the next three. */
   gpuMemoryBytes?: number;
+  /** For each step. */
+  memory?: Record<"cpu" | "gpu", StepMemory[]>;
+  tasks?: PlannedTask[];
+  /** Every format, whether the recipe asks for it or not. */
+  exports?: PlannedExport[];
   data: DataPlan["roles"];
   warnings: string[];
+}
+
+/** The part of a plan that users see. Its `memoryBytes` is the peak under `budgetBytes`. */
+export interface PlanSummary extends Omit<Plan, "format" | "data" | "memory" | "tasks"> {
+  /** Of the CPU worker that it was planned for. Null if none is known. */
+  budgetBytes: number | null;
+  /** The smallest budget that the job runs in. */
+  leastMemoryBytes: number;
+  /** Whether any step then keeps one block in memory at a time. */
+  isPaged: boolean;
 }
 
 const inspected = oncePerFolder(inspectModel);
 
 const FP32 = 4;
-/** Python, PyTorch, and the logits of one chunk. */
-const FIXED_MEMORY_BYTES = 1.2e9;
-/** About how many values a block keeps for the backward pass, per token and hidden channel. */
-const ACTIVATIONS_PER_CHANNEL = 32;
+const OWN_CODE =
+  "config.json names code of the model's own (auto_map). That is neither run nor copied: the job " +
+  "and its result use the stock transformers class of the same name.";
 
 function denseValues(layout: Layout): number {
   return sum([...layout.entries.values()].map(({ shape }) => product(shape)));
-}
-
-/** The values of models and activations that a step holds, and the bytes that it needs beside. */
-interface Peak {
-  values: number;
-  bytes: number;
-}
-
-function memoryFor(peaks: readonly Peak[], bytesPerValue: number): number {
-  const totals = peaks.map(({ values, bytes }) => bytesPerValue * values + bytes);
-  return FIXED_MEMORY_BYTES + Math.max(...totals);
-}
-
-function stageMemory(parent: Layout, input: Layout, stage: StagePlan<unknown>): Peak {
-  const teacher = stage.usesParent && input !== parent ? denseValues(parent) : 0;
-  const { blocks, embedding } = input.architecture;
-  const perToken = blocks.length * input.entry(embedding).shape[1] * ACTIVATIONS_PER_CHANNEL;
-  const activations = stage.trainingSamples ? TOKENS_PER_BATCH * perToken : 0;
-  return { values: denseValues(input) + teacher + activations, bytes: stage.workingBytes ?? 0 };
 }
 
 export async function openStageSources(stage: StageSpec, open: OpenSource): Promise<Sources> {
@@ -82,50 +84,98 @@ export async function openStageSources(stage: StageSpec, open: OpenSource): Prom
   return sources;
 }
 
-/** Throws InputError for a recipe that cannot work. Reads no weights, but all of the data. */
-export async function planRecipe(given: Recipe, openSource: OpenSource): Promise<Plan> {
-  const folders = new Map<string, Folder>();
-  const recipe = await mapSources(given, async (source, kind) => {
-    const folder = await openSource(source, kind);
-    folders.set(folder.source, folder);
-    return folder.source;
-  });
-  const open: OpenSource = (source) => Promise.resolve(folders.get(source) as Folder);
-
-  const parent = await inField("model", async () => inspected(await open(recipe.model, "model")));
-  const stages: PlannedStage[] = [];
-  const warnings: string[] = [];
-  const peaks: Peak[] = [];
-  let { layout } = parent;
+/** Fills each stage's defaults into the recipe. */
+async function planStages(
+  recipe: Recipe,
+  parent: Layout,
+  open: OpenSource,
+): Promise<PlannedWork["stages"]> {
+  const stages: PlannedWork["stages"][number][] = [];
   for (const [index, spec] of recipe.stages.entries()) {
     const { method, ...options } = spec;
     const sources = await openStageSources(spec, open);
-    const input = layout;
-    const stage = await inField(`stages[${index}]`, () =>
+    const input = stages.at(-1)?.plan.layout ?? parent;
+    const plan = await inField(`stages[${index}]`, () =>
       methodNamed(method).plan(input, options, sources),
     );
-    layout = stage.layout;
-    recipe.stages[index] = { method, ...stage.options };
-    warnings.push(...(stage.warnings ?? []));
-    peaks.push(stageMemory(parent.layout, input, stage));
-    stages.push({
-      method,
-      bytes: storedBytes(layout),
-      parameters: layout.parameters,
-      data: stage.data,
-      usesParent: stage.usesParent ?? false,
-      trainingSamples: stage.trainingSamples ?? 0,
-    });
+    recipe.stages[index] = { method, ...plan.options };
+    stages.push({ input, plan });
   }
-  peaks.push({ values: denseValues(parent.layout) + denseValues(layout), bytes: 0 });
-  const { dtype } = parent.layout.entry(parent.layout.architecture.embedding);
+  return stages;
+}
 
+/** How to get equal layers, if the result may have others. */
+function unevennessOf({ parent, stages }: PlannedWork): string | undefined {
+  if (!hasEqualLayers(parent)) return "Start from a model whose layers are equal.";
+  const remedies = stages.flatMap(({ plan }, index) =>
+    plan.unevenness ? [`In stages[${index}]: ${plan.unevenness}`] : [],
+  );
+  return remedies.join(" ") || undefined;
+}
+
+/** Fills each task's name into the recipe. */
+async function planTasks({ tasks = [] }: Recipe, sources: SourcePlanner): Promise<PlannedTask[]> {
+  const planned: PlannedTask[] = [];
+  for (const [index, task] of tasks.entries()) {
+    const isAlone = tasks.filter(({ type }) => type === task.type).length === 1;
+    task.name ??= isAlone ? task.type : `${task.type}-${index + 1}`;
+    planned.push(await inField(`tasks[${index}]`, () => sources.task(task)));
+  }
+  return planned;
+}
+
+/** Throws InputError for a recipe that cannot work. Reads no weights, but all of the data. */
+export async function planRecipe(given: Recipe, openSource: OpenSource): Promise<Plan> {
+  const folders = new Map<string, Folder>();
+  const open: OpenSource = (source, kind) =>
+    Promise.resolve(folders.get(`${kind} ${source}`) as Folder);
+  const recipe = await mapSources(given, async (source, kind) => {
+    // A name is opened once, so that all its uses have one commit.
+    const folder = (await open(source, kind)) ?? (await openSource(source, kind));
+    for (const name of [source, folder.source]) folders.set(`${kind} ${name}`, folder);
+    return folder.source;
+  });
+
+  const files = await open(recipe.model, "model");
+  const parent = await inField("model", () => inspected(files));
+  const steps = await planStages(recipe, parent.layout, open);
+  const layout = steps.at(-1)?.plan.layout ?? parent.layout;
+  const stages = steps.map(({ plan }, index): PlannedStage => ({
+    method: recipe.stages[index].method,
+    bytes: storedBytes(plan.layout),
+    parameters: plan.layout.parameters,
+    data: plan.data,
+    usesParent: plan.usesParent ?? false,
+    trainingSamples: plan.trainingSamples ?? 0,
+    wholeModel: plan.wholeModel,
+  }));
+
+  const sources = new SourcePlanner(open);
   const needs = {
     roles: new Set<DataRole>(["evaluation", ...stages.flatMap((stage) => stage.data)]),
     trainingSamples: Math.max(0, ...stages.map((stage) => stage.trainingSamples)),
     positions: layout.architecture.positions,
   };
-  const data = await planData(recipe.data, needs, open);
+  const data = await planData(recipe.data, needs, sources);
+  const tasks = await planTasks(recipe, sources);
+  const work = {
+    parent: parent.layout,
+    stages: steps,
+    result: layout,
+    data: data.roles,
+    hasTasks: tasks.length > 0,
+  };
+  const exported = await planExports(recipe.exports, {
+    layout,
+    files,
+    unevenness: unevennessOf(work),
+  });
+
+  const { dtype } = parent.layout.entry(parent.layout.architecture.embedding);
+  const memory = {
+    cpu: planMemory(work, FP32),
+    gpu: planMemory(work, dtype === "F32" ? FP32 : FP32 / 2),
+  };
   const name = recipe.name ?? [layout.config.model_type, ...stages.map((s) => s.method)].join("-");
   const { parameters } = parent.layout;
   return {
@@ -134,15 +184,47 @@ export async function planRecipe(given: Recipe, openSource: OpenSource): Promise
     parent: { bytes: parent.bytes, parameters, bytesAt16Bits: 2 * denseValues(parent.layout) },
     stages,
     result: { bytes: stages.at(-1)?.bytes ?? parent.bytes, parameters: layout.parameters },
-    memoryBytes: memoryFor(peaks, FP32),
-    gpuMemoryBytes: memoryFor(peaks, dtype === "F32" ? FP32 : FP32 / 2),
+    memoryBytes: peakUnder(memory.cpu, Infinity),
+    gpuMemoryBytes: peakUnder(memory.gpu, Infinity),
+    memory,
+    tasks,
+    exports: exported.exports,
     data: data.roles,
-    warnings: [...warnings, ...data.warnings],
+    warnings: [
+      ...(parent.namesOwnCode ? [OWN_CODE] : []),
+      ...steps.flatMap(({ plan }) => plan.warnings ?? []),
+      ...data.warnings,
+      ...sources.warnings,
+      ...exported.warnings,
+    ],
   };
 }
 
-/** The part of a plan that users see. */
-export function summaryOf(plan: Plan): Omit<Plan, "format" | "data"> {
-  const { recipe, parent, stages, result, memoryBytes, gpuMemoryBytes, warnings } = plan;
-  return { recipe, parent, stages, result, memoryBytes, gpuMemoryBytes, warnings };
+const SLOW_WRITING =
+  "The model does not fit in memory, so it is read again for each token that it writes. Naming " +
+  "some data is far quicker.";
+
+export function summaryOf(plan: Plan, budget = Infinity): PlanSummary {
+  const { recipe, parent, stages, result, gpuMemoryBytes, exports } = plan;
+  const steps = plan.memory?.cpu ?? [{ whole: plan.memoryBytes }];
+  const shortage = shortageUnder(plan, budget);
+  const writesPaged =
+    Object.values(plan.data).some(({ writing }) => writing) && isPagedUnder(steps[0], budget);
+  return {
+    recipe,
+    parent,
+    stages,
+    result,
+    memoryBytes: peakUnder(steps, budget),
+    gpuMemoryBytes,
+    budgetBytes: Number.isFinite(budget) ? budget : null,
+    leastMemoryBytes: leastMemory(steps),
+    isPaged: steps.some((step) => isPagedUnder(step, budget)),
+    exports,
+    warnings: [
+      ...plan.warnings,
+      ...(shortage ? [shortage] : []),
+      ...(writesPaged ? [SLOW_WRITING] : []),
+    ],
+  };
 }

@@ -34,6 +34,17 @@ export async function mapSources(
     const spec = recipe.data[role];
     const source = spec?.source;
     if (source) spec.source = await inField(`data.${role}`, () => replace(source, "dataset"));
+    for (const [index, one] of (spec?.mix ?? []).entries()) {
+      one.source = await inField(`data.${role}.mix[${index}]`, () =>
+        replace(one.source, "dataset"),
+      );
+    }
+  }
+  for (const [index, task] of (recipe.tasks ?? []).entries()) {
+    const { source, labels } = task;
+    task.source = await inField(`tasks[${index}]`, () => replace(source, "dataset"));
+    if (labels)
+      task.labels = await inField(`tasks[${index}].labels`, () => replace(labels, "dataset"));
   }
   for (const [index, stage] of recipe.stages.entries()) {
     for (const { option, source, kind } of sourceOptions(stage)) {

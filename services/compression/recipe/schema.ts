@@ -1,38 +1,13 @@
 import { Type, type Static, type TObject } from "@sinclair/typebox";
+import { EXPORT_NAMES } from "../exports/names";
 import { METHODS } from "../methods";
 import type { Method } from "../methods/method";
-import { choice, source } from "./fields";
+import { DataRoleSpec } from "./data-schema";
+import { Floor, TaskSpec } from "./evaluation-schema";
+import { choice, source, strict } from "./fields";
 
-const strict = { additionalProperties: false };
 const MAX_STAGES = 32;
-
-const DataSource = source("dataset", "A plain-text or JSONL file.");
-
-export const DataSpec = Type.Object(
-  {
-    source: Type.Optional(DataSource),
-    samples: Type.Optional(
-      Type.Union([Type.Integer({ minimum: 1, maximum: 10_000_000 }), Type.Literal("all")], {
-        description: 'How many samples to take from the start: a positive whole number, or "all".',
-      }),
-    ),
-    length: Type.Optional(
-      Type.Integer({ minimum: 2, description: "Tokens in a sample, at most." }),
-    ),
-  },
-  strict,
-);
-export type DataSpec = Static<typeof DataSpec>;
-
-/** A role is a source or an object. Written so, and not as a union, its errors name one cause. */
-const DataRoleSpec = Type.Optional(
-  Type.Unsafe<DataSpec>({
-    if: { type: "string" },
-    then: DataSource,
-    else: DataSpec,
-    description: "A source, or an object with `source`, `samples` and `length`.",
-  }),
-);
+const MAX_TASKS = 16;
 
 export interface StageSpec extends Record<string, unknown> {
   method: string;
@@ -73,7 +48,18 @@ export const RecipeSchema = Type.Object(
           "Texts for the parent and the result to continue. Default: three from the evaluation data.",
       }),
     ),
-    exports: Type.Array(Type.String(), { maxItems: 16, default: [] }),
+    tasks: Type.Optional(
+      Type.Array(TaskSpec, {
+        maxItems: MAX_TASKS,
+        description: "Questions that the parent and the result both answer.",
+      }),
+    ),
+    floor: Type.Optional(Floor),
+    exports: Type.Array(choice(EXPORT_NAMES), {
+      maxItems: 16,
+      default: [],
+      description: "Other formats to write the result in, each under `exports/FORMAT/`.",
+    }),
   },
   strict,
 );

@@ -11,6 +11,8 @@ export interface StepOutput {
   warnings: string[];
   /** From the step that prepares. */
   data?: DataReport;
+  /** Also from that step: the ids of the data that it fetched or had written, by their files. */
+  datasets?: Record<string, string>;
   /** From a stage. */
   stage?: StageReport;
   cost?: StepCost;

@@ -51,7 +51,10 @@ function reasonFor({ keyword, params, data, parentSchema, message }: ErrorObject
     case "type":
       return `Must be ${TYPE_NAMES[details.type]}, not ${quoted(data)}.`;
     case "pattern":
-      return "Must be one line, with no control characters.";
+      return details.pattern.includes("Cc")
+        ? "Must be one line, with no control characters."
+        : "Must hold no null character.";
+    case "minItems":
     case "minLength":
       return "Must not be empty.";
     case "maxLength":

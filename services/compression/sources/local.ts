@@ -4,8 +4,8 @@ import { basename, dirname, join } from "node:path";
 import { InputError } from "../errors";
 import type { Folder, FolderFile } from "./folder";
 
-/** Deep enough for a model's folder of chat templates. */
-const MAX_DEPTH = 2;
+/** Deep enough for a data set's subsets and splits. */
+const MAX_DEPTH = 3;
 
 async function listFiles(root: string, prefix = "", depth = 1): Promise<FolderFile[]> {
   const files: FolderFile[] = [];

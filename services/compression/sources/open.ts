@@ -14,13 +14,15 @@ export function openSource(text: string, kind: SourceKind, openers: Openers): Pr
   const source = parseSource(text);
   if (source.scheme === "artifact" && openers.artifact) return openers.artifact(source.id, kind);
   if (source.scheme === "hf") {
-    if (kind === "model") return hubFolder(source.repository, source.revision);
-    throw new InputError(`Only models come from the hub. Download ${text}, and give it as a file.`);
+    if (kind !== "mask") return hubFolder(source.repository, source.revision, kind);
+    throw new InputError(
+      `A mask cannot come from the hub. Download ${text}, and give it as a path.`,
+    );
   }
   if (source.scheme === "path" && openers.path) return openers.path(source.path);
   throw new InputError(
     `"${text}" is not a source: the server reads no path or URL. Upload it with ` +
-      "`espalier push` and write artifact:ID, or name a hub model as hf:OWNER/NAME.",
+      "`espalier push` and write artifact:ID, or name a hub model or data set as hf:OWNER/NAME.",
   );
 }
 
@@ -32,7 +34,7 @@ export function requireKind<Artifact extends { kind: string }>(
 ): Artifact {
   if (!artifact)
     throw new InputError(`There is no artifact ${id}. Upload it with \`espalier push\`.`);
-  const accepted: string[] = kind === "model" ? ["model", "checkpoint"] : [kind];
+  const accepted: string[] = kind === "model" ? ["model", "checkpoint", "export"] : [kind];
   if (!accepted.includes(artifact.kind)) {
     throw new InputError(`The artifact ${id} is a ${artifact.kind}, and a ${kind} is needed here.`);
   }

@@ -38,7 +38,9 @@ export class Model {
       }),
       keepPacked,
       weights: weights.map(({ name, shape, rows }) => {
-        const writes = slabSpans(shape).map(({ start, count }) => new Tensor("write", [rows(start, count), start]));
+        const writes = slabSpans(shape).map(
+          ({ start, count }) => new Tensor("write", [rows(start, count), start]),
+        );
         return { name, shape: [...shape], program: compile(writes) };
       }),
     });

@@ -32,6 +32,24 @@ export function trace(outputs: readonly Tensor[]): StoredProgram {
   return { nodes, outputs: outputs.map(place) };
 }
 
+/** A traced expression again, on these inputs. Only for programs made here: it allows any op. */
+export function retrace(
+  { nodes, outputs }: StoredProgram,
+  inputs: Readonly<Record<string, Tensor>>,
+): Tensor[] {
+  const tensors: Tensor[] = [];
+  function restore(operand: StoredOperand): Operand {
+    if (Array.isArray(operand)) return operand.map(restore);
+    return typeof operand === "object" && operand !== null ? tensors[operand.node] : operand;
+  }
+  for (const { op, operands } of nodes) {
+    tensors.push(
+      op === "input" ? inputs[operands[0] as string] : new Tensor(op, operands.map(restore)),
+    );
+  }
+  return outputs.map((output) => tensors[output]);
+}
+
 function listValue(items: StoredOperand[]): Value {
   if (items.every((item) => typeof item === "number")) {
     if (items.every((item) => (item | 0) === item)) return { integers: { items } };

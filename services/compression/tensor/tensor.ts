@@ -237,6 +237,11 @@ export class Tensor {
     return this.apply("cast", dtype);
   }
 
+  /** The same bytes as another type, which changes the length of the last axis if its size differs. */
+  reinterpret(dtype: DType): Tensor {
+    return this.apply("reinterpret", dtype);
+  }
+
   /** Packs each row of unsigned codes into bytes, lowest bit first, with no gap between codes. */
   packBits(bits: number): Tensor {
     return this.apply("packBits", bits);

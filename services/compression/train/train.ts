@@ -8,7 +8,7 @@ import type { Progress } from "../progress";
 import { Random } from "../random";
 import { choice } from "../recipe/fields";
 import type { Savepoints } from "../savepoints";
-import type { Batch, StepResponse } from "../tensor/generated/sidecar";
+import type { OpenTrainerRequest, StepRequest, StepResponse } from "../tensor/generated/sidecar";
 import { divergence } from "../tensor/kernels";
 import type { Model } from "../tensor/model";
 import type { Overlay } from "../tensor/overlay";
@@ -49,22 +49,37 @@ export interface Trained {
   precision: Precision;
 }
 
-export interface Training {
+/** How an objective is lowered. */
+export interface Descent {
   model: Model;
-  /** Needed by the `kl` loss. It may be `model` itself, which then runs without the overlays. */
-  teacher?: Model;
   overlays: Overlay[];
   /** Each with its peak learning rate. */
   groups: readonly { parameters: readonly HeldTensor[]; rate: number }[];
-  samples: readonly Sample[];
   steps: number;
-  batch: number;
-  loss: keyof typeof LOSSES;
   precision: Precision | "auto";
-  seed: number;
   /** Evaluates overlays again in the backward pass, where it would keep every layer's result. */
   recomputeWeights: boolean;
   savepoints?: Savepoints;
+}
+
+/** What one step works on. */
+export interface Draw extends Pick<StepRequest, "batches" | "walkBatches"> {
+  tokens: number;
+}
+
+export interface Objective extends Pick<OpenTrainerRequest, "referenceModel" | "loss" | "block"> {
+  draw(): Draw;
+  /** Told the losses of the steps after `earlier` ones. */
+  show?(losses: readonly number[], earlier: number): void;
+}
+
+export interface Training extends Descent {
+  /** Needed by the `kl` loss. It may be `model` itself, which then runs without the overlays. */
+  teacher?: Model;
+  samples: readonly Sample[];
+  batch: number;
+  loss: keyof typeof LOSSES;
+  seed: number;
 }
 
 /** Raise the number when what is saved, or what it means, changes. */
@@ -82,14 +97,14 @@ export function rateShare(step: number, steps: number): number {
   return step < warmUp ? (step + 1) / warmUp : (steps - step) / (steps - warmUp + 1);
 }
 
-function* shuffledEpochs(samples: readonly Sample[], seed: number): Generator<Sample, never> {
+export function* shuffledEpochs<T>(samples: readonly T[], seed: number): Generator<T, never> {
   const random = new Random(seed, "training order");
   for (;;) yield* random.shuffled(samples);
 }
 
 async function choosePrecision(
   session: Session,
-  { precision, model }: Training,
+  { precision, model }: Descent,
   lossIn: (precision: Precision) => Promise<number>,
 ): Promise<Precision> {
   if (precision !== "auto") return precision;
@@ -116,44 +131,60 @@ function lossChart({ loss }: Training, losses: readonly number[], earlier: numbe
   };
 }
 
-/** Trains the groups' tensors in place with AdamW. */
-export async function train(
+/** Gives the function that takes a step or, with no rates, only measures the loss. */
+export async function openTrainer(
   session: Session,
-  training: Training,
-  progress: Progress,
-): Promise<Trained> {
-  const { groups, steps, savepoints } = training;
+  { referenceModel, loss, block }: Objective,
+  {
+    model,
+    overlays,
+    groups,
+    recomputeWeights,
+  }: Pick<Descent, "model" | "overlays" | "groups" | "recomputeWeights">,
+) {
   const { handle: trainer } = await session.call("openTrainer", {
     scope: session.scope,
-    model: training.model.handle,
-    referenceModel: training.teacher?.handle,
-    overlays: training.overlays,
-    loss: compile([LOSSES[training.loss]]),
+    model: model.handle,
+    referenceModel,
+    overlays,
+    loss,
     groups: groups.map(({ parameters }) => ({
       parameters: parameters.map(({ handle }) => handle),
     })),
     beta1: 0.9,
     beta2: 0.95,
     maxGradientNorm: 1,
-    recomputeWeights: training.recomputeWeights,
-    block: undefined,
+    recomputeWeights,
+    block,
   });
-
-  const order = shuffledEpochs(training.samples, training.seed);
-  const draw = (): Sample[] => range(training.batch).map(() => order.next().value);
-  const run = (batches: Batch[], precision: Precision, rates?: number[]): Promise<StepResponse> => {
+  function run(
+    { batches, walkBatches }: Draw,
+    precision: Precision,
+    rates?: number[],
+  ): Promise<StepResponse> {
     const bfloat16 = precision === "bfloat16";
     return session.call("step", {
       trainer,
       batches,
+      walkBatches,
       rates: rates ?? [],
       bfloat16,
       lossOnly: !rates,
-      walkBatches: [],
     });
-  };
+  }
+  return { trainer, run };
+}
 
-  const first = session.batches(draw());
+/** Trains the groups' tensors in place with AdamW. */
+export async function descend(
+  session: Session,
+  objective: Objective,
+  training: Descent,
+  progress: Progress,
+): Promise<Trained> {
+  const { groups, steps, savepoints } = training;
+  const { trainer, run } = await openTrainer(session, objective, training);
+  const first = objective.draw();
   const saved = await savepoints?.load<Trained>(SAVED_TRAINING);
   if (saved?.file) await session.call("restoreTrainer", { trainer, path: saved.file });
   const lossIn = async (one: Precision): Promise<number> => (await run(first, one)).loss;
@@ -162,13 +193,13 @@ export async function train(
     precision: await choosePrecision(session, training, lossIn),
   };
   // The samples of the steps that are done already.
-  for (let step = 1; step < losses.length; step++) draw();
-  progress.draw(lossChart(training, losses, 0));
+  for (let step = 1; step < losses.length; step++) objective.draw();
+  objective.show?.(losses, 0);
 
   for (let step = losses.length; step < steps; step++) {
     const rates = groups.map(({ rate }) => rate * rateShare(step, steps));
-    const batches = step === 0 ? first : session.batches(draw());
-    const { loss, gradientNorm } = await run(batches, precision, rates);
+    const drawn = step === 0 ? first : objective.draw();
+    const { loss, gradientNorm } = await run(drawn, precision, rates);
     if (!Number.isFinite(loss + gradientNorm)) {
       throw new InputError(
         `Training diverged at step ${step + 1}. Lower the stage's learning rates.`,
@@ -176,11 +207,27 @@ export async function train(
     }
     losses.push(loss);
     progress.report((step + 1) / steps, { step: step + 1, loss });
-    progress.draw(lossChart(training, [loss], step));
-    session.count("tokens", tokensIn(batches));
+    objective.show?.([loss], step);
+    session.count("tokens", drawn.tokens);
     await savepoints?.offer(SAVED_TRAINING, { losses, precision }, (path) =>
       session.call("saveTrainer", { trainer, path }),
     );
   }
   return { losses, precision };
+}
+
+/** Trains on the model's logits. */
+export function train(session: Session, training: Training, progress: Progress): Promise<Trained> {
+  const order = shuffledEpochs(training.samples, training.seed);
+  const objective: Objective = {
+    referenceModel: training.teacher?.handle,
+    loss: compile([LOSSES[training.loss]]),
+    block: undefined,
+    draw() {
+      const batches = session.batches(range(training.batch).map(() => order.next().value));
+      return { batches, walkBatches: [], tokens: tokensIn(batches) };
+    },
+    show: (losses, earlier) => progress.draw(lossChart(training, losses, earlier)),
+  };
+  return descend(session, objective, training, progress);
 }

@@ -10,7 +10,7 @@ import { Empty, Loaded } from "../parts/states";
 import { Time } from "../parts/time";
 import { DownloadLink, sizeOf } from "./downloads";
 
-const KINDS = ["checkpoint", "model", "dataset", "mask"] as const;
+const KINDS = ["checkpoint", "export", "model", "dataset", "mask"] as const;
 
 const COLUMNS: Column<Artifact>[] = [
   {

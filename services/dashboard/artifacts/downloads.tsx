@@ -41,9 +41,9 @@ export function LoadingSnippets({ artifact }: { artifact: Artifact }): ReactNode
   const { id, kind, files } = artifact;
   const folder = archiveName(artifact);
   const source = `artifact:${id}`;
-  const isModel = kind === "model" || kind === "checkpoint";
+  const isModel = files.some(({ path }) => path === "config.json");
   const needsLoader = files.some(({ path }) => path.endsWith(".py"));
-  const use = isModel ? `model: ${source}` : (RECIPE_USES[kind]?.(source) ?? source);
+  const use = isModel ? `model: ${source}` : RECIPE_USES[kind]?.(source);
   return (
     <div className="halves">
       <div className="stack">
@@ -51,7 +51,7 @@ export function LoadingSnippets({ artifact }: { artifact: Artifact }): ReactNode
           label="Pull it, or unzip the download"
           text={`espalier pull ${id} --out ${folder}`}
         />
-        <CodeBlock label="Name it in a recipe" text={use} />
+        {use && <CodeBlock label="Name it in a recipe" text={use} />}
       </div>
       {isModel && (
         <CodeBlock label="Load it in Python" text={loadingSnippet(folder, needsLoader)} />

@@ -23,17 +23,32 @@ export interface TradeOff {
   isBest: boolean;
 }
 
-/** With no source of its own, evaluation reads the end of the main text. */
-export function evaluationOf({ data }: Recipe): { source: string; extent: string } {
-  const { source, samples, length } = data.evaluation ?? {};
-  const main = data.calibration?.source ?? data.training?.source ?? data.search?.source ?? "";
-  const extent = `${source ? "" : "held out, "}${samples} samples of ${length}`;
-  return { source: source ?? main, extent };
+type Spec = NonNullable<Recipe["data"]["evaluation"]>;
+
+/** With no source of its own, evaluation reads the end of the main text, or else the parent's own. */
+function evaluatedSpec({ data }: Recipe): Spec | undefined {
+  const specs = [data.evaluation, data.calibration, data.training, data.search];
+  return specs.find((spec) => spec?.source ?? spec?.mix);
+}
+
+/** Of a mix, `source` is the first. Of the parent's own text, it is the parent. */
+export function evaluationOf(recipe: Recipe): { source: string; extent: string } {
+  const { evaluation } = recipe.data;
+  const spec = evaluatedSpec(recipe);
+  const notes = [
+    spec?.mix && `mixed with ${spec.mix.length - 1} more`,
+    spec?.split,
+    spec !== evaluation && (spec ? "held out" : "its own text"),
+    `${evaluation?.samples} samples of ${evaluation?.length}`,
+  ];
+  const source = spec?.source ?? spec?.mix?.[0].source ?? recipe.model;
+  return { source, extent: notes.filter(Boolean).join(", ") };
 }
 
 export function evaluationKey({ recipe }: Job): string {
-  const { source, extent } = evaluationOf(recipe);
-  return `${source} ${extent}`;
+  const spec = evaluatedSpec(recipe);
+  const reading = spec ? [spec.subset, spec.fields, spec.join, spec.mix] : recipe.seed;
+  return JSON.stringify([evaluationOf(recipe), reading]);
 }
 
 /** Smallest first. */

@@ -15,7 +15,14 @@ import { Loaded, Loading, Notice } from "../parts/states";
 import { Time } from "../parts/time";
 import { Log } from "./log";
 import { Checkpoint, ResultFigures } from "./result";
+import { Tasks } from "./tasks";
 import { Timeline } from "./timeline";
+
+const ADVICE = {
+  input: "Clone it, and mend the recipe.",
+  internal: "A retry may succeed.",
+  quality: "The result is kept.",
+};
 
 function Facts({ job }: { job: Job }): ReactNode {
   const took = durationOf(job);
@@ -56,13 +63,13 @@ function Notices({ job, history }: { job: Job; history: HistoryView }): ReactNod
   const { error, waiting, report } = job;
   const logged = history.log.filter(({ level }) => level === "warning");
   const warnings = new Set(report?.warnings ?? logged.map(({ message }) => message));
-  const advice =
-    error?.kind === "input" ? "Clone it, and mend the recipe." : "A retry may succeed.";
+  // The report repeats a missed floor.
+  if (error) warnings.delete(error.message);
   return (
     <>
       {error && (
         <Notice tone="error">
-          <strong>Failed in {error.step}.</strong> {error.message} {advice}
+          <strong>Failed in {error.step}.</strong> {error.message} {ADVICE[error.kind]}
         </Notice>
       )}
       {waiting && waiting.reason !== "turn" && <Notice tone="warning">{waiting.message}</Notice>}
@@ -111,6 +118,7 @@ function JobView({ job, refresh }: { job: Job; refresh: () => Promise<unknown> }
       {job.status === "running" && <JobProgress job={job} />}
       <Notices job={job} history={history} />
       {job.report && <ResultFigures report={job.report} />}
+      <Tasks tasks={job.report?.tasks} />
       <Panel title="Timeline" actions={<span className="quiet">{link}</span>}>
         {log.length > 0 ? <Timeline steps={steps} /> : <Loading />}
       </Panel>

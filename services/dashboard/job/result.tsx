@@ -1,6 +1,7 @@
 import type { ReactNode } from "react";
 import { Link } from "react-router";
 import type { Report } from "../../api";
+import { intervalText } from "../../compression/evaluate/summary";
 import { formatBytes, formatCount } from "../../compression/quantities";
 import { LoadingSnippets } from "../artifacts/downloads";
 import { useArtifact } from "../data/queries";
@@ -9,8 +10,9 @@ import { Loaded } from "../parts/states";
 import { Tiles } from "../parts/tiles";
 
 export function ResultFigures({ report }: { report: Report }): ReactNode {
-  const { parent, result, data } = report;
+  const { parent, result, data, intervals } = report;
   const tokens = formatCount(data.evaluation?.tokens ?? 0);
+  const klRange = intervalText(intervals?.kl, (end) => end.toFixed(4));
   const tiles = [
     {
       label: "Weights",
@@ -28,7 +30,11 @@ export function ResultFigures({ report }: { report: Report }): ReactNode {
       value: result.perplexity.toFixed(2),
       detail: `from ${parent.perplexity.toFixed(2)}`,
     },
-    { label: "KL to the parent", value: result.kl.toFixed(4), detail: `over ${tokens} tokens` },
+    {
+      label: "KL to the parent",
+      value: result.kl.toFixed(4),
+      detail: `${klRange && `${klRange} at 95%, `}over ${tokens} tokens`,
+    },
     {
       label: "Same top token",
       value: `${(100 * result.top1).toFixed(1)}%`,

@@ -10,7 +10,7 @@ import { durationOf, JobProgress, methodsOf, Status } from "./status";
 
 function Outcome({ job }: { job: Job }): ReactNode {
   const { report, error, waiting, status } = job;
-  if (report) {
+  if (report && !error) {
     const { bytes, ratio, kl } = report.result;
     return (
       <div className="figures">

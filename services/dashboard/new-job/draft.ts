@@ -1,6 +1,7 @@
 /** A recipe as a form holds it: every value is the text that was typed, and empty means default. */
 import type { MethodInfo, NewRecipe } from "../../api";
 import { DATA_ROLES, type DataRole } from "../../compression/data/sample";
+import type { ExportName } from "../../compression/exports/names";
 import { optionsOf, type JsonSchema } from "../data/json-schema";
 
 export type Texts = Partial<Record<string, string>>;
@@ -20,13 +21,20 @@ export interface Draft {
   data: Record<DataRole, Texts>;
   stages: DraftStage[];
   prompts: string[];
+  exports: ExportName[];
   /** What a cloned recipe has and the form does not show. */
   rest: object;
 }
 
 const SOURCE: JsonSchema = { type: "string" };
 const COUNT: JsonSchema = { type: "integer" };
-const DATA_FIELDS = { source: SOURCE, samples: COUNT, length: COUNT };
+const DATA_FIELDS = {
+  source: SOURCE,
+  samples: COUNT,
+  length: COUNT,
+  subset: SOURCE,
+  split: SOURCE,
+};
 const DECIMAL = /^[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?$/i;
 
 let lastKey = 0;
@@ -78,10 +86,22 @@ export function withoutDefaults(recipe: NewRecipe, methods: readonly MethodInfo[
 }
 
 export function draftOf(recipe: NewRecipe): Draft {
-  const { name = "", model, seed, data = {}, stages = [], prompts = [], ...rest } = recipe;
+  const {
+    name = "",
+    model,
+    seed,
+    data = {},
+    stages = [],
+    prompts = [],
+    exports = [],
+    ...rest
+  } = recipe;
   const roles = DATA_ROLES.map((role) => {
     const spec = data[role] ?? {};
-    return [role, textsOf(typeof spec === "string" ? { source: spec } : spec)];
+    if (typeof spec === "string") return [role, { source: spec }];
+    if (Array.isArray(spec)) return [role, textsOf({ mix: spec })];
+    // In quotes, since a separator is mostly white space.
+    return [role, { ...textsOf(spec), join: JSON.stringify(spec.join) }];
   });
   return {
     name,
@@ -90,6 +110,7 @@ export function draftOf(recipe: NewRecipe): Draft {
     data: Object.fromEntries(roles) as Draft["data"],
     stages: stages.map(draftStage),
     prompts,
+    exports,
     rest,
   };
 }
@@ -110,6 +131,7 @@ export function recipeOf(draft: Draft, methods: readonly MethodInfo[]): NewRecip
       return { method, ...valuesOf(options, schemasOf(method, methods)) };
     }),
     prompts: prompts.length > 0 ? prompts : undefined,
+    exports: draft.exports.length > 0 ? draft.exports : undefined,
     ...draft.rest,
   };
 }

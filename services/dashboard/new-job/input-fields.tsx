@@ -16,7 +16,10 @@ interface Props {
 }
 
 const ROLES: Record<DataRole, { label: string; hint: string }> = {
-  calibration: { label: "Calibration text", hint: "Plain text or JSONL, like your traffic." },
+  calibration: {
+    label: "Calibration text",
+    hint: "Text, JSON, CSV or Parquet, like your traffic. With none, the model writes its own.",
+  },
   search: { label: "Search text", hint: "Default: the calibration text." },
   training: { label: "Training text", hint: "Default: the calibration text." },
   evaluation: {
@@ -40,7 +43,7 @@ function RoleFields({ draft, role, error, onChange }: Props & { role: DataRole }
     <div className="role" role="group" aria-label={`Data for ${role}`}>
       <SourceField
         kind="dataset"
-        placeholder="artifact:ID"
+        placeholder="artifact:ID or hf:OWNER/NAME"
         {...ROLES[role]}
         {...bound("source", path)}
       />

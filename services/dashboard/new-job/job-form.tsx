@@ -8,6 +8,7 @@ import { Notice } from "../parts/states";
 import { useSession } from "../session/session";
 import { curlLine } from "./curl";
 import { draftOf, recipeOf, type Draft } from "./draft";
+import { ExportsPanel } from "./export-fields";
 import { placeError } from "./field-errors";
 import { DetailsPanel, InputsPanel } from "./input-fields";
 import { PlanView } from "./plan-view";
@@ -51,7 +52,7 @@ export function JobForm({ start, methods, onEdit }: Props): ReactNode {
     if (hasFailed) form.current?.querySelector<HTMLElement>("[aria-invalid=true]")?.focus();
   }, [hasFailed]);
 
-  const waitingFor = canBePlanned(recipe) ? "Planning…" : "Name a model and some text to see it.";
+  const waitingFor = canBePlanned(recipe) ? "Planning…" : "Name a model to see it.";
   return (
     <form ref={form} className="job-form" noValidate onSubmit={(event) => void onSubmit(event)}>
       <div className="stack">
@@ -60,6 +61,11 @@ export function JobForm({ start, methods, onEdit }: Props): ReactNode {
           {...{ methods, error }}
           stages={draft.stages}
           onChange={(stages) => onChange({ stages })}
+        />
+        <ExportsPanel
+          chosen={draft.exports}
+          planned={plan.data?.exports}
+          onChange={(exports) => onChange({ exports })}
         />
         <DetailsPanel {...{ draft, error, onChange }} />
       </div>

@@ -5,14 +5,18 @@ import { Notice } from "../parts/states";
 import { Tiles } from "../parts/tiles";
 
 export function PlanView({ plan }: { plan: PlanSummary }): ReactNode {
-  const { parent, stages, result, memoryBytes, warnings } = plan;
+  const { parent, stages, result, memoryBytes, isPaged, warnings } = plan;
   const sizes = [{ method: "parent", bytes: parent.bytes }, ...stages];
   const largest = Math.max(...sizes.map(({ bytes }) => bytes));
   const ratio = parent.bytesAt16Bits / result.bytes;
   const tiles = [
     { label: "Weights", value: formatBytes(result.bytes), detail: "as stored" },
     { label: "Ratio", value: `${ratio.toFixed(2)}×`, detail: "against 16 bits" },
-    { label: "Memory", value: formatBytes(memoryBytes), detail: "roughly, on a CPU" },
+    {
+      label: "Memory",
+      value: formatBytes(memoryBytes),
+      detail: isPaged ? "on a CPU, a block at a time" : "roughly, on a CPU",
+    },
   ];
   return (
     <>

@@ -17,9 +17,8 @@ interface Submission {
   submit: () => Promise<Job>;
 }
 
-export function canBePlanned({ model, data = {} }: NewRecipe): boolean {
-  const hasText = Object.values(data).some((spec) => typeof spec === "string" || spec.source);
-  return model !== "" && hasText;
+export function canBePlanned({ model }: NewRecipe): boolean {
+  return model !== "";
 }
 
 export function useSubmission(recipe: NewRecipe): Submission {

@@ -1,37 +1,20 @@
 import { Type } from "@sinclair/typebox";
 import { create as attachment } from "content-disposition";
-import { Readable } from "node:stream";
-import parseRange from "range-parser";
 import * as api from "../../api/schemas";
 import { archiveName } from "../../api/archive-name";
 import { archiveOf } from "../archive";
 import { PUBLIC, type Routes } from "../context";
 import { archiveSubject, requireLink } from "../links";
-import { found, HttpError } from "../problems";
+import { found } from "../problems";
+import { BLOB_RESPONSES, bytesAs, serveBlob } from "../serve-blob";
 
 const signature = {
   expires: Type.Integer({ default: 0 }),
   signature: Type.String({ default: "" }),
 };
 
-function bytesAs(type: string) {
-  const schema = Type.Unsafe<Readable>({ type: "string", format: "binary" });
-  return { description: "The bytes.", content: { [type]: { schema } } };
-}
-
-/** Undefined for the whole file, which also answers a malformed header or several ranges. */
-function requestedRange(
-  header: string | undefined,
-  size: number,
-): parseRange.Range | -1 | undefined {
-  const ranges = header ? parseRange(size, header, { combine: true }) : -2;
-  if (ranges === -1) return -1;
-  return ranges !== -2 && ranges.type === "bytes" && ranges.length === 1 ? ranges[0] : undefined;
-}
-
 export const downloadRoutes: Routes = (app, services, done) => {
   const { platform } = services;
-  const file = bytesAs("application/octet-stream");
 
   app.route({
     method: ["GET", "HEAD"],
@@ -41,27 +24,17 @@ export const downloadRoutes: Routes = (app, services, done) => {
       summary: "Download a file by the link that its artifact gives.",
       params: Type.Object({ sha256: api.Sha256 }),
       querystring: Type.Object({ ...signature, name: Type.Optional(api.Name) }),
-      response: { 200: file, 206: file },
+      response: BLOB_RESPONSES,
     },
-    async handler({ method, params: { sha256 }, query, headers }, reply) {
+    async handler(request, reply) {
+      const {
+        params: { sha256 },
+        query,
+      } = request;
       requireLink(services, sha256, query);
-      const size = found(await platform.store.sizeOf(sha256), `blob ${sha256}`);
-      const range = requestedRange(headers.range, size);
-      if (range === -1) {
-        reply.header("content-range", `bytes */${size}`);
-        throw new HttpError(416, `The file has ${size} bytes.`);
-      }
-      if (range)
-        reply.code(206).header("content-range", `bytes ${range.start}-${range.end}/${size}`);
-      reply.type("application/octet-stream").headers({
-        "content-length": range ? range.end - range.start + 1 : size,
-        "content-disposition": attachment(query.name),
-        "accept-ranges": "bytes",
-        "x-content-type-options": "nosniff",
-        etag: `"${sha256}"`,
-      });
+      const bytes = found(await platform.store.sizeOf(sha256), `blob ${sha256}`);
       return reply.send(
-        method === "HEAD" ? Readable.from([]) : await platform.store.read(sha256, range),
+        await serveBlob(platform.store, { sha256, bytes, name: query.name }, request, reply),
       );
     },
   });

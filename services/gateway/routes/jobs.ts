@@ -2,6 +2,7 @@ import { Type } from "@sinclair/typebox";
 import type { FastifyRequest } from "fastify";
 import * as api from "../../api/schemas";
 import { InputError } from "../../compression/errors";
+import { leastMemory } from "../../compression/recipe/budget";
 import { MAX_RECIPE_BYTES, parseRecipe } from "../../compression/recipe/parse";
 import { summaryOf } from "../../compression/recipe/plan-recipe";
 import { RecipeSchema, type Recipe } from "../../compression/recipe/schema";
@@ -34,8 +35,12 @@ export const jobRoutes: Routes = (app, { platform, metrics }, done) => {
   app.removeAllContentTypeParsers();
   app.addContentTypeParser("*", { parseAs: "buffer" }, (_request, body, next) => next(null, body));
 
+  /** Undefined while Redis is away. */
+  const liveWorkers = async () =>
+    platform.isQueueReachable() ? platform.workers.recent() : undefined;
+
   async function viewsOf(jobs: readonly Job[]): Promise<api.Job[]> {
-    const workers = platform.isQueueReachable() ? await platform.workers.recent() : undefined;
+    const workers = await liveWorkers();
     return jobs.map((job) => jobView(job, workers));
   }
 
@@ -48,7 +53,10 @@ export const jobRoutes: Routes = (app, { platform, metrics }, done) => {
   ): Promise<Job> {
     const { plan, inputs } = await planner.plan(recipe, project);
     const { name = "" } = plan.recipe;
-    const needs = { cpuBytes: plan.memoryBytes, gpuBytes: plan.gpuMemoryBytes };
+    const needs = {
+      cpuBytes: leastMemory(plan.memory?.cpu ?? []),
+      gpuBytes: leastMemory(plan.memory?.gpu ?? []),
+    };
     const job = await project.jobs
       .create({ name, plan, request: recipe, inputs, ...needs, ...submission })
       .catch((error: unknown) => {
@@ -121,8 +129,13 @@ export const jobRoutes: Routes = (app, { platform, metrics }, done) => {
         response: { 200: api.PlanSummary },
       },
     },
-    async (request) =>
-      summaryOf((await planner.plan(await recipeOf(request), request.project)).plan),
+    async (request) => {
+      const { plan } = await planner.plan(await recipeOf(request), request.project);
+      const budgets = (await liveWorkers())
+        ?.filter(({ device }) => device === "cpu")
+        .map((worker) => worker.memoryBytes);
+      return summaryOf(plan, budgets?.length ? Math.max(...budgets) : undefined);
+    },
   );
 
   app.get(

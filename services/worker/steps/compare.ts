@@ -7,15 +7,17 @@ import {
   type Continued,
 } from "../../compression/evaluate/continuations";
 import { evaluate, type Evaluation } from "../../compression/evaluate/evaluate";
-import { REPORT_FORMAT } from "../../compression/evaluate/report";
 import type { Checkpoint } from "../../compression/formats/checkpoint";
+import type { Progress } from "../../compression/progress";
 import type { Session } from "../../compression/tensor/session";
 import type { StepContext } from "../step-context";
 
 /** Part of the cache key: raise it when the same model and prompts would give other text. */
 const CONTINUATIONS_VERSION = 1;
+/** The same, for figures. */
+const EVALUATION_VERSION = 2;
 
-interface Side {
+export interface Side {
   digest: string;
   checkpoint: Checkpoint;
 }
@@ -48,11 +50,14 @@ export async function compare(
   context: StepContext,
   parent: Side,
   result: Side,
+  progress: Progress,
 ): Promise<Evaluation> {
-  const { storage, data, plan, progress } = context;
+  const { storage, data, plan } = context;
 
   async function drawContinuations(session?: Session): Promise<void> {
-    if (plan.recipe.prompts?.length === 0) return;
+    // A paged model is read again for each token, so it writes only if the recipe asks.
+    const { prompts } = plan.recipe;
+    if (prompts ? prompts.length === 0 : context.isPaged) return;
     progress.part(0.9, 0.98, "continuing prompts");
     const before = await continued(context, parent, session);
     progress.draw(continuationsChart(before, await continued(context, result, session)));
@@ -60,7 +65,7 @@ export async function compare(
 
   const key = {
     work: "evaluate",
-    format: REPORT_FORMAT,
+    version: EVALUATION_VERSION,
     models: [parent.digest, result.digest],
     data: await data.cacheKey("evaluation"),
   };
@@ -68,7 +73,14 @@ export async function compare(
     context.inSession(async (session) => {
       const part = progress.part(0, 0.9, "comparing with the parent");
       const { samples } = await data.load("evaluation", session, result.checkpoint);
-      const figures = await evaluate(session, parent.checkpoint, result.checkpoint, samples, part);
+      const figures = await evaluate(
+        session,
+        parent.checkpoint,
+        result.checkpoint,
+        samples,
+        part,
+        context.savepoints?.(key),
+      );
       // In this session, which has both models loaded.
       await drawContinuations(session);
       return figures;

@@ -1,19 +1,35 @@
-/** The last step: evaluates the checkpoint as it was stored, and adds its report, recipe and card. */
+/** The last step: evaluates the checkpoint as it was stored, and adds its exports, report and card. */
 import { writeFile } from "node:fs/promises";
 import { join } from "node:path";
+import { breachesOf } from "../../compression/evaluate/floor";
 import { performanceOf } from "../../compression/evaluate/performance";
 import { buildReport, type Report } from "../../compression/evaluate/report";
 import { sizesChart } from "../../compression/evaluate/sizes-chart";
 import { modelCard } from "../../compression/evaluate/summary";
+import { configText } from "../../compression/families/config-text";
+import { CONFIG_FILE } from "../../compression/formats/model-files";
 import { shipLoader, writeJson } from "../../compression/formats/save-checkpoint";
+import { writeConfig } from "../../compression/formats/stored-config";
+import { sum } from "../../compression/numbers";
+import type { Progress } from "../../compression/progress";
 import type { StepContext } from "../step-context";
 import { modelFilesOf } from "../workspace";
 import { compare } from "./compare";
+import { exportResult } from "./export";
+import { runTasks } from "./tasks";
 
+/** The step's progress, for comparing, for tasks and for exports. */
+function divide({ plan: { recipe }, progress }: StepContext): Progress[] {
+  const weights = [1, recipe.tasks?.length ?? 0, recipe.exports.length / 2];
+  const edge = (index: number): number => sum(weights.slice(0, index)) / sum(weights);
+  return weights.map((_, index) => progress.part(edge(index), edge(index + 1)));
+}
+
+/** `breach` says how the result misses the recipe's floor, if it does. */
 export async function finish(
   context: StepContext,
   submitted: Date,
-): Promise<{ checkpointId: string; report: Report }> {
+): Promise<{ checkpointId: string; report: Report; breach?: string }> {
   const { storage, plan, outputs, workspace, meter } = context;
   const parent = await storage.artifact(outputs[0].model);
   const result = await storage.artifact(outputs[outputs.length - 1].model);
@@ -21,11 +37,14 @@ export async function finish(
 
   const original = await workspace.checkpoint(parent);
   context.progress.draw(sizesChart(original.layout, checkpoint.layout));
-  const evaluation = await compare(
-    context,
+  const sides = [
     { digest: parent.digest, checkpoint: original },
     { digest: result.digest, checkpoint },
-  );
+  ] as const;
+  const [comparing, answering, exporting] = divide(context);
+  const evaluation = await compare(context, ...sides, comparing);
+  const tasks = await runTasks(context, sides, answering);
+  const { exports, files: exported } = await exportResult(context, result, checkpoint, exporting);
 
   const size = { bytes: checkpoint.bytes, parameters: checkpoint.layout.parameters };
   const costs = [...outputs.flatMap((output) => output.cost ?? []), meter.cost];
@@ -33,16 +52,37 @@ export async function finish(
   const report = buildReport(plan, size, evaluation, {
     stages: outputs.flatMap((output) => output.stage ?? []),
     data: outputs[0].data ?? {},
+    tasks,
+    exports,
     performance: performanceOf(costs, (Date.now() - submitted.getTime()) / 1000),
     warnings: [...new Set(warnings)],
   });
 
+  const breaches = breachesOf(plan.recipe.floor ?? {}, report);
+  const breach =
+    breaches.length > 0
+      ? `The result is below the quality floor. ${breaches.join(" ")}`
+      : undefined;
+  if (breach) report.warnings.push(breach);
+
   const folder = await workspace.newFolder();
+  // With no stage it is the parent's config, which would send a loader to files that are not there.
+  if (checkpoint.namesOwnCode)
+    await writeFile(join(folder, CONFIG_FILE), configText(writeConfig(checkpoint.layout)));
   const needsLoader = await shipLoader(checkpoint.layout, folder);
   await writeJson(join(folder, "report.json"), report);
   await writeJson(join(folder, "recipe.json"), plan.recipe);
   await writeFile(join(folder, "README.md"), modelCard(plan.recipe, report, needsLoader));
-  const files = [...(await modelFilesOf(storage, result)), ...(await workspace.store(folder))];
+  const all = [
+    ...(await modelFilesOf(storage, result)),
+    ...(await workspace.store(folder)),
+    ...exported,
+  ];
+  const files = [...new Map(all.map((file) => [file.path, file])).values()];
   const name = plan.recipe.name ?? "";
-  return { checkpointId: await storage.publish("checkpoint", name, files, [result.id]), report };
+  return {
+    checkpointId: await storage.publish("checkpoint", name, files, [result.id]),
+    report,
+    breach,
+  };
 }

@@ -1,90 +1,136 @@
-/** The first step: fetches the model, and finds the faults that planning could not see. */
+/** The first step: fetches the model and the data, and finds the faults that planning could not see. */
+import { writeFile } from "node:fs/promises";
+import { join } from "node:path";
+import type { Mixed } from "../../compression/data/mix";
 import { DATA_ROLES, type DataRole } from "../../compression/data/sample";
+import { writeTexts, type Writing } from "../../compression/data/written-text";
 import { inField } from "../../compression/errors";
 import type { DataReport } from "../../compression/evaluate/report";
-import { modelFiles } from "../../compression/formats/model-files";
 import { verifyWeights } from "../../compression/formats/verify-weights";
 import { sum } from "../../compression/numbers";
+import type { Progress } from "../../compression/progress";
+import {
+  filesKey,
+  portionsOf,
+  type Portion,
+  type RolePlan,
+} from "../../compression/recipe/plan-data";
 import type { StepOutput } from "../../compression/recipe/steps";
-import { hubFolder, HubUnavailableError } from "../../compression/sources/hub";
-import { parseSource } from "../../compression/sources/source";
-import type { Artifact, ArtifactFile } from "../../platform/artifacts";
-import { WrongHashError } from "../../platform/store/errors";
+import type { Artifact } from "../../platform/artifacts";
 import type { StepContext } from "../step-context";
+import { fetchSource } from "./fetch";
 
-/** Progress is reported in about this many steps. */
-const DOWNLOAD_REPORTS = 50;
+/** Part of the cache key: raise it when the same model and seed would write other text. */
+const WRITING_VERSION = 1;
 
-async function download(context: StepContext, repository: string, commit: string): Promise<string> {
-  const { storage, signal } = context;
-  const progress = context.progress.part(0, 0.7, "downloading");
-  const folder = await hubFolder(repository, commit);
-  const wanted = await modelFiles(folder);
-  const total = sum(wanted.map((file) => file.bytes));
-  let [received, reported] = [0, 0];
-
-  async function* watched(path: string): AsyncGenerator<Uint8Array> {
-    for await (const chunk of await folder.read(path)) {
-      signal.throwIfAborted();
-      received += chunk.length;
-      if (received - reported >= total / DOWNLOAD_REPORTS) {
-        progress.report(received / total);
-        reported = received;
-      }
-      yield chunk;
-    }
+/** Gives the id of a data set that a later recipe can name too. */
+async function writeOwnText(
+  context: StepContext,
+  model: Artifact,
+  writing: Writing,
+  progress: Progress,
+): Promise<string> {
+  const { storage, workspace } = context;
+  const { seed } = context.plan.recipe;
+  async function write(): Promise<string> {
+    const checkpoint = await workspace.checkpoint(model);
+    const part = progress.part(0, 1, `writing text for ${writing.purpose}`);
+    const texts = await context.inSession((session) =>
+      writeTexts(session, checkpoint, writing, seed, part),
+    );
+    const folder = await workspace.newFolder();
+    await writeFile(
+      join(folder, "self-generated.jsonl"),
+      texts.map((text) => `${JSON.stringify({ text })}\n`),
+    );
+    return storage.publish(
+      "dataset",
+      `Text by ${model.name || model.id}`,
+      await workspace.store(folder),
+      [model.id],
+    );
   }
-
-  const files: ArtifactFile[] = [];
-  for (const { path, bytes, sha256 } of wanted) {
-    const damaged = new HubUnavailableError(`${path} of ${repository} arrived damaged.`);
-    const blob = await storage.put(watched(path), sha256).catch((error: unknown) => {
-      throw error instanceof WrongHashError ? damaged : error;
-    });
-    if (blob.bytes !== bytes) throw damaged;
-    files.push({ path, ...blob });
-  }
-  return storage.publish("model", repository, files);
+  const key = { work: "write", version: WRITING_VERSION, model: model.digest, seed, ...writing };
+  return (await storage.remember(key, write, (made) => [made])).value;
 }
 
-async function fetchModel(context: StepContext): Promise<Artifact> {
-  const { storage } = context;
-  const source = parseSource(context.plan.recipe.model);
-  if (source.scheme === "artifact") return storage.artifact(source.id);
-  if (source.scheme === "path") throw new Error("A plan names a path.");
-  const { repository, revision } = source;
-  const { value: id } = await storage.remember(
-    { work: "download", repository, revision },
-    () => context.meter.time("download", () => download(context, repository, revision)),
-    (made) => [made],
+/** Makes an artifact of each source that is none. */
+async function gatherData(
+  context: StepContext,
+  model: Artifact,
+  progress: Progress,
+): Promise<void> {
+  const { plan, data } = context;
+  const all: Omit<Portion, "start" | "end">[] = [
+    ...Object.values(plan.data).flatMap(portionsOf),
+    ...(plan.tasks ?? []).map(({ questions }) => questions),
+  ];
+  const wanted = new Map(
+    all.filter(({ source }) => !source.startsWith("artifact:")).map((one) => [filesKey(one), one]),
   );
-  return storage.artifact(id);
+  for (const [index, [key, { source, files, writing }]] of [...wanted].entries()) {
+    const part = progress.part(index / wanted.size, (index + 1) / wanted.size);
+    data.fetched[key] = writing
+      ? await writeOwnText(context, model, writing, part)
+      : (await fetchSource(context, part, source, files)).id;
+  }
 }
+
+type Counts = Omit<Mixed, "samples"> & { samples: number; tokens: number };
 
 async function countSamples(
   context: StepContext,
   model: Artifact,
   role: DataRole,
-): Promise<{ samples: number; tokens: number; cut: number }> {
+): Promise<Counts> {
   const inputs = { work: "count", model: model.digest, data: await context.data.cacheKey(role) };
   const { value } = await context.storage.remember(inputs, () =>
-    context.inSession(async (session) => {
+    context.inSession(async (session): Promise<Counts> => {
       const checkpoint = await context.workspace.checkpoint(model);
-      const { samples, cut } = await context.data.load(role, session, checkpoint);
+      const { samples, ...rest } = await context.data.load(role, session, checkpoint);
       return {
+        ...rest,
         samples: samples.length,
         tokens: sum(samples.map(({ tokens }) => tokens.length)),
-        cut,
       };
     }),
   );
   return value;
 }
 
-export async function prepare(context: StepContext): Promise<StepOutput> {
-  const model = await fetchModel(context);
+function warningsOn(
+  role: DataRole,
+  asked: RolePlan,
+  { samples, cut, exhausted, lacksTemplate }: Counts,
+): string[] {
+  const warnings: string[] = [];
+  if (asked.isCountGiven && asked.samples !== "all" && samples < asked.samples) {
+    warnings.push(
+      `The ${role} data has only ${samples} samples, of the ${asked.samples} asked for.`,
+    );
+  }
+  // The other roles take all that there is, so some source of theirs always runs out.
+  if (exhausted !== undefined && (warnings.length > 0 || role === "calibration")) {
+    warnings.push(
+      `The ${role} mix ends after ${samples} samples, where mix[${exhausted}] runs out. Lower its weight, or give it more text.`,
+    );
+  }
+  if (cut > 0 && !asked.writing) {
+    warnings.push(`${cut} of the ${samples} ${role} samples were cut to ${asked.length} tokens.`);
+  }
+  if (lacksTemplate) {
+    warnings.push(
+      'The model has no chat template that writes the assistant\'s turns, so messages are written as "User: …" and "Assistant: …".',
+    );
+  }
+  return warnings;
+}
 
-  context.progress.part(0.7, 0.85, "checking the weights");
+export async function prepare(context: StepContext): Promise<StepOutput> {
+  const { progress, plan } = context;
+  const model = await fetchSource(context, progress.part(0, 0.5), plan.recipe.model);
+
+  progress.part(0.5, 0.6, "checking the weights");
   await context.storage.remember({ work: "verify", model: model.digest }, async () => {
     const checkpoint = await context.workspace.checkpoint(model);
     await inField("model", () =>
@@ -92,22 +138,21 @@ export async function prepare(context: StepContext): Promise<StepOutput> {
     );
     return true;
   });
+  await gatherData(context, model, progress.part(0.6, 0.9));
 
-  context.progress.part(0.85, 1, "tokenising");
+  progress.part(0.9, 1, "tokenising");
+  const { fetched } = context.data;
   const data: DataReport = {};
   const warnings: string[] = [];
-  for (const role of DATA_ROLES.filter((name) => context.plan.data[name])) {
-    const { samples, tokens, cut } = await countSamples(context, model, role);
-    const asked = context.data.roleOf(role);
-    data[role] = { samples, tokens };
-    if (asked.isCountGiven && asked.samples !== "all" && samples < asked.samples) {
-      warnings.push(
-        `The ${role} data has only ${samples} samples, of the ${asked.samples} asked for.`,
-      );
-    }
-    if (cut > 0) {
-      warnings.push(`${cut} of the ${samples} ${role} samples were cut to ${asked.length} tokens.`);
-    }
+  for (const role of DATA_ROLES.filter((name) => plan.data[name])) {
+    const [asked, counted] = [context.data.roleOf(role), await countSamples(context, model, role)];
+    data[role] = {
+      samples: counted.samples,
+      tokens: counted.tokens,
+      mix: asked.mixedWith && counted.counts,
+      selfGenerated: asked.writing && fetched[filesKey(asked)],
+    };
+    warnings.push(...warningsOn(role, asked, counted));
   }
-  return { model: model.id, data, warnings };
+  return { model: model.id, data, datasets: fetched, warnings: [...new Set(warnings)] };
 }

@@ -1,6 +1,7 @@
 import { scoredTokens, type Average, type ScoredTokens, type Scorer } from "../../evaluate/scorer";
 import { axisOf } from "../../families/family";
 import type { Layout } from "../../formats/layout";
+import { drawnTokens } from "../../generate";
 import { cutOverlays, expertCutOverlays } from "../../pruning/cut";
 import { cutOf, type MaskLayer } from "../../pruning/mask";
 import type { Allocation } from "../../search/space";
@@ -17,12 +18,8 @@ export function sampledAcceptance(
   { logits, reference }: Pick<ScoredTokens, "logits" | "reference">,
   draws: Tensor,
 ): Tensor {
-  const q = logits.softmax(-1);
-  const cumulative = q.cumulativeSum(-1);
-  // Scaled to the sum as it came out, so that a draw never falls beyond the last token.
-  const threshold = draws.mul(cumulative.select(-1, -1)).unsqueeze(-1);
-  const token = cumulative.less(threshold).sum(-1).unsqueeze(-1);
-  const ratio = reference.softmax(-1).gather(-1, token).div(q.gather(-1, token));
+  const token = drawnTokens(logits, draws).unsqueeze(-1);
+  const ratio = reference.softmax(-1).gather(-1, token).div(logits.softmax(-1).gather(-1, token));
   return ratio.clamp(null, 1).flatten();
 }
 

@@ -22,8 +22,9 @@ export const Options = Type.Object({
   granularity: Type.Optional(
     Type.Integer({
       minimum: 1,
-      description: "Experts or channels that go together as one unit. Default: 32 channels, or an expert " +
- "from each of the router's groups.",
+      description:
+        "Experts or channels that go together as one unit. Default: 32 channels, or an expert " +
+        "from each of the router's groups.",
     }),
   ),
   criterion: Type.Optional(

@@ -80,8 +80,16 @@ function planMask(input: Layout, options: Given, mask: Mask): StagePlan<Settings
   );
   const settings = settle(input, { ...options, ...own });
   const layout = resized(input, lengths);
-  const unevenness = hasEqualLayers(layout) ? undefined : "Use a mask from a job with search: uniform.";
-  return { options: settings, layout, data: [], unevenness, warnings: extraHeadWarnings(input, layout) };
+  const unevenness = hasEqualLayers(layout)
+    ? undefined
+    : "Use a mask from a job with search: uniform.";
+  return {
+    options: settings,
+    layout,
+    data: [],
+    unevenness,
+    warnings: extraHeadWarnings(input, layout),
+  };
 }
 
 /** The nearest that takes as many units from each layer. */

@@ -36,7 +36,8 @@ export function searchSpace(
   );
   const budget = Math.round(sparsity * sum(sizes));
   const inAll = `${sum(layers.map(({ length }) => length))} ${units}`;
-  const finer = granularity > (layers[0].axis.groups ?? 1) ? `, or a granularity under ${granularity}` : "";
+  const finer =
+    granularity > (layers[0].axis.groups ?? 1) ? `, or a granularity under ${granularity}` : "";
 
   if (budget > sum(caps)) {
     const most = Math.floor((1000 * sum(caps)) / sum(sizes)) / 1000;

@@ -30,7 +30,11 @@ async function roundAll(
   return rounded;
 }
 
-/** Finds the ranges that training starts from: one rule for the whole model. */
+export function powersTried({ ranges, rangePower }: Settings): (number | undefined)[] {
+  return { auto: POWERS_TRIED, search: [rangePower], minmax: [undefined] }[ranges];
+}
+
+/** Finds the ranges that training starts from: one rule for all these projections. */
 export async function chooseRanges(
   session: Session,
   projections: readonly Projection[],
@@ -38,9 +42,7 @@ export async function chooseRanges(
   lossesOf: (variants: readonly Rounded[][]) => Promise<number[]>,
   progress: Progress,
 ): Promise<ChosenRanges> {
-  const powers = { auto: POWERS_TRIED, search: [settings.rangePower], minmax: [undefined] }[
-    settings.ranges
-  ];
+  const powers = powersTried(settings);
   const variants: Rounded[][] = [];
   for (const power of powers) {
     variants.push(await roundAll(session, projections, power));

@@ -39,6 +39,12 @@ export const Options = Type.Object({
     description: "The adapters' product is multiplied by alpha / rank.",
   }),
   ...trainingOptions,
+  scope: choice(["model", "block"], {
+    default: "model",
+    description:
+      "`model` trains every block together, and needs the whole model in memory. `block` trains one " +
+      "after another, for `steps` each, to give the parent's outputs on the calibration data.",
+  }),
   rate: Type.Optional(
     Type.Number({
       minimum: 0,
@@ -103,6 +109,12 @@ export function settle(options: Static<typeof Options>): Settings {
     rate: options.rate ?? defaults.rate,
     scaleRate: options.scaleRate ?? defaults.scaleRate,
   };
+  if (settings.scope === "block" && settings.loss !== "kl") {
+    throw new InputError(
+      "A block has no logits to supervise. Use scope: model, or leave this out.",
+      "loss",
+    );
+  }
   if (settings.base === "fixed" && bits === 8) {
     throw new InputError("At 8 bits, fixed point has no bit for a fraction. Use float16.", "base");
   }

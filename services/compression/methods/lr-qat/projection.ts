@@ -1,5 +1,7 @@
+import type { Content } from "../../formats/storage";
 import type { Ranges } from "../../quantization/grid";
-import { oriented, type QuantizedLinear } from "../../quantization/quantized-model";
+import { matrixOf, oriented, type QuantizedLinear } from "../../quantization/quantized-model";
+import type { Model } from "../../tensor/model";
 import { overlay, type Overlay } from "../../tensor/overlay";
 import type { Tensor } from "../../tensor/tensor";
 
@@ -23,4 +25,25 @@ export function roundedOverlays(
     const { steps, ranges } = rounded[index];
     return overlay.weight(linear.weight, oriented(linear, grid.rounded(steps, ranges)));
   });
+}
+
+export function projectionsOf(model: Model, linears: readonly QuantizedLinear[]): Projection[] {
+  return linears.map(({ linear, grid }) => ({
+    linear,
+    grid,
+    matrix: matrixOf(linear, model.parameter(linear.weight)),
+  }));
+}
+
+/** What the checkpoint stores for each. */
+export function contentsOf(
+  projections: readonly Projection[],
+  rounded: readonly Rounded[],
+): Map<string, Content> {
+  return new Map(
+    projections.map(({ linear, grid }, index) => {
+      const { steps, ranges } = rounded[index];
+      return [linear.weight, grid.parts(grid.codes(steps), ranges)];
+    }),
+  );
 }

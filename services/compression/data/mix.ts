@@ -1,0 +1,63 @@
+/** Takes samples from several sources, so that every beginning of them has the sources' weights. */
+import { argMax, sum } from "../numbers";
+import type { LoadedSamples } from "./load-samples";
+
+export interface Ingredient {
+  weight: number;
+  load(samples: number): Promise<LoadedSamples>;
+}
+
+export interface Mixed extends LoadedSamples {
+  /** How many samples each source gave. */
+  counts: number[];
+  /** The source that ran out, which ended the mix. */
+  exhausted?: number;
+}
+
+/** The source of each sample in turn, until there are enough or the next source has no more. */
+export function mixingOrder(
+  weights: readonly number[],
+  total: number,
+  available: readonly number[] = [],
+): { order: number[]; counts: number[]; exhausted?: number } {
+  const counts = weights.map(() => 0);
+  const order: number[] = [];
+  while (order.length < total) {
+    const next = argMax(weights.map((weight, at) => weight / (counts[at] + 0.5)));
+    if (counts[next] === available[next]) return { order, counts, exhausted: next };
+    counts[next]++;
+    order.push(next);
+  }
+  return { order, counts };
+}
+
+export async function loadMix(ingredients: readonly Ingredient[], total: number): Promise<Mixed> {
+  if (ingredients.length === 1) {
+    const only = await ingredients[0].load(total);
+    return { ...only, counts: [only.samples.length] };
+  }
+  const weights = ingredients.map(({ weight }) => weight);
+  const loaded: LoadedSamples[] = [];
+  const loadFrom = (at: number, count: number): Promise<LoadedSamples> =>
+    count > 0 ? ingredients[at].load(count) : Promise.resolve({ samples: [], cut: 0 });
+  for (const [at, count] of mixingOrder(weights, total).counts.entries())
+    loaded.push(await loadFrom(at, count));
+
+  const { order, counts, exhausted } = mixingOrder(
+    weights,
+    total,
+    loaded.map(({ samples }) => samples.length),
+  );
+  for (const [at, { samples, cut }] of loaded.entries()) {
+    // Only the samples that are used count as cut.
+    if (cut > 0 && samples.length > counts[at]) loaded[at] = await loadFrom(at, counts[at]);
+  }
+  const taken = weights.map(() => 0);
+  return {
+    samples: order.map((at) => loaded[at].samples[taken[at]++]),
+    cut: sum(loaded.map(({ cut }) => cut)),
+    lacksTemplate: loaded.some(({ lacksTemplate }) => lacksTemplate),
+    counts,
+    exhausted,
+  };
+}

@@ -1,0 +1,79 @@
+import { CsvError, parse, type Info } from "csv-parse";
+import { pipeline } from "node:stream";
+import { InputError } from "../../errors";
+import { argMax } from "../../numbers";
+import { MAX_LINE_CHARACTERS } from "../decode";
+import type { Row } from "./row";
+
+const DELIMITERS = [",", ";", "\t", "|"];
+/** Excel writes this before the header, if asked to. */
+const DECLARATION = /^"?sep=(.)"?\n/i;
+
+function delimiterOf(start: string, fallback: string): string {
+  const [header] = start.trimStart().split("\n", 1);
+  const unquoted = header.replace(/"[^"]*"/g, "");
+  const counts = DELIMITERS.map((delimiter) => unquoted.split(delimiter).length - 1);
+  return counts.some(Boolean) ? DELIMITERS[argMax(counts)] : fallback;
+}
+
+async function* cellsByLine(
+  pieces: AsyncGenerator<string>,
+  name: string,
+  fallback: string,
+): AsyncGenerator<{ cells: string[]; line: number }> {
+  const first = await pieces.next();
+  const start = first.done ? "" : first.value;
+  async function* whole(): AsyncGenerator<string> {
+    yield start.replace(DECLARATION, "\n");
+    yield* pieces;
+  }
+  let nextLine = 1;
+  const parser = parse({
+    delimiter: DECLARATION.exec(start)?.[1] ?? delimiterOf(start, fallback),
+    record_delimiter: "\n",
+    relax_column_count: true,
+    relax_quotes: true,
+    max_record_size: MAX_LINE_CHARACTERS,
+    on_record: (cells: string[], { lines }: Info) => {
+      const line = nextLine;
+      nextLine = lines + 1;
+      return { cells, line } as unknown as string[];
+    },
+  });
+  try {
+    // A failure on either side reaches the loop.
+    yield* pipeline(whole(), parser, () => {}) as AsyncIterable<{ cells: string[]; line: number }>;
+  } catch (error) {
+    if (!(error instanceof CsvError)) throw error;
+    const fault =
+      error.code === "CSV_MAX_RECORD_SIZE"
+        ? `is over the limit of ${MAX_LINE_CHARACTERS} characters`
+        : "opens a quote that is never closed";
+    throw new InputError(`${name}, line ${nextLine} ${fault}. Check its quotes.`);
+  }
+}
+
+/** The first row names the fields. `fallback` is the delimiter where that row shows none. */
+export async function* csvRecords(
+  pieces: AsyncGenerator<string>,
+  name: string,
+  fallback: string,
+): AsyncGenerator<Row> {
+  let header: string[] | undefined;
+  for await (const { cells, line } of cellsByLine(pieces, name, fallback)) {
+    if (cells.every((cell) => cell.trim() === "")) continue;
+    if (!header) {
+      header = cells;
+      continue;
+    }
+    const place = `${name}, line ${line}`;
+    const isSpilling = cells.slice(header.length).some((cell) => cell !== "");
+    if (isSpilling || cells.length < header.length) {
+      throw new InputError(
+        `${place} has ${cells.length} fields, and the header ${header.length}. Put quotes around ` +
+          "a field that holds the delimiter or a line break.",
+      );
+    }
+    yield { place, value: Object.fromEntries(header.map((field, at) => [field, cells[at]])) };
+  }
+}

@@ -1,0 +1,53 @@
+import { mean, sum } from "../../numbers";
+import type { TaskSpec } from "../../recipe/evaluation-schema";
+import { ratioInterval, shareInterval, type Interval } from "../intervals";
+import type { Answers } from "./answer";
+
+export interface TaskFigures {
+  accuracy: number;
+  interval: Interval;
+  /** Of a multiple-choice task, with each choice's likelihood taken per character. */
+  normalizedAccuracy?: number;
+  /** Of a last-word task, per word. */
+  perplexity?: number;
+}
+
+export interface TaskReport {
+  name: string;
+  type: TaskSpec["type"];
+  items: number;
+  parent: TaskFigures;
+  result: TaskFigures;
+  /** In accuracy. The two meet the same questions, so this is surer than either figure. */
+  change: { value: number; interval: Interval | null };
+}
+
+function figuresOf(
+  type: TaskSpec["type"],
+  { isRight, isRightByLength, loss }: Answers,
+): TaskFigures {
+  const right = sum(isRight.map(Number));
+  const figures = {
+    accuracy: right / isRight.length,
+    interval: shareInterval(right, isRight.length),
+  };
+  return type === "last-word"
+    ? { ...figures, perplexity: Math.exp(mean(loss)) }
+    : { ...figures, normalizedAccuracy: mean(isRightByLength.map(Number)) };
+}
+
+export function taskReport(
+  { name = "", type }: TaskSpec,
+  parent: Answers,
+  result: Answers,
+): TaskReport {
+  const changes = result.isRight.map((isRight, at) => Number(isRight) - Number(parent.isRight[at]));
+  return {
+    name,
+    type,
+    items: changes.length,
+    parent: figuresOf(type, parent),
+    result: figuresOf(type, result),
+    change: { value: mean(changes), interval: ratioInterval(changes) },
+  };
+}

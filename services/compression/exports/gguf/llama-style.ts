@@ -1,0 +1,182 @@
+/** Llama, and the two mixtures of experts that llama.cpp builds on it. */
+import { ModelConfig } from "../../families/config";
+import { mlpsOf, type Block } from "../../families/family";
+import type { Layout } from "../../formats/layout";
+import { clamp, range } from "../../numbers";
+import { isObject } from "../../sources/folder";
+import { weightAndBias, type GgufArchitecture, type Mapping } from "./architecture";
+import { f32, text, u32, type Metadata } from "./file";
+
+const IN_BLOCK = {
+  attn_norm: "input_layernorm",
+  attn_v: "self_attn.v_proj",
+  attn_output: "self_attn.o_proj",
+  attn_q_norm: "self_attn.q_norm",
+  attn_k_norm: "self_attn.k_norm",
+  ffn_norm: "post_attention_layernorm",
+  ffn_gate: "mlp.gate_proj",
+  ffn_up: "mlp.up_proj",
+  ffn_down: "mlp.down_proj",
+};
+
+function headsOf(
+  config: ModelConfig,
+  layout: Layout,
+): { queries: number; keys: number; depth: number } {
+  const [query, key] = layout.architecture.blocks[0].linears.map(
+    (one) => layout.matrixShape(one)[0],
+  );
+  const queries = config.count("num_attention_heads");
+  return { queries, keys: (key * queries) / query, depth: query / queries };
+}
+
+/** Older configs keep the base apart from the scaling. */
+function rotationOf({ fields }: ModelConfig): { kind: unknown; settings: ModelConfig } {
+  const given = [fields.rope_scaling, fields.rope_parameters].find(isObject) ?? {};
+  const settings = new ModelConfig({ rope_theta: fields.rope_theta, ...given });
+  return { kind: given.rope_type ?? given.type ?? "default", settings };
+}
+
+/** Llama 3 slows its long waves by `factor`, leaves its short ones, and blends those between. */
+function frequencyDivisors(settings: ModelConfig, depth: number): number[] {
+  const [factor, low, high] = [
+    settings.number("factor", 8),
+    settings.number("low_freq_factor", 1),
+    settings.number("high_freq_factor", 4),
+  ];
+  return range(depth / 2).map((pair) => {
+    const wavelength = 2 * Math.PI * settings.number("rope_theta", 10_000) ** ((2 * pair) / depth);
+    const turns = settings.number("original_max_position_embeddings", 8192) / wavelength;
+    const unchanged = clamp((turns - low) / (high - low), 0, 1);
+    return 1 / ((1 - unchanged) / factor + unchanged);
+  });
+}
+
+function expertTensors({ mlp }: Block, prefix: string): Mapping[] {
+  if (mlp?.kind !== "experts" || !mlp.siluGated) return [];
+  const { gateUp, down } = mlp.siluGated;
+  return [
+    { name: `${prefix}.ffn_gate_inp.weight`, from: mlp.experts.members[0].tensor, isFloat32: true },
+    { name: `${prefix}.ffn_gate_exps.weight`, from: gateUp.weight, half: 0 },
+    { name: `${prefix}.ffn_up_exps.weight`, from: gateUp.weight, half: 1 },
+    { name: `${prefix}.ffn_down_exps.weight`, from: down.weight },
+  ];
+}
+
+function mlpMetadata(layout: Layout): Metadata {
+  const [mlp] = mlpsOf(layout.architecture);
+  if (mlp.kind === "dense") return { feed_forward_length: u32(layout.lengthOf(mlp.channels)) };
+  const channels = u32(mlp.siluGated ? layout.matrixShape(mlp.siluGated.down)[2] : 0);
+  return {
+    feed_forward_length: channels,
+    expert_feed_forward_length: channels,
+    expert_count: u32(layout.lengthOf(mlp.experts)),
+    expert_used_count: u32(mlp.topK),
+  };
+}
+
+interface LlamaStyle {
+  name: string;
+  defaultEpsilon: number;
+  /** Whether llama.cpp turns neighbouring channels together, where transformers turns halves. */
+  isInterleaved?: boolean;
+  rotations: readonly unknown[];
+  /** For each field of the config, whether llama.cpp would run the model otherwise. */
+  misfits?(config: ModelConfig, layout: Layout): Record<string, boolean>;
+}
+
+function llamaStyle(style: LlamaStyle): GgufArchitecture {
+  return {
+    name: style.name,
+
+    misfit(config, layout) {
+      const misfits = {
+        hidden_act: (config.fields.hidden_act ?? "silu") !== "silu",
+        rope_type: !style.rotations.includes(rotationOf(config).kind),
+        ...style.misfits?.(config, layout),
+      };
+      return Object.entries(misfits).find(([, isMisfit]) => isMisfit)?.[0];
+    },
+
+    metadata(config, layout) {
+      const { queries, keys, depth } = headsOf(config, layout);
+      const { kind, settings } = rotationOf(config);
+      return {
+        ...mlpMetadata(layout),
+        "attention.head_count": u32(queries),
+        "attention.head_count_kv": u32(keys),
+        "attention.key_length": u32(depth),
+        "attention.value_length": u32(depth),
+        "attention.layer_norm_rms_epsilon": f32(
+          config.number("rms_norm_eps", style.defaultEpsilon),
+        ),
+        "rope.dimension_count": u32(depth),
+        "rope.freq_base": f32(settings.number("rope_theta", 10_000)),
+        ...(kind === "linear" && {
+          "rope.scaling.type": text("linear"),
+          "rope.scaling.factor": f32(settings.number("factor", 1)),
+        }),
+      };
+    },
+
+    tensors(config, layout) {
+      const { queries, keys } = headsOf(config, layout);
+      const turned = (rotaryHeads: number): Partial<Mapping> =>
+        style.isInterleaved ? { rotaryHeads } : {};
+      const inBlocks = layout.architecture.blocks.flatMap((block, index) => {
+        const [prefix, { module }] = [`blk.${index}`, block];
+        return [
+          ...weightAndBias(`${prefix}.attn_q`, `${module}.self_attn.q_proj`, turned(queries)),
+          ...weightAndBias(`${prefix}.attn_k`, `${module}.self_attn.k_proj`, turned(keys)),
+          ...Object.entries(IN_BLOCK).flatMap(([name, inner]) =>
+            weightAndBias(`${prefix}.${name}`, `${module}.${inner}`),
+          ),
+          ...expertTensors(block, prefix),
+        ];
+      });
+      return [{ name: "output_norm.weight", from: "model.norm.weight" }, ...inBlocks];
+    },
+
+    constants(config, layout): Record<string, number[]> {
+      const { kind, settings } = rotationOf(config);
+      if (kind !== "llama3") return {};
+      return { "rope_freqs.weight": frequencyDivisors(settings, headsOf(config, layout).depth) };
+    },
+  };
+}
+
+export const llama = llamaStyle({
+  name: "llama",
+  defaultEpsilon: 1e-6,
+  isInterleaved: true,
+  rotations: ["default", "linear", "llama3"],
+});
+
+export const olmoe = llamaStyle({
+  name: "olmoe",
+  defaultEpsilon: 1e-5,
+  rotations: ["default"],
+  misfits(config, layout) {
+    const { queries, keys } = headsOf(config, layout);
+    return {
+      norm_topk_prob: config.flag("norm_topk_prob", false),
+      clip_qkv: config.flag("clip_qkv", false),
+      attention_bias: config.flag("attention_bias", false),
+      num_key_value_heads: keys !== queries,
+    };
+  },
+});
+
+export const qwen3Moe = llamaStyle({
+  name: "qwen3moe",
+  defaultEpsilon: 1e-6,
+  rotations: ["default"],
+  misfits: (config, { architecture }) => ({
+    norm_topk_prob: !config.flag("norm_topk_prob", false),
+    attention_bias: config.flag("attention_bias", false),
+    use_sliding_window: config.flag("use_sliding_window", false),
+    "mlp_only_layers or decoder_sparse_step": mlpsOf(architecture).some(
+      ({ kind }) => kind === "dense",
+    ),
+  }),
+});

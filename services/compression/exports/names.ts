@@ -1,0 +1,7 @@
+export const EXPORT_NAMES = ["transformers", "compressed-tensors", "gguf"] as const;
+export type ExportName = (typeof EXPORT_NAMES)[number];
+
+/** Where a result holds an export's files. */
+export function exportFolder(name: string): string {
+  return `exports/${name}`;
+}

@@ -1,0 +1,26 @@
+/** Dense weights, for the stock classes. */
+import type { Layout } from "../formats/layout";
+import { saveCheckpoint } from "../formats/save-checkpoint";
+import { storedBytes } from "../formats/storage";
+import type { ExportFormat } from "./format";
+
+/** In FP32, since a code times its scale does not fit in 16 bits. */
+function decoded(layout: Layout): Layout {
+  return layout.with(
+    [...layout.entries].map(([name, { dtype, shape }]) => [name, { dtype, shape }]),
+  );
+}
+
+export const transformers: ExportFormat = {
+  version: 1,
+  refusal: () => undefined,
+  plan: (layout) => ({ bytes: storedBytes(decoded(layout)), warnings: [] }),
+
+  write(session, checkpoint, target, progress) {
+    const layout = decoded(checkpoint.layout);
+    const contents = new Map(
+      [...layout.entries.keys()].map((name) => [name, checkpoint.rows(name)]),
+    );
+    return saveCheckpoint(session, checkpoint, { layout, contents }, target, undefined, progress);
+  },
+};

@@ -1,0 +1,259 @@
+/** Predicts each step's peak memory from shapes. `npm run bench:memory` holds it to measurements. */
+import { TOKENS_PER_BATCH, type DataRole } from "../data/sample";
+import { cacheBytesPerText, textsAtOnce } from "../data/written-text";
+import { TOKENS_PER_SLICE } from "../evaluate/score-in-slices";
+import type { Block } from "../families/family";
+import type { Entry, Layout } from "../formats/layout";
+import type { StagePlan } from "../methods/method";
+import { product, sum } from "../numbers";
+import { bytesOf } from "../tensor/dtype";
+import type { StepMemory } from "./budget";
+import type { DataPlan } from "./plan-data";
+
+/** Node, Python and PyTorch, once they have run a model. */
+const RUNTIME_BYTES = 6e8;
+/** What the allocator holds on to, of the small tensors that have been freed. */
+const SLACK_BYTES = 1.5e8;
+/** The sidecar's own limits, on what it keeps between calls and on what goes through a block together. */
+const ANCHOR_BYTES = 2 ** 29;
+const REFERENCE_BYTES = 2 ** 28;
+const WAVE_BYTES = 2 ** 27;
+const LOGITS_PER_CHUNK = 2 ** 21;
+const LEAST_ROWS_PER_CHUNK = 256;
+const CHARACTERS_PER_TOKEN = 4;
+
+export interface PlannedWork {
+  parent: Layout;
+  stages: readonly { input: Layout; plan: StagePlan<unknown> }[];
+  result: Layout;
+  data: DataPlan["roles"];
+  hasTasks: boolean;
+}
+
+function valuesOf(entries: Iterable<Entry>): number {
+  return sum([...entries].map(({ shape }) => product(shape)));
+}
+
+function largest<T>(items: Iterable<T>, size: (item: T) => number): number {
+  return [...items].reduce((most, item) => Math.max(most, size(item)), 0);
+}
+
+/** The sizes that one model's memory follows from. */
+class Sizes {
+  readonly weights: number;
+  readonly block: number;
+  /** The output head, or the embedding. */
+  readonly table: number;
+  /** Of one token's hidden state. */
+  readonly state: number;
+
+  constructor(
+    readonly layout: Layout,
+    private readonly bytesPerValue: number,
+  ) {
+    const { blocks, embedding } = layout.architecture;
+    const valuesIn = ({ linears }: Block): number =>
+      valuesOf(linears.map(({ weight }) => layout.entry(weight)));
+    this.weights = bytesPerValue * valuesOf(layout.entries.values());
+    this.block = bytesPerValue * largest(blocks, valuesIn);
+    this.table = bytesPerValue * valuesOf([layout.entry(embedding)]);
+    this.state = bytesPerValue * layout.width;
+  }
+
+  get tables(): number {
+    return this.layout.architecture.tied ? this.table : 2 * this.table;
+  }
+
+  /** Beside its weights, while it loads: its mapped files, or the steps of decoding a weight. */
+  get loading(): number {
+    const entries = [...this.layout.entries.values()];
+    const converted = entries.filter(
+      ({ encoding, dtype }) => !encoding && bytesOf({ dtype, shape: [] }) !== this.bytesPerValue,
+    );
+    const decoding = 8 * largest(entries, ({ shape, encoding }) => (encoding ? product(shape) : 0));
+    const stacked = this.layout.linears().filter(({ storedPieces }) => storedPieces);
+    const stacking =
+      this.bytesPerValue * largest(stacked, ({ weight }) => valuesOf([this.layout.entry(weight)]));
+    return sum(converted.map(bytesOf)) + (this.layout.isEncoded ? decoding : stacking);
+  }
+
+  /** The values that a block's projections make for one token. */
+  private outputs({ linears, mlp }: Block): number {
+    const uses = (isStack = false): number => (isStack && mlp?.kind === "experts" ? mlp.topK : 1);
+    return sum(
+      linears.map(
+        (linear) => uses(linear.isStack) * product(this.layout.matrixShape(linear).slice(-2, -1)),
+      ),
+    );
+  }
+
+  /** What one block needs for a token. */
+  get activations(): number {
+    return (
+      this.bytesPerValue * largest(this.layout.architecture.blocks, (block) => this.outputs(block))
+    );
+  }
+
+  /** One chunk of them. */
+  logits(tokens: number): number {
+    const { vocabulary } = this.layout;
+    return (
+      4 *
+      vocabulary *
+      Math.min(tokens, Math.max(LEAST_ROWS_PER_CHUNK, LOGITS_PER_CHUNK / vocabulary))
+    );
+  }
+}
+
+interface Tokens {
+  all: number;
+  inBatch: number;
+}
+
+function tokensOf(data: DataPlan["roles"], role: DataRole, samplesAtOnce = Infinity): Tokens {
+  const { samples = 0, length = 0, start = 0, end = 0 } = data[role] ?? {};
+  // A source's size is in records or in characters. A file of very many records is taken for text.
+  const available = Math.max(
+    (end - start) / CHARACTERS_PER_TOKEN,
+    Math.min((end - start) * length, TOKENS_PER_SLICE),
+  );
+  const all = samples === "all" ? available : samples * length;
+  return {
+    all,
+    inBatch: Math.min(all, samplesAtOnce * length, Math.max(length, TOKENS_PER_BATCH)),
+  };
+}
+
+function prepareMemory(parent: Sizes, data: DataPlan["roles"]): StepMemory {
+  const writings = Object.values(data).flatMap(({ writing }) => writing ?? []);
+  const cache = largest(
+    writings,
+    (one) => textsAtOnce(parent.layout, one) * cacheBytesPerText(parent.layout, one.length),
+  );
+  return {
+    whole: parent.weights + Math.max(parent.loading, cache),
+    paged: Math.max(parent.block, parent.tables) + cache,
+  };
+}
+
+function trainingMemory(
+  parent: Sizes,
+  input: Sizes,
+  plan: StagePlan<unknown>,
+  data: DataPlan["roles"],
+): StepMemory {
+  const { inBatch } = tokensOf(data, "training", plan.samplesPerStep);
+  const teacher = plan.usesParent && parent !== input ? parent.weights : 0;
+  const kept = 2 * input.layout.architecture.blocks.length * inBatch * input.activations;
+  const working = (plan.workingBytes ?? 0) + kept + 4 * input.logits(inBatch);
+  return { whole: input.weights + teacher + Math.max(working, input.loading) };
+}
+
+function blockwiseMemory(
+  parent: Sizes,
+  input: Sizes,
+  plan: StagePlan<unknown>,
+  data: DataPlan["roles"],
+): StepMemory {
+  const { all, inBatch } = tokensOf(data, "calibration", plan.samplesPerStep);
+  const working =
+    (plan.workingBytes ?? 0) + 2 * all * input.state + 3 * inBatch * input.activations;
+  const teacher = parent !== input ? parent.weights : 0;
+  return {
+    whole: input.weights + teacher + Math.max(working, input.loading),
+    paged: Math.max(input.block + working, parent.block, parent.tables),
+  };
+}
+
+function scoringMemory(
+  input: Sizes,
+  plan: StagePlan<unknown>,
+  data: DataPlan["roles"],
+): StepMemory {
+  const [calibration, search] = [tokensOf(data, "calibration"), tokensOf(data, "search")];
+  const candidates = plan.candidatesAtOnce ?? 1;
+  const calibrating = 2 * calibration.inBatch * input.activations;
+  const reference = Math.min(search.all * input.state, REFERENCE_BYTES);
+  const passing = search.inBatch * input.activations;
+  const anchor = Math.min(
+    2 * input.layout.architecture.blocks.length * search.all * input.state,
+    ANCHOR_BYTES,
+  );
+  const searching =
+    reference +
+    (candidates > 1 ? anchor : 0) +
+    candidates * search.inBatch * input.state +
+    Math.max(passing, 2 * input.logits(search.inBatch));
+  const wave = (tokens: number): number => Math.min(tokens * input.state, WAVE_BYTES);
+  const inBlock = Math.max(
+    calibrating + wave(calibration.all),
+    passing + reference + 2 * wave(candidates * search.all),
+  );
+  return {
+    whole: input.weights + Math.max(input.loading, calibrating, searching),
+    paged: Math.max(
+      input.block + inBlock,
+      input.tables + reference + 2 * input.logits(search.inBatch),
+    ),
+  };
+}
+
+function stageMemory(
+  parent: Sizes,
+  input: Sizes,
+  plan: StagePlan<unknown>,
+  data: DataPlan["roles"],
+): StepMemory {
+  if (plan.wholeModel) return trainingMemory(parent, input, plan, data);
+  if (plan.samplesPerStep) return blockwiseMemory(parent, input, plan, data);
+  if (plan.data.length > 0) return scoringMemory(input, plan, data);
+  // It loads no model, and holds a stored weight or two as it saves.
+  const saving = 2 * largest(input.layout.entries.values(), ({ shape }) => product(shape));
+  return { whole: saving, paged: saving };
+}
+
+function evaluationMemory(
+  parent: Sizes,
+  result: Sizes,
+  { data, hasTasks }: PlannedWork,
+): StepMemory {
+  const { all, inBatch } = hasTasks
+    ? { all: Infinity, inBatch: TOKENS_PER_BATCH }
+    : tokensOf(data, "evaluation");
+  const models = [...new Set([parent, result])];
+  const states = 2 * Math.min(all, TOKENS_PER_SLICE) * parent.state;
+  const [passing, logits] = [inBatch * parent.activations, 2 * parent.logits(inBatch)];
+  const weights = sum(models.map((model) => model.weights));
+  return {
+    // The result is loaded first.
+    whole: Math.max(
+      result.weights + result.loading,
+      weights + Math.max(parent.loading, states / 2 + Math.max(passing, logits)),
+    ),
+    paged:
+      states +
+      Math.max(parent.block + passing, parent.tables + (models.length - 1) * result.table + logits),
+  };
+}
+
+/** For each step: one to prepare, one for each stage, and one to evaluate. */
+export function planMemory(work: PlannedWork, bytesPerValue: number): StepMemory[] {
+  const known = new Map<Layout, Sizes>();
+  function sizesOf(layout: Layout): Sizes {
+    const sizes = known.get(layout) ?? new Sizes(layout, bytesPerValue);
+    known.set(layout, sizes);
+    return sizes;
+  }
+  const parent = sizesOf(work.parent);
+  const steps = [
+    prepareMemory(parent, work.data),
+    ...work.stages.map(({ input, plan }) => stageMemory(parent, sizesOf(input), plan, work.data)),
+    evaluationMemory(parent, sizesOf(work.result), work),
+  ];
+  const inAll = (bytes: number): number =>
+    Math.round(RUNTIME_BYTES + Math.min(bytes, SLACK_BYTES) + bytes);
+  return steps.map(({ whole, paged }) => ({
+    whole: inAll(whole),
+    paged: paged === undefined ? undefined : inAll(paged),
+  }));
+}

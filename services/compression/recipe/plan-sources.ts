@@ -1,0 +1,74 @@
+/** Finds the files that a recipe's data and tasks name, and reads them through to refuse broken ones. */
+import { DataFile, type Reading } from "../data/data-file";
+import { chooseFiles } from "../data/splits";
+import { inField, InputError } from "../errors";
+import { readItems } from "../evaluate/tasks/items";
+import { oncePerFolder, type Folder } from "../sources/folder";
+import type { SourceSpec } from "./data-schema";
+import type { TaskSpec } from "./evaluation-schema";
+import type { OpenSource } from "./recipe-sources";
+
+/** A source, with all that decides which text it gives. */
+export interface FoundSource extends Reading {
+  source: string;
+}
+
+export interface PlannedTask {
+  questions: FoundSource;
+  labels?: FoundSource;
+}
+
+const sizesOf = oncePerFolder(() => Promise.resolve(new Map<string, Promise<number>>()));
+
+async function measure(folder: Folder, reading: Reading): Promise<number> {
+  const [sizes, key] = [await sizesOf(folder), JSON.stringify(reading)];
+  const size = sizes.get(key) ?? new DataFile(folder, reading).measure();
+  sizes.set(key, size);
+  size.catch(() => sizes.delete(key));
+  return size;
+}
+
+export class SourcePlanner {
+  readonly warnings = new Set<string>();
+
+  constructor(private readonly open: OpenSource) {}
+
+  /** Fills the split and the subset that it chose into `spec`. */
+  private async find(
+    spec: Pick<SourceSpec, "source" | "split" | "subset">,
+    splits: readonly string[],
+  ): Promise<{ folder: Folder; files?: string[] }> {
+    const folder = await this.open(spec.source, "dataset");
+    const { files, unread, ...chosen } = await chooseFiles(folder, spec, splits);
+    Object.assign(spec, chosen);
+    if (unread > 0) {
+      this.warnings.add(
+        `Of ${spec.source}, the job reads the first ${files?.length} of the ${chosen.split} split's ${unread + (files?.length ?? 0)} files.`,
+      );
+    }
+    return { folder, files };
+  }
+
+  /** Its size is in records, or in characters if it is one text. */
+  async data(
+    spec: SourceSpec,
+    splits: readonly string[],
+  ): Promise<{ found: FoundSource; size: number }> {
+    const { folder, files } = await this.find(spec, splits);
+    const reading = { files, fields: spec.fields, join: spec.join };
+    return { found: { source: spec.source, ...reading }, size: await measure(folder, reading) };
+  }
+
+  async task(task: TaskSpec): Promise<PlannedTask> {
+    // Test splits often come without their answers.
+    const { folder, files } = await this.find(task, ["validation", "test", "train"]);
+    const { labels: source } = task;
+    if (source?.startsWith("hf:"))
+      throw new InputError("Must be one file. Download it, and give that.", "labels");
+    const labels = source
+      ? await inField("labels", async () => new DataFile(await this.open(source, "dataset")))
+      : undefined;
+    await readItems(task, new DataFile(folder, { files }), labels);
+    return { questions: { source: task.source, files }, labels: source ? { source } : undefined };
+  }
+}

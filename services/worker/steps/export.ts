@@ -1,0 +1,47 @@
+/** Writes the result in the other formats that the recipe asks for. */
+import type { ExportReport } from "../../compression/evaluate/report";
+import { EXPORTS } from "../../compression/exports";
+import { exportFolder } from "../../compression/exports/names";
+import type { Checkpoint } from "../../compression/formats/checkpoint";
+import { sum } from "../../compression/numbers";
+import type { Progress } from "../../compression/progress";
+import type { Artifact, ArtifactFile } from "../../platform/artifacts";
+import type { StepContext } from "../step-context";
+
+/** Each is an artifact of its own. `files` are the same again, as the result holds them. */
+export async function exportResult(
+  context: StepContext,
+  result: Artifact,
+  checkpoint: Checkpoint,
+  progress: Progress,
+): Promise<{ exports: ExportReport[]; files: ArtifactFile[] }> {
+  const { storage, workspace, plan } = context;
+  const { exports: formats, name } = plan.recipe;
+  const exports: ExportReport[] = [];
+  const files: ArtifactFile[] = [];
+  for (const [index, format] of formats.entries()) {
+    async function write(): Promise<string> {
+      const part = progress.part(
+        index / formats.length,
+        (index + 1) / formats.length,
+        `exporting ${format}`,
+      );
+      const folder = await workspace.newFolder();
+      await context.inSession((session) =>
+        EXPORTS[format].write(session, checkpoint, folder, part),
+      );
+      return storage.publish("export", `${name}, as ${format}`, await workspace.store(folder), [
+        result.id,
+      ]);
+    }
+    const key = { work: "export", format, version: EXPORTS[format].version, model: result.digest };
+    const { value: id } = await storage.remember(key, write, (made) => [made]);
+    const artifact = await storage.artifact(id);
+    const weights = artifact.files.filter(({ path }) => /\.(safetensors|gguf)$/.test(path));
+    exports.push({ format, artifact: id, bytes: sum(weights.map(({ bytes }) => bytes)) });
+    files.push(
+      ...artifact.files.map((file) => ({ ...file, path: `${exportFolder(format)}/${file.path}` })),
+    );
+  }
+  return { exports, files };
+}

@@ -1,0 +1,84 @@
+/** Makes artifacts of what a job names on the hub. */
+import { modelFiles } from "../../compression/formats/model-files";
+import { sum } from "../../compression/numbers";
+import type { Progress } from "../../compression/progress";
+import { hubFolder, HubUnavailableError } from "../../compression/sources/hub";
+import { parseSource } from "../../compression/sources/source";
+import type { Artifact, ArtifactFile } from "../../platform/artifacts";
+import { WrongHashError } from "../../platform/store/errors";
+import type { StepContext } from "../step-context";
+
+/** Progress is reported in about this many steps. */
+const DOWNLOAD_REPORTS = 50;
+
+interface HubFiles {
+  repository: string;
+  revision: string;
+  /** Those of a data set. A model's are those that make it up. */
+  paths?: string[];
+}
+
+async function download(
+  context: StepContext,
+  { repository, revision, paths }: HubFiles,
+  progress: Progress,
+): Promise<string> {
+  const { storage, signal } = context;
+  const kind = paths ? "dataset" : "model";
+  const folder = await hubFolder(repository, revision, kind);
+  const wanted = paths
+    ? folder.files.filter(({ path }) => paths.includes(path))
+    : await modelFiles(folder);
+  const total = sum(wanted.map((file) => file.bytes));
+  let [received, reported] = [0, 0];
+
+  async function* watched(path: string): AsyncGenerator<Uint8Array> {
+    for await (const chunk of await folder.read(path)) {
+      signal.throwIfAborted();
+      received += chunk.length;
+      if (received - reported >= total / DOWNLOAD_REPORTS) {
+        progress.report(received / total);
+        reported = received;
+      }
+      yield chunk;
+    }
+  }
+
+  const files: ArtifactFile[] = [];
+  for (const { path, bytes, sha256 } of wanted) {
+    const damaged = new HubUnavailableError(`${path} of ${repository} arrived damaged.`);
+    const blob = await storage.put(watched(path), sha256).catch((error: unknown) => {
+      throw error instanceof WrongHashError ? damaged : error;
+    });
+    if (blob.bytes !== bytes) throw damaged;
+    files.push({ path, ...blob });
+  }
+  return storage.publish(kind, repository, files);
+}
+
+/** `paths` are a data set's files. */
+export async function fetchSource(
+  context: StepContext,
+  progress: Progress,
+  name: string,
+  paths?: string[],
+): Promise<Artifact> {
+  const { storage } = context;
+  const source = parseSource(name);
+  if (source.scheme === "artifact") return storage.artifact(source.id);
+  if (source.scheme === "path") throw new Error("A plan names a path.");
+  const files = {
+    repository: source.repository,
+    revision: source.revision,
+    ...(paths && { paths }),
+  };
+  const { value: id } = await storage.remember(
+    { work: "download", ...files },
+    () =>
+      context.meter.time("download", () =>
+        download(context, files, progress.part(0, 1, "downloading")),
+      ),
+    (made) => [made],
+  );
+  return storage.artifact(id);
+}
