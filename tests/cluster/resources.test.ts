@@ -59,7 +59,7 @@ test("a job says why it waits, and goes to the worker that it fits", async () =>
     const { waiting } = await client.job(job.id);
     return waiting.reason === "memory" && waiting;
   });
-  expect(message).toMatch(/needs about 1\.2\d* GB.*has 500.* MB.*ESPALIER_MEMORY/);
+  expect(message).toMatch(/needs about \d{3}\.\d MB.*has 500.* MB.*ESPALIER_MEMORY/);
 
   await cluster.addWorker("worker");
   expect(await finished(job, client)).toMatchObject({ status: "succeeded", waiting: null });

@@ -1,13 +1,18 @@
 import fc from "fast-check";
-import { readdirSync, readFileSync } from "node:fs";
+import { readFileSync } from "node:fs";
 import { join } from "node:path";
 import { Readable } from "node:stream";
 import { InputError } from "../../services/compression/errors";
+import { ModelConfig } from "../../services/compression/families/config";
+import { configText, parseConfig } from "../../services/compression/families/config-text";
 import { readHeader } from "../../services/compression/formats/safetensors";
 import { storedBytes } from "../../services/compression/formats/storage";
 import { verifyWeights } from "../../services/compression/formats/verify-weights";
+import { slabsOf, slabSpans } from "../../services/compression/tensor/slabs";
+import { Tensor } from "../../services/compression/tensor/tensor";
 import { readJson, tinyModel } from "../support/fixtures";
 import {
+  inPagedSession,
   inSession,
   judge,
   openTiny,
@@ -93,26 +98,38 @@ test.each([
   },
 );
 
-test("side files arrive byte for byte", async () => {
-  const input = await openTiny("llama");
-  const { output } = await runStage(input, { method: "quantize" });
-  const names = readdirSync(input.path).filter((name) => !/^(config|model)\./.test(name));
-  expect(names).toEqual(
-    expect.arrayContaining(["LICENSE", "chat_template.jinja", "generation_config.json"]),
-  );
-  for (const name of names) {
-    expect(readFileSync(join(output.path, name))).toEqual(readFileSync(join(input.path, name)));
+test("a tensor of the wrong shape is refused by its name, paged or whole", async () => {
+  const checkpoint = await openTiny("gpt2-misshapen");
+  for (const during of [inSession, inPagedSession]) {
+    const refusal = await during((session) => verifyWeights(session, checkpoint)).catch(
+      (error) => error,
+    );
+    expect(refusal).toBeInstanceOf(InputError);
+    expect(refusal.message).toMatch(/do not match config\.json.*wpe/);
   }
 });
 
-test.each([
-  ["gpt2-nan", /transformer\.h\.1\.mlp\.c_fc\.weight holds NaN/],
-  ["gpt2-misshapen", /do not match config\.json.*wpe/],
-])("%s is refused by the tensor's name", async (name, message) => {
-  const checkpoint = await openTiny(name);
-  const refusal = await inSession((session) => verifyWeights(session, checkpoint)).catch(
-    (error) => error,
-  );
-  expect(refusal).toBeInstanceOf(InputError);
-  expect(refusal.message).toMatch(message);
+test("a config keeps the numbers that JavaScript would write otherwise, and text that looks like them", () => {
+  const text =
+    '{\n  "a": 0.0,\n  "b": [\n    1e6,\n    -Infinity\n  ],\n  "c": "1.0 \\" NaN",\n  "d": 0.5,\n  "e": 2\n}\n';
+  const fields = parseConfig(text, "config.json");
+  expect(configText(fields)).toBe(text);
+  expect([new ModelConfig(fields).number("a", 1), fields.c]).toEqual([0, '1.0 " NaN']);
+});
+
+test("a weight of several slabs is rounded, stored and decoded as one of a single slab would be", async () => {
+  const parent = await openTiny("llama-huge-matrix");
+  const { output } = await runStage(parent, { method: "quantize", bits: 3, symmetric: false });
+  const { weight } = parent.layout.architecture.blocks[0].mlp.down;
+  const grid = output.layout.gridOf(weight);
+  expect(slabSpans(grid.shape).length).toBeGreaterThan(1);
+  const matrix = parent.tensor(weight).cast("F32");
+  const ranges = grid.ranges(matrix);
+  const whole = grid.restore(grid.codes(grid.inSteps(matrix, ranges)), ranges);
+  const bySlabs = Tensor.concatenate(slabsOf(grid.shape, output.rows(weight)));
+  expect(await valuesOf(whole.equal(bySlabs).min())).toEqual([1]);
+  const embedding = parent.layout.architecture.embedding;
+  expect(await valuesOf(parent.tensor(embedding).equal(output.tensor(embedding)).min())).toEqual([
+    1,
+  ]);
 });

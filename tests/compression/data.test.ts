@@ -1,6 +1,5 @@
 import fc from "fast-check";
 import { Readable } from "node:stream";
-import { gzipSync } from "node:zlib";
 import { DataFile } from "../../services/compression/data/data-file";
 import { decodeText } from "../../services/compression/data/decode";
 import { fitAnswer } from "../../services/compression/data/encode-records";
@@ -8,6 +7,7 @@ import { toBatches, TOKENS_PER_BATCH } from "../../services/compression/data/sam
 import { tokenizerOf } from "../../services/compression/data/tokenizer";
 import { localFolder } from "../../services/compression/sources/local";
 import { calibrationText, fileWith, jsonLines, tinyModel } from "../support/fixtures";
+import { SAVED_AS, utf16 } from "../support/saved-as";
 import { inSession, samplesOf } from "../support/sidecar";
 import { readFileSync } from "node:fs";
 
@@ -18,17 +18,6 @@ async function all(items) {
 }
 
 const open = async (name, content) => new DataFile(await localFolder(fileWith(name, content)));
-const utf16 = (text) => Buffer.from(text, "utf16le");
-
-const SAVED_AS = {
-  "UTF-8": (text) => Buffer.from(text),
-  "UTF-8 with a mark": (text) => Buffer.from(`\ufeff${text}`),
-  "UTF-16LE": (text) => utf16(`\ufeff${text}`),
-  "UTF-16BE": (text) => utf16(`\ufeff${text}`).swap16(),
-  CRLF: (text) => Buffer.from(text.replaceAll("\n", "\r\n")),
-  CR: (text) => Buffer.from(text.replaceAll("\n", "\r")),
-  "UTF-16 and CRLF": (text) => utf16(`\ufeff${text.replaceAll("\n", "\r\n")}`),
-};
 
 describe("decoding", () => {
   test("gives the same text however it was saved, and wherever its chunks end", async () => {
@@ -90,8 +79,8 @@ describe("a data file", () => {
     ["a.jsonl", '{"text": ["x"]}', /line 1: "text" must be a string/],
     ["a.txt", Buffer.from("one\ntwo\ncaf\xe9 au lait", "latin1"), /not valid UTF-8 on line 3/],
     ["a.txt", "one\nt\0o and some more words to follow", /binary data on line 2/],
-    ["a.txt", gzipSync("words"), /compressed/],
-    ["a.csv", "text\nwords", /\.csv data is not supported/],
+    ["a.txt", Buffer.from("PK\x03\x04 and so on"), /compressed/],
+    ["a.xlsx", "words", /\.xlsx data is not supported/],
   ])("is refused when it is broken (%#)", async (name, content, message) => {
     await expect(open(name, content).then((file) => file.measure())).rejects.toThrow(message);
   });

@@ -1,8 +1,10 @@
 /** Whatever is done to a file that a user may send, it is read or refused as bad input. */
 import fc from "fast-check";
+import { parquetWriteBuffer } from "hyparquet-writer";
 import { readdirSync, readFileSync } from "node:fs";
 import { join, posix, win32 } from "node:path";
 import { Readable } from "node:stream";
+import { gzipSync } from "node:zlib";
 import { isSafePath } from "../../services/api/schemas";
 import { DataFile } from "../../services/compression/data/data-file";
 import { InputError } from "../../services/compression/errors";
@@ -99,6 +101,9 @@ test.each([
   ["olmoe", "config.json"],
   ["qwen3-moe", "config.json"],
   ["qwen3-moe", "model.safetensors.index.json"],
+  ["family/ernie4_5_moe", "config.json"],
+  ["family/deepseek_v3", "config.json"],
+  ["family/nemotron_h", "config.json"],
 ])("%s's %s", (model, name) => fuzzFile(filesOf(tinyModel(model)), name, inspectModel));
 
 test("a mask, and the config of a pruned and packed checkpoint", async () => {
@@ -139,6 +144,40 @@ test.each(["utf8", "utf16le"])("a data file in %s", async (encoding) => {
   const bytes = Buffer.from(`\ufeff${jsonLines(records)}`, encoding);
   for (const name of ["a.jsonl", "a.txt"]) await fuzz(garbled(bytes), measure(name));
   await fuzz(mutants(records[1]), measure("a.jsonl"));
+});
+
+test("a table, a JSON list, a packed file and a conversation", async () => {
+  const measure = (name) => (bytes) => new DataFile(folderOf({ [name]: bytes })).measure();
+  const chat = {
+    messages: [
+      { role: "user", content: [{ text: "Who?" }] },
+      { role: "assistant", content: "Ahab." },
+    ],
+  };
+  const parquet = parquetWriteBuffer({
+    columnData: [{ name: "text", data: ["Call me", "Ishmael."] }],
+  });
+  await fuzz(garbled(Buffer.from('prompt,answer\n"Who, ""he""?",Ahab\n')), measure("a.csv"));
+  await fuzz(
+    garbled(Buffer.from(JSON.stringify([chat, { text: "a\\" }], null, 1))),
+    measure("a.json"),
+  );
+  await fuzz(garbled(gzipSync(jsonLines([chat]))), measure("a.jsonl.gz"));
+  await fuzz(garbled(Buffer.from(parquet)), measure("a.parquet"));
+  await fuzz(mutants(chat), measure("a.jsonl"));
+});
+
+test("a tokenizer and a config, through to a plan of every export", async () => {
+  const files = filesOf(tinyModel("family/llama"));
+  const dataset = folderOf({ "a.txt": Buffer.from("Call me Ishmael.") }, "dataset");
+  const recipe = await parseRecipe(
+    Buffer.from("{model: m, data: {calibration: t}, exports: [transformers, gguf]}"),
+  );
+  for (const name of ["tokenizer.json", "config.json"]) {
+    await fuzzFile(files, name, (model) =>
+      planRecipe(recipe, async (_, kind) => (kind === "model" ? model : dataset)),
+    );
+  }
 });
 
 test("a path that is called safe stays in its folder", () => {

@@ -60,7 +60,25 @@ describe("parsing", () => {
     ["{model: m, data: {search: {samples: 0}}}", "data.search.samples: 0 is not allowed"],
     ['{model: m, name: "a\\0b"}', "name: Must be one line"],
     ['{model: m, name: ""}', "name: Must not be empty."],
-    ["{model: m, exports: [gguf]}", "exports: This release writes no export formats"],
+    ["{model: m, exports: [guf]}", 'exports[0]: Unknown value "guf". Did you mean "gguf"?'],
+    ["{model: m, data: {search: {source: a, mix: [b]}}}", "data.search: Give `source` or `mix`"],
+    ["{model: m, data: {search: []}}", "data.search.mix: Must not be empty"],
+    ["{model: m, data: {search: [{source: a, weight: 0}]}}", "mix[0].weight: Must be more than 0"],
+    [
+      "{model: m, data: {search: {split: test}}}",
+      "data.search.split: This says how a source is read",
+    ],
+    ["{model: m, data: {search: {source: a, fields: {text: b, answer: c}}}}", "not two of them"],
+    [
+      "{model: m, tasks: [{type: last-word, source: a, labels: b}]}",
+      "tasks[0].labels: This is for the other",
+    ],
+    [
+      "{model: m, tasks: [{type: multiple-choice, source: a, template: b}]}",
+      "Must have {question}",
+    ],
+    ["{model: m, floor: {minAccuracy: 0.5}}", "floor.minAccuracy: Accuracy is measured on tasks"],
+    ["{model: m, floor: {maxKL: 0.5}}", 'Did you mean "maxKl"?'],
     ["{model: m, model: n}", "not valid JSON or YAML"],
     ['{"model": "m\\"", "model": "n"}', "not valid JSON or YAML"],
     ["model: &a [*a]", "not valid JSON or YAML"],
@@ -130,6 +148,39 @@ describe("planning", () => {
     expect(same.warnings[0]).toMatch(/evaluation data is also the calibration data/);
   });
 
+  test("has the parent write what no source gives, with other texts to evaluate on", async () => {
+    const first = await plan({ ...prune({}), data: { calibration: { samples: 5 } } });
+    const { calibration, search, evaluation } = first.data;
+    expect(search.writing).toEqual({ purpose: "compression", count: 5, length: 64 });
+    expect(calibration.writing).toEqual(search.writing);
+    expect(evaluation.writing.purpose).toBe("evaluation");
+    expect(first.warnings).toEqual([
+      expect.stringMatching(/no calibration or search or evaluation data.*writes its own/),
+    ]);
+    expect((await plan(JSON.parse(JSON.stringify(first.recipe)))).recipe).toEqual(first.recipe);
+  });
+
+  test("holds back a part of every source of a mix", async () => {
+    const { data } = await plan({
+      ...prune({}),
+      data: { calibration: [calibrationText(), { source: heldOutText(), weight: 3 }] },
+    });
+    expect(data.search).toMatchObject({
+      weight: 1,
+      mixedWith: [{ weight: 3, start: 0, end: data.evaluation.mixedWith[0].start }],
+    });
+    expect(data.search.end).toBe(data.evaluation.start);
+  });
+
+  test("takes a model whose own code the stock class has replaced, and says so", async () => {
+    const model = copyOfModel("family/deepseek_v2", {
+      auto_map: { AutoModelForCausalLM: "modeling_deepseek.DeepseekV2ForCausalLM" },
+    });
+    expect((await plan({ model })).warnings).toEqual([
+      expect.stringMatching(/neither run nor copied/),
+    ]);
+  });
+
   function modelWith(change) {
     const folder = copyOfModel("gpt2");
     change((name) => join(folder, name));
@@ -150,7 +201,10 @@ describe("planning", () => {
     [() => ({ stages: [{ method: "quantize" }, { method: "lr-qat" }] }), /already quantized/],
     [() => ({ stages: [{ method: "quantize", groupSize: 1 }] }), /would not get smaller/],
     [() => ({ stages: [{ method: "lr-qat", rank: 0, scaleRate: 0 }] }), /nothing trains/],
-    [() => ({ data: {} }), /data\.evaluation: This job needs text/],
+    [
+      () => ({ stages: [{ method: "lr-qat", scope: "block", loss: "ce" }] }),
+      /no logits to supervise/,
+    ],
     [() => ({ data: { evaluation: { source: heldOutText(), length: 65 } } }), /64 positions/],
     [
       () => ({ data: { calibration: fileWith("a.jsonl", jsonLines([{ text: "One." }])) } }),

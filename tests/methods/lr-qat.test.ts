@@ -1,3 +1,4 @@
+import { join } from "node:path";
 import { ModelConfig } from "../../services/compression/families/config";
 import { gpt2 } from "../../services/compression/families/gpt2";
 import { Layout } from "../../services/compression/formats/layout";
@@ -8,13 +9,16 @@ import {
 } from "../../services/compression/methods/lr-qat/adapted-matrix";
 import { settle } from "../../services/compression/methods/lr-qat/options";
 import { product, range, sum } from "../../services/compression/numbers";
+import { Progress } from "../../services/compression/progress";
 import { Grid } from "../../services/compression/quantization/grid";
 import { planQuantization } from "../../services/compression/quantization/quantized-model";
 import { bytesOf } from "../../services/compression/tensor/dtype";
 import { Tensor } from "../../services/compression/tensor/tensor";
 import { rateShare } from "../../services/compression/train/train";
+import { newFolder } from "../support/fixtures";
 import {
   expectClose,
+  inPagedSession,
   inSession,
   judge,
   openTiny,
@@ -258,6 +262,47 @@ describe("the stage", () => {
     expect(after).toBeLessThan(0.7 * before);
     // The batch is all eight samples, so the first loss is the mean over their answers alone.
     expect(tuned.details.losses[0]).toBeCloseTo(before, 1);
+  });
+});
+
+describe("block by block", () => {
+  const spec = { method: "lr-qat", scope: "block", bits: 3, steps: 12, batch: 4 };
+
+  test.each(["gpt2", "olmoe", "family/nemotron_h"])(
+    "on %s lowers each block's error and the model's KL, paged or not",
+    async (name) => {
+      const parent = await openTiny(name);
+      const [start, tuned] = [
+        await runStage(parent, { ...spec, steps: 0 }),
+        await runStage(parent, spec),
+      ];
+      for (const { before, after } of tuned.details.blocks) expect(after).toBeLessThan(before);
+      expect((await judge(parent, tuned.output)).kl).toBeLessThan(
+        0.9 * (await judge(parent, start.output)).kl,
+      );
+      const paged = await runStage(parent, spec, { during: inPagedSession });
+      expect(weightsOf(paged.output).equals(weightsOf(tuned.output))).toBe(true);
+    },
+  );
+
+  test("goes on from the blocks that were saved, to the same weights", async () => {
+    const states = new Map();
+    const savepoints = {
+      load: async (name) => states.get(name),
+      async offer(name, value, write) {
+        const file = join(newFolder(), "state");
+        await write(file);
+        states.set(name, { value, file });
+      },
+    };
+    const parent = await openTiny("gpt2");
+    const first = await runStage(parent, spec, { savepoints });
+    states.delete([...states.keys()][1]);
+    const steps = [];
+    const progress = new Progress(({ figures }) => figures?.step && steps.push(figures.step));
+    const second = await runStage(parent, spec, { savepoints, progress });
+    expect(steps).toHaveLength(spec.steps);
+    expect(weightsOf(second.output).equals(weightsOf(first.output))).toBe(true);
   });
 });
 

@@ -1,5 +1,6 @@
 import { chmodSync, cpSync, mkdtempSync, readFileSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
+import { configText, parseConfig } from "../../services/compression/families/config-text";
 
 /** Made by the global set-up. */
 export const fixtures = () => process.env.ESPALIER_TEST_FOLDER;
@@ -29,7 +30,7 @@ export const jsonLines = (records) => records.map((one) => `${JSON.stringify(one
 export function copyOfModel(name, config = {}) {
   const folder = newFolder();
   cpSync(tinyModel(name), folder, { recursive: true });
-  const changed = { ...readJson(folder, "config.json"), ...config };
-  writeFileSync(join(folder, "config.json"), JSON.stringify(changed));
+  const path = join(folder, "config.json");
+  writeFileSync(path, configText({ ...parseConfig(readFileSync(path, "utf8"), path), ...config }));
   return folder;
 }

@@ -12,6 +12,7 @@ import {
 import { SidecarProcess } from "../../services/platform/runtime/sidecar-process";
 import { startUp } from "./cli";
 import { calibrationText, heldOutText } from "./fixtures";
+import { llamaCpp, pythonReaders } from "./loaders";
 
 /** Builds the tiny models, and starts the sidecar and the stack that the tests share. */
 export default async function setUp() {
@@ -24,6 +25,8 @@ export default async function setUp() {
   const pins = (await pinnedRequirements()).filter((pin) => /^(torch|transformers)==/.test(pin));
   process.env.ESPALIER_TEST_USER_PYTHON = await pythonEnvironment("user-python", pins);
 
+  process.env.ESPALIER_TEST_READERS = await pythonReaders(process.env.ESPALIER_TEST_USER_PYTHON);
+  process.env.ESPALIER_TEST_LLAMA_CPP = await llamaCpp();
   await rclone();
 
   const script = [join(__dirname, "make_models.py"), join(folder, "models"), calibrationText()];

@@ -8,18 +8,23 @@ from pathlib import Path
 import torch
 import transformers
 from safetensors.torch import load_file, save_file
-from tokenizers import ByteLevelBPETokenizer
+from tokenizers import ByteLevelBPETokenizer, SentencePieceBPETokenizer
 
 root, text = Path(sys.argv[1]), sys.argv[2]
 transformers.logging.disable_progress_bar()
 
 trained = ByteLevelBPETokenizer()
 trained.train([text], vocab_size=397, special_tokens=["<end>"], show_progress=False)
-tokenizer = transformers.PreTrainedTokenizerFast(
-    tokenizer_object=trained._tokenizer,
-    eos_token="<end>",
-    chat_template="{{ messages[0].content }}",
+# Like many real ones, it trims, refuses some conversations, and rewrites the turns before the last.
+CHAT_TEMPLATE = (
+    "{% for turn in messages %}"
+    "{% if turn.role == 'narrator' %}{{ raise_exception('No narrators') }}{% endif %}"
+    "[{{ turn.role }}]{{ ' (thinks)' if loop.last and turn.role == 'assistant' else '' }}\n"
+    "{{ turn.content | trim }}<end>\n"
+    "{% endfor %}"
 )
+SPECIALS = dict(eos_token="<end>", chat_template=CHAT_TEMPLATE)
+tokenizer = transformers.PreTrainedTokenizerFast(tokenizer_object=trained._tokenizer, **SPECIALS)
 
 # Wide enough a start that pruning and rounding show in the logits.
 COMMON = dict(vocab_size=397, bos_token_id=0, eos_token_id=0, pad_token_id=0, initializer_range=0.1)
@@ -69,6 +74,12 @@ build("llama-bias", transformers.LlamaConfig(**llama, mlp_bias=True), torch.floa
 # Its activations dwarf all else that a sidecar holds.
 wide = dict(DECODER, num_hidden_layers=1, intermediate_size=16384)
 build("llama-wide", transformers.LlamaConfig(**wide), torch.float32)
+for layers in (8, 16):
+    deep = dict(DECODER, num_hidden_layers=layers, intermediate_size=8192)
+    build(f"llama-{layers}-layers", transformers.LlamaConfig(**deep), torch.bfloat16)
+# Its embedding and its MLP's matrices are each more than one slab.
+huge = dict(DECODER, num_hidden_layers=1, intermediate_size=70_000, vocab_size=70_000)
+build("llama-huge-matrix", transformers.LlamaConfig(**huge), torch.bfloat16)
 experts = dict(DECODER, num_experts=8, num_experts_per_tok=2)
 build("olmoe", transformers.OlmoeConfig(**experts, intermediate_size=32), torch.bfloat16)
 qwen = transformers.Qwen3MoeConfig(
@@ -187,6 +198,40 @@ def with_extra_head(tensors):
 
 
 variant("deepseek-mtp", "family/deepseek_v3", with_extra_head)
+
+
+def with_tokenizer(name, of, kind, source, more_tokens=(), **settings):
+    """The files that transformers' own class for a real family writes."""
+    model = json.loads(source.to_str())["model"]
+    tokens = [*model["vocab"], *more_tokens]
+    vocab = {token: index for index, token in enumerate(tokens)}
+    merges = [tuple(merge) for merge in model["merges"]]
+    variant(name, of, lambda tensors: None)
+    kind(vocab=vocab, merges=merges, **SPECIALS, **settings).save_pretrained(root / name)
+
+
+characters = SentencePieceBPETokenizer()
+characters.train(
+    [text], vocab_size=141, special_tokens=["<end>", "<s>", "<unk>"], show_progress=False
+)
+fallback = [f"<0x{byte:02X}>" for byte in range(256)]
+with_tokenizer(
+    "llama-characters",
+    "family/llama",
+    transformers.LlamaTokenizer,
+    characters,
+    fallback,
+    add_bos_token=True,
+)
+with_tokenizer(
+    "qwen-words",
+    "family/qwen3_moe",
+    transformers.Qwen2Tokenizer,
+    trained,
+    unk_token=None,
+    pad_token="<end>",
+)
+
 variant("gpt2-old", "gpt2", as_old_files_have_it)
 variant("gpt2-nan", "gpt2", with_nan)
 variant("gpt2-changed", "gpt2", with_one_weight_changed)

@@ -7,7 +7,13 @@ import { fileWith, newFolder, readJson } from "./fixtures";
 export async function asUser(command, requests, settings = {}) {
   const home = newFolder();
   const files = [fileWith("requests.json", JSON.stringify(requests)), join(home, "answers.json")];
-  const env = { ...process.env, HF_HOME: home, HF_HUB_OFFLINE: "1", ...settings };
+  const env = {
+    ...process.env,
+    HF_HOME: home,
+    HF_HUB_OFFLINE: "1",
+    TQDM_DISABLE: "1",
+    ...settings,
+  };
   await promisify(execFile)(command[0], [...command.slice(1), ...files], { env });
   return readJson(files[1]);
 }

@@ -1,5 +1,5 @@
 /** The `pack-quantized` format of compressed-tensors, which vLLM and transformers read. */
-import type { Linear } from "../families/family";
+import type { Architecture, Linear } from "../families/family";
 import type { Checkpoint } from "../formats/checkpoint";
 import type { Layout } from "../formats/layout";
 import { writeModelFolder, type OutgoingTensor } from "../formats/save-checkpoint";
@@ -107,18 +107,40 @@ function quantizedTensors({ weight, storedPieces }: Linear, grid: Grid): Planned
   );
 }
 
-function unchanged(stored: StoredTensor): Planned {
-  return { ...stored, read: (checkpoint) => stored.from(checkpoint.content(stored.owner)) };
+/**
+ * When transformers renames a tensor of a quantized model, it leaves it in the type of its file. So
+ * a prefix, which vLLM does not need, is left off, and other such tensors take the model's own type.
+ */
+function fileNaming({
+  architecture: { storedName, embedding },
+}: Layout): Architecture["storedName"] {
+  return storedName?.(embedding) === embedding ? storedName : undefined;
+}
+
+function renamedMatrices(layout: Layout): string[] {
+  const storedName = fileNaming(layout);
+  const isRenamed = (name: string): boolean =>
+    storedName !== undefined && storedName(name) !== name;
+  return [...layout.entries]
+    .filter(([name, { encoding }]) => !encoding && name.endsWith(".weight") && isRenamed(name))
+    .map(([name]) => name);
 }
 
 function shardsOf(layout: Layout): Planned[][] {
   const quantized = new Map(
     gridsOf(layout).map((one) => [one[0].weight, quantizedTensors(...one)]),
   );
+  const isFloat32 = (layout.config.dtype ?? layout.config.torch_dtype) === "float32";
+  const widened = new Set(isFloat32 ? renamedMatrices(layout) : []);
+  const unchanged = (stored: StoredTensor): Planned => ({
+    ...stored,
+    type: widened.has(stored.owner) ? { ...stored.type, dtype: "F32" } : stored.type,
+    read: (checkpoint) => stored.from(checkpoint.content(stored.owner)),
+  });
   const groups = [...layout.entries.keys()].map(
     (name) => quantized.get(name) ?? storedTensorsOf(layout, name).map(unchanged),
   );
-  return intoShards(layout, groups);
+  return intoShards(groups, fileNaming(layout));
 }
 
 /** Undefined where every row has one scale. */
@@ -130,7 +152,8 @@ function quantizationConfig(layout: Layout): object {
   const grids = gridsOf(layout).map(([, grid]) => grid);
   const { bits, symmetric } = grids[0].options;
   const groupSize = groupSizeOf(grids);
-  const { embedding, head, storedName = (name) => name } = layout.architecture;
+  const { embedding, head } = layout.architecture;
+  const storedName = fileNaming(layout) ?? ((name) => name);
   const matrices = [...layout.entries]
     .filter(([name, { shape, encoding }]) => !encoding && shape.length === 2 && name !== embedding)
     .map(([name]) => name);
@@ -160,6 +183,9 @@ export const compressedTensors: ExportFormat = {
         "Its loaders read only Linear modules, and this family keeps weights in others. Export " +
         "transformers instead, or for GPT-2, gguf."
       );
+    }
+    if (layout.config.model_type === "mamba2") {
+      return "transformers fails to build a Mamba-2 whose projections are packed. Export transformers instead.";
     }
     const grids = gridsOf(layout);
     if (grids.length < layout.linears().length)

@@ -1,4 +1,5 @@
 /** How the tensors of a layout are named and split in weight files. */
+import type { Architecture } from "../families/family";
 import { range, sum } from "../numbers";
 import { bytesOf, type TensorType } from "../tensor/dtype";
 import { rowsOf, type Rows } from "../tensor/slabs";
@@ -94,8 +95,8 @@ function storedGroups(layout: Layout): StoredTensor[][] {
 
 /** Shares groups of tensors out between weight files, under the names that files give them. */
 export function intoShards<Stored extends Pick<StoredTensor, "name" | "type">>(
-  { architecture: { storedName } }: Layout,
   groups: readonly Stored[][],
+  storedName: Architecture["storedName"],
   maxBytes = MAX_SHARD_BYTES,
 ): Stored[][] {
   const shards: Stored[][] = [[]];
@@ -115,7 +116,7 @@ export function intoShards<Stored extends Pick<StoredTensor, "name" | "type">>(
 
 /** The tensors of each weight file. */
 export function shardsOf(layout: Layout, maxBytes?: number): StoredTensor[][] {
-  return intoShards(layout, storedGroups(layout), maxBytes);
+  return intoShards(storedGroups(layout), layout.architecture.storedName, maxBytes);
 }
 
 export function bytesOfShards(shards: readonly Pick<StoredTensor, "name" | "type">[][]): number {

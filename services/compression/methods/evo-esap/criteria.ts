@@ -2,11 +2,15 @@
 import { measureChannelActivity, type ChannelActivity } from "../../calibrate/channel-activity";
 import { measureExpertUsage, type ExpertUsage } from "../../calibrate/expert-usage";
 import { mlpsOf } from "../../families/family";
+import { sum } from "../../numbers";
 import type { Progress } from "../../progress";
 import type { MaskLayer } from "../../pruning/mask";
 import type { Stage } from "../method";
 import type { Settings } from "./options";
 import type { PrunableLayer } from "./units";
+
+/** As a share of the mean square. */
+const LEAST_VARIANCE = 1e-5;
 
 type Criteria<Statistics> = Readonly<Record<string, (statistics: Statistics) => number[]>>;
 
@@ -31,6 +35,12 @@ function lostOutputNorm({ mean, meanSquare, weightNorm, hasBias }: Channels): nu
     const saved = hasBias ? mean[channel] ** 2 : 0;
     return norm * Math.sqrt(Math.max(meanSquare[channel] - saved, 0));
   });
+}
+
+/** With no variance but what rounding leaves, a ranking by it would be noise. */
+function isStill({ mean, meanSquare }: ChannelActivity): boolean {
+  const variances = meanSquare.map((square, channel) => square - mean[channel] ** 2);
+  return sum(variances) <= LEAST_VARIANCE * sum(meanSquare);
 }
 
 /** A channel is an expert that gets every token at weight 1, which makes REAP and EAN one order. */
@@ -89,12 +99,21 @@ async function calibrateChannels(
     return measureChannelActivity(session, model, dense, samples, progress);
   });
 
+  const still = dense.filter((_, index) => isStill(activities[index]));
+  if (still.length > 0) {
+    stage.warn(
+      `The channels of ${still.map(({ module }) => module).join(", ")} do not vary over the ` +
+        "calibration data, so they are ranked by their size. Calibrate on more varied text.",
+    );
+  }
+
   const rank = (criterion: string): RankedLayer[] =>
     layers.map(({ block }, index) => {
+      const score = still.includes(dense[index]) ? meanOutputNorm : CHANNEL_CRITERIA[criterion];
       const channels = { ...activities[index], hasBias: dense[index].down.bias !== undefined };
       return {
         block,
-        scores: CHANNEL_CRITERIA[criterion](channels),
+        scores: score(channels),
         meanActivations: channels.mean,
       };
     });

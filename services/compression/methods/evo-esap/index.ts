@@ -20,7 +20,7 @@ function unitsRemoved({ unitSize }: Mask, { scores, kept }: MaskLayer): number {
 
 export const evoEsap: Method<typeof Options, Settings> = {
   name: "evo-esap",
-  version: 2,
+  version: 3,
   summary:
     "Removes experts, or a dense model's channels, and searches for how many each layer gives up.",
   options: Options,

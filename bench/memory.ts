@@ -1,0 +1,150 @@
+/** Runs a job on a stack of its own, and sets each step's peak memory and the bytes beside the plan's. */
+import { Command } from "commander";
+import { mkdtemp, rm } from "node:fs/promises";
+import { tmpdir } from "node:os";
+import { join } from "node:path";
+import { parse as parseYaml } from "yaml";
+import { descendantsOf } from "../scripts/cluster/processes";
+import { peakMemory, resetPeakMemory } from "../scripts/peak-memory";
+import { withGateway, type Connection } from "../services/cli/connection";
+import { table } from "../services/cli/output";
+import { planLocally, uploadSources } from "../services/cli/recipe-file";
+import { sum } from "../services/compression/numbers";
+import { formatBytes, formatCount, formatDuration } from "../services/compression/quantities";
+import { isPagedUnder, peakUnder } from "../services/compression/recipe/budget";
+import { checkRecipe } from "../services/compression/recipe/parse";
+import type { Plan } from "../services/compression/recipe/plan-recipe";
+import type { Recipe } from "../services/compression/recipe/schema";
+import { stepsOf } from "../services/compression/recipe/steps";
+import { runCommand } from "../services/platform/runtime/command";
+import { sidecarPython } from "../services/platform/runtime/python";
+import { say } from "../services/platform/runtime/say";
+import { PACKAGE_ROOT } from "../services/platform/settings";
+import { count, exitAfter } from "./arguments";
+
+interface Settings {
+  model: string;
+  layers?: number;
+  text: string;
+  budget?: string;
+  samples: number;
+  length: number;
+  stages: string;
+  exports: string[];
+}
+
+/** The peak of each step: the worker's and the sidecar's added up, though they may not coincide. */
+async function watch(
+  { client, signal }: Connection,
+  recipe: Recipe,
+): Promise<{ id: string; peaks: number[] }> {
+  const uploaded = await uploadSources(client, recipe);
+  const [{ pid }] = await client.workers();
+  const pids = [pid, ...descendantsOf(pid).map((child) => child.pid)];
+  const { id } = await client.submit(uploaded);
+  const peaks: number[] = [];
+  for await (const event of client.events(id, signal)) {
+    if (event.type !== "step" || event.state !== "finished") continue;
+    peaks.push(sum(pids.map(peakMemory)));
+    pids.forEach(resetPeakMemory);
+    say(`  ${event.name}: ${formatBytes(peaks[peaks.length - 1])}`);
+  }
+  return { id, peaks };
+}
+
+async function measure(connection: Connection, recipe: Recipe, plan: Plan): Promise<void> {
+  const { id, peaks } = await watch(connection, recipe);
+  const { report, error } = await connection.client.job(id);
+  if (!report) throw new Error(error?.message);
+  const [{ memoryBytes: budget }] = await connection.client.workers();
+  const steps = plan.memory?.cpu ?? [];
+  const row = (name: string, planned: number, measured: number, shown = formatBytes): string[] => [
+    name,
+    shown(planned),
+    shown(measured),
+    (planned / measured).toFixed(3),
+  ];
+  const rows = stepsOf(plan).map(({ name }, at) => [
+    ...row(
+      isPagedUnder(steps[at], budget) ? `${name}, paged` : name,
+      peakUnder([steps[at]], budget),
+      peaks[at],
+    ),
+    formatDuration(report.performance?.steps[at].seconds ?? 0),
+  ]);
+  const totals = [
+    row("Peak", peakUnder(steps, budget), Math.max(...peaks)),
+    row("Bytes of the result", plan.result.bytes, report.result.bytes, formatCount),
+    ...(report.exports ?? []).map(({ format, bytes }) =>
+      row(
+        `Bytes as ${format}`,
+        plan.exports?.find((one) => one.format === format)?.bytes ?? 0,
+        bytes,
+        formatCount,
+      ),
+    ),
+  ];
+  console.log(
+    `The parent has ${formatBytes(report.parent.bytes)}, and the budget is ${formatBytes(budget)}. KL ${report.result.kl.toPrecision(3)}.`,
+  );
+  console.log(
+    table([
+      ["", "Planned", "Measured", "Ratio", "Time"],
+      ...rows,
+      ...totals.map((one) => [...one, ""]),
+    ]),
+  );
+}
+
+async function run(settings: Settings): Promise<void> {
+  const { layers, samples, length, exports } = settings;
+  const folder = await mkdtemp(join(tmpdir(), "espalier-memory-"));
+  Object.assign(process.env, {
+    ESPALIER_URL: "",
+    ESPALIER_HOME: folder,
+    ESPALIER_MEMORY: settings.budget ?? "",
+  });
+  try {
+    const model = layers ? join(folder, "model") : settings.model;
+    if (layers) {
+      say(`Writing a random model of ${layers} layers...`);
+      const script = join(PACKAGE_ROOT, "bench/memory/random_model.py");
+      await runCommand(await sidecarPython(), [script, model, String(layers), settings.model]);
+    }
+    const data = {
+      calibration: { source: settings.text, samples, length },
+      evaluation: { samples },
+    };
+    const recipe = await checkRecipe({
+      model,
+      data,
+      stages: parseYaml(settings.stages) as unknown,
+      exports,
+    });
+    const plan = (await planLocally(recipe)) as Plan;
+    await withGateway({ workers: 1 }, (connection) => measure(connection, recipe, plan));
+  } finally {
+    await rm(folder, { recursive: true });
+  }
+}
+
+const program = new Command("npm run bench:memory --")
+  .requiredOption("--model <source>", "a folder, or hf:OWNER/NAME")
+  .option(
+    "--layers <n>",
+    "use a random model of OLMoE-1B-7B's shape, with the tokenizer in --model",
+    count,
+  )
+  .requiredOption("--text <file>", "to calibrate and evaluate on")
+  .option("--budget <size>", "the worker's, such as 5GB (default: the machine's memory)")
+  .option("--samples <n>", "for each role", count, 4)
+  .option("--length <tokens>", "of a sample", count, 128)
+  .option(
+    "--stages <yaml>",
+    "a recipe's",
+    "[{method: evo-esap, search: uniform}, {method: quantize}]",
+  )
+  .option("--exports <formats...>", "a recipe's", [])
+  .parse();
+
+exitAfter(program, run(program.opts<Settings>()));

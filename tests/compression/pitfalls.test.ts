@@ -1,0 +1,272 @@
+/**
+ * The ways in which compression tools are known to fail, through every method that each can reach.
+ * Four need more than this file has:
+ * - a saved model that does not load: families.test.ts and exports.test.ts;
+ * - hours lost to a crash: ../cluster/faults.test.ts and resources.test.ts;
+ * - stale state, and heavy damage that nobody is told of: ../stack/cache.test.ts.
+ */
+import { mkdirSync, readdirSync, readFileSync, statSync } from "node:fs";
+import { join } from "node:path";
+import { processes } from "../../scripts/cluster/processes";
+import { peakMemory, resetPeakMemory } from "../../scripts/peak-memory";
+import { evaluate } from "../../services/compression/evaluate/evaluate";
+import { EXPORTS } from "../../services/compression/exports";
+import { Checkpoint } from "../../services/compression/formats/checkpoint";
+import { verifyWeights } from "../../services/compression/formats/verify-weights";
+import { METHODS } from "../../services/compression/methods";
+import { range, sum } from "../../services/compression/numbers";
+import { Progress } from "../../services/compression/progress";
+import { checkRecipe } from "../../services/compression/recipe/parse";
+import { planRecipe } from "../../services/compression/recipe/plan-recipe";
+import { localFolder } from "../../services/compression/sources/local";
+import {
+  calibrationText,
+  fileWith,
+  fixtures,
+  jsonLines,
+  newFolder,
+  readJson,
+  tinyModel,
+} from "../support/fixtures";
+import {
+  inPagedSession,
+  inSession,
+  judge,
+  openTiny,
+  runStage,
+  samplesOf,
+  someSamples,
+  weightsOf,
+} from "../support/sidecar";
+
+const PRUNE = { method: "evo-esap", search: "uniform" };
+const ROUND = { method: "quantize" };
+const TUNE = { method: "lr-qat", steps: 2, batch: 2, ranges: "search" };
+const QUANTIZING = [ROUND, TUNE, { ...TUNE, scope: "block" }];
+const STAGES = [PRUNE, ...QUANTIZING];
+
+const sampleOf = (tokens) => ({ tokens: Uint32Array.from(tokens), firstScored: 1 });
+const expectFinite = (checkpoint) => inSession((session) => verifyWeights(session, checkpoint));
+
+async function plan(model, stages, rest = {}) {
+  const recipe = {
+    model: tinyModel(model),
+    data: { calibration: calibrationText() },
+    stages,
+    ...rest,
+  };
+  return planRecipe(await checkRecipe(recipe), localFolder);
+}
+
+async function exported(checkpoint, format, during = inSession) {
+  const folder = join(newFolder(), format);
+  mkdirSync(folder);
+  await during((session) => EXPORTS[format].write(session, checkpoint, folder, new Progress()));
+  return folder;
+}
+
+test("these are all the methods", () => {
+  expect(new Set(STAGES.map(({ method }) => method))).toEqual(
+    new Set(METHODS.map(({ name }) => name)),
+  );
+});
+
+describe.each(STAGES)("through %j", (stage) => {
+  test("an extra head is kept where it fits, and its removal is reported where not", async () => {
+    const parent = await openTiny("deepseek-mtp");
+    const { output, plan } = await runStage(parent, stage);
+    const headOf = ({ layout }) =>
+      [...layout.entries].filter(([name]) => name.includes(".layers.3."));
+    const isKept = stage !== PRUNE;
+    expect(headOf(output)).toHaveLength(isKept ? headOf(parent).length : 0);
+    expect(plan.warnings ?? []).toEqual(
+      isKept ? [] : [expect.stringMatching(/prediction head .* is removed/)],
+    );
+    expect(readJson(output.path, "config.json").num_nextn_predict_layers).toBe(Number(isKept));
+    await expectFinite(output);
+  });
+
+  test("side files and tied embeddings arrive as they were, after calibrating at length 16", async () => {
+    const parent = await openTiny("llama");
+    const samples = await inSession((session) => someSamples(session, 4, 16));
+    const { output } = await runStage(
+      parent,
+      { ...stage, ...(stage === PRUNE && { sparsity: 0.2 }) },
+      { samples },
+    );
+    const names = readdirSync(parent.path).filter((name) => !/^(config|model)\./.test(name));
+    expect(names).toEqual(
+      expect.arrayContaining(["LICENSE", "chat_template.jinja", "generation_config.json"]),
+    );
+    for (const name of names)
+      expect(readFileSync(join(output.path, name))).toEqual(readFileSync(join(parent.path, name)));
+
+    expect(readJson(output.path, "config.json")).toMatchObject({
+      tie_word_embeddings: true,
+      max_position_embeddings: 64,
+    });
+    expect([...output.storedTensors.values()].filter(({ shape }) => shape[0] === 397)).toHaveLength(
+      1,
+    );
+    expect(output.bytes).toBe(statSync(join(output.path, "model.safetensors")).size);
+  });
+
+  test("experts that saw no token give no 0/0, one stored format, and the same ties each time", async () => {
+    const run = async () =>
+      runStage(await openTiny("olmoe"), stage, { samples: [sampleOf([5, 80])] });
+    const [first, second] = [await run(), await run()];
+    await expectFinite(first.output);
+    expect(weightsOf(first.output).equals(weightsOf(second.output))).toBe(true);
+    const { layout } = first.output;
+    expect(
+      new Set(layout.linears().map(({ weight }) => layout.gridOf(weight)?.options.bits)).size,
+    ).toBe(1);
+    if (stage === PRUNE)
+      expect(Object.values(first.details.unvisited).flat().length).toBeGreaterThanOrEqual(3 * 4);
+  });
+
+  test("one repeated token, and rows that are zero, constant, tiny or huge, leave every value finite", async () => {
+    const samples = Array(8).fill(sampleOf(Array(16).fill(80)));
+    const { output, warnings } = await runStage(await openTiny("llama-awkward"), stage, {
+      samples,
+    });
+    await expectFinite(output);
+    if (stage !== PRUNE)
+      await expectFinite(await Checkpoint.open(await exported(output, "transformers")));
+    if (stage === PRUNE)
+      expect(warnings).toEqual([
+        expect.stringMatching(/model\.layers\.0\.mlp.* do not vary.*by their size/),
+      ]);
+  });
+});
+
+test("a NaN in the source is named before any stage", async () => {
+  await expect(expectFinite(await openTiny("gpt2-nan"))).rejects.toThrow(
+    /transformer\.h\.1\.mlp\.c_fc\.weight holds NaN/,
+  );
+});
+
+describe.each(QUANTIZING)("awkward shapes through %j", (stage) => {
+  test.each([32, 500])("45 channels and a width of 72 take groups of %d", async (groupSize) => {
+    const parent = await openTiny("llama");
+    const { output: pruned } = await runStage(parent, {
+      ...PRUNE,
+      sparsity: 115 / 160,
+      granularity: 5,
+    });
+    expect(readJson(pruned.path, "config.json").intermediate_size).toBe(45);
+    const { output } = await runStage(pruned, { ...stage, bits: 8, groupSize });
+    expect((await judge(pruned, output)).kl).toBeLessThan(0.01);
+  });
+
+  test("a result that would be no smaller is refused", async () => {
+    await expect(plan("llama", [{ ...stage, groupSize: 1 }])).rejects.toThrow(
+      /would not get smaller/,
+    );
+  });
+});
+
+test("a shape that an export cannot hold is refused at submission, with its layers", async () => {
+  await expect(plan("llama", [ROUND], { exports: ["compressed-tensors"] })).rejects.toThrow(
+    /layers\.0\.self_attn\.q_proj\.weight \(72\)/,
+  );
+});
+
+test("pruning that removes nothing is refused or warned of, and a high rank adds no bytes", async () => {
+  await expect(plan("olmoe", [{ ...PRUNE, sparsity: 0.001 }])).rejects.toThrow(/rounds to nothing/);
+  expect((await plan("olmoe", [{ ...PRUNE, sparsity: 0 }])).warnings).toEqual([
+    expect.stringMatching(/removes nothing/),
+  ]);
+  expect((await plan("olmoe", [{ ...TUNE, rank: 40 }])).result).toEqual(
+    (await plan("olmoe", [ROUND])).result,
+  );
+});
+
+describe("the same samples", () => {
+  const pairs = range(1000).map((row) => [
+    `Who is number ${row}?`,
+    "A whale, and a white one at that.",
+  ]);
+  const shapes = {
+    "a.txt": pairs.map((pair) => pair.join(" ")).join("\n"),
+    "text.jsonl": jsonLines(pairs.map((pair) => ({ text: pair.join(" ") }))),
+    "pairs.jsonl": jsonLines(pairs.map(([prompt, response]) => ({ prompt, response }))),
+    "chats.jsonl": jsonLines(
+      pairs.map((pair) => ({
+        messages: pair.map((content, at) => ({ role: at ? "assistant" : "user", content })),
+      })),
+    ),
+  };
+
+  test.each(Object.keys(shapes))("work as %s, and keep to 4 of 16 tokens", async (name) => {
+    const { samples } = await inSession((session) =>
+      samplesOf(session, fileWith(name, shapes[name]), 4, 16),
+    );
+    expect(sum(samples.map(({ tokens }) => tokens.length))).toBe(64);
+    const parent = await openTiny("olmoe");
+    for (const stage of [PRUNE, TUNE])
+      await expectFinite((await runStage(parent, stage, { samples })).output);
+  });
+
+  test("are refused if empty, broken on line 5, or under a misspelt option", async () => {
+    const planOn = (calibration) => plan("olmoe", [PRUNE], { data: { calibration } });
+    await expect(planOn(fileWith("a.jsonl", ""))).rejects.toThrow(/a\.jsonl is empty/);
+    await expect(
+      planOn(fileWith("a.jsonl", `${'{"text": "a"}\n'.repeat(4)}{oops`)),
+    ).rejects.toThrow(/a\.jsonl, line 5/);
+    await expect(planOn({ source: calibrationText(), lenght: 16 })).rejects.toThrow(
+      /Did you mean "length"/,
+    );
+  });
+});
+
+describe("the sidecar's peak memory", () => {
+  const { pid } = processes().find(({ command }) =>
+    command.includes(`--socket ${join(fixtures(), "sidecar")} `),
+  );
+
+  async function peakOf(work) {
+    resetPeakMemory(pid);
+    await work();
+    return peakMemory(pid);
+  }
+
+  test("is about the same for twice the layers, a block at a time, and not if they are held whole", async () => {
+    const samples = await inSession((session) => someSamples(session, 1, 16));
+    const [shallow, deep] = [await openTiny("llama-8-layers"), await openTiny("llama-16-layers")];
+    const compress = (parent, during) =>
+      peakOf(async () => {
+        const { output: pruned } = await runStage(parent, PRUNE, { samples, during });
+        const { output } = await runStage(pruned, ROUND, { during });
+        await during((session) => evaluate(session, parent, output, samples, new Progress()));
+        await exported(output, "transformers", during);
+      });
+    const growth = async (during) =>
+      -(await compress(shallow, during)) + (await compress(deep, during));
+    const addedInFloat32 = 2 * (deep.bytes - shallow.bytes);
+    expect(await growth(inPagedSession)).toBeLessThan(addedInFloat32 / 2);
+    expect(await growth(inSession)).toBeGreaterThan(addedInFloat32);
+  });
+
+  test("is bounded from 16 samples to 4,096, and a line of 200,000 tokens is cut", async () => {
+    const parent = await openTiny("olmoe");
+    const path = fileWith(
+      "a.jsonl",
+      jsonLines(range(4096).map((row) => ({ text: `${row} whale `.repeat(row ? 20 : 100_000) }))),
+    );
+    const peaks = [];
+    for (const count of [16, 256, 4096]) {
+      const { samples, cut } = await inSession((session) => samplesOf(session, path, count, 64));
+      expect([samples.length, cut]).toEqual([count, count]);
+      const byRole = async (role) => (role === "search" ? samples.slice(0, 16) : samples);
+      const work = async () => {
+        const { output } = await runStage(parent, PRUNE, { samples: byRole });
+        await inSession((session) => evaluate(session, parent, output, samples, new Progress()));
+      };
+      peaks.push(await peakOf(work));
+    }
+    // The last hidden states of 4,096 samples alone would be 67 MB, and their logits 416 MB.
+    expect(peaks[2] - peaks[1]).toBeLessThan(40e6);
+    expect(peaks[2] - peaks[0]).toBeLessThan(100e6);
+  });
+});

@@ -1,0 +1,183 @@
+/** A job with exports, tasks and a floor, and the ways in which its result reaches a user. */
+import { existsSync, readFileSync } from "node:fs";
+import { join } from "node:path";
+import { download } from "../../services/cli/download";
+import { upload } from "../../services/cli/upload";
+import { mean, range } from "../../services/compression/numbers";
+import { runCli } from "../support/cli";
+import {
+  fileWith,
+  heldOutText,
+  jsonLines,
+  newFolder,
+  readJson,
+  tinyModel,
+} from "../support/fixtures";
+import { expectClose } from "../support/sidecar";
+import { gateway, pulled, request, runJob, sharedClient, tinyRecipe } from "../support/stack";
+import { asUser, userScript } from "../support/user";
+
+const words = readFileSync(heldOutText(), "utf8").match(/[a-z]+/g);
+const phrase = (at, count) => words.slice(at, at + count).join(" ");
+const passages = range(30).map((at) => phrase(10 * at, 3 + (at % 5)));
+const questions = range(30).map((at) => ({
+  question: phrase(9 * at, 3),
+  choices: [1, 2, 3].map((count) => phrase(7 * at + count, count)),
+  label: at % 3,
+}));
+
+const MODEL = "family/olmoe";
+const stages = [{ method: "evo-esap", search: "uniform" }, { method: "quantize" }];
+const exports = ["transformers", "compressed-tensors", "gguf"];
+const tasks = [
+  { type: "last-word", source: fileWith("passages.txt", passages.join("\n")) },
+  {
+    name: "<b>quiz</b> | 1",
+    type: "multiple-choice",
+    source: fileWith("quiz.jsonl", jsonLines(questions)),
+  },
+];
+
+let job, folder, used;
+
+beforeAll(async () => {
+  job = await runJob(tinyRecipe(MODEL, stages, { exports, tasks, floor: { maxKl: 10 } }));
+  folder = await pulled(job.checkpoint);
+  const sharded = await upload(sharedClient, tinyModel("qwen3-moe"), "model");
+  const names = { name: job.id, export: job.report.exports[0].artifact, sharded: sharded.id };
+  const repositories = Object.fromEntries(
+    Object.entries(names).map(([key, id]) => [key, `espalier/${id}`]),
+  );
+  used = await asUser(
+    userScript("use_hub.py"),
+    { ...repositories, tokens: job.report.fingerprint.tokens, passages, questions },
+    {
+      HF_ENDPOINT: `${gateway.ESPALIER_URL}/hub`,
+      HF_TOKEN: gateway.ESPALIER_TOKEN,
+      HF_HUB_OFFLINE: "0",
+    },
+  );
+});
+
+test("a result holds its exports, each of the size that was planned", async () => {
+  const plan = await sharedClient.plan(job.request);
+  expect(
+    job.report.exports.map(({ format, bytes }) => ({ format, bytes, isAllowed: true })),
+  ).toEqual(plan.exports);
+  expect(plan.result.bytes).toBe(job.report.result.bytes);
+  expect(readJson(folder, "exports/compressed-tensors/config.json")).toMatchObject({
+    num_experts: 6,
+    quantization_config: { format: "pack-quantized" },
+  });
+  expect(readFileSync(join(folder, "exports/gguf/model.gguf")).subarray(0, 4).toString()).toBe(
+    "GGUF",
+  );
+});
+
+test("from_pretrained loads a job's result and its exports from /hub, with the evaluated logits", () => {
+  expect(used.topLogits).toHaveLength(3);
+  for (const logits of used.topLogits) expectClose(logits, job.report.fingerprint.topLogits, 1e-4);
+  expect(used.shardedClass).toBe("Qwen3MoeForCausalLM");
+  expect(used.commit).toMatch(/^[0-9a-f]{40}$/);
+  expect(used.top).toEqual(exports.map((format) => `exports/${format}`).sort());
+});
+
+test("a snapshot has every file, and the parent's side files byte for byte", async () => {
+  const isSame = (path, other) =>
+    readFileSync(join(used.snapshot, path)).equals(readFileSync(join(other, path)));
+  const { files } = await sharedClient.artifact(job.checkpoint);
+  expect(files.filter(({ path }) => !isSame(path, folder))).toEqual([]);
+  const sideFiles = [
+    "tokenizer.json",
+    "tokenizer_config.json",
+    "chat_template.jinja",
+    "generation_config.json",
+    "LICENSE",
+  ];
+  expect(sideFiles.filter((path) => !isSame(path, tinyModel(MODEL)))).toEqual([]);
+});
+
+test("the hub's client tells each refusal apart", async () => {
+  expect(used.refusals).toEqual([
+    ["RemoteEntryNotFoundError", 404],
+    ["RevisionNotFoundError", 404],
+    ["RepositoryNotFoundError", 404],
+    [expect.any(String), 401],
+  ]);
+  const path = `/hub/espalier/${job.checkpoint}/resolve/main/LICENSE`;
+  const part = await request(path, { headers: { range: "bytes=6-" } });
+  expect([part.status, await part.text()]).toEqual([206, "you like.\r\n"]);
+
+  const { secret } = await sharedClient.createKey({ role: "read", project: "strangers" });
+  expect((await request(path, { headers: { authorization: `Bearer ${secret}` } })).status).toBe(
+    404,
+  );
+});
+
+test("tasks have the figures that transformers gives, question by question", () => {
+  const [lastWord, quiz] = job.report.tasks;
+  expect(lastWord).toMatchObject({ name: "last-word", items: 30 });
+  expect(lastWord.result.accuracy).toBe(mean(used.lastWords.map(([, isRight]) => Number(isRight))));
+  expect(Math.log(lastWord.result.perplexity)).toBeCloseTo(
+    -mean(used.lastWords.map(([likelihood]) => likelihood)),
+    4,
+  );
+  expect([quiz.result.accuracy, quiz.result.normalizedAccuracy]).toEqual(
+    [0, 1].map((kind) => mean(used.choices.map((one) => Number(one[kind])))),
+  );
+  expect(quiz.change.value).toBeCloseTo(quiz.result.accuracy - quiz.parent.accuracy);
+  expect(readFileSync(join(folder, "README.md"), "utf8")).toContain("\\<b\\>quiz\\</b\\> \\| 1");
+});
+
+test("each figure lies inside its interval", () => {
+  const { result, parent, intervals } = job.report;
+  const figures = {
+    ...result,
+    parentPerplexity: parent.perplexity,
+    perplexityRatio: result.perplexity / parent.perplexity,
+  };
+  expect(Object.keys(intervals)).toHaveLength(6);
+  for (const [name, [low, high]] of Object.entries(intervals)) {
+    expect([name, low < figures[name] && figures[name] < high]).toEqual([name, true]);
+  }
+});
+
+test("a missed floor fails the job, and `run` still delivers the result", async () => {
+  const recipe = fileWith(
+    "recipe.json",
+    JSON.stringify(tinyRecipe(MODEL, stages, { floor: { maxKl: 1e-6 } })),
+  );
+  const out = newFolder();
+  const { code, stdout, stderr } = await runCli(["run", recipe, "--out", out, "--json"], gateway);
+  expect([code, stderr]).toEqual([
+    1,
+    expect.stringMatching(/result is kept.*floor\.maxKl is 0\.000001/),
+  ]);
+  expect(JSON.parse(stdout)).toMatchObject({
+    status: "failed",
+    error: { kind: "quality" },
+    report: { result: job.report.result },
+  });
+  expect(
+    readFileSync(join(out, "model.safetensors")).equals(
+      readFileSync(join(folder, "model.safetensors")),
+    ),
+  ).toBe(true);
+  expect(readJson(out, "report.json").warnings.at(-1)).toMatch(/below the quality floor/);
+});
+
+test("a quantized result can be a job's model, and leaves no earlier export where it is pulled", async () => {
+  const again = await runJob({
+    ...tinyRecipe(MODEL, [], { exports: ["gguf"] }),
+    model: `artifact:${job.checkpoint}`,
+  });
+  expect(again.report.parent.perplexity).toBeCloseTo(job.report.result.perplexity, 3);
+  const out = await pulled(job.checkpoint);
+  await download(sharedClient, again.checkpoint, out);
+  expect(
+    readFileSync(join(out, "exports/gguf/model.gguf")).equals(
+      readFileSync(join(folder, "exports/gguf/model.gguf")),
+    ),
+  ).toBe(true);
+  expect(existsSync(join(out, "exports/transformers/model.safetensors"))).toBe(false);
+});
