@@ -159,8 +159,11 @@ describe.each(CASES)("$index: $model", ({ index, model, stages, formats, type })
       const { loaded, fingerprint, folder, checkpoint } = results[index];
       expect(loaded[format].error).toBeUndefined();
       expect(loaded[format]).toMatchObject({ missing: [], unexpected: [] });
-      expectClose(loaded[format].topLogits, fingerprint.topLogits, 1e-4);
-      expectClose(loaded[format].nextTokenLogits, fingerprint.nextTokenLogits, 1e-4);
+      // transformers decodes packed experts in the 16 bits of their scales.
+      const isRounded = format === PACKED && checkpoint.layout.linears().some((one) => one.isStack);
+      const tolerance = isRounded ? 2e-3 : 1e-4;
+      expectClose(loaded[format].topLogits, fingerprint.topLogits, tolerance);
+      expectClose(loaded[format].nextTokenLogits, fingerprint.nextTokenLogits, tolerance);
 
       expectClose(loaded[format].topLogitsInOwnType, fingerprint.topLogits, 0.1);
 
