@@ -1,4 +1,5 @@
-// Kills and starves real services, and checks the deployment files. Too slow for `npm test`.
+// Kills and starves real services, measures memory, and checks the deployment files.
+// Too slow for `npm test`.
 module.exports = {
   ...require("./jest.config"),
   roots: ["tests/cluster"],

@@ -48,6 +48,7 @@ function comparisons(settings: Settings): Record<string, Comparison> {
       "min-max-asymmetric": [round(false)],
       "searched-ranges": [tune(0)],
       "lr-qat": [tune(steps)],
+      "lr-qat-by-block": [{ ...tune(steps), scope: "block" }],
     },
     both: {
       "uniform+min-max": [prune("uniform"), round(true)],

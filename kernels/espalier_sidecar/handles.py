@@ -4,8 +4,6 @@ import gc
 from itertools import count
 from typing import TypeVar
 
-import torch
-
 from .errors import UnknownHandleError
 
 Held = TypeVar("Held")
@@ -31,11 +29,10 @@ class Handles:
     def scopes(self) -> list[str]:
         return list(self._scopes)
 
-    def release(self, scope: str) -> bool:
-        """Says whether the scope held more than tensors."""
+    def release(self, scope: str, cyclic: tuple[type, ...]) -> bool:
+        """Values of the `cyclic` kinds sit in reference cycles. Says whether there were any."""
         values = self._scopes.pop(scope, {})
-        # Models sit in reference cycles, and would otherwise outlive their scope.
-        needs_collection = any(not isinstance(value, torch.Tensor) for value in values.values())
+        needs_collection = any(isinstance(value, cyclic) for value in values.values())
         values.clear()
         if needs_collection:
             gc.collect()

@@ -243,7 +243,7 @@ class Service:
         with charged(request.scope, "Release"):
             self._read_overlay.cache_clear()
             for scope in self._handles.scopes() if request.everything else [request.scope]:
-                if self._handles.release(scope):
+                if self._handles.release(scope, (Model, Trainer)):
                     self._pager.drop()
                     return_free_memory()
         usage = settle(request.scope)

@@ -60,6 +60,7 @@ const WRITERS = {
   "lines.Json": jsonLines,
   "a.CSV": (rows) => table(rows, ","),
   "semicolons.csv": (rows) => table(rows, ";"),
+  "spaced.csv": (rows) => table(rows, ", "),
   "declared.csv": (rows) => `sep=|\n${table(rows, "|")}`,
   "a.tsv": (rows) => table(rows, "\t"),
 };

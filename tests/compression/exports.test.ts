@@ -12,7 +12,7 @@ import { planRecipe } from "../../services/compression/recipe/plan-recipe";
 import { localFolder } from "../../services/compression/sources/local";
 import { calibrationText, copyOfModel, newFolder, tinyModel } from "../support/fixtures";
 import { expectClose, inSession, judge, openTiny, runStage } from "../support/sidecar";
-import { asUser, userScript } from "../support/user";
+import { askInParallel, userScript } from "../support/user";
 
 const even = (sparsity = 0.25) => ({ method: "evo-esap", sparsity, search: "uniform" });
 const round = (options = {}) => ({ method: "quantize", ...options });
@@ -143,7 +143,7 @@ beforeAll(async () => {
   ];
   await Promise.all(
     readers.map(async ([command, asked]) => {
-      const answers = await asUser(
+      const answers = await askInParallel(
         command,
         asked.map(({ request }) => request),
       );

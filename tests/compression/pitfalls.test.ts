@@ -1,15 +1,13 @@
 /**
  * The ways in which compression tools are known to fail, through every method that each can reach.
- * Four need more than this file has:
+ * Some need more than this file has:
  * - a saved model that does not load: families.test.ts and exports.test.ts;
+ * - memory that grows with the layers or the data: ../cluster/memory.test.ts;
  * - hours lost to a crash: ../cluster/faults.test.ts and resources.test.ts;
  * - stale state, and heavy damage that nobody is told of: ../stack/cache.test.ts.
  */
 import { mkdirSync, readdirSync, readFileSync, statSync } from "node:fs";
 import { join } from "node:path";
-import { processes } from "../../scripts/cluster/processes";
-import { peakMemory, resetPeakMemory } from "../../scripts/peak-memory";
-import { evaluate } from "../../services/compression/evaluate/evaluate";
 import { EXPORTS } from "../../services/compression/exports";
 import { Checkpoint } from "../../services/compression/formats/checkpoint";
 import { verifyWeights } from "../../services/compression/formats/verify-weights";
@@ -22,14 +20,12 @@ import { localFolder } from "../../services/compression/sources/local";
 import {
   calibrationText,
   fileWith,
-  fixtures,
   jsonLines,
   newFolder,
   readJson,
   tinyModel,
 } from "../support/fixtures";
 import {
-  inPagedSession,
   inSession,
   judge,
   openTiny,
@@ -58,10 +54,10 @@ async function plan(model, stages, rest = {}) {
   return planRecipe(await checkRecipe(recipe), localFolder);
 }
 
-async function exported(checkpoint, format, during = inSession) {
+async function exported(checkpoint, format) {
   const folder = join(newFolder(), format);
   mkdirSync(folder);
-  await during((session) => EXPORTS[format].write(session, checkpoint, folder, new Progress()));
+  await inSession((session) => EXPORTS[format].write(session, checkpoint, folder, new Progress()));
   return folder;
 }
 
@@ -217,56 +213,5 @@ describe("the same samples", () => {
     await expect(planOn({ source: calibrationText(), lenght: 16 })).rejects.toThrow(
       /Did you mean "length"/,
     );
-  });
-});
-
-describe("the sidecar's peak memory", () => {
-  const { pid } = processes().find(({ command }) =>
-    command.includes(`--socket ${join(fixtures(), "sidecar")} `),
-  );
-
-  async function peakOf(work) {
-    resetPeakMemory(pid);
-    await work();
-    return peakMemory(pid);
-  }
-
-  test("is about the same for twice the layers, a block at a time, and not if they are held whole", async () => {
-    const samples = await inSession((session) => someSamples(session, 1, 16));
-    const [shallow, deep] = [await openTiny("llama-8-layers"), await openTiny("llama-16-layers")];
-    const compress = (parent, during) =>
-      peakOf(async () => {
-        const { output: pruned } = await runStage(parent, PRUNE, { samples, during });
-        const { output } = await runStage(pruned, ROUND, { during });
-        await during((session) => evaluate(session, parent, output, samples, new Progress()));
-        await exported(output, "transformers", during);
-      });
-    const growth = async (during) =>
-      -(await compress(shallow, during)) + (await compress(deep, during));
-    const addedInFloat32 = 2 * (deep.bytes - shallow.bytes);
-    expect(await growth(inPagedSession)).toBeLessThan(addedInFloat32 / 2);
-    expect(await growth(inSession)).toBeGreaterThan(addedInFloat32);
-  });
-
-  test("is bounded from 16 samples to 4,096, and a line of 200,000 tokens is cut", async () => {
-    const parent = await openTiny("olmoe");
-    const path = fileWith(
-      "a.jsonl",
-      jsonLines(range(4096).map((row) => ({ text: `${row} whale `.repeat(row ? 20 : 100_000) }))),
-    );
-    const peaks = [];
-    for (const count of [16, 256, 4096]) {
-      const { samples, cut } = await inSession((session) => samplesOf(session, path, count, 64));
-      expect([samples.length, cut]).toEqual([count, count]);
-      const byRole = async (role) => (role === "search" ? samples.slice(0, 16) : samples);
-      const work = async () => {
-        const { output } = await runStage(parent, PRUNE, { samples: byRole });
-        await inSession((session) => evaluate(session, parent, output, samples, new Progress()));
-      };
-      peaks.push(await peakOf(work));
-    }
-    // The last hidden states of 4,096 samples alone would be 67 MB, and their logits 416 MB.
-    expect(peaks[2] - peaks[1]).toBeLessThan(40e6);
-    expect(peaks[2] - peaks[0]).toBeLessThan(100e6);
   });
 });

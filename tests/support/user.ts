@@ -24,4 +24,13 @@ export const userScript = (name, python = process.env.ESPALIER_TEST_USER_PYTHON)
   join(__dirname, name),
 ];
 
-export const loadAsUser = (requests) => asUser(userScript("load_as_user.py"), requests);
+/** Tiny models keep one core busy, so the requests go to two processes, in turns. */
+export async function askInParallel(command, requests) {
+  const shares = [0, 1].map((share) => requests.filter((_, at) => at % 2 === share));
+  const answers = await Promise.all(
+    shares.map((share) => asUser(command, share, { OMP_NUM_THREADS: "1" })),
+  );
+  return requests.map((_, at) => answers[at % 2][Math.floor(at / 2)]);
+}
+
+export const loadAsUser = (requests) => askInParallel(userScript("load_as_user.py"), requests);

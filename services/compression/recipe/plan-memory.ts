@@ -11,9 +11,9 @@ import type { StepMemory } from "./budget";
 import type { DataPlan } from "./plan-data";
 
 /** Node, Python and PyTorch, once they have run a model. */
-const RUNTIME_BYTES = 6e8;
+const RUNTIME_BYTES = 6.8e8;
 /** What the allocator holds on to, of the small tensors that have been freed. */
-const SLACK_BYTES = 1.5e8;
+const SLACK_BYTES = 7e7;
 /** The sidecar's own limits, on what it keeps between calls and on what goes through a block together. */
 const ANCHOR_BYTES = 2 ** 29;
 const REFERENCE_BYTES = 2 ** 28;
@@ -64,7 +64,7 @@ class Sizes {
     return this.layout.architecture.tied ? this.table : 2 * this.table;
   }
 
-  /** Beside its weights, while it loads: its mapped files, or the steps of decoding a weight. */
+  /** Beside its weights, while it loads: its mapped files, and the steps of decoding or stacking a weight. */
   get loading(): number {
     const entries = [...this.layout.entries.values()];
     const converted = entries.filter(
@@ -73,7 +73,9 @@ class Sizes {
     const decoding = 8 * largest(entries, ({ shape, encoding }) => (encoding ? product(shape) : 0));
     const stacked = this.layout.linears().filter(({ storedPieces }) => storedPieces);
     const stacking =
-      this.bytesPerValue * largest(stacked, ({ weight }) => valuesOf([this.layout.entry(weight)]));
+      2 *
+      this.bytesPerValue *
+      largest(stacked, ({ weight }) => valuesOf([this.layout.entry(weight)]));
     return sum(converted.map(bytesOf)) + (this.layout.isEncoded ? decoding : stacking);
   }
 

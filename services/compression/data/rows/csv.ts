@@ -9,8 +9,7 @@ const DELIMITERS = [",", ";", "\t", "|"];
 /** Excel writes this before the header, if asked to. */
 const DECLARATION = /^"?sep=(.)"?\n/i;
 
-function delimiterOf(start: string, fallback: string): string {
-  const [header] = start.trimStart().split("\n", 1);
+function delimiterOf(header: string, fallback: string): string {
   const unquoted = header.replace(/"[^"]*"/g, "");
   const counts = DELIMITERS.map((delimiter) => unquoted.split(delimiter).length - 1);
   return counts.some(Boolean) ? DELIMITERS[argMax(counts)] : fallback;
@@ -28,8 +27,12 @@ async function* cellsByLine(
     yield* pieces;
   }
   let nextLine = 1;
+  const [header] = start.replace(DECLARATION, "").trimStart().split("\n", 1);
+  const delimiter = DECLARATION.exec(start)?.[1] ?? delimiterOf(header, fallback);
   const parser = parse({
-    delimiter: DECLARATION.exec(start)?.[1] ?? delimiterOf(start, fallback),
+    delimiter,
+    // Where the header has a space after each delimiter, that space is no part of a field.
+    ltrim: delimiter !== "\t" && header.includes(`${delimiter} `),
     record_delimiter: "\n",
     relax_column_count: true,
     relax_quotes: true,
@@ -71,7 +74,7 @@ export async function* csvRecords(
     if (isSpilling || cells.length < header.length) {
       throw new InputError(
         `${place} has ${cells.length} fields, and the header ${header.length}. Put quotes around ` +
-          "a field that holds the delimiter or a line break.",
+          "a field that holds the delimiter or a line break, and start the file with its header.",
       );
     }
     yield { place, value: Object.fromEntries(header.map((field, at) => [field, cells[at]])) };
