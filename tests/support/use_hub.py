@@ -63,7 +63,7 @@ answer = {
         refusal(name, "no-such-file"),
         refusal(name, "config.json", revision="v2"),
         refusal("espalier/nothing", "config.json"),
-        refusal(name, "config.json", token="wrong", force_download=True),
+        refusal(name, "config.json", token="wrong", cache_dir=Path(sys.argv[2]).parent / "empty"),
     ],
     "lastWords": [likelihood(*text.rsplit(" ", 1)) for text in request["passages"]],
     "choices": [choice(item) for item in request["questions"]],
