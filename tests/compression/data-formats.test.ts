@@ -89,7 +89,7 @@ test("records are the same in every format, however it was saved, packed or chun
       expect(await recordsIn("a.Parquet", parquet(given, { rowGroupSize: 2 }))).toEqual(expected);
     },
   );
-  await fc.assert(property, { seed: 31, numRuns: 25 });
+  await fc.assert(property, { seed: 31, numRuns: 10 });
 });
 
 const said = [

@@ -54,7 +54,9 @@ describe("tensors", () => {
     const text = files.map((name) => readFileSync(join(folder, name), "utf8")).join("");
     const named = [...text.matchAll(/(?:apply|new Tensor|opName)\("(\w+)"/g)].map(([, op]) => op);
     expect(named.length).toBeGreaterThan(50);
-    expect(new Set(named.filter((op) => !ops.includes(op)))).toEqual(new Set(["input", "forward"]));
+    expect(new Set(named.filter((op) => !ops.includes(op)))).toEqual(
+      new Set(["input", "forward", "write"]),
+    );
   });
 
   test("cannot reach beyond the op table", async () => {

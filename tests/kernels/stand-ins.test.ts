@@ -23,12 +23,12 @@ async function lossesOf(run, checkpoint) {
   return { losses, calls };
 }
 
-// Two passes over three layers, and the one call that compares a stand-in with its module.
+// One pass over three layers, and the one call that compares a stand-in with its module.
 test.each([
-  ["olmoe", {}, { experts: 7, attention: 6 }],
-  ["olmoe", { hidden_act: "relu" }, { experts: 1, attention: 6 }],
-  ["qwen3-moe", { use_sliding_window: true, sliding_window: 4 }, { experts: 5, attention: 0 }],
-  ["gpt2", { scale_attn_by_inverse_layer_idx: true }, { experts: 0, attention: 6 }],
+  ["olmoe", {}, { experts: 4, attention: 3 }],
+  ["olmoe", { hidden_act: "relu" }, { experts: 1, attention: 3 }],
+  ["qwen3-moe", { use_sliding_window: true, sliding_window: 4 }, { experts: 3, attention: 0 }],
+  ["gpt2", { scale_attn_by_inverse_layer_idx: true }, { experts: 0, attention: 3 }],
 ])("%s with %j uses only the stand-ins that give the stock result", async (name, config, used) => {
   const checkpoint = await Checkpoint.open(copyOfModel(name, config));
   const { losses, calls } = await lossesOf(inSession, checkpoint);

@@ -266,7 +266,7 @@ describe("the stage", () => {
 });
 
 describe("block by block", () => {
-  const spec = { method: "lr-qat", scope: "block", bits: 3, steps: 12, batch: 4 };
+  const spec = { method: "lr-qat", scope: "block", bits: 3, steps: 12, batch: 4, ranges: "search" };
 
   test.each(["gpt2", "olmoe", "family/nemotron_h"])(
     "on %s lowers each block's error and the model's KL, paged or not",
