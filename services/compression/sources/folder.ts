@@ -59,13 +59,16 @@ export function isObject(value: unknown): value is Record<string, unknown> {
   return typeof value === "object" && value !== null && !Array.isArray(value);
 }
 
-export function parseJsonObject(text: string, label: string): Record<string, unknown> {
-  let value: unknown;
+export function parseJson(text: string, label: string): unknown {
   try {
-    value = JSON.parse(text);
+    return JSON.parse(text);
   } catch (error) {
     throw new InputError(`${label} is not valid JSON (${(error as Error).message}). Mend it.`);
   }
+}
+
+export function parseJsonObject(text: string, label: string): Record<string, unknown> {
+  const value = parseJson(text, label);
   if (!isObject(value)) throw new InputError(`${label} must be a JSON object, in braces.`);
   return value;
 }

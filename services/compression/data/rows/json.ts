@@ -1,4 +1,5 @@
 import { InputError } from "../../errors";
+import { parseJson } from "../../sources/folder";
 import { MAX_LINE_CHARACTERS, splitLines } from "../decode";
 import type { Row } from "./row";
 
@@ -6,11 +7,7 @@ const MAX_NESTING = 64;
 const STRUCTURE = /\\[^]?|["[\]{},\n]/g;
 
 function parsed(text: string, place: string): Row {
-  try {
-    return { place, value: JSON.parse(text) };
-  } catch (error) {
-    throw new InputError(`${place} is not valid JSON (${(error as Error).message}). Mend it.`);
-  }
+  return { place, value: parseJson(text, place) };
 }
 
 export async function* jsonLines(pieces: AsyncIterable<string>, name: string): AsyncGenerator<Row> {
