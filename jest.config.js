@@ -12,4 +12,6 @@ module.exports = {
   // The tests share one sidecar and one stack, which use every core between them.
   maxWorkers: 1,
   testTimeout: 180_000,
+  // A test that timed out goes on waiting, and would keep the run from ever reporting its failure.
+  forceExit: true,
 };

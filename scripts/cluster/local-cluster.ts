@@ -17,6 +17,7 @@ import { descendantsOf, signal } from "./processes";
 import { s3Server } from "./s3-server";
 
 const OUTSIDE = /^(ESPALIER_(URL|PUBLIC_URL|SIDECAR.*)|S3_.*)$/;
+const RETURN_SECONDS = 120;
 const NEVER = new AbortController().signal;
 
 /** Each service is started again whenever it dies. */
@@ -140,8 +141,17 @@ export class LocalCluster {
   }
 
   async untilReady(name: string): Promise<void> {
-    const { spec } = this.services.get(name) ?? {};
-    while (spec && !(await spec.isReady().catch(() => false))) await sleep(100);
+    const deadline = Date.now() + RETURN_SECONDS * 1000;
+    for (;;) {
+      const { spec } = this.services.get(name) ?? {};
+      if (!spec || (await spec.isReady().catch(() => false))) return;
+      if (Date.now() > deadline) {
+        throw new Error(
+          `${name} is not back after ${RETURN_SECONDS} s. See ${this.logFile(name)}.`,
+        );
+      }
+      await sleep(100);
+    }
   }
 
   /** In the reverse of the order of starting. */

@@ -19,6 +19,14 @@ export function inProject(project: string, identity: object): object {
 
 const MIGRATIONS = join(PACKAGE_ROOT, "prisma/migrations");
 const MIGRATION_LOCK = 0x45535041;
+const TRANSACTION_MS = 30_000;
+
+/** A process that is paused or cut off cannot end its transaction, so Postgres must free its locks. */
+function endSilentTransactions(client: pg.ClientBase, afterMs: number): Promise<unknown> {
+  return client.query("SELECT set_config('idle_in_transaction_session_timeout', $1, false)", [
+    afterMs,
+  ]);
+}
 
 /** Prisma's own table, so that its CLI agrees about what has been applied. */
 const CREATE_HISTORY = `
@@ -62,6 +70,7 @@ export async function migrate(url: string): Promise<void> {
   client.on("error", () => {});
   await client.connect();
   try {
+    await endSilentTransactions(client, TRANSACTION_MS);
     await client.query("BEGIN");
     await client.query("SELECT pg_advisory_xact_lock($1)", [MIGRATION_LOCK]);
     await applyMissing(client);
@@ -71,14 +80,22 @@ export async function migrate(url: string): Promise<void> {
   }
 }
 
-export async function openDatabase(url: string): Promise<Database> {
+export async function openDatabase(url: string, transactionMs = TRANSACTION_MS): Promise<Database> {
   await migrate(url);
-  const adapter = new PrismaPg({ connectionString: url, connectionTimeoutMillis: 5000 });
-  return new PrismaClient({ adapter, transactionOptions: { maxWait: 10_000, timeout: 30_000 } });
+  const adapter = new PrismaPg({
+    connectionString: url,
+    connectionTimeoutMillis: 5000,
+    onConnect: (client) => endSilentTransactions(client, transactionMs),
+  });
+  return new PrismaClient({
+    adapter,
+    transactionOptions: { maxWait: 10_000, timeout: transactionMs },
+  });
 }
 
 /** Prisma's codes for a connection or a transaction that was lost, the system's, and Postgres's. */
-const OUTAGE_CODES = /^(P100[128]|P1017|P202[48]|ECONNREFUSED|ECONNRESET|EPIPE|57P0[123]|08\w{3})$/;
+const OUTAGE_CODES =
+  /^(P100[128]|P1017|P202[48]|ECONNREFUSED|ECONNRESET|EPIPE|25P03|57P0[123]|08\w{3})$/;
 const OUTAGE_MESSAGES =
   /Can't reach database|closed the connection|Connection terminated|terminating connection|not queryable|timeout exceeded when trying to connect|database system is/;
 

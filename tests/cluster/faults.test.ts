@@ -64,6 +64,8 @@ beforeAll(async () => {
   searchedAlone = await runJob(longSearch, client);
   await cluster.addWorker(WORKERS[1]);
 });
+// A test that fails while a worker is paused must not fail the next ones.
+afterEach(() => WORKERS.forEach((name) => signal(cluster.pidOf(name), "SIGCONT")));
 afterAll(() => cluster.stop());
 
 test("a second worker scores shares of a search, and nothing of the result changes", async () => {

@@ -5,9 +5,10 @@ import pg from "pg";
 import { embeddedPostgres } from "../../services/cli/stack/postgres";
 import { Service } from "../../services/cli/stack/service";
 import { Artifacts } from "../../services/platform/artifacts";
-import { migrate, openDatabase } from "../../services/platform/database";
+import { isDatabaseOutage, migrate, openDatabase } from "../../services/platform/database";
 import { Keys } from "../../services/platform/keys";
 import { Jobs } from "../../services/platform/jobs";
+import { Leases } from "../../services/platform/leases";
 import { newFolder } from "../support/fixtures";
 
 let server, service, database;
@@ -116,6 +117,25 @@ test("jobs that arrive together keep their order, and one's fault is not another
   const mixed = await Promise.allSettled([create("good"), create("bad", { inputs: ["gone"] })]);
   expect(mixed).toMatchObject([{ value: { name: "good" } }, { reason: { code: "P2003" } }]);
 });
+
+test("a worker that stands still inside a transaction does not keep its job from another", async () => {
+  const jobs = new Jobs(database, { announce() {} });
+  const { id } = await jobs.create({ name: "held", plan: {}, requestDigest: "d" });
+  const paused = await openDatabase(server.url, 500);
+  let taken;
+  const standStill = async (transaction) => {
+    await transaction.job.update({ where: { id }, data: { name: "lost" } });
+    taken = await new Leases(database, 60).take({ id, step: 0 }, "successor");
+    await transaction.job.update({ where: { id }, data: { worker: "paused" } });
+  };
+  // A paused process's own timers do not fire.
+  const error = await paused.$transaction(standStill, { timeout: 600_000 }).catch((cause) => cause);
+
+  expect(taken.job).toMatchObject({ name: "held", worker: "successor" });
+  expect(isDatabaseOutage(error)).toBe(true);
+  expect(await paused.job.findUnique({ where: { id } })).toMatchObject({ worker: "successor" });
+  await paused.$disconnect();
+}, 20_000);
 
 test("a key is stored only as its hash", async () => {
   const { secret } = await new Keys(database).create({ project: "p", name: "", role: "read" });
