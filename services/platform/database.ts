@@ -85,6 +85,7 @@ export async function openDatabase(url: string, transactionMs = TRANSACTION_MS):
   const adapter = new PrismaPg({
     connectionString: url,
     connectionTimeoutMillis: 5000,
+    // eslint-disable-next-line @typescript-eslint/no-misused-promises -- The pool awaits it, though its types do not say so.
     onConnect: (client) => endSilentTransactions(client, transactionMs),
   });
   return new PrismaClient({
