@@ -18,6 +18,8 @@ _HAS_ONEDNN = torch.backends.mkldnn.is_available() and platform.machine() == "x8
 _HAS_AVX512 = torch.backends.cpu.get_cpu_capability() == "AVX512"
 # Below this many multiplications, oneDNN takes longer to start than the product does.
 _LEAST_WORK = 1 << 21
+# Narrower strips would spare more of the product, and do the rest more slowly.
+_GRAM_STRIP = 256
 
 
 def _product(inputs: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor:
@@ -76,3 +78,15 @@ def linear(inputs: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor
 
 def matmul(left: Tensor, right: Tensor) -> Tensor:
     return linear(left, right.T) if left.dim() == right.dim() == 2 else torch.matmul(left, right)
+
+
+def gram(rows: Tensor) -> Tensor:
+    """`rows.T @ rows`, of which only the lower half is multiplied."""
+    width = rows.shape[1]
+    product = rows.new_empty((width, width))
+    for start in range(0, width, _GRAM_STRIP):
+        end = start + _GRAM_STRIP
+        strip = rows[:, start:end].T @ rows[:, :end]
+        product[:start, start:end] = strip[:, :start].T
+        product[start:end, :end] = strip
+    return product

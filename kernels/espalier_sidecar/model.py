@@ -57,12 +57,17 @@ class Model:
         self._head = self.module.get_submodule("lm_head")
         is_recurrent = "cache_params" in signature(self._body.forward).parameters
         self._cache_argument = "cache_params" if is_recurrent else "past_key_values"
-        fuse_modules(self.module, device)
-        fuse_attention(self._body, device)
+        # A tap that rounds would turn a stand-in's last bits into another code than a user gets.
+        if not any("taps" in vars(module) for module in self.module.modules()):
+            fuse_modules(self.module, device)
+            fuse_attention(self._body, device)
         if request.keep_packed:
             narrow_tables(self.module)
 
-        self._head_weight = dict(self._head.named_parameters())["weight"]
+        # Only its shape and type are kept, since a packed head has no such tensor.
+        head: Any = dict(self._head.named_parameters()).get("weight")
+        head = self._head.weight if head is None else head
+        self._head_weight = head.new_empty(()).expand(head.shape)
         self.width = self._head_weight.shape[1]
         self.blocks: list[nn.Module] = list(map(self.module.get_submodule, self._block_sites))
         self._halves = [(block.first_half, block.second_half) for block in request.blocks]

@@ -1,4 +1,4 @@
-"""What a trainer lowers: a loss on a model's logits, or on one block's output."""
+"""What a trainer lowers: a loss on a model's logits, on one block's output, or on no model."""
 
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
@@ -96,3 +96,16 @@ class BlockObjective(Objective):
                     torch.autograd.backward(loss)
             losses.append(loss.detach())
         return torch.stack(losses).sum()
+
+
+@dataclass
+class FreeObjective:
+    loss: Program
+    device: torch.device
+
+    def mean_loss(self, numbers: Sequence[int]) -> Tensor:
+        """The program reads the numbers as `drawn`. Adds its gradients, unless they are off."""
+        loss: Tensor = self.loss.run({"drawn": torch.tensor(numbers, device=self.device)})[0].mean()
+        if torch.is_grad_enabled():
+            torch.autograd.backward(loss)
+        return loss.detach()

@@ -1,7 +1,7 @@
 """Collects statistics from inside a model as batches go through it."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from functools import partial
 from typing import Any
 
@@ -11,41 +11,99 @@ from torch import Tensor
 from .batch import Batch
 from .generated import sidecar_pb2 as proto
 from .loader.espalier_ops import Op
+from .loader.espalier_taps import Routing
 from .model import Model
-from .overlays import Forward, Overlay, applied, run_on_call, wrapped
+from .overlays import Forward, Overlay, applied, run_on_call, tapped, wrapped
 from .walk import Walk, by_block
 from .wire import read_repeated_program
+
+
+def _largest(total: Tensor, value: Tensor) -> Tensor:
+    return torch.cat([total, value], dim=-1).topk(total.shape[-1]).values
+
 
 _COMBINE: dict[int, Op] = {
     proto.Probe.REDUCTION_SUM: torch.add,
     proto.Probe.REDUCTION_MAX: torch.maximum,
     proto.Probe.REDUCTION_CONCATENATE: lambda total, value: torch.cat([total, value]),
+    proto.Probe.REDUCTION_LARGEST: _largest,
 }
 
 
 class Probe:
     def __init__(self, message: proto.Probe, ops: Mapping[str, Op]) -> None:
         self.site = message.site
+        self.is_tap = message.is_tap
         self.totals: list[Tensor] = []
         self._program = read_repeated_program(message.program, ops)
         self._combine = _COMBINE[message.reduction]
 
+    def _add(self, values: list[Tensor]) -> None:
+        self.totals = list(map(self._combine, self.totals, values)) if self.totals else values
+
     def watch(self, mask: Tensor, inner: Forward, /, *args: Any, **kwargs: Any) -> Any:
         output = inner(*args, **kwargs)
-        values = run_on_call(self._program, inner, args, kwargs, output=output, mask=mask)
-        self.totals = list(map(self._combine, self.totals, values)) if self.totals else values
+        self._add(run_on_call(self._program, inner, args, kwargs, output=output, mask=mask))
         return output
+
+    def tap(self, mask: Tensor, values: Tensor, routing: Routing | None) -> Tensor:
+        def measure(rows: Tensor, tokens: Tensor) -> list[Tensor]:
+            is_real = mask.flatten()[tokens]
+            if not is_real.all():
+                rows, tokens = rows[is_real], tokens[is_real]
+            return self._program.run({"values": rows, "positions": tokens % mask.shape[-1]})
+
+        if routing is None:
+            self._add(measure(values.flatten(0, -2), torch.arange(mask.numel(), device=mask.device)))
+        else:
+            shares = (values.split(routing.counts), routing.tokens.split(routing.counts))
+            self._add([torch.stack(each) for each in zip(*map(measure, *shares), strict=True)])
+        return values
 
 
 @contextmanager
 def _watched(
-    model: Model, batch: Batch, probes: Iterable[Probe], overlays: Iterable[Overlay]
+    model: Model, batch: Batch, probes: Sequence[Probe], overlays: Iterable[Overlay]
 ) -> Iterator[None]:
-    with applied(model.module, overlays), ExitStack() as attached:
-        for probe in probes:
+    with ExitStack() as attached:
+        for probe in (probe for probe in probes if probe.is_tap):
+            attached.enter_context(tapped(model.module, probe.site, partial(probe.tap, batch.mask)))
+        attached.enter_context(applied(model.module, overlays))
+        for probe in (probe for probe in probes if not probe.is_tap):
             module = model.module.get_submodule(probe.site)
             attached.enter_context(wrapped(module, partial(probe.watch, batch.mask)))
         yield
+
+
+class _AllSeenError(Exception):
+    """Ends a pass whose rest nobody watches."""
+
+
+@torch.no_grad()
+def observe_ahead(walk: Walk, taps: Sequence[Probe], check_cancelled: Callable[[], None]) -> None:
+    """Watches the block ahead of a walk or, after the last, what the output head would read."""
+    unseen: set[Probe] = set()
+
+    def see(probe: Probe, mask: Tensor, values: Tensor, routing: Routing | None) -> Tensor:
+        probe.tap(mask, values, routing)
+        unseen.remove(probe)
+        if not unseen:
+            raise _AllSeenError
+        return values
+
+    for number, batch in enumerate(walk.batches):
+        check_cancelled()
+        if walk.position == len(walk.model.blocks):
+            states = walk.finish(number)
+            for probe in taps:
+                probe.tap(batch.mask.new_ones(len(states)), states, None)
+            continue
+        unseen.update(taps)
+        with ExitStack() as attached, suppress(_AllSeenError):
+            for probe in taps:
+                tap = partial(see, probe, batch.mask)
+                attached.enter_context(tapped(walk.model.module, probe.site, tap))
+            walk.output(number)
 
 
 @torch.no_grad()

@@ -6,12 +6,15 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from .clusters import k_means, nearest_centres, nearest_chain
+from .feedback import feed_errors_forward
 from .handles import Handles
-from .linear import matmul
+from .linear import gram, matmul
 from .loader.espalier_ops import DTYPES, PURE_OPS, Op
 from .model import Model
 from .native.table import KERNELS
 from .weight_files import read_rows, read_tensor
+from .wire import pure_program
 
 
 class _StraightThrough(torch.autograd.Function):
@@ -26,9 +29,8 @@ class _StraightThrough(torch.autograd.Function):
         return gradients[0], None
 
 
-def _reinterpret(tensor: Tensor, dtype: str) -> Tensor:
-    # PyTorch wants the last stride to be 1 even where that axis has one entry.
-    return tensor.flatten().view(DTYPES[dtype]).view(*tensor.shape[:-1], -1)
+def _run_pure(description: str, names: list[str], tensors: list[Tensor]) -> Any:
+    return pure_program(description).run(dict(zip(names, tensors, strict=True)))[0]
 
 
 def _gradient(output: Tensor, parameter: Tensor) -> Tensor:
@@ -47,7 +49,16 @@ def op_table(handles: Handles, device: torch.device) -> dict[str, Op]:
         **{f"{kernel.name}Reference": kernel.reference for kernel in KERNELS},
         "matmul": matmul,
         "argMax": torch.argmax,
-        "reinterpret": _reinterpret,
+        "argSort": lambda tensor: torch.argsort(tensor, stable=True),
+        "diagonal": lambda matrices: torch.diagonal(matrices, dim1=-2, dim2=-1),
+        "asDiagonal": torch.diag_embed,
+        "cholesky": torch.linalg.cholesky_ex,
+        "gram": gram,
+        "runPure": _run_pure,
+        "feedErrorsForward": feed_errors_forward,
+        "kMeans": k_means,
+        "nearestCentres": nearest_centres,
+        "nearestChain": nearest_chain,
         "silu": functional.silu,
         "reshapeLike": lambda rows, like: rows.reshape(*like.shape[:-1], -1),
         "constant": lambda values, dtype: torch.tensor(values, dtype=DTYPES[dtype], device=device),

@@ -16,6 +16,7 @@ from .generated import sidecar_pb2 as proto
 from .loader.espalier_encoded import shadowed
 from .loader.espalier_ops import Op
 from .loader.espalier_program import Program
+from .loader.espalier_taps import Tap, run_program, with_tap
 from .loader.modeling_espalier import owner_of
 from .wire import read_repeated_program
 
@@ -29,6 +30,7 @@ class Overlay:
     digest: bytes
     weight: Program | None = None
     forward: Program | None = None
+    tap: Program | None = None
     attribute: int | None = None
 
 
@@ -39,12 +41,20 @@ def read_overlay(ops: Mapping[str, Op], serialized: bytes) -> Overlay:
         return Overlay(site, digest, weight=read_repeated_program(message.weight, ops))
     if message.HasField("forward"):
         return Overlay(site, digest, forward=read_repeated_program(message.forward, ops))
+    if message.HasField("tap"):
+        return Overlay(site, digest, tap=read_repeated_program(message.tap, ops))
     return Overlay(site, digest, attribute=message.attribute)
 
 
 def wrapped(module: nn.Module, wrapper: Forward) -> AbstractContextManager[None]:
     """Sends a module's calls to `wrapper`, whose first argument is the forward pass it replaces."""
     return shadowed(module, {"forward": partial(wrapper, module.forward)})
+
+
+def tapped(model: nn.Module, site: str, tap: Tap) -> AbstractContextManager[None]:
+    """Attach it before the module's other overlays: a tapped stack runs no inner forward pass."""
+    module, name = owner_of(model, site)
+    return shadowed(module, with_tap(module, name, tap))
 
 
 def run_on_call(
@@ -99,6 +109,9 @@ def applied(
                 weights[module][name] = overlay.weight
             elif overlay.forward:
                 forwards.append((module.get_submodule(name), overlay.forward))
+            elif overlay.tap:
+                tap = partial(run_program, overlay.tap, {})
+                attached.enter_context(tapped(model, overlay.site, tap))
             else:
                 attached.enter_context(shadowed(module, {name: overlay.attribute}))
 

@@ -16,8 +16,8 @@ from .generated import sidecar_pb2 as proto
 from .handles import Handles
 from .model import Model
 from .native import library
-from .objectives import BlockObjective, ModelObjective
-from .observe import Probe, observe
+from .objectives import BlockObjective, FreeObjective, ModelObjective
+from .observe import Probe, observe, observe_ahead
 from .opening import StoredWeight
 from .ops import op_table
 from .overlays import Overlay, applied, read_overlay
@@ -123,7 +123,8 @@ class Service:
         }
         model = Model(request, self._device, weights, self._pager)
         handle = self._handles.add(request.scope, model)
-        return proto.OpenModelResponse(handle=handle, width=model.width)
+        names = [name for name, _ in model.module.named_parameters()]
+        return proto.OpenModelResponse(handle=handle, width=model.width, parameters=names)
 
     def observe(self, request: proto.ObserveRequest, call: Call) -> Iterator[proto.ObserveResponse]:
         model = self._handles.get(request.model, Model)
@@ -138,9 +139,18 @@ class Service:
             done += len(wave)
             response = proto.ObserveResponse(batches_done=done, progress=done / count)
             if done == count:
-                totals = (total for probe in probes for total in probe.totals)
-                response.handles.extend(self._handles.add(request.scope, t) for t in totals)
+                response.handles.extend(self._keep_totals(request.scope, probes))
             yield response
+
+    def _keep_totals(self, scope: str, probes: Iterable[Probe]) -> list[str]:
+        return [self._handles.add(scope, total) for probe in probes for total in probe.totals]
+
+    def observe_ahead(
+        self, request: proto.ObserveAheadRequest, call: Call
+    ) -> proto.ObserveAheadResponse:
+        probes = [Probe(message, self._ops) for message in request.probes]
+        observe_ahead(self._handles.get(request.walk, Walk), probes, _cancellation(call))
+        return proto.ObserveAheadResponse(handles=self._keep_totals(request.scope, probes))
 
     @torch.no_grad()
     def open_walk(self, request: proto.OpenWalkRequest, _call: Call) -> proto.OpenWalkResponse:
@@ -184,6 +194,19 @@ class Service:
             host_sums = None if sums is None else write_tensor(sums)
             yield proto.ScoreResponse(sums=host_sums, progress=progress)
 
+    def _objective(
+        self, request: proto.OpenTrainerRequest
+    ) -> ModelObjective | BlockObjective | FreeObjective:
+        loss = read_repeated_program(request.loss, self._ops)
+        if not request.model:
+            return FreeObjective(loss, self._device)
+        model = self._handles.get(request.model, Model)
+        common = (model, self._overlays(request.overlays), loss, request.recompute_weights)
+        if not request.HasField("block"):
+            return ModelObjective(*common, self._reference(request))
+        walk = self._handles.get(request.block.walk, Walk)
+        return BlockObjective(*common, walk, self._handles.get(request.block.reference_walk, Walk))
+
     def open_trainer(
         self, request: proto.OpenTrainerRequest, _call: Call
     ) -> proto.OpenTrainerResponse:
@@ -191,29 +214,17 @@ class Service:
             [self._handles.get(handle, Tensor) for handle in group.parameters]
             for group in request.groups
         ]
-        common = (
-            self._handles.get(request.model, Model),
-            self._overlays(request.overlays),
-            read_repeated_program(request.loss, self._ops),
-            request.recompute_weights,
-        )
-        objective: ModelObjective | BlockObjective
-        if request.HasField("block"):
-            walk = self._handles.get(request.block.walk, Walk)
-            objective = BlockObjective(
-                *common, walk, self._handles.get(request.block.reference_walk, Walk)
-            )
-        else:
-            objective = ModelObjective(*common, self._reference(request))
         betas = (request.beta1, request.beta2)
-        trainer = Trainer(objective, groups, betas, request.max_gradient_norm)
+        trainer = Trainer(self._objective(request), groups, betas, request.max_gradient_norm)
         return proto.OpenTrainerResponse(handle=self._handles.add(request.scope, trainer))
 
     def step(self, request: proto.StepRequest, call: Call) -> proto.StepResponse:
         trainer = self._handles.get(request.trainer, Trainer)
         objective, settings = trainer.objective, (request.bfloat16, _cancellation(call))
         with torch.set_grad_enabled(not request.loss_only):
-            if isinstance(objective, BlockObjective):
+            if isinstance(objective, FreeObjective):
+                loss = objective.mean_loss(request.walk_batches)
+            elif isinstance(objective, BlockObjective):
                 loss = objective.mean_loss(request.walk_batches, *settings)
             else:
                 loss = objective.mean_loss(self._batches(request.batches), *settings)

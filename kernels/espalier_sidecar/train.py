@@ -6,13 +6,13 @@ import torch
 from safetensors.torch import load_file, save_file
 from torch import Tensor
 
-from .objectives import BlockObjective, ModelObjective
+from .objectives import BlockObjective, FreeObjective, ModelObjective
 
 
 class Trainer:
     def __init__(
         self,
-        objective: ModelObjective | BlockObjective,
+        objective: ModelObjective | BlockObjective | FreeObjective,
         groups: Sequence[list[Tensor]],
         betas: tuple[float, float],
         max_gradient_norm: float,

@@ -1,12 +1,14 @@
 """Converts between protobuf messages and plain values."""
 
+import json
 from collections.abc import Mapping
+from functools import lru_cache
 from typing import Any
 
 from torch import Tensor
 
 from .generated import sidecar_pb2 as proto
-from .loader.espalier_ops import Op
+from .loader.espalier_ops import PURE_OPS, Op
 from .loader.espalier_program import Program
 
 
@@ -39,6 +41,12 @@ def read_repeated_program(message: proto.Program, ops: Mapping[str, Op]) -> Prog
         if node["op"] in ("constant", "uniform"):
             node.update(op="detach", operands=[ops[node["op"]](*node["operands"])])
     return Program({"nodes": nodes, "outputs": list(message.outputs)}, ops)
+
+
+@lru_cache(maxsize=256)
+def pure_program(description: str) -> Program:
+    """From JSON, as checkpoints store it. It may be a user's, and so has the loader's ops alone."""
+    return Program(json.loads(description), PURE_OPS)
 
 
 def write_tensor(tensor: Tensor) -> proto.HostTensor:

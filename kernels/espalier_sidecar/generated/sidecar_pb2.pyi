@@ -70,16 +70,18 @@ class HostTensor(_message.Message):
     def __init__(self, shape: _Optional[_Iterable[int]] = ..., values: _Optional[_Iterable[float]] = ...) -> None: ...
 
 class Overlay(_message.Message):
-    __slots__ = ("site", "weight", "forward", "attribute")
+    __slots__ = ("site", "weight", "forward", "attribute", "tap")
     SITE_FIELD_NUMBER: _ClassVar[int]
     WEIGHT_FIELD_NUMBER: _ClassVar[int]
     FORWARD_FIELD_NUMBER: _ClassVar[int]
     ATTRIBUTE_FIELD_NUMBER: _ClassVar[int]
+    TAP_FIELD_NUMBER: _ClassVar[int]
     site: str
     weight: Program
     forward: Program
     attribute: int
-    def __init__(self, site: _Optional[str] = ..., weight: _Optional[_Union[Program, _Mapping]] = ..., forward: _Optional[_Union[Program, _Mapping]] = ..., attribute: _Optional[int] = ...) -> None: ...
+    tap: Program
+    def __init__(self, site: _Optional[str] = ..., weight: _Optional[_Union[Program, _Mapping]] = ..., forward: _Optional[_Union[Program, _Mapping]] = ..., attribute: _Optional[int] = ..., tap: _Optional[_Union[Program, _Mapping]] = ...) -> None: ...
 
 class Sample(_message.Message):
     __slots__ = ("tokens", "scored")
@@ -254,32 +256,38 @@ class OpenModelRequest(_message.Message):
     def __init__(self, scope: _Optional[str] = ..., folder: _Optional[str] = ..., architecture: _Optional[str] = ..., blocks: _Optional[_Iterable[_Union[OpenModelRequest.Block, _Mapping]]] = ..., keep_packed: _Optional[bool] = ..., weights: _Optional[_Iterable[_Union[OpenModelRequest.Weight, _Mapping]]] = ...) -> None: ...
 
 class OpenModelResponse(_message.Message):
-    __slots__ = ("handle", "width")
+    __slots__ = ("handle", "width", "parameters")
     HANDLE_FIELD_NUMBER: _ClassVar[int]
     WIDTH_FIELD_NUMBER: _ClassVar[int]
+    PARAMETERS_FIELD_NUMBER: _ClassVar[int]
     handle: str
     width: int
-    def __init__(self, handle: _Optional[str] = ..., width: _Optional[int] = ...) -> None: ...
+    parameters: _containers.RepeatedScalarFieldContainer[str]
+    def __init__(self, handle: _Optional[str] = ..., width: _Optional[int] = ..., parameters: _Optional[_Iterable[str]] = ...) -> None: ...
 
 class Probe(_message.Message):
-    __slots__ = ("site", "program", "reduction")
+    __slots__ = ("site", "program", "reduction", "is_tap")
     class Reduction(int, metaclass=_enum_type_wrapper.EnumTypeWrapper):
         __slots__ = ()
         REDUCTION_UNSPECIFIED: _ClassVar[Probe.Reduction]
         REDUCTION_SUM: _ClassVar[Probe.Reduction]
         REDUCTION_MAX: _ClassVar[Probe.Reduction]
         REDUCTION_CONCATENATE: _ClassVar[Probe.Reduction]
+        REDUCTION_LARGEST: _ClassVar[Probe.Reduction]
     REDUCTION_UNSPECIFIED: Probe.Reduction
     REDUCTION_SUM: Probe.Reduction
     REDUCTION_MAX: Probe.Reduction
     REDUCTION_CONCATENATE: Probe.Reduction
+    REDUCTION_LARGEST: Probe.Reduction
     SITE_FIELD_NUMBER: _ClassVar[int]
     PROGRAM_FIELD_NUMBER: _ClassVar[int]
     REDUCTION_FIELD_NUMBER: _ClassVar[int]
+    IS_TAP_FIELD_NUMBER: _ClassVar[int]
     site: str
     program: Program
     reduction: Probe.Reduction
-    def __init__(self, site: _Optional[str] = ..., program: _Optional[_Union[Program, _Mapping]] = ..., reduction: _Optional[_Union[Probe.Reduction, str]] = ...) -> None: ...
+    is_tap: bool
+    def __init__(self, site: _Optional[str] = ..., program: _Optional[_Union[Program, _Mapping]] = ..., reduction: _Optional[_Union[Probe.Reduction, str]] = ..., is_tap: _Optional[bool] = ...) -> None: ...
 
 class ObserveRequest(_message.Message):
     __slots__ = ("scope", "model", "batches", "probes", "overlays")
@@ -320,6 +328,22 @@ class OpenWalkResponse(_message.Message):
     HANDLE_FIELD_NUMBER: _ClassVar[int]
     handle: str
     def __init__(self, handle: _Optional[str] = ...) -> None: ...
+
+class ObserveAheadRequest(_message.Message):
+    __slots__ = ("scope", "walk", "probes")
+    SCOPE_FIELD_NUMBER: _ClassVar[int]
+    WALK_FIELD_NUMBER: _ClassVar[int]
+    PROBES_FIELD_NUMBER: _ClassVar[int]
+    scope: str
+    walk: str
+    probes: _containers.RepeatedCompositeFieldContainer[Probe]
+    def __init__(self, scope: _Optional[str] = ..., walk: _Optional[str] = ..., probes: _Optional[_Iterable[_Union[Probe, _Mapping]]] = ...) -> None: ...
+
+class ObserveAheadResponse(_message.Message):
+    __slots__ = ("handles",)
+    HANDLES_FIELD_NUMBER: _ClassVar[int]
+    handles: _containers.RepeatedScalarFieldContainer[str]
+    def __init__(self, handles: _Optional[_Iterable[str]] = ...) -> None: ...
 
 class AdvanceRequest(_message.Message):
     __slots__ = ("walk", "overlays")

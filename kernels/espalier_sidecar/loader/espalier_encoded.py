@@ -58,26 +58,52 @@ class EncodedWeights(nn.Module):
             return stock_forward(*args, **kwargs)
 
 
+class TiedHead(nn.Module):
+    """Mixed into the class of an output head whose weight is an encoded embedding's."""
+
+    def tie_permanently(self) -> None:
+        if embedding := vars(self).pop("embedding", None):
+            self.register_parameter("weight", embedding.weight)
+
+    def __getattr__(self, name: str) -> Any:
+        if name == "weight" and "embedding" in vars(self):
+            return vars(self)["embedding"].weight
+        return super().__getattr__(name)
+
+
 @cache
-def _with_encoded_weights(stock: type) -> type:
-    return type(stock.__name__, (EncodedWeights, stock), {})
+def _mixed(mixin: type, stock: type) -> type:
+    return type(stock.__name__, (mixin, stock), {})
+
+
+def tie_head(head: nn.Module, embedding: nn.Module) -> None:
+    delattr(head, "weight")
+    stock: type = type(head)
+    head.__class__ = _mixed(TiedHead, stock)
+    # Past nn.Module, which would make the embedding a child of the head and save it twice.
+    vars(head).update(embedding=embedding, _is_hf_initialized=True)
+
+
+def register_parts(module: nn.Module, name: str, parts: Mapping[str, Mapping[str, Any]]) -> None:
+    """Makes empty buffers, which loading then fills."""
+    for part, stored in parts.items():
+        buffer = torch.empty(stored["shape"], dtype=DTYPES[stored["dtype"]])
+        module.register_buffer(f"{name}_{part}", buffer)
 
 
 def encode_weight(
     module: nn.Module, name: str, decoder: Program, parts: Mapping[str, Mapping[str, Any]]
 ) -> None:
-    """Replaces a parameter by empty buffers for its parts, which loading then fills."""
+    """Replaces a parameter by its parts."""
     parameter = module.get_parameter(name)
     delattr(module, name)
     if not isinstance(module, EncodedWeights):
         stock: type = type(module)
-        module.__class__ = _with_encoded_weights(stock)
+        module.__class__ = _mixed(EncodedWeights, stock)
         assert isinstance(module, EncodedWeights)
         module.decoders = {}
         module.register_buffer("dtype_marker", parameter.new_empty(0), persistent=False)
-    for part, stored in parts.items():
-        buffer = torch.empty(stored["shape"], dtype=DTYPES[stored["dtype"]])
-        module.register_buffer(f"{name}_{part}", buffer)
+    register_parts(module, name, parts)
     module.decoders[name] = (decoder, list(parts))
     # Keeps transformers from drawing random values for a weight that it cannot see.
     vars(module)["_is_hf_initialized"] = True

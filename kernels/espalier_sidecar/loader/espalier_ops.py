@@ -14,6 +14,7 @@ DTYPES = {
     "F32": torch.float32,
     "F16": torch.float16,
     "BF16": torch.bfloat16,
+    "F8_E4M3": torch.float8_e4m3fn,
     "I64": torch.int64,
     "I32": torch.int32,
     "I16": torch.int16,
@@ -57,6 +58,11 @@ def unpack_bits(packed: Tensor, bits: int, count: int) -> Tensor:
     return codes.flatten(-2)[..., :count]
 
 
+def _reinterpret(tensor: Tensor, dtype: str) -> Tensor:
+    # PyTorch wants the last stride to be 1 even where that axis has one entry.
+    return tensor.flatten().view(DTYPES[dtype]).view(*tensor.shape[:-1], -1)
+
+
 PURE_OPS: dict[str, Op] = {
     # Arithmetic
     "add": torch.add,
@@ -69,7 +75,11 @@ PURE_OPS: dict[str, Op] = {
     "exp": torch.exp,
     "log": torch.log,
     "sqrt": torch.sqrt,
+    "tanh": torch.tanh,
+    "gelu": functional.gelu,
     "round": torch.round,
+    "floor": torch.floor,
+    "maximum": torch.maximum,
     "clamp": torch.clamp,
     "equal": torch.eq,
     "less": torch.lt,
@@ -88,7 +98,11 @@ PURE_OPS: dict[str, Op] = {
     "matmul": torch.matmul,
     "einsum": torch.einsum,
     "svd": lambda matrix: torch.linalg.svd(matrix, full_matrices=False),
+    "convolve": lambda images, kernels, bias: functional.conv2d(
+        images, kernels, bias, padding="same"
+    ),
     # Shapes and indices
+    "pixelShuffle": functional.pixel_shuffle,
     "reshape": torch.reshape,
     "flatten": torch.flatten,
     "unsqueeze": torch.unsqueeze,
@@ -102,10 +116,12 @@ PURE_OPS: dict[str, Op] = {
     "repeatEach": torch.repeat_interleave,
     "indexSelect": torch.index_select,
     "gather": torch.gather,
+    "takeAlong": lambda tensor, dim, indices: torch.take_along_dim(tensor, indices, dim),
     "oneHot": functional.one_hot,
     "onesLike": torch.ones_like,
     # Types and storage
     "cast": lambda tensor, dtype: tensor.to(DTYPES[dtype]),
+    "reinterpret": _reinterpret,
     "packBits": pack_bits,
     "unpackBits": unpack_bits,
     "tuple": tuple,

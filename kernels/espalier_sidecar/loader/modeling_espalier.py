@@ -1,7 +1,8 @@
 """Loads a compressed checkpoint into the stock transformers class of its family.
 
 `config.espalier` says how the model differs from the stock one: tensors of other shapes, the
-integer attributes that go with them, and weights that are stored as parts beside a decoder.
+integer attributes that go with them, weights that are stored as parts beside a decoder, and taps
+that change activations.
 """
 
 import re
@@ -11,11 +12,12 @@ from typing import Any
 import transformers
 from torch import nn
 
-from .espalier_encoded import EncodedWeights, encode_weight
+from .espalier_encoded import EncodedWeights, TiedHead, encode_weight, tie_head
 from .espalier_ops import PURE_OPS
 from .espalier_program import Program
+from .espalier_taps import add_stored_tap
 
-FORMAT = 1
+FORMAT = 2
 CLASS_PREFIX = "Espalier"
 
 
@@ -25,7 +27,7 @@ def owner_of(model: nn.Module, site: str) -> tuple[nn.Module, str]:
     return model.get_submodule(path), name
 
 
-def _rebuild(model: nn.Module, changes: dict[str, Any]) -> None:
+def _rebuild(model: Any, changes: dict[str, Any]) -> None:
     if changes["format"] > FORMAT:
         raise ValueError(f"Checkpoint format {changes['format']} needs a newer loader.")
 
@@ -43,9 +45,17 @@ def _rebuild(model: nn.Module, changes: dict[str, Any]) -> None:
             raise ValueError(f"{site} is not an integer attribute of the model.")
         setattr(module, name, int(value))
 
-    decoders = [Program(description, PURE_OPS) for description in changes["decoders"]]
+    programs = [Program(description, PURE_OPS) for description in changes["decoders"]]
     for site, weight in changes["encoded"].items():
-        encode_weight(*owner_of(model, site), decoders[weight["decoder"]], weight["parts"])
+        encode_weight(*owner_of(model, site), programs[weight["decoder"]], weight["parts"])
+
+    embedding = model.get_input_embeddings()
+    if isinstance(embedding, EncodedWeights) and model.all_tied_weights_keys:
+        tie_head(model.get_output_embeddings(), embedding)
+        model._tied_weights_keys, model.all_tied_weights_keys = {}, {}
+
+    for site, tap in changes.get("taps", {}).items():
+        add_stored_tap(*owner_of(model, site), programs[tap["program"]], tap["parts"])
 
 
 class CompressedModel(nn.Module):
@@ -71,6 +81,8 @@ class CompressedModel(nn.Module):
         for module in self.modules():
             if isinstance(module, EncodedWeights):
                 module.decode_permanently()
+            elif isinstance(module, TiedHead):
+                module.tie_permanently()
         return self
 
 

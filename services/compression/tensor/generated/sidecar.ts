@@ -83,7 +83,14 @@ export interface Overlay {
     | Program
     | undefined;
   /** Stands in for the integer attribute at `site`. */
-  attribute?: number | undefined;
+  attribute?:
+    | number
+    | undefined;
+  /**
+   * Changes the `values` that the weight at `site` multiplies, or an attention module's `query`,
+   * `key` or `value`. In a stack of weights it also reads each row's `experts`.
+   */
+  tap?: Program | undefined;
 }
 
 export interface Sample {
@@ -218,6 +225,8 @@ export interface OpenModelResponse {
   handle: string;
   /** Of its hidden states. */
   width: number;
+  /** A tied one is listed once. */
+  parameters: string[];
 }
 
 /**
@@ -231,6 +240,11 @@ export interface Probe {
     | undefined;
   /** How each output is combined over the batches. */
   reduction: Probe_Reduction;
+  /**
+   * `site` is a weight, and the inputs are the rows of `values` that it multiplies and their
+   * `positions`, without padding. For a stack it runs once for each expert, and is stacked too.
+   */
+  isTap: boolean;
 }
 
 export enum Probe_Reduction {
@@ -238,6 +252,8 @@ export enum Probe_Reduction {
   SUM = 1,
   MAX = 2,
   CONCATENATE = 3,
+  /** LARGEST - Keeps the length of the last axis, and the largest values along it. */
+  LARGEST = 4,
 }
 
 export interface ObserveRequest {
@@ -265,6 +281,17 @@ export interface OpenWalkRequest {
 
 export interface OpenWalkResponse {
   handle: string;
+}
+
+/** Taps the block ahead of a walk or, after the last, the output head. The walk does not move. */
+export interface ObserveAheadRequest {
+  scope: string;
+  walk: string;
+  probes: Probe[];
+}
+
+export interface ObserveAheadResponse {
+  handles: string[];
 }
 
 /** Takes a walk through the block ahead of it. */
@@ -320,6 +347,7 @@ export interface ScoreResponse {
 
 export interface OpenTrainerRequest {
   scope: string;
+  /** With none, `loss` reads only a step's `walk_batches`, as `drawn`. */
   model: string;
   referenceModel?: string | undefined;
   overlays: Overlay[];
@@ -937,7 +965,7 @@ export const HostTensor: MessageFns<HostTensor> = {
 };
 
 function createBaseOverlay(): Overlay {
-  return { site: "", weight: undefined, forward: undefined, attribute: undefined };
+  return { site: "", weight: undefined, forward: undefined, attribute: undefined, tap: undefined };
 }
 
 export const Overlay: MessageFns<Overlay> = {
@@ -953,6 +981,9 @@ export const Overlay: MessageFns<Overlay> = {
     }
     if (message.attribute !== undefined) {
       writer.uint32(32).sint64(message.attribute);
+    }
+    if (message.tap !== undefined) {
+      Program.encode(message.tap, writer.uint32(42).fork()).join();
     }
     return writer;
   },
@@ -1000,6 +1031,14 @@ export const Overlay: MessageFns<Overlay> = {
             }
 
             message.attribute = longToNumber(reader.sint64());
+            continue;
+          }
+          case 5: {
+            if (tag !== 42) {
+              break;
+            }
+
+            message.tap = Program.decode(reader, reader.uint32());
             continue;
           }
         }
@@ -2241,7 +2280,7 @@ export const OpenModelRequest_Weight: MessageFns<OpenModelRequest_Weight> = {
 };
 
 function createBaseOpenModelResponse(): OpenModelResponse {
-  return { handle: "", width: 0 };
+  return { handle: "", width: 0, parameters: [] };
 }
 
 export const OpenModelResponse: MessageFns<OpenModelResponse> = {
@@ -2251,6 +2290,9 @@ export const OpenModelResponse: MessageFns<OpenModelResponse> = {
     }
     if (message.width !== 0) {
       writer.uint32(16).uint32(message.width);
+    }
+    for (const v of message.parameters) {
+      writer.uint32(26).string(v!);
     }
     return writer;
   },
@@ -2284,6 +2326,14 @@ export const OpenModelResponse: MessageFns<OpenModelResponse> = {
             message.width = reader.uint32();
             continue;
           }
+          case 3: {
+            if (tag !== 26) {
+              break;
+            }
+
+            message.parameters.push(reader.string());
+            continue;
+          }
         }
         if ((tag & 7) === 4 || tag === 0) {
           break;
@@ -2298,7 +2348,7 @@ export const OpenModelResponse: MessageFns<OpenModelResponse> = {
 };
 
 function createBaseProbe(): Probe {
-  return { site: "", program: undefined, reduction: 0 };
+  return { site: "", program: undefined, reduction: 0, isTap: false };
 }
 
 export const Probe: MessageFns<Probe> = {
@@ -2311,6 +2361,9 @@ export const Probe: MessageFns<Probe> = {
     }
     if (message.reduction !== 0) {
       writer.uint32(24).int32(message.reduction);
+    }
+    if (message.isTap !== false) {
+      writer.uint32(32).bool(message.isTap);
     }
     return writer;
   },
@@ -2350,6 +2403,14 @@ export const Probe: MessageFns<Probe> = {
             }
 
             message.reduction = reader.int32() as any;
+            continue;
+          }
+          case 4: {
+            if (tag !== 32) {
+              break;
+            }
+
+            message.isTap = reader.bool();
             continue;
           }
         }
@@ -2622,6 +2683,120 @@ export const OpenWalkResponse: MessageFns<OpenWalkResponse> = {
             }
 
             message.handle = reader.string();
+            continue;
+          }
+        }
+        if ((tag & 7) === 4 || tag === 0) {
+          break;
+        }
+        reader.skip(tag & 7);
+      }
+      return message;
+    } finally {
+      (reader as any).__tsProtoDecodeDepth = previousRecursionDepth;
+    }
+  },
+};
+
+function createBaseObserveAheadRequest(): ObserveAheadRequest {
+  return { scope: "", walk: "", probes: [] };
+}
+
+export const ObserveAheadRequest: MessageFns<ObserveAheadRequest> = {
+  encode(message: ObserveAheadRequest, writer: BinaryWriter = new BinaryWriter()): BinaryWriter {
+    if (message.scope !== "") {
+      writer.uint32(10).string(message.scope);
+    }
+    if (message.walk !== "") {
+      writer.uint32(18).string(message.walk);
+    }
+    for (const v of message.probes) {
+      Probe.encode(v!, writer.uint32(26).fork()).join();
+    }
+    return writer;
+  },
+
+  decode(input: BinaryReader | Uint8Array, length?: number): ObserveAheadRequest {
+    const reader = input instanceof BinaryReader ? input : new BinaryReader(input);
+    const previousRecursionDepth = (reader as any).__tsProtoDecodeDepth ?? 0;
+    if (previousRecursionDepth >= 100) {
+      throw new globalThis.Error("protobuf decode recursion limit exceeded");
+    }
+    (reader as any).__tsProtoDecodeDepth = previousRecursionDepth + 1;
+    try {
+      const end = length === undefined ? reader.len : reader.pos + length;
+      const message = createBaseObserveAheadRequest();
+      while (reader.pos < end) {
+        const tag = reader.uint32();
+        switch (tag >>> 3) {
+          case 1: {
+            if (tag !== 10) {
+              break;
+            }
+
+            message.scope = reader.string();
+            continue;
+          }
+          case 2: {
+            if (tag !== 18) {
+              break;
+            }
+
+            message.walk = reader.string();
+            continue;
+          }
+          case 3: {
+            if (tag !== 26) {
+              break;
+            }
+
+            message.probes.push(Probe.decode(reader, reader.uint32()));
+            continue;
+          }
+        }
+        if ((tag & 7) === 4 || tag === 0) {
+          break;
+        }
+        reader.skip(tag & 7);
+      }
+      return message;
+    } finally {
+      (reader as any).__tsProtoDecodeDepth = previousRecursionDepth;
+    }
+  },
+};
+
+function createBaseObserveAheadResponse(): ObserveAheadResponse {
+  return { handles: [] };
+}
+
+export const ObserveAheadResponse: MessageFns<ObserveAheadResponse> = {
+  encode(message: ObserveAheadResponse, writer: BinaryWriter = new BinaryWriter()): BinaryWriter {
+    for (const v of message.handles) {
+      writer.uint32(10).string(v!);
+    }
+    return writer;
+  },
+
+  decode(input: BinaryReader | Uint8Array, length?: number): ObserveAheadResponse {
+    const reader = input instanceof BinaryReader ? input : new BinaryReader(input);
+    const previousRecursionDepth = (reader as any).__tsProtoDecodeDepth ?? 0;
+    if (previousRecursionDepth >= 100) {
+      throw new globalThis.Error("protobuf decode recursion limit exceeded");
+    }
+    (reader as any).__tsProtoDecodeDepth = previousRecursionDepth + 1;
+    try {
+      const end = length === undefined ? reader.len : reader.pos + length;
+      const message = createBaseObserveAheadResponse();
+      while (reader.pos < end) {
+        const tag = reader.uint32();
+        switch (tag >>> 3) {
+          case 1: {
+            if (tag !== 10) {
+              break;
+            }
+
+            message.handles.push(reader.string());
             continue;
           }
         }
@@ -4165,6 +4340,16 @@ export const SidecarServiceService = {
     responseSerialize: (value: OpenWalkResponse): Buffer => Buffer.from(OpenWalkResponse.encode(value).finish()),
     responseDeserialize: (value: Buffer): OpenWalkResponse => OpenWalkResponse.decode(value),
   },
+  observeAhead: {
+    path: "/espalier.v1.SidecarService/ObserveAhead" as const,
+    requestStream: false as const,
+    responseStream: false as const,
+    requestSerialize: (value: ObserveAheadRequest): Buffer => Buffer.from(ObserveAheadRequest.encode(value).finish()),
+    requestDeserialize: (value: Buffer): ObserveAheadRequest => ObserveAheadRequest.decode(value),
+    responseSerialize: (value: ObserveAheadResponse): Buffer =>
+      Buffer.from(ObserveAheadResponse.encode(value).finish()),
+    responseDeserialize: (value: Buffer): ObserveAheadResponse => ObserveAheadResponse.decode(value),
+  },
   advance: {
     path: "/espalier.v1.SidecarService/Advance" as const,
     requestStream: false as const,
@@ -4258,6 +4443,7 @@ export interface SidecarServiceServer extends UntypedServiceImplementation {
   openModel: handleUnaryCall<OpenModelRequest, OpenModelResponse>;
   observe: handleServerStreamingCall<ObserveRequest, ObserveResponse>;
   openWalk: handleUnaryCall<OpenWalkRequest, OpenWalkResponse>;
+  observeAhead: handleUnaryCall<ObserveAheadRequest, ObserveAheadResponse>;
   advance: handleUnaryCall<AdvanceRequest, AdvanceResponse>;
   openScorer: handleUnaryCall<OpenScorerRequest, OpenScorerResponse>;
   score: handleServerStreamingCall<ScoreRequest, ScoreResponse>;
@@ -4392,6 +4578,21 @@ export interface SidecarServiceClient extends Client {
     metadata: Metadata,
     options: Partial<CallOptions>,
     callback: (error: ServiceError | null, response: OpenWalkResponse) => void,
+  ): ClientUnaryCall;
+  observeAhead(
+    request: ObserveAheadRequest,
+    callback: (error: ServiceError | null, response: ObserveAheadResponse) => void,
+  ): ClientUnaryCall;
+  observeAhead(
+    request: ObserveAheadRequest,
+    metadata: Metadata,
+    callback: (error: ServiceError | null, response: ObserveAheadResponse) => void,
+  ): ClientUnaryCall;
+  observeAhead(
+    request: ObserveAheadRequest,
+    metadata: Metadata,
+    options: Partial<CallOptions>,
+    callback: (error: ServiceError | null, response: ObserveAheadResponse) => void,
   ): ClientUnaryCall;
   advance(
     request: AdvanceRequest,
