@@ -9,6 +9,8 @@ export interface Linear {
   transposed?: boolean;
   /** The weight has a leading axis, with one matrix for each expert. */
   isStack?: boolean;
+  /** The weight of an earlier projection that reads the very same input. */
+  sharesInputWith?: string;
   /**
    * Set where files hold a stack as one tensor for each expert and piece. An expert's pieces are
    * joined along their output axis.
@@ -56,7 +58,7 @@ export type Mlp = DenseMlp | MixtureOfExperts;
 
 export interface Block {
   module: string;
-  /** The module that runs before the MLP, and reads nothing from it. */
+  /** Runs before the MLP, if there is one, and reads nothing from it. */
   attention?: string;
   /** Every projection but a router. */
   linears: readonly Linear[];
@@ -96,4 +98,15 @@ export function mlpsOf({ blocks }: Architecture): Mlp[] {
 /** Turns a projection's stored shape into out x in, and back again. */
 export function orientedShape(shape: readonly number[], transposed = false): readonly number[] {
   return transposed ? [...shape.slice(0, -2), ...shape.slice(-2).toReversed()] : shape;
+}
+
+/** What users call a projection: its module or, where a module has several, its weight. */
+export function layerName({ weight }: Linear): string {
+  return weight.replace(/\.weight$/, "");
+}
+
+/** The embedding and the output head, which are vocabulary x width like an out x in matrix. */
+export function tablesOf({ embedding, head }: Architecture): { embedding: Linear; head: Linear } {
+  const table = (weight: string): Linear => ({ module: weight.replace(/\.weight$/, ""), weight });
+  return { embedding: table(embedding), head: table(head) };
 }

@@ -29,7 +29,7 @@ function mixture(config: ModelConfig, module: string): MlpPart {
 }
 
 /** A block has one mixer, whose kind a config writes as a letter or as a name. */
-function mixer(config: ModelConfig, module: string, kind: unknown): MlpPart {
+function mixer(config: ModelConfig, module: string, kind: unknown): Omit<Block, "module"> {
   switch (kind) {
     case "M":
     case "mamba":
@@ -38,7 +38,7 @@ function mixer(config: ModelConfig, module: string, kind: unknown): MlpPart {
     case "*":
     case "attention":
     case "full_attention":
-      return { linears: attentionLinears(module) };
+      return { attention: module, linears: attentionLinears(module) };
     case "-":
     case "mlp":
       return denseMlp(

@@ -7,6 +7,11 @@ export function linear(module: string, hasBias = false): Linear {
   return { module, weight: `${module}.weight`, bias: hasBias ? `${module}.bias` : undefined };
 }
 
+function withOneInput(linears: readonly Linear[]): Linear[] {
+  const [first, ...rest] = linears;
+  return [first, ...rest.map((one) => ({ ...one, sharesInputWith: first.weight }))];
+}
+
 /** `hasBias` is for the query, key and value, and by default for the output too. */
 export function attentionLinears(
   module: string,
@@ -14,7 +19,7 @@ export function attentionLinears(
   hasOutputBias = hasBias,
 ): Linear[] {
   const inward = ["q", "k", "v"].map((name) => linear(`${module}.${name}_proj`, hasBias));
-  return [...inward, linear(`${module}.o_proj`, hasOutputBias)];
+  return [...withOneInput(inward), linear(`${module}.o_proj`, hasOutputBias)];
 }
 
 export function mambaLinears(module: string, hasBias: boolean): Linear[] {
@@ -23,8 +28,8 @@ export function mambaLinears(module: string, hasBias: boolean): Linear[] {
 
 /** An MLP's projections. The last reads the channels that the others make. */
 export function mlpLinears(module: string, hasBias = false, isGated = true): Linear[] {
-  const names = isGated ? ["gate", "up", "down"] : ["up", "down"];
-  return names.map((name) => linear(`${module}.${name}_proj`, hasBias));
+  const named = (name: string): Linear => linear(`${module}.${name}_proj`, hasBias);
+  return [...withOneInput((isGated ? ["gate", "up"] : ["up"]).map(named)), named("down")];
 }
 
 export function denseMlp(module: string, width: number, hasBias = false, isGated = true): MlpPart {

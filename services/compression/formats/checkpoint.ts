@@ -5,12 +5,13 @@ import { StoredGrid } from "../quantization/stored-grid";
 import type { Folder } from "../sources/folder";
 import { localFolder } from "../sources/local";
 import { Model } from "../tensor/model";
+import { runPure } from "../tensor/program";
 import type { Session } from "../tensor/session";
-import type { Rows } from "../tensor/slabs";
+import { rowsOf, type Rows } from "../tensor/slabs";
 import { Tensor } from "../tensor/tensor";
 import { inspectModel, type Inspection } from "./inspect-model";
-import type { Layout } from "./layout";
-import { partName, type Content } from "./storage";
+import { partName, type Layout } from "./layout";
+import type { Content } from "./storage";
 
 /** A model in a folder on this machine. Its tensors are read from their files when they are used. */
 export class Checkpoint {
@@ -84,7 +85,8 @@ export class Checkpoint {
   rows(name: string): Rows {
     const { shape, encoding } = this.layout.entry(name);
     const linear = this.layout.linearOf(name);
-    if (encoding) return this.quantized(name).decoded(linear?.transposed);
+    if (this.layout.gridOf(name)) return this.quantized(name).decoded(linear?.transposed);
+    if (encoding) return rowsOf(runPure(encoding.decoder, this.parts(name)));
     if (this.places.has(name)) return this.storedRows(name);
     return (start, count) => {
       const pieces = range(count).flatMap((expert) => linear?.storedPieces?.(start + expert) ?? []);
@@ -101,11 +103,14 @@ export class Checkpoint {
     return this.rows(name)(0, shape.at(0) ?? 1);
   }
 
+  /** The parts of an encoded tensor. A plain one has none. */
+  parts(name: string): Record<string, Tensor> {
+    const parts = Object.keys(this.layout.entry(name).encoding?.parts ?? {});
+    return Object.fromEntries(parts.map((part) => [part, this.readStored(partName(name, part))]));
+  }
+
   /** A tensor of the layout, or its parts if it is encoded. */
   content(name: string): Content {
-    const { encoding } = this.layout.entry(name);
-    if (!encoding) return this.rows(name);
-    const parts = Object.keys(encoding.parts);
-    return Object.fromEntries(parts.map((part) => [part, this.readStored(partName(name, part))]));
+    return this.layout.entry(name).encoding ? this.parts(name) : this.rows(name);
   }
 }

@@ -5,10 +5,9 @@ import { axisOf, mlpsOf, type Family, type Linear } from "../families/family";
 import { sum } from "../numbers";
 import type { Folder } from "../sources/folder";
 import { isFloat, type TensorType } from "../tensor/dtype";
-import { Layout, type Entry } from "./layout";
+import { Layout, partName, type Entry } from "./layout";
 import { modelFiles, readConfigFile, requireTokenizer, weightFiles } from "./model-files";
 import { readHeader } from "./safetensors";
-import { partName } from "./storage";
 import { readConfig } from "./stored-config";
 
 export interface Place extends TensorType {
@@ -92,7 +91,7 @@ export async function inspectModel(folder: Folder): Promise<Inspection> {
   const config = new ModelConfig(fields);
   const family = familyOf(config);
   const architecture = family.describe(config);
-  const { stock, resized, encoded, namesOwnCode } = readConfig(fields, architecture.className);
+  const { stock, resized, encoded, taps, namesOwnCode } = readConfig(fields, architecture.className);
   requireTokenizer(folder);
 
   const places = await readPlaces(folder, family);
@@ -105,6 +104,10 @@ export async function inspectModel(folder: Folder): Promise<Inspection> {
     }
     entries.set(name, entry);
   }
+  for (const [site, { parts }] of taps) {
+    const missing = Object.keys(parts).find((part) => !entries.has(partName(site, part)));
+    if (missing) throw mismatch(`${site} has no ${missing}`);
+  }
   for (const block of architecture.blocks) {
     for (const linear of block.linears) joinExperts(entries, linear);
   }
@@ -112,7 +115,7 @@ export async function inspectModel(folder: Folder): Promise<Inspection> {
   // In one order whatever the files' own, so that the same weights are saved in the same bytes.
   const byName = new Intl.Collator("en", { numeric: true });
   const sorted = [...entries].sort(([a], [b]) => byName.compare(a, b));
-  const layout = new Layout(stock, architecture, new Map(sorted));
+  const layout = new Layout(stock, architecture, new Map(sorted), taps);
   checkShapes(layout, resized);
   const bytes = sum((await weightFiles(folder)).map((file) => file.bytes));
   return { layout, places, bytes, namesOwnCode };

@@ -14,9 +14,21 @@ export interface Encoding {
   parameters: number;
 }
 
+export function partName(site: string, part: string): string {
+  return `${site}_${part}`;
+}
+
 /** A tensor of the model in memory. The dtype of an encoded one is that of its decoder's result. */
 export interface Entry extends TensorType {
   encoding?: Encoding;
+}
+
+/** A change to activations that is part of the model. See `Tap` for its sites. */
+export interface StoredTap {
+  /** Each is a plain entry of the layout too, under its `partName`. */
+  parts: Readonly<Record<string, TensorType>>;
+  /** From `values`, `experts` and the parts, to the changed values. */
+  program: StoredProgram;
 }
 
 /** A model's names, shapes and encodings, without its values: all that planning needs. */
@@ -28,6 +40,7 @@ export class Layout {
     readonly config: Readonly<Record<string, unknown>>,
     readonly architecture: Architecture,
     readonly entries: ReadonlyMap<string, Entry>,
+    readonly taps: ReadonlyMap<string, StoredTap> = new Map(),
   ) {}
 
   entry(name: string): Entry {
@@ -82,10 +95,21 @@ export class Layout {
   /** Tied weights count once. */
   get parameters(): number {
     const entries = [...this.entries.values()];
-    return sum(entries.map(({ shape, encoding }) => encoding?.parameters ?? product(shape)));
+    const ofTaps = [...this.taps.values()].flatMap(({ parts }) => Object.values(parts));
+    const all = sum(entries.map(({ shape, encoding }) => encoding?.parameters ?? product(shape)));
+    return all - sum(ofTaps.map(({ shape }) => product(shape)));
   }
 
   with(changes: Iterable<readonly [string, Entry]>): Layout {
-    return new Layout(this.config, this.architecture, new Map([...this.entries, ...changes]));
+    const entries = new Map([...this.entries, ...changes]);
+    return new Layout(this.config, this.architecture, entries, this.taps);
+  }
+
+  withTaps(taps: ReadonlyMap<string, StoredTap>): Layout {
+    const parts = [...taps].flatMap(([site, tap]) =>
+      Object.entries(tap.parts).map(([part, type]) => [partName(site, part), type] as const),
+    );
+    const { config, architecture, entries } = this.with(parts);
+    return new Layout(config, architecture, entries, new Map([...this.taps, ...taps]));
   }
 }

@@ -114,9 +114,11 @@ export async function saveCheckpoint(
   maxShardBytes?: number,
   progress?: Progress,
 ): Promise<void> {
+  const unchanged = (name: string): Content =>
+    layout.entry(name).encoding ? input.parts(name) : input.rows(name);
   const outgoing = (stored: StoredTensor): OutgoingTensor => ({
     ...stored,
-    rows: () => stored.from(contents.get(stored.owner) ?? input.content(stored.owner)),
+    rows: () => stored.from(contents.get(stored.owner) ?? unchanged(stored.owner)),
   });
   const shards = shardsOf(layout, maxShardBytes).map((shard) => shard.map(outgoing));
   await writeModelFolder(session, input, { shards, config: writeConfig(layout) }, target, progress);

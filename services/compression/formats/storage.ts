@@ -4,7 +4,7 @@ import { range, sum } from "../numbers";
 import { bytesOf, type TensorType } from "../tensor/dtype";
 import { rowsOf, type Rows } from "../tensor/slabs";
 import { Tensor } from "../tensor/tensor";
-import type { Layout } from "./layout";
+import { partName, type Entry, type Layout } from "./layout";
 import { layOutFile } from "./safetensors";
 
 /** A tensor's value, whole or by rows, or the parts of an encoded one. */
@@ -19,10 +19,6 @@ export interface StoredTensor {
 }
 
 const MAX_SHARD_BYTES = 2 * 2 ** 30;
-
-export function partName(weight: string, part: string): string {
-  return `${weight}_${part}`;
-}
 
 function plainRows(content: Content, { shape }: TensorType): Rows {
   if (typeof content === "function") return content;
@@ -117,6 +113,10 @@ export function intoShards<Stored extends Pick<StoredTensor, "name" | "type">>(
 /** The tensors of each weight file. */
 export function shardsOf(layout: Layout, maxBytes?: number): StoredTensor[][] {
   return intoShards(storedGroups(layout), layout.architecture.storedName, maxBytes);
+}
+
+export function bytesOfEntry(entry: Entry): number {
+  return sum((entry.encoding ? Object.values(entry.encoding.parts) : [entry]).map(bytesOf));
 }
 
 export function bytesOfShards(shards: readonly Pick<StoredTensor, "name" | "type">[][]): number {

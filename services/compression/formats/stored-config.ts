@@ -6,9 +6,10 @@ import { axisOf, mlpsOf, type Axis } from "../families/family";
 import { isObject } from "../sources/folder";
 import { BYTES_PER_VALUE, type DType } from "../tensor/dtype";
 import type { StoredProgram } from "../tensor/program";
-import type { Entry, Layout } from "./layout";
+import type { Entry, Layout, StoredTap } from "./layout";
 
-export const CHECKPOINT_FORMAT = 1;
+/** Format 2 adds taps, encoded embeddings and heads, and ops. What needs none of them is format 1. */
+export const CHECKPOINT_FORMAT = 2;
 
 const Shape = Type.Array(Type.Integer({ minimum: 0 }));
 const dtypes = Object.keys(BYTES_PER_VALUE) as DType[];
@@ -22,7 +23,7 @@ const Decoder = Type.Object({
 });
 
 const Changes = Type.Object({
-  format: Type.Literal(CHECKPOINT_FORMAT),
+  format: Type.Integer({ minimum: 1, maximum: CHECKPOINT_FORMAT }),
   shapes: Type.Record(Type.String(), Shape),
   attributes: Type.Record(Type.String(), Type.Integer()),
   encoded: Type.Record(
@@ -34,6 +35,13 @@ const Changes = Type.Object({
       decoder: Type.Integer({ minimum: 0 }),
     }),
   ),
+  taps: Type.Optional(
+    Type.Record(
+      Type.String(),
+      Type.Object({ parts: Type.Record(Type.String(), Part), program: Type.Integer({ minimum: 0 }) }),
+    ),
+  ),
+  /** The programs of both. */
   decoders: Type.Array(Decoder),
 });
 type Changes = Static<typeof Changes>;
@@ -54,11 +62,18 @@ export function hasEqualLayers(layout: Layout): boolean {
   );
 }
 
+/** The oldest that holds it, so that as many releases as possible can read it. */
+function formatFor(layout: Layout): number {
+  const isInFirst = ([name, { encoding }]: [string, Entry]): boolean =>
+    !encoding || Boolean(layout.linearOf(name) && layout.gridOf(name));
+  return layout.taps.size === 0 && [...layout.entries].every(isInFirst) ? 1 : CHECKPOINT_FORMAT;
+}
+
 /** config.json for a layout. Where stock classes can express it, it is a stock config. */
 export function writeConfig(layout: Layout): Record<string, unknown> {
   const config = { ...layout.config };
   const changes: Changes = {
-    format: CHECKPOINT_FORMAT,
+    format: formatFor(layout),
     shapes: {},
     attributes: {},
     encoded: {},
@@ -83,17 +98,25 @@ export function writeConfig(layout: Layout): Record<string, unknown> {
     }
   }
 
-  const decoderPositions = new Map<string, number>();
+  const positions = new Map<string, number>();
+  function positionOf(program: StoredProgram): number {
+    const text = JSON.stringify(program);
+    const position = positions.get(text) ?? changes.decoders.push(program) - 1;
+    positions.set(text, position);
+    return position;
+  }
+  type Parts = Changes["encoded"][string]["parts"];
   for (const [name, { shape, encoding }] of layout.entries) {
     if (!encoding) continue;
-    const text = JSON.stringify(encoding.decoder);
-    const decoder = decoderPositions.get(text) ?? changes.decoders.push(encoding.decoder) - 1;
-    decoderPositions.set(text, decoder);
-    const parts = encoding.parts as Changes["encoded"][string]["parts"];
-    changes.encoded[name] = { shape: [...shape], parameters: encoding.parameters, parts, decoder };
+    const { parameters, parts, decoder } = encoding;
+    changes.encoded[name] = { shape: [...shape], parameters, parts: parts as Parts, decoder: positionOf(decoder) };
+  }
+  for (const [site, { parts, program }] of layout.taps) {
+    changes.taps ??= {};
+    changes.taps[site] = { parts: parts as Parts, program: positionOf(program) };
   }
 
-  if (!layout.isEncoded && Object.keys(changes.shapes).length === 0) return config;
+  if (!layout.isEncoded && !changes.taps && Object.keys(changes.shapes).length === 0) return config;
   const loader = `modeling_espalier.Espalier${layout.architecture.className}`;
   return { ...config, auto_map: { AutoModelForCausalLM: loader }, espalier: changes };
 }
@@ -111,6 +134,7 @@ export interface ReadConfig {
   /** The tensors whose shapes are not the config's. */
   resized: Set<string>;
   encoded: Map<string, Entry>;
+  taps: Map<string, StoredTap>;
   namesOwnCode: boolean;
 }
 
@@ -139,7 +163,8 @@ export function readConfig(config: Record<string, unknown>, className: string): 
   refuseForeignModels(config, className);
   const { espalier: changes, auto_map: autoMap, ...stock } = config;
   if (changes === undefined) {
-    return { stock, resized: new Set(), encoded: new Map(), namesOwnCode: Boolean(autoMap) };
+    const namesOwnCode = Boolean(autoMap);
+    return { stock, resized: new Set(), encoded: new Map(), taps: new Map(), namesOwnCode };
   }
 
   if (isObject(changes) && Number(changes.format) > CHECKPOINT_FORMAT) {
@@ -151,11 +176,19 @@ export function readConfig(config: Record<string, unknown>, className: string): 
   const damaged = new InputError('The "espalier" field of config.json is damaged. Pull it again.');
   if (!Value.Check(Changes, changes)) throw damaged;
 
+  const programAt = (position: number): StoredProgram => {
+    if (position >= changes.decoders.length) throw damaged;
+    return changes.decoders[position] as StoredProgram;
+  };
   const encoded = new Map<string, Entry>();
   for (const [name, { shape, parameters, parts, decoder }] of Object.entries(changes.encoded)) {
-    const program = changes.decoders.at(decoder) as StoredProgram | undefined;
-    if (!program) throw damaged;
-    encoded.set(name, { dtype: "F32", shape, encoding: { parts, decoder: program, parameters } });
+    const encoding = { parts, decoder: programAt(decoder), parameters };
+    encoded.set(name, { dtype: "F32", shape, encoding });
   }
-  return { stock, resized: new Set(Object.keys(changes.shapes)), encoded, namesOwnCode: false };
+  const taps = new Map<string, StoredTap>();
+  for (const [site, { parts, program }] of Object.entries(changes.taps ?? {})) {
+    taps.set(site, { parts, program: programAt(program) });
+  }
+  const resized = new Set(Object.keys(changes.shapes));
+  return { stock, resized, encoded, taps, namesOwnCode: false };
 }

@@ -18,7 +18,7 @@ export function withoutExtraHeads(layout: Layout): Layout {
   for (const name of extra) entries.delete(name);
   const counts = COUNT_KEYS.filter((key) => key in layout.config).map((key) => [key, 0] as const);
   const config = { ...layout.config, ...Object.fromEntries(counts) };
-  return new Layout(config, layout.architecture, entries);
+  return new Layout(config, layout.architecture, entries, layout.taps);
 }
 
 export function extraHeadWarnings(before: Layout, after: Layout): string[] {

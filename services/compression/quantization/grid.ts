@@ -6,6 +6,7 @@ import type { TensorType } from "../tensor/dtype";
 import { bestScale, rounding, type PackedMatrix } from "../tensor/kernels";
 import { trace } from "../tensor/program";
 import { Tensor } from "../tensor/tensor";
+import { GroupedGrid, LEAST_SCALE, type HalfType, type PackedSlab, type Ranges } from "./grouped-grid";
 
 export interface GridOptions {
   bits: number;
@@ -14,40 +15,21 @@ export interface GridOptions {
   symmetric: boolean;
 }
 
-/** Where each group's grid lies: a weight is `scale * (code - zero)`. Both are out x groups x 1. */
-export interface Ranges {
-  scale: Tensor;
-  zero: Tensor | 0;
-}
-
-export type HalfType = "F16" | "BF16";
-
-/** FP16's least positive value. A group of zeros would otherwise divide by zero. */
-const LEAST_SCALE = 2 ** -24;
 const SCALES_TRIED = 100;
 
-/**
- * The uniform integer grid of one out x in matrix, or of a stack of them. Codes are signed here and
- * offset to unsigned in storage. Where the groups do not divide a row, its last group is short.
- */
-export class Grid {
+/** A uniform integer grid. Codes are signed here, and offset to unsigned in storage. */
+export class Grid extends GroupedGrid {
   readonly low: number;
   readonly high: number;
-  private readonly width: number;
-  readonly groupLength: number;
-  /** The shape with one entry for each group. */
-  readonly groupsShape: readonly number[];
 
   constructor(
     readonly options: GridOptions,
-    readonly shape: readonly number[],
-    readonly scaleType: HalfType = "F16",
+    shape: readonly number[],
+    scaleType: HalfType = "F16",
   ) {
+    super(shape, options.groupSize, scaleType);
     this.low = -(2 ** (options.bits - 1));
     this.high = 2 ** (options.bits - 1) - 1;
-    this.width = shape[shape.length - 1];
-    this.groupLength = Math.min(options.groupSize || this.width, this.width);
-    this.groupsShape = [...shape.slice(0, -1), Math.ceil(this.width / this.groupLength)];
   }
 
   /** The grid whose `entry` this is, if there is one. */
@@ -66,29 +48,8 @@ export class Grid {
     return isDeepStrictEqual(grid.entry(transposed).encoding, entry.encoding) ? grid : undefined;
   }
 
-  /** The grid of so many of its rows, or of its stack's matrices. */
   slab(count: number): Grid {
     return new Grid(this.options, this.shape.with(0, count), this.scaleType);
-  }
-
-  private get paddedWidth(): number {
-    return Math.ceil(this.width / this.groupLength) * this.groupLength;
-  }
-
-  /** Splits rows into groups. A short one is padded with zeros, which every grid holds exactly. */
-  grouped(matrix: Tensor): Tensor {
-    const padded = matrix.padEnd(this.paddedWidth - this.width);
-    return padded.reshape([...this.groupsShape, this.groupLength]);
-  }
-
-  ungrouped(groups: Tensor): Tensor {
-    const rows = groups.flatten(-2);
-    return this.paddedWidth === this.width ? rows : rows.narrow(-1, 0, this.width);
-  }
-
-  /** The nearest scale that the checkpoint can store. */
-  storable(scale: Tensor): Tensor {
-    return scale.clamp(LEAST_SCALE, null).cast(this.scaleType).cast("F32");
   }
 
   private widestRanges(groups: Tensor): Ranges {
@@ -103,10 +64,6 @@ export class Grid {
     return { scale, zero: least.neg().div(scale).round().add(this.low) };
   }
 
-  /**
-   * Ranges that reach each group's extremes or, given a power, that are narrowed to the least sum
-   * of |rounding error| ^ power.
-   */
   ranges(matrix: Tensor, power?: number): Ranges {
     const groups = this.grouped(matrix);
     const { scale, zero } = this.widestRanges(groups);
@@ -115,11 +72,6 @@ export class Grid {
     const high = Tensor.of(this.high).sub(zero);
     const best = bestScale(groups, { scale, low, high, power, tries: SCALES_TRIED });
     return { scale: this.storable(best), zero };
-  }
-
-  /** A matrix in grid steps, grouped and not yet rounded. */
-  inSteps(matrix: Tensor, { scale, zero }: Ranges): Tensor {
-    return this.grouped(matrix).div(scale).add(zero);
   }
 
   clip(steps: Tensor): Tensor {
@@ -131,9 +83,8 @@ export class Grid {
     return this.clip(steps.through((value) => value.round()));
   }
 
-  /** The matrix that grouped codes stand for. */
-  restore(codes: Tensor, { scale, zero }: Ranges): Tensor {
-    return this.ungrouped(codes.sub(zero).mul(scale));
+  nearest(steps: Tensor): Tensor {
+    return this.clip(steps.round());
   }
 
   /** `restore(codes(steps))`, with the same gradients, in one kernel. */
@@ -156,8 +107,7 @@ export class Grid {
     return this.partsOfSlabs([{ packed: this.pack(codes), ranges }]);
   }
 
-  /** The same, for the packed codes of each of its slabs in turn. */
-  partsOfSlabs(slabs: readonly { packed: Tensor; ranges: Ranges }[]): Record<string, Tensor> {
+  partsOfSlabs(slabs: readonly PackedSlab[]): Record<string, Tensor> {
     const scales = slabs.map(({ ranges }) => ranges.scale.flatten(-2));
     const zeros = slabs.flatMap(({ ranges }) => ranges.zero || []);
     const parts = {
@@ -186,7 +136,6 @@ export class Grid {
     };
   }
 
-  /** How the checkpoint describes them. `transposed` is for a model that wants in x out. */
   entry(transposed = false): Entry {
     const { bits, symmetric } = this.options;
     const groupCount = product(this.groupsShape);

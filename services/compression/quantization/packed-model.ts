@@ -1,7 +1,6 @@
 /** Runs a quantized model's projections straight from their packed codes. */
 import type { Block, Linear, MixtureOfExperts } from "../families/family";
-import type { Layout } from "../formats/layout";
-import { partName } from "../formats/storage";
+import { partName, type Layout } from "../formats/layout";
 import { packedMatvec, type PackedMatrix } from "../tensor/kernels";
 import type { Model } from "../tensor/model";
 import { overlay, type Overlay } from "../tensor/overlay";
@@ -41,7 +40,8 @@ export async function packedOverlays(
   const matrices = new Map<Linear, PackedMatrix>();
   for (const linear of layout.linears()) {
     const grid = layout.gridOf(linear.weight);
-    if (!grid) continue;
+    // The kernel takes the place of the module's forward pass, and would skip its tap.
+    if (!grid || layout.taps.has(linear.weight)) continue;
     const matrix = grid.packedMatrix((part) => model.parameter(partName(linear.weight, part)));
     const [scales, zeros] = await session.keep([
       matrix.scales,

@@ -1,7 +1,8 @@
 import { product } from "../numbers";
 import { rowsOf, type Rows } from "../tensor/slabs";
 import type { Tensor } from "../tensor/tensor";
-import type { Grid, Ranges } from "./grid";
+import type { Grid } from "./grid";
+import type { Ranges } from "./grouped-grid";
 
 export interface GridSlab {
   grid: Grid;

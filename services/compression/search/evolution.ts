@@ -2,7 +2,7 @@ import { median, range } from "../numbers";
 import type { Progress } from "../progress";
 import type { Random } from "../random";
 import type { Scoreboard } from "./scoreboard";
-import type { Allocation, MoveLimits } from "./space";
+import type { Allocation, MoveLimits, Space } from "./space";
 
 export interface EvolutionOptions extends MoveLimits {
   population: number;
@@ -12,7 +12,7 @@ export interface EvolutionOptions extends MoveLimits {
 
 /** Children of uniformly drawn elites. */
 function breed(
-  board: Scoreboard,
+  board: Scoreboard<Space>,
   count: number,
   options: EvolutionOptions,
   random: Random,
@@ -25,7 +25,7 @@ function breed(
 
 /** Scores one generation, and reports it. */
 export async function scoreGeneration(
-  board: Scoreboard,
+  board: Scoreboard<Space>,
   generation: number,
   members: readonly Allocation[],
 ): Promise<Record<string, number>> {
@@ -35,7 +35,7 @@ export async function scoreGeneration(
 
 /** The search as "EvoESAP: Non-Uniform Expert Pruning for Sparse MoE" gives it. */
 export async function evolve(
-  board: Scoreboard,
+  board: Scoreboard<Space>,
   options: EvolutionOptions,
   random: Random,
   progress: Progress,

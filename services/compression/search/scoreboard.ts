@@ -1,4 +1,4 @@
-import type { Allocation, SearchSpace } from "./space";
+import type { Allocation, SearchSpace, Space } from "./space";
 
 /**
  * Gives each allocation's fitness; higher is better. A batch is cheaper than its members apart, and
@@ -19,13 +19,13 @@ export function distinct(allocations: readonly Allocation[]): Allocation[] {
 }
 
 /** Scores each allocation once, and remembers. One that is off the budget can be scored, not win. */
-export class Scoreboard {
+export class Scoreboard<Kind extends Space = SearchSpace> {
   /** The allocation that the next ones will mostly be near. */
   centre?: Allocation;
   private readonly scores = new Map<string, Scored>();
 
   constructor(
-    readonly space: SearchSpace,
+    readonly space: Kind,
     private readonly fitness: Fitness,
   ) {}
 

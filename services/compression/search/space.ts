@@ -1,7 +1,7 @@
 import { argMax, range, sum } from "../numbers";
 import type { Random } from "../random";
 
-/** How many units each layer gives up. */
+/** A count for each layer, such as the units that it gives up. */
 export type Allocation = readonly number[];
 
 export interface MoveLimits {
@@ -11,8 +11,18 @@ export interface MoveLimits {
   maxMoves: number;
 }
 
+/** The allocations that an evolution moves among. */
+export interface Space {
+  contains(allocation: Allocation): boolean;
+  uniform(): Allocation;
+  /** Other starts that are worth a try. */
+  patterned(): Allocation[];
+  random(random: Random): Allocation;
+  mutate(parent: Allocation, limits: MoveLimits, random: Random): Allocation;
+}
+
 /** The allocations that remove `budget` units in all, and no more than its cap from any layer. */
-export class SearchSpace {
+export class SearchSpace implements Space {
   constructor(
     readonly caps: readonly number[],
     readonly budget: number,

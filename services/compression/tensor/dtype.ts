@@ -6,6 +6,7 @@ export const BYTES_PER_VALUE = {
   F32: 4,
   F16: 2,
   BF16: 2,
+  F8_E4M3: 1,
   I64: 8,
   I32: 4,
   I16: 2,

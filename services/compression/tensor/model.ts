@@ -20,6 +20,8 @@ export class Model {
     readonly handle: string,
     /** Of its hidden states. */
     readonly width: number,
+    /** What training could change, as opposed to buffers. A tied weight is named once. */
+    readonly parameterNames: readonly string[],
   ) {}
 
   /** Encoded weights are decoded once, unless `keepPacked` is set. With `weights`, it is paged. */
@@ -29,7 +31,7 @@ export class Model {
     architecture: Architecture,
     { keepPacked = false, weights = [] }: { keepPacked?: boolean; weights?: PagedWeight[] } = {},
   ): Promise<Model> {
-    const { handle, width } = await session.call("openModel", {
+    const { handle, width, parameters } = await session.call("openModel", {
       scope: session.scope,
       folder,
       architecture: architecture.className,
@@ -44,7 +46,7 @@ export class Model {
         return { name, shape: [...shape], program: compile(writes) };
       }),
     });
-    return new Model(session, handle, width);
+    return new Model(session, handle, width, parameters);
   }
 
   /** A weight as loaded, or a part of a packed one, whatever overlay stands in for it. */
@@ -52,7 +54,7 @@ export class Model {
     return new Tensor("parameter", [this.handle, name]);
   }
 
-  /** Runs the samples through the model, up to its output head. Gives one tensor for each probe. */
+  /** Runs the samples through the model, up to its output head. Gives what each probe measured. */
   async observe(
     samples: readonly Sample[],
     probes: Probe[],

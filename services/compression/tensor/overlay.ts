@@ -21,6 +21,12 @@ const call: ModuleCall = {
   forward: (...leading) => new Tensor("forward", leading),
 };
 
+/**
+ * Changes activations. The site is a weight, whose input it changes, or an attention module's
+ * `query`, `key` or `value`. Before a stack of weights, `experts` says whose each row is.
+ */
+export type Tap = (values: Tensor, experts: Tensor) => Tensor;
+
 /** A change to an open model that lasts for one call. Sites are the family's dotted paths. */
 export type Overlay = proto.Overlay;
 
@@ -38,6 +44,10 @@ export const overlay = {
     return { site, forward: compile([replace(call)]) };
   },
 
+  tap(site: string, change: Tap): Overlay {
+    return { site, tap: compile([change(Tensor.input("values"), Tensor.input("experts"))]) };
+  },
+
   input(site: string, change: (input: Tensor) => Tensor): Overlay {
     return overlay.forward(site, () => call.forward(change(call.argument(0))));
   },
@@ -51,6 +61,8 @@ const REDUCTIONS = {
   sum: Probe_Reduction.SUM,
   max: Probe_Reduction.MAX,
   concatenate: Probe_Reduction.CONCATENATE,
+  /** Keeps the length of the last axis, and the largest values along it. */
+  largest: Probe_Reduction.LARGEST,
 };
 
 export type Probe = proto.Probe;
@@ -62,5 +74,18 @@ export function probe(
   measure: (call: FinishedCall) => Tensor,
 ): Probe {
   const measured = measure({ ...call, output: Tensor.input("output"), mask: Tensor.input("mask") });
-  return { site, program: compile([measured]), reduction: REDUCTIONS[reduction] };
+  return { site, program: compile([measured]), reduction: REDUCTIONS[reduction], isTap: false };
+}
+
+/**
+ * Measures the rows that a weight multiplies, given with their positions and without padding. A
+ * stack is measured for each expert, some of which get no rows, and the results are stacked.
+ */
+export function inputProbe(
+  weight: string,
+  reduction: keyof typeof REDUCTIONS,
+  measure: (rows: Tensor, positions: Tensor) => Tensor[],
+): Probe {
+  const measured = measure(Tensor.input("values").cast("F32"), Tensor.input("positions"));
+  return { site: weight, program: compile(measured), reduction: REDUCTIONS[reduction], isTap: true };
 }

@@ -50,6 +50,12 @@ export function retrace(
   return outputs.map((output) => tensors[output]);
 }
 
+/** Runs a program from anywhere, such as an upload. The sidecar allows it only ops with no effects. */
+export function runPure(program: StoredProgram, inputs: Readonly<Record<string, Tensor>>): Tensor {
+  const operands = [JSON.stringify(program), Object.keys(inputs), Object.values(inputs)];
+  return new Tensor("runPure", operands);
+}
+
 function listValue(items: StoredOperand[]): Value {
   if (items.every((item) => typeof item === "number")) {
     if (items.every((item) => (item | 0) === item)) return { integers: { items } };

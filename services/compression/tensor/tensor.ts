@@ -102,6 +102,22 @@ export class Tensor {
     return this.apply("silu");
   }
 
+  gelu(): Tensor {
+    return this.apply("gelu");
+  }
+
+  tanh(): Tensor {
+    return this.apply("tanh");
+  }
+
+  floor(): Tensor {
+    return this.apply("floor");
+  }
+
+  maximum(other: Tensor): Tensor {
+    return this.apply("maximum", other);
+  }
+
   /** Rounds half to even. */
   round(): Tensor {
     return this.apply("round");
@@ -145,6 +161,11 @@ export class Tensor {
     return this.apply("argMax", axis);
   }
 
+  /** The positions that put the last axis in rising order. Equal values keep theirs. */
+  argSort(): Tensor {
+    return this.apply("argSort");
+  }
+
   /** Euclidean. */
   norm(axis: number): Tensor {
     return this.apply("norm", axis);
@@ -166,6 +187,37 @@ export class Tensor {
 
   matmul(other: Tensor): Tensor {
     return this.apply("matmul", other);
+  }
+
+  /** `this.transpose().matmul(this)`, for a matrix, in about half the time. */
+  gram(): Tensor {
+    return this.apply("gram");
+  }
+
+  /** Of the last two axes. */
+  diagonal(): Tensor {
+    return this.apply("diagonal");
+  }
+
+  /** Makes the last axis the diagonal of a matrix. */
+  asDiagonal(): Tensor {
+    return this.apply("asDiagonal");
+  }
+
+  /** `failure` is above zero for each matrix that is not positive definite. */
+  cholesky(): { lower: Tensor; failure: Tensor } {
+    const result = this.apply("cholesky");
+    return { lower: result.item(0), failure: result.item(1) };
+  }
+
+  /** Images are count x channels x height x width, and keep their size. */
+  convolve(kernels: Tensor, bias: Tensor): Tensor {
+    return this.apply("convolve", kernels, bias);
+  }
+
+  /** Trades channels of images for `factor` times their height and width. */
+  pixelShuffle(factor: number): Tensor {
+    return this.apply("pixelShuffle", factor);
   }
 
   /** The thin decomposition `u * diag(s) * vT` of the last two axes. */
@@ -223,6 +275,11 @@ export class Tensor {
 
   gather(axis: number, indices: Tensor): Tensor {
     return this.apply("gather", axis, indices);
+  }
+
+  /** Like `gather`, but the indices broadcast. */
+  takeAlong(axis: number, indices: Tensor): Tensor {
+    return this.apply("takeAlong", axis, indices);
   }
 
   oneHot(classes: number): Tensor {

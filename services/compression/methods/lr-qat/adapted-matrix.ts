@@ -1,5 +1,6 @@
 /** One projection in training: a frozen base and a low-rank correction, both inside the rounding. */
-import type { Grid, Ranges } from "../../quantization/grid";
+import type { Grid } from "../../quantization/grid";
+import type { Ranges } from "../../quantization/grouped-grid";
 import { BYTES_PER_VALUE, type DType } from "../../tensor/dtype";
 import type { HeldTensor, Session } from "../../tensor/session";
 import { Tensor } from "../../tensor/tensor";

@@ -1,6 +1,6 @@
 import { argMax } from "../../numbers";
 import type { Progress } from "../../progress";
-import type { Ranges } from "../../quantization/grid";
+import { heldRanges } from "../../quantization/grouped-grid";
 import type { Session } from "../../tensor/session";
 import type { Settings } from "./options";
 import type { Projection, Rounded } from "./projection";
@@ -21,10 +21,7 @@ async function roundAll(
 ): Promise<Rounded[]> {
   const rounded: Rounded[] = [];
   for (const { grid, matrix } of projections) {
-    const { scale, zero } = grid.ranges(matrix, power);
-    const [heldScale] = await session.keep([scale]);
-    const [heldZero] = zero === 0 ? [zero] : await session.keep([zero]);
-    const ranges: Ranges = { scale: heldScale, zero: heldZero };
+    const ranges = await heldRanges(session, grid.ranges(matrix, power));
     rounded.push({ ranges, steps: grid.inSteps(matrix, ranges) });
   }
   return rounded;

@@ -1,5 +1,5 @@
 import type { Content } from "../../formats/storage";
-import type { Ranges } from "../../quantization/grid";
+import type { Ranges } from "../../quantization/grouped-grid";
 import { matrixOf, oriented, type QuantizedLinear } from "../../quantization/quantized-model";
 import type { Model } from "../../tensor/model";
 import { overlay, type Overlay } from "../../tensor/overlay";

@@ -1,0 +1,99 @@
+/** Rounds a model's weights to grids, with no training. */
+import type { Layout } from "../../formats/layout";
+import type { Content } from "../../formats/storage";
+import { product, sum } from "../../numbers";
+import type { GroupedGrid } from "../../quantization/grouped-grid";
+import { measurePeaks } from "../../quantization/half-precision";
+import { bitsPerWeight, inBlock, matrixRows, type QuantizedLinear } from "../../quantization/quantized-model";
+import { slabSpans } from "../../tensor/slabs";
+import type { Method, Stage } from "../method";
+import { roundByGptq, VALUES_PER_GPTQ_SLAB } from "./by-gptq";
+import { Options, powerOf, settle, type Settings } from "./options";
+import { POPULATION, searchWidths } from "./search-widths";
+import { quantizationOf, targetsOf } from "./targets";
+import { WidthSpace } from "./width-space";
+
+/** Of a slab, and of its moments, while it is rounded. */
+const COPIES_IN_GPTQ = 6;
+
+function gptqBytes(layout: Layout, linears: readonly QuantizedLinear<GroupedGrid>[]): number {
+  const momentsOf = (shape: readonly number[]): number => product(shape.with(-2, shape[shape.length - 1]));
+  const ofBlocks = layout.architecture.blocks.map((block) => {
+    const measured = inBlock(linears, block).filter(({ linear }) => !linear.sharesInputWith);
+    return sum(measured.map(({ grid }) => momentsOf(grid.shape)));
+  });
+  const ofSlabs = linears.map(({ grid }) => {
+    const { shape } = grid.slab(slabSpans(grid.shape, VALUES_PER_GPTQ_SLAB)[0].count);
+    return product(shape) + momentsOf(shape);
+  });
+  // A batch's moments stand beside the sums of the earlier ones.
+  return 4 * (2 * Math.max(...ofBlocks) + COPIES_IN_GPTQ * Math.max(...ofSlabs));
+}
+
+function roundedToNearest(stage: Stage, { linear, grid }: QuantizedLinear<GroupedGrid>, settings: Settings): Content {
+  const rows = matrixRows(stage.input, linear);
+  const slabs = slabSpans(grid.shape).map(({ start, count }) => {
+    const [slab, matrix] = [grid.slab(count), rows(start, count)];
+    return slab.packedSlab(matrix, slab.ranges(matrix, powerOf(settings)));
+  });
+  return grid.partsOfSlabs(slabs);
+}
+
+export const quantize: Method<typeof Options, Settings> = {
+  name: "quantize",
+  version: 2,
+  summary:
+    "Rounds weights to integer, FP8 or NVFP4 grids, to nearest or by GPTQ. Can choose each " +
+    "layer's bits to meet a budget.",
+  options: Options,
+  mainOptions: ["bits", "groupSize", "rounding", "symmetric"],
+
+  plan(input, options) {
+    const settings = settle(options);
+    const isSearched = settings.maxBytes !== undefined;
+    const isGptq = settings.rounding === "gptq";
+    let targets = targetsOf(input, settings);
+    if (isSearched) {
+      const space = new WidthSpace(input, targets, settings);
+      targets = space.targetsAt(space.patterned()[0]);
+    }
+    const { layout, linears } = quantizationOf(input, targets);
+
+    const isTernary = targets.some(({ scheme }) => scheme.bits === 2 && scheme.symmetric);
+    const advice =
+      "A symmetric 2-bit grid uses three of its levels. Set symmetric: false, or use lr-qat.";
+    return {
+      options: settings,
+      layout,
+      data: isGptq || isSearched ? ["calibration"] : [],
+      usesParent: isSearched,
+      workingBytes: isGptq ? gptqBytes(input, linears) : undefined,
+      candidatesAtOnce: isSearched ? POPULATION : undefined,
+      warnings: isTernary && settings.ranges === "minmax" ? [advice] : [],
+    };
+  },
+
+  async run(stage, settings) {
+    const { layout } = stage.input;
+    const peaks = await measurePeaks(stage.session, stage.input);
+    const isGptq = settings.rounding === "gptq";
+    const searchShare = settings.maxBytes === undefined ? 0 : isGptq ? 0.7 : 1;
+    const during = (start: number, end: number): Stage => ({ ...stage, progress: stage.progress.part(start, end) });
+
+    const targets = targetsOf(layout, settings);
+    const searched =
+      searchShare > 0
+        ? await searchWidths(during(0, searchShare), new WidthSpace(layout, targets, settings), settings, peaks)
+        : undefined;
+    const quantization = quantizationOf(layout, searched?.targets ?? targets, peaks);
+    const gptq = isGptq ? await roundByGptq(during(searchShare, 1), quantization, settings) : undefined;
+
+    const contents = new Map<string, Content>();
+    for (const one of quantization.linears) {
+      const { weight } = one.linear;
+      contents.set(weight, gptq?.contents.get(weight) ?? roundedToNearest(stage, one, settings));
+    }
+    const details = { bitsPerWeight: bitsPerWeight(quantization), ...searched?.details, ...gptq?.details };
+    return { layout: quantization.layout, contents, details };
+  },
+};

@@ -1,0 +1,144 @@
+import { Type, type Static } from "@sinclair/typebox";
+import { InputError } from "../../errors";
+import { NVFP4_GROUP } from "../../quantization/float-grids";
+import { GptqOptions } from "../../quantization/gptq";
+import { gridOptions } from "../../quantization/quantized-model";
+import { choice, strict } from "../../recipe/fields";
+
+const FORMATS = ["int", "fp8", "nvfp4"] as const;
+
+const Override = Type.Object(
+  {
+    pattern: Type.String({
+      minLength: 1,
+      maxLength: 200,
+      description:
+        "A layer's name, or some whole parts of it, such as `down_proj` or `layers.0`. " +
+        "`*` stands for any characters.",
+    }),
+    skip: Type.Optional(Type.Boolean({ description: "Leaves these layers in 16 bits." })),
+    format: Type.Optional(choice(FORMATS)),
+    bits: Type.Optional(Type.Integer({ minimum: 2, maximum: 8 })),
+    groupSize: Type.Optional(Type.Integer({ minimum: 0 })),
+    symmetric: Type.Optional(Type.Boolean()),
+  },
+  strict,
+);
+export type Override = Static<typeof Override>;
+
+export const Options = Type.Object({
+  ...gridOptions,
+  rounding: choice(["nearest", "gptq"], {
+    default: "nearest",
+    description: "`nearest` needs no data. `gptq` reads the calibration data, and loses less.",
+  }),
+  symmetric: Type.Boolean({
+    default: true,
+    description: "An asymmetric grid adds a zero point to each group, and loses less.",
+  }),
+  format: choice(FORMATS, {
+    default: "int",
+    description:
+      "`fp8` is E4M3 with a scale for each output channel, and `nvfp4` is E2M1 in groups of 16. " +
+      "Both set `bits` and `groupSize`.",
+  }),
+  ranges: Type.Optional(
+    choice(["minmax", "search"], {
+      description:
+        "`search` moves each range to the least error at `rangePower`. " +
+        "Default: `search` for GPTQ, and otherwise `minmax`.",
+    }),
+  ),
+  rangePower: Type.Number({
+    minimum: 1,
+    maximum: 8,
+    default: 3,
+    description: "The power of the rounding error that `ranges: search` minimises.",
+  }),
+  ...GptqOptions.properties,
+  embeddings: Type.Boolean({
+    default: false,
+    description: "Quantizes the token embeddings too, and with them a tied output head.",
+  }),
+  head: Type.Boolean({
+    default: false,
+    description: "Quantizes the output head too, and with it tied embeddings.",
+  }),
+  overrides: Type.Array(Override, {
+    default: [],
+    maxItems: 256,
+    description: "Other grids for some layers. Where several match, the later one's fields win.",
+  }),
+  maxBytes: Type.Optional(
+    Type.Integer({
+      minimum: 1,
+      description:
+        "A budget for the weight files. The ESAP search then chooses the bits of each attention, " +
+        "MLP and table, in place of `bits`.",
+    }),
+  ),
+  widths: Type.Array(Type.Integer({ minimum: 2, maximum: 8 }), {
+    default: [2, 3, 4, 5, 6, 8],
+    minItems: 2,
+    uniqueItems: true,
+    description: "The bits that the search chooses from.",
+  }),
+  generations: Type.Integer({
+    minimum: 0,
+    maximum: 1000,
+    default: 4,
+    description: "Of the search, after it has measured each layer alone.",
+  }),
+});
+
+export type Settings = Static<typeof Options> & { ranges: "minmax" | "search" };
+
+/** How one layer is stored. */
+export type Scheme = Pick<Settings, "format" | "bits" | "groupSize" | "symmetric">;
+
+const FLOAT_SCHEMES = {
+  fp8: { bits: 8, groupSize: 0, symmetric: true },
+  nvfp4: { bits: 4, groupSize: NVFP4_GROUP, symmetric: true },
+};
+
+export const DEFAULT_SCHEME: Scheme = {
+  format: "int",
+  bits: gridOptions.bits.default as number,
+  groupSize: gridOptions.groupSize.default as number,
+  symmetric: true,
+};
+
+/** What a float format sets. A field that says otherwise, and is not the default, is refused. */
+export function fixedByFormat(given: Partial<Scheme>, path = ""): Partial<Scheme> {
+  if (!given.format || given.format === "int") return {};
+  const fixed = FLOAT_SCHEMES[given.format];
+  for (const field of ["bits", "groupSize", "symmetric"] as const) {
+    if (![undefined, DEFAULT_SCHEME[field], fixed[field]].includes(given[field])) {
+      throw new InputError(
+        `${given.format} always has ${field}: ${fixed[field]}. Leave this out, or use format: int.`,
+        path + field,
+      );
+    }
+  }
+  return fixed;
+}
+
+export function settle(options: Static<typeof Options>): Settings {
+  if (options.maxBytes !== undefined && options.format !== "int") {
+    throw new InputError(
+      `${options.format} has one width, so there is none to choose. Use format: int, or leave this out.`,
+      "maxBytes",
+    );
+  }
+  return {
+    ...options,
+    ...fixedByFormat(options),
+    ranges: options.ranges ?? (options.rounding === "gptq" ? "search" : "minmax"),
+    widths: options.widths.toSorted((a, b) => a - b),
+  };
+}
+
+/** Undefined for min-max ranges. */
+export function powerOf({ ranges, rangePower }: Settings): number | undefined {
+  return ranges === "search" ? rangePower : undefined;
+}

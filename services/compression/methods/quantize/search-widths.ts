@@ -1,0 +1,133 @@
+/** Chooses each unit's bits by the ESAP of the model, rounded to nearest, against the parent. */
+import type { Bars, Series } from "../../charts";
+import { Scorer, scoredTokens } from "../../evaluate/scorer";
+import type { Progress } from "../../progress";
+import { heldRanges } from "../../quantization/grouped-grid";
+import type { Peaks } from "../../quantization/half-precision";
+import { matrixOf, oriented } from "../../quantization/quantized-model";
+import { Random } from "../../random";
+import { evolve } from "../../search/evolution";
+import { resumable } from "../../search/resume";
+import { Scoreboard, type Fitness } from "../../search/scoreboard";
+import type { Allocation } from "../../search/space";
+import { divergence } from "../../tensor/kernels";
+import type { Session } from "../../tensor/session";
+import { overlay, type Overlay } from "../../tensor/overlay";
+import type { Stage } from "../method";
+import { powerOf, type Settings } from "./options";
+import { gridFor, type Target } from "./targets";
+import type { WidthSpace } from "./width-space";
+
+export const POPULATION = 12;
+const ELITES = 4;
+const SAMPLES_SCORED = 16;
+
+async function esapFitness(stage: Stage, session: Session, space: WidthSpace, settings: Settings, peaks: Peaks): Promise<Fitness> {
+  const { layout } = stage.input;
+  const model = await stage.input.load(stage.session);
+  const samples = (await stage.samples("calibration")).slice(0, SAMPLES_SCORED);
+  const scorer = await Scorer.open(session, await stage.parent.load(stage.session), samples);
+  const { tied, embedding, head } = layout.architecture;
+
+  const made = new Map<string, Overlay[]>();
+  async function overlaysOf(allocation: Allocation): Promise<Overlay[]> {
+    const overlays: Overlay[] = [];
+    for (const target of space.targetsAt(allocation)) {
+      const key = `${target.linear.weight} ${target.scheme.bits}`;
+      const own = made.get(key) ?? (await rounded(target));
+      made.set(key, own);
+      overlays.push(...own);
+    }
+    return overlays;
+  }
+  async function rounded(target: Target): Promise<Overlay[]> {
+    const { linear } = target;
+    const grid = gridFor(layout, target, peaks);
+    const matrix = matrixOf(linear, model.parameter(linear.weight));
+    const ranges = await heldRanges(session, grid.ranges(matrix, powerOf(settings)));
+    const sites = tied && linear.weight === embedding ? [embedding, head] : [linear.weight];
+    return sites.map((site) => overlay.weight(site, oriented(linear, grid.snapped(matrix, ranges))));
+  }
+
+  return async (allocations, centre) => {
+    const candidates: Overlay[][] = [];
+    for (const allocation of allocations) candidates.push(await overlaysOf(allocation));
+    const anchor = centre && (await overlaysOf(centre));
+    const metrics = { esap: divergence(scoredTokens).esap };
+    const scores = await scorer.score(model, candidates, metrics, undefined, anchor);
+    return scores.map(({ esap }) => esap.perSample);
+  };
+}
+
+/** Measures each unit a step narrower and a step wider, and lets a knapsack combine those. */
+async function seed(board: Scoreboard<WidthSpace>, progress: Progress): Promise<void> {
+  const { space } = board;
+  const uniform = space.uniform();
+  const [level] = await board.score([uniform]);
+  board.centre = uniform;
+  const gains: number[][] = [];
+  for (const [unit, own] of uniform.entries()) {
+    const steps = [own - 1, own + 1].filter((width) => width >= 0 && width < space.widths.length);
+    const scores = await board.score(steps.map((width) => uniform.with(unit, width)));
+    gains.push(
+      space.widths.map((_, width) => (width === own ? 0 : (scores[steps.indexOf(width)] ?? -Infinity) - level)),
+    );
+    progress.report((unit + 1) / uniform.length);
+  }
+  await board.score(space.bestFor(gains, ELITES));
+  board.centre = board.best.allocation;
+}
+
+function widthChart(space: WidthSpace, chosen: Allocation): Bars {
+  const bitsOf = (allocation: Allocation): number[] => allocation.map((width) => space.widths[width]);
+  return {
+    kind: "bars",
+    id: "widths",
+    title: "Bits by layer",
+    x: "Layer",
+    y: "Bits",
+    categories: space.units.map(({ name }) => name),
+    bars: { Uniform: bitsOf(space.uniform()), Searched: bitsOf(chosen) },
+  };
+}
+
+function searchChart({ generation, best, median }: Record<string, number>, uniform: number): Series {
+  return {
+    kind: "series",
+    id: "search",
+    title: "The search for widths",
+    note: "On calibration data, with every layer rounded to nearest.",
+    x: "Generation",
+    y: "ESAP",
+    lines: ["Best", "Median"],
+    points: [[generation, best, median]],
+    references: { Uniform: uniform },
+  };
+}
+
+export function searchWidths(
+  stage: Stage,
+  space: WidthSpace,
+  settings: Settings,
+  peaks: Peaks,
+): Promise<{ targets: Target[]; details: Record<string, unknown> }> {
+  return stage.session.nested(async (session) => {
+    const { progress } = stage;
+    const { fitness } = await resumable(await esapFitness(stage, session, space, settings, peaks), stage.savepoints);
+    const board = new Scoreboard(space, fitness);
+    await seed(board, progress.part(0, 0.5, "measuring each layer"));
+
+    const uniform = board.fitnessOf(space.uniform());
+    const evolving = progress.part(0.5, 1, "searching").watchedBy((figures) => progress.draw(searchChart(figures, uniform)));
+    const options = { population: POPULATION, elites: ELITES, generations: settings.generations, maxShift: 1, maxMoves: 2 };
+    if (settings.generations > 0) await evolve(board, options, new Random(stage.seed, "widths"), evolving);
+
+    const { allocation, fitness: searched } = board.best;
+    progress.draw(widthChart(space, allocation));
+    const bits = Object.fromEntries(space.units.map(({ name }, at) => [name, space.widths[allocation[at]]]));
+    return {
+      targets: space.targetsAt(allocation),
+      details: { search: { bits, esap: { uniform, searched }, scorings: board.scorings } },
+    };
+  });
+}

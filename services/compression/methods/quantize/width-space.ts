@@ -1,0 +1,136 @@
+/** The ways to give each attention, MLP and table its bits within a budget of bytes. */
+import { InputError } from "../../errors";
+import { layerName } from "../../families/family";
+import type { Layout } from "../../formats/layout";
+import { bytesOfEntry, storedBytes } from "../../formats/storage";
+import { range, sum } from "../../numbers";
+import { halved } from "../../quantization/half-precision";
+import type { Random } from "../../random";
+import { bestSplits } from "../../search/knapsack";
+import type { Allocation, MoveLimits, Space } from "../../search/space";
+import type { Settings } from "./options";
+import { gridFor, type Target } from "./targets";
+
+/** The knapsack counts the spare bytes in this many shares. */
+const SHARES = 2000;
+
+/** Layers that get one width, since servers fuse some of them. */
+export interface Unit {
+  name: string;
+  targets: Target[];
+}
+
+function unitsOf(layout: Layout, targets: readonly Target[]): Unit[] {
+  const halves = layout.architecture.blocks.flatMap(({ attention, mlp, module }) => [attention, mlp?.module, module]);
+  const units = new Map<string, Target[]>();
+  for (const target of targets.filter(({ isPinned }) => !isPinned)) {
+    const { linear } = target;
+    const name = halves.find((half) => half && linear.weight.startsWith(`${half}.`)) ?? layerName(linear);
+    units.set(name, [...(units.get(name) ?? []), target]);
+  }
+  return [...units].map(([name, own]) => ({ name, targets: own }));
+}
+
+export function atWidth(target: Target, bits: number): Target {
+  return { ...target, scheme: { ...target.scheme, bits } };
+}
+
+/** An allocation holds, for each unit, the position of its bits among the widths. */
+export class WidthSpace implements Space {
+  readonly units: Unit[];
+  readonly widths: readonly number[];
+  /** By unit and width, the bytes above the unit's least. */
+  private readonly costs: number[][];
+  private readonly spareBytes: number;
+
+  constructor(
+    layout: Layout,
+    private readonly targets: readonly Target[],
+    { widths, maxBytes = Infinity }: Settings,
+  ) {
+    this.widths = widths;
+    this.units = unitsOf(layout, targets);
+    if (this.units.length === 0) {
+      throw new InputError("The overrides set every layer's bits. Leave this out, or set fewer.", "maxBytes");
+    }
+    const entryOf = (target: Target) => gridFor(layout, target).entry(target.linear.transposed);
+    const bytes = this.units.map((unit) =>
+      widths.map((bits) => sum(unit.targets.map((one) => bytesOfEntry(entryOf(atWidth(one, bits)))))),
+    );
+    this.costs = bytes.map((own) => own.map((each) => each - own[0]));
+
+    // Counted down from the widest, whose headers are the longest.
+    const widest = this.targetsAt(this.units.map(() => widths.length - 1));
+    const most = storedBytes(halved(layout).with(widest.map((one) => [one.linear.weight, entryOf(one)])));
+    const least = most - sum(this.costs.map((own) => own[own.length - 1]));
+    if (maxBytes < least) {
+      throw new InputError(
+        `With every layer at ${widths[0]} bits, the weights take ${least} bytes. Allow that many, ` +
+          "or set a larger groupSize, embeddings: true or head: true.",
+        "maxBytes",
+      );
+    }
+    this.spareBytes = maxBytes - least;
+  }
+
+  targetsAt(allocation: Allocation): Target[] {
+    const bits = new Map(
+      this.units.flatMap((unit, at) => unit.targets.map((one) => [one, this.widths[allocation[at]]] as const)),
+    );
+    return this.targets.map((target) => atWidth(target, bits.get(target) ?? target.scheme.bits));
+  }
+
+  contains(allocation: Allocation): boolean {
+    return sum(allocation.map((width, unit) => this.costs[unit][width] ?? Infinity)) <= this.spareBytes;
+  }
+
+  /** The widest width that all units can have. */
+  uniform(): Allocation {
+    const each = range(this.widths.length).map((width) => this.units.map(() => width));
+    return each.findLast((allocation) => this.contains(allocation)) ?? each[0];
+  }
+
+  /** Widens each of these units by a step, if the budget has room. */
+  private widened(start: Allocation, units: readonly number[]): Allocation {
+    let allocation = start;
+    for (const unit of units) {
+      const wider = allocation.with(unit, allocation[unit] + 1);
+      if (this.contains(wider)) allocation = wider;
+    }
+    return allocation;
+  }
+
+  /** With the spare bytes in the early layers, and in the late ones. */
+  patterned(): Allocation[] {
+    const units = range(this.units.length);
+    return [units, units.toReversed()].map((order) => this.widened(this.uniform(), order));
+  }
+
+  random(random: Random): Allocation {
+    return this.widened(this.uniform(), random.shuffled(range(this.units.length)));
+  }
+
+  /** Widens some units, narrows others until the budget holds, and spends what that leaves. */
+  mutate(parent: Allocation, { maxMoves }: MoveLimits, random: Random): Allocation {
+    const child = [...parent];
+    const order = random.shuffled(range(child.length));
+    const raised = order.filter((unit) => child[unit] < this.widths.length - 1).slice(0, random.integer(1, maxMoves));
+    for (const unit of raised) child[unit]++;
+    const others = order.filter((unit) => !raised.includes(unit));
+    for (const unit of others) if (!this.contains(child) && child[unit] > 0) child[unit]--;
+    return this.contains(child) ? this.widened(child, others.toReversed()) : parent;
+  }
+
+  /** The best allocations if the units' gains, by width, were to add up. */
+  bestFor(gains: readonly (readonly number[])[], count: number): Allocation[] {
+    const share = Math.max(this.spareBytes / SHARES, 1);
+    const sharesOf = this.costs.map((own) => own.map((cost) => Math.ceil(cost / share)));
+    const byShares = sharesOf.map((own, unit) =>
+      range(Math.min(Math.max(...own), SHARES) + 1).map((taken) => gains[unit][own.lastIndexOf(taken)] ?? -Infinity),
+    );
+    const all = Math.floor(this.spareBytes / share);
+    const unspent = range(all + 1).map(() => 0);
+    const splits = bestSplits([...byShares, unspent], all, count);
+    return splits.map((split) => sharesOf.map((own, unit) => own.lastIndexOf(split[unit])));
+  }
+}

@@ -1,0 +1,157 @@
+/**
+ * "GPTQ: Accurate Post-Training Quantization for Generative Pre-trained Transformers". A matrix's
+ * inputs are rounded one after another, and those that are left make up for each one's error.
+ *
+ * With H = L D Lᵀ for the inputs' second moments, the paper's updates are the entries of L, read from
+ * the last input to the first. That takes one factorisation, and no inverse.
+ */
+import { Type, type Static } from "@sinclair/typebox";
+import { layerName, type Linear } from "../families/family";
+import { product, range } from "../numbers";
+import { feedErrorsForward } from "../tensor/loops";
+import type { Session } from "../tensor/session";
+import { Tensor } from "../tensor/tensor";
+import type { GroupedGrid, Ranges } from "./grouped-grid";
+import type { Moments } from "./moments";
+
+export const GptqOptions = Type.Object({
+  damping: Type.Number({
+    minimum: 1e-6,
+    maximum: 1,
+    default: 0.01,
+    description: "For GPTQ: the share of the inputs' mean square that is added to each one's.",
+  }),
+  activationOrder: Type.Boolean({
+    default: true,
+    description: "For GPTQ: rounds the largest inputs first. The stored layout is the same.",
+  }),
+});
+export type GptqSettings = Static<typeof GptqOptions>;
+
+/** A matrix that could not be rounded as asked. */
+export interface Fallback {
+  /** Its place in the stack. */
+  matrix: number;
+  cause: "unseen" | "not finite" | "little variety" | "ill-conditioned" | "dead inputs";
+  remedy: string;
+}
+
+/** Inputs that span fewer directions than this share of their number tell little about other text. */
+const LEAST_VARIETY = 0.25;
+const CAUTIOUS_DAMPING = 0.1;
+
+interface Factor {
+  /** Matrices x in: the inputs, from the last to be rounded to the first. */
+  order: Tensor;
+  feedback: Tensor;
+  fallbacks: Fallback[];
+}
+
+/** Scaled to a mean diagonal of 1. Without usable moments it is zero, and rounding is to nearest. */
+function normalised(gram: Tensor): Tensor {
+  const mean = gram.diagonal().mean(-1).reshape([-1, 1, 1]);
+  const scaled = gram.div(mean);
+  return Tensor.where(scaled.isFinite(), scaled, 0);
+}
+
+async function factorise(
+  session: Session,
+  { sums: gram, tokens }: Moments,
+  width: number,
+  settings: GptqSettings,
+): Promise<Factor> {
+  const moments = normalised(gram);
+  const backwards = Tensor.of([range(width).toReversed()], "I64");
+  const [order] = await session.keep([
+    settings.activationOrder ? moments.diagonal().argSort() : backwards,
+  ]);
+  const ordered = moments.takeAlong(1, order.unsqueeze(2)).takeAlong(2, order.unsqueeze(1));
+  const [dead, finite] = await session.fetch([
+    gram.diagonal().equal(0).sum(-1),
+    gram.diagonal().sum(-1).isFinite().cast("F32"),
+  ]);
+
+  const causes = tokens.map((count, at): Fallback["cause"] | undefined => {
+    if (count === 0 || dead.values[at] === width) return "unseen";
+    return finite.values[at] ? undefined : "not finite";
+  });
+  const dampings = tokens.map(() => settings.damping);
+  for (;;) {
+    const added = Tensor.of(dampings).unsqueeze(-1);
+    const { lower, failure } = ordered.add(added.mul(Tensor.zeros([width]).add(1)).asDiagonal()).cholesky();
+    const pivots = lower.diagonal();
+    const [feedback, failed, directions] = await session.keep([
+      lower.div(pivots.unsqueeze(-2)).transpose().contiguous(),
+      failure,
+      // What an input adds to those before it, against a share of its own size.
+      ordered.diagonal().mul(0.01).add(added.mul(2)).less(pivots.pow(2)).sum(-1),
+    ]);
+    const [failures, variety] = await session.fetch([failed, directions]);
+    const before = dampings.join();
+    for (const at of dampings.keys()) {
+      if (failures.values[at] > 0) {
+        dampings[at] *= 10;
+        causes[at] ??= "ill-conditioned";
+      } else if (!causes[at] && dampings[at] < CAUTIOUS_DAMPING && variety.values[at] < LEAST_VARIETY * width) {
+        dampings[at] = CAUTIOUS_DAMPING;
+        causes[at] = "little variety";
+      }
+    }
+    if (dampings.join() !== before) continue;
+
+    const fallbacks = causes.flatMap((cause, matrix): Fallback[] => {
+      if (cause === "unseen" || cause === "not finite") return [{ matrix, cause, remedy: "rounded to nearest" }];
+      if (cause) return [{ matrix, cause, remedy: `damped by ${Number(dampings[matrix].toPrecision(2))}` }];
+      const remedy = `${dead.values[matrix]} of them rounded to nearest`;
+      return dead.values[matrix] > 0 ? [{ matrix, cause: "dead inputs", remedy }] : [];
+    });
+    return { order, feedback, fallbacks };
+  }
+}
+
+/**
+ * The matrix whose nearest levels are GPTQ's. The ranges are fixed beforehand, so the order of
+ * rounding leaves no trace in what is stored.
+ */
+export async function compensated(
+  session: Session,
+  { grid, matrix, ranges }: { grid: GroupedGrid; matrix: Tensor; ranges: Ranges },
+  moments: Moments,
+  settings: GptqSettings,
+): Promise<{ matrix: Tensor; fallbacks: Fallback[] }> {
+  const [outputs, width] = grid.shape.slice(-2);
+  const { order, feedback, fallbacks } = await factorise(session, moments, width, settings);
+  const count = product(grid.shape.slice(0, -2));
+  const byInput = (tensor: Tensor, positions: Tensor): Tensor =>
+    tensor.reshape([count, outputs, -1]).transpose().contiguous().takeAlong(1, positions.unsqueeze(-1));
+
+  const groups = order.div(grid.groupLength).floor().cast("I64");
+  const { scale, zero } = ranges;
+  const operands = { scale: byInput(scale, groups), ...(zero && { zero: byInput(zero, groups) }) };
+  const adjusted = feedErrorsForward(byInput(matrix, order), feedback, operands, (row, operand) => {
+    const [step, offset] = [operand("scale"), zero && operand("zero")];
+    return grid.nearest(row.div(step).add(offset)).sub(offset).mul(step);
+  });
+  const inPlace = adjusted.takeAlong(1, order.argSort().unsqueeze(-1));
+  return { matrix: inPlace.transpose().contiguous().reshape(grid.shape), fallbacks };
+}
+
+export type NamedFallback = Omit<Fallback, "matrix"> & { layer: string };
+
+/** `first` is the place in the stack of the matrix that the fallbacks count from. */
+export function named(fallbacks: readonly Fallback[], linear: Linear, first = 0): NamedFallback[] {
+  return fallbacks.map(({ matrix, ...rest }) => {
+    const expert = linear.isStack ? `, expert ${first + matrix}` : "";
+    return { layer: layerName(linear) + expert, ...rest };
+  });
+}
+
+/** One warning for a stage's fallbacks, each under its layer's name. */
+export function fallbackWarning(fallbacks: readonly NamedFallback[]): string {
+  const listed = fallbacks.slice(0, 3).map(({ layer, cause, remedy }) => `${layer} (${cause}: ${remedy})`);
+  const rest = fallbacks.length > listed.length ? `, and ${fallbacks.length - listed.length} more` : "";
+  return (
+    `GPTQ fell back for ${listed.join(", ")}${rest}. The stage's details list them all. ` +
+    "More calibration text, or more varied text, usually helps."
+  );
+}

@@ -1,0 +1,55 @@
+/** A stage that quantizes also stores what it leaves of a model in 16 bits. */
+import { InputError } from "../errors";
+import { mlpsOf } from "../families/family";
+import { hasPlainBase } from "../formats/adapted-weight";
+import type { Checkpoint } from "../formats/checkpoint";
+import type { Entry, Layout } from "../formats/layout";
+import { BYTES_PER_VALUE, isFloat } from "../tensor/dtype";
+import type { Session } from "../tensor/session";
+import { slabsOf } from "../tensor/slabs";
+import { Tensor } from "../tensor/tensor";
+import type { HalfType } from "./grouped-grid";
+
+/** The largest size of a value in each tensor. A plan has none. */
+export type Peaks = ReadonlyMap<string, number>;
+
+/** Half of FP16's largest value, which leaves room for an asymmetric range and for training. */
+const F16_SAFE_LIMIT = 32_000;
+
+export async function measurePeaks(session: Session, input: Checkpoint): Promise<Peaks> {
+  const names = [...input.layout.entries]
+    .filter(([, { dtype, shape }]) => isFloat(dtype) && !shape.includes(0))
+    .map(([name]) => name);
+  const largest = await session.fetch(
+    names.map((name) => {
+      const slabs = slabsOf(input.layout.entry(name).shape, input.rows(name));
+      return Tensor.stack(slabs.map((slab) => slab.abs().max())).max();
+    }),
+  );
+  return new Map(names.map((name, index) => [name, largest[index].values[0]]));
+}
+
+/** BF16 where the values are too large for FP16. */
+export function halfTypeOf(name: string, peaks?: Peaks): HalfType {
+  return (peaks?.get(name) ?? 0) > F16_SAFE_LIMIT ? "BF16" : "F16";
+}
+
+/** Every FP32 tensor but a routing bias goes to 16 bits, and adapters merge into their weights. */
+export function halved(input: Layout, peaks?: Peaks): Layout {
+  if ([...input.entries.values()].some((entry) => entry.encoding && !hasPlainBase(entry))) {
+    throw new InputError(
+      "The model is already quantized at this point, and rounding twice adds error. " +
+        "Keep one quantizing stage, and start from unquantized weights.",
+    );
+  }
+  const exact = new Set(
+    mlpsOf(input.architecture).map((mlp) => mlp.kind === "experts" && mlp.choiceBias),
+  );
+  const changes = new Map<string, Entry>();
+  for (const [name, { dtype, shape }] of input.entries) {
+    if (isFloat(dtype) && BYTES_PER_VALUE[dtype] > 2 && !exact.has(name)) {
+      changes.set(name, { dtype: halfTypeOf(name, peaks), shape });
+    }
+  }
+  return input.with(changes);
+}
