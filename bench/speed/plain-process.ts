@@ -18,8 +18,9 @@ export async function withPlain<T>(
   signal: AbortSignal,
   work: (plain: Plain) => Promise<T>,
   allocator: NodeJS.ProcessEnv = ALLOCATOR_SETTINGS,
+  python?: string,
 ): Promise<T> {
-  const child = spawn(await sidecarPython(), ["-B", "-m", "plain", baseline], {
+  const child = spawn(python ?? (await sidecarPython()), ["-B", "-m", "plain", baseline], {
     cwd: join(PACKAGE_ROOT, "bench/speed"),
     env: { ...allocator, ...process.env },
     stdio: ["pipe", "pipe", "inherit"],

@@ -51,7 +51,7 @@ export function runSearch(session: Session, one: Case): Promise<Searched> {
         samples: (role) => Promise.resolve(role === "search" ? one.search : one.calibration),
       },
     );
-    return { details, settings: plan.options, mask: artifacts?.[0].files[MASK_FILE] } as Searched;
+    return { details, settings: plan.options, mask: artifacts?.[0].files?.[MASK_FILE] } as Searched;
   });
 }
 

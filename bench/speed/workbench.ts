@@ -134,13 +134,18 @@ export class Workbench {
     return Checkpoint.open(folder);
   }
 
-  async samples(session: Session, model: Checkpoint, count: number): Promise<Sample[]> {
-    const file = new DataFile(await localFolder(this.text));
+  async samples(
+    session: Session,
+    model: Checkpoint,
+    count: number,
+    text = this.text,
+  ): Promise<Sample[]> {
+    const file = new DataFile(await localFolder(resolve(text)));
     const { length } = this.settings;
     const selection = { start: 0, end: await file.measure(), samples: count, length };
     const { samples } = await loadSamples(file, selection, tokenizerOf(session, model.path));
     if (file.hasRecords || samples.length < count) {
-      throw new Error(`--text must be plain text with ${count} windows of ${length} tokens.`);
+      throw new Error(`${text} must be plain text with ${count} windows of ${length} tokens.`);
     }
     return samples;
   }

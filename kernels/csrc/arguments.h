@@ -101,6 +101,27 @@ struct PackedMatvec {
   int64_t group_length;
 };
 
+// The stack's matrices have `strips` x `height` stored rows, of which `product.rows` are real.
+struct CodebookMatvec {
+  Product product;
+  const uint8_t* codes;
+  const float* codebook;
+  const uint8_t* scales;
+  const float* table;
+  const int32_t* places;
+  // For each token, its matrix. Null if there is one.
+  const int64_t* choices;
+  int64_t matrices;
+  int64_t books;
+  int64_t code_bits;
+  int64_t vector_length;
+  int64_t row_bytes;
+  int64_t strips;
+  int64_t height;
+  int64_t runs;
+  int64_t run_length;
+};
+
 // A slot is one of a token's `top_k` choices.
 struct Experts {
   const float* hidden;

@@ -146,10 +146,48 @@ class DivergenceGradient {
   float q_peak_, p_peak_, q_factor_, p_factor_;
 };
 
-// The first row of a token's matrix, or -1 if it chose none that exists.
-ESPALIER_INLINE int64_t first_row_for(const PackedMatvec& args, int64_t token) {
+// A token's matrix in a stack, or -1 if it chose none that exists.
+template <typename Matvec>
+ESPALIER_INLINE int64_t matrix_for(const Matvec& args, int64_t token) {
   const int64_t choice = args.choices ? args.choices[token] : 0;
-  return choice >= 0 && choice < args.matrices ? choice * args.product.rows : -1;
+  return choice >= 0 && choice < args.matrices ? choice : -1;
+}
+
+// Negative if there is none.
+ESPALIER_INLINE int64_t first_row_for(const PackedMatvec& args, int64_t token) {
+  return matrix_for(args, token) * args.product.rows;
+}
+
+template <int kBits>
+ESPALIER_INLINE uint32_t code_at(const uint8_t* codes, int64_t index) {
+  if (kBits == 8) return codes[index];
+  const int64_t byte = index * kBits >> 3;
+  const int shift = index * kBits & 7;
+  const uint32_t next = shift + kBits > 8 ? codes[byte + 1] : 0;
+  return (codes[byte] | next << 8) >> shift & ((1u << kBits) - 1);
+}
+
+ESPALIER_INLINE const uint8_t* codes_of(const CodebookMatvec& args, int64_t matrix, int64_t row) {
+  const int64_t stored_row = matrix * args.strips * args.height + row;
+  return args.codes + stored_row / args.vector_length * args.row_bytes;
+}
+
+ESPALIER_INLINE const float* codebook_of(const CodebookMatvec& args, int64_t matrix) {
+  return args.codebook + (matrix % args.books * args.vector_length << args.code_bits);
+}
+
+ESPALIER_INLINE float scale_of(const CodebookMatvec& args, int64_t matrix, int64_t row,
+                               int64_t run) {
+  const int64_t stored_row = matrix * args.strips * args.height + row;
+  return args.table[matrix * 256 + args.scales[stored_row * args.runs + run]];
+}
+
+// Held within the row, since places come from a file.
+ESPALIER_INLINE int64_t place_of(const CodebookMatvec& args, int64_t matrix, int64_t strip,
+                                 int64_t column) {
+  const int64_t width = args.product.width;
+  const int64_t place = args.places[(matrix * args.strips + strip) * width + column];
+  return place < 0 ? 0 : place < width ? place : width - 1;
 }
 
 ESPALIER_INLINE bool is_expert(const Experts& args, int64_t choice) {

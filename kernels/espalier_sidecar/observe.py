@@ -54,7 +54,9 @@ class Probe:
             return self._program.run({"values": rows, "positions": tokens % mask.shape[-1]})
 
         if routing is None:
-            self._add(measure(values.flatten(0, -2), torch.arange(mask.numel(), device=mask.device)))
+            self._add(
+                measure(values.flatten(0, -2), torch.arange(mask.numel(), device=mask.device))
+            )
         else:
             shares = (values.split(routing.counts), routing.tokens.split(routing.counts))
             self._add([torch.stack(each) for each in zip(*map(measure, *shares), strict=True)])

@@ -59,6 +59,7 @@ def op_table(handles: Handles, device: torch.device) -> dict[str, Op]:
         "kMeans": k_means,
         "nearestCentres": nearest_centres,
         "nearestChain": nearest_chain,
+        "castLike": lambda tensor, like: tensor.to(like.dtype),
         "silu": functional.silu,
         "reshapeLike": lambda rows, like: rows.reshape(*like.shape[:-1], -1),
         "constant": lambda values, dtype: torch.tensor(values, dtype=DTYPES[dtype], device=device),

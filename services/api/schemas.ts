@@ -156,7 +156,15 @@ export const PlanSummary = document<Summary>(
 );
 export type PlanSummary = Static<typeof PlanSummary>;
 
-export const ArtifactKind = choice(["model", "dataset", "mask", "checkpoint", "export"]);
+export const ArtifactKind = choice([
+  "model",
+  "dataset",
+  "mask",
+  "checkpoint",
+  "export",
+  "adapter",
+  "residual-blocks",
+]);
 
 export const ArtifactQuery = Type.Object({
   ...pageQuery,

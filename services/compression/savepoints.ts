@@ -8,3 +8,13 @@ export interface Savepoints {
    */
   offer(name: string, value: unknown, write?: (path: string) => Promise<unknown>): Promise<void>;
 }
+
+/** For one of several like pieces of work in a stage, which would otherwise share their names. */
+export function within(savepoints: Savepoints | undefined, piece: string): Savepoints | undefined {
+  return (
+    savepoints && {
+      load: (name) => savepoints.load(`${piece} ${name}`),
+      offer: (name, value, write) => savepoints.offer(`${piece} ${name}`, value, write),
+    }
+  );
+}

@@ -54,20 +54,22 @@ export class JobData {
     return { version: SAMPLES_VERSION, portions, samples: planned.samples, length: planned.length };
   }
 
-  async load(role: DataRole, session: Session, model: Checkpoint): Promise<Mixed> {
-    const known = this.loaded.get(role);
-    if (known) return known;
-
+  async load(
+    role: DataRole,
+    session: Session,
+    model: Checkpoint,
+    length = this.roleOf(role).length,
+  ): Promise<Mixed> {
     const planned = this.roleOf(role);
+    const isAsPlanned = length === planned.length;
+    const known = this.loaded.get(role);
+    if (known && isAsPlanned) return known;
+
     const tokenize = tokenizerOf(session, model.path);
     const ingredientOf = (portion: Portion) => ({
       weight: portion.weight ?? 1,
       load: async (samples: number) =>
-        loadSamples(
-          (await this.open(portion)).file,
-          { ...portion, samples, length: planned.length },
-          tokenize,
-        ),
+        loadSamples((await this.open(portion)).file, { ...portion, samples, length }, tokenize),
     });
     const loaded = await inField(`data.${role}`, () =>
       loadMix(portionsOf(planned).map(ingredientOf), samplesWanted(planned)),
@@ -80,7 +82,7 @@ export class JobData {
         "model",
       );
     }
-    this.loaded.set(role, loaded);
+    if (isAsPlanned) this.loaded.set(role, loaded);
     return loaded;
   }
 }

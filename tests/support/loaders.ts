@@ -4,7 +4,7 @@ import { join } from "node:path";
 import { buildOnce } from "../../services/platform/runtime/build-once";
 import { runCommand } from "../../services/platform/runtime/command";
 
-const PYTHON_READERS = ["compressed-tensors==0.18.0", "gguf==0.19.0"];
+const PYTHON_READERS = ["compressed-tensors==0.18.0", "gguf==0.19.0", "peft==0.21.0"];
 // Its optional packages are builds for GPUs, of 600 MB.
 const LLAMA_CPP = ["node-llama-cpp@3.21.1", `@node-llama-cpp/linux-${process.arch}@3.21.1`];
 

@@ -8,6 +8,7 @@ import transformers
 
 from .generation import Generation
 from .overlap import Overlap
+from .peer import Peer
 from .products import Products
 from .pruning import Pruning
 from .setup import Setup
@@ -17,8 +18,8 @@ signal.signal(signal.SIGINT, signal.SIG_IGN)
 transformers.logging.set_verbosity_error()
 transformers.logging.disable_progress_bar()
 
-kinds = {kind.__name__: kind for kind in (Generation, Overlap, Products, Pruning, Setup, Tuning)}
-baseline = kinds[sys.argv[1]]()
+kinds = (Generation, Overlap, Peer, Products, Pruning, Setup, Tuning)
+baseline = {kind.__name__: kind for kind in kinds}[sys.argv[1]]()
 for line in sys.stdin:
     method, *arguments = json.loads(line)
     print(json.dumps(getattr(baseline, method)(*arguments)), flush=True)

@@ -79,7 +79,9 @@ def _attend(module: Any, *args: Any, **kwargs: Any) -> Any:
     config = module.config.stock
     eager = sys.modules[type(module).__module__].eager_attention_forward
     stock = ALL_ATTENTION_FUNCTIONS.get_interface(config._attn_implementation, eager)
-    tapped = [_through_taps(module, *pair, None) for pair in zip(ATTENTION_TAPS, args, strict=False)]
+    tapped = [
+        _through_taps(module, *pair, None) for pair in zip(ATTENTION_TAPS, args, strict=False)
+    ]
     with shadowed(module, {"config": config}):
         return stock(module, *tapped, *args[len(tapped) :], **kwargs)
 

@@ -4,6 +4,7 @@ from typing import Any
 
 from .attention import attention
 from .best_scale import best_scale
+from .codebook_matvec import codebook_matvec
 from .divergence import divergence
 from .experts import experts
 from .half_matvec import half_matvec
@@ -17,6 +18,7 @@ from .routing import routing
 KERNELS: list[Kernel[..., Any]] = [
     attention,
     best_scale,
+    codebook_matvec,
     divergence,
     experts,
     half_matvec,

@@ -41,6 +41,7 @@ export interface Report {
   parent: Plan["parent"] & { perplexity: number };
   result: Size &
     Pick<Evaluation, "perplexity" | "kl" | "esap" | "top1"> & {
+      /** Of its adapters, if it has any beside their base. */
       ownBytes: number;
       /** The parent at 16 bits, over `bytes`. */
       ratio: number;
@@ -60,7 +61,7 @@ const HEAVY_DAMAGE_KL = 0.5;
 
 export function buildReport(
   plan: Plan,
-  size: Size,
+  size: Size & { ownBytes?: number },
   { parentPerplexity, fingerprint, intervals, ...quality }: Evaluation,
   {
     warnings,
@@ -68,6 +69,7 @@ export function buildReport(
   }: Pick<Report, "stages" | "data" | "tasks" | "exports" | "performance" | "warnings">,
 ): Report {
   const ratio = plan.parent.bytesAt16Bits / size.bytes;
+  const { ownBytes = size.bytes } = size;
   const all = [...plan.warnings, ...warnings];
   if (quality.kl > HEAVY_DAMAGE_KL) {
     all.push(
@@ -75,13 +77,13 @@ export function buildReport(
         `agree on ${(100 * quality.top1).toFixed(0)}% of top tokens. Remove less, or keep more bits.`,
     );
   }
-  if (rest.stages.length > 0 && size.bytes >= plan.parent.bytes) {
+  if (rest.stages.length > 0 && ownBytes >= plan.parent.bytes) {
     all.push("The result is no smaller than its parent.");
   }
   return {
     format: REPORT_FORMAT,
     parent: { ...plan.parent, perplexity: parentPerplexity },
-    result: { ...size, ownBytes: size.bytes, ratio, ...quality },
+    result: { ...size, ownBytes, ratio, ...quality },
     intervals,
     ...rest,
     fingerprint,

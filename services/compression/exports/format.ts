@@ -8,6 +8,8 @@ import type { Session } from "../tensor/session";
 export interface ExportFormat {
   /** Part of the cache key: raise it when the same checkpoint would give other files. */
   version: number;
+  /** Set if `write` uses `base`: the hub's name for the model that the result's adapters sit on. */
+  namesItsBase?: boolean;
   /** Why it cannot hold such a model, and what to change. Its layers are equal. */
   refusal(layout: Layout, files: Folder): Promise<string | undefined> | string | undefined;
   /** `bytes` is of its weight files. */
@@ -17,6 +19,7 @@ export interface ExportFormat {
     checkpoint: Checkpoint,
     target: string,
     progress: Progress,
+    base?: string,
   ): Promise<void>;
 }
 

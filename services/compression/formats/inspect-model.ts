@@ -91,7 +91,10 @@ export async function inspectModel(folder: Folder): Promise<Inspection> {
   const config = new ModelConfig(fields);
   const family = familyOf(config);
   const architecture = family.describe(config);
-  const { stock, resized, encoded, taps, namesOwnCode } = readConfig(fields, architecture.className);
+  const { stock, resized, encoded, taps, namesOwnCode } = readConfig(
+    fields,
+    architecture.className,
+  );
   requireTokenizer(folder);
 
   const places = await readPlaces(folder, family);

@@ -38,7 +38,10 @@ const Changes = Type.Object({
   taps: Type.Optional(
     Type.Record(
       Type.String(),
-      Type.Object({ parts: Type.Record(Type.String(), Part), program: Type.Integer({ minimum: 0 }) }),
+      Type.Object({
+        parts: Type.Record(Type.String(), Part),
+        program: Type.Integer({ minimum: 0 }),
+      }),
     ),
   ),
   /** The programs of both. */
@@ -109,7 +112,12 @@ export function writeConfig(layout: Layout): Record<string, unknown> {
   for (const [name, { shape, encoding }] of layout.entries) {
     if (!encoding) continue;
     const { parameters, parts, decoder } = encoding;
-    changes.encoded[name] = { shape: [...shape], parameters, parts: parts as Parts, decoder: positionOf(decoder) };
+    changes.encoded[name] = {
+      shape: [...shape],
+      parameters,
+      parts: parts as Parts,
+      decoder: positionOf(decoder),
+    };
   }
   for (const [site, { parts, program }] of layout.taps) {
     changes.taps ??= {};

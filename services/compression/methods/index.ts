@@ -1,9 +1,12 @@
 import { evoEsap } from "./evo-esap";
+import { finetune } from "./finetune";
 import { lrQat } from "./lr-qat";
 import type { Method } from "./method";
+import { peQat } from "./pe-qat";
 import { quantize } from "./quantize";
+import { reallm } from "./reallm";
 
-export const METHODS: readonly Method[] = [evoEsap, lrQat, quantize];
+export const METHODS: readonly Method[] = [evoEsap, lrQat, quantize, peQat, reallm, finetune];
 
 export function methodNamed(name: string): Method {
   const method = METHODS.find((candidate) => candidate.name === name);

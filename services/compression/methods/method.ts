@@ -23,6 +23,8 @@ export interface StagePlan<Options> {
   usesParent?: boolean;
   /** How many samples training will draw. */
   trainingSamples?: number;
+  /** Their length, if it is not the training data's own. */
+  trainingLength?: number;
   /** How many go into one step. Without `wholeModel`, it trains each block on calibration data. */
   samplesPerStep?: number;
   /** Memory that it needs beside its models and their activations. */
@@ -36,11 +38,13 @@ export interface StagePlan<Options> {
   warnings?: readonly string[];
 }
 
-/** Small files that a stage stores beside its checkpoint. */
+/** Files that a stage stores beside its checkpoint. */
 export interface SideArtifact {
-  kind: "mask";
+  kind: "mask" | "adapter" | "residual-blocks";
   /** JSON values, by file name. */
-  files: Readonly<Record<string, unknown>>;
+  files?: Readonly<Record<string, unknown>>;
+  /** Adds the files that hold tensors. */
+  write?(session: Session, folder: string): Promise<void>;
 }
 
 export interface Stage {
@@ -52,7 +56,8 @@ export interface Stage {
   seed: number;
   /** Also takes the stage's charts, through `draw`. */
   progress: Progress;
-  samples(role: DataRole): Promise<readonly Sample[]>;
+  /** `length` is for samples of another than the role's own. */
+  samples(role: DataRole, length?: number): Promise<readonly Sample[]>;
   warn(message: string): void;
   /** For what is too large to hold. It lasts until the result has been saved. */
   newFolder(): Promise<string>;
@@ -94,6 +99,7 @@ export interface Method<Schema extends TObject = TObject, Options = Static<Schem
     input: Layout,
     options: Static<Schema>,
     sources: Sources,
+    place: { isFirst: boolean },
   ): StagePlan<Options> | Promise<StagePlan<Options>>;
   run(stage: Stage, options: Options): Promise<StageResult>;
   /** On a worker that helps: gets ready for the shares that `run` hands to its team with `setup`. */

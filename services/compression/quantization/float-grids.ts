@@ -1,4 +1,5 @@
 /** Grids whose codes are small floats: FP8 (E4M3), and NVFP4 (E2M1 under E4M3 scales). */
+import { isDeepStrictEqual } from "node:util";
 import { orientedShape } from "../families/family";
 import type { Encoding, Entry } from "../formats/layout";
 import { product } from "../numbers";
@@ -164,4 +165,11 @@ export class Nvfp4Grid extends FloatGrid {
       matrix: this.restore(this.unpack(Tensor.input("codes")), ranges),
     };
   }
+}
+
+/** The grid whose `entry` this is, if there is one. It knows nothing of the stored scales. */
+export function floatGridOf(entry: Entry, transposed = false): Fp8Grid | Nvfp4Grid | undefined {
+  const shape = orientedShape(entry.shape, transposed);
+  const grids = [new Fp8Grid(shape, "F16"), new Fp8Grid(shape, "BF16"), new Nvfp4Grid(shape)];
+  return grids.find((grid) => isDeepStrictEqual(grid.entry(transposed).encoding, entry.encoding));
 }

@@ -6,20 +6,23 @@
  * the last input to the first. That takes one factorisation, and no inverse.
  */
 import { Type, type Static } from "@sinclair/typebox";
-import { layerName, type Linear } from "../families/family";
-import { product, range } from "../numbers";
+import { layerName, type Block, type Linear } from "../families/family";
+import { product, range, sum } from "../numbers";
 import { feedErrorsForward } from "../tensor/loops";
 import type { Session } from "../tensor/session";
+import { slabSpans } from "../tensor/slabs";
 import { Tensor } from "../tensor/tensor";
 import type { GroupedGrid, Ranges } from "./grouped-grid";
 import type { Moments } from "./moments";
+import { inBlock, type QuantizedLinear } from "./quantized-model";
 
 export const GptqOptions = Type.Object({
   damping: Type.Number({
     minimum: 1e-6,
     maximum: 1,
     default: 0.01,
-    description: "For GPTQ: the share of the inputs' mean square that is added to each one's.",
+    description:
+      "For GPTQ: the share of a typical input's mean square that is added to each one's.",
   }),
   activationOrder: Type.Boolean({
     default: true,
@@ -39,6 +42,10 @@ export interface Fallback {
 /** Inputs that span fewer directions than this share of their number tell little about other text. */
 const LEAST_VARIETY = 0.25;
 const CAUTIOUS_DAMPING = 0.1;
+/** Bounds the mean over the median, which is zero where most inputs are dead. */
+const MOST_SKEW = 1000;
+/** Of a matrix, and of its moments. */
+const COPIES_WHILE_ROUNDING = 6;
 
 interface Factor {
   /** Matrices x in: the inputs, from the last to be rounded to the first. */
@@ -47,10 +54,15 @@ interface Factor {
   fallbacks: Fallback[];
 }
 
-/** Scaled to a mean diagonal of 1. Without usable moments it is zero, and rounding is to nearest. */
-function normalised(gram: Tensor): Tensor {
-  const mean = gram.diagonal().mean(-1).reshape([-1, 1, 1]);
-  const scaled = gram.div(mean);
+/**
+ * Scaled to a typical diagonal entry of 1. That is the median, since a few huge inputs would set the
+ * mean, and damping would drown the rest. Unusable moments give zero, which rounds to nearest.
+ */
+function normalised(gram: Tensor, width: number): Tensor {
+  const squares = gram.diagonal();
+  const median = squares.topK(Math.ceil(width / 2)).values.min(-1);
+  const typical = median.maximum(squares.mean(-1).div(MOST_SKEW));
+  const scaled = gram.div(typical.reshape([-1, 1, 1]));
   return Tensor.where(scaled.isFinite(), scaled, 0);
 }
 
@@ -60,7 +72,7 @@ async function factorise(
   width: number,
   settings: GptqSettings,
 ): Promise<Factor> {
-  const moments = normalised(gram);
+  const moments = normalised(gram, width);
   const backwards = Tensor.of([range(width).toReversed()], "I64");
   const [order] = await session.keep([
     settings.activationOrder ? moments.diagonal().argSort() : backwards,
@@ -78,13 +90,15 @@ async function factorise(
   const dampings = tokens.map(() => settings.damping);
   for (;;) {
     const added = Tensor.of(dampings).unsqueeze(-1);
-    const { lower, failure } = ordered.add(added.mul(Tensor.zeros([width]).add(1)).asDiagonal()).cholesky();
+    const { lower, failure } = ordered
+      .add(added.mul(Tensor.zeros([width]).add(1)).asDiagonal())
+      .cholesky();
     const pivots = lower.diagonal();
     const [feedback, failed, directions] = await session.keep([
       lower.div(pivots.unsqueeze(-2)).transpose().contiguous(),
       failure,
-      // What an input adds to those before it, against a share of its own size.
-      ordered.diagonal().mul(0.01).add(added.mul(2)).less(pivots.pow(2)).sum(-1),
+      // A squared pivot is what an input adds to those before it, and the damping.
+      added.mul(2).less(pivots.pow(2)).sum(-1),
     ]);
     const [failures, variety] = await session.fetch([failed, directions]);
     const before = dampings.join();
@@ -92,7 +106,11 @@ async function factorise(
       if (failures.values[at] > 0) {
         dampings[at] *= 10;
         causes[at] ??= "ill-conditioned";
-      } else if (!causes[at] && dampings[at] < CAUTIOUS_DAMPING && variety.values[at] < LEAST_VARIETY * width) {
+      } else if (
+        !causes[at] &&
+        dampings[at] < CAUTIOUS_DAMPING &&
+        variety.values[at] < LEAST_VARIETY * width
+      ) {
         dampings[at] = CAUTIOUS_DAMPING;
         causes[at] = "little variety";
       }
@@ -100,8 +118,10 @@ async function factorise(
     if (dampings.join() !== before) continue;
 
     const fallbacks = causes.flatMap((cause, matrix): Fallback[] => {
-      if (cause === "unseen" || cause === "not finite") return [{ matrix, cause, remedy: "rounded to nearest" }];
-      if (cause) return [{ matrix, cause, remedy: `damped by ${Number(dampings[matrix].toPrecision(2))}` }];
+      if (cause === "unseen" || cause === "not finite")
+        return [{ matrix, cause, remedy: "rounded to nearest" }];
+      if (cause)
+        return [{ matrix, cause, remedy: `damped by ${Number(dampings[matrix].toPrecision(2))}` }];
       const remedy = `${dead.values[matrix]} of them rounded to nearest`;
       return dead.values[matrix] > 0 ? [{ matrix, cause: "dead inputs", remedy }] : [];
     });
@@ -123,7 +143,11 @@ export async function compensated(
   const { order, feedback, fallbacks } = await factorise(session, moments, width, settings);
   const count = product(grid.shape.slice(0, -2));
   const byInput = (tensor: Tensor, positions: Tensor): Tensor =>
-    tensor.reshape([count, outputs, -1]).transpose().contiguous().takeAlong(1, positions.unsqueeze(-1));
+    tensor
+      .reshape([count, outputs, -1])
+      .transpose()
+      .contiguous()
+      .takeAlong(1, positions.unsqueeze(-1));
 
   const groups = order.div(grid.groupLength).floor().cast("I64");
   const { scale, zero } = ranges;
@@ -146,12 +170,40 @@ export function named(fallbacks: readonly Fallback[], linear: Linear, first = 0)
   });
 }
 
-/** One warning for a stage's fallbacks, each under its layer's name. */
-export function fallbackWarning(fallbacks: readonly NamedFallback[]): string {
-  const listed = fallbacks.slice(0, 3).map(({ layer, cause, remedy }) => `${layer} (${cause}: ${remedy})`);
-  const rest = fallbacks.length > listed.length ? `, and ${fallbacks.length - listed.length} more` : "";
-  return (
+/** Gives one warning for all of a stage's fallbacks, and the field of its details that lists them. */
+export function reported(
+  stage: { warn(message: string): void },
+  fallbacks: readonly NamedFallback[],
+): { fallbacks?: readonly NamedFallback[] } {
+  if (fallbacks.length === 0) return {};
+  const listed = fallbacks
+    .slice(0, 3)
+    .map(({ layer, cause, remedy }) => `${layer} (${cause}: ${remedy})`);
+  const rest =
+    fallbacks.length > listed.length ? `, and ${fallbacks.length - listed.length} more` : "";
+  stage.warn(
     `GPTQ fell back for ${listed.join(", ")}${rest}. The stage's details list them all. ` +
-    "More calibration text, or more varied text, usually helps."
+      "More calibration text, or more varied text, usually helps.",
   );
+  return { fallbacks };
+}
+
+/** The memory that it needs, if it takes weights in slabs of at most so many values. */
+export function gptqBytes(
+  blocks: readonly Block[],
+  linears: readonly QuantizedLinear<GroupedGrid>[],
+  valuesPerSlab = Infinity,
+): number {
+  const momentsOf = (shape: readonly number[]): number =>
+    product(shape.with(-2, shape[shape.length - 1]));
+  const ofBlocks = blocks.map((block) => {
+    const measured = inBlock(linears, block).filter(({ linear }) => !linear.sharesInputWith);
+    return sum(measured.map(({ grid }) => momentsOf(grid.shape)));
+  });
+  const ofSlabs = linears.map(({ grid: { shape } }) => {
+    const slab = shape.with(0, slabSpans(shape, Math.min(valuesPerSlab, product(shape)))[0].count);
+    return product(slab) + momentsOf(slab);
+  });
+  // A batch's moments stand beside the sums of the earlier ones.
+  return 4 * (2 * Math.max(...ofBlocks) + COPIES_WHILE_ROUNDING * Math.max(...ofSlabs));
 }

@@ -6,7 +6,13 @@ import type { TensorType } from "../tensor/dtype";
 import { bestScale, rounding, type PackedMatrix } from "../tensor/kernels";
 import { trace } from "../tensor/program";
 import { Tensor } from "../tensor/tensor";
-import { GroupedGrid, LEAST_SCALE, type HalfType, type PackedSlab, type Ranges } from "./grouped-grid";
+import {
+  GroupedGrid,
+  LEAST_SCALE,
+  type HalfType,
+  type PackedSlab,
+  type Ranges,
+} from "./grouped-grid";
 
 export interface GridOptions {
   bits: number;

@@ -1,7 +1,7 @@
 /** A stage that quantizes also stores what it leaves of a model in 16 bits. */
 import { InputError } from "../errors";
 import { mlpsOf } from "../families/family";
-import { hasPlainBase } from "../formats/adapted-weight";
+import { withPlainBasesMerged } from "../formats/adapted-weight";
 import type { Checkpoint } from "../formats/checkpoint";
 import type { Entry, Layout } from "../formats/layout";
 import { BYTES_PER_VALUE, isFloat } from "../tensor/dtype";
@@ -35,8 +35,9 @@ export function halfTypeOf(name: string, peaks?: Peaks): HalfType {
 }
 
 /** Every FP32 tensor but a routing bias goes to 16 bits, and adapters merge into their weights. */
-export function halved(input: Layout, peaks?: Peaks): Layout {
-  if ([...input.entries.values()].some((entry) => entry.encoding && !hasPlainBase(entry))) {
+export function halved(given: Layout, peaks?: Peaks): Layout {
+  const input = withPlainBasesMerged(given);
+  if (input.isEncoded) {
     throw new InputError(
       "The model is already quantized at this point, and rounding twice adds error. " +
         "Keep one quantizing stage, and start from unquantized weights.",

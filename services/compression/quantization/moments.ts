@@ -1,34 +1,55 @@
-/** The second moments of what projections read, for the block ahead of a walk. */
+/** What the projections of the block ahead of a walk read. */
 import type { Linear } from "../families/family";
-import { inputProbe } from "../tensor/overlay";
+import { inputProbe, type Reduction } from "../tensor/overlay";
 import { HeldTensor, type Session } from "../tensor/session";
 import type { Tensor } from "../tensor/tensor";
 
-/** Of what each matrix of a stack read. A single matrix is a stack of one. */
-export interface Moments {
-  /** What was measured, summed over the tokens, for each matrix. */
-  sums: Tensor;
+/** All have a first axis for the matrices of a stack. A single matrix is a stack of one. */
+export interface Measured {
+  values: Tensor[];
   tokens: readonly number[];
 }
 
 /** Gives them in the order of `linears`. Projections that share their input are measured once. */
+export async function measuredAhead(
+  session: Session,
+  walk: string,
+  linears: readonly Linear[],
+  reduction: Reduction,
+  measure: (rows: Tensor, positions: Tensor) => Tensor[],
+): Promise<Measured[]> {
+  const siteOf = ({ weight, sharesInputWith }: Linear): string => sharesInputWith ?? weight;
+  const sites = [...new Set(linears.map(siteOf))];
+  if (sites.length === 0) return [];
+  const probes = [
+    ...sites.map((site) => inputProbe(site, "sum", (_, positions) => [positions.onesLike().sum()])),
+    ...sites.map((site) => inputProbe(site, reduction, measure)),
+  ];
+  const { handles } = await session.call("observeAhead", { scope: session.scope, walk, probes });
+  const held = handles.map((handle) => new HeldTensor(handle));
+  const counts = await session.fetch(held.splice(0, sites.length));
+  const each = held.length / sites.length;
+  return linears.map((linear) => {
+    const at = sites.indexOf(siteOf(linear));
+    const own = held.slice(at * each, (at + 1) * each);
+    return {
+      values: linear.isStack ? own : own.map((one) => one.unsqueeze(0)),
+      tokens: counts[at].values,
+    };
+  });
+}
+
+export interface Moments {
+  /** Matrices x in x in: the sums of the inputs' products. */
+  sums: Tensor;
+  tokens: readonly number[];
+}
+
 export async function momentsAhead(
   session: Session,
   walk: string,
   linears: readonly Linear[],
-  measure: (rows: Tensor) => Tensor = (rows) => rows.gram(),
 ): Promise<Moments[]> {
-  const siteOf = ({ weight, sharesInputWith }: Linear): string => sharesInputWith ?? weight;
-  const sites = [...new Set(linears.map(siteOf))];
-  const probes = sites.map((site) =>
-    inputProbe(site, "sum", (rows, positions) => [measure(rows), positions.onesLike().sum()]),
-  );
-  const { handles } = await session.call("observeAhead", { scope: session.scope, walk, probes });
-  const held = handles.map((handle) => new HeldTensor(handle));
-  const counts = await session.fetch(sites.map((_, at) => held[2 * at + 1]));
-  return linears.map((linear) => {
-    const at = sites.indexOf(siteOf(linear));
-    const sums = held[2 * at];
-    return { sums: linear.isStack ? sums : sums.unsqueeze(0), tokens: counts[at].values };
-  });
+  const measured = await measuredAhead(session, walk, linears, "sum", (rows) => [rows.gram()]);
+  return measured.map(({ values: [sums], tokens }) => ({ sums, tokens }));
 }

@@ -1,33 +1,34 @@
-/** Runs a quantized model's projections straight from their packed codes. */
-import type { Block, Linear, MixtureOfExperts } from "../families/family";
+/** Runs a quantized model's projections and tables straight from their packed codes. */
+import { tablesOf, type Block, type Linear, type MixtureOfExperts } from "../families/family";
 import { partName, type Layout } from "../formats/layout";
-import { packedMatvec, type PackedMatrix } from "../tensor/kernels";
 import type { Model } from "../tensor/model";
 import { overlay, type Overlay } from "../tensor/overlay";
 import type { Session } from "../tensor/session";
+import type { Tensor } from "../tensor/tensor";
+import { multiplierOf, type Multiplier } from "./multipliers";
 
-function linearOverlay(model: Model, linear: Linear, matrix: PackedMatrix): Overlay {
+function linearOverlay(model: Model, linear: Linear, multiply: Multiplier): Overlay {
   return overlay.forward(linear.module, (call) => {
     const inputs = call.argument(0);
-    const outputs = packedMatvec(inputs.flatten(0, -2), matrix).reshapeLike(inputs);
+    const outputs = multiply(inputs.flatten(0, -2)).reshapeLike(inputs);
     return linear.bias ? outputs.add(model.parameter(linear.bias)) : outputs;
   });
 }
 
 function expertsOverlay(
   { expertsModule, topK }: MixtureOfExperts,
-  [gateUp, down]: readonly PackedMatrix[],
+  [gateUp, down]: readonly Multiplier[],
   channels: number,
 ): Overlay {
   return overlay.forward(expertsModule, (call) => {
     const chosen = call.argument(1).flatten();
-    const both = packedMatvec(call.argument(0).repeatEach(topK, 0), gateUp, chosen);
+    const both = gateUp(call.argument(0).repeatEach(topK, 0), chosen);
     const gated = both
       .narrow(1, 0, channels)
       .silu()
       .mul(both.narrow(1, channels, channels));
     const weights = call.argument(2).unsqueeze(-1);
-    return packedMatvec(gated, down, chosen).reshapeLike(weights).mul(weights).sum(1);
+    return down(gated, chosen).reshapeLike(weights).mul(weights).sum(1);
   });
 }
 
@@ -37,29 +38,32 @@ export async function packedOverlays(
   model: Model,
   layout: Layout,
 ): Promise<Overlay[]> {
-  const matrices = new Map<Linear, PackedMatrix>();
-  for (const linear of layout.linears()) {
-    const grid = layout.gridOf(linear.weight);
-    // The kernel takes the place of the module's forward pass, and would skip its tap.
-    if (!grid || layout.taps.has(linear.weight)) continue;
-    const matrix = grid.packedMatrix((part) => model.parameter(partName(linear.weight, part)));
-    const [scales, zeros] = await session.keep([
-      matrix.scales,
-      ...(matrix.zeros ? [matrix.zeros] : []),
+  const multipliers = new Map<Linear, Multiplier>();
+  async function prepare(linear: Linear, weight = linear.weight): Promise<void> {
+    const entry = layout.entry(weight);
+    // A kernel takes the place of the module's forward pass, and would skip its tap.
+    if (!entry.encoding || layout.taps.has(weight)) return;
+    const parts = Object.keys(entry.encoding.parts).map((part): [string, Tensor] => [
+      part,
+      model.parameter(partName(weight, part)),
     ]);
-    matrices.set(linear, { ...matrix, scales, zeros });
+    const multiply = await multiplierOf(session, linear, entry, Object.fromEntries(parts));
+    if (multiply) multipliers.set(linear, multiply);
   }
+  for (const linear of layout.linears()) await prepare(linear);
+  const { embedding, head } = tablesOf(layout.architecture);
+  await prepare(head, layout.architecture.tied ? embedding.weight : head.weight);
 
-  function overlaysOf({ linears, mlp }: Block): Overlay[] {
+  function overlaysOf({ linears, mlp }: Pick<Block, "linears" | "mlp">): Overlay[] {
     const single = linears.flatMap((linear) => {
-      const matrix = matrices.get(linear);
-      return matrix && !linear.isStack ? [linearOverlay(model, linear, matrix)] : [];
+      const multiply = multipliers.get(linear);
+      return multiply && !linear.isStack ? [linearOverlay(model, linear, multiply)] : [];
     });
     if (mlp?.kind !== "experts" || !mlp.siluGated) return single;
     const { gateUp, down } = mlp.siluGated;
-    const stacks = [gateUp, down].flatMap((linear) => matrices.get(linear) ?? []);
+    const stacks = [gateUp, down].flatMap((linear) => multipliers.get(linear) ?? []);
     if (stacks.length < 2) return single;
     return [...single, expertsOverlay(mlp, stacks, layout.matrixShape(down)[2])];
   }
-  return layout.architecture.blocks.flatMap(overlaysOf);
+  return [...layout.architecture.blocks, { linears: [head] }].flatMap(overlaysOf);
 }

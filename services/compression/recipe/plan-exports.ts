@@ -13,6 +13,9 @@ export interface PlannedExport {
   bytes?: number;
 }
 
+const ROUNDS_ACTIVATIONS =
+  "The model rounds its activations, which only its own loader does. Quantize the weights alone.";
+
 /** `unevenness` says how to get equal layers, if the result may have others. */
 export async function planExports(
   asked: readonly ExportName[],
@@ -30,7 +33,9 @@ export async function planExports(
       own = error.reason;
     }
     const uneven = unevenness && `Its loaders need layers of equal size. ${unevenness}`;
-    const reason = [own, uneven].filter(Boolean).join(" ");
+    const reason = [layout.taps.size > 0 ? ROUNDS_ACTIVATIONS : own, uneven]
+      .filter(Boolean)
+      .join(" ");
     if (!asked.includes(format)) {
       exports.push(reason ? { format, isAllowed: false, reason } : { format, isAllowed: true });
       continue;

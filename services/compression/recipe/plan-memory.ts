@@ -144,7 +144,11 @@ function trainingMemory(
   plan: StagePlan<unknown>,
   data: DataPlan["roles"],
 ): StepMemory {
-  const { inBatch } = tokensOf(data, "training", plan.samplesPerStep);
+  const { training } = data;
+  const own = training && {
+    training: { ...training, length: plan.trainingLength ?? training.length },
+  };
+  const { inBatch } = tokensOf({ ...data, ...own }, "training", plan.samplesPerStep);
   const teacher = plan.usesParent && parent !== input ? parent.weights : 0;
   const kept = 2 * input.layout.architecture.blocks.length * inBatch * input.activations;
   const working = (plan.workingBytes ?? 0) + kept + 4 * input.logits(inBatch);
@@ -200,6 +204,26 @@ function scoringMemory(
   };
 }
 
+/** One walk through the blocks, and perhaps a search before it. */
+function walkingMemory(
+  parent: Sizes,
+  input: Sizes,
+  plan: StagePlan<unknown>,
+  data: DataPlan["roles"],
+): StepMemory {
+  const { all, inBatch } = tokensOf(data, "calibration");
+  const working = (plan.workingBytes ?? 0) + all * input.state + 2 * inBatch * input.activations;
+  const searching = plan.candidatesAtOnce
+    ? scoringMemory(input, plan, { search: data.calibration })
+    : undefined;
+  const teacher = plan.usesParent && parent !== input ? parent.weights : 0;
+  return {
+    whole:
+      teacher + Math.max(input.weights + Math.max(working, input.loading), searching?.whole ?? 0),
+    paged: Math.max(input.block + working, input.tables, searching?.paged ?? 0),
+  };
+}
+
 function stageMemory(
   parent: Sizes,
   input: Sizes,
@@ -208,6 +232,7 @@ function stageMemory(
 ): StepMemory {
   if (plan.wholeModel) return trainingMemory(parent, input, plan, data);
   if (plan.samplesPerStep) return blockwiseMemory(parent, input, plan, data);
+  if (plan.workingBytes) return walkingMemory(parent, input, plan, data);
   if (plan.data.length > 0) return scoringMemory(input, plan, data);
   // It loads no model, and holds a stored weight or two as it saves.
   const saving = 2 * largest(input.layout.entries.values(), ({ shape }) => product(shape));

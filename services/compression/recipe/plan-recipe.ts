@@ -96,7 +96,7 @@ async function planStages(
     const sources = await openStageSources(spec, open);
     const input = stages.at(-1)?.plan.layout ?? parent;
     const plan = await inField(`stages[${index}]`, () =>
-      methodNamed(method).plan(input, options, sources),
+      methodNamed(method).plan(input, options, sources, { isFirst: index === 0 }),
     );
     recipe.stages[index] = { method, ...plan.options };
     stages.push({ input, plan });

@@ -12,6 +12,8 @@ import type { Stage, StagePlan, StageResult } from "../methods/method";
 
 export interface AloneSettings {
   samples: Stage["samples"] | readonly Sample[];
+  /** The job's, where `input` is an earlier stage's result. */
+  parent?: Checkpoint;
   seed?: number;
   progress?: Progress;
   /** Where the stage may leave files, which its result reads. */
@@ -24,16 +26,23 @@ export async function runAlone(
   session: Session,
   input: Checkpoint,
   spec: StageSpec,
-  { samples, seed = 42, progress = new Progress(), scratch = tmpdir(), savepoints }: AloneSettings,
+  {
+    samples,
+    seed = 42,
+    progress = new Progress(),
+    scratch = tmpdir(),
+    savepoints,
+    parent = input,
+  }: AloneSettings,
 ): Promise<StageResult & { plan: StagePlan<object>; warnings: string[] }> {
   const [{ method: name, ...options }] = (await checkRecipe({ model: "m", stages: [spec] })).stages;
   const method = methodNamed(name);
-  const plan = await method.plan(input.layout, options, {});
+  const plan = await method.plan(input.layout, options, {}, { isFirst: parent === input });
   const warnings: string[] = [];
   const stage: Stage = {
     session,
     input,
-    parent: input,
+    parent,
     sources: {},
     seed,
     progress,

@@ -101,3 +101,40 @@ export function packedMatvec(
   const operands = [inputs, codes, scales, zeros ?? null, bits, groupLength, choices ?? null];
   return new Tensor(opName("packedMatvec", form), operands);
 }
+
+/** A stack of out x in matrices, whose codes each name the values of a few rows in one column. */
+export interface CodedMatrix {
+  /** As `packBits` writes them. */
+  codes: Tensor;
+  /** Books x centres x values: one for the stack, or one for each matrix. */
+  codebook: Tensor;
+  /** A byte for each `runLength` stored values of a row, which names a factor in `table`. */
+  scales: Tensor;
+  table: Tensor;
+  /** In 32 bits, for each strip of rows: where each column is stored. */
+  places: Tensor;
+  runLength: number;
+  /** Without those that only fill the last strip. */
+  rows: number;
+}
+
+/** Multiplies rows of inputs by a stack of one, or each by the matrix that it chose. */
+export function codebookMatvec(
+  inputs: Tensor,
+  { codes, codebook, scales, table, places, runLength, rows }: CodedMatrix,
+  choices?: Tensor,
+  form: KernelForm = "native",
+): Tensor {
+  const operands = [
+    inputs,
+    codes,
+    codebook,
+    scales,
+    table,
+    places,
+    runLength,
+    rows,
+    choices ?? null,
+  ];
+  return new Tensor(opName("codebookMatvec", form), operands);
+}

@@ -15,7 +15,13 @@ export function feedErrorsForward<Name extends string>(
 ): Tensor {
   const program = trace([round(Tensor.input("values"), (name) => Tensor.input(name))]);
   const [names, tensors] = [Object.keys(operands), Object.values(operands) as Tensor[]];
-  return new Tensor("feedErrorsForward", [values, feedback, JSON.stringify(program), names, tensors]);
+  return new Tensor("feedErrorsForward", [
+    values,
+    feedback,
+    JSON.stringify(program),
+    names,
+    tensors,
+  ]);
 }
 
 /** Both are problems x points x coordinates. A distance is the weighted sum of squares. */

@@ -65,12 +65,13 @@ const REDUCTIONS = {
   largest: Probe_Reduction.LARGEST,
 };
 
+export type Reduction = keyof typeof REDUCTIONS;
 export type Probe = proto.Probe;
 
 /** Measures something at each call of a module, and combines it over the batches. */
 export function probe(
   site: string,
-  reduction: keyof typeof REDUCTIONS,
+  reduction: Reduction,
   measure: (call: FinishedCall) => Tensor,
 ): Probe {
   const measured = measure({ ...call, output: Tensor.input("output"), mask: Tensor.input("mask") });
@@ -83,9 +84,14 @@ export function probe(
  */
 export function inputProbe(
   weight: string,
-  reduction: keyof typeof REDUCTIONS,
+  reduction: Reduction,
   measure: (rows: Tensor, positions: Tensor) => Tensor[],
 ): Probe {
   const measured = measure(Tensor.input("values").cast("F32"), Tensor.input("positions"));
-  return { site: weight, program: compile(measured), reduction: REDUCTIONS[reduction], isTap: true };
+  return {
+    site: weight,
+    program: compile(measured),
+    reduction: REDUCTIONS[reduction],
+    isTap: true,
+  };
 }

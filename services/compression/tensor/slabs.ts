@@ -13,7 +13,10 @@ export interface Span {
 const VALUES_PER_SLAB = 2 ** 22;
 
 /** A slab is at least one row, however large. A scalar is one slab. */
-export function slabSpans([length = 1, ...rest]: readonly number[], mostValues = VALUES_PER_SLAB): Span[] {
+export function slabSpans(
+  [length = 1, ...rest]: readonly number[],
+  mostValues = VALUES_PER_SLAB,
+): Span[] {
   const rows = Math.max(1, Math.floor(mostValues / Math.max(product(rest), 1)));
   return range(Math.ceil(length / rows)).map((slab) => {
     const start = slab * rows;

@@ -294,6 +294,10 @@ export class Tensor {
     return this.apply("cast", dtype);
   }
 
+  castLike(other: Tensor): Tensor {
+    return this.apply("castLike", other);
+  }
+
   /** The same bytes as another type, which changes the length of the last axis if its size differs. */
   reinterpret(dtype: DType): Tensor {
     return this.apply("reinterpret", dtype);

@@ -9,7 +9,14 @@ import type { Overlay } from "../tensor/overlay";
 import { compile } from "../tensor/program";
 import type { Session } from "../tensor/session";
 import { Tensor } from "../tensor/tensor";
-import { openWalk, walkBlocks, type BlockAhead, type BlockWalk, type RewrittenBlock, type WalkedBlocks } from "./block-walk";
+import {
+  openWalk,
+  walkBlocks,
+  type BlockAhead,
+  type BlockWalk,
+  type RewrittenBlock,
+  type WalkedBlocks,
+} from "./block-walk";
 import { openTrainer, shuffledEpochs, type Draw, type Objective } from "./train";
 
 /** How many steps' samples a block's variants are compared on. */
@@ -31,7 +38,10 @@ export interface BlockFigures {
   after: number;
 }
 
-export interface BlockLoop<Figures extends BlockFigures> extends Pick<BlockWalk<Figures>, "layout" | "overlaysOf"> {
+export interface BlockLoop<Figures extends BlockFigures> extends Pick<
+  BlockWalk<Figures>,
+  "layout" | "overlaysOf"
+> {
   samples: readonly Sample[];
   batch: number;
   compress(work: BlockWork): Promise<RewrittenBlock<Figures>>;
@@ -73,7 +83,11 @@ export async function compressBlocks<Figures extends BlockFigures>(
   loop: BlockLoop<Figures>,
 ): Promise<WalkedBlocks<Figures>> {
   const { batches, draws } = divide(stage.session, loop.samples, loop.batch);
-  const referenceWalk = await openWalk(stage.session, await stage.parent.load(stage.session), batches);
+  const referenceWalk = await openWalk(
+    stage.session,
+    await stage.parent.load(stage.session),
+    batches,
+  );
   const judged = draws.slice(0, JUDGING_DRAWS);
   const judging: Draw = {
     batches: [],
@@ -104,7 +118,10 @@ export async function compressBlocks<Figures extends BlockFigures>(
       batches,
       beforeEach: () => stage.session.call("advance", { walk: referenceWalk, overlays: [] }),
       rewrite,
-      show: (figures) => ({ chart: errorChart(figures), latest: { error: figures[figures.length - 1].after } }),
+      show: (figures) => ({
+        chart: errorChart(figures),
+        latest: { error: figures[figures.length - 1].after },
+      }),
     },
     stage.progress.part(0, 1, "tuning block by block"),
   );

@@ -80,7 +80,10 @@ export function writeParts(
   contents: Iterable<readonly [string, Content]>,
 ): Promise<void> {
   const tensors = [...contents].flatMap(([weight, content]) =>
-    storedTensorsOf(layout, weight).map((stored) => ({ ...stored, rows: () => stored.from(content) })),
+    storedTensorsOf(layout, weight).map((stored) => ({
+      ...stored,
+      rows: () => stored.from(content),
+    })),
   );
   return writeSafetensors(session, file, tensors);
 }
@@ -92,7 +95,12 @@ export function partsIn(file: string, layout: Layout, weight: string): Record<st
   );
 }
 
-async function asStored(session: Session, layout: Layout, file: string, weights: readonly string[]): Promise<Overlay[]> {
+async function asStored(
+  session: Session,
+  layout: Layout,
+  file: string,
+  weights: readonly string[],
+): Promise<Overlay[]> {
   const overlays: Overlay[] = [];
   for (const weight of weights) {
     const decoder = layout.entry(weight).encoding?.decoder;
@@ -115,7 +123,11 @@ export async function walkBlocks<Figures>(
   const walk = await openWalk(session, model, plan.batches);
   const folder = await stage.newFolder();
 
-  async function rewrite(inner: Session, index: number, own: Progress): Promise<{ value: SavedBlock<Figures>; file: string }> {
+  async function rewrite(
+    inner: Session,
+    index: number,
+    own: Progress,
+  ): Promise<{ value: SavedBlock<Figures>; file: string }> {
     const ahead = { session: inner, block: blocks[index], model, walk, progress: own };
     const { contents, entries = [], figures } = await plan.rewrite(ahead);
     const file = join(folder, `${index}.safetensors`);
@@ -133,14 +145,18 @@ export async function walkBlocks<Figures>(
   for (const [index, block] of blocks.entries()) {
     await plan.beforeEach?.();
     const own = progress.part(index / blocks.length, (index + 1) / blocks.length);
-    const { value, file = "" } = saved[index] ?? (await session.nested((inner) => rewrite(inner, index, own)));
+    const { value, file = "" } =
+      saved[index] ?? (await session.nested((inner) => rewrite(inner, index, own)));
     if (!saved[index])
       await savepoints?.offer(`${SAVED_BLOCK} ${index}`, value, (path) => copyFile(file, path));
 
     layout = layout.with(value.entries);
     await session.nested(async (inner) => {
       const weights = await asStored(inner, layout, file, value.weights);
-      await inner.call("advance", { walk, overlays: [...weights, ...(plan.overlaysOf?.(block) ?? [])] });
+      await inner.call("advance", {
+        walk,
+        overlays: [...weights, ...(plan.overlaysOf?.(block) ?? [])],
+      });
     });
     for (const weight of value.weights) contents.set(weight, partsIn(file, layout, weight));
     figures.push(value.figures);

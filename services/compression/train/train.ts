@@ -51,7 +51,8 @@ export interface Trained {
 
 /** How an objective is lowered. */
 export interface Descent {
-  model: Model;
+  /** With none, the loss reads only the numbers that a step draws, as `drawn`. */
+  model?: Model;
   overlays: Overlay[];
   /** Each with its peak learning rate. */
   groups: readonly { parameters: readonly HeldTensor[]; rate: number }[];
@@ -74,6 +75,7 @@ export interface Objective extends Pick<OpenTrainerRequest, "referenceModel" | "
 }
 
 export interface Training extends Descent {
+  model: Model;
   /** Needed by the `kl` loss. It may be `model` itself, which then runs without the overlays. */
   teacher?: Model;
   samples: readonly Sample[];
@@ -108,7 +110,7 @@ async function choosePrecision(
   lossIn: (precision: Precision) => Promise<number>,
 ): Promise<Precision> {
   if (precision !== "auto") return precision;
-  if (!session.description.isFasterInBfloat16 || model.width < BFLOAT16_LEAST_WIDTH)
+  if (!session.description.isFasterInBfloat16 || (model?.width ?? 0) < BFLOAT16_LEAST_WIDTH)
     return "float32";
   const [exact, rough] = [await lossIn("float32"), await lossIn("bfloat16")];
   return Math.abs(rough - exact) <= BFLOAT16_TOLERANCE * exact ? "bfloat16" : "float32";
@@ -144,7 +146,7 @@ export async function openTrainer(
 ) {
   const { handle: trainer } = await session.call("openTrainer", {
     scope: session.scope,
-    model: model.handle,
+    model: model?.handle ?? "",
     referenceModel,
     overlays,
     loss,

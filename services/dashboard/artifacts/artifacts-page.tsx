@@ -10,7 +10,15 @@ import { Empty, Loaded } from "../parts/states";
 import { Time } from "../parts/time";
 import { DownloadLink, sizeOf } from "./downloads";
 
-const KINDS = ["checkpoint", "export", "model", "dataset", "mask"] as const;
+const KINDS = [
+  "checkpoint",
+  "export",
+  "model",
+  "dataset",
+  "mask",
+  "adapter",
+  "residual-blocks",
+] as const;
 
 const COLUMNS: Column<Artifact>[] = [
   {

@@ -5,8 +5,17 @@ import { exportFolder } from "../../compression/exports/names";
 import type { Checkpoint } from "../../compression/formats/checkpoint";
 import { sum } from "../../compression/numbers";
 import type { Progress } from "../../compression/progress";
+import type { Recipe } from "../../compression/recipe/schema";
+import { parseSource } from "../../compression/sources/source";
 import type { Artifact, ArtifactFile } from "../../platform/artifacts";
 import type { StepContext } from "../step-context";
+
+/** Undefined unless every stage only added adapters to a model from the hub. */
+function hubBase({ model, stages }: Recipe): string | undefined {
+  const source = parseSource(model);
+  const isUntouched = stages.every(({ mode, merge }) => mode === "lora" && !merge);
+  return source.scheme === "hf" && isUntouched ? source.repository : undefined;
+}
 
 /** Each is an artifact of its own. `files` are the same again, as the result holds them. */
 export async function exportResult(
@@ -20,6 +29,7 @@ export async function exportResult(
   const exports: ExportReport[] = [];
   const files: ArtifactFile[] = [];
   for (const [index, format] of formats.entries()) {
+    const base = EXPORTS[format].namesItsBase ? hubBase(plan.recipe) : undefined;
     async function write(): Promise<string> {
       const part = progress.part(
         index / formats.length,
@@ -28,13 +38,19 @@ export async function exportResult(
       );
       const folder = await workspace.newFolder();
       await context.inSession((session) =>
-        EXPORTS[format].write(session, checkpoint, folder, part),
+        EXPORTS[format].write(session, checkpoint, folder, part, base),
       );
       return storage.publish("export", `${name}, as ${format}`, await workspace.store(folder), [
         result.id,
       ]);
     }
-    const key = { work: "export", format, version: EXPORTS[format].version, model: result.digest };
+    const key = {
+      work: "export",
+      format,
+      version: EXPORTS[format].version,
+      model: result.digest,
+      base,
+    };
     const { value: id } = await storage.remember(key, write, (made) => [made]);
     const artifact = await storage.artifact(id);
     const weights = artifact.files.filter(({ path }) => /\.(safetensors|gguf)$/.test(path));

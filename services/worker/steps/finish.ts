@@ -7,6 +7,7 @@ import { buildReport, type Report } from "../../compression/evaluate/report";
 import { sizesChart } from "../../compression/evaluate/sizes-chart";
 import { modelCard } from "../../compression/evaluate/summary";
 import { configText } from "../../compression/families/config-text";
+import { adapterBytes } from "../../compression/formats/adapted-weight";
 import { CONFIG_FILE } from "../../compression/formats/model-files";
 import { shipLoader, writeJson } from "../../compression/formats/save-checkpoint";
 import { writeConfig } from "../../compression/formats/stored-config";
@@ -46,7 +47,11 @@ export async function finish(
   const tasks = await runTasks(context, sides, answering);
   const { exports, files: exported } = await exportResult(context, result, checkpoint, exporting);
 
-  const size = { bytes: checkpoint.bytes, parameters: checkpoint.layout.parameters };
+  const size = {
+    bytes: checkpoint.bytes,
+    parameters: checkpoint.layout.parameters,
+    ownBytes: adapterBytes(checkpoint.layout) || checkpoint.bytes,
+  };
   const costs = [...outputs.flatMap((output) => output.cost ?? []), meter.cost];
   const warnings = [...outputs.flatMap((output) => output.warnings), ...meter.warnings];
   const report = buildReport(plan, size, evaluation, {

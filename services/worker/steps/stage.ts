@@ -92,7 +92,7 @@ async function openStage(
     seed: context.plan.recipe.seed,
     progress: context.progress.part(0, savingStart(context)),
     newFolder: () => workspace.newFolder(),
-    samples: async (role) => (await data.load(role, session, input)).samples,
+    samples: async (role, length) => (await data.load(role, session, input, length)).samples,
     async remember(name, role, measure) {
       const key = { work: name, model: inputs.input.digest, data: await data.cacheKey(role) };
       return (await storage.remember(key, measure)).value;
@@ -126,9 +126,11 @@ async function compute(
   const output = await workspace.newFolder();
   await saveCheckpoint(session, stage.input, result, output, undefined, saving);
   const artifacts: StoredResult["artifacts"] = { checkpoint: await publish("checkpoint", output) };
-  for (const { kind, files } of result.artifacts ?? []) {
+  for (const side of result.artifacts ?? []) {
+    const { kind, files = {} } = side;
     const folder = await workspace.newFolder();
     for (const [path, value] of Object.entries(files)) await writeJson(join(folder, path), value);
+    await side.write?.(session, folder);
     artifacts[kind] = await publish(kind, folder);
   }
   return { details: result.details, artifacts, warnings, charts: book.charts };

@@ -1,5 +1,6 @@
 import type { Static } from "@sinclair/typebox";
 import { inField, InputError } from "../../errors";
+import { withPlainBasesMerged } from "../../formats/adapted-weight";
 import type { Layout } from "../../formats/layout";
 import { hasEqualLayers } from "../../formats/stored-config";
 import { clamp, sum } from "../../numbers";
@@ -103,6 +104,11 @@ export async function plan(
   options: Given,
   { mask }: Sources,
 ): Promise<StagePlan<Settings>> {
+  if (input.isEncoded && !withPlainBasesMerged(input).isEncoded) {
+    throw new InputError(
+      "Weights with adapters cannot be pruned. Set merge: true in the finetune stage.",
+    );
+  }
   if (input.isEncoded) {
     throw new InputError("Quantized weights cannot be pruned. Prune first, and then quantize.");
   }

@@ -4,7 +4,9 @@ import type { Ranges } from "../../quantization/grouped-grid";
 import { BYTES_PER_VALUE, type DType } from "../../tensor/dtype";
 import type { HeldTensor, Session } from "../../tensor/session";
 import { Tensor } from "../../tensor/tensor";
+import { bestFit, rankFor, zeroStart } from "../../train/low-rank";
 import type { Settings } from "./options";
+import type { Rounded } from "./projection";
 
 /** Holds a matrix, given in grid steps, in less memory. */
 interface BaseFormat {
@@ -40,25 +42,6 @@ export function baseFormat(name: Settings["base"], grid: Grid): BaseFormat {
 
 export type AdapterSettings = Pick<Settings, "base" | "rank" | "alpha">;
 
-/** A is zero and B random, so that training starts from the base. */
-function zeroStart({ shape }: Grid, rank: number, seed: number): [Tensor, Tensor] {
-  const inputs = shape[shape.length - 1];
-  const signed = Tensor.uniform([...shape.slice(0, -2), rank, inputs], seed)
-    .mul(2)
-    .sub(1);
-  return [Tensor.zeros([...shape.slice(0, -1), rank]), signed.div(Math.sqrt(inputs))];
-}
-
-/** An integer base has lost its fractions, and A B starts as the best fit to them. */
-function residualStart(residual: Tensor, rank: number, gain: number): [Tensor, Tensor] {
-  const { u, s, vT } = residual.svd();
-  const root = s.narrow(-1, 0, rank).div(gain).sqrt();
-  return [
-    u.narrow(-1, 0, rank).mul(root.unsqueeze(-2)),
-    vT.narrow(-2, 0, rank).mul(root.unsqueeze(-1)),
-  ];
-}
-
 export class AdaptedMatrix {
   private constructor(
     private readonly grid: Grid,
@@ -75,24 +58,23 @@ export class AdaptedMatrix {
   static async create(
     session: Session,
     grid: Grid,
-    matrix: Tensor,
-    ranges: Ranges,
+    { steps, ranges }: Rounded,
     settings: AdapterSettings,
     seed: number,
   ): Promise<AdaptedMatrix> {
-    const rank = Math.min(settings.rank, ...grid.shape.slice(-2));
+    const rank = rankFor(grid.shape, settings.rank);
     const gain = settings.alpha / rank;
     const format = baseFormat(settings.base, grid);
-    const steps = grid.inSteps(matrix, ranges);
     const [frozen] = await session.keep([format.freeze(steps)]);
     const base = format.thaw(frozen);
 
-    let factors: Tensor[] = [];
+    let factors: readonly Tensor[] = [];
     if (rank > 0) {
+      // An integer base has lost its fractions, and A B starts as the best fit to them.
       factors =
         settings.base === "integer"
-          ? residualStart(grid.ungrouped(steps.sub(base)), rank, gain)
-          : zeroStart(grid, rank, seed);
+          ? bestFit(grid.ungrouped(steps.sub(base)), rank, gain)
+          : zeroStart(grid.shape, rank, seed);
     }
     const noChange = Tensor.zeros([...grid.groupsShape, 1]);
     const [logScaleChange, ...adapters] = await session.trainable([noChange, ...factors]);

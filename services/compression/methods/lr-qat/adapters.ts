@@ -1,4 +1,5 @@
 import { seedFor } from "../../random";
+import type { Overlay } from "../../tensor/overlay";
 import type { Session } from "../../tensor/session";
 import type { Descent } from "../../train/train";
 import { AdaptedMatrix } from "./adapted-matrix";
@@ -11,17 +12,15 @@ export async function adapt(
   projections: readonly Projection[],
   start: readonly Rounded[],
   settings: Settings,
-  seed: number,
+  { seed, taps }: { seed: number; taps: readonly Overlay[] },
 ): Promise<{ tuned: Rounded[]; descent: Omit<Descent, "model"> }> {
   const adapted: AdaptedMatrix[] = [];
-  for (const [index, { linear, grid, matrix }] of projections.entries()) {
-    const { ranges } = start[index];
+  for (const [index, { linear, grid }] of projections.entries()) {
     adapted.push(
       await AdaptedMatrix.create(
         session,
         grid,
-        matrix,
-        ranges,
+        start[index],
         settings,
         seedFor(seed, linear.weight),
       ),
@@ -37,7 +36,7 @@ export async function adapt(
   return {
     tuned,
     descent: {
-      overlays: roundedOverlays(projections, tuned),
+      overlays: [...roundedOverlays(projections, tuned), ...taps],
       groups,
       steps,
       precision,

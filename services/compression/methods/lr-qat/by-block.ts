@@ -1,11 +1,14 @@
 import type { Content } from "../../formats/storage";
 import { Progress } from "../../progress";
-import type { Quantization } from "../../quantization/quantized-model";
+import type { NamedFallback } from "../../quantization/gptq";
+import { inBlock, type Quantization } from "../../quantization/quantized-model";
 import { compressBlocks, type BlockWork } from "../../train/block-loop";
 import { descend } from "../../train/train";
 import type { Stage } from "../method";
+import { activationOverlays } from "./activations";
 import { adapt } from "./adapters";
 import { chooseRanges } from "./choose-ranges";
+import { gptqStartOfBlock } from "./gptq-start";
 import type { Settings } from "./options";
 import { contentsOf, projectionsOf, roundedOverlays, type Rounded } from "./projection";
 
@@ -14,15 +17,17 @@ export async function tuneByBlock(
   stage: Stage,
   { layout, linears }: Quantization,
   settings: Settings,
-): Promise<{ contents: Map<string, Content>; details: Record<string, unknown> }> {
+): Promise<{
+  contents: Map<string, Content>;
+  details: Record<string, unknown>;
+  fallbacks: NamedFallback[];
+}> {
   async function compress(work: BlockWork) {
     const { session, model, block } = work;
-    const projections = projectionsOf(
-      model,
-      linears.filter(({ linear }) => linear.weight.startsWith(`${block.module}.`)),
-    );
+    const projections = projectionsOf(model, inBlock(linears, block));
+    const taps = activationOverlays([block], settings);
     const errorOf = (rounded: readonly Rounded[]): Promise<number> =>
-      work.errorOf(roundedOverlays(projections, rounded));
+      work.errorOf([...roundedOverlays(projections, rounded), ...taps]);
     async function errorsOf(variants: readonly Rounded[][]): Promise<number[]> {
       const errors: number[] = [];
       for (const variant of variants) errors.push(await errorOf(variant));
@@ -30,17 +35,25 @@ export async function tuneByBlock(
     }
 
     const start = await chooseRanges(session, projections, settings, errorsOf, new Progress());
-    const before = await errorOf(start.rounded);
-    let [rounded, after] = [start.rounded, before];
+    const gptq =
+      settings.start === "gptq"
+        ? await gptqStartOfBlock(session, work.walk, projections, start.rounded)
+        : undefined;
+    let { rounded } = gptq ?? start;
+    const before = await errorOf(rounded);
+    let after = before;
     if (settings.steps > 0) {
-      const { tuned, descent } = await adapt(session, projections, rounded, settings, stage.seed);
+      const { tuned, descent } = await adapt(session, projections, rounded, settings, {
+        seed: stage.seed,
+        taps,
+      });
       await descend(session, work.objective, { ...descent, model }, work.progress);
       const error = await errorOf(tuned);
       if (error < before) [rounded, after] = [tuned, error];
     }
     return {
       contents: contentsOf(projections, rounded),
-      figures: { before, after, rangePower: start.power },
+      figures: { before, after, rangePower: start.power, fallbacks: gptq?.fallbacks },
     };
   }
 
@@ -50,6 +63,9 @@ export async function tuneByBlock(
     samples,
     batch: settings.batch,
     compress,
+    overlaysOf: (block) => activationOverlays([block], settings),
   });
-  return { contents, details: { blocks: figures } };
+  const fallbacks = figures.flatMap((one) => one.fallbacks ?? []);
+  const blocks = figures.map(({ before, after, rangePower }) => ({ before, after, rangePower }));
+  return { contents, details: { blocks }, fallbacks };
 }

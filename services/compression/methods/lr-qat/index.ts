@@ -1,12 +1,17 @@
 /** "Low-Rank Quantization-Aware Training for LLMs". */
 import { product, sum } from "../../numbers";
+import { gptqBytes, reported } from "../../quantization/gptq";
 import {
   bitsPerWeight,
+  inBlock,
   planQuantization,
   prepareQuantization,
   type QuantizedLinear,
 } from "../../quantization/quantized-model";
+import { factorValues } from "../../train/low-rank";
+import { BYTES_PER_TRAINED_VALUE, planTuning } from "../../train/model-tuning";
 import type { Method } from "../method";
+import { withActivationTaps } from "./activations";
 import { baseFormat } from "./adapted-matrix";
 import { tuneByBlock } from "./by-block";
 import { powersTried } from "./choose-ranges";
@@ -15,17 +20,12 @@ import { tuneWholeModel } from "./whole-model";
 
 /** Rounding a weight, and its gradient, take this many FP32 copies of it at a time. */
 const COPIES_WHILE_ROUNDING = 4;
-/** A value, its gradient and Adam's two moments, in FP32. */
-const BYTES_PER_TRAINED_VALUE = 16;
 
 export function trainedValues(
   linears: readonly QuantizedLinear[],
   rank: number,
 ): { adapters: number; scales: number } {
-  const adapters = linears.map(({ grid: { shape } }) => {
-    const [outputs, inputs] = shape.slice(-2);
-    return product(shape.slice(0, -2)) * Math.min(rank, outputs, inputs) * (outputs + inputs);
-  });
+  const adapters = linears.map(({ grid }) => factorValues(grid.shape, rank));
   const scales = linears.map(({ grid }) => product(grid.groupsShape));
   return { adapters: sum(adapters), scales: sum(scales) };
 }
@@ -42,7 +42,8 @@ function workingBytes(linears: readonly QuantizedLinear[], settings: Settings): 
   const rounding =
     4 *
     (COPIES_WHILE_ROUNDING * Math.max(...sizes) + (settings.checkpointing ? 0 : 2 * sum(sizes)));
-  return Math.ceil(trained + ranges + rounding);
+  const start = settings.start === "gptq" ? 2 * sum(sizes) : 0;
+  return Math.ceil(start + trained + ranges + rounding);
 }
 
 export const lrQat: Method<typeof Options, Settings> = {
@@ -57,27 +58,23 @@ export const lrQat: Method<typeof Options, Settings> = {
   plan(input, options) {
     const settings = settle(options);
     const { layout, linears } = planQuantization(input, settings);
-    const common = { options: settings, layout, samplesPerStep: settings.batch };
+    const common = { options: settings, layout: withActivationTaps(layout, settings) };
+    const { blocks } = input.architecture;
+    const gptq = settings.start === "gptq" ? gptqBytes(blocks, linears) : 0;
     if (settings.scope === "block") {
-      const bytes = input.architecture.blocks.map(({ module }) =>
-        workingBytes(
-          linears.filter(({ linear }) => linear.weight.startsWith(`${module}.`)),
-          settings,
-        ),
-      );
+      const bytes = blocks.map((block) => workingBytes(inBlock(linears, block), settings));
       return {
         ...common,
         data: ["calibration"],
         usesParent: true,
-        workingBytes: Math.max(...bytes),
+        samplesPerStep: settings.batch,
+        workingBytes: Math.max(...bytes) + gptq,
       };
     }
     return {
       ...common,
-      data: settings.steps > 0 ? ["calibration", "training"] : ["calibration"],
-      usesParent: settings.loss === "kl",
-      trainingSamples: settings.steps * settings.batch,
-      workingBytes: workingBytes(linears, settings),
+      ...planTuning(settings),
+      workingBytes: workingBytes(linears, settings) + gptq,
       wholeModel: "Set scope: block to tune one block at a time.",
     };
   },
@@ -85,11 +82,15 @@ export const lrQat: Method<typeof Options, Settings> = {
   async run(stage, settings) {
     const quantization = await prepareQuantization(stage.session, stage.input, settings);
     const tune = settings.scope === "block" ? tuneByBlock : tuneWholeModel;
-    const { contents, details } = await tune(stage, quantization, settings);
+    const { contents, details, fallbacks } = await tune(stage, quantization, settings);
     return {
-      layout: quantization.layout,
+      layout: withActivationTaps(quantization.layout, settings),
       contents,
-      details: { bitsPerWeight: bitsPerWeight(quantization), ...details },
+      details: {
+        bitsPerWeight: bitsPerWeight(quantization),
+        ...details,
+        ...reported(stage, fallbacks),
+      },
     };
   },
 };

@@ -2,7 +2,11 @@ import { Type, type Static } from "@sinclair/typebox";
 import { InputError } from "../../errors";
 import { gridOptions } from "../../quantization/quantized-model";
 import { choice } from "../../recipe/fields";
+import { roundedRate, shortness } from "../../train/model-tuning";
 import { trainingOptions } from "../../train/train";
+
+/** Activations of so many bits are left as they are. */
+export const UNQUANTIZED = 16;
 
 export const Options = Type.Object({
   ...gridOptions,
@@ -21,6 +25,24 @@ export const Options = Type.Object({
     default: 3,
     description: "The power of the rounding error that `ranges: search` minimises.",
   }),
+  start: choice(["nearest", "gptq"], {
+    default: "nearest",
+    description: "The codes that training starts from. `gptq` gains most in a short run.",
+  }),
+  activationBits: Type.Integer({
+    minimum: 2,
+    maximum: UNQUANTIZED,
+    default: UNQUANTIZED,
+    description:
+      "Below 16, the model rounds each token's inputs to every projection, and its queries.",
+  }),
+  kvBits: Type.Optional(
+    Type.Integer({
+      minimum: 2,
+      maximum: UNQUANTIZED,
+      description: "The same for each head's keys and values. Default: `activationBits`.",
+    }),
+  ),
   base: Type.Optional(
     choice(["fixed", "integer", "float16", "bfloat16", "float32"], {
       description:
@@ -70,10 +92,6 @@ export const Options = Type.Object({
 
 export type Settings = Required<Static<typeof Options>>;
 
-function roundedRate(rate: number): number {
-  return Number(rate.toPrecision(2));
-}
-
 /**
  * Adam moves an entry by about rate x steps at most, and nothing changes until the adapters reach
  * half a grid step. So the rates fall with the length of the run.
@@ -82,12 +100,11 @@ function defaultRates({ steps, bits, loss }: Static<typeof Options>): {
   rate: number;
   scaleRate: number;
 } {
-  const shortness = Math.sqrt(150 / Math.max(steps, 20));
   return {
     // Distillation only mends the rounding. Supervision has further to move the model.
-    rate: roundedRate((loss === "kl" ? 0.025 : 0.05) * shortness),
+    rate: roundedRate((loss === "kl" ? 0.025 : 0.05) * shortness(steps)),
     // A finer grid has less error for a scale to mend, and as much for it to add.
-    scaleRate: roundedRate(0.003 * shortness * 2 ** (3 - bits)),
+    scaleRate: roundedRate(0.003 * shortness(steps) * 2 ** (3 - bits)),
   };
 }
 
@@ -105,6 +122,7 @@ export function settle(options: Static<typeof Options>): Settings {
   const settings: Settings = {
     ...options,
     symmetric: options.symmetric ?? bits > 2,
+    kvBits: options.kvBits ?? options.activationBits,
     base: options.base ?? defaultBase(bits),
     rate: options.rate ?? defaults.rate,
     scaleRate: options.scaleRate ?? defaults.scaleRate,

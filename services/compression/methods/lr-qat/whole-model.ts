@@ -1,12 +1,14 @@
-import { Scorer } from "../../evaluate/scorer";
 import type { Content } from "../../formats/storage";
 import { product, sum } from "../../numbers";
+import type { NamedFallback } from "../../quantization/gptq";
 import type { Quantization } from "../../quantization/quantized-model";
 import type { Session } from "../../tensor/session";
-import { LOSSES, train } from "../../train/train";
+import { ModelTuning } from "../../train/model-tuning";
 import type { Stage } from "../method";
+import { activationOverlays } from "./activations";
 import { adapt } from "./adapters";
 import { chooseRanges } from "./choose-ranges";
+import { gptqStartOfModel } from "./gptq-start";
 import type { Settings } from "./options";
 import {
   contentsOf,
@@ -15,9 +17,6 @@ import {
   type Projection,
   type Rounded,
 } from "./projection";
-
-/** How many calibration samples judge the ranges, and then the training. */
-const VALIDATION_SAMPLES = 8;
 
 async function shareOfCodesChanged(
   session: Session,
@@ -38,51 +37,53 @@ export async function tuneWholeModel(
   stage: Stage,
   { linears }: Quantization,
   settings: Settings,
-): Promise<{ contents: Map<string, Content>; details: Record<string, unknown> }> {
-  const { session, input } = stage;
-  const searching = stage.progress.part(0, settings.steps > 0 ? 0.1 : 1, "finding ranges");
-  const model = await input.load(session);
-  const teacher = settings.loss === "kl" ? await stage.parent.load(session) : model;
-  const projections = projectionsOf(model, linears);
+): Promise<{
+  contents: Map<string, Content>;
+  details: Record<string, unknown>;
+  fallbacks: NamedFallback[];
+}> {
+  const { session, progress } = stage;
+  const starting = progress.part(0, settings.steps > 0 ? 0.1 : 1, "finding ranges");
+  const tuning = await ModelTuning.open(stage, settings);
+  const projections = projectionsOf(tuning.model, linears);
+  const taps = activationOverlays(stage.input.layout.architecture.blocks, settings);
+  const lossesOf = (variants: readonly Rounded[][]): Promise<number[]> =>
+    tuning.lossesOf(variants.map((rounded) => [...roundedOverlays(projections, rounded), ...taps]));
 
-  const validation = (await stage.samples("calibration")).slice(0, VALIDATION_SAMPLES);
-  const scorer = await Scorer.open(session, teacher, validation);
-  async function lossesOf(variants: readonly Rounded[][]): Promise<number[]> {
-    const candidates = variants.map((rounded) => roundedOverlays(projections, rounded));
-    const scores = await scorer.score(model, candidates, { loss: LOSSES[settings.loss] });
-    return scores.map(({ loss }) => loss.perToken);
-  }
-
-  const start = await chooseRanges(session, projections, settings, lossesOf, searching);
-  let rounded = start.rounded;
+  const isGptq = settings.start === "gptq";
+  const start = await chooseRanges(
+    session,
+    projections,
+    settings,
+    lossesOf,
+    starting.part(0, isGptq ? 0.5 : 1),
+  );
+  const gptq = isGptq
+    ? await gptqStartOfModel(
+        stage,
+        tuning.model,
+        { projections, nearest: start.rounded },
+        settings,
+        starting.part(0.5, 1, "rounding by GPTQ"),
+      )
+    : undefined;
+  let { rounded } = gptq ?? start;
   let details: Record<string, unknown> = {};
   if (settings.steps > 0) {
-    const { tuned, descent } = await adapt(session, projections, rounded, settings, stage.seed);
-    const training = {
-      ...settings,
-      ...descent,
-      model,
-      teacher: settings.loss === "kl" ? teacher : undefined,
-      samples: await stage.samples("training"),
+    const { tuned, descent } = await adapt(session, projections, rounded, settings, {
       seed: stage.seed,
-      savepoints: stage.savepoints,
-    };
-    const trained = await train(session, training, stage.progress.part(0.1, 0.97, "training"));
+      taps,
+    });
+    const trained = await tuning.train(descent, progress.part(0.1, 0.97, "training"));
     const [before, after] = await lossesOf([rounded, tuned]);
     const codesChanged = await shareOfCodesChanged(session, projections, rounded, tuned);
-    details = { validationLoss: { before, after }, codesChanged, ...trained };
+    details = { validationLoss: tuning.validationLoss(before, after), codesChanged, ...trained };
     rounded = tuned;
-    if (after > before) {
-      stage.warn(
-        `Training raised the loss on calibration data from ${before.toPrecision(3)} to ` +
-          `${after.toPrecision(3)}. Unless the training data is of another kind, try more ` +
-          "steps or a lower rate.",
-      );
-    }
   }
 
   return {
     contents: contentsOf(projections, rounded),
     details: { rangePower: start.power, ...details },
+    fallbacks: gptq?.fallbacks ?? [],
   };
 }

@@ -3,10 +3,20 @@ import { join } from "node:path";
 import type { Bars } from "../../charts";
 import type { Content } from "../../formats/storage";
 import { mean } from "../../numbers";
-import { compensated, fallbackWarning, named, type NamedFallback } from "../../quantization/gptq";
-import { heldRanges, type GroupedGrid, type PackedSlab, type Ranges } from "../../quantization/grouped-grid";
+import { compensated, named, reported, type NamedFallback } from "../../quantization/gptq";
+import {
+  heldRanges,
+  type GroupedGrid,
+  type PackedSlab,
+  type Ranges,
+} from "../../quantization/grouped-grid";
 import { momentsAhead, type Moments } from "../../quantization/moments";
-import { inBlock, matrixRows, type Quantization, type QuantizedLinear } from "../../quantization/quantized-model";
+import {
+  inBlock,
+  matrixRows,
+  type Quantization,
+  type QuantizedLinear,
+} from "../../quantization/quantized-model";
 import type { Session } from "../../tensor/session";
 import { slabSpans } from "../../tensor/slabs";
 import { Tensor } from "../../tensor/tensor";
@@ -26,7 +36,13 @@ interface Figures {
   fallbacks: NamedFallback[];
 }
 
-function outputErrors(grid: GroupedGrid, matrix: Tensor, adjusted: Tensor, ranges: Ranges, { sums }: Moments): Tensor {
+function outputErrors(
+  grid: GroupedGrid,
+  matrix: Tensor,
+  adjusted: Tensor,
+  ranges: Ranges,
+  { sums }: Moments,
+): Tensor {
   const count = Math.min(OUTPUTS_JUDGED, grid.shape[grid.shape.length - 2]);
   const energy = (whole: Tensor): Tensor => {
     const rows = whole.narrow(-2, 0, count);
@@ -60,11 +76,15 @@ async function roundProjection(
       const [adjusted] = await inner.keep([made.matrix]);
       const [packed] = await session.keep([slab.packedSlab(adjusted, ranges).packed]);
       slabs.push({ packed, ranges });
-      if (start === 0) errors = await inner.values(outputErrors(slab, matrix, adjusted, ranges, moments));
+      if (start === 0)
+        errors = await inner.values(outputErrors(slab, matrix, adjusted, ranges, moments));
       if (start === 0 || linear.isStack) fallbacks.push(...named(made.fallbacks, linear, start));
     });
   }
-  return { parts: grid.partsOfSlabs(slabs), figures: { nearest: errors[0], gptq: errors[1], fallbacks } };
+  return {
+    parts: grid.partsOfSlabs(slabs),
+    figures: { nearest: errors[0], gptq: errors[1], fallbacks },
+  };
 }
 
 function errorChart(figures: readonly Figures[]): Bars {
@@ -89,7 +109,11 @@ export async function roundByGptq(
   async function round(session: Session, walk: string, own: QuantizedLinear<GroupedGrid>[]) {
     const contents = new Map<string, Content>();
     const each: Figures[] = [];
-    const moments = own.length > 0 ? await momentsAhead(session, walk, own.map(({ linear }) => linear)) : [];
+    const moments = await momentsAhead(
+      session,
+      walk,
+      own.map(({ linear }) => linear),
+    );
     for (const [at, one] of own.entries()) {
       const { parts, figures } = await roundProjection(stage, session, one, moments[at], settings);
       contents.set(one.linear.weight, parts);
@@ -106,7 +130,10 @@ export async function roundByGptq(
       layout,
       batches: stage.session.batches(await stage.samples("calibration")),
       rewrite: ({ session, walk, block }) => round(session, walk, inBlock(linears, block)),
-      show: (figures) => ({ chart: errorChart(figures), latest: { error: figures[figures.length - 1].gptq } }),
+      show: (figures) => ({
+        chart: errorChart(figures),
+        latest: { error: figures[figures.length - 1].gptq },
+      }),
     },
     stage.progress.part(0, 1, "rounding block by block"),
   );
@@ -125,7 +152,6 @@ export async function roundByGptq(
     contents.set(table.linear.weight, partsIn(file, layout, table.linear.weight));
   }
 
-  if (fallbacks.length > 0) stage.warn(fallbackWarning(fallbacks));
   const blocks = walked.figures.map(({ nearest, gptq }) => ({ nearest, gptq }));
-  return { contents, details: { blocks, fallbacks } };
+  return { contents, details: { blocks, ...reported(stage, fallbacks) } };
 }

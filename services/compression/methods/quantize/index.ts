@@ -1,10 +1,14 @@
 /** Rounds a model's weights to grids, with no training. */
-import type { Layout } from "../../formats/layout";
 import type { Content } from "../../formats/storage";
 import { product, sum } from "../../numbers";
+import { gptqBytes } from "../../quantization/gptq";
 import type { GroupedGrid } from "../../quantization/grouped-grid";
 import { measurePeaks } from "../../quantization/half-precision";
-import { bitsPerWeight, inBlock, matrixRows, type QuantizedLinear } from "../../quantization/quantized-model";
+import {
+  bitsPerWeight,
+  matrixRows,
+  type QuantizedLinear,
+} from "../../quantization/quantized-model";
 import { slabSpans } from "../../tensor/slabs";
 import type { Method, Stage } from "../method";
 import { roundByGptq, VALUES_PER_GPTQ_SLAB } from "./by-gptq";
@@ -13,24 +17,11 @@ import { POPULATION, searchWidths } from "./search-widths";
 import { quantizationOf, targetsOf } from "./targets";
 import { WidthSpace } from "./width-space";
 
-/** Of a slab, and of its moments, while it is rounded. */
-const COPIES_IN_GPTQ = 6;
-
-function gptqBytes(layout: Layout, linears: readonly QuantizedLinear<GroupedGrid>[]): number {
-  const momentsOf = (shape: readonly number[]): number => product(shape.with(-2, shape[shape.length - 1]));
-  const ofBlocks = layout.architecture.blocks.map((block) => {
-    const measured = inBlock(linears, block).filter(({ linear }) => !linear.sharesInputWith);
-    return sum(measured.map(({ grid }) => momentsOf(grid.shape)));
-  });
-  const ofSlabs = linears.map(({ grid }) => {
-    const { shape } = grid.slab(slabSpans(grid.shape, VALUES_PER_GPTQ_SLAB)[0].count);
-    return product(shape) + momentsOf(shape);
-  });
-  // A batch's moments stand beside the sums of the earlier ones.
-  return 4 * (2 * Math.max(...ofBlocks) + COPIES_IN_GPTQ * Math.max(...ofSlabs));
-}
-
-function roundedToNearest(stage: Stage, { linear, grid }: QuantizedLinear<GroupedGrid>, settings: Settings): Content {
+function roundedToNearest(
+  stage: Stage,
+  { linear, grid }: QuantizedLinear<GroupedGrid>,
+  settings: Settings,
+): Content {
   const rows = matrixRows(stage.input, linear);
   const slabs = slabSpans(grid.shape).map(({ start, count }) => {
     const [slab, matrix] = [grid.slab(count), rows(start, count)];
@@ -59,6 +50,9 @@ export const quantize: Method<typeof Options, Settings> = {
     }
     const { layout, linears } = quantizationOf(input, targets);
 
+    // The search holds FP32 scales and zero points for each width that it tries.
+    const groups = sum(linears.map(({ grid }) => product(grid.groupsShape)));
+    const searching = isSearched ? 8 * settings.widths.length * groups : undefined;
     const isTernary = targets.some(({ scheme }) => scheme.bits === 2 && scheme.symmetric);
     const advice =
       "A symmetric 2-bit grid uses three of its levels. Set symmetric: false, or use lr-qat.";
@@ -67,7 +61,9 @@ export const quantize: Method<typeof Options, Settings> = {
       layout,
       data: isGptq || isSearched ? ["calibration"] : [],
       usesParent: isSearched,
-      workingBytes: isGptq ? gptqBytes(input, linears) : undefined,
+      workingBytes: isGptq
+        ? gptqBytes(input.architecture.blocks, linears, VALUES_PER_GPTQ_SLAB)
+        : searching,
       candidatesAtOnce: isSearched ? POPULATION : undefined,
       warnings: isTernary && settings.ranges === "minmax" ? [advice] : [],
     };
@@ -78,22 +74,36 @@ export const quantize: Method<typeof Options, Settings> = {
     const peaks = await measurePeaks(stage.session, stage.input);
     const isGptq = settings.rounding === "gptq";
     const searchShare = settings.maxBytes === undefined ? 0 : isGptq ? 0.7 : 1;
-    const during = (start: number, end: number): Stage => ({ ...stage, progress: stage.progress.part(start, end) });
+    const during = (start: number, end: number): Stage => ({
+      ...stage,
+      progress: stage.progress.part(start, end),
+    });
 
     const targets = targetsOf(layout, settings);
     const searched =
       searchShare > 0
-        ? await searchWidths(during(0, searchShare), new WidthSpace(layout, targets, settings), settings, peaks)
+        ? await searchWidths(
+            during(0, searchShare),
+            new WidthSpace(layout, targets, settings),
+            settings,
+            peaks,
+          )
         : undefined;
     const quantization = quantizationOf(layout, searched?.targets ?? targets, peaks);
-    const gptq = isGptq ? await roundByGptq(during(searchShare, 1), quantization, settings) : undefined;
+    const gptq = isGptq
+      ? await roundByGptq(during(searchShare, 1), quantization, settings)
+      : undefined;
 
     const contents = new Map<string, Content>();
     for (const one of quantization.linears) {
       const { weight } = one.linear;
       contents.set(weight, gptq?.contents.get(weight) ?? roundedToNearest(stage, one, settings));
     }
-    const details = { bitsPerWeight: bitsPerWeight(quantization), ...searched?.details, ...gptq?.details };
+    const details = {
+      bitsPerWeight: bitsPerWeight(quantization),
+      ...searched?.details,
+      ...gptq?.details,
+    };
     return { layout: quantization.layout, contents, details };
   },
 };

@@ -1,5 +1,6 @@
 import { Type, type Static } from "@sinclair/typebox";
 import { InputError } from "../../errors";
+import { LayerPattern } from "../../families/layer-patterns";
 import { NVFP4_GROUP } from "../../quantization/float-grids";
 import { GptqOptions } from "../../quantization/gptq";
 import { gridOptions } from "../../quantization/quantized-model";
@@ -9,13 +10,7 @@ const FORMATS = ["int", "fp8", "nvfp4"] as const;
 
 const Override = Type.Object(
   {
-    pattern: Type.String({
-      minLength: 1,
-      maxLength: 200,
-      description:
-        "A layer's name, or some whole parts of it, such as `down_proj` or `layers.0`. " +
-        "`*` stands for any characters.",
-    }),
+    pattern: LayerPattern,
     skip: Type.Optional(Type.Boolean({ description: "Leaves these layers in 16 bits." })),
     format: Type.Optional(choice(FORMATS)),
     bits: Type.Optional(Type.Integer({ minimum: 2, maximum: 8 })),

@@ -22,7 +22,13 @@ export const POPULATION = 12;
 const ELITES = 4;
 const SAMPLES_SCORED = 16;
 
-async function esapFitness(stage: Stage, session: Session, space: WidthSpace, settings: Settings, peaks: Peaks): Promise<Fitness> {
+async function esapFitness(
+  stage: Stage,
+  session: Session,
+  space: WidthSpace,
+  settings: Settings,
+  peaks: Peaks,
+): Promise<Fitness> {
   const { layout } = stage.input;
   const model = await stage.input.load(stage.session);
   const samples = (await stage.samples("calibration")).slice(0, SAMPLES_SCORED);
@@ -46,7 +52,9 @@ async function esapFitness(stage: Stage, session: Session, space: WidthSpace, se
     const matrix = matrixOf(linear, model.parameter(linear.weight));
     const ranges = await heldRanges(session, grid.ranges(matrix, powerOf(settings)));
     const sites = tied && linear.weight === embedding ? [embedding, head] : [linear.weight];
-    return sites.map((site) => overlay.weight(site, oriented(linear, grid.snapped(matrix, ranges))));
+    return sites.map((site) =>
+      overlay.weight(site, oriented(linear, grid.snapped(matrix, ranges))),
+    );
   }
 
   return async (allocations, centre) => {
@@ -70,7 +78,9 @@ async function seed(board: Scoreboard<WidthSpace>, progress: Progress): Promise<
     const steps = [own - 1, own + 1].filter((width) => width >= 0 && width < space.widths.length);
     const scores = await board.score(steps.map((width) => uniform.with(unit, width)));
     gains.push(
-      space.widths.map((_, width) => (width === own ? 0 : (scores[steps.indexOf(width)] ?? -Infinity) - level)),
+      space.widths.map((_, width) =>
+        width === own ? 0 : (scores[steps.indexOf(width)] ?? -Infinity) - level,
+      ),
     );
     progress.report((unit + 1) / uniform.length);
   }
@@ -79,7 +89,8 @@ async function seed(board: Scoreboard<WidthSpace>, progress: Progress): Promise<
 }
 
 function widthChart(space: WidthSpace, chosen: Allocation): Bars {
-  const bitsOf = (allocation: Allocation): number[] => allocation.map((width) => space.widths[width]);
+  const bitsOf = (allocation: Allocation): number[] =>
+    allocation.map((width) => space.widths[width]);
   return {
     kind: "bars",
     id: "widths",
@@ -91,7 +102,10 @@ function widthChart(space: WidthSpace, chosen: Allocation): Bars {
   };
 }
 
-function searchChart({ generation, best, median }: Record<string, number>, uniform: number): Series {
+function searchChart(
+  { generation, best, median }: Record<string, number>,
+  uniform: number,
+): Series {
   return {
     kind: "series",
     id: "search",
@@ -113,18 +127,32 @@ export function searchWidths(
 ): Promise<{ targets: Target[]; details: Record<string, unknown> }> {
   return stage.session.nested(async (session) => {
     const { progress } = stage;
-    const { fitness } = await resumable(await esapFitness(stage, session, space, settings, peaks), stage.savepoints);
+    const { fitness } = await resumable(
+      await esapFitness(stage, session, space, settings, peaks),
+      stage.savepoints,
+    );
     const board = new Scoreboard(space, fitness);
     await seed(board, progress.part(0, 0.5, "measuring each layer"));
 
     const uniform = board.fitnessOf(space.uniform());
-    const evolving = progress.part(0.5, 1, "searching").watchedBy((figures) => progress.draw(searchChart(figures, uniform)));
-    const options = { population: POPULATION, elites: ELITES, generations: settings.generations, maxShift: 1, maxMoves: 2 };
-    if (settings.generations > 0) await evolve(board, options, new Random(stage.seed, "widths"), evolving);
+    const evolving = progress
+      .part(0.5, 1, "searching")
+      .watchedBy((figures) => progress.draw(searchChart(figures, uniform)));
+    const options = {
+      population: POPULATION,
+      elites: ELITES,
+      generations: settings.generations,
+      maxShift: 1,
+      maxMoves: 2,
+    };
+    if (settings.generations > 0)
+      await evolve(board, options, new Random(stage.seed, "widths"), evolving);
 
     const { allocation, fitness: searched } = board.best;
     progress.draw(widthChart(space, allocation));
-    const bits = Object.fromEntries(space.units.map(({ name }, at) => [name, space.widths[allocation[at]]]));
+    const bits = Object.fromEntries(
+      space.units.map(({ name }, at) => [name, space.widths[allocation[at]]]),
+    );
     return {
       targets: space.targetsAt(allocation),
       details: { search: { bits, esap: { uniform, searched }, scorings: board.scorings } },

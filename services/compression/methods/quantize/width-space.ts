@@ -21,11 +21,16 @@ export interface Unit {
 }
 
 function unitsOf(layout: Layout, targets: readonly Target[]): Unit[] {
-  const halves = layout.architecture.blocks.flatMap(({ attention, mlp, module }) => [attention, mlp?.module, module]);
+  const halves = layout.architecture.blocks.flatMap(({ attention, mlp, module }) => [
+    attention,
+    mlp?.module,
+    module,
+  ]);
   const units = new Map<string, Target[]>();
   for (const target of targets.filter(({ isPinned }) => !isPinned)) {
     const { linear } = target;
-    const name = halves.find((half) => half && linear.weight.startsWith(`${half}.`)) ?? layerName(linear);
+    const name =
+      halves.find((half) => half && linear.weight.startsWith(`${half}.`)) ?? layerName(linear);
     units.set(name, [...(units.get(name) ?? []), target]);
   }
   return [...units].map(([name, own]) => ({ name, targets: own }));
@@ -51,17 +56,24 @@ export class WidthSpace implements Space {
     this.widths = widths;
     this.units = unitsOf(layout, targets);
     if (this.units.length === 0) {
-      throw new InputError("The overrides set every layer's bits. Leave this out, or set fewer.", "maxBytes");
+      throw new InputError(
+        "The overrides set every layer's bits. Leave this out, or set fewer.",
+        "maxBytes",
+      );
     }
     const entryOf = (target: Target) => gridFor(layout, target).entry(target.linear.transposed);
     const bytes = this.units.map((unit) =>
-      widths.map((bits) => sum(unit.targets.map((one) => bytesOfEntry(entryOf(atWidth(one, bits)))))),
+      widths.map((bits) =>
+        sum(unit.targets.map((one) => bytesOfEntry(entryOf(atWidth(one, bits))))),
+      ),
     );
     this.costs = bytes.map((own) => own.map((each) => each - own[0]));
 
     // Counted down from the widest, whose headers are the longest.
     const widest = this.targetsAt(this.units.map(() => widths.length - 1));
-    const most = storedBytes(halved(layout).with(widest.map((one) => [one.linear.weight, entryOf(one)])));
+    const most = storedBytes(
+      halved(layout).with(widest.map((one) => [one.linear.weight, entryOf(one)])),
+    );
     const least = most - sum(this.costs.map((own) => own[own.length - 1]));
     if (maxBytes < least) {
       throw new InputError(
@@ -75,13 +87,17 @@ export class WidthSpace implements Space {
 
   targetsAt(allocation: Allocation): Target[] {
     const bits = new Map(
-      this.units.flatMap((unit, at) => unit.targets.map((one) => [one, this.widths[allocation[at]]] as const)),
+      this.units.flatMap((unit, at) =>
+        unit.targets.map((one) => [one, this.widths[allocation[at]]] as const),
+      ),
     );
     return this.targets.map((target) => atWidth(target, bits.get(target) ?? target.scheme.bits));
   }
 
   contains(allocation: Allocation): boolean {
-    return sum(allocation.map((width, unit) => this.costs[unit][width] ?? Infinity)) <= this.spareBytes;
+    return (
+      sum(allocation.map((width, unit) => this.costs[unit][width] ?? Infinity)) <= this.spareBytes
+    );
   }
 
   /** The widest width that all units can have. */
@@ -114,7 +130,9 @@ export class WidthSpace implements Space {
   mutate(parent: Allocation, { maxMoves }: MoveLimits, random: Random): Allocation {
     const child = [...parent];
     const order = random.shuffled(range(child.length));
-    const raised = order.filter((unit) => child[unit] < this.widths.length - 1).slice(0, random.integer(1, maxMoves));
+    const raised = order
+      .filter((unit) => child[unit] < this.widths.length - 1)
+      .slice(0, random.integer(1, maxMoves));
     for (const unit of raised) child[unit]++;
     const others = order.filter((unit) => !raised.includes(unit));
     for (const unit of others) if (!this.contains(child) && child[unit] > 0) child[unit]--;
@@ -126,7 +144,9 @@ export class WidthSpace implements Space {
     const share = Math.max(this.spareBytes / SHARES, 1);
     const sharesOf = this.costs.map((own) => own.map((cost) => Math.ceil(cost / share)));
     const byShares = sharesOf.map((own, unit) =>
-      range(Math.min(Math.max(...own), SHARES) + 1).map((taken) => gains[unit][own.lastIndexOf(taken)] ?? -Infinity),
+      range(Math.min(Math.max(...own), SHARES) + 1).map(
+        (taken) => gains[unit][own.lastIndexOf(taken)] ?? -Infinity,
+      ),
     );
     const all = Math.floor(this.spareBytes / share);
     const unspent = range(all + 1).map(() => 0);

@@ -1,0 +1,116 @@
+/** Sets Espalier's GPTQ beside llmcompressor's: one model, one text, one grid and the same threads. */
+import { Command } from "commander";
+import { table } from "../services/cli/output";
+import { evaluate } from "../services/compression/evaluate/evaluate";
+import { Checkpoint } from "../services/compression/formats/checkpoint";
+import { saveCheckpoint } from "../services/compression/formats/save-checkpoint";
+import { Progress } from "../services/compression/progress";
+import { runAlone } from "../services/compression/recipe/run-alone";
+import type { StageSpec } from "../services/compression/recipe/schema";
+import { count, exitAfter } from "./arguments";
+import { shown } from "./speed/figures";
+import { withPlain } from "./speed/plain-process";
+import { tokensOf, Workbench } from "./speed/workbench";
+
+interface Settings {
+  model: string;
+  calibration: string;
+  evaluation: string;
+  peerPython: string;
+  length: number;
+  calibrationSamples: number;
+  evaluationSamples: number;
+  bits: number;
+  groupSize: number;
+}
+
+interface Outcome {
+  kl: number;
+  seconds: number;
+}
+
+/** The peer's default, and one that gives its products as many rows as Espalier's. */
+const PEER_BATCHES = [1, 16];
+
+async function compare(bench: Workbench, settings: Settings): Promise<void> {
+  const { bits, groupSize } = settings;
+  const parent = await bench.dense();
+  const [calibration, heldOut] = await bench.withSidecar(async (session) => [
+    await bench.samples(session, parent, settings.calibrationSamples),
+    await bench.samples(session, parent, settings.evaluationSamples, settings.evaluation),
+  ]);
+
+  /** Its seconds include loading and saving. */
+  function ours(options: Partial<StageSpec>): Promise<Outcome> {
+    return bench.withSidecar(async (session) => {
+      const [scratch, target] = [await bench.newFolder(), await bench.newFolder()];
+      const started = performance.now();
+      const spec = { method: "quantize", bits, groupSize, ...options };
+      const result = await runAlone(session, parent, spec, { samples: calibration, scratch });
+      await saveCheckpoint(session, parent, result, target);
+      const seconds = (performance.now() - started) / 1000;
+      const { kl } = await evaluate(
+        session,
+        parent,
+        await Checkpoint.open(target),
+        heldOut,
+        new Progress(),
+      );
+      return { kl, seconds };
+    });
+  }
+
+  const rows: [string, Outcome][] = [
+    ["min-max", await ours({})],
+    ["GPTQ", await ours({ rounding: "gptq" })],
+    ["GPTQ, min-max ranges", await ours({ rounding: "gptq", ranges: "minmax" })],
+  ];
+  const weights = {
+    num_bits: bits,
+    type: "int",
+    symmetric: true,
+    strategy: "group",
+    group_size: groupSize,
+  };
+  for (const batch of PEER_BATCHES) {
+    const given = [parent.path, tokensOf(calibration), tokensOf(heldOut), weights, batch];
+    await withPlain(
+      "Peer",
+      bench.signal,
+      async (peer) =>
+        rows.push([
+          `${await peer.call<string>("name")}, batch ${batch}`,
+          await peer.call("gptq", ...given),
+        ]),
+      undefined,
+      settings.peerPython,
+    );
+  }
+  console.log(await bench.describe());
+  console.log(
+    table([
+      ["", "KL", "Seconds"],
+      ...rows.map(([name, { kl, seconds }]) => [name, kl.toPrecision(4), shown(seconds)]),
+    ]),
+  );
+}
+
+const program = new Command("npm run bench:peer --")
+  .requiredOption("--model <source>", "a folder, or hf:OWNER/NAME")
+  .requiredOption("--calibration <file>", "plain text")
+  .requiredOption("--evaluation <file>", "held-out plain text")
+  .requiredOption("--peer-python <program>", "the Python of an environment that has llmcompressor")
+  .option("--length <tokens>", "of a sample", count, 128)
+  .option("--calibration-samples <n>", "how many", count, 64)
+  .option("--evaluation-samples <n>", "how many", count, 32)
+  .option("--bits <n>", "for each weight", count, 3)
+  .option("--group-size <n>", "inputs that share a scale", count, 32)
+  .parse();
+
+const settings = program.opts<Settings>();
+const { model: dense, calibration: text, length } = settings;
+const unrepeated = { searchSamples: 1, searches: 1, repeats: 1 };
+exitAfter(
+  program,
+  Workbench.during({ dense, text, length, ...unrepeated }, (bench) => compare(bench, settings)),
+);

@@ -1,0 +1,71 @@
+"""The GPTQ of llmcompressor. It runs in an environment of its own, which has that package."""
+
+import contextlib
+import sys
+import time
+from importlib import import_module
+from importlib.metadata import version
+from typing import Any
+
+import torch
+from torch import nn
+from transformers import AutoTokenizer
+from transformers.pytorch_utils import Conv1D
+
+from .setup import load
+
+
+def _with_linears(model: Any) -> Any:
+    """The peer quantizes only Linear modules."""
+    for name, module in list(model.named_modules()):
+        if isinstance(module, Conv1D):
+            linear = nn.Linear(module.nx, module.nf)
+            linear.weight, linear.bias = nn.Parameter(module.weight.T.contiguous()), module.bias
+            model.set_submodule(name, linear)
+    return model
+
+
+def _mean_kl(parent: Any, model: Any, windows: list[list[int]]) -> float:
+    total = 0.0
+    for window in torch.tensor(windows).split(1):
+        p, q = (one(window).logits[0, :-1].log_softmax(-1) for one in (parent, model))
+        total += float((p.exp() * (p - q)).sum(-1).mean())
+    return total / len(windows)
+
+
+class Peer:
+    def name(self) -> str:
+        return f"llmcompressor {version('llmcompressor')}"
+
+    def gptq(
+        self,
+        folder: str,
+        calibration: list[list[int]],
+        held_out: list[list[int]],
+        weights: dict[str, Any],
+        batch: int,
+    ) -> dict[str, float]:
+        """The seconds leave out imports, loading and saving."""
+        # Its logs would mix with the replies.
+        with contextlib.redirect_stdout(sys.stderr):
+            oneshot = import_module("llmcompressor").oneshot
+            modifier = import_module("llmcompressor.modifiers.quantization").GPTQModifier(
+                config_groups={"group_0": {"targets": ["Linear"], "weights": weights}},
+                ignore=["lm_head", "re:.*mlp.gate$"],
+            )
+            masks = [[1] * len(window) for window in calibration]
+            columns = {"input_ids": calibration, "attention_mask": masks}
+            dataset = import_module("datasets").Dataset.from_dict(columns)
+            model, tokenizer = _with_linears(load(folder)), AutoTokenizer.from_pretrained(folder)
+            started = time.perf_counter()
+            oneshot(
+                model=model,
+                processor=tokenizer,
+                dataset=dataset,
+                recipe=modifier,
+                batch_size=batch,
+                num_calibration_samples=len(calibration),
+            )
+            seconds = time.perf_counter() - started
+            with torch.no_grad():
+                return {"seconds": seconds, "kl": _mean_kl(load(folder), model, held_out)}

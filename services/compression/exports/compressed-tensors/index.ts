@@ -1,0 +1,192 @@
+/** The formats of compressed-tensors, which vLLM and transformers read. */
+import { layerName, tablesOf, type Architecture } from "../../families/family";
+import type { Checkpoint } from "../../formats/checkpoint";
+import type { Layout } from "../../formats/layout";
+import { writeModelFolder, type OutgoingTensor } from "../../formats/save-checkpoint";
+import {
+  bytesOfShards,
+  intoShards,
+  piecesOf,
+  storedTensorsOf,
+  type StoredTensor,
+} from "../../formats/storage";
+import { stockConfig } from "../../formats/stored-config";
+import { rowsOf, type Rows } from "../../tensor/slabs";
+import type { ExportFormat } from "../format";
+import { schemeOf, type Matrix, type Scheme } from "./schemes";
+
+/** Other widths changed their layout in 0.18, and few of vLLM's kernels take them. */
+const PORTABLE_BITS = [4, 8];
+
+interface Planned extends Omit<OutgoingTensor, "rows"> {
+  read(checkpoint: Checkpoint): Rows;
+}
+
+function schemesOf(layout: Layout): Scheme[] {
+  return layout.linears().flatMap((linear) => schemeOf(layout, linear) ?? []);
+}
+
+function quantizedTensors(scheme: Scheme): Planned[] {
+  const { weight, storedPieces } = scheme.linear;
+  const { shape } = scheme.grid;
+  const matrices: [string, Matrix][] = storedPieces
+    ? piecesOf(shape, storedPieces).map((piece) => [piece.name, { rows: piece.count, piece }])
+    : [[weight, { rows: shape[0] }]];
+  return matrices.flatMap(([name, matrix]) =>
+    scheme.tensorsOf(matrix).map((tensor) => ({
+      name: name + tensor.suffix,
+      owner: weight,
+      type: tensor.type,
+      read: (checkpoint) => rowsOf(tensor.value(checkpoint)),
+    })),
+  );
+}
+
+/**
+ * When transformers renames a tensor of a quantized model, it leaves it in the type of its file. So
+ * a prefix, which vLLM does not need, is left off, and other such tensors take the model's own type.
+ */
+function fileNaming({
+  architecture: { storedName, embedding },
+}: Layout): Architecture["storedName"] {
+  return storedName?.(embedding) === embedding ? storedName : undefined;
+}
+
+function renamedMatrices(layout: Layout): string[] {
+  const storedName = fileNaming(layout);
+  const isRenamed = (name: string): boolean =>
+    storedName !== undefined && storedName(name) !== name;
+  return [...layout.entries]
+    .filter(([name, { encoding }]) => !encoding && name.endsWith(".weight") && isRenamed(name))
+    .map(([name]) => name);
+}
+
+function shardsOf(layout: Layout): Planned[][] {
+  const quantized = new Map(
+    schemesOf(layout).map((one) => [one.linear.weight, quantizedTensors(one)]),
+  );
+  const isFloat32 = (layout.config.dtype ?? layout.config.torch_dtype) === "float32";
+  const widened = new Set(isFloat32 ? renamedMatrices(layout) : []);
+  const unchanged = (stored: StoredTensor): Planned => ({
+    ...stored,
+    type: widened.has(stored.owner) ? { ...stored.type, dtype: "F32" } : stored.type,
+    read: (checkpoint) => stored.from(checkpoint.content(stored.owner)),
+  });
+  const groups = [...layout.entries.keys()].map(
+    (name) => quantized.get(name) ?? storedTensorsOf(layout, name).map(unchanged),
+  );
+  return intoShards(groups, fileNaming(layout));
+}
+
+/** The projections of each scheme. The experts' comes first, or else the commonest. */
+function groupsOf(layout: Layout): Scheme[][] {
+  const groups = new Map<string, Scheme[]>();
+  for (const scheme of schemesOf(layout)) {
+    const key = JSON.stringify(scheme.weights);
+    groups.set(key, [...(groups.get(key) ?? []), scheme]);
+  }
+  const claim = (group: Scheme[]): number =>
+    group.some(({ linear }) => linear.isStack) ? Infinity : group.length;
+  return [...groups.values()].sort((a, b) => claim(b) - claim(a));
+}
+
+function quantizationConfig(layout: Layout): object {
+  const { embedding, head } = layout.architecture;
+  const storedName = fileNaming(layout) ?? ((name) => name);
+  const matrices = [...layout.entries]
+    .filter(([name, { shape, encoding }]) => !encoding && shape.length === 2 && name !== embedding)
+    .map(([name]) => name);
+  // transformers matches these against its modules, and vLLM against the names in the files.
+  const names = [head, ...matrices]
+    .filter((name) => name.endsWith(".weight"))
+    .flatMap((name) => [name, storedName(name)]);
+  const groups = groupsOf(layout).map((group, index) => {
+    const { format, weights } = group[0];
+    const modules = group.flatMap(({ linear: { module } }) => [module, storedName(module)]);
+    // A module's own name wins over its class.
+    return { targets: index === 0 ? ["Linear"] : [...new Set(modules)], format, weights };
+  });
+  const formats = new Set(groups.map(({ format }) => format));
+  return {
+    quant_method: "compressed-tensors",
+    format: formats.size === 1 ? groups[0].format : "mixed-precision",
+    quantization_status: "compressed",
+    config_groups: Object.fromEntries(groups.map((group, index) => [`group_${index}`, group])),
+    ignore: [...new Set(names.map((name) => name.slice(0, -".weight".length)))],
+  };
+}
+
+function refusalOfExperts(layout: Layout): string | undefined {
+  const stacks = layout.linears().filter(({ isStack }) => isStack);
+  if (stacks.length === 0) return undefined;
+  const schemes = stacks.map((linear) => schemeOf(layout, linear));
+  if (new Set(schemes.map((scheme) => JSON.stringify(scheme?.weights))).size > 1 || !schemes[0]) {
+    return "transformers reads all experts on one grid. Give them the same bits and groups, and skip none.";
+  }
+  if (schemes[0].weights.type !== "int")
+    return "transformers reads only integers for experts. Set format: int for them.";
+  if (!schemes[0].weights.symmetric)
+    return "transformers reads no zero points for experts. Set symmetric: true.";
+  return undefined;
+}
+
+function refusalOfGroups(schemes: readonly Scheme[]): string | undefined {
+  const misfits = schemes.filter(
+    ({ grid: { shape }, weights }) => shape[shape.length - 1] % (weights.group_size ?? 1) !== 0,
+  );
+  if (misfits.length === 0) return undefined;
+  const listed = misfits
+    .slice(0, 4)
+    .map(({ linear, grid }) => `${linear.weight} (${grid.shape.at(-1)})`);
+  return (
+    `Groups of ${misfits[0].weights.group_size} do not divide the inputs of ${misfits.length} weights, such as ${listed.join(", ")}. ` +
+    "Set a groupSize that does, or 0."
+  );
+}
+
+export const compressedTensors: ExportFormat = {
+  version: 2,
+
+  refusal(layout) {
+    if (layout.linears().some(({ transposed }) => transposed)) {
+      return (
+        "Its loaders read only Linear modules, and this family keeps weights in others. Export " +
+        "transformers instead, or for GPT-2, gguf."
+      );
+    }
+    if (layout.config.model_type === "mamba2") {
+      return "transformers fails to build a Mamba-2 whose projections are packed. Export transformers instead.";
+    }
+    const { embedding, head } = tablesOf(layout.architecture);
+    if ([embedding, head].some(({ weight }) => layout.entries.get(weight)?.encoding)) {
+      return "It holds the embeddings and the output head unquantized. Leave embeddings and head out.";
+    }
+    const schemes = schemesOf(layout);
+    if (schemes.length === 0 && !layout.isEncoded)
+      return "It holds quantized weights. Add a quantize or lr-qat stage.";
+    const foreign = layout
+      .linears()
+      .find((linear) => layout.entry(linear.weight).encoding && !schemeOf(layout, linear));
+    if (foreign) {
+      return `It holds weights on grids, with no adapter or codebook, and ${layerName(foreign)} is not one. End with a quantize or lr-qat stage, or export transformers.`;
+    }
+    return refusalOfExperts(layout) ?? refusalOfGroups(schemes);
+  },
+
+  plan(layout) {
+    const bits = schemesOf(layout)
+      .map(({ weights }) => weights.num_bits)
+      .find((one) => !PORTABLE_BITS.includes(one));
+    const warning = `At ${bits} bits, the compressed-tensors export needs that library from 0.18, and vLLM may have no kernel for it. For vLLM, use 4 or 8.`;
+    return { bytes: bytesOfShards(shardsOf(layout)), warnings: bits ? [warning] : [] };
+  },
+
+  write(session, checkpoint, target, progress) {
+    const { layout } = checkpoint;
+    const shards = shardsOf(layout).map((shard) =>
+      shard.map((tensor) => ({ ...tensor, rows: () => tensor.read(checkpoint) })),
+    );
+    const config = { ...stockConfig(layout), quantization_config: quantizationConfig(layout) };
+    return writeModelFolder(session, checkpoint, { shards, config }, target, progress);
+  },
+};

@@ -1,0 +1,162 @@
+/** How compressed-tensors describes each of Espalier's grids, and the tensors that it keeps for one. */
+import type { Linear } from "../../families/family";
+import type { Checkpoint } from "../../formats/checkpoint";
+import { partName, type Layout } from "../../formats/layout";
+import { floatGridOf, Fp8Grid, NVFP4_GROUP } from "../../quantization/float-grids";
+import type { Grid } from "../../quantization/grid";
+import type { GroupedGrid } from "../../quantization/grouped-grid";
+import type { GridSlab } from "../../quantization/stored-grid";
+import type { TensorType } from "../../tensor/dtype";
+import { Tensor } from "../../tensor/tensor";
+
+const WORD_BYTES = 4;
+
+/** One matrix: a projection, or some rows of one expert's. */
+export interface Matrix {
+  rows: number;
+  piece?: { expert: number; start: number };
+}
+
+export interface MatrixTensor {
+  /** Follows the weight's name. */
+  suffix: string;
+  type: TensorType;
+  value(checkpoint: Checkpoint): Tensor;
+}
+
+export interface Scheme {
+  linear: Linear;
+  grid: GroupedGrid;
+  /** As a group of the config has them. */
+  format: string;
+  weights: { num_bits: number; symmetric: boolean; group_size?: number; [field: string]: unknown };
+  tensorsOf(matrix: Matrix): MatrixTensor[];
+}
+
+/** A matrix's share of something that has a row for each of the weight's. */
+function shareOf({ rows, piece }: Matrix, read: (start: number, count: number) => Tensor): Tensor {
+  return piece ? read(piece.expert, 1).select(0, 0).narrow(0, piece.start, rows) : read(0, rows);
+}
+
+/** Both formats fill a row from its lowest bit, so words are the same bytes, with a row padded. */
+function integerTensors({ weight }: Linear, grid: Grid, matrix: Matrix): MatrixTensor[] {
+  const { rows } = matrix;
+  const { bits, symmetric } = grid.options;
+  const [columns, groups] = [grid.shape, grid.groupsShape].map((shape) => shape[shape.length - 1]);
+  const wordsFor = (count: number): number => Math.ceil((count * bits) / (8 * WORD_BYTES));
+  const asWords = (packed: Tensor, count: number): Tensor =>
+    packed.padEnd(WORD_BYTES * wordsFor(count) - Math.ceil((count * bits) / 8)).reinterpret("I32");
+  const read = (checkpoint: Checkpoint, pick: (slab: GridSlab) => Tensor): Tensor =>
+    shareOf(matrix, (start, count) => pick(checkpoint.quantized(weight).slab(start, count)));
+
+  const tensors: MatrixTensor[] = [
+    {
+      suffix: "_packed",
+      type: { dtype: "I32", shape: [rows, wordsFor(columns)] },
+      value: (checkpoint) =>
+        asWords(
+          read(checkpoint, ({ packed }) => packed),
+          columns,
+        ),
+    },
+    {
+      suffix: "_scale",
+      type: { dtype: grid.scaleType, shape: [rows, groups] },
+      value: (checkpoint) => read(checkpoint, ({ ranges }) => ranges.scale.flatten(-2)),
+    },
+    {
+      suffix: "_shape",
+      type: { dtype: "I64", shape: [2] },
+      value: () => Tensor.of([rows, columns], "I64"),
+    },
+  ];
+  if (symmetric) return tensors;
+  // Zero points are packed along the other axis.
+  function zeroPoints(checkpoint: Checkpoint): Tensor {
+    const signed = read(checkpoint, ({ ranges }) => (ranges.zero as Tensor).flatten(-2));
+    return asWords(signed.sub(grid.low).transpose().packBits(bits), rows).transpose();
+  }
+  return [
+    ...tensors,
+    {
+      suffix: "_zero_point",
+      type: { dtype: "I32", shape: [wordsFor(rows), groups] },
+      value: zeroPoints,
+    },
+  ];
+}
+
+function integerScheme(linear: Linear, grid: Grid): Scheme {
+  const { bits, symmetric } = grid.options;
+  const strategy =
+    grid.groupsShape.at(-1) === 1
+      ? { strategy: "channel" }
+      : { strategy: "group", group_size: grid.groupLength };
+  return {
+    linear,
+    grid,
+    format: "pack-quantized",
+    weights: { num_bits: bits, type: "int", symmetric, ...strategy },
+    tensorsOf: (matrix) => integerTensors(linear, grid, matrix),
+  };
+}
+
+function floatScheme(linear: Linear, grid: GroupedGrid): Scheme {
+  const { parts = {} } = grid.entry().encoding ?? {};
+  function copied(
+    matrix: Matrix,
+    part: string,
+    suffix: string,
+    dtype = parts[part].dtype,
+  ): MatrixTensor {
+    return {
+      suffix,
+      type: { dtype, shape: [matrix.rows, ...parts[part].shape.slice(-1)] },
+      value: (checkpoint) =>
+        shareOf(matrix, checkpoint.storedRows(partName(linear.weight, part))).reinterpret(dtype),
+    };
+  }
+  const float = { type: "float", symmetric: true };
+  if (grid instanceof Fp8Grid) {
+    return {
+      linear,
+      grid,
+      format: "float-quantized",
+      weights: { num_bits: 8, ...float, strategy: "channel" },
+      tensorsOf: (matrix) => [
+        copied(matrix, "codes", "", "F8_E4M3"),
+        copied(matrix, "scales", "_scale"),
+      ],
+    };
+  }
+  const globalScale: MatrixTensor = {
+    suffix: "_global_scale",
+    type: parts.globalScale,
+    value: (checkpoint) => checkpoint.parts(linear.weight).globalScale,
+  };
+  return {
+    linear,
+    grid,
+    format: "nvfp4-pack-quantized",
+    weights: {
+      num_bits: 4,
+      ...float,
+      strategy: "tensor_group",
+      group_size: NVFP4_GROUP,
+      scale_dtype: "torch.float8_e4m3fn",
+    },
+    tensorsOf: (matrix) => [
+      copied(matrix, "codes", "_packed"),
+      copied(matrix, "scales", "_scale", "F8_E4M3"),
+      globalScale,
+    ],
+  };
+}
+
+/** Undefined for a weight that is on no grid. */
+export function schemeOf(layout: Layout, linear: Linear): Scheme | undefined {
+  const integers = layout.gridOf(linear.weight);
+  if (integers) return integerScheme(linear, integers);
+  const floats = floatGridOf(layout.entry(linear.weight), linear.transposed);
+  return floats && floatScheme(linear, floats);
+}

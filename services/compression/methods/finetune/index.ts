@@ -1,0 +1,116 @@
+/** Fine-tunes a model, or heals a compressed one, and leaves its compression as it is. */
+import { product, range } from "../../numbers";
+import { seedFor } from "../../random";
+import { within } from "../../savepoints";
+import type { Tensor } from "../../tensor/tensor";
+import { BYTES_PER_TRAINED_VALUE, ModelTuning, planTuning } from "../../train/model-tuning";
+import type { Trained } from "../../train/train";
+import type { Method, Stage } from "../method";
+import { full } from "./full";
+import { lora } from "./lora";
+import type { Tunable } from "./mode";
+import { Options, settle, type Settings } from "./options";
+
+const MODES = { lora, full };
+
+/** Making a weight, and its gradient, take this many FP32 copies of it at a time. */
+const COPIES_OF_A_WEIGHT = 4;
+
+/** Its values outlast it, but not its optimiser's state. */
+function trainOnce(
+  stage: Stage,
+  tuning: ModelTuning,
+  tunable: Tunable,
+  settings: Settings,
+  run: number,
+): Promise<{ values: Tensor[]; trained: Trained }> {
+  const { runs, length, rate } = settings;
+  const name = `run ${run + 1}`;
+  const progress = stage.progress.part(
+    run / runs,
+    (run + 1) / runs,
+    runs > 1 ? `training, ${name} of ${runs}` : "training",
+  );
+  return stage.session.nested(async (session) => {
+    const values = await session.trainable(tunable.start(stage.seed));
+    const groups = [...new Set(tunable.paces)].map((pace) => ({
+      parameters: values.filter((_, at) => tunable.paces[at] === pace),
+      rate: rate * pace,
+    }));
+    const trained = await tuning.train(
+      { overlays: tunable.overlays(values), groups, recomputeWeights: true },
+      progress,
+      {
+        session,
+        length,
+        seed: seedFor(stage.seed, name),
+        savepoints: within(stage.savepoints, name),
+      },
+    );
+    return { values: await stage.session.keep(values.map((value) => value.detach())), trained };
+  });
+}
+
+export const finetune: Method<typeof Options, Settings> = {
+  name: "finetune",
+  version: 1,
+  summary:
+    "Fine-tunes with LoRA or in full, on text or by distilling from the parent. It heals a " +
+    "compressed model, and keeps it compressed.",
+  options: Options,
+  mainOptions: ["mode", "steps", "rank", "loss"],
+
+  plan(input, options, _sources, { isFirst }) {
+    const settings = settle(input, options, isFirst);
+    const { layout, trainedValues, warnings } = MODES[settings.mode].plan(input, settings);
+    if (isFirst && settings.loss === "kl" && settings.steps > 0) {
+      warnings.push(
+        "In a first stage the model is its parent, so there is nothing to distil. Use loss: ce.",
+      );
+    }
+    const largest = Math.max(
+      ...input.linears().map((linear) => product(input.matrixShape(linear))),
+    );
+    const tuning = planTuning(settings);
+    return {
+      ...tuning,
+      options: settings,
+      layout,
+      trainingSamples: tuning.trainingSamples * settings.runs,
+      trainingLength: settings.length,
+      workingBytes:
+        (BYTES_PER_TRAINED_VALUE + 4 * settings.runs) * trainedValues +
+        4 * COPIES_OF_A_WEIGHT * largest,
+      wholeModel:
+        "Use lr-qat with scope: block, or reallm with steps: 0, which tune one block at a time.",
+      warnings,
+    };
+  },
+
+  async run(stage, settings) {
+    const { session, input } = stage;
+    const mode = MODES[settings.mode];
+    const { layout, trainedValues } = mode.plan(input.layout, settings);
+    const tuning = await ModelTuning.open(stage, settings);
+    const tunable = mode.open(input, tuning.model, settings);
+    if (settings.steps === 0) {
+      return { layout, ...tunable.result(tunable.start(stage.seed)), details: { trainedValues } };
+    }
+
+    const runs = [];
+    for (const run of range(settings.runs))
+      runs.push(await trainOnce(stage, tuning, tunable, settings, run));
+    const each = runs.map(({ values }) => values);
+    const values = each.length > 1 ? await session.keep(tunable.average(each)) : each[0];
+
+    const variants = [values, ...(each.length > 1 ? each : [])].map((one) => tunable.overlays(one));
+    const [before, after, ...ofRuns] = await tuning.lossesOf([[], ...variants]);
+    const details = {
+      trainedValues,
+      validationLoss: tuning.validationLoss(before, after),
+      ...runs[runs.length - 1].trained,
+      ...(ofRuns.length > 0 && { runLosses: ofRuns }),
+    };
+    return { layout, ...tunable.result(values), details };
+  },
+};

@@ -1,0 +1,150 @@
+/** Trains a low-rank adapter beside each chosen projection, whose own storage does not change. */
+import { InputError } from "../../errors";
+import { layerName, type Linear } from "../../families/family";
+import { matches, requireMatch } from "../../families/layer-patterns";
+import {
+  ADAPTER_DOWN,
+  ADAPTER_UP,
+  adapterRank,
+  PLAIN_BASE,
+  storedAdapter,
+  withAdapter,
+  withPlainBasesMerged,
+} from "../../formats/adapted-weight";
+import type { Checkpoint } from "../../formats/checkpoint";
+import type { Layout } from "../../formats/layout";
+import { writePeftFolder } from "../../formats/peft-folder";
+import type { Content } from "../../formats/storage";
+import { sum } from "../../numbers";
+import { oriented } from "../../quantization/quantized-model";
+import { seedFor } from "../../random";
+import { overlay } from "../../tensor/overlay";
+import type { Tensor } from "../../tensor/tensor";
+import {
+  factorValues,
+  rankFor,
+  rankWarnings,
+  sideBySide,
+  truncated,
+  zeroStart,
+  type Factors,
+} from "../../train/low-rank";
+import type { Mode } from "./mode";
+import type { Settings } from "./options";
+
+function adaptedIn(layout: Layout, { layers }: Settings): Linear[] {
+  const linears = layout.linears();
+  layers.forEach((pattern, index) => requireMatch(pattern, linears, `layers[${index}]`));
+  return linears.filter((linear) => layers.some((pattern) => matches(pattern, linear)));
+}
+
+function mergedLayout(input: Layout, linears: readonly Linear[]): Layout {
+  const layout = withPlainBasesMerged(input);
+  const quantized = linears.find(({ weight }) => layout.entry(weight).encoding);
+  if (!quantized) return layout;
+  throw new InputError(
+    `${layerName(quantized)} is quantized, and merging would undo that. Leave this out, or tune before quantizing.`,
+    "merge",
+  );
+}
+
+/** An adapter that the weight has already stays, as the first of the ranks. */
+function besideItsBase(input: Checkpoint, { weight }: Linear, factors: Factors): Content {
+  const entry = input.layout.entry(weight);
+  const base = entry.encoding ? input.parts(weight) : { [PLAIN_BASE]: input.tensor(weight) };
+  const [up, down] = adapterRank(entry) > 0 ? sideBySide([storedAdapter(base), factors]) : factors;
+  return { ...base, [ADAPTER_UP]: up, [ADAPTER_DOWN]: down };
+}
+
+export const lora: Mode = {
+  plan(input, settings) {
+    const linears = adaptedIn(input, settings);
+    const adapted = linears.map((linear) => {
+      const rank = rankFor(input.matrixShape(linear), settings.rank);
+      return [
+        linear.weight,
+        withAdapter(input.entry(linear.weight), rank, linear.transposed),
+      ] as const;
+    });
+    return {
+      layout: settings.merge ? mergedLayout(input, linears) : input.with(adapted),
+      trainedValues: sum(
+        linears.map((linear) => factorValues(input.matrixShape(linear), settings.rank)),
+      ),
+      warnings: settings.merge ? [] : rankWarnings(input, linears, settings.rank),
+    };
+  },
+
+  open(input, model, settings) {
+    const { layout } = input;
+    const linears = adaptedIn(layout, settings);
+    const ranks = linears.map((linear) => rankFor(layout.matrixShape(linear), settings.rank));
+    const gain = settings.alpha / settings.rank;
+    const factorsAt = (values: readonly Tensor[], at: number): Factors => [
+      values[2 * at],
+      values[2 * at + 1],
+    ];
+    function withGain(values: readonly Tensor[], at: number): Factors {
+      const [up, down] = factorsAt(values, at);
+      return [up.mul(gain), down];
+    }
+    const merged = (linear: Linear, [up, down]: Factors): Tensor =>
+      model
+        .parameter(linear.weight)
+        .cast("F32")
+        .add(oriented(linear, up.matmul(down)));
+
+    return {
+      start: (seed) =>
+        linears.flatMap((linear, at) =>
+          zeroStart(layout.matrixShape(linear), ranks[at], seedFor(seed, linear.weight)),
+        ),
+      paces: linears.flatMap(() => [1, 1]),
+
+      overlays: (values) =>
+        linears.map((linear, at) => {
+          const [up, down] = withGain(values, at);
+          // Going round the module is cheaper, but would go round an expert's routing or a tap too.
+          if (linear.isStack || layout.taps.has(linear.weight))
+            return overlay.weight(linear.weight, merged(linear, [up, down]));
+          return overlay.forward(linear.module, (call) => {
+            const change = call
+              .argument(0)
+              .cast("F32")
+              .matmul(down.transpose())
+              .matmul(up.transpose());
+            const output = call.forward();
+            return output.add(change.castLike(output));
+          });
+        }),
+
+      // The mean of the products, and not the product of the means.
+      average: (runs) =>
+        linears.flatMap((_, at) => {
+          const [up, down] = sideBySide(runs.map((values) => factorsAt(values, at)));
+          return truncated([up.div(runs.length), down], ranks[at]);
+        }),
+
+      result(values) {
+        const adapters = linears.map((linear, at) => ({
+          linear,
+          rank: ranks[at],
+          factors: withGain(values, at),
+        }));
+        const contents = adapters.map(({ linear, factors }): [string, Content] => [
+          linear.weight,
+          settings.merge ? merged(linear, factors) : besideItsBase(input, linear, factors),
+        ]);
+        return {
+          contents: new Map(contents),
+          artifacts: [
+            {
+              kind: "adapter",
+              write: (session, folder) => writePeftFolder(session, layout, adapters, folder),
+            },
+          ],
+        };
+      },
+    };
+  },
+};

@@ -1,0 +1,93 @@
+/** Moves each weight to where GPTQ rounded it from, so that training starts at GPTQ's codes. */
+import { Value } from "@sinclair/typebox/value";
+import { compensated, GptqOptions, named, type NamedFallback } from "../../quantization/gptq";
+import { momentsAhead } from "../../quantization/moments";
+import { inBlock } from "../../quantization/quantized-model";
+import type { Progress } from "../../progress";
+import type { Model } from "../../tensor/model";
+import type { Session } from "../../tensor/session";
+import { openWalk } from "../../train/block-walk";
+import type { Stage } from "../method";
+import { activationOverlays } from "./activations";
+import type { Settings } from "./options";
+import { roundedOverlays, type Projection, type Rounded } from "./projection";
+
+/** How far from its code a weight may start. Nearer a tie, 16 bits could move it to the other side. */
+const MOST_FRACTION = 0.45;
+
+export interface GptqStart {
+  rounded: Rounded[];
+  fallbacks: NamedFallback[];
+}
+
+/** For the block ahead of a walk. It keeps the ranges of `nearest`. */
+export function gptqStartOfBlock(
+  session: Session,
+  walk: string,
+  projections: readonly Projection[],
+  nearest: readonly Rounded[],
+): Promise<GptqStart> {
+  return session.nested(async (ofBlock) => {
+    const moments = await momentsAhead(
+      ofBlock,
+      walk,
+      projections.map(({ linear }) => linear),
+    );
+    const start: GptqStart = { rounded: [], fallbacks: [] };
+    for (const [at, { linear, grid, matrix }] of projections.entries()) {
+      const { ranges } = nearest[at];
+      await ofBlock.nested(async (inner) => {
+        const made = await compensated(
+          inner,
+          { grid, matrix, ranges },
+          moments[at],
+          Value.Create(GptqOptions),
+        );
+        const steps = grid.inSteps(made.matrix, ranges);
+        const codes = grid.nearest(steps);
+        const inside = codes.add(steps.sub(codes).clamp(-MOST_FRACTION, MOST_FRACTION));
+        const [held] = await session.keep([inside.cast("F16")]);
+        start.rounded.push({ steps: held.cast("F32"), ranges });
+        start.fallbacks.push(...named(made.fallbacks, linear));
+      });
+    }
+    return start;
+  });
+}
+
+export function gptqStartOfModel(
+  stage: Stage,
+  model: Model,
+  start: { projections: readonly Projection[]; nearest: readonly Rounded[] },
+  settings: Settings,
+  progress: Progress,
+): Promise<GptqStart> {
+  const { blocks } = stage.input.layout.architecture;
+  const pairs = start.projections.map((projection, at) => ({
+    ...projection,
+    nearest: start.nearest[at],
+  }));
+  return stage.session.nested(async (walking) => {
+    const walk = await openWalk(
+      walking,
+      model,
+      walking.batches(await stage.samples("calibration")),
+    );
+    const all: GptqStart = { rounded: [], fallbacks: [] };
+    for (const [index, block] of blocks.entries()) {
+      const own = inBlock(pairs, block);
+      const { rounded, fallbacks } = await gptqStartOfBlock(
+        stage.session,
+        walk,
+        own,
+        own.map((one) => one.nearest),
+      );
+      const overlays = [...roundedOverlays(own, rounded), ...activationOverlays([block], settings)];
+      await walking.call("advance", { walk, overlays });
+      all.rounded.push(...rounded);
+      all.fallbacks.push(...fallbacks);
+      progress.report((index + 1) / blocks.length);
+    }
+    return all;
+  });
+}

@@ -1,0 +1,70 @@
+/** How large each input of each projection gets, in the model as it is. */
+import { tokensIn } from "../../data/sample";
+import type { Linear } from "../../families/family";
+import { sum } from "../../numbers";
+import type { Progress } from "../../progress";
+import { measuredAhead } from "../../quantization/moments";
+import type { Model } from "../../tensor/model";
+import type { Session } from "../../tensor/session";
+import { Tensor } from "../../tensor/tensor";
+import { openWalk } from "../../train/block-walk";
+import type { Stage } from "../method";
+import type { Settings } from "./options";
+
+/** An expert that saw fewer tokens reaches at least as far as its layer's do on average. */
+const LEAST_TOKENS = 200;
+/** An input that was always zero still gets this share of the mean reach. */
+const LEAST_SHARE = 1e-3;
+
+type Reaching = Pick<Settings, "percentile" | "coverFirstToken">;
+
+/** The percentile of each input's sizes, as matrices x in. It is exact, over all batches. */
+async function reachesOfBlock(
+  session: Session,
+  walk: string,
+  linears: readonly Linear[],
+  allTokens: number,
+  { percentile, coverFirstToken }: Reaching,
+): Promise<Tensor[]> {
+  const above = (tokens: number): number => Math.floor((tokens * (100 - percentile)) / 100);
+  const kept = above(allTokens) + 1;
+  const measured = await measuredAhead(session, walk, linears, "largest", (rows, positions) => {
+    const sizes = rows.abs().transpose();
+    const first = sizes.mul(positions.equal(0));
+    return [sizes.padEnd(kept).topK(kept).values, first.padEnd(1).topK(1).values];
+  });
+
+  return measured.map(({ values: [largest, first], tokens }) => {
+    const places = Tensor.of(tokens.map(above), "I64").reshape([-1, 1, 1]);
+    let reach = largest.takeAlong(-1, places).flatten(-2);
+    if (coverFirstToken) reach = reach.maximum(first.flatten(-2));
+    const counts = Tensor.of(tokens).unsqueeze(-1);
+    const pooled = reach.mul(counts).sum(0).div(sum(tokens));
+    reach = Tensor.where(counts.less(LEAST_TOKENS), reach.maximum(pooled), reach);
+    return reach.maximum(reach.mean().mul(LEAST_SHARE)).clamp(1e-6, null);
+  });
+}
+
+/** In the order of the layout's projections. */
+export function measureReaches(
+  stage: Stage,
+  model: Model,
+  settings: Reaching,
+  progress: Progress,
+): Promise<Tensor[]> {
+  const { blocks } = stage.input.layout.architecture;
+  return stage.session.nested(async (walking) => {
+    const batches = walking.batches(await stage.samples("calibration"));
+    const walk = await openWalk(walking, model, batches);
+    const reaches: Tensor[] = [];
+    for (const [index, { linears }] of blocks.entries()) {
+      await walking.nested(async (inner) => {
+        const own = await reachesOfBlock(inner, walk, linears, tokensIn(batches), settings);
+        reaches.push(...(await stage.session.keep(own)));
+      });
+      await walking.call("advance", { walk, overlays: [] });
+      progress.report((index + 1) / blocks.length);
+    }
+    return reaches;
+  });
+}

@@ -1,0 +1,152 @@
+/** "PE-QAT": 4-bit weights and activations, with learned smoothing and clipping. */
+import type { Bars } from "../../charts";
+import type { Layout } from "../../formats/layout";
+import { mean, product, sum } from "../../numbers";
+import type { Peaks } from "../../quantization/half-precision";
+import { measurePeaks } from "../../quantization/half-precision";
+import {
+  bitsPerWeight,
+  inBlock,
+  matrixOf,
+  planQuantization,
+  type Quantization,
+  type QuantizedLinear,
+} from "../../quantization/quantized-model";
+import { seedFor } from "../../random";
+import type { Session } from "../../tensor/session";
+import type { Tensor } from "../../tensor/tensor";
+import { factorValues } from "../../train/low-rank";
+import { BYTES_PER_TRAINED_VALUE, ModelTuning, planTuning } from "../../train/model-tuning";
+import type { Method } from "../method";
+import { measureReaches } from "./calibrate";
+import { Options, settle, type Settings } from "./options";
+import { storedQuantizer } from "./quantizer";
+import { SmoothedProjection } from "./smoothed-projection";
+
+/** Merging, smoothing and rounding a weight, and their gradients, take this many FP32 copies of it. */
+const COPIES_WHILE_ROUNDING = 8;
+
+function quantizationOf(input: Layout, settings: Settings, peaks?: Peaks): Quantization {
+  const { layout, linears } = planQuantization(input, { ...settings, symmetric: true }, peaks);
+  const taps = linears.map(
+    ({ linear, grid }) => [linear.weight, storedQuantizer(grid.shape, settings)] as const,
+  );
+  return { layout: layout.withTaps(new Map(taps)), linears };
+}
+
+export function trainedValues(
+  linears: readonly QuantizedLinear[],
+  rank: number,
+): { adapters: number; channels: number } {
+  const shapes = linears.map(({ grid }) => grid.shape);
+  return {
+    adapters: sum(shapes.map((shape) => factorValues(shape, rank))),
+    channels: sum(shapes.map((shape) => product(shape.with(-2, 1)))),
+  };
+}
+
+/** For each block, the geometric mean of where clipping sets in, over where calibration put it. */
+async function clippingChart(
+  session: Session,
+  layout: Layout,
+  all: readonly (QuantizedLinear & { projection: SmoothedProjection; reach: Tensor })[],
+): Promise<Bars> {
+  const { blocks } = layout.architecture;
+  const learned: number[] = [];
+  for (const block of blocks) {
+    const logarithms = await session.fetch(
+      inBlock(all, block).map(({ projection, reach }) => {
+        const { smoothing, threshold } = projection.quantizer();
+        return smoothing.mul(threshold).div(reach).log().mean();
+      }),
+    );
+    learned.push(Math.exp(mean(logarithms.map(({ values }) => values[0]))));
+  }
+  return {
+    kind: "bars",
+    id: "clipping",
+    title: "Where inputs are clipped",
+    note: "Over the calibrated percentile. Below 1, more is clipped and the rest is rounded more finely.",
+    x: "Block",
+    y: "Relative threshold",
+    categories: blocks.map((_, index) => String(index)),
+    bars: { Learned: learned },
+  };
+}
+
+export const peQat: Method<typeof Options, Settings> = {
+  name: "pe-qat",
+  version: 1,
+  summary:
+    "Quantizes weights and activations (W4A4), and trains adapters, smoothing and clipping " +
+    "through the rounding.",
+  options: Options,
+  mainOptions: ["bits", "activationBits", "steps"],
+
+  plan(input, options) {
+    const settings = settle(options);
+    const { layout, linears } = quantizationOf(input, settings);
+    const { adapters, channels } = trainedValues(linears, settings.rank);
+    const largest = Math.max(...linears.map(({ grid }) => product(grid.shape)));
+    return {
+      ...planTuning(settings),
+      options: settings,
+      layout,
+      workingBytes:
+        BYTES_PER_TRAINED_VALUE * (adapters + 2 * channels) + 4 * COPIES_WHILE_ROUNDING * largest,
+      wholeModel:
+        "Use lr-qat with scope: block and activationBits, which tunes one block at a time.",
+    };
+  },
+
+  async run(stage, settings) {
+    const { session, input, progress } = stage;
+    const quantization = quantizationOf(input.layout, settings, await measurePeaks(session, input));
+    const tuning = await ModelTuning.open(stage, settings);
+    const calibrating = progress.part(0, settings.steps > 0 ? 0.1 : 1, "calibrating");
+    const reaches = await measureReaches(stage, tuning.model, settings, calibrating);
+
+    const all = [];
+    for (const [at, target] of quantization.linears.entries()) {
+      const { weight } = target.linear;
+      const start = {
+        matrix: matrixOf(target.linear, tuning.model.parameter(weight)),
+        reach: reaches[at],
+      };
+      const projection = await SmoothedProjection.create(
+        session,
+        target,
+        start,
+        settings,
+        seedFor(stage.seed, weight),
+      );
+      all.push({ ...target, projection, reach: start.reach });
+    }
+    const projections = all.map(({ projection }) => projection);
+
+    let details: Record<string, unknown> = {};
+    if (settings.steps > 0) {
+      const overlays = projections.flatMap((one) => one.overlays());
+      const groups = [
+        { parameters: projections.flatMap((one) => one.adapters), rate: settings.rate },
+        {
+          parameters: projections.flatMap((one) => one.logarithms),
+          rate: settings.rate * settings.rateMultiplier,
+        },
+      ];
+      const [before] = await tuning.lossesOf([overlays]);
+      const trained = await tuning.train(
+        { overlays, groups, recomputeWeights: true },
+        progress.part(0.1, 0.97, "training"),
+      );
+      const [after] = await tuning.lossesOf([overlays]);
+      details = { validationLoss: tuning.validationLoss(before, after), ...trained };
+    }
+    progress.draw(await clippingChart(session, input.layout, all));
+    return {
+      layout: quantization.layout,
+      contents: new Map(projections.flatMap((one) => one.contents())),
+      details: { bitsPerWeight: bitsPerWeight(quantization), ...details },
+    };
+  },
+};

@@ -1,0 +1,31 @@
+/** The `residual-blocks` artifact: a file of coded weights for each block, and how to decode them. */
+import { join } from "node:path";
+import type { Revision } from "../../formats/save-checkpoint";
+import { writeParts } from "../../train/block-walk";
+import type { SideArtifact } from "../method";
+
+const RESIDUAL_BLOCKS_FORMAT = 1;
+const MANIFEST_FILE = "residual-blocks.json";
+
+export function residualBlocks({ layout, contents }: Revision): SideArtifact {
+  const blocks = layout.architecture.blocks.map(({ module, linears }, index) => ({
+    module,
+    file: `block-${index}.safetensors`,
+    weights: Object.fromEntries(
+      linears.map(({ weight }) => {
+        const { shape, encoding } = layout.entry(weight);
+        return [weight, { shape, ...encoding }];
+      }),
+    ),
+  }));
+  return {
+    kind: "residual-blocks",
+    files: { [MANIFEST_FILE]: { format: RESIDUAL_BLOCKS_FORMAT, blocks } },
+    async write(session, folder) {
+      for (const { file, weights } of blocks) {
+        const own = [...contents].filter(([weight]) => weight in weights);
+        await writeParts(session, join(folder, file), layout, own);
+      }
+    },
+  };
+}

@@ -1,0 +1,71 @@
+/**
+ * Overfits a patch decoder to one residual. The latents are trained themselves: an encoder would
+ * only be a way to find them, and is thrown away.
+ */
+import { range } from "../../numbers";
+import { Progress } from "../../progress";
+import type { LayerValues, PatchDecoder } from "../../quantization/residual/patch-decoder";
+import { seedFor } from "../../random";
+import { compile } from "../../tensor/program";
+import type { Session } from "../../tensor/session";
+import { Tensor } from "../../tensor/tensor";
+import { descend, shuffledEpochs, type Objective } from "../../train/train";
+
+const PATCHES_PER_STEP = 32;
+const [LATENT_RATE, DECODER_RATE] = [0.05, 0.01];
+
+function signed(shape: readonly number[], size: number, seed: number): Tensor {
+  return Tensor.uniform(shape, seed)
+    .sub(0.5)
+    .mul(2 * size);
+}
+
+/** Gives the decoder's parts. `weights` say how much each value's squared error counts. */
+export async function fitDecoder(
+  session: Session,
+  decoder: PatchDecoder,
+  { normalised, weights }: { normalised: Tensor; weights: Tensor },
+  { steps, seed }: { steps: number; seed: number },
+): Promise<Record<string, Tensor>> {
+  const [targets, counting] = await session.keep([
+    decoder.cut(normalised),
+    decoder.cut(weights.div(weights.mean())),
+  ]);
+  const [latents] = await session.trainable([signed(decoder.latentShape, 1, seed)]);
+  const layers = [];
+  for (const { name, grid } of decoder.layers) {
+    const [outputs, inputs] = grid.shape;
+    const start = signed(grid.shape, Math.sqrt(3 / inputs), seedFor(seed, name));
+    const [kernels, bias] = await session.trainable([start, Tensor.zeros([outputs])]);
+    layers.push({ kernels, bias });
+  }
+
+  const rounded = layers.map(({ kernels, bias }, at): LayerValues => {
+    const { grid } = decoder.layers[at];
+    return { kernels: kernels.through((exact) => grid.snapped(exact, grid.ranges(exact))), bias };
+  });
+  const drawn = (patches: Tensor): Tensor => patches.indexSelect(0, Tensor.input("drawn"));
+  const errors = decoder.enlarged(drawn(latents), rounded).sub(drawn(targets));
+  const order = shuffledEpochs(range(decoder.patches), seed);
+  const count = Math.min(PATCHES_PER_STEP, decoder.patches);
+  const objective: Objective = {
+    loss: compile([errors.pow(2).mul(drawn(counting)).flatten(1).mean(-1)]),
+    block: undefined,
+    draw: () => ({
+      batches: [],
+      walkBatches: range(count).map(() => order.next().value),
+      tokens: 0,
+    }),
+  };
+  const groups = [
+    { parameters: [latents], rate: LATENT_RATE },
+    { parameters: layers.flatMap(({ kernels, bias }) => [kernels, bias]), rate: DECODER_RATE },
+  ];
+  await descend(
+    session,
+    objective,
+    { overlays: [], groups, steps, precision: "float32", recomputeWeights: false },
+    new Progress(),
+  );
+  return decoder.encode(latents, layers);
+}

@@ -1,0 +1,96 @@
+/** Decomposes each block's weights, and tunes them to give the parent's output. */
+import { layerName } from "../../families/family";
+import type { Entry, Layout } from "../../formats/layout";
+import { halfTypeOf, type Peaks } from "../../quantization/half-precision";
+import { measuredAhead } from "../../quantization/moments";
+import { matrixOf } from "../../quantization/quantized-model";
+import { PatchDecoder } from "../../quantization/residual/patch-decoder";
+import { seedFor } from "../../random";
+import { compressBlocks, type BlockFigures, type BlockWork } from "../../train/block-loop";
+import type { RewrittenBlock, WalkedBlocks } from "../../train/block-walk";
+import { descend } from "../../train/train";
+import type { Stage } from "../method";
+import { decompose, importanceOf, type Parts } from "./decompose";
+import type { Settings } from "./options";
+import { descentOf, TunableWeight } from "./tunable-weight";
+
+/** A block's error has no logits' noise to chase, and it gets few steps. */
+const BLOCK_PACE = 2;
+
+export interface MatrixFigures {
+  layer: string;
+  coder: "codebook" | "autoencoder";
+  isPermuted: boolean;
+  /** Before any tuning. */
+  error: number;
+}
+
+export interface Figures extends BlockFigures {
+  matrices: MatrixFigures[];
+}
+
+export async function decomposeByBlock(
+  stage: Stage,
+  layout: Layout,
+  settings: Settings,
+  peaks: Peaks,
+): Promise<WalkedBlocks<Figures>> {
+  async function compress(work: BlockWork): Promise<RewrittenBlock<Figures>> {
+    const { session, model, progress } = work;
+    const { linears } = work.block;
+    const squares = await measuredAhead(session, work.walk, linears, "sum", (rows) => [
+      rows.pow(2).sum(0),
+    ]);
+    const fittingShare = settings.blockSteps > 0 ? 0.5 : 1;
+
+    const contents = new Map<string, Parts>();
+    const entries: [string, Entry][] = [];
+    const matrices: MatrixFigures[] = [];
+    const weights: TunableWeight[] = [];
+    for (const [at, linear] of linears.entries()) {
+      const { weight } = linear;
+      const subject = {
+        shape: layout.matrixShape(linear),
+        matrix: matrixOf(linear, model.parameter(weight)),
+        importance: importanceOf(squares[at].values[0], linear.isStack),
+        seed: seedFor(stage.seed, weight),
+      };
+      const { format, parts, error } = await decompose(session, subject, settings);
+      const entry = format.entry(linear.transposed);
+      contents.set(weight, parts);
+      entries.push([weight, entry]);
+      weights.push(
+        await TunableWeight.create(session, linear, entry, parts, halfTypeOf(weight, peaks)),
+      );
+      const coder = format.coder instanceof PatchDecoder ? "autoencoder" : "codebook";
+      matrices.push({
+        layer: layerName(linear),
+        coder,
+        isPermuted: format.strips.isPermuted,
+        error,
+      });
+      progress.report((fittingShare * (at + 1)) / linears.length);
+    }
+
+    const descent = descentOf(weights, BLOCK_PACE * settings.rate);
+    const before = await work.errorOf(descent.overlays);
+    let after = before;
+    if (settings.blockSteps > 0) {
+      const training = {
+        ...descent,
+        model,
+        steps: settings.blockSteps,
+        precision: settings.precision,
+      };
+      await descend(session, work.objective, training, progress.part(fittingShare, 1));
+      after = Math.min(before, await work.errorOf(descent.overlays));
+    }
+    // A block keeps its start if training did not help.
+    if (after < before)
+      linears.forEach(({ weight }, at) => contents.set(weight, weights[at].parts));
+    return { contents, entries, figures: { before, after, matrices } };
+  }
+
+  const samples = await stage.samples("calibration");
+  return compressBlocks(stage, { layout, samples, batch: settings.batch, compress });
+}

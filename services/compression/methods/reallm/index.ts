@@ -1,0 +1,177 @@
+/** "ReALLM: A general framework for LLM compression and fine-tuning". */
+import type { Table } from "../../charts";
+import { InputError } from "../../errors";
+import { layerName } from "../../families/family";
+import type { Layout } from "../../formats/layout";
+import { storedBytes } from "../../formats/storage";
+import { product, sum } from "../../numbers";
+import { halfTypeOf, halved, measurePeaks, type Peaks } from "../../quantization/half-precision";
+import { bitsPerWeight } from "../../quantization/quantized-model";
+import { ResidualFormat } from "../../quantization/residual/residual-format";
+import { factorValues, rankWarnings } from "../../train/low-rank";
+import { BYTES_PER_TRAINED_VALUE, ModelTuning, planTuning } from "../../train/model-tuning";
+import type { Method, Stage } from "../method";
+import { residualBlocks } from "./artifact";
+import { decomposeByBlock, type MatrixFigures } from "./by-block";
+import type { Parts } from "./decompose";
+import { Options, settle, type Settings } from "./options";
+import { descentOf, TunableWeight } from "./tunable-weight";
+
+/** Of a weight in FP32, while it is decomposed. */
+const COPIES_WHILE_FITTING = 12;
+/** A column's place is stored in at most two bytes. */
+const MOST_PERMUTED_INPUTS = 2 ** 16;
+
+function layoutOf(input: Layout, settings: Settings, peaks?: Peaks): Layout {
+  const isPermuted = settings.permute !== "never";
+  const entries = input.linears().map((linear) => {
+    const shape = input.matrixShape(linear);
+    if (isPermuted && shape[shape.length - 1] > MOST_PERMUTED_INPUTS) {
+      throw new InputError(
+        `${layerName(linear)} has more than ${MOST_PERMUTED_INPUTS} inputs to reorder. Use never.`,
+        "permute",
+      );
+    }
+    return [
+      linear.weight,
+      ResidualFormat.withCodebook(shape, settings, isPermuted).entry(linear.transposed),
+    ] as const;
+  });
+  const layout = halved(input, peaks).with(entries);
+  if (storedBytes(layout) >= storedBytes(input)) {
+    throw new InputError(
+      `At rank ${settings.rank}, the model would not get smaller. Use a lower one.`,
+      "rank",
+    );
+  }
+  return layout;
+}
+
+function workingBytes(input: Layout, { rank, steps }: Settings): number {
+  const shapes = input.architecture.blocks.map(({ linears }) =>
+    linears.map((linear) => input.matrixShape(linear)),
+  );
+  const ofBlocks = shapes.map((own) =>
+    sum(
+      own.map(
+        (shape) =>
+          2 * product(shape) +
+          (BYTES_PER_TRAINED_VALUE + 4) * (factorValues(shape, rank) + product(shape.slice(0, -1))),
+      ),
+    ),
+  );
+  const fitting = 4 * COPIES_WHILE_FITTING * Math.max(...shapes.flat().map(product));
+  return fitting + (steps > 0 ? sum(ofBlocks) : Math.max(...ofBlocks));
+}
+
+function trueBits(layout: Layout, linears = layout.linears()): number {
+  return bitsPerWeight({ layout, linears: linears.map((linear) => ({ linear })) });
+}
+
+function matrixChart(layout: Layout, matrices: readonly MatrixFigures[]): Table {
+  const linears = layout.linears();
+  return {
+    kind: "table",
+    id: "matrices",
+    title: "How each weight is stored",
+    note: "The error is squared, relative and before tuning. Larger inputs count for more in it.",
+    columns: ["Layer", "Residual", "Reordered", "True bits", "Error"],
+    rows: matrices.map(({ layer, coder, isPermuted, error }, at) => [
+      layer,
+      coder,
+      isPermuted ? "yes" : "no",
+      trueBits(layout, [linears[at]]),
+      error,
+    ]),
+  };
+}
+
+/** Changes `contents`. */
+async function tuneEndToEnd(
+  stage: Stage,
+  { layout, contents }: { layout: Layout; contents: Map<string, Parts> },
+  settings: Settings,
+  peaks: Peaks,
+): Promise<Record<string, unknown>> {
+  const tuning = await ModelTuning.open(stage, settings);
+  const weights: TunableWeight[] = [];
+  for (const linear of layout.linears()) {
+    const { weight } = linear;
+    const stored = contents.get(weight) as Parts;
+    const tunable = await TunableWeight.create(
+      stage.session,
+      linear,
+      layout.entry(weight),
+      stored,
+      halfTypeOf(weight, peaks),
+    );
+    weights.push(tunable);
+    contents.set(weight, tunable.parts);
+  }
+  const descent = descentOf(weights, settings.rate);
+  const [before] = await tuning.lossesOf([descent.overlays]);
+  const trained = await tuning.train(descent, stage.progress.part(0, 1, "training"));
+  const [after] = await tuning.lossesOf([descent.overlays]);
+  return { validationLoss: tuning.validationLoss(before, after), ...trained };
+}
+
+export const reallm: Method<typeof Options, Settings> = {
+  name: "reallm",
+  version: 1,
+  summary:
+    "Stores each projection as a low-rank part and a vector-quantized residual, and tunes the " +
+    "first block by block and then end to end.",
+  options: Options,
+  mainOptions: ["bits", "rank", "steps"],
+
+  plan(input, options) {
+    const settings = settle(options, input.width);
+    return {
+      ...planTuning(settings),
+      options: settings,
+      layout: layoutOf(input, settings),
+      usesParent: true,
+      workingBytes: workingBytes(input, settings),
+      wholeModel:
+        settings.steps > 0
+          ? "Set steps: 0 and some blockSteps, to tune one block at a time."
+          : undefined,
+      warnings: rankWarnings(input, input.linears(), settings.rank),
+    };
+  },
+
+  async run(stage, settings) {
+    const { session, input, progress } = stage;
+    const peaks = await measurePeaks(session, input);
+    const blocksShare = settings.steps > 0 ? 0.4 : 1;
+    const planned = layoutOf(input.layout, settings, peaks);
+    const walked = await decomposeByBlock(
+      { ...stage, progress: progress.part(0, blocksShare) },
+      planned,
+      settings,
+      peaks,
+    );
+    const { layout, contents, figures } = walked;
+    const matrices = figures.flatMap((block) => block.matrices);
+    progress.draw(matrixChart(layout, matrices));
+
+    const tuned =
+      settings.steps > 0 &&
+      (await tuneEndToEnd(
+        { ...stage, progress: progress.part(blocksShare, 1) },
+        walked,
+        settings,
+        peaks,
+      ));
+    const details = {
+      bitsPerWeight: trueBits(layout),
+      permuted: matrices.filter(({ isPermuted }) => isPermuted).length,
+      autoencoded: matrices
+        .filter(({ coder }) => coder === "autoencoder")
+        .map(({ layer }) => layer),
+      blocks: figures.map(({ before, after }) => ({ before, after })),
+      ...tuned,
+    };
+    return { layout, contents, details, artifacts: [residualBlocks(walked)] };
+  },
+};

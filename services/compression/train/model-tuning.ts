@@ -1,0 +1,87 @@
+/** What the stages that train through a whole model have in common. */
+import { Scorer } from "../evaluate/scorer";
+import type { Stage, StagePlan } from "../methods/method";
+import type { Progress } from "../progress";
+import type { Savepoints } from "../savepoints";
+import type { Model } from "../tensor/model";
+import type { Overlay } from "../tensor/overlay";
+import type { Session } from "../tensor/session";
+import { LOSSES, train, type Descent, type Trained, type Training } from "./train";
+
+export type TuningSettings = Pick<Training, "steps" | "batch" | "loss" | "precision">;
+
+/** A value, its gradient and Adam's two moments, in FP32. */
+export const BYTES_PER_TRAINED_VALUE = 16;
+
+/** How many calibration samples judge a variant. */
+const VALIDATION_SAMPLES = 8;
+
+export function roundedRate(rate: number): number {
+  return Number(rate.toPrecision(2));
+}
+
+/** Adam moves an entry by about rate x steps at most, so a shorter run wants a higher rate. */
+export function shortness(steps: number): number {
+  return Math.sqrt(150 / Math.max(steps, 20));
+}
+
+export function planTuning({ steps, batch, loss }: TuningSettings) {
+  return {
+    data: steps > 0 ? ["calibration", "training"] : ["calibration"],
+    usesParent: loss === "kl",
+    trainingSamples: steps * batch,
+    samplesPerStep: batch,
+  } satisfies Partial<StagePlan<unknown>>;
+}
+
+export class ModelTuning {
+  private constructor(
+    private readonly stage: Stage,
+    private readonly settings: TuningSettings,
+    readonly model: Model,
+    private readonly teacher: Model | undefined,
+    private readonly scorer: Scorer,
+  ) {}
+
+  static async open(stage: Stage, settings: TuningSettings): Promise<ModelTuning> {
+    const { session } = stage;
+    const model = await stage.input.load(session);
+    const teacher = settings.loss === "kl" ? await stage.parent.load(session) : undefined;
+    const validation = (await stage.samples("calibration")).slice(0, VALIDATION_SAMPLES);
+    const scorer = await Scorer.open(session, teacher ?? model, validation);
+    return new ModelTuning(stage, settings, model, teacher, scorer);
+  }
+
+  /** On calibration data. */
+  async lossesOf(variants: readonly (readonly Overlay[])[]): Promise<number[]> {
+    const scores = await this.scorer.score(this.model, variants, {
+      loss: LOSSES[this.settings.loss],
+    });
+    return scores.map(({ loss }) => loss.perToken);
+  }
+
+  /** `run` is for a stage that trains more than once, or on samples of its own length. */
+  async train(
+    descent: Pick<Descent, "overlays" | "groups" | "recomputeWeights">,
+    progress: Progress,
+    run: { session?: Session; seed?: number; savepoints?: Savepoints; length?: number } = {},
+  ): Promise<Trained> {
+    const { stage, model, teacher } = this;
+    const { session = stage.session, seed = stage.seed, savepoints = stage.savepoints } = run;
+    const samples = await stage.samples("training", run.length);
+    const training = { ...this.settings, ...descent, model, teacher, samples, seed, savepoints };
+    return train(session, training, progress);
+  }
+
+  /** For the stage's details. It warns if training did harm. */
+  validationLoss(before: number, after: number): { before: number; after: number } {
+    if (after > before) {
+      this.stage.warn(
+        `Training raised the loss on calibration data from ${before.toPrecision(3)} to ` +
+          `${after.toPrecision(3)}. Unless the training data is of another kind, try more ` +
+          "steps or a lower rate.",
+      );
+    }
+    return { before, after };
+  }
+}
