@@ -5,9 +5,6 @@ from torch import Tensor
 
 from .wire import pure_program
 
-# The rows of one run hear of all earlier runs in a single product.
-ROWS_PER_RUN = 64
-
 
 def feed_errors_forward(
     values: Tensor, feedback: Tensor, rounding: str, names: list[str], operands: list[Tensor]
@@ -20,12 +17,22 @@ def feed_errors_forward(
     program = pure_program(rounding)
     adjusted = values.clone(memory_format=torch.contiguous_format)
     errors = torch.empty_like(adjusted)
-    for end in range(values.shape[1], 0, -ROWS_PER_RUN):
-        start = max(end - ROWS_PER_RUN, 0)
-        adjusted[:, start:end].baddbmm_(feedback[:, start:end, end:], errors[:, end:])
-        for index in reversed(range(start, end)):
-            own, done = slice(index, index + 1), slice(index + 1, end)
-            row = adjusted[:, own].baddbmm_(feedback[:, own, done], errors[:, done])
-            inputs = {name: one[:, own] for name, one in zip(names, operands, strict=True)}
-            torch.sub(values[:, own], program.run({**inputs, "values": row})[0], out=errors[:, own])
+    exact, rows, row_errors = (one.split(1, 1) for one in (values, adjusted, errors))
+    operand_rows = [dict(zip(names, own, strict=True)) for own in zip(*(one.split(1, 1) for one in operands), strict=True)]
+
+    def settle(start: int, end: int) -> None:
+        """By halves, so that nearly all the arithmetic is in a few large products."""
+        if end - start == 1:
+            rounded = program.run({**operand_rows[start], "values": rows[start]})[0]
+            torch.sub(exact[start], rounded, out=row_errors[start])
+            return
+        middle = (start + end) // 2
+        settle(middle, end)
+        earlier, later = slice(start, middle), slice(middle, end)
+        adjusted[:, earlier].baddbmm_(feedback[:, earlier, later], errors[:, later])
+        settle(start, middle)
+
+    settle(0, values.shape[1])
+    # It refers to itself, and would keep these tensors until the next collection of cycles.
+    del settle
     return adjusted

@@ -80,13 +80,12 @@ def matmul(left: Tensor, right: Tensor) -> Tensor:
     return linear(left, right.T) if left.dim() == right.dim() == 2 else torch.matmul(left, right)
 
 
-def gram(rows: Tensor) -> Tensor:
-    """`rows.T @ rows`, of which only the lower half is multiplied."""
+def half_gram(rows: Tensor) -> Tensor:
+    """A matrix that, added to its transpose, is `rows.T @ rows`. It takes half the work."""
     width = rows.shape[1]
-    product = rows.new_empty((width, width))
+    half = rows.new_zeros((width, width))
     for start in range(0, width, _GRAM_STRIP):
         end = start + _GRAM_STRIP
-        strip = rows[:, start:end].T @ rows[:, :end]
-        product[:start, start:end] = strip[:, :start].T
-        product[start:end, :end] = strip
-    return product
+        torch.mm(rows[:, start:end].T, rows[:, :end], out=half[start:end, :end])
+        half[start:end, start:end] /= 2
+    return half

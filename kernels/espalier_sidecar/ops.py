@@ -9,7 +9,7 @@ from torch.nn import functional
 from .clusters import k_means, nearest_centres, nearest_chain
 from .feedback import feed_errors_forward
 from .handles import Handles
-from .linear import gram, matmul
+from .linear import half_gram, matmul
 from .loader.espalier_ops import DTYPES, PURE_OPS, Op
 from .model import Model
 from .native.table import KERNELS
@@ -33,6 +33,12 @@ def _run_pure(description: str, names: list[str], tensors: list[Tensor]) -> Any:
     return pure_program(description).run(dict(zip(names, tensors, strict=True)))[0]
 
 
+def _take_rows(matrices: Tensor, indices: Tensor) -> Tensor:
+    firsts = torch.arange(len(matrices), device=indices.device)[:, None] * matrices.shape[1]
+    rows = matrices.flatten(0, 1).contiguous().index_select(0, (firsts + indices).flatten())
+    return rows.view(len(matrices), -1, matrices.shape[2])
+
+
 def _gradient(output: Tensor, parameter: Tensor) -> Tensor:
     return torch.autograd.grad(output, parameter, retain_graph=True)[0]
 
@@ -53,7 +59,8 @@ def op_table(handles: Handles, device: torch.device) -> dict[str, Op]:
         "diagonal": lambda matrices: torch.diagonal(matrices, dim1=-2, dim2=-1),
         "asDiagonal": torch.diag_embed,
         "cholesky": torch.linalg.cholesky_ex,
-        "gram": gram,
+        "halfGram": half_gram,
+        "takeRows": _take_rows,
         "runPure": _run_pure,
         "feedErrorsForward": feed_errors_forward,
         "kMeans": k_means,

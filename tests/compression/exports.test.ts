@@ -62,6 +62,14 @@ const CASES = [
     stages: [round({ bits: 5, groupSize: 8, symmetric: false })],
     formats: [PACKED],
   },
+  { model: "family/llama", stages: [round({ format: "fp8" })], formats: [DENSE, PACKED] },
+  { model: "family/olmoe", stages: [round({ overrides: [{ pattern: "self_attn", format: "nvfp4" }] })], formats: [PACKED], isInBfloat16: true },
+  {
+    model: "family/olmoe",
+    stages: [round({ overrides: [{ pattern: "self_attn", bits: 8 }, { pattern: "k_proj", format: "fp8" }, { pattern: "o_proj", skip: true }] })],
+    formats: [PACKED],
+  },
+  { model: "family/gpt2", stages: [round({ head: true, rounding: "gptq" })], formats: [DENSE, GGUF], type: "Q4_0" },
   { model: "family/mamba2", stages: [round()], formats: [DENSE] },
   { model: "family/gpt_oss", stages: [even(), round()], formats: [DENSE] },
   ...[
@@ -99,7 +107,7 @@ let unevenSupport;
 
 beforeAll(async () => {
   const [inPython, inLlamaCpp] = [[], []];
-  for (const { model, stages, formats } of CASES) {
+  for (const { model, stages, formats, isInBfloat16 } of CASES) {
     let checkpoint = await openTiny(model);
     for (const stage of stages) checkpoint = (await runStage(checkpoint, stage)).output;
     const { fingerprint } = await judge(checkpoint, checkpoint);
@@ -116,7 +124,7 @@ beforeAll(async () => {
       const request =
         format === GGUF
           ? { path, dense: join(result.folder, DENSE) }
-          : { folder, tokens, dtype: isOnlyInOwnType(model, format) ? "auto" : "float32" };
+          : { folder, tokens, dtype: isInBfloat16 || isOnlyInOwnType(model, format) ? "auto" : "float32" };
       inPython.push({ request, keep: (answer) => (result.loaded[format] = answer) });
       if (format === GGUF)
         inLlamaCpp.push({
@@ -152,7 +160,7 @@ beforeAll(async () => {
   );
 }, 600_000);
 
-describe.each(CASES)("$index: $model", ({ index, model, stages, formats, type }) => {
+describe.each(CASES)("$index: $model", ({ index, model, stages, formats, type, isInBfloat16 }) => {
   test.each(formats.filter((format) => format !== GGUF))(
     "loads as %s, with the evaluated logits",
     (format) => {
@@ -161,7 +169,7 @@ describe.each(CASES)("$index: $model", ({ index, model, stages, formats, type })
       expect(loaded[format]).toMatchObject({ missing: [], unexpected: [] });
       // transformers decodes packed experts in the 16 bits of their scales.
       const isRounded = format === PACKED && checkpoint.layout.linears().some((one) => one.isStack);
-      const tolerance = isRounded ? 2e-3 : 1e-4;
+      const tolerance = isInBfloat16 ? 0.1 : isRounded ? 2e-3 : 1e-4;
       expectClose(loaded[format].topLogits, fingerprint.topLogits, tolerance);
       expectClose(loaded[format].nextTokenLogits, fingerprint.nextTokenLogits, tolerance);
 
@@ -233,8 +241,13 @@ describe("a plan", () => {
   test("says which exports a recipe allows, and how to get the others", async () => {
     const allowed = async (stages) =>
       (await plan(tinyModel("family/olmoe"), stages)).exports.map(({ isAllowed }) => isAllowed);
-    expect(await allowed([even(), round()])).toEqual([true, true, true]);
-    expect(await allowed([even()])).toEqual([true, false, true]);
+    expect(await allowed([even(), round()])).toEqual([true, true, true, false]);
+    expect(await allowed([even()])).toEqual([true, false, true, false]);
+    expect(await allowed([{ method: "finetune" }])).toEqual([true, false, true, true]);
+    expect(await allowed([{ method: "reallm" }])).toEqual([true, false, true, false]);
+    expect(await allowed([round({ head: true })])).toEqual([true, false, true, false]);
+    expect(await allowed([round({ overrides: [{ pattern: "0.mlp", bits: 8 }] })])).toEqual([true, false, true, false]);
+    expect(await allowed([{ method: "pe-qat" }])).toEqual([false, false, false, false]);
     const { exports } = await plan(tinyModel("family/olmoe"), [searched, round()]);
     for (const { reason } of exports)
       expect(reason).toMatch(/equal size.*stages\[0\]: Set search: uniform\.$/);

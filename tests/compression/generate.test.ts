@@ -46,6 +46,28 @@ test.each([
   },
 );
 
+const residual = { method: "reallm", steps: 0, rank: 2, vectorLength: 2 };
+const adapter = { method: "finetune", steps: 2, rank: 2, rate: 0.01, loss: "ce" };
+
+test.each([
+  ["gpt2", [residual], { codebookMatvec: 12 }],
+  ["olmoe", [{ ...residual, permute: "never" }], { codebookMatvec: 18 }],
+  ["olmoe", [{ method: "quantize", head: true }, adapter], { packedMatvec: 19 }],
+  ["gpt2", [adapter], {}],
+  ["gpt2", [{ method: "quantize", embeddings: true }], { packedMatvec: 13 }],
+  ["olmoe", [{ method: "pe-qat", bits: 8, steps: 0 }], {}],
+])("%s after %j generates its decoded self's likeliest tokens", async (name, stages, products) => {
+  let output = await openTiny(name);
+  for (const stage of stages) ({ output } = await runStage(output, stage));
+  let made;
+  const calls = await callsIn(inSession, async (session) => {
+    made = await collect((await TextGenerator.open(session, output)).continue(PROMPT, 6));
+  });
+  expect(await inSession((session) => shortfall(session, output, PROMPT, made))).toBeLessThan(1e-3);
+  const coded = Object.entries(calls).filter(([key]) => /^(packed|codebook)Matvec (?!reference)/.test(key));
+  expect(Object.fromEntries(coded.map(([key, count]) => [key.split(" ")[0], count / 6]))).toEqual(products);
+});
+
 test("a generator holds the codes and the 16-bit embedding, and no dense weight", async () => {
   const { output } = await runStage(await openTiny("gpt2"), { method: "quantize" });
   await inSession(async (session) => {

@@ -1,26 +1,25 @@
-import { join } from "node:path";
-import { ModelConfig } from "../../services/compression/families/config";
-import { gpt2 } from "../../services/compression/families/gpt2";
-import { Layout } from "../../services/compression/formats/layout";
+import { bytesOfEntry } from "../../services/compression/formats/storage";
 import { trainedValues } from "../../services/compression/methods/lr-qat";
+import { roundedPerToken } from "../../services/compression/methods/lr-qat/activations";
 import {
   AdaptedMatrix,
   baseFormat,
 } from "../../services/compression/methods/lr-qat/adapted-matrix";
 import { settle } from "../../services/compression/methods/lr-qat/options";
-import { product, range, sum } from "../../services/compression/numbers";
+import { range, sum } from "../../services/compression/numbers";
 import { Progress } from "../../services/compression/progress";
 import { Grid } from "../../services/compression/quantization/grid";
 import { planQuantization } from "../../services/compression/quantization/quantized-model";
-import { bytesOf } from "../../services/compression/tensor/dtype";
 import { Tensor } from "../../services/compression/tensor/tensor";
 import { rateShare } from "../../services/compression/train/train";
-import { newFolder } from "../support/fixtures";
+import { gpt2Layout } from "../support/gpt2-layout";
 import {
   expectClose,
   inPagedSession,
   inSession,
   judge,
+  keptSavepoints,
+  klOf,
   openTiny,
   runStage,
   someSamples,
@@ -30,7 +29,6 @@ import {
 
 const gridOf = (bits, shape, groupSize = 0, symmetric = true) =>
   new Grid({ bits, groupSize, symmetric }, shape);
-const entryBytes = (entry) => sum(Object.values(entry.encoding?.parts ?? { entry }).map(bytesOf));
 const tune = async (model, options, setting = undefined) =>
   runStage(await openTiny(model), { method: "lr-qat", ranges: "search", ...options }, setting);
 const tunedWeights = async (...given) => weightsOf((await tune(...given)).output);
@@ -79,8 +77,7 @@ describe("the worked checks", () => {
         const adapted = await AdaptedMatrix.create(
           session,
           grid,
-          matrix,
-          ranges,
+          { steps: grid.inSteps(matrix, ranges), ranges },
           { base, rank: 4, alpha: 1 },
           2,
         );
@@ -121,9 +118,8 @@ describe("the worked checks", () => {
       const matrix = Tensor.uniform(grid.shape, 3).sub(0.5);
       const ranges = grid.ranges(matrix);
       const settings = { base: "integer", rank: 32, alpha: 2 };
-      const [a, b] = (await AdaptedMatrix.create(session, grid, matrix, ranges, settings, 0))
-        .adapters;
       const steps = grid.inSteps(matrix, ranges);
+      const [a, b] = (await AdaptedMatrix.create(session, grid, { steps, ranges }, settings, 0)).adapters;
       // The rank is capped at 6, which holds all of it.
       const fit = await session.values(a.matmul(b).mul(2 / 6));
       expectClose(fit, await session.values(steps.sub(grid.codes(steps))), 1e-5);
@@ -165,28 +161,13 @@ describe("the worked checks", () => {
 
   test("the sizes of a matrix, and of GPT-2", () => {
     const grids = [gridOf(4, [3072, 768]), gridOf(3, [3072, 768]), gridOf(3, [3072, 768], 128)];
-    expect(grids.map((grid) => entryBytes(grid.entry()))).toEqual([1_185_792, 890_880, 921_600]);
+    expect(grids.map((grid) => bytesOfEntry(grid.entry()))).toEqual([1_185_792, 890_880, 921_600]);
 
-    const architecture = gpt2.describe(new ModelConfig({}));
-    const shapes = [
-      [768, 2304],
-      [768, 768],
-      [768, 3072],
-      [3072, 768],
-    ];
-    const linears = architecture.blocks.flatMap((block) =>
-      block.linears.map(({ weight }, index) => [weight, { dtype: "F32", shape: shapes[index] }]),
-    );
-    const rest = 124_439_808 - sum(linears.map(([, { shape }]) => product(shape)));
-    const entries = new Map([...linears, ["rest", { dtype: "F32", shape: [rest] }]]);
-    const planned = planQuantization(new Layout({}, architecture, entries), {
-      bits: 4,
-      groupSize: 0,
-      symmetric: true,
-    });
+    const planned = planQuantization(gpt2Layout(), { bits: 4, groupSize: 0, symmetric: true });
+    const names = planned.linears.map(({ linear }) => linear.weight);
     expect(trainedValues(planned.linears, 32)).toEqual({ adapters: 4_718_592, scales: 82_944 });
-    expect(sum(linears.map(([name]) => entryBytes(planned.layout.entry(name))))).toBe(42_633_216);
-    expect(sum([...planned.layout.entries.values()].map(entryBytes))).toBe(121_643_520);
+    expect(sum(names.map((name) => bytesOfEntry(planned.layout.entry(name))))).toBe(42_633_216);
+    expect(sum([...planned.layout.entries.values()].map(bytesOfEntry))).toBe(121_643_520);
   });
 
   test("the rate warms up over a tenth of the run, and then falls", () => {
@@ -286,15 +267,8 @@ describe("block by block", () => {
   );
 
   test("goes on from the blocks that were saved, to the same weights", async () => {
-    const states = new Map();
-    const savepoints = {
-      load: async (name) => states.get(name),
-      async offer(name, value, write) {
-        const file = join(newFolder(), "state");
-        await write(file);
-        states.set(name, { value, file });
-      },
-    };
+    const savepoints = keptSavepoints();
+    const { states } = savepoints;
     const parent = await openTiny("gpt2");
     const first = await runStage(parent, spec, { savepoints });
     states.delete([...states.keys()][1]);
@@ -304,6 +278,47 @@ describe("block by block", () => {
     expect(steps).toHaveLength(spec.steps);
     expect(weightsOf(second.output).equals(weightsOf(first.output))).toBe(true);
   });
+});
+
+describe("a start from GPTQ", () => {
+  test.each(["model", "block"])("with scope %s and no steps has GPTQ's very codes", async (scope) => {
+    const gptq = await runStage(await openTiny("olmoe"), { method: "quantize", rounding: "gptq" });
+    expect((await tunedWeights("olmoe", { start: "gptq", steps: 0, scope })).equals(weightsOf(gptq.output))).toBe(true);
+  });
+
+  test("ends lower than a start from the nearest codes", async () => {
+    const lossFrom = async (start) => (await tune("gpt2", { start, bits: 3, steps: 8 })).details.validationLoss.after;
+    expect(await lossFrom("gptq")).toBeLessThan(await lossFrom("nearest"));
+  });
+});
+
+describe("activations, keys and values", () => {
+  test("each token has an asymmetric grid of its own", async () => {
+    const tokens = Tensor.of([[0.9, -0.6, 0.2, -0.1], [3, 1.2, 0.4, 1.6], [0, 0, 0, 0]]);
+    expectClose(await valuesOf(roundedPerToken(tokens, 2)), [1, -0.5, 0, 0, 3, 1, 0, 2, 0, 0, 0, 0]);
+  });
+
+  test.each(["gpt2", "olmoe", "family/nemotron_h"])("on %s, 4-8-8 beats 4-8-4, which beats 4-4-4", async (name) => {
+    const parent = await openTiny(name);
+    const kls = [];
+    for (const widths of [{ activationBits: 8 }, { activationBits: 8, kvBits: 4 }, { activationBits: 4 }]) {
+      kls.push(await klOf(parent, await tune(name, { steps: 0, ...widths })));
+    }
+    expect(kls).toEqual([...new Set(kls)].sort((a, b) => a - b));
+  });
+
+  test("training sees the rounding that the saved model does", async () => {
+    const parent = await openTiny("olmoe");
+    const tuned = await tune("olmoe", { steps: 10, activationBits: 4 });
+    const { before, after } = tuned.details.validationLoss;
+    expect(after).toBeLessThan(before);
+    expect((await klOf(parent, tuned)) / after).toBeCloseTo(1, 2);
+    const byBlock = await tune("olmoe", { steps: 10, activationBits: 4, scope: "block" });
+    expect(await klOf(parent, byBlock)).toBeLessThan(before);
+  });
+
+  test("a model with no attention has no keys to round", () =>
+    expect(tune("family/mamba2", { kvBits: 4 })).rejects.toThrow(/no keys or values/));
 });
 
 describe("the precision of training", () => {

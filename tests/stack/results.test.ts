@@ -11,6 +11,7 @@ import { loadAsUser } from "../support/user";
 const uneven = { method: "evo-esap", sparsity: 0.3 };
 const even = { method: "evo-esap", sparsity: 0.25, search: "uniform" };
 const tune = (options) => ({ method: "lr-qat", steps: 6, ...options });
+const heal = (options) => ({ method: "finetune", steps: 2, rank: 2, ...options });
 
 const CASES = [
   { model: "olmoe", stages: [uneven, tune({ bits: 3 })], dtype: "bfloat16" },
@@ -36,6 +37,11 @@ const CASES = [
     dtype: "float16",
   },
   { model: "llama-bias", stages: [uneven], dtype: "float32" },
+  { model: "gpt2", stages: [{ method: "quantize", rounding: "gptq", head: true }, heal({ length: 48 })], dtype: "float32" },
+  { model: "llama", stages: [{ method: "quantize", format: "nvfp4", embeddings: true, head: true }], dtype: "float16" },
+  { model: "olmoe", stages: [{ method: "pe-qat", steps: 2 }], dtype: "bfloat16" },
+  { model: "gpt2", stages: [tune({ steps: 0, activationBits: 8, kvBits: 4 })], dtype: "float32" },
+  { model: "qwen3-moe", stages: [{ method: "reallm", steps: 2, rank: 2, vectorLength: 2 }], dtype: "float32" },
   { model: "qwen3-moe", stages: [], dtype: "float32", isStock: true },
 ];
 
@@ -103,11 +109,12 @@ describe.each(described)(
       expect(readFileSync(join(folder, "README.md"), "utf8")).toContain(
         report.result.kl.toFixed(4),
       );
-      const limit = stages.some(({ bits }) => bits) ? 0.4 : 0.95;
+      expect(report.result.ownBytes < report.result.bytes).toBe(methods.includes("finetune"));
+      const limit = methods.some((method) => method !== "evo-esap") ? 0.4 : 0.95;
       expect(loaded.residentShare < limit).toBe(stages.length > 0);
     });
 
-    if (stages.length === 1) {
+    if (methods.join() === "evo-esap") {
       test("gives the logits of its parent under the stored mask", () => {
         expect(results[index].loaded.maskedGap).toBeLessThan(1e-4);
       });

@@ -23,9 +23,13 @@ def load(folder, dtype=torch.float32):
     )
 
 
-def logits_of(folder, tokens, dtype):
+def logits_of(folder, tokens, dtype, adapter=None):
     ids = torch.tensor([tokens])
     model, loading = load(folder, dtype)
+    if adapter:
+        from peft import PeftModel
+
+        model = PeftModel.from_pretrained(model, adapter)
     logits = model(ids).logits[0, :-1]
     return {
         "topLogits": logits.amax(-1).tolist(),

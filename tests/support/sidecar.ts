@@ -88,3 +88,41 @@ export function runStage(
     return { ...result, output: await Checkpoint.open(folder) };
   });
 }
+
+/** Keeps every state that it is offered, under its name. */
+export function keptSavepoints() {
+  const states = new Map();
+  return {
+    states,
+    load: async (name) => states.get(name),
+    async offer(name, value, write) {
+      const file = write && join(newFolder(), "state");
+      await write?.(file);
+      states.set(name, { value: structuredClone(value), file });
+    },
+  };
+}
+
+/** Runs a stage until it offers its nth state, and then again from there. Counts the second's offers. */
+export async function runInterrupted(input, spec, nth, settings = {}) {
+  const kept = keptSavepoints();
+  let offers = 0;
+  async function offer(...state) {
+    await kept.offer(...state);
+    if (++offers === nth) throw new Error("Stopped.");
+  }
+  const savepoints = { ...kept, offer };
+  await expect(runStage(input, spec, { ...settings, savepoints })).rejects.toThrow("Stopped.");
+  const result = await runStage(input, spec, { ...settings, savepoints });
+  return { ...result, laterOffers: offers - nth };
+}
+
+/** Runs a stage, and also gives the ids of the charts that it drew. */
+export async function runCharted(input, spec, settings = {}) {
+  const charts = new Set();
+  const progress = new Progress().copiedTo(({ id }) => charts.add(id));
+  return { ...(await runStage(input, spec, { ...settings, progress })), charts: [...charts] };
+}
+
+export const klOf = async (parent, { output }) => (await judge(parent, output)).kl;
+export const isSame = (one, other) => weightsOf(one.output).equals(weightsOf(other.output));

@@ -1,7 +1,7 @@
 /** A LoRA adapter as PEFT saves it. */
 import { mkdir } from "node:fs/promises";
 import { join } from "node:path";
-import { layerName, type Linear } from "../families/family";
+import { mlpsOf, type Linear } from "../families/family";
 import type { Session } from "../tensor/session";
 import { rowsOf } from "../tensor/slabs";
 import type { Tensor } from "../tensor/tensor";
@@ -48,16 +48,24 @@ export function peftTensors(layout: Layout, adapters: readonly Adapter[]): Outgo
   });
 }
 
-function configOf(adapters: readonly Adapter[], base: string | undefined): object {
+/**
+ * In a mixture, PEFT takes a module that is named like an expert's for the experts. So a dense MLP's
+ * projections are named as parameters there, as the stacks are.
+ */
+function isNamedAsParameter({ architecture }: Layout, { weight }: Linear): boolean {
+  const mlps = mlpsOf(architecture);
+  return mlps.some(({ kind }) => kind === "experts") && mlps.some(({ module }) => weight.startsWith(`${module}.`));
+}
+
+function configOf(layout: Layout, adapters: readonly Adapter[], base: string | undefined): object {
   const { rank } = adapters[0];
-  const namesOf = (isStack: boolean): string[] =>
-    adapters
-      .filter(({ linear }) => Boolean(linear.isStack) === isStack)
-      .map(({ linear }) => layerName(linear));
-  const others = adapters.filter((one) => one.rank !== rank);
-  const ranks = Object.fromEntries(
-    others.map((one) => [layerName(one.linear).replaceAll(".", "\\."), one.rank]),
-  );
+  const targets = adapters.map(({ linear, rank: own }) => {
+    const isParameter = isNamedAsParameter(layout, linear);
+    return { isParameter, name: isParameter ? linear.weight : linear.module, own };
+  });
+  const namesOf = (isParameter: boolean): string[] => targets.filter((one) => one.isParameter === isParameter).map(({ name }) => name);
+  const others = targets.filter(({ own }) => own !== rank);
+  const ranks = Object.fromEntries(others.map(({ name, own }) => [name.replaceAll(".", "\\."), own]));
   return {
     peft_type: "LORA",
     task_type: "CAUSAL_LM",
@@ -82,5 +90,5 @@ export async function writePeftFolder(
 ): Promise<void> {
   await mkdir(folder, { recursive: true });
   await writeSafetensors(session, join(folder, WEIGHTS_FILE), peftTensors(layout, adapters));
-  await writeJson(join(folder, CONFIG_FILE), configOf(adapters, base));
+  await writeJson(join(folder, CONFIG_FILE), configOf(layout, adapters, base));
 }

@@ -42,8 +42,8 @@ export interface Fallback {
 /** Inputs that span fewer directions than this share of their number tell little about other text. */
 const LEAST_VARIETY = 0.25;
 const CAUTIOUS_DAMPING = 0.1;
-/** Bounds the mean over the median, which is zero where most inputs are dead. */
-const MOST_SKEW = 1000;
+/** Damping follows the mean square up to this many medians. Beyond, a few huge inputs would drown the rest. */
+const MOST_SKEW = 10;
 /** Of a matrix, and of its moments. */
 const COPIES_WHILE_ROUNDING = 6;
 
@@ -54,34 +54,24 @@ interface Factor {
   fallbacks: Fallback[];
 }
 
-/**
- * Scaled to a typical diagonal entry of 1. That is the median, since a few huge inputs would set the
- * mean, and damping would drown the rest. Unusable moments give zero, which rounds to nearest.
- */
-function normalised(gram: Tensor, width: number): Tensor {
-  const squares = gram.diagonal();
+/** Scales to a typical diagonal entry of 1. Unusable moments give zero, which rounds to nearest. */
+function normalised(half: Tensor, width: number): Tensor {
+  const squares = half.diagonal().mul(2);
+  const mean = squares.mean(-1);
   const median = squares.topK(Math.ceil(width / 2)).values.min(-1);
-  const typical = median.maximum(squares.mean(-1).div(MOST_SKEW));
-  const scaled = gram.div(typical.reshape([-1, 1, 1]));
-  return Tensor.where(scaled.isFinite(), scaled, 0);
+  const cap = median.mul(MOST_SKEW).maximum(mean.div(1000));
+  const typical = Tensor.where(mean.less(cap), mean, cap).reshape([-1, 1, 1]);
+  const isUsable = typical.log().add(mean.reshape([-1, 1, 1])).isFinite();
+  return Tensor.where(isUsable, half.div(typical), 0);
 }
 
-async function factorise(
-  session: Session,
-  { sums: gram, tokens }: Moments,
-  width: number,
-  settings: GptqSettings,
-): Promise<Factor> {
-  const moments = normalised(gram, width);
-  const backwards = Tensor.of([range(width).toReversed()], "I64");
-  const [order] = await session.keep([
-    settings.activationOrder ? moments.diagonal().argSort() : backwards,
-  ]);
-  const ordered = moments.takeAlong(1, order.unsqueeze(2)).takeAlong(2, order.unsqueeze(1));
-  const [dead, finite] = await session.fetch([
-    gram.diagonal().equal(0).sum(-1),
-    gram.diagonal().sum(-1).isFinite().cast("F32"),
-  ]);
+async function factorise(session: Session, { half, tokens }: Moments, width: number, settings: GptqSettings): Promise<Factor> {
+  const squares = half.diagonal();
+  const backwards = Tensor.of(tokens.map(() => range(width).toReversed()), "I64");
+  const [order] = await session.keep([settings.activationOrder ? squares.argSort() : backwards]);
+  const halfOrdered = normalised(half, width).takeRows(order).transpose().takeRows(order);
+  const ordered = halfOrdered.add(halfOrdered.transpose());
+  const [dead, finite] = await session.fetch([squares.equal(0).sum(-1), squares.sum(-1).isFinite().cast("F32")]);
 
   const causes = tokens.map((count, at): Fallback["cause"] | undefined => {
     if (count === 0 || dead.values[at] === width) return "unseen";
@@ -95,7 +85,7 @@ async function factorise(
       .cholesky();
     const pivots = lower.diagonal();
     const [feedback, failed, directions] = await session.keep([
-      lower.div(pivots.unsqueeze(-2)).transpose().contiguous(),
+      lower.transpose().div(pivots.unsqueeze(-1)),
       failure,
       // A squared pivot is what an input adds to those before it, and the damping.
       added.mul(2).less(pivots.pow(2)).sum(-1),
@@ -146,8 +136,7 @@ export async function compensated(
     tensor
       .reshape([count, outputs, -1])
       .transpose()
-      .contiguous()
-      .takeAlong(1, positions.unsqueeze(-1));
+      .takeRows(positions);
 
   const groups = order.div(grid.groupLength).floor().cast("I64");
   const { scale, zero } = ranges;
@@ -156,7 +145,7 @@ export async function compensated(
     const [step, offset] = [operand("scale"), zero && operand("zero")];
     return grid.nearest(row.div(step).add(offset)).sub(offset).mul(step);
   });
-  const inPlace = adjusted.takeAlong(1, order.argSort().unsqueeze(-1));
+  const inPlace = adjusted.takeRows(order.argSort());
   return { matrix: inPlace.transpose().contiguous().reshape(grid.shape), fallbacks };
 }
 

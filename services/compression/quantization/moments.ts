@@ -40,8 +40,8 @@ export async function measuredAhead(
 }
 
 export interface Moments {
-  /** Matrices x in x in: the sums of the inputs' products. */
-  sums: Tensor;
+  /** Matrices x in x in: added to its transpose, the sums of the inputs' products. */
+  half: Tensor;
   tokens: readonly number[];
 }
 
@@ -50,6 +50,6 @@ export async function momentsAhead(
   walk: string,
   linears: readonly Linear[],
 ): Promise<Moments[]> {
-  const measured = await measuredAhead(session, walk, linears, "sum", (rows) => [rows.gram()]);
-  return measured.map(({ values: [sums], tokens }) => ({ sums, tokens }));
+  const measured = await measuredAhead(session, walk, linears, "sum", (rows) => [rows.halfGram()]);
+  return measured.map(({ values: [half], tokens }) => ({ half, tokens }));
 }

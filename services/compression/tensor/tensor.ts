@@ -189,9 +189,9 @@ export class Tensor {
     return this.apply("matmul", other);
   }
 
-  /** `this.transpose().matmul(this)`, for a matrix, in about half the time. */
-  gram(): Tensor {
-    return this.apply("gram");
+  /** For a matrix: one that, added to its transpose, is `this.transpose().matmul(this)`. */
+  halfGram(): Tensor {
+    return this.apply("halfGram");
   }
 
   /** Of the last two axes. */
@@ -280,6 +280,11 @@ export class Tensor {
   /** Like `gather`, but the indices broadcast. */
   takeAlong(axis: number, indices: Tensor): Tensor {
     return this.apply("takeAlong", axis, indices);
+  }
+
+  /** From each matrix of a stack, the rows that its row of indices names. */
+  takeRows(indices: Tensor): Tensor {
+    return this.apply("takeRows", indices);
   }
 
   oneHot(classes: number): Tensor {

@@ -11,19 +11,16 @@ import {
   type StoredTensor,
 } from "../../formats/storage";
 import { stockConfig } from "../../formats/stored-config";
+import { Nvfp4Grid } from "../../quantization/float-grids";
 import { rowsOf, type Rows } from "../../tensor/slabs";
 import type { ExportFormat } from "../format";
-import { schemeOf, type Matrix, type Scheme } from "./schemes";
+import { schemesOf, type Matrix, type Scheme } from "./schemes";
 
 /** Other widths changed their layout in 0.18, and few of vLLM's kernels take them. */
 const PORTABLE_BITS = [4, 8];
 
 interface Planned extends Omit<OutgoingTensor, "rows"> {
   read(checkpoint: Checkpoint): Rows;
-}
-
-function schemesOf(layout: Layout): Scheme[] {
-  return layout.linears().flatMap((linear) => schemeOf(layout, linear) ?? []);
 }
 
 function quantizedTensors(scheme: Scheme): Planned[] {
@@ -63,7 +60,7 @@ function renamedMatrices(layout: Layout): string[] {
 
 function shardsOf(layout: Layout): Planned[][] {
   const quantized = new Map(
-    schemesOf(layout).map((one) => [one.linear.weight, quantizedTensors(one)]),
+    [...schemesOf(layout).values()].map((one) => [one.linear.weight, quantizedTensors(one)]),
   );
   const isFloat32 = (layout.config.dtype ?? layout.config.torch_dtype) === "float32";
   const widened = new Set(isFloat32 ? renamedMatrices(layout) : []);
@@ -81,7 +78,7 @@ function shardsOf(layout: Layout): Planned[][] {
 /** The projections of each scheme. The experts' comes first, or else the commonest. */
 function groupsOf(layout: Layout): Scheme[][] {
   const groups = new Map<string, Scheme[]>();
-  for (const scheme of schemesOf(layout)) {
+  for (const scheme of schemesOf(layout).values()) {
     const key = JSON.stringify(scheme.weights);
     groups.set(key, [...(groups.get(key) ?? []), scheme]);
   }
@@ -119,7 +116,8 @@ function quantizationConfig(layout: Layout): object {
 function refusalOfExperts(layout: Layout): string | undefined {
   const stacks = layout.linears().filter(({ isStack }) => isStack);
   if (stacks.length === 0) return undefined;
-  const schemes = stacks.map((linear) => schemeOf(layout, linear));
+  const all = schemesOf(layout);
+  const schemes = stacks.map((linear) => all.get(linear));
   if (new Set(schemes.map((scheme) => JSON.stringify(scheme?.weights))).size > 1 || !schemes[0]) {
     return "transformers reads all experts on one grid. Give them the same bits and groups, and skip none.";
   }
@@ -162,23 +160,28 @@ export const compressedTensors: ExportFormat = {
       return "It holds the embeddings and the output head unquantized. Leave embeddings and head out.";
     }
     const schemes = schemesOf(layout);
-    if (schemes.length === 0 && !layout.isEncoded)
+    if (schemes.size === 0 && !layout.isEncoded)
       return "It holds quantized weights. Add a quantize or lr-qat stage.";
     const foreign = layout
       .linears()
-      .find((linear) => layout.entry(linear.weight).encoding && !schemeOf(layout, linear));
+      .find((linear) => layout.entry(linear.weight).encoding && !schemes.has(linear));
     if (foreign) {
       return `It holds weights on grids, with no adapter or codebook, and ${layerName(foreign)} is not one. End with a quantize or lr-qat stage, or export transformers.`;
     }
-    return refusalOfExperts(layout) ?? refusalOfGroups(schemes);
+    return refusalOfExperts(layout) ?? refusalOfGroups([...schemes.values()]);
   },
 
   plan(layout) {
-    const bits = schemesOf(layout)
-      .map(({ weights }) => weights.num_bits)
-      .find((one) => !PORTABLE_BITS.includes(one));
-    const warning = `At ${bits} bits, the compressed-tensors export needs that library from 0.18, and vLLM may have no kernel for it. For vLLM, use 4 or 8.`;
-    return { bytes: bytesOfShards(shardsOf(layout)), warnings: bits ? [warning] : [] };
+    const schemes = [...schemesOf(layout).values()];
+    const bits = schemes.map(({ weights }) => weights.num_bits).find((one) => !PORTABLE_BITS.includes(one));
+    const warnings = [];
+    if (bits) {
+      warnings.push(`At ${bits} bits, the compressed-tensors export needs that library from 0.18, and vLLM may have no kernel for it. For vLLM, use 4 or 8.`);
+    }
+    if (schemes.some(({ grid }) => grid instanceof Nvfp4Grid)) {
+      warnings.push("transformers runs NVFP4 in BF16 alone. Load the compressed-tensors export with dtype=torch.bfloat16.");
+    }
+    return { bytes: bytesOfShards(shardsOf(layout)), warnings };
   },
 
   write(session, checkpoint, target, progress) {

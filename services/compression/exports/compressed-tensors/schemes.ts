@@ -86,10 +86,10 @@ function integerTensors({ weight }: Linear, grid: Grid, matrix: Matrix): MatrixT
   ];
 }
 
-function integerScheme(linear: Linear, grid: Grid): Scheme {
+function integerScheme(linear: Linear, grid: Grid, groupLengths: ReadonlySet<number>): Scheme {
   const { bits, symmetric } = grid.options;
   const strategy =
-    grid.groupsShape.at(-1) === 1
+    !groupLengths.has(grid.groupLength)
       ? { strategy: "channel" }
       : { strategy: "group", group_size: grid.groupLength };
   return {
@@ -153,10 +153,17 @@ function floatScheme(linear: Linear, grid: GroupedGrid): Scheme {
   };
 }
 
-/** Undefined for a weight that is on no grid. */
-export function schemeOf(layout: Layout, linear: Linear): Scheme | undefined {
-  const integers = layout.gridOf(linear.weight);
-  if (integers) return integerScheme(linear, integers);
-  const floats = floatGridOf(layout.entry(linear.weight), linear.transposed);
-  return floats && floatScheme(linear, floats);
+/** Of the projections that are on a grid. */
+export function schemesOf(layout: Layout): Map<Linear, Scheme> {
+  const linears = layout.linears();
+  const grids = linears.map(({ weight }) => layout.gridOf(weight));
+  // A row that is one group long joins the scheme of the rows that have several.
+  const groupLengths = new Set(grids.flatMap((grid) => (grid && grid.groupsShape.at(-1) !== 1 ? grid.groupLength : [])));
+  const schemes = new Map<Linear, Scheme>();
+  for (const [at, linear] of linears.entries()) {
+    const [integers, floats] = [grids[at], floatGridOf(layout.entry(linear.weight), linear.transposed)];
+    if (integers) schemes.set(linear, integerScheme(linear, integers, groupLengths));
+    if (floats) schemes.set(linear, floatScheme(linear, floats));
+  }
+  return schemes;
 }

@@ -37,7 +37,7 @@ export const Options = Type.Object({
   rateMultiplier: Type.Number({
     minimum: 0,
     maximum: 1000,
-    default: 10,
+    default: 40,
     description:
       "The logarithms of smoothing and thresholds train at this many times `rate`. 0 freezes them.",
   }),
@@ -76,6 +76,6 @@ export function settle(options: Static<typeof Options>): Settings {
   return {
     ...options,
     activationBits: options.activationBits ?? options.bits,
-    rate: options.rate ?? roundedRate(0.001 * shortness(options.steps)),
+    rate: options.rate ?? roundedRate(0.0003 * shortness(options.steps)),
   };
 }

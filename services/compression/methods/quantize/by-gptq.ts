@@ -41,12 +41,12 @@ function outputErrors(
   matrix: Tensor,
   adjusted: Tensor,
   ranges: Ranges,
-  { sums }: Moments,
+  { half }: Moments,
 ): Tensor {
   const count = Math.min(OUTPUTS_JUDGED, grid.shape[grid.shape.length - 2]);
   const energy = (whole: Tensor): Tensor => {
     const rows = whole.narrow(-2, 0, count);
-    return rows.matmul(sums).mul(rows).sum();
+    return rows.matmul(half).mul(rows).sum();
   };
   const errors = [matrix, adjusted].map((one) => energy(grid.snapped(one, ranges).sub(matrix)));
   const relative = Tensor.stack(errors).div(energy(matrix));
@@ -67,7 +67,7 @@ async function roundProjection(
   for (const { start, count } of slabSpans(grid.shape, VALUES_PER_GPTQ_SLAB)) {
     const slab = grid.slab(count);
     const moments = linear.isStack
-      ? { sums: all.sums.narrow(0, start, count), tokens: all.tokens.slice(start, start + count) }
+      ? { half: all.half.narrow(0, start, count), tokens: all.tokens.slice(start, start + count) }
       : all;
     const ranges = await heldRanges(session, slab.ranges(rows(start, count), powerOf(settings)));
     await session.nested(async (inner) => {

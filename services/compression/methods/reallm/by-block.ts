@@ -14,9 +14,6 @@ import { decompose, importanceOf, type Parts } from "./decompose";
 import type { Settings } from "./options";
 import { descentOf, TunableWeight } from "./tunable-weight";
 
-/** A block's error has no logits' noise to chase, and it gets few steps. */
-const BLOCK_PACE = 2;
-
 export interface MatrixFigures {
   layer: string;
   coder: "codebook" | "autoencoder";
@@ -72,7 +69,7 @@ export async function decomposeByBlock(
       progress.report((fittingShare * (at + 1)) / linears.length);
     }
 
-    const descent = descentOf(weights, BLOCK_PACE * settings.rate);
+    const descent = descentOf(weights, settings.blockRate);
     const before = await work.errorOf(descent.overlays);
     let after = before;
     if (settings.blockSteps > 0) {

@@ -1,7 +1,7 @@
 import { Type, type Static } from "@sinclair/typebox";
 import { InputError } from "../../errors";
 import { choice } from "../../recipe/fields";
-import { roundedRate, shortness } from "../../train/model-tuning";
+import { roundedRate } from "../../train/model-tuning";
 import { trainingOptions } from "../../train/train";
 
 const VECTOR_LENGTHS = [4, 2, 1];
@@ -66,10 +66,10 @@ export const Options = Type.Object({
     Type.Number({
       exclusiveMinimum: 0,
       maximum: 1,
-      description:
-        "The low-rank part's peak learning rate, over the size of its entries. Default: higher for fewer steps.",
+      description: "The low-rank part's peak learning rate, over the size of its entries. Default: higher for fewer bits.",
     }),
   ),
+  blockRate: Type.Optional(Type.Number({ exclusiveMinimum: 0, maximum: 1, description: "The same, block by block." })),
 });
 
 export type Settings = Required<Static<typeof Options>>;
@@ -88,6 +88,8 @@ export function settle(options: Static<typeof Options>, width: number): Settings
     vectorLength,
     rank: options.rank ?? Math.max(4, Math.round(width / 64)),
     blockSteps: options.blockSteps ?? Math.min(options.steps, MOST_DEFAULT_BLOCK_STEPS),
-    rate: options.rate ?? roundedRate(0.02 * shortness(options.steps) * 2 ** (2 - options.bits)),
+    // A finer code leaves less error to mend.
+    rate: options.rate ?? roundedRate(0.008 * 2 ** (2 - options.bits)),
+    blockRate: options.blockRate ?? roundedRate(0.03 * 2 ** (2 - options.bits)),
   };
 }
