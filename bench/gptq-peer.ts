@@ -63,7 +63,7 @@ async function compare(bench: Workbench, settings: Settings): Promise<void> {
   const rows: [string, Outcome][] = [
     ["min-max", await ours({})],
     ["GPTQ", await ours({ rounding: "gptq" })],
-    ["GPTQ, min-max ranges", await ours({ rounding: "gptq", ranges: "minmax" })],
+    ["GPTQ, sequential", await ours({ rounding: "gptq", sequential: true })],
   ];
   const weights = {
     num_bits: bits,

@@ -24,6 +24,11 @@ interface Settings {
   criterion?: string;
   bits: number;
   steps: number;
+  batch: number;
+  rank: number;
+  blockSteps: number;
+  maxBytes?: number;
+  rows?: string[];
   seed: number;
   paper?: boolean;
   out?: string;
@@ -33,10 +38,19 @@ interface Settings {
 type Comparison = Record<string, StageSpec[]>;
 
 function comparisons(settings: Settings): Record<string, Comparison> {
-  const { sparsity, criterion, bits, steps } = settings;
+  const { sparsity, criterion, bits, steps, batch, rank } = settings;
   const prune = (search: string) => ({ method: "evo-esap", sparsity, criterion, search });
   const round = (symmetric: boolean) => ({ method: "quantize", bits, symmetric });
-  const tune = (length: number) => ({ method: "lr-qat", bits, steps: length });
+  const trained = (method: string, options: object = {}) => ({
+    method,
+    bits,
+    steps,
+    batch,
+    ...options,
+  });
+  const tune = (length: number) => trained("lr-qat", { steps: length });
+  const gptq = { ...round(true), rounding: "gptq" };
+  const reallm = (options: object) => trained("reallm", { rank, ...options });
   return {
     pruning: {
       uniform: [prune("uniform")],
@@ -47,8 +61,35 @@ function comparisons(settings: Settings): Record<string, Comparison> {
       "min-max": [round(true)],
       "min-max-asymmetric": [round(false)],
       "searched-ranges": [tune(0)],
+      gptq: [gptq],
+      "gptq+finetune": [gptq, { method: "finetune", mode: "full", steps, batch }],
+      "gptq+lora": [gptq, { method: "finetune", rank, steps, batch }],
       "lr-qat": [tune(steps)],
+      "lr-qat-from-nearest": [{ ...tune(steps), start: "nearest" }],
       "lr-qat-by-block": [{ ...tune(steps), scope: "block" }],
+    },
+    formats: {
+      "min-max": [round(true)],
+      gptq: [gptq],
+      nvfp4: [{ method: "quantize", format: "nvfp4" }],
+      "nvfp4-gptq": [{ method: "quantize", format: "nvfp4", rounding: "gptq" }],
+      fp8: [{ method: "quantize", format: "fp8" }],
+      ...(settings.maxBytes && { "searched-widths": [{ ...gptq, maxBytes: settings.maxBytes }] }),
+    },
+    activations: {
+      "pe-qat-untrained": [trained("pe-qat", { steps: 0 })],
+      "pe-qat": [trained("pe-qat")],
+      "lr-qat-8-8": [trained("lr-qat", { activationBits: 8 })],
+      "lr-qat-8-4": [trained("lr-qat", { activationBits: 8, kvBits: 4 })],
+      "lr-qat-4-4": [trained("lr-qat", { activationBits: 4 })],
+    },
+    residuals: {
+      "min-max": [round(true)],
+      "reallm-untuned": [reallm({ steps: 0 })],
+      "reallm-by-block": [reallm({ steps: 0, blockSteps: settings.blockSteps })],
+      reallm: [reallm({ blockSteps: settings.blockSteps })],
+      "lr-qat": [tune(steps)],
+      "lr-qat-one-bit-more": [{ ...tune(steps), bits: bits + 1 }],
     },
     both: {
       "uniform+min-max": [prune("uniform"), round(true)],
@@ -95,6 +136,7 @@ async function compare(suite: string, settings: Settings): Promise<void> {
   await withGateway({ workers: 1 }, async (connection) => {
     let baseline: Report | undefined;
     for (const [name, stages] of Object.entries(comparisons(settings)[suite])) {
+      if (settings.rows && !settings.rows.includes(name)) continue;
       const report = await runRow(connection, settings, name, stages);
       baseline ??= report;
       rows.push(rowOf(name, report, baseline));
@@ -107,7 +149,7 @@ async function compare(suite: string, settings: Settings): Promise<void> {
 const program = new Command("npm run bench:quality --")
   .addOption(
     new Option("--compare <what>", "which methods to compare")
-      .choices(["pruning", "quantization", "both"])
+      .choices(["pruning", "quantization", "formats", "activations", "residuals", "both"])
       .default("both"),
   )
   .requiredOption("--model <source>", "a folder, or hf:OWNER/NAME")
@@ -121,6 +163,11 @@ const program = new Command("npm run bench:quality --")
   .option("--criterion <name>", "the order of removal, in every row (default: a recipe's)")
   .option("--bits <n>", "for each weight", Number, 4)
   .option("--steps <n>", "of tuning", Number, 150)
+  .option("--batch <n>", "samples in a step", Number, 8)
+  .option("--block-steps <n>", "of reallm's tuning, for each block", Number, 40)
+  .option("--rank <n>", "of reallm's low-rank part, and of LoRA", Number, 4)
+  .option("--max-bytes <n>", "add a row whose widths are searched under this budget", Number)
+  .option("--rows <names...>", "run only these rows")
   .option("--seed <n>", "the recipes' seed", Number, 42)
   .option("--paper", "run the paper's search too")
   .option("--out <dir>", "keep each row's checkpoint in a folder under this one")

@@ -18,7 +18,10 @@ def feed_errors_forward(
     adjusted = values.clone(memory_format=torch.contiguous_format)
     errors = torch.empty_like(adjusted)
     exact, rows, row_errors = (one.split(1, 1) for one in (values, adjusted, errors))
-    operand_rows = [dict(zip(names, own, strict=True)) for own in zip(*(one.split(1, 1) for one in operands), strict=True)]
+    operand_rows = [
+        dict(zip(names, own, strict=True))
+        for own in zip(*(one.split(1, 1) for one in operands), strict=True)
+    ]
 
     def settle(start: int, end: int) -> None:
         """By halves, so that nearly all the arithmetic is in a few large products."""

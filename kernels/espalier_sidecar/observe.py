@@ -109,6 +109,17 @@ def observe_ahead(walk: Walk, taps: Sequence[Probe], check_cancelled: Callable[[
 
 
 @torch.no_grad()
+def observe_through(walk: Walk, taps: Sequence[Probe], check_cancelled: Callable[[], None]) -> None:
+    """Watches the block ahead of a walk while it takes the walk through it."""
+
+    def run(number: int) -> Tensor:
+        with _watched(walk.model, walk.batches[number], taps, []):
+            return walk.output(number)
+
+    walk.advance(run, check_cancelled)
+
+
+@torch.no_grad()
 def observe(
     model: Model,
     wave: Sequence[Batch],

@@ -17,7 +17,7 @@ from .handles import Handles
 from .model import Model
 from .native import library
 from .objectives import BlockObjective, FreeObjective, ModelObjective
-from .observe import Probe, observe, observe_ahead
+from .observe import Probe, observe, observe_ahead, observe_through
 from .opening import StoredWeight
 from .ops import op_table
 from .overlays import Overlay, applied, read_overlay
@@ -149,7 +149,8 @@ class Service:
         self, request: proto.ObserveAheadRequest, call: Call
     ) -> proto.ObserveAheadResponse:
         probes = [Probe(message, self._ops) for message in request.probes]
-        observe_ahead(self._handles.get(request.walk, Walk), probes, _cancellation(call))
+        watch = observe_through if request.advances else observe_ahead
+        watch(self._handles.get(request.walk, Walk), probes, _cancellation(call))
         return proto.ObserveAheadResponse(handles=self._keep_totals(request.scope, probes))
 
     @torch.no_grad()

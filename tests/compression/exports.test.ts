@@ -63,13 +63,31 @@ const CASES = [
     formats: [PACKED],
   },
   { model: "family/llama", stages: [round({ format: "fp8" })], formats: [DENSE, PACKED] },
-  { model: "family/olmoe", stages: [round({ overrides: [{ pattern: "self_attn", format: "nvfp4" }] })], formats: [PACKED], isInBfloat16: true },
   {
     model: "family/olmoe",
-    stages: [round({ overrides: [{ pattern: "self_attn", bits: 8 }, { pattern: "k_proj", format: "fp8" }, { pattern: "o_proj", skip: true }] })],
+    stages: [round({ overrides: [{ pattern: "self_attn", format: "nvfp4" }] })],
+    formats: [PACKED],
+    isInBfloat16: true,
+  },
+  {
+    model: "family/olmoe",
+    stages: [
+      round({
+        overrides: [
+          { pattern: "self_attn", bits: 8 },
+          { pattern: "k_proj", format: "fp8" },
+          { pattern: "o_proj", skip: true },
+        ],
+      }),
+    ],
     formats: [PACKED],
   },
-  { model: "family/gpt2", stages: [round({ head: true, rounding: "gptq" })], formats: [DENSE, GGUF], type: "Q4_0" },
+  {
+    model: "family/gpt2",
+    stages: [round({ head: true, rounding: "gptq" })],
+    formats: [DENSE, GGUF],
+    type: "Q4_0",
+  },
   { model: "family/mamba2", stages: [round()], formats: [DENSE] },
   { model: "family/gpt_oss", stages: [even(), round()], formats: [DENSE] },
   ...[
@@ -124,7 +142,11 @@ beforeAll(async () => {
       const request =
         format === GGUF
           ? { path, dense: join(result.folder, DENSE) }
-          : { folder, tokens, dtype: isInBfloat16 || isOnlyInOwnType(model, format) ? "auto" : "float32" };
+          : {
+              folder,
+              tokens,
+              dtype: isInBfloat16 || isOnlyInOwnType(model, format) ? "auto" : "float32",
+            };
       inPython.push({ request, keep: (answer) => (result.loaded[format] = answer) });
       if (format === GGUF)
         inLlamaCpp.push({
@@ -246,7 +268,12 @@ describe("a plan", () => {
     expect(await allowed([{ method: "finetune" }])).toEqual([true, false, true, true]);
     expect(await allowed([{ method: "reallm" }])).toEqual([true, false, true, false]);
     expect(await allowed([round({ head: true })])).toEqual([true, false, true, false]);
-    expect(await allowed([round({ overrides: [{ pattern: "0.mlp", bits: 8 }] })])).toEqual([true, false, true, false]);
+    expect(await allowed([round({ overrides: [{ pattern: "0.mlp", bits: 8 }] })])).toEqual([
+      true,
+      false,
+      true,
+      false,
+    ]);
     expect(await allowed([{ method: "pe-qat" }])).toEqual([false, false, false, false]);
     const { exports } = await plan(tinyModel("family/olmoe"), [searched, round()]);
     for (const { reason } of exports)

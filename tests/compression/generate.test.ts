@@ -64,8 +64,12 @@ test.each([
     made = await collect((await TextGenerator.open(session, output)).continue(PROMPT, 6));
   });
   expect(await inSession((session) => shortfall(session, output, PROMPT, made))).toBeLessThan(1e-3);
-  const coded = Object.entries(calls).filter(([key]) => /^(packed|codebook)Matvec (?!reference)/.test(key));
-  expect(Object.fromEntries(coded.map(([key, count]) => [key.split(" ")[0], count / 6]))).toEqual(products);
+  const coded = Object.entries(calls).filter(([key]) =>
+    /^(packed|codebook)Matvec (?!reference)/.test(key),
+  );
+  expect(Object.fromEntries(coded.map(([key, count]) => [key.split(" ")[0], count / 6]))).toEqual(
+    products,
+  );
 });
 
 test("a generator holds the codes and the 16-bit embedding, and no dense weight", async () => {

@@ -1,5 +1,10 @@
 import fc from "fast-check";
-import { bestScale, codebookMatvec, packedMatvec, rounding } from "../../services/compression/tensor/kernels";
+import {
+  bestScale,
+  codebookMatvec,
+  packedMatvec,
+  rounding,
+} from "../../services/compression/tensor/kernels";
 import { Tensor } from "../../services/compression/tensor/tensor";
 import { callsIn, describeEachForm, relativeGap, signed } from "../support/forms";
 import { expectClose, valuesOf } from "../support/sidecar";
@@ -67,22 +72,32 @@ describeEachForm((inSession) => {
       const property = fc.asyncProperty(cases, async (one) => {
         const { matrices, strips, length, width, bits, tokens, seed } = one;
         const stored = strips * one.vectors * length;
-        const below = (limit, shape) => Tensor.uniform(shape, seed + limit).mul(limit).floor();
+        const below = (limit, shape) =>
+          Tensor.uniform(shape, seed + limit)
+            .mul(limit)
+            .floor();
         const matrix = {
           codes: below(2 ** bits, [matrices, stored / length, width]).packBits(bits),
           codebook: signed([one.isShared ? 1 : matrices, 2 ** bits, length], seed),
           scales: below(256, [matrices, stored, Math.ceil(width / 64)]).cast("U8"),
           table: Tensor.uniform([matrices, 256], seed),
           // Some are repeated, and some lie outside the row, as in a damaged file.
-          places: below(width + 4, [matrices, strips, width]).sub(2).cast("I32"),
+          places: below(width + 4, [matrices, strips, width])
+            .sub(2)
+            .cast("I32"),
           runLength: 64,
           rows: Math.max(1, stored - (seed % 3)),
         };
         const inputs = signed([tokens, width], seed + 1);
         // 3 is beyond the stack, and gives zeros.
-        const choices = matrices > 1 ? Tensor.of([2, seed % 4, 0].slice(0, tokens), "I64") : undefined;
+        const choices =
+          matrices > 1 ? Tensor.of([2, seed % 4, 0].slice(0, tokens), "I64") : undefined;
         const exact = codebookMatvec(inputs, matrix, choices, "reference");
-        expectClose(await session.values(codebookMatvec(inputs, matrix, choices)), await session.values(exact), 1e-4);
+        expectClose(
+          await session.values(codebookMatvec(inputs, matrix, choices)),
+          await session.values(exact),
+          1e-4,
+        );
       });
       return fc.assert(property, { seed: 5, numRuns: 25 });
     });

@@ -6,13 +6,24 @@ import { Progress } from "../../services/compression/progress";
 import { sideBySide, truncated } from "../../services/compression/train/low-rank";
 import { newFolder, readJson } from "../support/fixtures";
 import { signed } from "../support/forms";
-import { expectClose, inSession, isSame, judge, klOf, openTiny, runInterrupted, runStage, valuesOf } from "../support/sidecar";
+import {
+  expectClose,
+  inSession,
+  isSame,
+  judge,
+  klOf,
+  openTiny,
+  runInterrupted,
+  runStage,
+  valuesOf,
+} from "../support/sidecar";
 import { askInParallel, userScript } from "../support/user";
 
 const LORA = { method: "finetune", steps: 6, rank: 4, rate: 0.003 };
 const FULL = { method: "finetune", mode: "full", steps: 6 };
 const lossOf = async (parent, { output }) => Math.log((await judge(parent, output)).perplexity);
-const wholeOf = (checkpoint, name) => valuesOf(checkpoint.rows(name)(0, checkpoint.layout.entry(name).shape[0]));
+const wholeOf = (checkpoint, name) =>
+  valuesOf(checkpoint.rows(name)(0, checkpoint.layout.entry(name).shape[0]));
 
 describe("as a first stage", () => {
   test.each([
@@ -37,19 +48,35 @@ describe("as a first stage", () => {
 
   test("merging gives the same model as a stock checkpoint, and a later stage may quantize either", async () => {
     const parent = await openTiny("gpt2");
-    const [beside, merged] = [await runStage(parent, LORA), await runStage(parent, { ...LORA, merge: true })];
+    const [beside, merged] = [
+      await runStage(parent, LORA),
+      await runStage(parent, { ...LORA, merge: true }),
+    ];
     expect(readJson(merged.output.path, "config.json").espalier).toBeUndefined();
     expect(await klOf(beside.output, merged)).toBeLessThan(1e-6);
-    const rounded = await runStage(beside.output, { method: "quantize", bits: 8, overrides: [{ pattern: "attn", skip: true }] });
+    const rounded = await runStage(beside.output, {
+      method: "quantize",
+      bits: 8,
+      overrides: [{ pattern: "attn", skip: true }],
+    });
     expect(await klOf(merged.output, rounded)).toBeLessThan(0.01 * (await klOf(parent, rounded)));
   });
 
   test("a second adapter joins the first", async () => {
     const parent = await openTiny("gpt2");
     const first = await runStage(parent, LORA);
-    const second = await runStage(first.output, { ...LORA, loss: "ce", layers: ["mlp"] }, { parent });
+    const second = await runStage(
+      first.output,
+      { ...LORA, loss: "ce", layers: ["mlp"] },
+      { parent },
+    );
     const { layout } = second.output;
-    expect(layout.linears().slice(0, 4).map(({ weight }) => adapterRank(layout.entry(weight)))).toEqual([4, 4, 8, 8]);
+    expect(
+      layout
+        .linears()
+        .slice(0, 4)
+        .map(({ weight }) => adapterRank(layout.entry(weight))),
+    ).toEqual([4, 4, 8, 8]);
     expect(await lossOf(parent, second)).toBeCloseTo(second.details.validationLoss.after, 3);
   });
 
@@ -61,19 +88,24 @@ describe("as a first stage", () => {
     expect(await wholeOf(output, norm)).not.toEqual(await wholeOf(parent, norm));
   });
 
-  test.each([LORA, FULL])("averages its runs, and goes on after a stop in the second: %j", async (spec) => {
-    const [parent, twice] = [await openTiny("gpt2"), { ...spec, runs: 2, steps: 3, batch: 2 }];
-    const averaged = await runStage(parent, twice);
-    const { runLosses, validationLoss } = averaged.details;
-    expect(runLosses[0]).not.toBe(runLosses[1]);
-    expect(validationLoss.after).toBeLessThan(Math.max(...runLosses));
-    const resumed = await runInterrupted(parent, twice, 4);
-    expect(resumed.laterOffers).toBe(2);
-    expect(isSame(resumed, averaged)).toBe(true);
-  });
+  test.each([LORA, FULL])(
+    "averages its runs, and goes on after a stop in the second: %j",
+    async (spec) => {
+      const [parent, twice] = [await openTiny("gpt2"), { ...spec, runs: 2, steps: 3, batch: 2 }];
+      const averaged = await runStage(parent, twice);
+      const { runLosses, validationLoss } = averaged.details;
+      expect(runLosses[0]).not.toBe(runLosses[1]);
+      expect(validationLoss.after).toBeLessThan(Math.max(...runLosses));
+      const resumed = await runInterrupted(parent, twice, 4);
+      expect(resumed.laterOffers).toBe(2);
+      expect(isSame(resumed, averaged)).toBe(true);
+    },
+  );
 
   test("averaged adapters are the best fit to the mean of their products", async () => {
-    const [up, down] = sideBySide([1, 2].map((seed) => [signed([9, 2], seed), signed([2, 7], 10 + seed)]));
+    const [up, down] = sideBySide(
+      [1, 2].map((seed) => [signed([9, 2], seed), signed([2, 7], 10 + seed)]),
+    );
     const [keptUp, keptDown] = truncated([up, down], 2);
     const left = await valuesOf(up.matmul(down).sub(keptUp.matmul(keptDown)).svd().s);
     expectClose(left.slice(0, 2), (await valuesOf(up.matmul(down).svd().s)).slice(2, 4), 1e-5);
@@ -100,7 +132,9 @@ describe("healing", () => {
       expect(healed.output.layout.taps).toEqual(damaged.layout.taps);
       const { weight } = parent.layout.linears().at(-1);
       if (!damaged.layout.isEncoded) continue;
-      expect(await valuesOf(healed.output.parts(weight).codes)).toEqual(await valuesOf(damaged.parts(weight).codes));
+      expect(await valuesOf(healed.output.parts(weight).codes)).toEqual(
+        await valuesOf(damaged.parts(weight).codes),
+      );
     }
     expect(full.output.bytes).toBe(damaged.bytes);
   });
@@ -109,10 +143,14 @@ describe("healing", () => {
     const parent = await openTiny("gpt2");
     const { output } = await runStage(parent, { method: "quantize" });
     await expect(runStage(output, { ...LORA, merge: true })).rejects.toThrow(/merging would undo/);
-    await expect(runStage(parent, { ...LORA, layers: ["q_proj"] })).rejects.toThrow(/matches "q_proj".*c_attn/);
+    await expect(runStage(parent, { ...LORA, layers: ["q_proj"] })).rejects.toThrow(
+      /matches "q_proj".*c_attn/,
+    );
     await expect(runStage(parent, { ...LORA, length: 1e6 })).rejects.toThrow(/reads at most/);
     const adapted = await runStage(parent, { ...LORA, steps: 0 });
-    await expect(runStage(adapted.output, { method: "evo-esap", sparsity: 0.25 })).rejects.toThrow(/merge: true/);
+    await expect(runStage(adapted.output, { method: "evo-esap", sparsity: 0.25 })).rejects.toThrow(
+      /merge: true/,
+    );
   });
 });
 

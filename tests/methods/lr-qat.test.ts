@@ -119,7 +119,8 @@ describe("the worked checks", () => {
       const ranges = grid.ranges(matrix);
       const settings = { base: "integer", rank: 32, alpha: 2 };
       const steps = grid.inSteps(matrix, ranges);
-      const [a, b] = (await AdaptedMatrix.create(session, grid, { steps, ranges }, settings, 0)).adapters;
+      const [a, b] = (await AdaptedMatrix.create(session, grid, { steps, ranges }, settings, 0))
+        .adapters;
       // The rank is capped at 6, which holds all of it.
       const fit = await session.values(a.matmul(b).mul(2 / 6));
       expectClose(fit, await session.values(steps.sub(grid.codes(steps))), 1e-5);
@@ -281,31 +282,57 @@ describe("block by block", () => {
 });
 
 describe("a start from GPTQ", () => {
-  test.each(["model", "block"])("with scope %s and no steps has GPTQ's very codes", async (scope) => {
-    const gptq = await runStage(await openTiny("olmoe"), { method: "quantize", rounding: "gptq" });
-    expect((await tunedWeights("olmoe", { start: "gptq", steps: 0, scope })).equals(weightsOf(gptq.output))).toBe(true);
-  });
+  test.each(["model", "block"])(
+    "with scope %s and no steps has GPTQ's very codes",
+    async (scope) => {
+      const gptq = await runStage(await openTiny("olmoe"), {
+        method: "quantize",
+        rounding: "gptq",
+        sequential: true,
+      });
+      expect(
+        (await tunedWeights("olmoe", { start: "gptq", steps: 0, scope })).equals(
+          weightsOf(gptq.output),
+        ),
+      ).toBe(true);
+    },
+  );
 
   test("ends lower than a start from the nearest codes", async () => {
-    const lossFrom = async (start) => (await tune("gpt2", { start, bits: 3, steps: 8 })).details.validationLoss.after;
+    const lossFrom = async (start) =>
+      (await tune("gpt2", { start, bits: 3, steps: 8 })).details.validationLoss.after;
     expect(await lossFrom("gptq")).toBeLessThan(await lossFrom("nearest"));
   });
 });
 
 describe("activations, keys and values", () => {
   test("each token has an asymmetric grid of its own", async () => {
-    const tokens = Tensor.of([[0.9, -0.6, 0.2, -0.1], [3, 1.2, 0.4, 1.6], [0, 0, 0, 0]]);
-    expectClose(await valuesOf(roundedPerToken(tokens, 2)), [1, -0.5, 0, 0, 3, 1, 0, 2, 0, 0, 0, 0]);
+    const tokens = Tensor.of([
+      [0.9, -0.6, 0.2, -0.1],
+      [3, 1.2, 0.4, 1.6],
+      [0, 0, 0, 0],
+    ]);
+    expectClose(
+      await valuesOf(roundedPerToken(tokens, 2)),
+      [1, -0.5, 0, 0, 3, 1, 0, 2, 0, 0, 0, 0],
+    );
   });
 
-  test.each(["gpt2", "olmoe", "family/nemotron_h"])("on %s, 4-8-8 beats 4-8-4, which beats 4-4-4", async (name) => {
-    const parent = await openTiny(name);
-    const kls = [];
-    for (const widths of [{ activationBits: 8 }, { activationBits: 8, kvBits: 4 }, { activationBits: 4 }]) {
-      kls.push(await klOf(parent, await tune(name, { steps: 0, ...widths })));
-    }
-    expect(kls).toEqual([...new Set(kls)].sort((a, b) => a - b));
-  });
+  test.each(["gpt2", "olmoe", "family/nemotron_h"])(
+    "on %s, 4-8-8 beats 4-8-4, which beats 4-4-4",
+    async (name) => {
+      const parent = await openTiny(name);
+      const kls = [];
+      for (const widths of [
+        { activationBits: 8 },
+        { activationBits: 8, kvBits: 4 },
+        { activationBits: 4 },
+      ]) {
+        kls.push(await klOf(parent, await tune(name, { steps: 0, ...widths })));
+      }
+      expect(kls).toEqual([...new Set(kls)].sort((a, b) => a - b));
+    },
+  );
 
   test("training sees the rounding that the saved model does", async () => {
     const parent = await openTiny("olmoe");

@@ -1,7 +1,11 @@
 import { bytesOfEntry } from "../../services/compression/formats/storage";
 import { trainedValues } from "../../services/compression/methods/pe-qat";
 import { measureReaches } from "../../services/compression/methods/pe-qat/calibrate";
-import { quantizerTap, startingQuantizer, storedQuantizer } from "../../services/compression/methods/pe-qat/quantizer";
+import {
+  quantizerTap,
+  startingQuantizer,
+  storedQuantizer,
+} from "../../services/compression/methods/pe-qat/quantizer";
 import { sum } from "../../services/compression/numbers";
 import { Progress } from "../../services/compression/progress";
 import { Grid } from "../../services/compression/quantization/grid";
@@ -11,20 +15,43 @@ import { probe } from "../../services/compression/tensor/overlay";
 import { Tensor } from "../../services/compression/tensor/tensor";
 import { signed } from "../support/forms";
 import { gpt2Layout } from "../support/gpt2-layout";
-import { expectClose, inPagedSession, inSession, isSame, judge, klOf, openTiny, runCharted, runInterrupted, runStage, someSamples, valuesOf } from "../support/sidecar";
+import {
+  expectClose,
+  inPagedSession,
+  inSession,
+  isSame,
+  judge,
+  klOf,
+  openTiny,
+  runCharted,
+  runInterrupted,
+  runStage,
+  someSamples,
+  valuesOf,
+} from "../support/sidecar";
 
 const W4 = { bits: 4, groupSize: 0, symmetric: true };
-const tune = async (model, options) => runStage(await openTiny(model), { method: "pe-qat", ...options });
+const tune = async (model, options) =>
+  runStage(await openTiny(model), { method: "pe-qat", ...options });
 
 describe("the worked checks", () => {
   const start = (thresholdStart, thresholds = "channel") =>
-    startingQuantizer(Tensor.of([16, 1]), Tensor.of([0.25, 1]), { migration: 0.5, thresholds, thresholdStart });
-  const rounded = (quantizer, values = Tensor.of([5, 0.4])) => quantizerTap(quantizer, { bits: 4 })(values);
+    startingQuantizer(Tensor.of([16, 1]), Tensor.of([0.25, 1]), {
+      migration: 0.5,
+      thresholds,
+      thresholdStart,
+    });
+  const rounded = (quantizer, values = Tensor.of([5, 0.4])) =>
+    quantizerTap(quantizer, { bits: 4 })(values);
 
   test("smoothed thresholds keep both channels, and the printed ones lose the first", async () => {
     const quantizer = start("smoothed");
     expectClose(await valuesOf(Tensor.stack(Object.values(quantizer))), [8, 1, 2, 1], 1e-4);
-    expectClose(await valuesOf(rounded(quantizer).mul(quantizer.smoothing)), [4.5714, 0.4286], 1e-4);
+    expectClose(
+      await valuesOf(rounded(quantizer).mul(quantizer.smoothing)),
+      [4.5714, 0.4286],
+      1e-4,
+    );
     expectClose(await valuesOf(rounded(start("printed"))), [0, 3 / 7], 1e-5);
     expectClose(await valuesOf(start("smoothed", "linear").threshold), [2], 1e-4);
   });
@@ -36,13 +63,23 @@ describe("the worked checks", () => {
     const ranges = grid.ranges(row);
     expect(await valuesOf(grid.codes(grid.inSteps(row, ranges)))).toEqual([7, -2]);
     // The scale is stored in 16 bits.
-    expectClose(await valuesOf(grid.snapped(row, ranges).mul(rounded(quantizer)).sum()), [0.897959], 3e-4);
+    expectClose(
+      await valuesOf(grid.snapped(row, ranges).mul(rounded(quantizer)).sum()),
+      [0.897959],
+      3e-4,
+    );
   });
 
   test("a threshold's gradient has its boundary part and its rounding part", () =>
     inSession(async (session) => {
-      const [threshold, values] = await session.trainable([Tensor.of([1.4]), Tensor.of([2, -3, 0.33, -0.95])]);
-      const made = quantizerTap({ smoothing: Tensor.of([1]), threshold }, { bits: 4, isTraining: true })(values);
+      const [threshold, values] = await session.trainable([
+        Tensor.of([1.4]),
+        Tensor.of([2, -3, 0.33, -0.95]),
+      ]);
+      const made = quantizerTap(
+        { smoothing: Tensor.of([1]), threshold },
+        { bits: 4, isTraining: true },
+      )(values);
       const loss = made.mul(Tensor.of([1, 0.5, 2, -1])).sum();
       expectClose(await session.values(made), [1.4, -1.4, 0.4, -1]);
       expectClose(await session.values(loss.gradient(threshold)), [0.5 + 0.135714], 1e-5);
@@ -63,9 +100,17 @@ describe("the worked checks", () => {
       const [model, samples] = [await input.load(session), await someSamples(session, 100, 32)];
       expect(session.batches(samples).length).toBeGreaterThan(1);
       const stage = { session, input, samples: async () => samples };
-      const reaches = await measureReaches(stage, model, { percentile: 99.5, coverFirstToken: false }, new Progress());
-      const isClipped = (call) => reaches[7].mul(1.00001).less(call.argument(0).abs()).flatten(0, 1).sum(0);
-      const [clipped] = await model.observe(samples, [probe(input.layout.linears()[7].module, "sum", isClipped)]);
+      const reaches = await measureReaches(
+        stage,
+        model,
+        { percentile: 99.5, coverFirstToken: false },
+        new Progress(),
+      );
+      const isClipped = (call) =>
+        reaches[7].mul(1.00001).less(call.argument(0).abs()).flatten(0, 1).sum(0);
+      const [clipped] = await model.observe(samples, [
+        probe(input.layout.linears()[7].module, "sum", isClipped),
+      ]);
       const counts = await session.values(clipped);
       expect(Math.max(...counts)).toBe(16);
       expect(sum(counts) / counts.length).toBeGreaterThan(15);
@@ -73,8 +118,13 @@ describe("the worked checks", () => {
 
   test("the sizes of a matrix, and of GPT-2", () => {
     const { parts } = storedQuantizer([3072, 768], { activationBits: 4, thresholds: "channel" });
-    expect(bytesOfEntry(new Grid(W4, [3072, 768]).entry()) + sum(Object.values(parts).map(bytesOf))).toBe(1_191_936);
-    expect(trainedValues(planQuantization(gpt2Layout(), W4).linears, 32)).toEqual({ adapters: 4_718_592, channels: 64_512 });
+    expect(
+      bytesOfEntry(new Grid(W4, [3072, 768]).entry()) + sum(Object.values(parts).map(bytesOf)),
+    ).toBe(1_191_936);
+    expect(trainedValues(planQuantization(gpt2Layout(), W4).linears, 32)).toEqual({
+      adapters: 4_718_592,
+      channels: 64_512,
+    });
   });
 
   test("smoothing itself changes nothing: fine grids with no clipping give the parent back", async () => {
@@ -107,7 +157,9 @@ describe("the stage", () => {
   });
 
   test("learned thresholds beat frozen ones", async () => {
-    const lossAt = async (options) => (await tune("gpt2", { steps: 15, rank: 2, alpha: 2, percentile: 90, ...options })).details.validationLoss.after;
+    const lossAt = async (options) =>
+      (await tune("gpt2", { steps: 15, rank: 2, alpha: 2, percentile: 90, ...options })).details
+        .validationLoss.after;
     expect(await lossAt({})).toBeLessThan(await lossAt({ rateMultiplier: 0 }));
   });
 

@@ -37,11 +37,23 @@ const CASES = [
     dtype: "float16",
   },
   { model: "llama-bias", stages: [uneven], dtype: "float32" },
-  { model: "gpt2", stages: [{ method: "quantize", rounding: "gptq", head: true }, heal({ length: 48 })], dtype: "float32" },
-  { model: "llama", stages: [{ method: "quantize", format: "nvfp4", embeddings: true, head: true }], dtype: "float16" },
+  {
+    model: "gpt2",
+    stages: [{ method: "quantize", rounding: "gptq", head: true }, heal({ length: 48 })],
+    dtype: "float32",
+  },
+  {
+    model: "llama",
+    stages: [{ method: "quantize", format: "nvfp4", embeddings: true, head: true }],
+    dtype: "float16",
+  },
   { model: "olmoe", stages: [{ method: "pe-qat", steps: 2 }], dtype: "bfloat16" },
   { model: "gpt2", stages: [tune({ steps: 0, activationBits: 8, kvBits: 4 })], dtype: "float32" },
-  { model: "qwen3-moe", stages: [{ method: "reallm", steps: 2, rank: 2, vectorLength: 2 }], dtype: "float32" },
+  {
+    model: "qwen3-moe",
+    stages: [{ method: "reallm", steps: 2, rank: 2, vectorLength: 2 }],
+    dtype: "float32",
+  },
   { model: "qwen3-moe", stages: [], dtype: "float32", isStock: true },
 ];
 

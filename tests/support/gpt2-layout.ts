@@ -3,7 +3,12 @@ import { gpt2 } from "../../services/compression/families/gpt2";
 import { Layout } from "../../services/compression/formats/layout";
 import { product, sum } from "../../services/compression/numbers";
 
-const SHAPES = [[768, 2304], [768, 768], [768, 3072], [3072, 768]];
+const SHAPES = [
+  [768, 2304],
+  [768, 768],
+  [768, 3072],
+  [3072, 768],
+];
 
 /** GPT-2's projections, and one tensor for all its other parameters. */
 export function gpt2Layout() {
@@ -12,5 +17,9 @@ export function gpt2Layout() {
     block.linears.map(({ weight }, index) => [weight, { dtype: "F32", shape: SHAPES[index] }]),
   );
   const rest = 124_439_808 - sum(linears.map(([, { shape }]) => product(shape)));
-  return new Layout({}, architecture, new Map([...linears, ["rest", { dtype: "F32", shape: [rest] }]]));
+  return new Layout(
+    {},
+    architecture,
+    new Map([...linears, ["rest", { dtype: "F32", shape: [rest] }]]),
+  );
 }

@@ -330,14 +330,16 @@ class OpenWalkResponse(_message.Message):
     def __init__(self, handle: _Optional[str] = ...) -> None: ...
 
 class ObserveAheadRequest(_message.Message):
-    __slots__ = ("scope", "walk", "probes")
+    __slots__ = ("scope", "walk", "probes", "advances")
     SCOPE_FIELD_NUMBER: _ClassVar[int]
     WALK_FIELD_NUMBER: _ClassVar[int]
     PROBES_FIELD_NUMBER: _ClassVar[int]
+    ADVANCES_FIELD_NUMBER: _ClassVar[int]
     scope: str
     walk: str
     probes: _containers.RepeatedCompositeFieldContainer[Probe]
-    def __init__(self, scope: _Optional[str] = ..., walk: _Optional[str] = ..., probes: _Optional[_Iterable[_Union[Probe, _Mapping]]] = ...) -> None: ...
+    advances: bool
+    def __init__(self, scope: _Optional[str] = ..., walk: _Optional[str] = ..., probes: _Optional[_Iterable[_Union[Probe, _Mapping]]] = ..., advances: _Optional[bool] = ...) -> None: ...
 
 class ObserveAheadResponse(_message.Message):
     __slots__ = ("handles",)

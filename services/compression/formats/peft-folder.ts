@@ -54,7 +54,10 @@ export function peftTensors(layout: Layout, adapters: readonly Adapter[]): Outgo
  */
 function isNamedAsParameter({ architecture }: Layout, { weight }: Linear): boolean {
   const mlps = mlpsOf(architecture);
-  return mlps.some(({ kind }) => kind === "experts") && mlps.some(({ module }) => weight.startsWith(`${module}.`));
+  return (
+    mlps.some(({ kind }) => kind === "experts") &&
+    mlps.some(({ module }) => weight.startsWith(`${module}.`))
+  );
 }
 
 function configOf(layout: Layout, adapters: readonly Adapter[], base: string | undefined): object {
@@ -63,9 +66,12 @@ function configOf(layout: Layout, adapters: readonly Adapter[], base: string | u
     const isParameter = isNamedAsParameter(layout, linear);
     return { isParameter, name: isParameter ? linear.weight : linear.module, own };
   });
-  const namesOf = (isParameter: boolean): string[] => targets.filter((one) => one.isParameter === isParameter).map(({ name }) => name);
+  const namesOf = (isParameter: boolean): string[] =>
+    targets.filter((one) => one.isParameter === isParameter).map(({ name }) => name);
   const others = targets.filter(({ own }) => own !== rank);
-  const ranks = Object.fromEntries(others.map(({ name, own }) => [name.replaceAll(".", "\\."), own]));
+  const ranks = Object.fromEntries(
+    others.map(({ name, own }) => [name.replaceAll(".", "\\."), own]),
+  );
   return {
     peft_type: "LORA",
     task_type: "CAUSAL_LM",

@@ -61,17 +61,31 @@ function normalised(half: Tensor, width: number): Tensor {
   const median = squares.topK(Math.ceil(width / 2)).values.min(-1);
   const cap = median.mul(MOST_SKEW).maximum(mean.div(1000));
   const typical = Tensor.where(mean.less(cap), mean, cap).reshape([-1, 1, 1]);
-  const isUsable = typical.log().add(mean.reshape([-1, 1, 1])).isFinite();
+  const isUsable = typical
+    .log()
+    .add(mean.reshape([-1, 1, 1]))
+    .isFinite();
   return Tensor.where(isUsable, half.div(typical), 0);
 }
 
-async function factorise(session: Session, { half, tokens }: Moments, width: number, settings: GptqSettings): Promise<Factor> {
+async function factorise(
+  session: Session,
+  { half, tokens }: Moments,
+  width: number,
+  settings: GptqSettings,
+): Promise<Factor> {
   const squares = half.diagonal();
-  const backwards = Tensor.of(tokens.map(() => range(width).toReversed()), "I64");
+  const backwards = Tensor.of(
+    tokens.map(() => range(width).toReversed()),
+    "I64",
+  );
   const [order] = await session.keep([settings.activationOrder ? squares.argSort() : backwards]);
   const halfOrdered = normalised(half, width).takeRows(order).transpose().takeRows(order);
   const ordered = halfOrdered.add(halfOrdered.transpose());
-  const [dead, finite] = await session.fetch([squares.equal(0).sum(-1), squares.sum(-1).isFinite().cast("F32")]);
+  const [dead, finite] = await session.fetch([
+    squares.equal(0).sum(-1),
+    squares.sum(-1).isFinite().cast("F32"),
+  ]);
 
   const causes = tokens.map((count, at): Fallback["cause"] | undefined => {
     if (count === 0 || dead.values[at] === width) return "unseen";
@@ -133,10 +147,7 @@ export async function compensated(
   const { order, feedback, fallbacks } = await factorise(session, moments, width, settings);
   const count = product(grid.shape.slice(0, -2));
   const byInput = (tensor: Tensor, positions: Tensor): Tensor =>
-    tensor
-      .reshape([count, outputs, -1])
-      .transpose()
-      .takeRows(positions);
+    tensor.reshape([count, outputs, -1]).transpose().takeRows(positions);
 
   const groups = order.div(grid.groupLength).floor().cast("I64");
   const { scale, zero } = ranges;

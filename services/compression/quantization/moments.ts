@@ -10,22 +10,31 @@ export interface Measured {
   tokens: readonly number[];
 }
 
-/** Gives them in the order of `linears`. Projections that share their input are measured once. */
+/**
+ * Gives them in the order of `linears`. Projections that share their input are measured once. With
+ * `advances`, the walk goes through the block in the same pass.
+ */
 export async function measuredAhead(
   session: Session,
   walk: string,
   linears: readonly Linear[],
   reduction: Reduction,
   measure: (rows: Tensor, positions: Tensor) => Tensor[],
+  advances = false,
 ): Promise<Measured[]> {
   const siteOf = ({ weight, sharesInputWith }: Linear): string => sharesInputWith ?? weight;
   const sites = [...new Set(linears.map(siteOf))];
-  if (sites.length === 0) return [];
+  if (sites.length === 0 && !advances) return [];
   const probes = [
     ...sites.map((site) => inputProbe(site, "sum", (_, positions) => [positions.onesLike().sum()])),
     ...sites.map((site) => inputProbe(site, reduction, measure)),
   ];
-  const { handles } = await session.call("observeAhead", { scope: session.scope, walk, probes });
+  const { handles } = await session.call("observeAhead", {
+    scope: session.scope,
+    walk,
+    probes,
+    advances,
+  });
   const held = handles.map((handle) => new HeldTensor(handle));
   const counts = await session.fetch(held.splice(0, sites.length));
   const each = held.length / sites.length;
@@ -49,7 +58,15 @@ export async function momentsAhead(
   session: Session,
   walk: string,
   linears: readonly Linear[],
+  advances = false,
 ): Promise<Moments[]> {
-  const measured = await measuredAhead(session, walk, linears, "sum", (rows) => [rows.halfGram()]);
+  const measured = await measuredAhead(
+    session,
+    walk,
+    linears,
+    "sum",
+    (rows) => [rows.halfGram()],
+    advances,
+  );
   return measured.map(({ values: [half], tokens }) => ({ half, tokens }));
 }

@@ -47,6 +47,11 @@ export interface BlockWalk<Figures> {
   /** For every block, even one that an earlier attempt saved. */
   beforeEach?(): Promise<unknown>;
   rewrite(ahead: BlockAhead): Promise<RewrittenBlock<Figures>>;
+  /**
+   * Set if `rewrite` itself takes the walk through the block as it was, so that later blocks read the
+   * unchanged model's states. This does the same for a block that was saved.
+   */
+  passSaved?(ahead: BlockAhead): Promise<unknown>;
   /** What a finished block runs with, beside its weights. */
   overlaysOf?(block: Block): Overlay[];
   /** Of the blocks so far. */
@@ -136,7 +141,7 @@ export async function walkBlocks<Figures>(
   }
 
   // A block that was not saved is made again, and comes out the same.
-  const saved = [];
+  const saved: ({ value: SavedBlock<Figures>; file?: string } | undefined)[] = [];
   for (const index of blocks.keys())
     saved.push(await savepoints?.load<SavedBlock<Figures>>(`${SAVED_BLOCK} ${index}`));
 
@@ -152,6 +157,11 @@ export async function walkBlocks<Figures>(
 
     layout = layout.with(value.entries);
     await session.nested(async (inner) => {
+      if (plan.passSaved) {
+        if (saved[index])
+          await plan.passSaved({ session: inner, block, model, walk, progress: own });
+        return;
+      }
       const weights = await asStored(inner, layout, file, value.weights);
       await inner.call("advance", {
         walk,

@@ -173,13 +173,19 @@ export const compressedTensors: ExportFormat = {
 
   plan(layout) {
     const schemes = [...schemesOf(layout).values()];
-    const bits = schemes.map(({ weights }) => weights.num_bits).find((one) => !PORTABLE_BITS.includes(one));
+    const bits = schemes
+      .map(({ weights }) => weights.num_bits)
+      .find((one) => !PORTABLE_BITS.includes(one));
     const warnings = [];
     if (bits) {
-      warnings.push(`At ${bits} bits, the compressed-tensors export needs that library from 0.18, and vLLM may have no kernel for it. For vLLM, use 4 or 8.`);
+      warnings.push(
+        `At ${bits} bits, the compressed-tensors export needs that library from 0.18, and vLLM may have no kernel for it. For vLLM, use 4 or 8.`,
+      );
     }
     if (schemes.some(({ grid }) => grid instanceof Nvfp4Grid)) {
-      warnings.push("transformers runs NVFP4 in BF16 alone. Load the compressed-tensors export with dtype=torch.bfloat16.");
+      warnings.push(
+        "transformers runs NVFP4 in BF16 alone. Load the compressed-tensors export with dtype=torch.bfloat16.",
+      );
     }
     return { bytes: bytesOfShards(shardsOf(layout)), warnings };
   },

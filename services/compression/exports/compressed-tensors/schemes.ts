@@ -88,10 +88,9 @@ function integerTensors({ weight }: Linear, grid: Grid, matrix: Matrix): MatrixT
 
 function integerScheme(linear: Linear, grid: Grid, groupLengths: ReadonlySet<number>): Scheme {
   const { bits, symmetric } = grid.options;
-  const strategy =
-    !groupLengths.has(grid.groupLength)
-      ? { strategy: "channel" }
-      : { strategy: "group", group_size: grid.groupLength };
+  const strategy = !groupLengths.has(grid.groupLength)
+    ? { strategy: "channel" }
+    : { strategy: "group", group_size: grid.groupLength };
   return {
     linear,
     grid,
@@ -158,10 +157,15 @@ export function schemesOf(layout: Layout): Map<Linear, Scheme> {
   const linears = layout.linears();
   const grids = linears.map(({ weight }) => layout.gridOf(weight));
   // A row that is one group long joins the scheme of the rows that have several.
-  const groupLengths = new Set(grids.flatMap((grid) => (grid && grid.groupsShape.at(-1) !== 1 ? grid.groupLength : [])));
+  const groupLengths = new Set(
+    grids.flatMap((grid) => (grid && grid.groupsShape.at(-1) !== 1 ? grid.groupLength : [])),
+  );
   const schemes = new Map<Linear, Scheme>();
   for (const [at, linear] of linears.entries()) {
-    const [integers, floats] = [grids[at], floatGridOf(layout.entry(linear.weight), linear.transposed)];
+    const [integers, floats] = [
+      grids[at],
+      floatGridOf(layout.entry(linear.weight), linear.transposed),
+    ];
     if (integers) schemes.set(linear, integerScheme(linear, integers, groupLengths));
     if (floats) schemes.set(linear, floatScheme(linear, floats));
   }

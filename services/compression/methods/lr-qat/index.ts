@@ -48,7 +48,7 @@ function workingBytes(linears: readonly QuantizedLinear[], settings: Settings): 
 
 export const lrQat: Method<typeof Options, Settings> = {
   name: "lr-qat",
-  version: 2,
+  version: 3,
   summary:
     "Quantization-aware tuning: trains low-rank corrections inside the rounding, which vanish " +
     "into the codes.",

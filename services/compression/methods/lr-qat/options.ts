@@ -25,10 +25,12 @@ export const Options = Type.Object({
     default: 3,
     description: "The power of the rounding error that `ranges: search` minimises.",
   }),
-  start: choice(["nearest", "gptq"], {
-    default: "nearest",
-    description: "The codes that training starts from. `gptq` gains most in a short run.",
-  }),
+  start: Type.Optional(
+    choice(["nearest", "gptq"], {
+      description:
+        "The codes that training starts from. Default: `gptq` where the whole model is trained.",
+    }),
+  ),
   activationBits: Type.Integer({
     minimum: 2,
     maximum: UNQUANTIZED,
@@ -122,6 +124,7 @@ export function settle(options: Static<typeof Options>): Settings {
   const settings: Settings = {
     ...options,
     symmetric: options.symmetric ?? bits > 2,
+    start: options.start ?? (steps > 0 && options.scope === "model" ? "gptq" : "nearest"),
     kvBits: options.kvBits ?? options.activationBits,
     base: options.base ?? defaultBase(bits),
     rate: options.rate ?? defaults.rate,

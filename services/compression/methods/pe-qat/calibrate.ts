@@ -16,6 +16,9 @@ const LEAST_TOKENS = 200;
 /** An input that was always zero still gets this share of the mean reach. */
 const LEAST_SHARE = 1e-3;
 
+/** A first token's input of so many times the percentile holds something that clipping would destroy. */
+const HUGE = 4;
+
 type Reaching = Pick<Settings, "percentile" | "coverFirstToken">;
 
 /** The percentile of each input's sizes, as matrices x in. It is exact, over all batches. */
@@ -37,7 +40,8 @@ async function reachesOfBlock(
   return measured.map(({ values: [largest, first], tokens }) => {
     const places = Tensor.of(tokens.map(above), "I64").reshape([-1, 1, 1]);
     let reach = largest.takeAlong(-1, places).flatten(-2);
-    if (coverFirstToken) reach = reach.maximum(first.flatten(-2));
+    const ofFirst = first.flatten(-2);
+    if (coverFirstToken) reach = Tensor.where(reach.mul(HUGE).less(ofFirst), ofFirst, reach);
     const counts = Tensor.of(tokens).unsqueeze(-1);
     const pooled = reach.mul(counts).sum(0).div(sum(tokens));
     reach = Tensor.where(counts.less(LEAST_TOKENS), reach.maximum(pooled), reach);

@@ -50,7 +50,7 @@ export const Options = Type.Object({
   coverFirstToken: Type.Boolean({
     default: true,
     description:
-      "Starts each threshold above the first token's input too, which some models make huge.",
+      "Where the first token's input is huge, as some models make it, clipping starts above it.",
   }),
   migration: Type.Number({
     minimum: 0,

@@ -20,7 +20,13 @@ import {
 import type { Session } from "../../tensor/session";
 import { slabSpans } from "../../tensor/slabs";
 import { Tensor } from "../../tensor/tensor";
-import { partsIn, walkBlocks, writeParts } from "../../train/block-walk";
+import {
+  partsIn,
+  walkBlocks,
+  writeParts,
+  type BlockAhead,
+  type RewrittenBlock,
+} from "../../train/block-walk";
 import type { Stage } from "../method";
 import { powerOf, type Settings } from "./options";
 
@@ -28,6 +34,9 @@ import { powerOf, type Settings } from "./options";
 export const VALUES_PER_GPTQ_SLAB = 2 ** 25;
 /** The chart's errors are those of a projection's first outputs. */
 const OUTPUTS_JUDGED = 32;
+
+/** A tied head is the embeddings too, which want each weight near its own value. */
+const TIED_DAMPING = 1;
 
 interface Figures {
   /** The mean, over a block's projections, of the output's squared error over its squared size. */
@@ -106,16 +115,28 @@ export async function roundByGptq(
   { layout, linears }: Quantization<GroupedGrid>,
   settings: Settings,
 ): Promise<{ contents: Map<string, Content>; details: Record<string, unknown> }> {
-  async function round(session: Session, walk: string, own: QuantizedLinear<GroupedGrid>[]) {
-    const contents = new Map<string, Content>();
-    const each: Figures[] = [];
-    const moments = await momentsAhead(
+  const { sequential } = settings;
+  const momentsOfBlock = ({ session, walk, block }: BlockAhead): Promise<Moments[]> =>
+    momentsAhead(
       session,
       walk,
-      own.map(({ linear }) => linear),
+      inBlock(linears, block).map(({ linear }) => linear),
+      !sequential,
     );
+
+  async function round(
+    session: Session,
+    own: QuantizedLinear<GroupedGrid>[],
+    moments: readonly Moments[],
+    damping = settings.damping,
+  ): Promise<RewrittenBlock<Figures>> {
+    const contents = new Map<string, Content>();
+    const each: Figures[] = [];
     for (const [at, one] of own.entries()) {
-      const { parts, figures } = await roundProjection(stage, session, one, moments[at], settings);
+      const { parts, figures } = await roundProjection(stage, session, one, moments[at], {
+        ...settings,
+        damping,
+      });
       contents.set(one.linear.weight, parts);
       each.push(figures);
     }
@@ -129,7 +150,9 @@ export async function roundByGptq(
     {
       layout,
       batches: stage.session.batches(await stage.samples("calibration")),
-      rewrite: ({ session, walk, block }) => round(session, walk, inBlock(linears, block)),
+      rewrite: async (ahead) =>
+        round(ahead.session, inBlock(linears, ahead.block), await momentsOfBlock(ahead)),
+      passSaved: sequential ? undefined : momentsOfBlock,
       show: (figures) => ({
         chart: errorChart(figures),
         latest: { error: figures[figures.length - 1].gptq },
@@ -145,7 +168,12 @@ export async function roundByGptq(
   if (table) {
     const file = join(await stage.newFolder(), "head.safetensors");
     await stage.session.nested(async (inner) => {
-      const made = await round(inner, walked.walk, [table]);
+      const made = await round(
+        inner,
+        [table],
+        await momentsAhead(inner, walked.walk, [table.linear]),
+        tied ? TIED_DAMPING : undefined,
+      );
       await writeParts(inner, file, layout, made.contents);
       fallbacks.push(...made.figures.fallbacks);
     });

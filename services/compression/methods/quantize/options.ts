@@ -51,6 +51,12 @@ export const Options = Type.Object({
     description: "The power of the rounding error that `ranges: search` minimises.",
   }),
   ...GptqOptions.properties,
+  sequential: Type.Boolean({
+    default: false,
+    description:
+      "For GPTQ: each block reads what the quantized blocks before it give, as in the paper. " +
+      "That takes a second pass, and may lose a little less.",
+  }),
   embeddings: Type.Boolean({
     default: false,
     description: "Quantizes the token embeddings too, and with them a tied output head.",

@@ -66,10 +66,13 @@ export const Options = Type.Object({
     Type.Number({
       exclusiveMinimum: 0,
       maximum: 1,
-      description: "The low-rank part's peak learning rate, over the size of its entries. Default: higher for fewer bits.",
+      description:
+        "The low-rank part's peak learning rate, over the size of its entries. Default: higher for fewer bits.",
     }),
   ),
-  blockRate: Type.Optional(Type.Number({ exclusiveMinimum: 0, maximum: 1, description: "The same, block by block." })),
+  blockRate: Type.Optional(
+    Type.Number({ exclusiveMinimum: 0, maximum: 1, description: "The same, block by block." }),
+  ),
 });
 
 export type Settings = Required<Static<typeof Options>>;

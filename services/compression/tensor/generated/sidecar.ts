@@ -283,11 +283,13 @@ export interface OpenWalkResponse {
   handle: string;
 }
 
-/** Taps the block ahead of a walk or, after the last, the output head. The walk does not move. */
+/** Taps the block ahead of a walk or, after the last, the output head. */
 export interface ObserveAheadRequest {
   scope: string;
   walk: string;
   probes: Probe[];
+  /** Takes the walk through the block in the same pass. Otherwise it does not move. */
+  advances: boolean;
 }
 
 export interface ObserveAheadResponse {
@@ -2699,7 +2701,7 @@ export const OpenWalkResponse: MessageFns<OpenWalkResponse> = {
 };
 
 function createBaseObserveAheadRequest(): ObserveAheadRequest {
-  return { scope: "", walk: "", probes: [] };
+  return { scope: "", walk: "", probes: [], advances: false };
 }
 
 export const ObserveAheadRequest: MessageFns<ObserveAheadRequest> = {
@@ -2712,6 +2714,9 @@ export const ObserveAheadRequest: MessageFns<ObserveAheadRequest> = {
     }
     for (const v of message.probes) {
       Probe.encode(v!, writer.uint32(26).fork()).join();
+    }
+    if (message.advances !== false) {
+      writer.uint32(32).bool(message.advances);
     }
     return writer;
   },
@@ -2751,6 +2756,14 @@ export const ObserveAheadRequest: MessageFns<ObserveAheadRequest> = {
             }
 
             message.probes.push(Probe.decode(reader, reader.uint32()));
+            continue;
+          }
+          case 4: {
+            if (tag !== 32) {
+              break;
+            }
+
+            message.advances = reader.bool();
             continue;
           }
         }
