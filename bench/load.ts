@@ -53,7 +53,10 @@ async function load(
   await addHistory(cluster, history);
 
   const recipe = await uploadSources(client, local);
-  const endless = { ...recipe, stages: [{ method: "lr-qat", steps: 1e6, ranges: "minmax" }] };
+  const endless = {
+    ...recipe,
+    stages: [{ method: "lr-qat", steps: 1e6, ranges: "minmax", start: "nearest" }],
+  };
   const training = await client.submit(endless);
   for await (const event of client.events(training.id))
     if ("figures" in event && event.figures?.step) break;

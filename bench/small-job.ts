@@ -29,7 +29,10 @@ export function withSmallJob(
       name: "small",
       model: model ? resolve(model) : (await bench.randomMoe({ layers: 2, experts: 8 })).path,
       data: { calibration: samples, search: samples, training: samples, evaluation: samples },
-      stages: [{ method: "evo-esap" }, { method: "lr-qat", steps: 6, batch: 2, ranges: "minmax" }],
+      stages: [
+        { method: "evo-esap" },
+        { method: "lr-qat", steps: 6, batch: 2, ranges: "minmax", start: "nearest" },
+      ],
     });
     await work(recipe, bench.signal);
   });

@@ -13,7 +13,7 @@ export const cancelling: Line = async (bench) => {
   const recipe = await checkRecipe({
     model: (await bench.dense()).path,
     data: { calibration: { source: bench.text, length } },
-    stages: [{ method: "lr-qat", steps: 100, ranges: "minmax" }],
+    stages: [{ method: "lr-qat", steps: 100, ranges: "minmax", start: "nearest" }],
   });
   const seconds: number[] = [];
   await withCluster({}, async (cluster) => {

@@ -5,7 +5,15 @@ import { Progress } from "../../services/compression/progress";
 import { peakGigabytes, secondsOf, shown, spread } from "./figures";
 import { tokensOf, type Line, type Workbench } from "./workbench";
 
-const STAGE = { bits: 4, groupSize: 32, rank: 32, batch: 8, ranges: "minmax", base: "float16" };
+const STAGE = {
+  bits: 4,
+  groupSize: 32,
+  rank: 32,
+  batch: 8,
+  ranges: "minmax",
+  base: "float16",
+  start: "nearest",
+};
 
 interface Run {
   name: string;

@@ -117,7 +117,7 @@ describe("healing", () => {
     ["olmoe", { method: "evo-esap", sparsity: 0.3, search: "uniform" }],
     ["gpt2", { method: "quantize", bits: 3, symmetric: false, head: true }],
     ["llama", { method: "quantize", format: "nvfp4" }],
-    ["olmoe", { method: "pe-qat", bits: 3, steps: 0 }],
+    ["olmoe", { method: "pe-qat", bits: 3, activationBits: 8, steps: 0 }],
     ["gpt2", { method: "reallm", steps: 0, vectorLength: 1 }],
   ])("on %s, either mode mends %j and keeps its compression", async (name, stage) => {
     const parent = await openTiny(name);

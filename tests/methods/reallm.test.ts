@@ -148,11 +148,9 @@ describe("one weight", () => {
     const isPermuted = async (matrix) =>
       (await decomposed(shape, matrix, { vectorLength: 1, permute: "auto" })).format.strips
         .isPermuted;
-    const sizes = gaussian([256], 2).exp();
+    const sizes = Tensor.where(Tensor.uniform([256], 2).less(0.5), 1, 0.3);
     expect(await isPermuted(gaussian(shape, 1))).toBe(false);
-    expect(
-      await isPermuted(gaussian([128, 1], 1).mul(sizes).add(gaussian(shape, 2).mul(0.01))),
-    ).toBe(true);
+    expect(await isPermuted(gaussian(shape, 1).mul(sizes))).toBe(true);
   });
 
   test("small experts share a codebook, and large ones do not", () => {

@@ -225,6 +225,13 @@ describe("jobs", () => {
 
 test("the methods describe their options", async () => {
   const { items } = await (await request("/v1/methods")).json();
-  expect(items.map(({ name }) => name)).toEqual(["evo-esap", "lr-qat", "quantize"]);
+  expect(items.map(({ name }) => name)).toEqual([
+    "evo-esap",
+    "lr-qat",
+    "quantize",
+    "pe-qat",
+    "reallm",
+    "finetune",
+  ]);
   expect(items[1].options.properties.bits).toMatchObject({ minimum: 2, maximum: 8, default: 4 });
 });

@@ -14,6 +14,7 @@ const READERS: Record<ExportName, string> = {
   transformers: "Dense weights, with no remote code.",
   "compressed-tensors": "For vLLM.",
   gguf: "For llama.cpp.",
+  peft: "The LoRA adapters alone, for PEFT.",
 };
 
 export function ExportsPanel({ chosen, planned = [], onChange }: Props): ReactNode {

@@ -1,19 +1,27 @@
 /** Moves each weight to where GPTQ rounded it from, so that training starts at GPTQ's codes. */
 import { Value } from "@sinclair/typebox/value";
 import { compensated, GptqOptions, named, type NamedFallback } from "../../quantization/gptq";
+import type { Grid } from "../../quantization/grid";
 import { momentsAhead } from "../../quantization/moments";
 import { inBlock } from "../../quantization/quantized-model";
 import type { Progress } from "../../progress";
 import type { Model } from "../../tensor/model";
 import type { Session } from "../../tensor/session";
+import type { Tensor } from "../../tensor/tensor";
 import { openWalk } from "../../train/block-walk";
 import type { Stage } from "../method";
 import { activationOverlays } from "./activations";
 import type { Settings } from "./options";
 import { roundedOverlays, type Projection, type Rounded } from "./projection";
 
-/** How far from its code a weight may start. Nearer a tie, 16 bits could move it to the other side. */
-const MOST_FRACTION = 0.45;
+/** Held in 16 bits where those are fine enough, and so far from a tie that they keep each code. */
+function withinItsCode(steps: Tensor, grid: Grid): Tensor {
+  const { bits } = grid.options;
+  const [dtype, fractionBits] = bits > 5 ? (["F32", 23] as const) : (["F16", 10] as const);
+  const most = 0.5 - 2 ** (bits - 2 - fractionBits);
+  const codes = grid.nearest(steps);
+  return codes.add(steps.sub(codes).clamp(-most, most)).cast(dtype);
+}
 
 export interface GptqStart {
   rounded: Rounded[];
@@ -43,10 +51,7 @@ export function gptqStartOfBlock(
           moments[at],
           Value.Create(GptqOptions),
         );
-        const steps = grid.inSteps(made.matrix, ranges);
-        const codes = grid.nearest(steps);
-        const inside = codes.add(steps.sub(codes).clamp(-MOST_FRACTION, MOST_FRACTION));
-        const [held] = await session.keep([inside.cast("F16")]);
+        const [held] = await session.keep([withinItsCode(grid.inSteps(made.matrix, ranges), grid)]);
         start.rounded.push({ steps: held.cast("F32"), ranges });
         start.fallbacks.push(...named(made.fallbacks, linear));
       });

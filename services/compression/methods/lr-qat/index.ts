@@ -42,7 +42,7 @@ function workingBytes(linears: readonly QuantizedLinear[], settings: Settings): 
   const rounding =
     4 *
     (COPIES_WHILE_ROUNDING * Math.max(...sizes) + (settings.checkpointing ? 0 : 2 * sum(sizes)));
-  const start = settings.start === "gptq" ? 2 * sum(sizes) : 0;
+  const start = settings.start === "gptq" ? (settings.bits > 5 ? 4 : 2) * sum(sizes) : 0;
   return Math.ceil(start + trained + ranges + rounding);
 }
 

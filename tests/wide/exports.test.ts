@@ -64,8 +64,8 @@ const CASES = [
   },
   { model: "family/llama", stages: [round({ format: "fp8" })], formats: [DENSE, PACKED] },
   {
-    model: "family/olmoe",
-    stages: [round({ overrides: [{ pattern: "self_attn", format: "nvfp4" }] })],
+    model: "family/mistral",
+    stages: [round({ format: "nvfp4" })],
     formats: [PACKED],
     isInBfloat16: true,
   },

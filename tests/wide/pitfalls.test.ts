@@ -38,8 +38,16 @@ import {
 const PRUNE = { method: "evo-esap", search: "uniform" };
 const ROUND = { method: "quantize" };
 const TUNE = { method: "lr-qat", steps: 2, batch: 2, ranges: "search" };
-const QUANTIZING = [ROUND, TUNE, { ...TUNE, scope: "block" }];
-const STAGES = [PRUNE, ...QUANTIZING];
+const SHORT = { steps: 1, batch: 2 };
+const QUANTIZING = [
+  ROUND,
+  { ...ROUND, rounding: "gptq" },
+  TUNE,
+  { ...TUNE, scope: "block" },
+  { method: "pe-qat", ...SHORT, percentile: 100 },
+];
+const RESIDUAL = { method: "reallm", ...SHORT, rank: 2, vectorLength: 1 };
+const STAGES = [PRUNE, ...QUANTIZING, RESIDUAL, { method: "finetune", ...SHORT, mode: "full" }];
 
 const sampleOf = (tokens) => ({ tokens: Uint32Array.from(tokens), firstScored: 1 });
 const expectFinite = (checkpoint) => inSession((session) => verifyWeights(session, checkpoint));
@@ -127,7 +135,7 @@ describe.each(STAGES)("through %j", (stage) => {
       samples,
     });
     await expectFinite(output);
-    if (stage !== PRUNE)
+    if (stage !== PRUNE && output.layout.taps.size === 0)
       await expectFinite(await Checkpoint.open(await exported(output, "transformers")));
     if (stage === PRUNE)
       expect(warnings).toEqual([

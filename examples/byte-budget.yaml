@@ -1,0 +1,7 @@
+# The search chooses each layer's bits, so that the weights take at most 120 MB.
+name: gpt2-120mb
+model: hf:openai-community/gpt2
+data:
+  calibration: { source: ./text.txt, samples: 64, length: 128 }
+stages:
+  - { method: quantize, rounding: gptq, maxBytes: 120000000 }

@@ -1,0 +1,7 @@
+# Weights and activations at 4 bits. The saved model rounds its own activations.
+name: gpt2-w4a4
+model: hf:openai-community/gpt2
+data:
+  calibration: { source: ./text.txt, samples: 64, length: 128 }
+stages:
+  - { method: pe-qat, bits: 4, steps: 150 }
