@@ -23,19 +23,12 @@ def feed_errors_forward(
         for own in zip(*(one.split(1, 1) for one in operands), strict=True)
     ]
 
-    def settle(start: int, end: int) -> None:
-        """By halves, so that nearly all the arithmetic is in a few large products."""
-        if end - start == 1:
-            rounded = program.run({**operand_rows[start], "values": rows[start]})[0]
-            torch.sub(exact[start], rounded, out=row_errors[start])
-            return
-        middle = (start + end) // 2
-        settle(middle, end)
-        earlier, later = slice(start, middle), slice(middle, end)
+    for done, index in enumerate(reversed(range(len(rows))), start=1):
+        rounded = program.run({**operand_rows[index], "values": rows[index]})[0]
+        torch.sub(exact[index], rounded, out=row_errors[index])
+        # Each finished run of 1, 2, 4... rows informs as many before it. So a row hears of each
+        # later one once, and nearly all the arithmetic is in a few large products.
+        length = done & -done
+        earlier, later = slice(max(index - length, 0), index), slice(index, index + length)
         adjusted[:, earlier].baddbmm_(feedback[:, earlier, later], errors[:, later])
-        settle(start, middle)
-
-    settle(0, values.shape[1])
-    # It refers to itself, and would keep these tensors until the next collection of cycles.
-    del settle
     return adjusted
