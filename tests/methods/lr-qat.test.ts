@@ -1,5 +1,5 @@
 import { bytesOfEntry } from "../../services/compression/formats/storage";
-import { trainedValues } from "../../services/compression/methods/lr-qat";
+import { lrQat, trainedValues } from "../../services/compression/methods/lr-qat";
 import { roundedPerToken } from "../../services/compression/methods/lr-qat/activations";
 import {
   AdaptedMatrix,
@@ -10,6 +10,7 @@ import { range, sum } from "../../services/compression/numbers";
 import { Progress } from "../../services/compression/progress";
 import { Grid } from "../../services/compression/quantization/grid";
 import { planQuantization } from "../../services/compression/quantization/quantized-model";
+import { checkRecipe } from "../../services/compression/recipe/parse";
 import { Tensor } from "../../services/compression/tensor/tensor";
 import { rateShare } from "../../services/compression/train/train";
 import { gpt2Layout } from "../support/gpt2-layout";
@@ -297,6 +298,14 @@ describe("a start from GPTQ", () => {
       ).toBe(true);
     },
   );
+
+  test("is the default, except where its moments would dwarf the model", async () => {
+    const startOf = async (name) => {
+      const [options] = (await checkRecipe({ model: "m", stages: [{ method: "lr-qat" }] })).stages;
+      return lrQat.plan((await openTiny(name)).layout, options).options.start;
+    };
+    expect([await startOf("llama"), await startOf("llama-wide")]).toEqual(["gptq", "nearest"]);
+  });
 
   test("ends lower than a start from the nearest codes", async () => {
     const lossFrom = async (start) =>

@@ -1,13 +1,16 @@
 import fc from "fast-check";
 import { matches } from "../../services/compression/families/layer-patterns";
+import { saveCheckpoint } from "../../services/compression/formats/save-checkpoint";
 import { storedBytes } from "../../services/compression/formats/storage";
+import { withNewDefaults } from "../../services/compression/methods";
+import { quantize } from "../../services/compression/methods/quantize";
 import { mean, range } from "../../services/compression/numbers";
 import { Fp8Grid, Nvfp4Grid } from "../../services/compression/quantization/float-grids";
 import { compensated } from "../../services/compression/quantization/gptq";
 import { Grid } from "../../services/compression/quantization/grid";
 import { runPure } from "../../services/compression/tensor/program";
 import { Tensor } from "../../services/compression/tensor/tensor";
-import { readJson } from "../support/fixtures";
+import { newFolder, readJson } from "../support/fixtures";
 import { signed } from "../support/forms";
 import {
   expectClose,
@@ -319,6 +322,15 @@ describe("choosing layers", () => {
     [{ maxBytes: 1000 }, /at 2 bits, the weights take \d+ bytes/],
   ])("refuses %j", (options, message) => expect(round("llama", options)).rejects.toThrow(message));
 });
+
+test("a stage that was planned with only the first four options gives the same weights", () =>
+  inSession(async (session) => {
+    const [input, folder] = [await openTiny("gpt2"), newFolder()];
+    const planned = { bits: 4, groupSize: 32, rounding: "nearest", symmetric: true };
+    const result = await quantize.run({ session, input }, withNewDefaults(quantize, planned));
+    await saveCheckpoint(session, input, result, folder);
+    expect(isSame({ output: { path: folder } }, await round("gpt2", {}))).toBe(true);
+  }));
 
 describe("the search for widths", () => {
   test.each(["gpt2", "olmoe"])(

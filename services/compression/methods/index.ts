@@ -1,3 +1,4 @@
+import { Value } from "@sinclair/typebox/value";
 import { evoEsap } from "./evo-esap";
 import { finetune } from "./finetune";
 import { lrQat } from "./lr-qat";
@@ -12,4 +13,9 @@ export function methodNamed(name: string): Method {
   const method = METHODS.find((candidate) => candidate.name === name);
   if (!method) throw new Error(`This release has no method "${name}".`);
   return method;
+}
+
+/** A job that an earlier release planned lacks the options that have been added since. */
+export function withNewDefaults(method: Method, planned: object): Record<string, unknown> {
+  return Value.Default(method.options, { ...planned }) as Record<string, unknown>;
 }

@@ -3,7 +3,7 @@ import { join } from "node:path";
 import { ChartBook, type Chart } from "../../compression/charts";
 import { saveCheckpoint, writeJson } from "../../compression/formats/save-checkpoint";
 import { CHECKPOINT_FORMAT } from "../../compression/formats/stored-config";
-import { methodNamed } from "../../compression/methods";
+import { methodNamed, withNewDefaults } from "../../compression/methods";
 import type { Method, Stage } from "../../compression/methods/method";
 import { sourceOptions } from "../../compression/recipe/recipe-sources";
 import type { StepOutput } from "../../compression/recipe/steps";
@@ -42,14 +42,15 @@ async function gatherInputs(
   index: number,
 ): Promise<StageInputs> {
   const spec = plan.recipe.stages[index];
-  const { method, ...options } = spec;
+  const { method: name, ...planned } = spec;
+  const method = methodNamed(name);
   const sources: Record<string, Artifact> = {};
   for (const { option, source } of sourceOptions(spec)) {
     sources[option] = await storage.artifact(source);
   }
   const parent = await storage.artifact(outputs[0].model);
   const input = await storage.artifact(outputs[index].model);
-  return { method: methodNamed(method), options, input, parent, sources };
+  return { method, options: withNewDefaults(method, planned), input, parent, sources };
 }
 
 /** Everything that a stage's result depends on, by content. */

@@ -20,6 +20,8 @@ import { tuneWholeModel } from "./whole-model";
 
 /** Rounding a weight, and its gradient, take this many FP32 copies of it at a time. */
 const COPIES_WHILE_ROUNDING = 4;
+/** By default, a start from GPTQ may take this much memory, or as much as the model in FP32. */
+const SMALL_BYTES = 5e8;
 
 export function trainedValues(
   linears: readonly QuantizedLinear[],
@@ -56,11 +58,12 @@ export const lrQat: Method<typeof Options, Settings> = {
   mainOptions: ["bits", "groupSize", "steps"],
 
   plan(input, options) {
-    const settings = settle(options);
-    const { layout, linears } = planQuantization(input, settings);
-    const common = { options: settings, layout: withActivationTaps(layout, settings) };
+    const { layout, linears } = planQuantization(input, settle(options));
     const { blocks } = input.architecture;
-    const gptq = settings.start === "gptq" ? gptqBytes(blocks, linears) : 0;
+    const forGptq = gptqBytes(blocks, linears);
+    const settings = settle(options, forGptq <= Math.max(4 * input.parameters, SMALL_BYTES));
+    const common = { options: settings, layout: withActivationTaps(layout, settings) };
+    const gptq = settings.start === "gptq" ? forGptq : 0;
     if (settings.scope === "block") {
       const bytes = blocks.map((block) => workingBytes(inBlock(linears, block), settings));
       return {

@@ -28,7 +28,7 @@ export const Options = Type.Object({
   start: Type.Optional(
     choice(["nearest", "gptq"], {
       description:
-        "The codes that training starts from. Default: `gptq` where the whole model is trained.",
+        "The codes that training starts from. Default: `gptq` where the whole model is trained, and memory allows.",
     }),
   ),
   activationBits: Type.Integer({
@@ -118,13 +118,14 @@ function defaultBase(bits: number): Settings["base"] {
   return bits > 5 ? "float32" : "float16";
 }
 
-export function settle(options: Static<typeof Options>): Settings {
+export function settle(options: Static<typeof Options>, affordsGptq = true): Settings {
   const { bits, steps, rank } = options;
   const defaults = defaultRates(options);
   const settings: Settings = {
     ...options,
     symmetric: options.symmetric ?? bits > 2,
-    start: options.start ?? (steps > 0 && options.scope === "model" ? "gptq" : "nearest"),
+    start:
+      options.start ?? (steps > 0 && options.scope === "model" && affordsGptq ? "gptq" : "nearest"),
     kvBits: options.kvBits ?? options.activationBits,
     base: options.base ?? defaultBase(bits),
     rate: options.rate ?? defaults.rate,
