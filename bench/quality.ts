@@ -95,7 +95,7 @@ function comparisons(settings: Settings): Record<string, Comparison> {
       "uniform+min-max": [prune("uniform"), round(true)],
       "uniform+min-max-asymmetric": [prune("uniform"), round(false)],
       "fast-search+min-max": [prune("fast"), round(true)],
-      "fast-search+lr-qat": [prune("fast"), tune(steps)],
+      "fast-search+lr-qat": [prune("fast"), { ...tune(steps), start: "nearest" }],
     },
   };
 }
