@@ -80,7 +80,8 @@ type DataRole = (typeof DATA_ROLES)[number];
 declare const EXPORT_NAMES: readonly [
 	"transformers",
 	"compressed-tensors",
-	"gguf"
+	"gguf",
+	"peft"
 ];
 type ExportName = (typeof EXPORT_NAMES)[number];
 interface StepMemory {
@@ -326,7 +327,7 @@ declare const RecipeSchema: TObject<{
 		minAccuracy: import("@sinclair/typebox").TOptional<import("@sinclair/typebox").TNumber>;
 		maxAccuracyDrop: import("@sinclair/typebox").TOptional<import("@sinclair/typebox").TNumber>;
 	}>>;
-	exports: import("@sinclair/typebox").TArray<import("@sinclair/typebox").TUnsafe<"transformers" | "compressed-tensors" | "gguf">>;
+	exports: import("@sinclair/typebox").TArray<import("@sinclair/typebox").TUnsafe<"transformers" | "compressed-tensors" | "gguf" | "peft">>;
 }>;
 /** A recipe that has passed its schema: its data roles are objects, and its fixed defaults are in. */
 export type Recipe = Static<typeof RecipeSchema>;
@@ -498,6 +499,7 @@ export interface Report {
 		perplexity: number;
 	};
 	result: Size & Pick<Evaluation, "perplexity" | "kl" | "esap" | "top1"> & {
+		/** Of its adapters, if it has any beside their base. */
 		ownBytes: number;
 		/** The parent at 16 bits, over `bytes`. */
 		ratio: number;
@@ -538,7 +540,7 @@ type JobError = Static<typeof JobError>;
 declare const Job: import("@sinclair/typebox").TObject<{
 	id: import("@sinclair/typebox").TString;
 	name: import("@sinclair/typebox").TString;
-	status: import("@sinclair/typebox").TUnsafe<"queued" | "running" | "succeeded" | "failed" | "cancelled">;
+	status: import("@sinclair/typebox").TUnsafe<"failed" | "queued" | "running" | "succeeded" | "cancelled">;
 	progress: import("@sinclair/typebox").TNumber;
 	secondsLeft: import("@sinclair/typebox").TUnion<[
 		import("@sinclair/typebox").TNumber,
@@ -554,12 +556,21 @@ declare const Job: import("@sinclair/typebox").TObject<{
 	]>;
 	stages: import("@sinclair/typebox").TArray<import("@sinclair/typebox").TObject<{
 		method: import("@sinclair/typebox").TString;
-		status: import("@sinclair/typebox").TUnsafe<"queued" | "running" | "succeeded" | "failed" | "cancelled">;
+		status: import("@sinclair/typebox").TUnsafe<"failed" | "queued" | "running" | "succeeded" | "cancelled">;
 		seconds: import("@sinclair/typebox").TOptional<import("@sinclair/typebox").TNumber>;
 		cached: import("@sinclair/typebox").TOptional<import("@sinclair/typebox").TBoolean>;
 		artifacts: import("@sinclair/typebox").TOptional<import("@sinclair/typebox").TRecord<import("@sinclair/typebox").TString, import("@sinclair/typebox").TString>>;
 	}>>;
 	recipe: import("@sinclair/typebox").TUnsafe<{
+		floor?: {
+			maxKl?: number | undefined;
+			minEsap?: number | undefined;
+			minTop1?: number | undefined;
+			maxPerplexity?: number | undefined;
+			maxPerplexityRatio?: number | undefined;
+			minAccuracy?: number | undefined;
+			maxAccuracyDrop?: number | undefined;
+		} | undefined;
 		name?: string | undefined;
 		prompts?: string[] | undefined;
 		tasks?: {
@@ -579,15 +590,6 @@ declare const Job: import("@sinclair/typebox").TObject<{
 			type: "last-word" | "multiple-choice";
 			source: string;
 		}[] | undefined;
-		floor?: {
-			maxKl?: number | undefined;
-			minEsap?: number | undefined;
-			minTop1?: number | undefined;
-			maxPerplexity?: number | undefined;
-			maxPerplexityRatio?: number | undefined;
-			minAccuracy?: number | undefined;
-			maxAccuracyDrop?: number | undefined;
-		} | undefined;
 		data: {
 			calibration?: {
 				length?: number | undefined;
@@ -709,9 +711,18 @@ declare const Job: import("@sinclair/typebox").TObject<{
 		model: string;
 		seed: number;
 		stages: StageSpec[];
-		exports: ("transformers" | "compressed-tensors" | "gguf")[];
+		exports: ("transformers" | "compressed-tensors" | "gguf" | "peft")[];
 	}>;
 	request: import("@sinclair/typebox").TUnsafe<{
+		floor?: {
+			maxKl?: number | undefined;
+			minEsap?: number | undefined;
+			minTop1?: number | undefined;
+			maxPerplexity?: number | undefined;
+			maxPerplexityRatio?: number | undefined;
+			minAccuracy?: number | undefined;
+			maxAccuracyDrop?: number | undefined;
+		} | undefined;
 		name?: string | undefined;
 		prompts?: string[] | undefined;
 		tasks?: {
@@ -731,15 +742,6 @@ declare const Job: import("@sinclair/typebox").TObject<{
 			type: "last-word" | "multiple-choice";
 			source: string;
 		}[] | undefined;
-		floor?: {
-			maxKl?: number | undefined;
-			minEsap?: number | undefined;
-			minTop1?: number | undefined;
-			maxPerplexity?: number | undefined;
-			maxPerplexityRatio?: number | undefined;
-			minAccuracy?: number | undefined;
-			maxAccuracyDrop?: number | undefined;
-		} | undefined;
 		data: {
 			calibration?: {
 				length?: number | undefined;
@@ -861,7 +863,7 @@ declare const Job: import("@sinclair/typebox").TObject<{
 		model: string;
 		seed: number;
 		stages: StageSpec[];
-		exports: ("transformers" | "compressed-tensors" | "gguf")[];
+		exports: ("transformers" | "compressed-tensors" | "gguf" | "peft")[];
 	}>;
 	checkpoint: import("@sinclair/typebox").TUnion<[
 		import("@sinclair/typebox").TString,
@@ -895,7 +897,7 @@ declare const Job: import("@sinclair/typebox").TObject<{
 }>;
 export type Job = Static<typeof Job>;
 declare const JobQuery: import("@sinclair/typebox").TObject<{
-	status: import("@sinclair/typebox").TOptional<import("@sinclair/typebox").TUnsafe<"queued" | "running" | "succeeded" | "failed" | "cancelled">>;
+	status: import("@sinclair/typebox").TOptional<import("@sinclair/typebox").TUnsafe<"failed" | "queued" | "running" | "succeeded" | "cancelled">>;
 	search: import("@sinclair/typebox").TOptional<import("@sinclair/typebox").TString>;
 	artifact: import("@sinclair/typebox").TOptional<import("@sinclair/typebox").TString>;
 	details: import("@sinclair/typebox").TBoolean;
@@ -940,7 +942,7 @@ export type JobEvent = Happening & {
 declare const PlanSummary$1: import("@sinclair/typebox").TUnsafe<PlanSummary>;
 type PlanSummary$1 = Static<typeof PlanSummary$1>;
 declare const ArtifactQuery: import("@sinclair/typebox").TObject<{
-	kind: import("@sinclair/typebox").TOptional<import("@sinclair/typebox").TUnsafe<"mask" | "model" | "dataset" | "checkpoint" | "export">>;
+	kind: import("@sinclair/typebox").TOptional<import("@sinclair/typebox").TUnsafe<"mask" | "model" | "adapter" | "residual-blocks" | "dataset" | "checkpoint" | "export">>;
 	search: import("@sinclair/typebox").TOptional<import("@sinclair/typebox").TString>;
 	parent: import("@sinclair/typebox").TOptional<import("@sinclair/typebox").TString>;
 	limit: import("@sinclair/typebox").TInteger;

@@ -13,7 +13,7 @@ export const Options = Type.Object({
       description: "Bits for each input of a projection. Default: `bits`.",
     }),
   ),
-  groupSize: { ...gridOptions.groupSize, default: 0 },
+  groupSize: Type.Integer({ ...gridOptions.groupSize, default: 0 }),
   rank: Type.Integer({
     minimum: 0,
     maximum: 1024,
