@@ -100,6 +100,23 @@ test("a gated model and a sharded data set are pinned, fetched over broken conne
   expect(JSON.stringify(job)).not.toContain(TOKEN);
 });
 
+test("a LoRA run stores the adapter that it exports, and the export names its base on the hub", async () => {
+  const stages = [{ method: "finetune", steps: 2, batch: 1, rank: 2 }];
+  const recipe = tinyRecipe("olmoe", stages, { model: "hf:tiny/model", exports: ["peft"] });
+  const job = await runJob(recipe, client);
+  const { adapter } = job.stages[0].artifacts;
+  expect((await client.artifact(adapter)).kind).toBe("adapter");
+
+  const stored = await pulled(adapter, client);
+  const exported = join(await pulled(job.checkpoint, client), "exports/peft");
+  const weightsIn = (folder) => readFileSync(join(folder, "adapter_model.safetensors"));
+  expect(weightsIn(stored).equals(weightsIn(exported))).toBe(true);
+  expect(readJson(exported, "adapter_config.json")).toEqual({
+    ...readJson(stored, "adapter_config.json"),
+    base_model_name_or_path: "tiny/model",
+  });
+});
+
 test("under a small budget a job works a block at a time, to the same weights", async () => {
   const recipe = tinyRecipe("olmoe", [pruned, { method: "lr-qat", scope: "block", steps: 2 }]);
   const [paged, whole] = [await runJob(recipe, client), await runJob(recipe)];

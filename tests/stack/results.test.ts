@@ -1,4 +1,5 @@
 /** Jobs through the whole stack, whose results are then loaded and measured as a user would. */
+import { createHash } from "node:crypto";
 import { readdirSync, readFileSync, statSync } from "node:fs";
 import { join } from "node:path";
 import { sum } from "../../services/compression/numbers";
@@ -133,3 +134,29 @@ describe.each(described)(
     }
   },
 );
+
+/** The SHA-256 of each tensor in a safetensors file. */
+function tensorHashes(path) {
+  const file = readFileSync(path);
+  const start = 8 + Number(file.readBigUInt64LE());
+  const tensors = Object.entries(JSON.parse(file.subarray(8, start).toString()));
+  return tensors.flatMap(([name, { data_offsets: span }]) => {
+    if (!span) return [];
+    const bytes = file.subarray(start + span[0], start + span[1]);
+    return [[name, createHash("sha256").update(bytes).digest("hex")]];
+  });
+}
+
+test("a residual-blocks artifact holds every coded part of its checkpoint, as it was tuned", async () => {
+  const { job, folder } = results[described.find(({ methods }) => methods[0] === "reallm").index];
+  const artifact = await pulled(job.stages[0].artifacts["residual-blocks"]);
+  const { format, blocks } = readJson(artifact, "residual-blocks.json");
+  const weights = blocks.flatMap((block) => Object.keys(block.weights));
+  const stored = blocks.flatMap(({ file }) => tensorHashes(join(artifact, file)));
+  const coded = tensorHashes(join(folder, "model.safetensors")).filter(([name]) =>
+    weights.some((weight) => name.startsWith(weight)),
+  );
+  expect(format).toBe(1);
+  expect(coded.length).toBeGreaterThan(weights.length);
+  expect(Object.fromEntries(stored)).toEqual(Object.fromEntries(coded));
+});

@@ -79,6 +79,18 @@ export class Layout {
     return this.entry(tensor).shape[dimension];
   }
 
+  /** The stored weight that the output head multiplies by. */
+  get headWeight(): string {
+    const { tied, embedding, head } = this.architecture;
+    return tied ? embedding : head;
+  }
+
+  /** The names under which the model runs a stored weight. A tied table has two. */
+  sitesOf(weight: string): string[] {
+    const { head } = this.architecture;
+    return weight === this.headWeight && weight !== head ? [weight, head] : [weight];
+  }
+
   get vocabulary(): number {
     return this.entry(this.architecture.embedding).shape[0];
   }

@@ -51,8 +51,8 @@ export async function packedOverlays(
     if (multiply) multipliers.set(linear, multiply);
   }
   for (const linear of layout.linears()) await prepare(linear);
-  const { embedding, head } = tablesOf(layout.architecture);
-  await prepare(head, layout.architecture.tied ? embedding.weight : head.weight);
+  const { head } = tablesOf(layout.architecture);
+  await prepare(head, layout.headWeight);
 
   function overlaysOf({ linears, mlp }: Pick<Block, "linears" | "mlp">): Overlay[] {
     const single = linears.flatMap((linear) => {

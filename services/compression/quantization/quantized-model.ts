@@ -95,13 +95,7 @@ export async function prepareQuantization(
 }
 
 /** Over these weights, with all that is stored for them. */
-export function bitsPerWeight({
-  layout,
-  linears,
-}: {
-  layout: Layout;
-  linears: readonly { linear: Linear }[];
-}): number {
-  const entries = linears.map(({ linear }) => layout.entry(linear.weight));
+export function bitsPerWeight(layout: Layout, linears = layout.linears()): number {
+  const entries = linears.map(({ weight }) => layout.entry(weight));
   return (8 * sum(entries.map(bytesOfEntry))) / sum(entries.map(({ shape }) => product(shape)));
 }

@@ -119,6 +119,12 @@ export class Session {
     return this.hold(tensors, Delivery.KEEP);
   }
 
+  /** The same, for tensors that have names. */
+  async keepNamed(named: Readonly<Record<string, Tensor>>): Promise<Record<string, HeldTensor>> {
+    const held = await this.keep(Object.values(named));
+    return Object.fromEntries(Object.keys(named).map((name, at) => [name, held[at]]));
+  }
+
   /** Makes tensors that training can change, with these starting values. */
   trainable<const T extends readonly Tensor[]>(tensors: T): Promise<Each<T, HeldTensor>> {
     return this.hold(tensors, Delivery.TRAINABLE);

@@ -1,6 +1,6 @@
 /**
- * Rewrites a model one block after another. Each block reads what the finished ones before it give,
- * as they are stored. The walk owns memory, progress and saved state.
+ * Rewrites a model one block after another. Each block reads what those before it give: as they are
+ * now stored or, with `passUnchanged`, as they were. The walk owns memory, progress and saved state.
  */
 import { copyFile } from "node:fs/promises";
 import { join } from "node:path";
@@ -51,7 +51,7 @@ export interface BlockWalk<Figures> {
    * Set if `rewrite` itself takes the walk through the block as it was, so that later blocks read the
    * unchanged model's states. This does the same for a block that was saved.
    */
-  passSaved?(ahead: BlockAhead): Promise<unknown>;
+  passUnchanged?(ahead: BlockAhead): Promise<unknown>;
   /** What a finished block runs with, beside its weights. */
   overlaysOf?(block: Block): Overlay[];
   /** Of the blocks so far. */
@@ -157,9 +157,9 @@ export async function walkBlocks<Figures>(
 
     layout = layout.with(value.entries);
     await session.nested(async (inner) => {
-      if (plan.passSaved) {
+      if (plan.passUnchanged) {
         if (saved[index])
-          await plan.passSaved({ session: inner, block, model, walk, progress: own });
+          await plan.passUnchanged({ session: inner, block, model, walk, progress: own });
         return;
       }
       const weights = await asStored(inner, layout, file, value.weights);

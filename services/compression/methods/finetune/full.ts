@@ -1,8 +1,7 @@
 /** Trains every weight that is stored as itself and, of the encoded ones, the parts that are no codes. */
 import { withPlainBasesMerged } from "../../formats/adapted-weight";
-import type { Checkpoint } from "../../formats/checkpoint";
 import { partName, type Layout } from "../../formats/layout";
-import type { Content } from "../../formats/storage";
+import { bytesOfEntry, type Content } from "../../formats/storage";
 import { product, sum } from "../../numbers";
 import { isFloat, type TensorType } from "../../tensor/dtype";
 import { overlay } from "../../tensor/overlay";
@@ -13,6 +12,8 @@ import type { Settings } from "./options";
 
 /** A part changes by a factor, whose logarithm moves this much faster than a weight does. */
 const PART_PACE = 20;
+
+type Parts = Record<string, Tensor>;
 
 interface Trained {
   weight: string;
@@ -35,41 +36,44 @@ function trainedIn(layout: Layout, { freezeEmbeddings }: Settings): Trained[] {
   return all.filter(({ weight, type }) => isFloat(type.dtype) && !frozen.has(weight));
 }
 
+function encodedIn(trained: readonly Trained[]): string[] {
+  return [...new Set(trained.filter(({ part }) => part).map(({ weight }) => weight))];
+}
+
 /** Training sees each changed part as the checkpoint will store it. */
-function scaled(
-  input: Checkpoint,
-  { weight, part = "", type }: Trained,
-  logarithm: Tensor,
-): Tensor {
-  const exact = input.parts(weight)[part].cast("F32").mul(logarithm.exp());
-  return exact.through((value) => value.cast(type.dtype).cast("F32"));
+function scaled(stored: Tensor, { dtype }: TensorType, logarithm: Tensor): Tensor {
+  const exact = stored.cast("F32").mul(logarithm.exp());
+  return exact.through((value) => value.cast(dtype).cast("F32"));
 }
 
 export const full: Mode = {
   plan(input, settings) {
     const layout = withPlainBasesMerged(input);
-    const trainedValues = sum(trainedIn(layout, settings).map(({ type }) => product(type.shape)));
-    return { layout, trainedValues, warnings: [] };
+    const trained = trainedIn(layout, settings);
+    return {
+      layout,
+      trainedValues: sum(trained.map(({ type }) => product(type.shape))),
+      heldBytes: sum(encodedIn(trained).map((weight) => bytesOfEntry(layout.entry(weight)))),
+      warnings: [],
+    };
   },
 
-  open(input, model, settings) {
+  async open({ session, input }, model, settings) {
     const layout = withPlainBasesMerged(input.layout);
-    const { embedding, head, tied } = layout.architecture;
     // Files also hold buffers, and weights that the model never runs.
     const inModel = new Set(model.parameterNames);
     const trained = trainedIn(layout, settings).filter(({ weight }) => inModel.has(weight));
+    const stored = new Map<string, Parts>();
+    for (const weight of encodedIn(trained))
+      stored.set(weight, await session.keepNamed(input.parts(weight)));
 
-    function contentsOf(values: readonly Tensor[]): Map<string, Tensor | Record<string, Tensor>> {
-      const contents = new Map<string, Tensor | Record<string, Tensor>>();
-      for (const [at, one] of trained.entries()) {
-        const { weight, part } = one;
-        const parts = contents.get(weight) ?? input.parts(weight);
-        contents.set(
-          weight,
-          part
-            ? ({ ...parts, [part]: scaled(input, one, values[at]) } as Record<string, Tensor>)
-            : values[at],
-        );
+    function contentsOf(values: readonly Tensor[]): Map<string, Tensor | Parts> {
+      const contents = new Map<string, Tensor | Parts>();
+      const changed = new Map([...stored].map(([weight, parts]) => [weight, { ...parts }]));
+      for (const [at, { weight, part, type }] of trained.entries()) {
+        const parts = changed.get(weight);
+        if (parts && part) parts[part] = scaled(parts[part], type, values[at]);
+        contents.set(weight, parts ?? values[at]);
       }
       return contents;
     }
@@ -88,8 +92,7 @@ export const full: Mode = {
             decoder && !(content instanceof Tensor)
               ? runPure(decoder, content)
               : (content as Tensor);
-          const sites = tied && weight === embedding ? [embedding, head] : [weight];
-          return sites.map((site) => overlay.weight(site, value));
+          return layout.sitesOf(weight).map((site) => overlay.weight(site, value));
         }),
 
       average: (runs) =>

@@ -62,7 +62,10 @@ export const finetune: Method<typeof Options, Settings> = {
 
   plan(input, options, _sources, { isFirst }) {
     const settings = settle(input, options, isFirst);
-    const { layout, trainedValues, warnings } = MODES[settings.mode].plan(input, settings);
+    const { layout, trainedValues, heldBytes, warnings } = MODES[settings.mode].plan(
+      input,
+      settings,
+    );
     if (isFirst && settings.loss === "kl" && settings.steps > 0) {
       warnings.push(
         "In a first stage the model is its parent, so there is nothing to distil. Use loss: ce.",
@@ -80,6 +83,7 @@ export const finetune: Method<typeof Options, Settings> = {
       trainingLength: settings.length,
       workingBytes:
         (BYTES_PER_TRAINED_VALUE + 4 * settings.runs) * trainedValues +
+        heldBytes +
         4 * COPIES_OF_A_WEIGHT * largest,
       wholeModel:
         "Use lr-qat with scope: block, or reallm with steps: 0, which tune one block at a time.",
@@ -92,7 +96,7 @@ export const finetune: Method<typeof Options, Settings> = {
     const mode = MODES[settings.mode];
     const { layout, trainedValues } = mode.plan(input.layout, settings);
     const tuning = await ModelTuning.open(stage, settings);
-    const tunable = mode.open(input, tuning.model, settings);
+    const tunable = await mode.open(stage, tuning.model, settings);
     if (settings.steps === 0) {
       return { layout, ...tunable.result(tunable.start(stage.seed)), details: { trainedValues } };
     }

@@ -71,11 +71,12 @@ export const lora: Mode = {
       trainedValues: sum(
         linears.map((linear) => factorValues(input.matrixShape(linear), settings.rank)),
       ),
+      heldBytes: 0,
       warnings: settings.merge ? [] : rankWarnings(input, linears, settings.rank),
     };
   },
 
-  open(input, model, settings) {
+  open({ input }, model, settings) {
     const { layout } = input;
     const linears = adaptedIn(layout, settings);
     const ranks = linears.map((linear) => rankFor(layout.matrixShape(linear), settings.rank));

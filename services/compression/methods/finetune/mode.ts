@@ -1,10 +1,9 @@
-import type { Checkpoint } from "../../formats/checkpoint";
 import type { Layout } from "../../formats/layout";
 import type { Content } from "../../formats/storage";
 import type { Model } from "../../tensor/model";
 import type { Overlay } from "../../tensor/overlay";
 import type { Tensor } from "../../tensor/tensor";
-import type { SideArtifact } from "../method";
+import type { SideArtifact, Stage } from "../method";
 import type { Settings } from "./options";
 
 /** What one way of tuning trains. Its values are one list of tensors, always in the same order. */
@@ -17,10 +16,15 @@ export interface Tunable {
   result(values: readonly Tensor[]): { contents: Map<string, Content>; artifacts?: SideArtifact[] };
 }
 
+export interface ModePlan {
+  layout: Layout;
+  trainedValues: number;
+  /** Of what training reads, beside the model and the values that it changes. */
+  heldBytes: number;
+  warnings: string[];
+}
+
 export interface Mode {
-  plan(
-    input: Layout,
-    settings: Settings,
-  ): { layout: Layout; trainedValues: number; warnings: string[] };
-  open(input: Checkpoint, model: Model, settings: Settings): Tunable;
+  plan(input: Layout, settings: Settings): ModePlan;
+  open(stage: Stage, model: Model, settings: Settings): Tunable | Promise<Tunable>;
 }

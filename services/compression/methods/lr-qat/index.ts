@@ -90,7 +90,7 @@ export const lrQat: Method<typeof Options, Settings> = {
       layout: withActivationTaps(quantization.layout, settings),
       contents,
       details: {
-        bitsPerWeight: bitsPerWeight(quantization),
+        bitsPerWeight: bitsPerWeight(quantization.layout),
         ...details,
         ...reported(stage, fallbacks),
       },

@@ -146,7 +146,7 @@ export const peQat: Method<typeof Options, Settings> = {
     return {
       layout: quantization.layout,
       contents: new Map(projections.flatMap((one) => one.contents())),
-      details: { bitsPerWeight: bitsPerWeight(quantization), ...details },
+      details: { bitsPerWeight: bitsPerWeight(quantization.layout), ...details },
     };
   },
 };

@@ -78,9 +78,9 @@ async function roundProjection(
     const moments = linear.isStack
       ? { half: all.half.narrow(0, start, count), tokens: all.tokens.slice(start, start + count) }
       : all;
-    const ranges = await heldRanges(session, slab.ranges(rows(start, count), powerOf(settings)));
     await session.nested(async (inner) => {
       const [matrix] = await inner.keep([rows(start, count)]);
+      const ranges = await heldRanges(session, slab.ranges(matrix, powerOf(settings)));
       const made = await compensated(inner, { grid: slab, matrix, ranges }, moments, settings);
       const [adjusted] = await inner.keep([made.matrix]);
       const [packed] = await session.keep([slab.packedSlab(adjusted, ranges).packed]);
@@ -152,7 +152,7 @@ export async function roundByGptq(
       batches: stage.session.batches(await stage.samples("calibration")),
       rewrite: async (ahead) =>
         round(ahead.session, inBlock(linears, ahead.block), await momentsOfBlock(ahead)),
-      passSaved: sequential ? undefined : momentsOfBlock,
+      passUnchanged: sequential ? undefined : momentsOfBlock,
       show: (figures) => ({
         chart: errorChart(figures),
         latest: { error: figures[figures.length - 1].gptq },
@@ -163,8 +163,7 @@ export async function roundByGptq(
   const contents = new Map<string, Content>(walked.contents);
   const fallbacks = walked.figures.flatMap((one) => one.fallbacks);
 
-  const { head, tied, embedding } = layout.architecture;
-  const table = linears.find(({ linear }) => linear.weight === (tied ? embedding : head));
+  const table = linears.find(({ linear }) => linear.weight === layout.headWeight);
   if (table) {
     const file = join(await stage.newFolder(), "head.safetensors");
     await stage.session.nested(async (inner) => {
@@ -172,7 +171,7 @@ export async function roundByGptq(
         inner,
         [table],
         await momentsAhead(inner, walked.walk, [table.linear]),
-        tied ? TIED_DAMPING : undefined,
+        layout.architecture.tied ? TIED_DAMPING : undefined,
       );
       await writeParts(inner, file, layout, made.contents);
       fallbacks.push(...made.figures.fallbacks);

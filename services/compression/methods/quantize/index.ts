@@ -100,7 +100,10 @@ export const quantize: Method<typeof Options, Settings> = {
       contents.set(weight, gptq?.contents.get(weight) ?? roundedToNearest(stage, one, settings));
     }
     const details = {
-      bitsPerWeight: bitsPerWeight(quantization),
+      bitsPerWeight: bitsPerWeight(
+        quantization.layout,
+        quantization.linears.map(({ linear }) => linear),
+      ),
       ...searched?.details,
       ...gptq?.details,
     };

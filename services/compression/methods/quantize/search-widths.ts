@@ -33,7 +33,6 @@ async function esapFitness(
   const model = await stage.input.load(stage.session);
   const samples = (await stage.samples("calibration")).slice(0, SAMPLES_SCORED);
   const scorer = await Scorer.open(session, await stage.parent.load(stage.session), samples);
-  const { tied, embedding, head } = layout.architecture;
 
   const made = new Map<string, Overlay[]>();
   async function overlaysOf(allocation: Allocation): Promise<Overlay[]> {
@@ -51,10 +50,8 @@ async function esapFitness(
     const grid = gridFor(layout, target, peaks);
     const matrix = matrixOf(linear, model.parameter(linear.weight));
     const ranges = await heldRanges(session, grid.ranges(matrix, powerOf(settings)));
-    const sites = tied && linear.weight === embedding ? [embedding, head] : [linear.weight];
-    return sites.map((site) =>
-      overlay.weight(site, oriented(linear, grid.snapped(matrix, ranges))),
-    );
+    const snapped = oriented(linear, grid.snapped(matrix, ranges));
+    return layout.sitesOf(linear.weight).map((site) => overlay.weight(site, snapped));
   }
 
   return async (allocations, centre) => {

@@ -39,11 +39,6 @@ export function importanceOf(squares: Tensor, isStack = false): Tensor {
   return isStack ? importance.unsqueeze(1) : importance;
 }
 
-export async function held(session: Session, parts: Parts): Promise<Parts> {
-  const tensors = await session.keep(Object.values(parts));
-  return Object.fromEntries(Object.keys(parts).map((name, at) => [name, tensors[at]]));
-}
-
 /** The best factors for what the residual leaves. */
 function lowRank({ importance }: Subject, target: Tensor, rank: number): Parts {
   if (rank === 0) return {};
@@ -66,7 +61,7 @@ async function prepared(
   const [cut] = await session.keep([strips.cut(residual)]);
   const order = strips.isPermuted ? (await session.keep([strips.order(cut)]))[0] : undefined;
   const joined = strips.joined(cut, order);
-  const parts = await held(session, {
+  const parts = await session.keepNamed({
     ...strips.scaleParts(joined),
     ...(order && strips.placeParts(order)),
   });
@@ -95,9 +90,9 @@ function round(
   const { matrix, importance } = subject;
   return session.nested(async (inner) => {
     const values = await prepared(inner, format.strips, withoutLowRank(matrix, factors), subject);
-    const coded = await held(session, { ...values.parts, ...(await encode(inner, values)) });
+    const coded = await session.keepNamed({ ...values.parts, ...(await encode(inner, values)) });
     const [left] = await inner.keep([matrix.sub(format.residual((name) => coded[name]))]);
-    const refitted = await held(session, lowRank(subject, left, format.rank));
+    const refitted = await session.keepNamed(lowRank(subject, left, format.rank));
     const energy = (one: Tensor): Tensor => one.pow(2).mul(importance).sum();
     const [error] = await inner.values(
       energy(withoutLowRank(left, refitted)).div(energy(matrix).add(1e-30)),
@@ -139,7 +134,7 @@ export async function decompose(
 ): Promise<Decomposed> {
   const { permute, rounds } = settings;
   const format = ResidualFormat.withCodebook(subject.shape, settings, permute !== "never");
-  const start = await held(session, lowRank(subject, subject.matrix, format.rank));
+  const start = await session.keepNamed(lowRank(subject, subject.matrix, format.rank));
   let best = await byCodebook(session, subject, format, start, rounds);
   if (permute === "auto") {
     const unpermuted = ResidualFormat.withCodebook(subject.shape, settings, false);

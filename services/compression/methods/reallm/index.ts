@@ -64,10 +64,6 @@ function workingBytes(input: Layout, { rank, steps }: Settings): number {
   return fitting + (steps > 0 ? sum(ofBlocks) : Math.max(...ofBlocks));
 }
 
-function trueBits(layout: Layout, linears = layout.linears()): number {
-  return bitsPerWeight({ layout, linears: linears.map((linear) => ({ linear })) });
-}
-
 function matrixChart(layout: Layout, matrices: readonly MatrixFigures[]): Table {
   const linears = layout.linears();
   return {
@@ -80,7 +76,7 @@ function matrixChart(layout: Layout, matrices: readonly MatrixFigures[]): Table 
       layer,
       coder,
       isPermuted ? "yes" : "no",
-      trueBits(layout, [linears[at]]),
+      bitsPerWeight(layout, [linears[at]]),
       error,
     ]),
   };
@@ -164,7 +160,7 @@ export const reallm: Method<typeof Options, Settings> = {
         peaks,
       ));
     const details = {
-      bitsPerWeight: trueBits(layout),
+      bitsPerWeight: bitsPerWeight(layout),
       permuted: matrices.filter(({ isPermuted }) => isPermuted).length,
       autoencoded: matrices
         .filter(({ coder }) => coder === "autoencoder")
