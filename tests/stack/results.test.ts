@@ -135,13 +135,13 @@ describe.each(described)(
   },
 );
 
-/** The SHA-256 of each tensor in a safetensors file. */
+/** The SHA-256 of each tensor in a safetensors file, less the empty one that stops the stock class. */
 function tensorHashes(path) {
   const file = readFileSync(path);
   const start = 8 + Number(file.readBigUInt64LE());
   const tensors = Object.entries(JSON.parse(file.subarray(8, start).toString()));
   return tensors.flatMap(([name, { data_offsets: span }]) => {
-    if (!span) return [];
+    if (!span || span[0] === span[1]) return [];
     const bytes = file.subarray(start + span[0], start + span[1]);
     return [[name, createHash("sha256").update(bytes).digest("hex")]];
   });
