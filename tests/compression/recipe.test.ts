@@ -2,6 +2,7 @@ import fc from "fast-check";
 import { readdirSync, readFileSync, renameSync, rmSync, truncateSync } from "node:fs";
 import { join } from "node:path";
 import { InputError } from "../../services/compression/errors";
+import { leastMemory } from "../../services/compression/recipe/budget";
 import { checkRecipe, parseRecipe } from "../../services/compression/recipe/parse";
 import { planRecipe } from "../../services/compression/recipe/plan-recipe";
 import { localFolder } from "../../services/compression/sources/local";
@@ -123,6 +124,26 @@ describe("planning", () => {
     const second = await plan(JSON.parse(JSON.stringify(first.recipe)));
     expect(second.recipe).toEqual(first.recipe);
     expect(second.data.evaluation).toEqual({ ...first.data.evaluation, isCountGiven: true });
+  });
+
+  // Each reads its own set of the data's roles, and the other roles are not planned.
+  test.each([
+    { method: "evo-esap", search: "uniform" },
+    { method: "evo-esap" },
+    { method: "quantize" },
+    { method: "quantize", rounding: "gptq" },
+    { method: "quantize", maxBytes: 1e9 },
+    { method: "quantize", maxBytes: 1e9, rounding: "gptq" },
+    { method: "lr-qat", steps: 0 },
+    { method: "lr-qat", steps: 0, activationBits: 8 },
+    { method: "lr-qat", scope: "block" },
+    { method: "pe-qat", steps: 0 },
+    { method: "reallm", steps: 0 },
+    { method: "reallm", steps: 0, blockSteps: 2 },
+    { method: "finetune", length: 16 },
+  ])("a worker of 2 GB can take a tiny model through %j", async (stage) => {
+    const { memory } = await plan({ stages: [stage] });
+    for (const steps of [memory.cpu, memory.gpu]) expect(leastMemory(steps)).toBeLessThan(2e9);
   });
 
   test("holds back for evaluation a part that no other role sees", async () => {

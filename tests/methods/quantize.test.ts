@@ -4,6 +4,8 @@ import { saveCheckpoint } from "../../services/compression/formats/save-checkpoi
 import { storedBytes } from "../../services/compression/formats/storage";
 import { withNewDefaults } from "../../services/compression/methods";
 import { quantize } from "../../services/compression/methods/quantize";
+import { targetsOf } from "../../services/compression/methods/quantize/targets";
+import { WidthSpace } from "../../services/compression/methods/quantize/width-space";
 import { mean, range } from "../../services/compression/numbers";
 import { Fp8Grid, Nvfp4Grid } from "../../services/compression/quantization/float-grids";
 import { compensated } from "../../services/compression/quantization/gptq";
@@ -357,6 +359,22 @@ describe("the search for widths", () => {
       ).toEqual([]);
       expect(searched.charts).toEqual(["search", "widths"]);
       expect(isSame(await runInterrupted(parent, spec, 3), searched)).toBe(true);
+    },
+  );
+
+  test.each(["gpt2", "olmoe"])(
+    "on %s a uniform grid fits its own bytes, and no fewer",
+    async (name) => {
+      const { layout } = await openTiny(name);
+      const { output, plan } = await round(name, { bits: 4 });
+      const uniformUnder = (maxBytes) => {
+        const space = new WidthSpace(layout, targetsOf(layout, plan.options), {
+          ...plan.options,
+          maxBytes,
+        });
+        return space.widths[space.uniform()[0]];
+      };
+      expect([uniformUnder(output.bytes), uniformUnder(output.bytes - 1)]).toEqual([4, 3]);
     },
   );
 

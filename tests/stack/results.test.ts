@@ -48,6 +48,11 @@ const CASES = [
     stages: [{ method: "quantize", format: "nvfp4", embeddings: true, head: true }],
     dtype: "float16",
   },
+  {
+    model: "gpt2",
+    stages: [{ method: "quantize", maxBytes: 1e9, widths: [3, 4], generations: 0 }],
+    dtype: "float32",
+  },
   { model: "olmoe", stages: [{ method: "pe-qat", steps: 2 }], dtype: "bfloat16" },
   { model: "gpt2", stages: [tune({ steps: 0, activationBits: 8, kvBits: 4 })], dtype: "float32" },
   {

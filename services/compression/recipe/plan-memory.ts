@@ -113,7 +113,9 @@ interface Tokens {
 }
 
 function tokensOf(data: DataPlan["roles"], role: DataRole, samplesAtOnce = Infinity): Tokens {
-  const { samples = 0, length = 0, start = 0, end = 0 } = data[role] ?? {};
+  const planned = data[role];
+  if (!planned) return { all: 0, inBatch: 0 };
+  const { samples, length, start, end } = planned;
   // A source's size is in records or in characters. A file of very many records is taken for text.
   const available = Math.max(
     (end - start) / CHARACTERS_PER_TOKEN,
@@ -277,8 +279,11 @@ export function planMemory(work: PlannedWork, bytesPerValue: number): StepMemory
     ...work.stages.map(({ input, plan }) => stageMemory(parent, sizesOf(input), plan, work.data)),
     evaluationMemory(parent, sizesOf(work.result), work),
   ];
-  const inAll = (bytes: number): number =>
-    Math.round(RUNTIME_BYTES + Math.min(bytes, SLACK_BYTES) + bytes);
+  function inAll(bytes: number): number {
+    // No worker's budget would hold such a job, so it would wait for ever.
+    if (!Number.isFinite(bytes)) throw new Error(`A step's memory is planned as ${bytes} bytes.`);
+    return Math.round(RUNTIME_BYTES + Math.min(bytes, SLACK_BYTES) + bytes);
+  }
   return steps.map(({ whole, paged }) => ({
     whole: inAll(whole),
     paged: paged === undefined ? undefined : inAll(paged),

@@ -1,7 +1,7 @@
 /** The ways to give each attention, MLP and table its bits within a budget of bytes. */
 import { InputError } from "../../errors";
 import { layerName } from "../../families/family";
-import type { Layout } from "../../formats/layout";
+import type { Entry, Layout } from "../../formats/layout";
 import { bytesOfEntry, storedBytes } from "../../formats/storage";
 import { range, sum } from "../../numbers";
 import { halved } from "../../quantization/half-precision";
@@ -40,16 +40,23 @@ export function atWidth(target: Target, bits: number): Target {
   return { ...target, scheme: { ...target.scheme, bits } };
 }
 
+function entryOf(layout: Layout, target: Target): Entry {
+  return gridFor(layout, target).entry(target.linear.transposed);
+}
+
 /** An allocation holds, for each unit, the position of its bits among the widths. */
 export class WidthSpace implements Space {
   readonly units: Unit[];
   readonly widths: readonly number[];
   /** By unit and width, the bytes above the unit's least. */
   private readonly costs: number[][];
+  private readonly maxBytes: number;
   private readonly spareBytes: number;
+  /** The most that the files' headers grow by, as the numbers in them do. */
+  private readonly headerGrowth: number;
 
   constructor(
-    layout: Layout,
+    private readonly layout: Layout,
     private readonly targets: readonly Target[],
     { widths, maxBytes = Infinity }: Settings,
   ) {
@@ -61,20 +68,16 @@ export class WidthSpace implements Space {
         "maxBytes",
       );
     }
-    const entryOf = (target: Target) => gridFor(layout, target).entry(target.linear.transposed);
     const bytes = this.units.map((unit) =>
       widths.map((bits) =>
-        sum(unit.targets.map((one) => bytesOfEntry(entryOf(atWidth(one, bits))))),
+        sum(unit.targets.map((one) => bytesOfEntry(entryOf(layout, atWidth(one, bits))))),
       ),
     );
     this.costs = bytes.map((own) => own.map((each) => each - own[0]));
 
-    // Counted down from the widest, whose headers are the longest.
-    const widest = this.targetsAt(this.units.map(() => widths.length - 1));
-    const most = storedBytes(
-      halved(layout).with(widest.map((one) => [one.linear.weight, entryOf(one)])),
-    );
-    const least = most - sum(this.costs.map((own) => own[own.length - 1]));
+    const least = this.bytesAt(this.units.map(() => 0));
+    const widest = this.units.map(() => widths.length - 1);
+    this.headerGrowth = this.bytesAt(widest) - least - this.costOf(widest);
     if (maxBytes < least) {
       throw new InputError(
         `With every layer at ${widths[0]} bits, the weights take ${least} bytes. Allow that many, ` +
@@ -82,7 +85,20 @@ export class WidthSpace implements Space {
         "maxBytes",
       );
     }
+    this.maxBytes = maxBytes;
     this.spareBytes = maxBytes - least;
+  }
+
+  private costOf(allocation: Allocation): number {
+    return sum(allocation.map((width, unit) => this.costs[unit][width] ?? Infinity));
+  }
+
+  private bytesAt(allocation: Allocation): number {
+    const { layout } = this;
+    const targets = this.targetsAt(allocation);
+    return storedBytes(
+      halved(layout).with(targets.map((one) => [one.linear.weight, entryOf(layout, one)])),
+    );
   }
 
   targetsAt(allocation: Allocation): Target[] {
@@ -95,9 +111,10 @@ export class WidthSpace implements Space {
   }
 
   contains(allocation: Allocation): boolean {
-    return (
-      sum(allocation.map((width, unit) => this.costs[unit][width] ?? Infinity)) <= this.spareBytes
-    );
+    const left = this.spareBytes - this.costOf(allocation);
+    if (left < 0) return false;
+    // Laying out the files is slow, so it decides only what the headers could.
+    return left >= this.headerGrowth || this.bytesAt(allocation) <= this.maxBytes;
   }
 
   /** The widest width that all units can have. */
@@ -141,14 +158,15 @@ export class WidthSpace implements Space {
 
   /** The best allocations if the units' gains, by width, were to add up. */
   bestFor(gains: readonly (readonly number[])[], count: number): Allocation[] {
-    const share = Math.max(this.spareBytes / SHARES, 1);
+    const spendable = Math.max(this.spareBytes - this.headerGrowth, 0);
+    const share = Math.max(spendable / SHARES, 1);
     const sharesOf = this.costs.map((own) => own.map((cost) => Math.ceil(cost / share)));
     const byShares = sharesOf.map((own, unit) =>
       range(Math.min(Math.max(...own), SHARES) + 1).map(
         (taken) => gains[unit][own.lastIndexOf(taken)] ?? -Infinity,
       ),
     );
-    const all = Math.floor(this.spareBytes / share);
+    const all = Math.floor(spendable / share);
     const unspent = range(all + 1).map(() => 0);
     const splits = bestSplits([...byShares, unspent], all, count);
     return splits.map((split) => sharesOf.map((own, unit) => own.lastIndexOf(split[unit])));
