@@ -122,6 +122,22 @@ struct CodebookMatvec {
   int64_t run_length;
 };
 
+// Each component is a stored row: its `product.width` values that the inputs meet, and from the
+// next whole byte its `product.rows` values for the outputs. The first `high` are in `codes`.
+struct FactorsMatvec {
+  Product product;
+  const uint8_t* codes;
+  const uint8_t* zeros;
+  const uint8_t* signs;
+  const uint16_t* scales;
+  // Room for tokens x rank.
+  float* scratch;
+  int64_t rank;
+  int64_t high;
+  int64_t bits;
+  int64_t group_length;
+};
+
 // A slot is one of a token's `top_k` choices.
 struct Experts {
   const float* hidden;
@@ -196,7 +212,7 @@ struct Bits {
   static constexpr int kValue = kBits;
 };
 
-// Calls `body` with a width from 2 to 8 as a type, so that each has code of its own.
+// Calls `body` with a width from `kBits` to 8 as a type, so that each has code of its own.
 template <int kBits = 2, typename Body>
 void with_bits(int64_t bits, Body body) {
   if (bits == kBits) return body(Bits<kBits>{});

@@ -80,6 +80,15 @@ def matmul(left: Tensor, right: Tensor) -> Tensor:
     return linear(left, right.T) if left.dim() == right.dim() == 2 else torch.matmul(left, right)
 
 
+def chosen_matmul(inputs: Tensor, stack: Tensor, choices: Tensor) -> Tensor:
+    """Multiplies each row by the out x in matrix that it chose."""
+    outputs = inputs.new_empty((len(inputs), stack.shape[1]))
+    for choice in sorted(set(choices.tolist())):
+        rows = choices == choice
+        outputs[rows] = linear(inputs[rows], stack[choice].to(inputs.dtype))
+    return outputs
+
+
 def half_gram(rows: Tensor) -> Tensor:
     """A matrix that, added to its transpose, is `rows.T @ rows`. It takes half the work."""
     width = rows.shape[1]

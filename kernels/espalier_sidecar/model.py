@@ -11,8 +11,9 @@ from torch import Tensor, nn
 from .batch import Batch
 from .fused.attention import fuse_attention
 from .fused.modules import fuse_modules
-from .fused.tables import narrow_tables
+from .fused.narrow import narrow_tables, read_matrices_narrow, widen_all_but_matrices
 from .generated import sidecar_pb2 as proto
+from .loader.espalier_ops import DTYPES
 from .loader.modeling_espalier import owner_of
 from .opening import StoredWeight, open_paged, open_whole
 from .paging import Pager
@@ -49,7 +50,11 @@ class Model:
             opening = (request.folder, request.architecture, device)
             self.module = open_paged(*opening, weights, pager, page_of)
         else:
-            self.module = open_whole(request.folder, request.architecture, device)
+            cpu_type = DTYPES[request.narrow_type or "F32"]
+            self.module = open_whole(request.folder, request.architecture, device, cpu_type)
+        is_narrow = bool(request.narrow_type) and device.type == "cpu"
+        if is_narrow:
+            widen_all_but_matrices(self.module)
         if not request.keep_packed:
             self.module.decode_weights()
         self.module.eval().requires_grad_(False)
@@ -61,7 +66,9 @@ class Model:
         if not any("taps" in vars(module) for module in self.module.modules()):
             fuse_modules(self.module, device)
             fuse_attention(self._body, device)
-        if request.keep_packed:
+        if is_narrow:
+            read_matrices_narrow(self.module)
+        elif request.keep_packed:
             narrow_tables(self.module)
 
         # Only its shape and type are kept, since a packed head has no such tensor.
@@ -107,9 +114,10 @@ class Model:
         states: Tensor = self._body(input_ids=batch.tokens, use_cache=False).last_hidden_state
         return states.flatten(0, 1).index_select(0, batch.predicting)
 
-    def last_state(self, tokens: Tensor, past: Any) -> Tensor:
+    def last_state(self, tokens: Tensor, past: Any, **options: Any) -> Tensor:
         """What the output head reads after each row of tokens, which follow those in the cache."""
-        outputs = self._body(input_ids=tokens, use_cache=True, **{self._cache_argument: past})
+        options[self._cache_argument] = past
+        outputs = self._body(input_ids=tokens, use_cache=True, **options)
         state: Tensor = outputs.last_hidden_state[:, -1]
         return state
 

@@ -56,12 +56,12 @@ def _refuse_misfits(names: Sequence[str]) -> None:
         )
 
 
-def open_whole(folder: str, architecture: str, device: torch.device) -> Any:
+def open_whole(folder: str, architecture: str, device: torch.device, cpu_type: torch.dtype) -> Any:
     model_class = compressed_class(architecture)
     module, loading = _refusing_bad_input(
         lambda: model_class.from_pretrained(
             folder,
-            dtype=torch.float32 if device.type == "cpu" else "auto",
+            dtype=cpu_type if device.type == "cpu" else "auto",
             use_safetensors=True,
             local_files_only=True,
             ignore_mismatched_sizes=True,
@@ -79,6 +79,7 @@ def _skeleton(folder: str, architecture: str, device: torch.device) -> Any:
     if changes := getattr(config, "espalier", None):
         # The weights' programs decode them.
         changes["encoded"] = {}
+        changes.pop("base", None)
     dtype = config.dtype if device.type != "cpu" and config.dtype else torch.float32
     with torch.device("meta"):
         return model_class._from_config(config, dtype=dtype, **_implementations(model_class))

@@ -9,7 +9,7 @@ from torch.nn import functional
 from .clusters import k_means, nearest_centres, nearest_chain
 from .feedback import feed_errors_forward
 from .handles import Handles
-from .linear import half_gram, matmul
+from .linear import chosen_matmul, half_gram, matmul
 from .loader.espalier_ops import DTYPES, PURE_OPS, Op
 from .model import Model
 from .native.table import KERNELS
@@ -54,6 +54,8 @@ def op_table(handles: Handles, device: torch.device) -> dict[str, Op]:
         **{kernel.name: kernel for kernel in KERNELS},
         **{f"{kernel.name}Reference": kernel.reference for kernel in KERNELS},
         "matmul": matmul,
+        "chosenMatmul": chosen_matmul,
+        "countEach": lambda values, classes: torch.bincount(values, minlength=classes),
         "argMax": torch.argmax,
         "argSort": lambda tensor: torch.argsort(tensor, stable=True),
         "diagonal": lambda matrices: torch.diagonal(matrices, dim1=-2, dim2=-1),

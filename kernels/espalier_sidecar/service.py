@@ -22,10 +22,12 @@ from .opening import StoredWeight
 from .ops import op_table
 from .overlays import Overlay, applied, read_overlay
 from .paging import Pager, return_free_memory
+from .runner import Continuation, Runner
 from .score import Scorer, Scoring
 from .tokenizer import open_tokenizer, render_chat, text_of
 from .train import Trainer
 from .usage import charged, settle
+from .variants import Variant
 from .walk import Walk, waves
 from .weight_files import closing_files, write_tensors
 from .wire import read_program, read_repeated_program, write_tensor
@@ -124,7 +126,10 @@ class Service:
         model = Model(request, self._device, weights, self._pager)
         handle = self._handles.add(request.scope, model)
         names = [name for name, _ in model.module.named_parameters()]
-        return proto.OpenModelResponse(handle=handle, width=model.width, parameters=names)
+        buffers = [name for name, _ in model.module.named_buffers()]
+        return proto.OpenModelResponse(
+            handle=handle, width=model.width, parameters=names, buffers=buffers
+        )
 
     def observe(self, request: proto.ObserveRequest, call: Call) -> Iterator[proto.ObserveResponse]:
         model = self._handles.get(request.model, Model)
@@ -250,6 +255,40 @@ class Service:
         overlays = self._overlays(request.overlays)
         for tokens in generate(model, overlays, prompts, request.count, choose):
             yield proto.GenerateResponse(tokens=tokens.tolist())
+
+    def open_runner(
+        self, request: proto.OpenRunnerRequest, _call: Call
+    ) -> proto.OpenRunnerResponse:
+        model = self._handles.get(request.model, Model)
+        runner = Runner(model, self._overlays(request.overlays), self._device)
+        return proto.OpenRunnerResponse(handle=self._handles.add(request.scope, runner))
+
+    def open_variant(
+        self, request: proto.OpenVariantRequest, _call: Call
+    ) -> proto.OpenVariantResponse:
+        variant = Variant(self._handles.get(request.model, Model).module)
+        for one in request.replacements:
+            variant.replace(one.site, self._handles.get(one.tensor, Tensor), one.module)
+        for addition in request.additions:
+            variant.add(addition.module, read_program(addition.program, self._ops))
+        for overlay in request.forwards:
+            variant.stand_in(overlay.site, read_program(overlay.forward, self._ops))
+        return proto.OpenVariantResponse(handle=self._handles.add(request.scope, variant))
+
+    def open_sequence(
+        self, request: proto.OpenSequenceRequest, _call: Call
+    ) -> proto.OpenSequenceResponse:
+        runner = self._handles.get(request.runner, Runner)
+        variant = self._handles.get(request.variant, Variant)
+        choose = read_program(request.choose, self._ops)
+        sequence = Continuation(runner, variant, list(request.prompt), choose)
+        return proto.OpenSequenceResponse(handle=self._handles.add(request.scope, sequence))
+
+    def extend(self, request: proto.ExtendRequest, _call: Call) -> proto.ExtendResponse:
+        sequences = [self._handles.get(handle, Continuation) for handle in request.sequences]
+        chosen = sequences[0].runner.extend(sequences, request.draws)
+        choices = [proto.ExtendResponse.Choice(outputs=map(write_tensor, one)) for one in chosen]
+        return proto.ExtendResponse(choices=choices)
 
     def release(self, request: proto.ReleaseRequest, _call: Call) -> proto.ReleaseResponse:
         with charged(request.scope, "Release"):

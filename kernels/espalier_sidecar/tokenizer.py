@@ -10,8 +10,10 @@ from transformers import AutoTokenizer
 from .errors import InputError
 from .generated import sidecar_pb2 as proto
 
+KEPT_TOKENIZERS = 8
 
-@lru_cache(maxsize=2)
+
+@lru_cache(KEPT_TOKENIZERS)
 def open_tokenizer(folder: str) -> Any:
     try:
         return AutoTokenizer.from_pretrained(folder, trust_remote_code=False, local_files_only=True)
@@ -31,9 +33,13 @@ def render_chat(tokenizer: Any, chat: str) -> proto.RenderChatsResponse.Renderin
         return proto.RenderChatsResponse.Rendering(error=str(error))
 
 
+# Counting copies the whole vocabulary, which takes longer than a small model's next token.
+_size_of = lru_cache(KEPT_TOKENIZERS)(len)
+
+
 def text_of(tokenizer: Any, ids: Sequence[int]) -> str:
     # A padded embedding table has rows that stand for no token.
-    size = len(tokenizer)
+    size = _size_of(tokenizer)
     known = [token for token in ids if token < size]
     text: str = tokenizer.decode(
         known, skip_special_tokens=True, clean_up_tokenization_spaces=False

@@ -1,6 +1,8 @@
-import { ApiError } from "./errors";
-import { followEvents, type FollowOptions } from "./events";
+import type { Completion, NewCompletion, ServedModel } from "./completion-schemas";
+import { ApiError, UnreachableError } from "./errors";
+import { followEvents, messagesOf, type FollowOptions } from "./events";
 import type * as api from "./schemas";
+import type { NewStack, Stack } from "./stack-schemas";
 import { Transport, type ClientOptions } from "./transport";
 import { uploadFiles, type UploadFile, type UploadOptions } from "./upload";
 
@@ -165,6 +167,34 @@ export class Client {
 
   async deleteArtifact(id: string): Promise<void> {
     await this.transport.send(at("artifacts", id), { method: "DELETE" });
+  }
+
+  createStack(stack: NewStack): Promise<api.Artifact> {
+    return this.json("/v1/stacks", asJson(stack));
+  }
+
+  stack(id: string): Promise<Stack> {
+    return this.json(at("stacks", id));
+  }
+
+  /** What `complete` can be asked for, newest first. */
+  async models(): Promise<ServedModel[]> {
+    return (await this.json<{ data: ServedModel[] }>("/v1/models")).data;
+  }
+
+  /** Streams a completion. Leaving the loop, or the signal, stops it. */
+  async *complete(request: NewCompletion, signal?: AbortSignal): AsyncGenerator<Completion> {
+    const init = { ...asJson({ ...request, stream: true }), signal };
+    for await (const { data } of messagesOf(
+      await this.transport.send("/v1/completions", init),
+      signal,
+    )) {
+      if (data === "[DONE]") return;
+      const chunk = JSON.parse(data) as Completion | { error: { message: string } };
+      if ("error" in chunk) throw new Error(chunk.error.message);
+      yield chunk;
+    }
+    throw new UnreachableError("The completion broke off.");
   }
 
   createKey(key: api.NewKey): Promise<api.KeyWithSecret> {

@@ -1,4 +1,4 @@
-import { EventSourceParserStream } from "eventsource-parser/stream";
+import { EventSourceParserStream, type EventSourceMessage } from "eventsource-parser/stream";
 import { isRefusal, UnreachableError } from "./errors";
 import type { Job, JobEvent } from "./schemas";
 import type { Transport } from "./transport";
@@ -14,9 +14,15 @@ export function isActive({ status }: Pick<Job, "status">): boolean {
   return status === "queued" || status === "running";
 }
 
-/** Not every browser can iterate over a stream. */
-async function* itemsOf<Item>(stream: ReadableStream<Item>): AsyncGenerator<Item> {
-  const reader = stream.getReader();
+export async function* messagesOf(
+  { body }: Response,
+  signal?: AbortSignal,
+): AsyncGenerator<EventSourceMessage> {
+  if (!body) throw new UnreachableError("The gateway sent no stream.");
+  // fetch holds its signal weakly, and may have let go of it while the body still flows.
+  const text = body.pipeThrough(new TextDecoderStream(), { signal });
+  // Not every browser can iterate over a stream.
+  const reader = text.pipeThrough(new EventSourceParserStream()).getReader();
   try {
     for (let next = await reader.read(); !next.done; next = await reader.read()) yield next.value;
   } finally {
@@ -35,12 +41,9 @@ export async function* followEvents(
   for (let failures = 1; ; failures++) {
     try {
       const headers = { "last-event-id": lastId };
-      const { body } = await transport.send(path, { headers, signal });
-      if (!body) throw new UnreachableError("The gateway sent no stream.");
+      const response = await transport.send(path, { headers, signal });
       onConnection?.(true);
-      // fetch holds its signal weakly, and may have let go of it while the body still flows.
-      const text = body.pipeThrough(new TextDecoderStream(), { signal });
-      for await (const message of itemsOf(text.pipeThrough(new EventSourceParserStream()))) {
+      for await (const message of messagesOf(response, signal)) {
         const event = JSON.parse(message.data) as JobEvent;
         [lastId, failures] = [message.id ?? lastId, 0];
         yield event;

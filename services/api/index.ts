@@ -3,6 +3,7 @@ export type { Bars, Chart, HeatMap, Series, Table } from "../compression/charts"
 export type { Report } from "../compression/evaluate/report";
 export type { Recipe } from "../compression/recipe/schema";
 export { Client } from "./client";
+export type { Completion, NewCompletion, ServedModel } from "./completion-schemas";
 export { ApiError, isRefusal, UnreachableError } from "./errors";
 export { isActive, type FollowOptions } from "./events";
 export { JobHistory, type LogLine, type StepHistory } from "./job-history";
@@ -24,5 +25,6 @@ export type {
   Problem,
   WorkerInfo,
 } from "./schemas";
+export type { NewStack, Stack } from "./stack-schemas";
 export type { ClientOptions } from "./transport";
 export { fileOf, type TransferProgress, type UploadFile, type UploadOptions } from "./upload";

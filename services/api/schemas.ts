@@ -10,8 +10,9 @@ import type { Recipe } from "../compression/recipe/schema";
 
 const MAX_FILES_PER_ARTIFACT = 4096;
 
-const nullable = <Schema extends TSchema>(schema: Schema) => Type.Union([schema, Type.Null()]);
-const described = <Schema extends TSchema>(schema: Schema, description: string): Schema => ({
+export const nullable = <Schema extends TSchema>(schema: Schema) =>
+  Type.Union([schema, Type.Null()]);
+export const described = <Schema extends TSchema>(schema: Schema, description: string): Schema => ({
   ...schema,
   description,
 });
@@ -164,6 +165,7 @@ export const ArtifactKind = choice([
   "export",
   "adapter",
   "residual-blocks",
+  "delta-stack",
 ]);
 
 export const ArtifactQuery = Type.Object({
@@ -201,7 +203,7 @@ export type UploadState = Static<typeof UploadState>;
 
 export const NewArtifact = Type.Object(
   {
-    kind: choice(["model", "dataset", "mask"]),
+    kind: choice(["model", "dataset", "mask", "adapter"]),
     name: Type.Optional(described(Name, "For people. The first one given stays.")),
     files: Type.Array(Type.Object({ path: Type.String({ maxLength: 255 }), sha256: Sha256 }), {
       minItems: 1,

@@ -1,17 +1,19 @@
 import { constants, existsSync } from "node:fs";
-import { access, lstat, mkdir, readdir, rename, rm, stat } from "node:fs/promises";
+import { access, lstat, mkdir, readdir, rename, rm, rmdir, stat } from "node:fs/promises";
 import { dirname, join } from "node:path";
 import type { Artifact, Client } from "../api";
 import { isSafePath } from "../api/schemas";
 import { InputError } from "../compression/errors";
 import { EXPORT_NAMES, exportFolder } from "../compression/exports/names";
+import { localFolder } from "../compression/sources/local";
+import { pathsIn, readStack, STACK_FILE } from "../compression/stacks/manifest";
 import { digestOfFile } from "../platform/digest";
 import { fetchFile, type RemoteFile } from "./fetch-file";
 import { withTransferBar } from "./transfer-progress";
 
 /** Left from an earlier result, these would be loaded in place of the new one's, or with them. */
 const MODEL_FILES =
-  /^(model.*\.safetensors(\.index\.json)?|.*espalier.*\.py|(tokenizer|vocab|merges|special_tokens|added_tokens|chat_template|generation_config).*)$/;
+  /^(model.*\.safetensors(\.index(\.base)?\.json)?|config\.base\.json|routing\.json|.*espalier.*\.py|(tokenizer|vocab|merges|special_tokens|added_tokens|chat_template|generation_config).*)$/;
 const IN_EVERY_RESULT = ["config.json", "recipe.json", "README.md"];
 const STAGING = ".espalier-download";
 
@@ -73,6 +75,14 @@ async function exportedFiles(folder: string): Promise<string[]> {
   return paths;
 }
 
+/** The files of the stack that was pulled into the folder, if one was. */
+async function stackedFiles(folder: string): Promise<string[]> {
+  if (!existsSync(join(folder, STACK_FILE))) return [];
+  const paths = pathsIn(await readStack(await localFolder(folder))).filter(isSafePath);
+  for (const path of paths) await refuseLinks(folder, path);
+  return paths;
+}
+
 /** Fetches and verifies every file before it touches the folder. Only an earlier result is replaced. */
 export async function download(
   client: Client,
@@ -82,13 +92,15 @@ export async function download(
 ): Promise<Artifact> {
   const artifact = await client.artifact(id);
   const isReplacing = holdsResult(folder) && artifact.kind === "checkpoint";
+  const earlierStack = artifact.kind === "delta-stack" ? await stackedFiles(folder) : [];
   const missing: string[] = [];
   for (const file of artifact.files) {
     const { path } = file;
     if (!isSafePath(path)) throw new Error(`The artifact's path ${path} leaves its folder.`);
     for (const place of [path, join(STAGING, path)]) await refuseLinks(folder, place);
     if (await isInPlace(join(folder, path), file)) continue;
-    if (!isReplacing && existsSync(join(folder, path))) throw wouldOverwrite(folder, path);
+    const isOurs = isReplacing || earlierStack.includes(path);
+    if (!isOurs && existsSync(join(folder, path))) throw wouldOverwrite(folder, path);
     missing.push(path);
   }
 
@@ -110,7 +122,11 @@ export async function download(
   for (const name of isReplacing ? await readdir(folder) : []) {
     if (MODEL_FILES.test(name) && !wanted.has(name)) await rm(join(folder, name));
   }
-  for (const path of earlierExports.filter((one) => !wanted.has(one))) await rm(join(folder, path));
+  for (const path of [...earlierExports, ...earlierStack].filter((one) => !wanted.has(one))) {
+    await rm(join(folder, path), { force: true });
+    // Fails for a folder that still holds something.
+    await rmdir(dirname(join(folder, path))).catch(() => {});
+  }
   for (const path of missing) {
     await mkdir(dirname(join(folder, path)), { recursive: true });
     await rename(join(staging, path), join(folder, path));

@@ -20,7 +20,14 @@ export const EXAMPLES: Record<string, [args: string, meaning: string][]> = {
     ["push ./my-model", "a recipe then names it as artifact:ID"],
     ["push text.jsonl", "run again, it sends only what is missing"],
   ],
-  pull: [["pull JOB --out result", "run again, it goes on where it stopped"]],
+  pull: [
+    ["pull JOB --out result", "run again, it goes on where it stopped"],
+    ["pull STACK:maths --out maths", "one member, as an ordinary checkpoint"],
+  ],
+  stack: [
+    ["stack BASE maths=JOB code=JOB", "by the ids of jobs or artifacts"],
+    ["stack STACK law=JOB --remove code", "a new stack that shares the earlier one's files"],
+  ],
   jobs: [
     ["jobs --status running", "with their time left"],
     ["jobs --search olmoe --limit 5", "by name or id"],

@@ -8,6 +8,7 @@ import { plan } from "./commands/plan";
 import { run, watch } from "./commands/run";
 import { gateway, sidecar, worker } from "./commands/serve";
 import { setup } from "./commands/setup";
+import { stack } from "./commands/stack";
 import { up } from "./commands/up";
 import { examplesOf } from "./examples";
 
@@ -41,10 +42,16 @@ export function buildProgram(): Command {
     .option(...port)
     .option("--workers <n>", "how many workers to run", wholeNumber(0, 64), 1)
     .action(up);
-  command("push <path>", "upload a model folder, a data file or a mask; print its id").action(push);
-  command("pull <id>", "download an artifact, or a job's checkpoint")
+  command("push <path>", "upload a model, an adapter, a data file or a mask; print its id").action(
+    push,
+  );
+  command("pull <id>", "download an artifact, a job's checkpoint, or a member as STACK:NAME")
     .requiredOption("--out <dir>", "where the files go")
     .action(pull);
+  command("stack <base> [members...]", "stack deltas and adapters, each as NAME=ID; print its id")
+    .option("--remove <names...>", "members to leave out, where the base is an earlier stack")
+    .option("--text <pairs...>", "NAME=FILE or NAME=ID: text that ID:auto knows a member by")
+    .action(stack);
   command("jobs", "list the latest jobs")
     .option("--limit <n>", "how many", wholeNumber(1, 200), 50)
     .addOption(new Option("--status <status>", "only these").choices(JobStatus.enum as string[]))

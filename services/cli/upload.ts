@@ -4,7 +4,8 @@ import type { Artifact, Client, UploadFile } from "../api";
 import { DataFile } from "../compression/data/data-file";
 import { dataFilesIn, datasetFiles } from "../compression/data/splits";
 import { inspectModel } from "../compression/formats/inspect-model";
-import { modelFiles } from "../compression/formats/model-files";
+import { adapterFiles, isAdapterFolder, modelFiles } from "../compression/formats/model-files";
+import { readPeftHeaders } from "../compression/formats/peft-config";
 import { MASK_FILE } from "../compression/pruning/mask";
 import { findFile, readBytes, readJsonObject, type Folder } from "../compression/sources/folder";
 import { localFolder } from "../compression/sources/local";
@@ -18,6 +19,10 @@ export async function identify(path: string): Promise<SourceKind> {
   if (findFile(folder, MASK_FILE)) {
     await readJsonObject(folder, MASK_FILE);
     return "mask";
+  }
+  if (isAdapterFolder(folder)) {
+    await readPeftHeaders(folder);
+    return "adapter";
   }
   if (!(await stat(path)).isDirectory()) {
     await new DataFile(folder).check();
@@ -33,6 +38,7 @@ export async function identify(path: string): Promise<SourceKind> {
 
 async function filesToSend(folder: Folder, kind: SourceKind): Promise<Folder["files"]> {
   if (kind === "model") return modelFiles(folder);
+  if (kind === "adapter") return adapterFiles(folder);
   return kind === "mask"
     ? folder.files.filter(({ path }) => path === MASK_FILE)
     : datasetFiles(folder);

@@ -1,6 +1,7 @@
 import { InputError } from "./errors";
 import { scoredTokens } from "./evaluate/scorer";
 import type { Checkpoint } from "./formats/checkpoint";
+import type { Layout } from "./formats/layout";
 import { range } from "./numbers";
 import { packedOverlays } from "./quantization/packed-model";
 import { Model } from "./tensor/model";
@@ -15,6 +16,24 @@ export function drawnTokens(logits: Tensor, draws: Tensor): Tensor {
   // Scaled to the sum as it came out, so that a draw never falls beyond the last token.
   const threshold = draws.mul(cumulative.select(-1, -1)).unsqueeze(-1);
   return cumulative.less(threshold).sum(-1);
+}
+
+export function checkRequest(layout: Layout, prompt: readonly number[], count: number): void {
+  const { vocabulary, architecture } = layout;
+  if (prompt.length === 0) throw new InputError("The prompt is empty. Give at least one token.");
+  const stray = prompt.find((id) => !Number.isInteger(id) || id < 0 || id >= vocabulary);
+  if (stray !== undefined) {
+    throw new InputError(`The prompt has the token ${stray}. Use 0 to ${vocabulary - 1}.`);
+  }
+  if (!Number.isInteger(count) || count < 1) {
+    throw new InputError(`Cannot generate ${count} tokens. Ask for a whole number, from 1.`);
+  }
+  if (prompt.length + count > architecture.positions) {
+    throw new InputError(
+      `The model holds ${architecture.positions} tokens, and ${prompt.length} of prompt with ` +
+        `${count} new ones are more. Shorten the prompt, or ask for fewer.`,
+    );
+  }
 }
 
 /** A checkpoint that is open for generating. */
@@ -39,24 +58,6 @@ export class TextGenerator {
     return new TextGenerator(session, checkpoint, await checkpoint.load(session), []);
   }
 
-  private checkRequest(prompt: readonly number[], count: number): void {
-    const { vocabulary, architecture } = this.checkpoint.layout;
-    if (prompt.length === 0) throw new InputError("The prompt is empty. Give at least one token.");
-    const stray = prompt.find((id) => !Number.isInteger(id) || id < 0 || id >= vocabulary);
-    if (stray !== undefined) {
-      throw new InputError(`The prompt has the token ${stray}. Use 0 to ${vocabulary - 1}.`);
-    }
-    if (!Number.isInteger(count) || count < 1) {
-      throw new InputError(`Cannot generate ${count} tokens. Ask for a whole number, from 1.`);
-    }
-    if (prompt.length + count > architecture.positions) {
-      throw new InputError(
-        `The model holds ${architecture.positions} tokens, and ${prompt.length} of prompt with ` +
-          `${count} new ones are more. Shorten the prompt, or ask for fewer.`,
-      );
-    }
-  }
-
   /**
    * Yields new tokens as they come; leaving the loop stops the work. `choose` is an expression in
    * the `logits` and `positions` of `scoredTokens`, and by default takes the likeliest token.
@@ -76,7 +77,7 @@ export class TextGenerator {
     count: number,
     choose: Tensor,
   ): AsyncGenerator<number[]> {
-    this.checkRequest(prompt, count);
+    checkRequest(this.checkpoint.layout, prompt, count);
     const responses = this.session.stream("generate", {
       model: this.model.handle,
       overlays: this.overlays,

@@ -9,6 +9,7 @@ import { JobsPage } from "./jobs/jobs-page";
 import { NewJobPage } from "./new-job/new-job-page";
 import { Page } from "./parts/page";
 import { Empty } from "./parts/states";
+import { PlaygroundPage } from "./playground/playground-page";
 import { storedKey } from "./session/key";
 import { SessionProvider } from "./session/session";
 import { SignIn } from "./session/sign-in";
@@ -44,6 +45,7 @@ export function App(): ReactNode {
             <Route path="compare" element={<ComparePage />} />
             <Route path="artifacts" element={<ArtifactsPage />} />
             <Route path="artifacts/:id" element={<ArtifactPage />} />
+            <Route path="playground" element={<PlaygroundPage />} />
             <Route path="workers" element={<WorkersPage />} />
             <Route path="api" element={<ApiPage />} />
             <Route path="*" element={<NoSuchPage />} />

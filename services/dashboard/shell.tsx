@@ -11,6 +11,7 @@ const SECTIONS = {
   "/jobs": "Jobs",
   "/compare": "Compare",
   "/artifacts": "Artifacts",
+  "/playground": "Playground",
   "/workers": "Workers",
   "/api": "API",
 };

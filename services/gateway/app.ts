@@ -10,12 +10,14 @@ import { GatewayMetrics } from "./metrics";
 import { HttpError, sendProblem } from "./problems";
 import { artifactRoutes } from "./routes/artifacts";
 import { blobRoutes } from "./routes/blobs";
+import { completionRoutes } from "./routes/completions";
 import { dashboardRoutes } from "./routes/dashboard";
 import { downloadRoutes } from "./routes/downloads";
 import { eventRoutes } from "./routes/events";
 import { hubRoutes } from "./routes/hub";
 import { jobRoutes } from "./routes/jobs";
 import { keyRoutes } from "./routes/keys";
+import { stackRoutes } from "./routes/stacks";
 import { systemRoutes } from "./routes/system";
 import { uploadRoutes } from "./routes/uploads";
 import { Uploads } from "./uploads";
@@ -24,6 +26,8 @@ const ROUTES = [
   jobRoutes,
   eventRoutes,
   artifactRoutes,
+  stackRoutes,
+  completionRoutes,
   uploadRoutes,
   blobRoutes,
   downloadRoutes,

@@ -1,7 +1,8 @@
 /** Download links, which need no key. */
 import { create as attachment } from "content-disposition";
 import type { FastifyRequest } from "fastify";
-import type { ArtifactFile } from "../platform/artifacts";
+import type * as api from "../api/schemas";
+import type { Artifact, ArtifactFile } from "../platform/artifacts";
 import { LINK_LIFETIME_SECONDS, type SignedLink } from "./access";
 import type { Services } from "./context";
 import { HttpError } from "./problems";
@@ -34,4 +35,16 @@ export function requireLink({ access }: Services, subject: string, link: SignedL
   if (!access.acceptsLink(subject, link)) {
     throw new HttpError(403, "This link is wrong or has expired. Read the artifact for a new one.");
   }
+}
+
+export async function artifactView(
+  services: Services,
+  request: FastifyRequest,
+  artifact: Artifact,
+): Promise<api.Artifact> {
+  const files = await Promise.all(
+    artifact.files.map(async (file) => ({ ...file, url: await fileLink(services, request, file) })),
+  );
+  const archiveUrl = archiveLink(services, request, artifact.id);
+  return { ...artifact, files, archiveUrl, createdAt: artifact.createdAt.toISOString() };
 }

@@ -58,6 +58,12 @@ function explain(error: FastifyError, request: FastifyRequest): HttpError {
   return new HttpError(500, `The gateway failed. Its log has the cause, under ${request.id}.`);
 }
 
+/** The member that OpenAI's clients read. A problem document may have more than its own. */
+function openAiError(status: number, message: string, field?: string): object {
+  const type = status < 500 ? "invalid_request_error" : "server_error";
+  return { error: { message, type, param: field ?? null, code: null } };
+}
+
 export function sendProblem(
   error: FastifyError,
   request: FastifyRequest,
@@ -71,5 +77,14 @@ export function sendProblem(
     reply.header("x-error-message", detail.replace(/[^ -~]/g, "?").slice(0, 500));
   const title = STATUS_CODES[status] ?? "Error";
   const problem: Problem = { type: "about:blank", title, status, detail, field };
-  void reply.code(status).type("application/problem+json").send(JSON.stringify(problem));
+  const forOpenAi =
+    request.routeOptions?.config?.speaksOpenAi && openAiError(status, detail, field);
+  const body = JSON.stringify({ ...problem, ...forOpenAi });
+  void reply.code(status).type("application/problem+json").send(body);
+}
+
+/** An error in the middle of an OpenAI stream, whose status has been sent. */
+export function streamedError(error: unknown, request: FastifyRequest): object {
+  const { statusCode, message, field } = explain(error as FastifyError, request);
+  return openAiError(statusCode, withoutSecrets(message), field);
 }

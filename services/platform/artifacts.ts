@@ -47,6 +47,10 @@ function byPath(a: { path: string }, b: { path: string }): number {
   return a.path < b.path ? -1 : 1;
 }
 
+export function digestOfFiles(files: readonly ArtifactFile[]): string {
+  return digestOf(files.toSorted(byPath).map(({ path, sha256 }) => [path, sha256]));
+}
+
 function fromRow(row: ArtifactRow & { files: FileRow[] }): Artifact {
   const { id, kind, name, digest, parents, createdAt } = row;
   const files = row.files.map(({ path, sha256, bytes }) => ({
@@ -80,7 +84,7 @@ export class Artifacts {
     /** `jobId` is the job that made it. */
     { name, jobId }: { name?: string; jobId?: string } = {},
   ): Promise<Artifact> {
-    const digest = digestOf(files.toSorted(byPath).map(({ path, sha256 }) => [path, sha256]));
+    const digest = digestOfFiles(files);
     const { project } = this;
     const id = digestOf(inProject(project, { kind, digest, parents })).slice(0, 24);
     await this.database.$transaction([

@@ -12,9 +12,9 @@ export class Notifier {
     subscriber: Redis,
   ) {
     subscriber.subscribe(CHANNEL).catch(() => {});
-    subscriber.on("message", (_channel: string, jobId: string) =>
-      this.listeners.emit(`job ${jobId}`),
-    );
+    subscriber.on("message", (channel: string, jobId: string) => {
+      if (channel === CHANNEL) this.listeners.emit(`job ${jobId}`);
+    });
   }
 
   announce(jobId: string): void {

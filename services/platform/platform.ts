@@ -19,6 +19,7 @@ import { openHome, requiredSetting, tunables, type Tunables } from "./settings";
 import type { BlobStore } from "./store/blob-store";
 import { StoreUnavailableError } from "./store/errors";
 import { openStore } from "./store/open-store";
+import { WorkerCalls } from "./worker-calls";
 import { WorkerRegistry } from "./worker-registry";
 
 const STORE_PATIENCE_MS = 3000;
@@ -47,6 +48,7 @@ export interface Platform {
   states: SavedStates;
   notifier: Notifier;
   queues: WorkQueues;
+  calls: WorkerCalls;
   workers: WorkerRegistry;
   /** Aborts when the platform closes. */
   closed: AbortSignal;
@@ -102,6 +104,7 @@ export async function openPlatform(log: Logger): Promise<Platform> {
     states: new SavedStates(database, holds),
     notifier,
     queues: new WorkQueues(redis, workers, log),
+    calls: new WorkerCalls(redis, subscriber),
     workers,
     closed: closing.signal,
     isQueueReachable: () => redis.status === "ready",

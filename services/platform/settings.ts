@@ -140,6 +140,8 @@ export function tunables() {
     /** Undefined for all that the device has. */
     memoryBytes: sizeSetting("ESPALIER_MEMORY"),
     diskCacheBytes: sizeSetting("ESPALIER_DISK_CACHE") ?? 50e9,
+    memberCacheBytes: sizeSetting("ESPALIER_MEMBER_CACHE") ?? 4e9,
+    servingIdleSeconds: numberSetting("ESPALIER_SERVING_IDLE_SECONDS", 600),
     maxUploadBytes: sizeSetting("ESPALIER_MAX_UPLOAD") ?? 64 * 2 ** 30,
     requestsPerSecond: numberSetting("ESPALIER_RATE_LIMIT", 2000),
     maxStreams: numberSetting("ESPALIER_MAX_STREAMS", 1000),

@@ -4,6 +4,7 @@ import { digestOf } from "../platform/digest";
 import { isActive, type Job } from "../platform/jobs";
 import type { ShareTicket } from "../platform/queue";
 import { repeat } from "../platform/repeat";
+import type { Serving } from "./serving";
 import { StepMeter } from "./step-meter";
 import { assistStage } from "./steps/stage";
 import type { Workbench } from "./workbench";
@@ -24,7 +25,10 @@ interface Engagement {
 export class Assistant {
   private current?: Engagement;
 
-  constructor(private readonly bench: Workbench) {}
+  constructor(
+    private readonly bench: Workbench,
+    private readonly serving: Pick<Serving, "yieldTo" | "resume">,
+  ) {}
 
   /** Null leaves the share to the step's own worker, which also meets and reports any fault. */
   async help({ share, ...ticket }: ShareTicket): Promise<unknown> {
@@ -33,6 +37,7 @@ export class Assistant {
       const job = await this.bench.platform.leases.current(ticket);
       if (!job?.worker || !isActive(job)) return null;
       await this.leave();
+      await this.serving.yieldTo(this.bench.memoryFor(job));
       this.current = this.engage(key, job, ticket.setup);
     }
     const { work, ending } = this.current;
@@ -85,6 +90,7 @@ export class Assistant {
         if (!signal.aborted) this.warn(job.id, error);
       }
       onReady(undefined);
+      this.serving.resume();
       bench.announce({ job: null, isHelping: false });
     };
     return { key, work, ending, ended: hold() };

@@ -2,6 +2,7 @@ import { randomUUID } from "node:crypto";
 import type { AddressInfo } from "node:net";
 import { hostname } from "node:os";
 import { setTimeout as sleep } from "node:timers/promises";
+import type { ServingReply, ServingRequest } from "../compression/serving/messages";
 import { createLogger } from "../platform/logging";
 import { openPlatform } from "../platform/platform";
 import type { Handlers } from "../platform/queue";
@@ -10,6 +11,7 @@ import { deviceMemory } from "../platform/settings";
 import { HEARTBEAT_MS, type WorkerInfo } from "../platform/worker-registry";
 import { Assistant } from "./assistant";
 import { WorkerMetrics } from "./metrics";
+import { Serving } from "./serving";
 import { SidecarLink } from "./sidecar-link";
 import { runStep } from "./step-runner";
 import { Workbench } from "./workbench";
@@ -63,16 +65,24 @@ export async function startWorker(options: WorkerOptions = {}): Promise<() => Pr
 
   const stopping = new AbortController();
   const bench = new Workbench(platform, link, metrics, self, stopping.signal);
-  const assistant = new Assistant(bench);
+  const serving = new Serving(bench);
+  const assistant = new Assistant(bench, serving);
+  async function makeRoom(bytes: number): Promise<void> {
+    await assistant.leave();
+    await serving.yieldTo(bytes);
+  }
   let running: Promise<unknown> = Promise.resolve();
   const handlers: Handlers = {
     async step(ticket) {
       if (stopping.signal.aborted) return;
-      await (running = runStep(bench, ticket, () => assistant.leave()));
+      await (running = runStep(bench, ticket, makeRoom, () => serving.resume()));
     },
     share: async (ticket) => (stopping.signal.aborted ? null : assistant.help(ticket)),
   };
   const consumer = platform.queues.consume(self, handlers, 1000 * platform.leases.seconds);
+  platform.calls.answer<ServingRequest, ServingReply>(self.id, (request, signal) =>
+    serving.answer(request, signal),
+  );
   const heartbeat = setInterval(() => bench.announce(), HEARTBEAT_MS);
   bench.announce();
   repeat(REQUEUE_MS, stopping.signal, () => requeue(bench));
@@ -82,7 +92,7 @@ export async function startWorker(options: WorkerOptions = {}): Promise<() => Pr
     clearInterval(heartbeat);
     stopping.abort();
     const goodbye = Promise.allSettled([consumer.close(), platform.workers.withdraw(self.id)]);
-    const handedOver = Promise.allSettled([running, assistant.leave()]);
+    const handedOver = Promise.allSettled([running, assistant.leave(), serving.close()]);
     await Promise.race([handedOver, sleep(1000 * settings.stopSeconds + RELEASE_MS)]);
     await link.close();
     await Promise.race([goodbye, sleep(GOODBYE_MS)]);

@@ -34,6 +34,11 @@ export class WorkerMetrics {
     help: "Tokens that were calibrated on, scored or trained on.",
     registers: this.registers,
   });
+  readonly served = new Counter({
+    name: "espalier_served_tokens_total",
+    help: "Tokens that were generated for completions.",
+    registers: this.registers,
+  });
   readonly shares = new Counter({
     name: "espalier_shares_total",
     help: "Shares of other workers' searches that this one scored.",

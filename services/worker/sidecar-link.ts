@@ -29,9 +29,11 @@ export class SidecarLink {
     this.sidecar = new Sidecar(socket, this.key);
   }
 
-  /** `settings` are environment variables for the child. */
-  static async create(settings: NodeJS.ProcessEnv = {}): Promise<SidecarLink> {
-    const outside = process.env.ESPALIER_SIDECAR;
+  /** `settings` are environment variables for the child. `outside` is the socket of one run elsewhere. */
+  static async create(
+    settings: NodeJS.ProcessEnv = {},
+    outside = process.env.ESPALIER_SIDECAR,
+  ): Promise<SidecarLink> {
     // Not in the home, whose path may be too long for a socket.
     const socket = outside || join(await mkdtemp(join(tmpdir(), "espalier-")), "sidecar");
     return new SidecarLink(socket, !outside, settings);

@@ -27,14 +27,15 @@ async function release(
 export async function runStep(
   bench: Workbench,
   ticket: StepTicket,
-  makeRoom: () => Promise<void>,
+  makeRoom: (bytes: number) => Promise<void>,
+  giveRoomBack: () => void,
 ): Promise<void> {
   const { leases, queues } = bench.platform;
   const taken = await leases.take(ticket, bench.self.id);
   if (!taken) return;
   const { job, waitedSeconds } = taken;
   bench.metrics.wait.observe(Math.max(0, waitedSeconds));
-  await makeRoom();
+  await makeRoom(bench.memoryFor(job));
 
   bench.announce({ job: job.id, isHelping: false });
   try {
@@ -42,6 +43,7 @@ export async function runStep(
     const left = await release(bench, { id: job.id, lease: job.lease }, terms);
     if (left && !terms.pauseSeconds) await queues.dispatch(left, job);
   } finally {
+    giveRoomBack();
     bench.announce({ job: null });
   }
 }

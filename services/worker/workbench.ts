@@ -1,5 +1,5 @@
 import type { Progress } from "../compression/progress";
-import { isPagedUnder } from "../compression/recipe/budget";
+import { isPagedUnder, type StepMemory } from "../compression/recipe/budget";
 import type { Plan } from "../compression/recipe/plan-recipe";
 import type { StepOutput } from "../compression/recipe/steps";
 import { Session, type SessionSettings } from "../compression/tensor/session";
@@ -39,10 +39,21 @@ export class Workbench {
     }
   }
 
-  private needsPaging({ nextStep, tokensPerBatch }: Job, { memory }: Plan): boolean {
-    const step = memory?.[this.self.device === "cpu" ? "cpu" : "gpu"][nextStep];
+  private stepMemory({ nextStep }: Job, { memory }: Plan): StepMemory | undefined {
+    return memory?.[this.self.device === "cpu" ? "cpu" : "gpu"][nextStep];
+  }
+
+  private needsPaging(job: Job, plan: Plan): boolean {
+    const [step, { tokensPerBatch }] = [this.stepMemory(job, plan), job];
     // A job that has run out of memory had less than the budget, or needed more than its plan.
     return step !== undefined && isPagedUnder(step, tokensPerBatch ? 0 : this.self.memoryBytes);
+  }
+
+  /** The planned peak of a job's next step, on this worker. */
+  memoryFor(job: Job): number {
+    const plan = job.plan as unknown as Plan;
+    const step = this.stepMemory(job, plan) ?? { whole: plan.memoryBytes };
+    return this.needsPaging(job, plan) ? (step.paged ?? step.whole) : step.whole;
   }
 
   /** Lays out a job's next step for as long as `work` lasts. */

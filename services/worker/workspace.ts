@@ -2,14 +2,24 @@ import { randomUUID } from "node:crypto";
 import { link, mkdir, mkdtemp, rm, symlink } from "node:fs/promises";
 import { dirname, join } from "node:path";
 import { Checkpoint } from "../compression/formats/checkpoint";
-import { modelFiles } from "../compression/formats/model-files";
+import { adapterFiles, isAdapterFolder, modelFiles } from "../compression/formats/model-files";
 import { localFolder } from "../compression/sources/local";
 import type { Artifact, ArtifactFile } from "../platform/artifacts";
 import type { JobStorage } from "./job-storage";
 import type { StepMeter } from "./step-meter";
 
+/** A hard link keeps the file's bytes even if the disk cache lets go of it. */
+export async function linkFile(source: string, path: string): Promise<void> {
+  await mkdir(dirname(path), { recursive: true });
+  await link(source, path).catch((error: NodeJS.ErrnoException) => {
+    if (error.code === "ENOENT") throw error;
+    return symlink(source, path);
+  });
+}
+
 /** A step's folder on this machine: artifacts come into it, and results go from it to the store. */
 export class Workspace {
+  private readonly paths = new Map<string, Promise<string>>();
   private readonly checkpoints = new Map<string, Promise<Checkpoint>>();
 
   private constructor(
@@ -37,13 +47,9 @@ export class Workspace {
     return mkdtemp(join(this.root, "output-"));
   }
 
-  /** A hard link keeps the file's bytes even if the disk cache lets go of it. */
   private async place(sha256: string, path: string): Promise<void> {
     const source = await this.meter.time("store", () => this.storage.localPath(sha256));
-    await link(source, path).catch((error: NodeJS.ErrnoException) => {
-      if (error.code === "ENOENT") throw error;
-      return symlink(source, path);
-    });
+    await linkFile(source, path);
   }
 
   /** The path of a blob, for reading. */
@@ -54,18 +60,27 @@ export class Workspace {
   }
 
   /** Only the model's own files are laid out, so code or pickles in an upload are never in reach. */
-  private async layOut(artifact: Artifact): Promise<Checkpoint> {
+  private async layOut(artifact: Artifact): Promise<string> {
     const folder = join(this.root, artifact.id);
-    for (const { path, sha256 } of await modelFilesOf(this.storage, artifact)) {
-      await mkdir(dirname(join(folder, path)), { recursive: true });
+    const choose = isAdapterFolder(artifact) ? adapterFiles : modelFiles;
+    for (const { path, sha256 } of await filesAmong(this.storage, artifact, choose)) {
       await this.place(sha256, join(folder, path));
     }
-    return Checkpoint.open(folder);
+    return folder;
+  }
+
+  /** The folder of a model or an adapter. */
+  pathOf(artifact: Artifact): Promise<string> {
+    const path = this.paths.get(artifact.id) ?? this.layOut(artifact);
+    this.paths.set(artifact.id, path);
+    return path;
   }
 
   /** The same artifact gives the same object, which a session then loads only once. */
   checkpoint(artifact: Artifact): Promise<Checkpoint> {
-    const checkpoint = this.checkpoints.get(artifact.id) ?? this.layOut(artifact);
+    const checkpoint =
+      this.checkpoints.get(artifact.id) ??
+      this.pathOf(artifact).then((path) => Checkpoint.open(path));
     this.checkpoints.set(artifact.id, checkpoint);
     return checkpoint;
   }
@@ -81,10 +96,15 @@ export class Workspace {
   }
 }
 
-export async function modelFilesOf(
+async function filesAmong(
   storage: JobStorage,
   artifact: Artifact,
+  choose: typeof modelFiles | typeof adapterFiles,
 ): Promise<ArtifactFile[]> {
-  const wanted = new Set((await modelFiles(storage.folder(artifact))).map(({ path }) => path));
+  const wanted = new Set((await choose(storage.folder(artifact))).map(({ path }) => path));
   return artifact.files.filter(({ path }) => wanted.has(path));
+}
+
+export function modelFilesOf(storage: JobStorage, artifact: Artifact): Promise<ArtifactFile[]> {
+  return filesAmong(storage, artifact, modelFiles);
 }

@@ -5,6 +5,7 @@ import {
   packedMatvec,
   rounding,
 } from "../../services/compression/tensor/kernels";
+import { PackedAdapter } from "../../services/compression/quantization/packed-adapter";
 import { Tensor } from "../../services/compression/tensor/tensor";
 import { callsIn, describeEachForm, relativeGap, signed } from "../support/forms";
 import { expectClose, valuesOf } from "../support/sidecar";
@@ -104,12 +105,39 @@ describeEachForm((inSession) => {
     expect(calls["codebookMatvec reference"]).toBeUndefined();
   });
 
+  test("factorsMatvec multiplies by what a packed adapter decodes to, in one order for any batch", async () => {
+    const side = fc.oneof(count(1, 20), count(120, 300));
+    const cases = fc.record({
+      shape: fc.tuple(side, side),
+      rank: count(1, 6),
+      high: count(0, 6),
+      bits: count(2, 4),
+      seed: seeds,
+    });
+    const calls = await callsIn(inSession, (session) => {
+      const property = fc.asyncProperty(cases, async ({ shape, rank, high, bits, seed }) => {
+        const format = new PackedAdapter(shape, rank, Math.min(high, rank), bits);
+        const factors = [signed([shape[0], rank], seed), signed([rank, shape[1]], seed + 1)];
+        const parts = await session.keepNamed(format.contents(factors, false));
+        const multiply = await format.multiplier(session, parts);
+        const inputs = signed([3, shape[1]], seed + 2);
+        const exact = inputs.matmul(format.matrix(parts).transpose());
+        expectClose(await session.values(multiply(inputs)), await session.values(exact), 1e-4);
+        expect(await session.values(multiply(inputs.narrow(0, 1, 1)))).toEqual(
+          await session.values(multiply(inputs).select(0, 1)),
+        );
+      });
+      return fc.assert(property, { seed: 13, numRuns: 20 });
+    });
+    expect(calls["factorsMatvec reference"]).toBeUndefined();
+  });
+
   test("packedMatvec agrees with its reference, at every width and on odd shapes", async () => {
     const cases = fc.record({
       stack: fc.constantFrom([], [], [3]),
       rows: fc.oneof(count(1, 9), fc.constant(70)),
       width: fc.oneof(count(1, 70), count(250, 600)),
-      bits: count(2, 8),
+      bits: count(1, 8),
       group: fc.constantFrom(8, 16, 24, 32, 128, 1000),
       hasZeros: fc.boolean(),
       scaleType: halfTypes,

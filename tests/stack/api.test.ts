@@ -232,6 +232,8 @@ test("the methods describe their options", async () => {
     "pe-qat",
     "reallm",
     "finetune",
+    "me-switch",
+    "lora-quant",
   ]);
   expect(items[1].options.properties.bits).toMatchObject({ minimum: 2, maximum: 8, default: 4 });
 });

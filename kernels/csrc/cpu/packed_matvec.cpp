@@ -189,7 +189,7 @@ class PackedProduct {
         __builtin_prefetch(args.scales + group + groups_ahead, 0, 2);
         const Floats scale = load_halves(args.scales + group, count, args.is_bfloat);
         const Floats zero =
-            kHasZeros ? load_bytes(args.zeros + group, count) : splat(1 << (kBits - 1));
+            kHasZeros ? load_bytes(args.zeros + group, count) : splat(middle_code(kBits));
         store(scales + row * room + at, scale);
         sums[row] -= (is_own ? scale : Floats{}) * (zero * group_sums);
       }
@@ -237,10 +237,11 @@ class PackedProduct {
 
 ESPALIER_KERNEL(packed_matvec)(const PackedMatvec& args, int64_t threads) {
   // A run must lie in one group.
-  if (args.bits == 2 && (args.groups == 1 || args.group_length % 16 == 0)) {
-    return PackedProduct<2, 16>(args).run(threads);
+  if (args.groups == 1 || args.group_length % 16 == 0) {
+    if (args.bits == 1) return PackedProduct<1, 16>(args).run(threads);
+    if (args.bits == 2) return PackedProduct<2, 16>(args).run(threads);
   }
-  with_bits(args.bits, [&](auto bits) {
+  with_bits<1>(args.bits, [&](auto bits) {
     constexpr int kBits = decltype(bits)::kValue;
     PackedProduct<kBits, (kBits <= 4 ? 8 : 4)>(args).run(threads);
   });

@@ -35,13 +35,15 @@ __global__ void multiply_packed(PackedMatvec args) {
     const uint8_t* source = args.codes + (matrix + row) * args.row_bytes + byte;
     const uint64_t codes = load_codes<kBits>(source, args.row_bytes - byte);
     const int64_t group = (matrix + row) * args.groups + column / int(args.group_length);
-    const float zero = raised(args.zeros ? args.zeros[group] : 1 << (kBits - 1));
+    const float zero = args.zeros ? args.zeros[group] : middle_code(kBits);
+    // A float of 2^23 has no bit for the half that signs take off.
+    const float whole = raised(uint32_t(zero)), fraction = kBits == 1 ? zero - floorf(zero) : 0;
 
     float sum = 0;
 #pragma unroll
     for (int at = 0; at < kRun; ++at) {
       const uint32_t code = uint32_t(codes >> (at * kBits)) & ((1u << kBits) - 1);
-      sum += inputs.values[at] * (raised(code) - zero);
+      sum += inputs.values[at] * (raised(code) - whole - fraction);
     }
     return sum * widen(args.scales[group], args.is_bfloat);
   });
@@ -50,7 +52,7 @@ __global__ void multiply_packed(PackedMatvec args) {
 }  // namespace
 
 ESPALIER_KERNEL(packed_matvec)(const PackedMatvec& args, cudaStream_t stream) {
-  with_bits(args.bits, [&](auto bits) {
+  with_bits<1>(args.bits, [&](auto bits) {
     launch_warps(multiply_packed<decltype(bits)::kValue>, warps_for(args.product), args, stream);
   });
 }

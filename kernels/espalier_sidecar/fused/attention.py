@@ -26,8 +26,13 @@ def _is_plain_fp32(*tensors: Tensor) -> bool:
 
 
 def _attend(
-    module: nn.Module, query: Tensor, key: Tensor, value: Tensor, mask: Tensor | None, **kwargs: Any
+    module: nn.Module, query: Tensor, key: Any, value: Any, mask: Tensor | None, **kwargs: Any
 ) -> tuple[Tensor, None]:
+    # Sequences of different lengths each bring their own keys and values.
+    if isinstance(key, list):
+        rows = zip(query.split(1), key, value, strict=True)
+        return torch.cat([_attend(module, *row, None, **kwargs)[0] for row in rows]), None
+
     if query.is_cpu and torch.is_autocast_enabled("cpu"):
         # PyTorch's attention on the CPU is several times slower in BF16, above all backwards.
         with torch.autocast("cpu", enabled=False):

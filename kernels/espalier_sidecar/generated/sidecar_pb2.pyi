@@ -222,7 +222,7 @@ class SaveResponse(_message.Message):
     def __init__(self) -> None: ...
 
 class OpenModelRequest(_message.Message):
-    __slots__ = ("scope", "folder", "architecture", "blocks", "keep_packed", "weights")
+    __slots__ = ("scope", "folder", "architecture", "blocks", "keep_packed", "weights", "narrow_type")
     class Block(_message.Message):
         __slots__ = ("module", "first_half", "second_half")
         MODULE_FIELD_NUMBER: _ClassVar[int]
@@ -247,23 +247,27 @@ class OpenModelRequest(_message.Message):
     BLOCKS_FIELD_NUMBER: _ClassVar[int]
     KEEP_PACKED_FIELD_NUMBER: _ClassVar[int]
     WEIGHTS_FIELD_NUMBER: _ClassVar[int]
+    NARROW_TYPE_FIELD_NUMBER: _ClassVar[int]
     scope: str
     folder: str
     architecture: str
     blocks: _containers.RepeatedCompositeFieldContainer[OpenModelRequest.Block]
     keep_packed: bool
     weights: _containers.RepeatedCompositeFieldContainer[OpenModelRequest.Weight]
-    def __init__(self, scope: _Optional[str] = ..., folder: _Optional[str] = ..., architecture: _Optional[str] = ..., blocks: _Optional[_Iterable[_Union[OpenModelRequest.Block, _Mapping]]] = ..., keep_packed: _Optional[bool] = ..., weights: _Optional[_Iterable[_Union[OpenModelRequest.Weight, _Mapping]]] = ...) -> None: ...
+    narrow_type: str
+    def __init__(self, scope: _Optional[str] = ..., folder: _Optional[str] = ..., architecture: _Optional[str] = ..., blocks: _Optional[_Iterable[_Union[OpenModelRequest.Block, _Mapping]]] = ..., keep_packed: _Optional[bool] = ..., weights: _Optional[_Iterable[_Union[OpenModelRequest.Weight, _Mapping]]] = ..., narrow_type: _Optional[str] = ...) -> None: ...
 
 class OpenModelResponse(_message.Message):
-    __slots__ = ("handle", "width", "parameters")
+    __slots__ = ("handle", "width", "parameters", "buffers")
     HANDLE_FIELD_NUMBER: _ClassVar[int]
     WIDTH_FIELD_NUMBER: _ClassVar[int]
     PARAMETERS_FIELD_NUMBER: _ClassVar[int]
+    BUFFERS_FIELD_NUMBER: _ClassVar[int]
     handle: str
     width: int
     parameters: _containers.RepeatedScalarFieldContainer[str]
-    def __init__(self, handle: _Optional[str] = ..., width: _Optional[int] = ..., parameters: _Optional[_Iterable[str]] = ...) -> None: ...
+    buffers: _containers.RepeatedScalarFieldContainer[str]
+    def __init__(self, handle: _Optional[str] = ..., width: _Optional[int] = ..., parameters: _Optional[_Iterable[str]] = ..., buffers: _Optional[_Iterable[str]] = ...) -> None: ...
 
 class Probe(_message.Message):
     __slots__ = ("site", "program", "reduction", "is_tap")
@@ -505,6 +509,97 @@ class GenerateResponse(_message.Message):
     TOKENS_FIELD_NUMBER: _ClassVar[int]
     tokens: _containers.RepeatedScalarFieldContainer[int]
     def __init__(self, tokens: _Optional[_Iterable[int]] = ...) -> None: ...
+
+class OpenRunnerRequest(_message.Message):
+    __slots__ = ("scope", "model", "overlays")
+    SCOPE_FIELD_NUMBER: _ClassVar[int]
+    MODEL_FIELD_NUMBER: _ClassVar[int]
+    OVERLAYS_FIELD_NUMBER: _ClassVar[int]
+    scope: str
+    model: str
+    overlays: _containers.RepeatedCompositeFieldContainer[Overlay]
+    def __init__(self, scope: _Optional[str] = ..., model: _Optional[str] = ..., overlays: _Optional[_Iterable[_Union[Overlay, _Mapping]]] = ...) -> None: ...
+
+class OpenRunnerResponse(_message.Message):
+    __slots__ = ("handle",)
+    HANDLE_FIELD_NUMBER: _ClassVar[int]
+    handle: str
+    def __init__(self, handle: _Optional[str] = ...) -> None: ...
+
+class OpenVariantRequest(_message.Message):
+    __slots__ = ("scope", "model", "replacements", "additions", "forwards")
+    class Replacement(_message.Message):
+        __slots__ = ("site", "tensor", "module")
+        SITE_FIELD_NUMBER: _ClassVar[int]
+        TENSOR_FIELD_NUMBER: _ClassVar[int]
+        MODULE_FIELD_NUMBER: _ClassVar[int]
+        site: str
+        tensor: str
+        module: str
+        def __init__(self, site: _Optional[str] = ..., tensor: _Optional[str] = ..., module: _Optional[str] = ...) -> None: ...
+    class Addition(_message.Message):
+        __slots__ = ("module", "program")
+        MODULE_FIELD_NUMBER: _ClassVar[int]
+        PROGRAM_FIELD_NUMBER: _ClassVar[int]
+        module: str
+        program: Program
+        def __init__(self, module: _Optional[str] = ..., program: _Optional[_Union[Program, _Mapping]] = ...) -> None: ...
+    SCOPE_FIELD_NUMBER: _ClassVar[int]
+    MODEL_FIELD_NUMBER: _ClassVar[int]
+    REPLACEMENTS_FIELD_NUMBER: _ClassVar[int]
+    ADDITIONS_FIELD_NUMBER: _ClassVar[int]
+    FORWARDS_FIELD_NUMBER: _ClassVar[int]
+    scope: str
+    model: str
+    replacements: _containers.RepeatedCompositeFieldContainer[OpenVariantRequest.Replacement]
+    additions: _containers.RepeatedCompositeFieldContainer[OpenVariantRequest.Addition]
+    forwards: _containers.RepeatedCompositeFieldContainer[Overlay]
+    def __init__(self, scope: _Optional[str] = ..., model: _Optional[str] = ..., replacements: _Optional[_Iterable[_Union[OpenVariantRequest.Replacement, _Mapping]]] = ..., additions: _Optional[_Iterable[_Union[OpenVariantRequest.Addition, _Mapping]]] = ..., forwards: _Optional[_Iterable[_Union[Overlay, _Mapping]]] = ...) -> None: ...
+
+class OpenVariantResponse(_message.Message):
+    __slots__ = ("handle",)
+    HANDLE_FIELD_NUMBER: _ClassVar[int]
+    handle: str
+    def __init__(self, handle: _Optional[str] = ...) -> None: ...
+
+class OpenSequenceRequest(_message.Message):
+    __slots__ = ("scope", "variant", "prompt", "choose", "runner")
+    SCOPE_FIELD_NUMBER: _ClassVar[int]
+    VARIANT_FIELD_NUMBER: _ClassVar[int]
+    PROMPT_FIELD_NUMBER: _ClassVar[int]
+    CHOOSE_FIELD_NUMBER: _ClassVar[int]
+    RUNNER_FIELD_NUMBER: _ClassVar[int]
+    scope: str
+    variant: str
+    prompt: _containers.RepeatedScalarFieldContainer[int]
+    choose: Program
+    runner: str
+    def __init__(self, scope: _Optional[str] = ..., variant: _Optional[str] = ..., prompt: _Optional[_Iterable[int]] = ..., choose: _Optional[_Union[Program, _Mapping]] = ..., runner: _Optional[str] = ...) -> None: ...
+
+class OpenSequenceResponse(_message.Message):
+    __slots__ = ("handle",)
+    HANDLE_FIELD_NUMBER: _ClassVar[int]
+    handle: str
+    def __init__(self, handle: _Optional[str] = ...) -> None: ...
+
+class ExtendRequest(_message.Message):
+    __slots__ = ("sequences", "draws")
+    SEQUENCES_FIELD_NUMBER: _ClassVar[int]
+    DRAWS_FIELD_NUMBER: _ClassVar[int]
+    sequences: _containers.RepeatedScalarFieldContainer[str]
+    draws: _containers.RepeatedScalarFieldContainer[float]
+    def __init__(self, sequences: _Optional[_Iterable[str]] = ..., draws: _Optional[_Iterable[float]] = ...) -> None: ...
+
+class ExtendResponse(_message.Message):
+    __slots__ = ("choices",)
+    class Choice(_message.Message):
+        __slots__ = ("outputs",)
+        OUTPUTS_FIELD_NUMBER: _ClassVar[int]
+        outputs: _containers.RepeatedCompositeFieldContainer[HostTensor]
+        def __init__(self, outputs: _Optional[_Iterable[_Union[HostTensor, _Mapping]]] = ...) -> None: ...
+    CHOICES_FIELD_NUMBER: _ClassVar[int]
+    choices: _containers.RepeatedCompositeFieldContainer[ExtendResponse.Choice]
+    def __init__(self, choices: _Optional[_Iterable[_Union[ExtendResponse.Choice, _Mapping]]] = ...) -> None: ...
 
 class ReleaseRequest(_message.Message):
     __slots__ = ("scope", "everything")

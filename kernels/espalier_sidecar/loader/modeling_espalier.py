@@ -2,7 +2,7 @@
 
 `config.espalier` says how the model differs from the stock one: tensors of other shapes, the
 integer attributes that go with them, weights that are stored as parts beside a decoder, and taps
-that change activations.
+that change activations. A layered checkpoint is loaded as its base, and then given what it adds.
 """
 
 import re
@@ -13,11 +13,12 @@ import transformers
 from torch import nn
 
 from .espalier_encoded import EncodedWeights, TiedHead, encode_weight, tie_head
+from .espalier_layered import BASE_VARIANT, LOOKUP_OPTIONS, is_layered, lay_over
 from .espalier_ops import PURE_OPS
 from .espalier_program import Program
 from .espalier_taps import add_stored_tap
 
-FORMAT = 2
+FORMAT = 3
 CLASS_PREFIX = "Espalier"
 
 
@@ -61,11 +62,20 @@ def _rebuild(model: Any, changes: dict[str, Any]) -> None:
 class CompressedModel(nn.Module):
     """Mixed into a stock model class."""
 
+    config_class: Any
+    _keys_to_ignore_on_load_missing: Any
     _keys_to_ignore_on_load_unexpected: Any
 
     def __init__(self, config: Any) -> None:
         super().__init__(config)
         changes = getattr(config, "espalier", None)
+        if is_layered(config):
+            changes = config.espalier["base"]
+            # Where the base ties its head and this model does not, its own file has one.
+            self._keys_to_ignore_on_load_missing = {
+                *(self._keys_to_ignore_on_load_missing or ()),
+                r"^lm_head\.weight$",
+            }
         if changes is None:
             return
         _rebuild(self, changes)
@@ -75,6 +85,22 @@ class CompressedModel(nn.Module):
             *(self._keys_to_ignore_on_load_unexpected or ()),
             *(f"^{re.escape(site)}$" for site in changes["encoded"]),
         }
+
+    @classmethod
+    def from_pretrained(cls, path: Any, *args: Any, base: Any = None, **options: Any) -> Any:
+        """`base` is the base's folder, for a member of a stack whose own folder lacks it."""
+        load = super().from_pretrained  # type: ignore[misc]
+        lookup = {name: options[name] for name in LOOKUP_OPTIONS if name in options}
+        config = options.get("config")
+        if not isinstance(config, transformers.PreTrainedConfig):
+            config = cls.config_class.from_pretrained(config or path, **lookup)
+        if not is_layered(config):
+            return load(path, *args, **options)
+
+        where = {"config": config} if base else {"variant": BASE_VARIANT}
+        loaded = load(base or path, *args, **{**options, **where})
+        lay_over(loaded[0] if isinstance(loaded, tuple) else loaded, path, lookup)
+        return loaded
 
     def decode_weights(self) -> "CompressedModel":
         """Decodes every weight now and for good: faster to run, and as large as a dense model."""

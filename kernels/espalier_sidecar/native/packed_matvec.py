@@ -2,7 +2,8 @@
 
 `codes` are rows as `pack_bits` writes them. A weight is `scale * (code - zero)`, with a 16-bit
 scale and a byte of zero point for each `group_length` inputs of a row. With no `zeros`, the zero
-point is the middle code. With `choices`, the parts are a stack, and each input has its own matrix.
+point is the middle code or, at one bit, a half. With `choices`, the parts are a stack, and each
+input has its own matrix.
 """
 
 from typing import Any
@@ -34,7 +35,8 @@ def _reference(
     def by_column(part: Tensor) -> Tensor:
         return part.to(inputs.dtype).repeat_interleave(group_length, -1)[..., :width]
 
-    zero = 1 << (bits - 1) if zeros is None else by_column(zeros)
+    middle = 0.5 if bits == 1 else 1 << (bits - 1)
+    zero = middle if zeros is None else by_column(zeros)
     weight = (unpack_bits(codes, bits, width).to(inputs.dtype) - zero) * by_column(scales)
     if choices is None:
         return linear(inputs, weight)
@@ -79,7 +81,7 @@ def _check(
     tokens, width = inputs.shape
     groups = -(-width // group_length)
     require(
-        2 <= bits <= 8
+        1 <= bits <= 8
         and codes.dtype == torch.uint8
         and codes.dim() == (2 if choices is None else 3)
         and codes.shape[-1] == (width * bits + 7) // 8
@@ -99,11 +101,11 @@ def _examples(draw: Draw) -> list[tuple[Any, ...]]:
         return (draw(*shape).sigmoid() * ((1 << bits) - 1)).round().to(torch.uint8)
 
     def example(bits: int) -> tuple[Any, ...]:
-        zeros = codes(bits, 7, 10) if bits % 2 else None
+        zeros = codes(bits, 7, 10) if bits in (3, 5, 7) else None
         packed = pack_bits(codes(bits, 7, 304), bits)
         return draw(2, 304), packed, draw(7, 10).half(), zeros, bits, 32, None
 
-    return [example(bits) for bits in range(2, 9)]
+    return [example(bits) for bits in range(1, 9)]
 
 
 packed_matvec = Kernel("packedMatvec", _reference, _compiled, _examples, _check)

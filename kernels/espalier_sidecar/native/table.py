@@ -7,6 +7,7 @@ from .best_scale import best_scale
 from .codebook_matvec import codebook_matvec
 from .divergence import divergence
 from .experts import experts
+from .factors_matvec import factors_matvec
 from .half_matvec import half_matvec
 from .kernel import Kernel
 from .packed_matvec import packed_matvec
@@ -21,6 +22,7 @@ KERNELS: list[Kernel[..., Any]] = [
     codebook_matvec,
     divergence,
     experts,
+    factors_matvec,
     half_matvec,
     packed_matvec,
     rms_norm,

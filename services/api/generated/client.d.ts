@@ -377,6 +377,7 @@ interface PlannedStage extends Size {
 	trainingSamples: number;
 	/** Set if it needs the whole model in memory. It says how to do without. */
 	wholeModel?: string;
+	addsTuning?: boolean;
 }
 interface Plan {
 	format: typeof PLAN_FORMAT;
@@ -386,7 +387,10 @@ interface Plan {
 		bytesAt16Bits: number;
 	};
 	stages: PlannedStage[];
-	result: Size;
+	/** `ownBytes` is set if it lies on a base, whose files it leaves out. */
+	result: Size & {
+		ownBytes?: number;
+	};
 	/** The peak on a CPU, where models run in FP32, if they are held whole. */
 	memoryBytes: number;
 	/** The same on a GPU, where they run as stored. Plans of earlier releases lack this and the next three. */
@@ -499,7 +503,7 @@ export interface Report {
 		perplexity: number;
 	};
 	result: Size & Pick<Evaluation, "perplexity" | "kl" | "esap" | "top1"> & {
-		/** Of its adapters, if it has any beside their base. */
+		/** Without its base, if it is a delta or has adapters. */
 		ownBytes: number;
 		/** The parent at 16 bits, over `bytes`. */
 		ratio: number;
@@ -514,6 +518,67 @@ export interface Report {
 	fingerprint: Fingerprint;
 	warnings: string[];
 }
+declare const NewCompletion: import("@sinclair/typebox").TObject<{
+	model: import("@sinclair/typebox").TString;
+	prompt: import("@sinclair/typebox").TOptional<import("@sinclair/typebox").TUnsafe<string | string[] | number[] | number[][] | null>>;
+	max_tokens: import("@sinclair/typebox").TOptional<import("@sinclair/typebox").TUnsafe<number | null>>;
+	temperature: import("@sinclair/typebox").TOptional<import("@sinclair/typebox").TUnsafe<number | null>>;
+	top_p: import("@sinclair/typebox").TOptional<import("@sinclair/typebox").TUnsafe<number | null>>;
+	n: import("@sinclair/typebox").TOptional<import("@sinclair/typebox").TUnsafe<number | null>>;
+	stop: import("@sinclair/typebox").TOptional<import("@sinclair/typebox").TUnsafe<string | string[] | null>>;
+	seed: import("@sinclair/typebox").TOptional<import("@sinclair/typebox").TUnsafe<number | null>>;
+	presence_penalty: import("@sinclair/typebox").TOptional<import("@sinclair/typebox").TUnsafe<number | null>>;
+	frequency_penalty: import("@sinclair/typebox").TOptional<import("@sinclair/typebox").TUnsafe<number | null>>;
+	logit_bias: import("@sinclair/typebox").TOptional<import("@sinclair/typebox").TUnsafe<Record<string, number> | null>>;
+	logprobs: import("@sinclair/typebox").TOptional<import("@sinclair/typebox").TUnsafe<number | null>>;
+	echo: import("@sinclair/typebox").TOptional<import("@sinclair/typebox").TUnsafe<boolean | null>>;
+	stream: import("@sinclair/typebox").TOptional<import("@sinclair/typebox").TUnsafe<boolean | null>>;
+	stream_options: import("@sinclair/typebox").TOptional<import("@sinclair/typebox").TUnsafe<{
+		include_usage?: boolean;
+	} | null>>;
+	best_of: import("@sinclair/typebox").TOptional<import("@sinclair/typebox").TUnsafe<number | null>>;
+	suffix: import("@sinclair/typebox").TOptional<import("@sinclair/typebox").TUnsafe<string | null>>;
+	user: import("@sinclair/typebox").TOptional<import("@sinclair/typebox").TUnsafe<string | null>>;
+}>;
+export type NewCompletion = Static<typeof NewCompletion>;
+declare const Completion: import("@sinclair/typebox").TObject<{
+	id: import("@sinclair/typebox").TString;
+	object: import("@sinclair/typebox").TLiteral<"text_completion">;
+	created: import("@sinclair/typebox").TInteger;
+	model: import("@sinclair/typebox").TString;
+	choices: import("@sinclair/typebox").TArray<import("@sinclair/typebox").TObject<{
+		index: import("@sinclair/typebox").TInteger;
+		text: import("@sinclair/typebox").TString;
+		logprobs: import("@sinclair/typebox").TUnion<[
+			import("@sinclair/typebox").TObject<{
+				tokens: import("@sinclair/typebox").TArray<import("@sinclair/typebox").TString>;
+				token_logprobs: import("@sinclair/typebox").TArray<import("@sinclair/typebox").TNumber>;
+				top_logprobs: import("@sinclair/typebox").TArray<import("@sinclair/typebox").TRecord<import("@sinclair/typebox").TString, import("@sinclair/typebox").TNumber>>;
+				text_offset: import("@sinclair/typebox").TArray<import("@sinclair/typebox").TInteger>;
+			}>,
+			import("@sinclair/typebox").TNull
+		]>;
+		finish_reason: import("@sinclair/typebox").TUnion<[
+			import("@sinclair/typebox").TString,
+			import("@sinclair/typebox").TNull
+		]>;
+		model: import("@sinclair/typebox").TString;
+	}>>;
+	usage: import("@sinclair/typebox").TOptional<import("@sinclair/typebox").TObject<{
+		prompt_tokens: import("@sinclair/typebox").TInteger;
+		completion_tokens: import("@sinclair/typebox").TInteger;
+		total_tokens: import("@sinclair/typebox").TInteger;
+	}>>;
+}>;
+export type Completion = Static<typeof Completion>;
+declare const ServedModel: import("@sinclair/typebox").TObject<{
+	id: import("@sinclair/typebox").TString;
+	object: import("@sinclair/typebox").TLiteral<"model">;
+	created: import("@sinclair/typebox").TInteger;
+	owned_by: import("@sinclair/typebox").TString;
+	name: import("@sinclair/typebox").TString;
+}>;
+export type ServedModel = Static<typeof ServedModel>;
 export interface Page<Item> {
 	items: Item[];
 	/** The cursor of the next page, or null after the last. */
@@ -942,7 +1007,7 @@ export type JobEvent = Happening & {
 declare const PlanSummary$1: import("@sinclair/typebox").TUnsafe<PlanSummary>;
 type PlanSummary$1 = Static<typeof PlanSummary$1>;
 declare const ArtifactQuery: import("@sinclair/typebox").TObject<{
-	kind: import("@sinclair/typebox").TOptional<import("@sinclair/typebox").TUnsafe<"mask" | "model" | "adapter" | "residual-blocks" | "dataset" | "checkpoint" | "export">>;
+	kind: import("@sinclair/typebox").TOptional<import("@sinclair/typebox").TUnsafe<"mask" | "model" | "adapter" | "residual-blocks" | "dataset" | "checkpoint" | "export" | "delta-stack">>;
 	search: import("@sinclair/typebox").TOptional<import("@sinclair/typebox").TString>;
 	parent: import("@sinclair/typebox").TOptional<import("@sinclair/typebox").TString>;
 	limit: import("@sinclair/typebox").TInteger;
@@ -966,7 +1031,7 @@ declare const UploadState: import("@sinclair/typebox").TObject<{
 }>;
 type UploadState = Static<typeof UploadState>;
 declare const NewArtifact: import("@sinclair/typebox").TObject<{
-	kind: import("@sinclair/typebox").TUnsafe<"mask" | "model" | "dataset">;
+	kind: import("@sinclair/typebox").TUnsafe<"mask" | "model" | "adapter" | "dataset">;
 	name: import("@sinclair/typebox").TOptional<import("@sinclair/typebox").TString>;
 	files: import("@sinclair/typebox").TArray<import("@sinclair/typebox").TObject<{
 		path: import("@sinclair/typebox").TString;
@@ -1064,6 +1129,27 @@ export interface FollowOptions {
 	onConnection?: (isOpen: boolean) => void;
 }
 export declare function isActive({ status }: Pick<Job, "status">): boolean;
+declare const NewStack: import("@sinclair/typebox").TObject<{
+	base: import("@sinclair/typebox").TOptional<import("@sinclair/typebox").TString>;
+	members: import("@sinclair/typebox").TUnsafe<Record<string, string | null>>;
+	texts: import("@sinclair/typebox").TOptional<import("@sinclair/typebox").TRecord<import("@sinclair/typebox").TString, import("@sinclair/typebox").TString>>;
+	name: import("@sinclair/typebox").TOptional<import("@sinclair/typebox").TString>;
+}>;
+export type NewStack = Static<typeof NewStack>;
+declare const Stack: import("@sinclair/typebox").TObject<{
+	id: import("@sinclair/typebox").TString;
+	base: import("@sinclair/typebox").TObject<{
+		sha256: import("@sinclair/typebox").TString;
+		bytes: import("@sinclair/typebox").TInteger;
+	}>;
+	members: import("@sinclair/typebox").TArray<import("@sinclair/typebox").TObject<{
+		name: import("@sinclair/typebox").TString;
+		kind: import("@sinclair/typebox").TUnsafe<"adapter" | "delta">;
+		ownBytes: import("@sinclair/typebox").TInteger;
+		isRouted: import("@sinclair/typebox").TBoolean;
+	}>>;
+}>;
+export type Stack = Static<typeof Stack>;
 export interface UploadFile {
 	/** Within the artifact, with forward slashes. */
 	path: string;
@@ -1137,6 +1223,12 @@ export declare class Client {
 	/** Newest first. */
 	artifacts(query?: Partial<ArtifactQuery>): Promise<Page<Artifact>>;
 	deleteArtifact(id: string): Promise<void>;
+	createStack(stack: NewStack): Promise<Artifact>;
+	stack(id: string): Promise<Stack>;
+	/** What `complete` can be asked for, newest first. */
+	models(): Promise<ServedModel[]>;
+	/** Streams a completion. Leaving the loop, or the signal, stops it. */
+	complete(request: NewCompletion, signal?: AbortSignal): AsyncGenerator<Completion>;
 	createKey(key: NewKey): Promise<KeyWithSecret>;
 	keys(cursor?: string): Promise<Page<Key>>;
 	revokeKey(id: string): Promise<Key>;

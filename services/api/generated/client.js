@@ -51,8 +51,10 @@ var import_stream = require("eventsource-parser/stream");
 function isActive({ status }) {
   return status === "queued" || status === "running";
 }
-async function* itemsOf(stream) {
-  const reader = stream.getReader();
+async function* messagesOf({ body }, signal) {
+  if (!body) throw new UnreachableError("The gateway sent no stream.");
+  const text = body.pipeThrough(new TextDecoderStream(), { signal });
+  const reader = text.pipeThrough(new import_stream.EventSourceParserStream()).getReader();
   try {
     for (let next = await reader.read(); !next.done; next = await reader.read()) yield next.value;
   } finally {
@@ -66,11 +68,9 @@ async function* followEvents(transport, id, signal, { after = 0, onConnection })
   for (let failures = 1; ; failures++) {
     try {
       const headers = { "last-event-id": lastId };
-      const { body } = await transport.send(path, { headers, signal });
-      if (!body) throw new UnreachableError("The gateway sent no stream.");
+      const response = await transport.send(path, { headers, signal });
       onConnection?.(true);
-      const text = body.pipeThrough(new TextDecoderStream(), { signal });
-      for await (const message of itemsOf(text.pipeThrough(new import_stream.EventSourceParserStream()))) {
+      for await (const message of messagesOf(response, signal)) {
         const event = JSON.parse(message.data);
         [lastId, failures] = [message.id ?? lastId, 0];
         yield event;
@@ -349,6 +349,30 @@ var Client = class {
   }
   async deleteArtifact(id) {
     await this.transport.send(at("artifacts", id), { method: "DELETE" });
+  }
+  createStack(stack) {
+    return this.json("/v1/stacks", asJson(stack));
+  }
+  stack(id) {
+    return this.json(at("stacks", id));
+  }
+  /** What `complete` can be asked for, newest first. */
+  async models() {
+    return (await this.json("/v1/models")).data;
+  }
+  /** Streams a completion. Leaving the loop, or the signal, stops it. */
+  async *complete(request, signal) {
+    const init = { ...asJson({ ...request, stream: true }), signal };
+    for await (const { data } of messagesOf(
+      await this.transport.send("/v1/completions", init),
+      signal
+    )) {
+      if (data === "[DONE]") return;
+      const chunk = JSON.parse(data);
+      if ("error" in chunk) throw new Error(chunk.error.message);
+      yield chunk;
+    }
+    throw new UnreachableError("The completion broke off.");
   }
   createKey(key) {
     return this.transport.once("/v1/keys", asJson(key));

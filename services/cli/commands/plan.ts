@@ -48,8 +48,11 @@ export async function plan(path: string, options: OutputOptions): Promise<void> 
     row("Parent", summary.parent),
     ...summary.stages.map((stage) => row(`After ${stage.method}`, stage)),
   ]);
+  const { ownBytes } = summary.result;
   const sections = [
     sizes,
+    ownBytes &&
+      `Of the result, at most ${formatBytes(ownBytes)} are its own. The rest is its base, which is stored once.`,
     memoryLines(summary),
     exportLines(summary),
     ...warningLines(summary.warnings),

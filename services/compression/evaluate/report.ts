@@ -41,7 +41,7 @@ export interface Report {
   parent: Plan["parent"] & { perplexity: number };
   result: Size &
     Pick<Evaluation, "perplexity" | "kl" | "esap" | "top1"> & {
-      /** Of its adapters, if it has any beside their base. */
+      /** Without its base, if it is a delta or has adapters. */
       ownBytes: number;
       /** The parent at 16 bits, over `bytes`. */
       ratio: number;
@@ -71,7 +71,7 @@ export function buildReport(
   const ratio = plan.parent.bytesAt16Bits / size.bytes;
   const { ownBytes = size.bytes } = size;
   const all = [...plan.warnings, ...warnings];
-  if (quality.kl > HEAVY_DAMAGE_KL) {
+  if (quality.kl > HEAVY_DAMAGE_KL && !plan.stages.some(({ addsTuning }) => addsTuning)) {
     all.push(
       `Heavy damage: KL to the parent is ${quality.kl.toFixed(2)} nats per token, and the two ` +
         `agree on ${(100 * quality.top1).toFixed(0)}% of top tokens. Remove less, or keep more bits.`,

@@ -43,6 +43,9 @@ export function beforeAndAfter({
   return [
     ["", "Parent", "Result", "95% interval"],
     row("Weights", parent.bytes, result.bytes, null, formatBytes),
+    ...(result.ownBytes < result.bytes
+      ? [row("Weights without the base", null, result.ownBytes, null, formatBytes)]
+      : []),
     row(
       "Ratio against the parent at 16 bits",
       null,

@@ -1,46 +1,89 @@
 /** A result's adapters without their base, for PEFT and the servers that read its folders. */
-import { adapterRank, storedAdapter, withPlainBasesMerged } from "../formats/adapted-weight";
-import { partName, type Layout } from "../formats/layout";
-import { peftTensors, writePeftFolder, type Adapter } from "../formats/peft-folder";
+import { adapterRank, storedAdapter, withoutAdapter } from "../formats/adapted-weight";
+import type { Parts } from "../formats/changed-weight";
+import type { Layout } from "../formats/layout";
+import {
+  peftTensors,
+  writePeftFolder,
+  type Adapter,
+  type SavedTensors,
+} from "../formats/peft-folder";
 import { bytesOfShards } from "../formats/storage";
+import { changeIn } from "../quantization/changes";
+import { PackedAdapter } from "../quantization/packed-adapter";
+import { rowsOf, type Rows } from "../tensor/slabs";
 import { Tensor } from "../tensor/tensor";
 import type { ExportFormat } from "./format";
 
-function adaptersOf(layout: Layout, read: (name: string) => Tensor): Adapter[] {
-  return layout.linears().flatMap((linear) => {
-    const entry = layout.entry(linear.weight);
-    const rank = adapterRank(entry);
-    if (rank === 0) return [];
-    const parts = Object.keys(entry.encoding?.parts ?? {}).map(
-      (part) => [part, read(partName(linear.weight, part))] as const,
-    );
-    return [{ linear, rank, factors: storedAdapter(Object.fromEntries(parts)) }];
+function adapterOf(layout: Layout, weight: string, parts: () => Parts): Adapter[] {
+  const linear = layout.asLinear(weight);
+  const rank = adapterRank(layout.entry(weight));
+  if (rank > 0) return [{ linear, rank, factors: storedAdapter(parts()) }];
+  const change = changeIn(layout, weight);
+  if (!(change instanceof PackedAdapter)) return [];
+  // A code times its scale does not fit in 16 bits.
+  return [{ linear, rank: change.rank, factors: change.factors(parts()), dtype: "F32" }];
+}
+
+/** In the order of the model's modules, which PEFT's names for stacks go by. */
+function adaptersOf(layout: Layout, partsOf: (weight: string) => Parts): Adapter[] {
+  const weights = new Set([
+    ...layout.linears().map(({ weight }) => weight),
+    ...layout.entries.keys(),
+  ]);
+  return [...weights].flatMap((weight) => adapterOf(layout, weight, () => partsOf(weight)));
+}
+
+/** PEFT wants all of a module whose weight is saved. */
+function savedIn(layout: Layout, rows: (name: string) => Rows): SavedTensors {
+  const names = [...(layout.base?.replaced ?? [])].flatMap((name) => [
+    name,
+    name.replace(/\.weight$/, ".bias"),
+  ]);
+  return new Map(
+    names.filter((name) => layout.entries.has(name)).map((name) => [name, rows(name)]),
+  );
+}
+
+function unreadAdapters(layout: Layout): Adapter[] {
+  return adaptersOf(layout, (weight) => {
+    const parts = Object.keys(layout.entry(weight).encoding?.parts ?? {});
+    return Object.fromEntries(parts.map((part) => [part, Tensor.input(part)]));
   });
 }
 
-const unread = (name: string): Tensor => Tensor.input(name);
+/** Whether what the adapters lie on is itself compressed. */
+function isOnEncodedBase(layout: Layout): boolean {
+  if (layout.base) return layout.base.layout.isEncoded;
+  return [...layout.entries.values()].some(
+    (entry) => (adapterRank(entry) > 0 ? withoutAdapter(entry) : entry).encoding,
+  );
+}
 
 export const peft: ExportFormat = {
   version: 1,
   namesItsBase: true,
 
   refusal(layout) {
-    if (adaptersOf(layout, unread).length > 0) return undefined;
-    return "It holds adapters. End with a finetune stage, with mode: lora and without merge.";
+    if (unreadAdapters(layout).length > 0) return undefined;
+    return "It holds adapters. End with a finetune stage, with mode: lora and without merge, or with lora-quant.";
   },
 
   plan(layout) {
     const advice =
       "The peft export belongs on the quantized model, and not on the parent. That is the " +
-      "checkpoint of the stage before finetune.";
+      "checkpoint of the stage before the one that added the adapters.";
+    const saved = savedIn(layout, (name) => rowsOf(Tensor.input(name)));
     return {
-      bytes: bytesOfShards([peftTensors(layout, adaptersOf(layout, unread))]),
-      warnings: withPlainBasesMerged(layout).isEncoded ? [advice] : [],
+      bytes: bytesOfShards([peftTensors(layout, unreadAdapters(layout), saved)]),
+      warnings: isOnEncodedBase(layout) ? [advice] : [],
     };
   },
 
   write(session, checkpoint, target, _progress, base) {
-    const adapters = adaptersOf(checkpoint.layout, (name) => checkpoint.readStored(name));
-    return writePeftFolder(session, checkpoint.layout, adapters, target, base);
+    const { layout } = checkpoint;
+    const adapters = adaptersOf(layout, (weight) => checkpoint.parts(weight));
+    const saved = savedIn(layout, (name) => checkpoint.rows(name));
+    return writePeftFolder(session, layout, adapters, target, { base, saved });
   },
 };

@@ -105,8 +105,12 @@ export function layerName({ weight }: Linear): string {
   return weight.replace(/\.weight$/, "");
 }
 
+/** Any out x in weight, as if it were a block's projection. */
+export function linearAt(weight: string): Linear {
+  return { module: weight.replace(/\.weight$/, ""), weight };
+}
+
 /** The embedding and the output head, which are vocabulary x width like an out x in matrix. */
 export function tablesOf({ embedding, head }: Architecture): { embedding: Linear; head: Linear } {
-  const table = (weight: string): Linear => ({ module: weight.replace(/\.weight$/, ""), weight });
-  return { embedding: table(embedding), head: table(head) };
+  return { embedding: linearAt(embedding), head: linearAt(head) };
 }

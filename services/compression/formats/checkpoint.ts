@@ -9,6 +9,7 @@ import { runPure } from "../tensor/program";
 import type { Session } from "../tensor/session";
 import { rowsOf, type Rows } from "../tensor/slabs";
 import { Tensor } from "../tensor/tensor";
+import { PLAIN_BASE } from "./changed-weight";
 import { inspectModel, type Inspection } from "./inspect-model";
 import { partName, type Layout } from "./layout";
 import type { Content } from "./storage";
@@ -35,6 +36,11 @@ export class Checkpoint {
   static async open(path: string): Promise<Checkpoint> {
     const folder = await localFolder(path);
     return new Checkpoint(path, folder, await inspectModel(folder));
+  }
+
+  /** For files that have been inspected elsewhere, and are now at this path too. */
+  static inspected(path: string, folder: Folder, inspection: Inspection): Checkpoint {
+    return new Checkpoint(path, folder, inspection);
   }
 
   /** The model, ready to run. A session loads it once. */
@@ -83,11 +89,17 @@ export class Checkpoint {
 
   /** A tensor of the layout: in its stored dtype or, if it is encoded, decoded to FP32. */
   rows(name: string): Rows {
-    const { shape, encoding } = this.layout.entry(name);
+    const { encoding } = this.layout.entry(name);
     const linear = this.layout.linearOf(name);
     if (this.layout.gridOf(name)) return this.quantized(name).decoded(linear?.transposed);
     if (encoding) return rowsOf(runPure(encoding.decoder, this.parts(name)));
-    if (this.places.has(name)) return this.storedRows(name);
+    return this.places.has(name) ? this.storedRows(name) : this.joinedPieces(name);
+  }
+
+  /** A stack that the files hold an expert at a time. */
+  private joinedPieces(name: string): Rows {
+    const { shape } = this.layout.entry(name);
+    const linear = this.layout.linearOf(name);
     return (start, count) => {
       const pieces = range(count).flatMap((expert) => linear?.storedPieces?.(start + expert) ?? []);
       return Tensor.stack(pieces.map((piece) => this.readStored(piece))).reshape(
@@ -105,8 +117,12 @@ export class Checkpoint {
 
   /** The parts of an encoded tensor. A plain one has none. */
   parts(name: string): Record<string, Tensor> {
-    const parts = Object.keys(this.layout.entry(name).encoding?.parts ?? {});
-    return Object.fromEntries(parts.map((part) => [part, this.readStored(partName(name, part))]));
+    const { shape, encoding } = this.layout.entry(name);
+    const read = (part: string): Tensor =>
+      part === PLAIN_BASE && !this.places.has(partName(name, part))
+        ? this.joinedPieces(name)(0, shape[0])
+        : this.readStored(partName(name, part));
+    return Object.fromEntries(Object.keys(encoding?.parts ?? {}).map((part) => [part, read(part)]));
   }
 
   /** A tensor of the layout, or its parts if it is encoded. */

@@ -1,16 +1,24 @@
 import { InputError } from "../errors";
 import { familyOf } from "../families";
 import { ModelConfig } from "../families/config";
-import { axisOf, mlpsOf, type Family, type Linear } from "../families/family";
+import { axisOf, mlpsOf, type Architecture, type Family, type Linear } from "../families/family";
 import { sum } from "../numbers";
-import type { Folder } from "../sources/folder";
-import { isFloat, type TensorType } from "../tensor/dtype";
-import { Layout, partName, type Entry } from "./layout";
-import { modelFiles, readConfigFile, requireTokenizer, weightFiles } from "./model-files";
-import { readHeader } from "./safetensors";
-import { readConfig } from "./stored-config";
+import { oncePerFolder, type Folder } from "../sources/folder";
+import { isFloat } from "../tensor/dtype";
+import { PLAIN_BASE } from "./changed-weight";
+import { Layout, partName, type Base, type Entry } from "./layout";
+import {
+  baseFolderOf,
+  layeredName,
+  modelFiles,
+  readConfigFile,
+  requireTokenizer,
+  weightFiles,
+} from "./model-files";
+import { readHeader, type FiledTensor } from "./safetensors";
+import { readConfig, type ReadConfig } from "./stored-config";
 
-export interface Place extends TensorType {
+export interface Place extends FiledTensor {
   file: string;
   storedName: string;
 }
@@ -83,21 +91,18 @@ function checkShapes(layout: Layout, resized: ReadonlySet<string>): void {
   }
 }
 
-/** Learns a model's layout from its config and its files' headers, and refuses one that cannot work. */
-export async function inspectModel(folder: Folder): Promise<Inspection> {
-  // Names a missing config or pickled weights before anything else is tried.
-  await modelFiles(folder);
-  const fields = await readConfigFile(folder);
-  const config = new ModelConfig(fields);
-  const family = familyOf(config);
-  const architecture = family.describe(config);
-  const { stock, resized, encoded, taps, namesOwnCode } = readConfig(
-    fields,
-    architecture.className,
-  );
-  requireTokenizer(folder);
+/** What the weight files hold. */
+interface Contents {
+  places: Map<string, Place>;
+  entries: Map<string, Entry>;
+  base?: Base;
+}
 
-  const places = await readPlaces(folder, family);
+function wholeContents(
+  places: Map<string, Place>,
+  architecture: Architecture,
+  { encoded, taps }: ReadConfig,
+): Contents {
   const entries = new Map<string, Entry>();
   for (const [name, { dtype, shape }] of places) entries.set(name, { dtype, shape });
   if (architecture.tied) entries.delete(architecture.head);
@@ -114,12 +119,78 @@ export async function inspectModel(folder: Folder): Promise<Inspection> {
   for (const block of architecture.blocks) {
     for (const linear of block.linears) joinExperts(entries, linear);
   }
+  return { places, entries };
+}
+
+async function layeredContents(
+  folder: Folder,
+  own: ReadonlyMap<string, Place>,
+  { tied, head, embedding }: Architecture,
+  { encoded }: ReadConfig,
+): Promise<Contents> {
+  const baseFolder = baseFolderOf(folder);
+  if (!baseFolder) {
+    throw new InputError(
+      `${folder.source} is a delta or an adapter without its base. Pull it whole, as STACK:NAME.`,
+    );
+  }
+  const base = await inspectModel(baseFolder);
+  const places = new Map<string, Place>();
+  for (const [name, place] of base.places) {
+    const becomesPart = encoded.has(name) && !base.layout.entries.get(name)?.encoding;
+    const file = layeredName(place.file);
+    places.set(becomesPart ? partName(name, PLAIN_BASE) : name, { ...place, file });
+  }
+
+  const entries = new Map([...base.layout.entries, ...encoded]);
+  // A base's tied head may have become a tensor of its own.
+  if (!tied && !entries.has(head) && own.has(head)) entries.set(head, base.layout.entry(embedding));
+  const replaced = new Set<string>();
+  for (const [name, place] of own) {
+    if (place.shape.includes(0)) continue;
+    places.set(name, place);
+    const { shape, encoding } = entries.get(name) ?? {};
+    if (!shape || encoding) continue;
+    if (shape.join() !== place.shape.join()) throw mismatch(`${name} is shaped unlike its base's`);
+    entries.set(name, { dtype: place.dtype, shape });
+    replaced.add(name);
+  }
+  for (const [name, { encoding }] of encoded) {
+    const isThere = (part: string): boolean =>
+      part === PLAIN_BASE ? base.layout.entries.has(name) : places.has(partName(name, part));
+    const missing = Object.keys(encoding?.parts ?? {}).find((part) => !isThere(part));
+    if (missing) throw mismatch(`${name} has no ${missing}`);
+  }
+  // Some files hold a tied table twice, and the second copy is then out of date.
+  if (tied && replaced.has(embedding)) places.delete(head);
+  return { places, entries, base: { layout: base.layout, replaced } };
+}
+
+/** Learns a model's layout from its config and its files' headers, and refuses one that cannot work. */
+export async function inspectModel(folder: Folder): Promise<Inspection> {
+  // Names a missing config or pickled weights before anything else is tried.
+  await modelFiles(folder);
+  const fields = await readConfigFile(folder);
+  const config = new ModelConfig(fields);
+  const family = familyOf(config);
+  const architecture = family.describe(config);
+  const stored = readConfig(fields, architecture.className);
+  requireTokenizer(folder);
+
+  const own = await readPlaces(folder, family);
+  const { places, entries, base } = stored.isLayered
+    ? await layeredContents(folder, own, architecture, stored)
+    : wholeContents(own, architecture, stored);
+  const ownBytes = sum((await weightFiles(folder)).map((file) => file.bytes));
+  const bytes = ownBytes + (base?.layout.filing.bytes ?? 0);
 
   // In one order whatever the files' own, so that the same weights are saved in the same bytes.
   const byName = new Intl.Collator("en", { numeric: true });
-  const sorted = [...entries].sort(([a], [b]) => byName.compare(a, b));
-  const layout = new Layout(stock, architecture, new Map(sorted), taps);
-  checkShapes(layout, resized);
-  const bytes = sum((await weightFiles(folder)).map((file) => file.bytes));
-  return { layout, places, bytes, namesOwnCode };
+  const sorted = new Map([...entries].sort(([a], [b]) => byName.compare(a, b)));
+  const layout = new Layout(stored.stock, architecture, sorted, stored.taps, { bytes, base });
+  checkShapes(layout, stored.resized);
+  return { layout, places, bytes, namesOwnCode: stored.namesOwnCode };
 }
+
+/** For folders that are asked about again and again. */
+export const inspectOnce = oncePerFolder(inspectModel);

@@ -1,5 +1,11 @@
 import { InputError } from "../errors";
-import { orientedShape, type Architecture, type Axis, type Linear } from "../families/family";
+import {
+  linearAt,
+  orientedShape,
+  type Architecture,
+  type Axis,
+  type Linear,
+} from "../families/family";
 import { product, sum } from "../numbers";
 import { Grid } from "../quantization/grid";
 import type { TensorType } from "../tensor/dtype";
@@ -31,6 +37,20 @@ export interface StoredTap {
   program: StoredProgram;
 }
 
+/** What a layered checkpoint lies on: another's weight files, byte for byte. */
+export interface Base {
+  layout: Layout;
+  /** The plain tensors that the checkpoint's own file holds in place of the base's. */
+  replaced: ReadonlySet<string>;
+}
+
+/** How a layout is kept in files. A changed layout has neither. */
+interface Filing {
+  /** Of the weight files that it was read from. */
+  bytes?: number;
+  base?: Base;
+}
+
 /** A model's names, shapes and encodings, without its values: all that planning needs. */
 export class Layout {
   private linearsByWeight?: ReadonlyMap<string, Linear>;
@@ -41,7 +61,19 @@ export class Layout {
     readonly architecture: Architecture,
     readonly entries: ReadonlyMap<string, Entry>,
     readonly taps: ReadonlyMap<string, StoredTap> = new Map(),
+    readonly filing: Filing = {},
   ) {}
+
+  /** Set if it is layered. */
+  get base(): Base | undefined {
+    return this.filing.base;
+  }
+
+  /** The same tensors, stored as a base's files and one file of what it adds to them. */
+  over(layout: Layout, replaced: Iterable<string> = []): Layout {
+    const base = { layout, replaced: new Set(replaced) };
+    return new Layout(this.config, this.architecture, this.entries, this.taps, { base });
+  }
 
   entry(name: string): Entry {
     const entry = this.entries.get(name);
@@ -62,6 +94,11 @@ export class Layout {
   linearOf(weight: string): Linear | undefined {
     this.linearsByWeight ??= new Map(this.linears().map((linear) => [linear.weight, linear]));
     return this.linearsByWeight.get(weight);
+  }
+
+  /** A block's projection or, for a table or a router, what stands for one. */
+  asLinear(weight: string): Linear {
+    return this.linearOf(weight) ?? linearAt(weight);
   }
 
   /** Undefined unless the weight is stored as codes on a uniform grid. */
@@ -115,6 +152,14 @@ export class Layout {
   with(changes: Iterable<readonly [string, Entry]>): Layout {
     const entries = new Map([...this.entries, ...changes]);
     return new Layout(this.config, this.architecture, entries, this.taps);
+  }
+
+  /** With an output head of its own, which starts as a copy of the embedding. */
+  untied(): Layout {
+    const { head, embedding } = this.architecture;
+    const config = { ...this.config, tie_word_embeddings: false };
+    const entries = new Map(this.entries).set(head, this.entry(embedding));
+    return new Layout(config, { ...this.architecture, tied: false }, entries, this.taps);
   }
 
   withTaps(taps: ReadonlyMap<string, StoredTap>): Layout {

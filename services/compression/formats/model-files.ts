@@ -7,6 +7,15 @@ import type { Folder, FolderFile } from "../sources/folder";
 export const CONFIG_FILE = "config.json";
 export const WEIGHTS_FILE = "model.safetensors";
 export const INDEX_FILE = "model.safetensors.index.json";
+export const ADAPTER_CONFIG_FILE = "adapter_config.json";
+export const ADAPTER_WEIGHTS_FILE = "adapter_model.safetensors";
+
+/** A layered checkpoint has its base's files under these names, which are transformers' for a variant. */
+const BASE_NAMES = new Map([
+  [CONFIG_FILE, "config.base.json"],
+  [WEIGHTS_FILE, "model.base.safetensors"],
+  [INDEX_FILE, "model.safetensors.index.base.json"],
+]);
 
 const TOKENIZERS = ["tokenizer.json", "vocab.json", "tokenizer.model"];
 const SIDE_FILES = [
@@ -65,8 +74,8 @@ export async function weightFiles(folder: Folder): Promise<FolderFile[]> {
   });
 }
 
-/** All that is uploaded, downloaded or opened of a model. Code and other weights stay behind. */
-export async function modelFiles(folder: Folder): Promise<FolderFile[]> {
+/** The config, the weights and their index. */
+export async function coreFiles(folder: Folder): Promise<FolderFile[]> {
   const config = findFile(folder, CONFIG_FILE);
   if (!config) {
     throw new InputError(
@@ -75,7 +84,52 @@ export async function modelFiles(folder: Folder): Promise<FolderFile[]> {
   }
   const weights = await weightFiles(folder);
   const index = findFile(folder, WEIGHTS_FILE) ? undefined : findFile(folder, INDEX_FILE);
-  return [config, ...weights, ...(index ? [index] : []), ...sideFiles(folder)];
+  return [config, ...weights, ...(index ? [index] : [])];
+}
+
+/** What a layered checkpoint calls a file of its base. */
+export function layeredName(path: string): string {
+  return BASE_NAMES.get(path) ?? path;
+}
+
+/** The base inside a layered checkpoint, as the ordinary model that it was. Undefined for any other. */
+export function baseFolderOf(folder: Folder): Folder | undefined {
+  if (!findFile(folder, layeredName(CONFIG_FILE))) return undefined;
+  const ownNames = new Map([...BASE_NAMES].map(([own, layered]) => [layered, own]));
+  return {
+    source: `The base in ${folder.source}`,
+    files: folder.files
+      .filter(({ path }) => !BASE_NAMES.has(path))
+      .map((file) => ({ ...file, path: ownNames.get(file.path) ?? file.path })),
+    read: (path, range) => folder.read(layeredName(path), range),
+  };
+}
+
+/** All that is uploaded, downloaded or opened of a model. Code and other weights stay behind. */
+export async function modelFiles(folder: Folder): Promise<FolderFile[]> {
+  const own = await coreFiles(folder);
+  const base = baseFolderOf(folder);
+  const ofBase = base ? await coreFiles(base) : [];
+  const renamed = ofBase.map((file) => ({ ...file, path: layeredName(file.path) }));
+  return [...own, ...renamed, ...sideFiles(folder)];
+}
+
+/** A model's folder may hold an adapter too, which then stays behind. */
+export function isAdapterFolder({ files }: Pick<Folder, "files">): boolean {
+  const has = (name: string): boolean => files.some(({ path }) => path === name);
+  return has(ADAPTER_CONFIG_FILE) && !has(WEIGHTS_FILE) && !has(INDEX_FILE);
+}
+
+/** All that is uploaded, downloaded or opened of a PEFT adapter. */
+export function adapterFiles(folder: Folder): FolderFile[] {
+  return [ADAPTER_CONFIG_FILE, ADAPTER_WEIGHTS_FILE].map((path) => {
+    const file = findFile(folder, path);
+    if (file) return file;
+    const advice = findFile(folder, "adapter_model.bin")
+      ? "Its pickled weights can run code when they are opened. Save it again with safe_serialization=True."
+      : "An adapter is a folder that PEFT's save_pretrained wrote.";
+    throw new InputError(`${folder.source} has no ${path}. ${advice}`);
+  });
 }
 
 export async function readConfigFile(folder: Folder): Promise<Record<string, unknown>> {

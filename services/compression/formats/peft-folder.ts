@@ -3,49 +3,81 @@ import { mkdir } from "node:fs/promises";
 import { join } from "node:path";
 import { mlpsOf, type Linear } from "../families/family";
 import type { Session } from "../tensor/session";
-import { rowsOf } from "../tensor/slabs";
+import type { DType } from "../tensor/dtype";
+import { rowsOf, type Rows } from "../tensor/slabs";
 import type { Tensor } from "../tensor/tensor";
 import type { Factors } from "../train/low-rank";
 import type { Layout } from "./layout";
+import { ADAPTER_CONFIG_FILE, ADAPTER_WEIGHTS_FILE } from "./model-files";
 import { writeJson, writeSafetensors, type OutgoingTensor } from "./save-checkpoint";
 
-const CONFIG_FILE = "adapter_config.json";
-const WEIGHTS_FILE = "adapter_model.safetensors";
+export const KEY_PREFIX = "base_model.model.";
 
 export interface Adapter {
   linear: Linear;
   rank: number;
   /** Their product is the whole change, with no further gain. */
   factors: Factors;
+  /** Default: F16. */
+  dtype?: DType;
 }
+
+/** The tensors that an adapter's folder holds whole, such as trained biases, by their names. */
+export type SavedTensors = ReadonlyMap<string, Rows>;
+
+const moduleOf = (name: string): string => name.slice(0, name.lastIndexOf("."));
 
 /** PEFT wraps a module once for each of its stacks, the first innermost. */
 function pathOf({ linear }: Adapter, all: readonly Adapter[]): string {
   const ofModule = all.filter((one) => one.linear.module === linear.module);
   const depth = ofModule.length - 1 - ofModule.findIndex((one) => one.linear === linear);
-  return `base_model.model.${linear.module}${".base_layer".repeat(depth)}`;
+  return `${KEY_PREFIX}${linear.module}${".base_layer".repeat(depth)}`;
 }
 
-export function peftTensors(layout: Layout, adapters: readonly Adapter[]): OutgoingTensor[] {
+function factorTensors(layout: Layout, adapters: readonly Adapter[]): OutgoingTensor[] {
   return adapters.flatMap((adapter) => {
     const {
       linear,
       rank,
       factors: [up, down],
+      dtype = "F16",
     } = adapter;
     const shape = layout.matrixShape(linear);
     const [outputs, inputs] = shape.slice(-2);
     const ranks = linear.isStack ? shape[0] * rank : rank;
     const tensor = (name: string, own: number[], value: Tensor): OutgoingTensor => ({
-      name: `${pathOf(adapter, adapters)}.${name}.weight`,
+      name: `${pathOf(adapter, adapters)}.${name}`,
       owner: linear.weight,
-      type: { dtype: "F16", shape: own },
+      type: { dtype, shape: own },
       rows: () => rowsOf(value.reshape(own)),
     });
+    if (linear.weight === layout.architecture.embedding) {
+      return [
+        tensor("lora_embedding_A", [rank, outputs], up.transpose()),
+        tensor("lora_embedding_B", [inputs, rank], down.transpose()),
+      ];
+    }
     // In A the expert changes slowest, and in B fastest.
     const b = linear.isStack ? up.transpose(0, 1).transpose(1, 2) : up;
-    return [tensor("lora_A", [ranks, inputs], down), tensor("lora_B", [outputs, ranks], b)];
+    return [
+      tensor("lora_A.weight", [ranks, inputs], down),
+      tensor("lora_B.weight", [outputs, ranks], b),
+    ];
   });
+}
+
+export function peftTensors(
+  layout: Layout,
+  adapters: readonly Adapter[],
+  saved: SavedTensors = new Map(),
+): OutgoingTensor[] {
+  const whole = [...saved].map(([owner, rows]): OutgoingTensor => {
+    const module = moduleOf(owner);
+    const wrappers = adapters.filter(({ linear }) => linear.module === module).length;
+    const name = KEY_PREFIX + module + ".base_layer".repeat(wrappers) + owner.slice(module.length);
+    return { name, owner, type: layout.entry(owner), rows: () => rows };
+  });
+  return [...factorTensors(layout, adapters), ...whole];
 }
 
 /**
@@ -60,8 +92,15 @@ function isNamedAsParameter({ architecture }: Layout, { weight }: Linear): boole
   );
 }
 
-function configOf(layout: Layout, adapters: readonly Adapter[], base: string | undefined): object {
+function configOf(
+  layout: Layout,
+  adapters: readonly Adapter[],
+  saved: SavedTensors,
+  base: string | undefined,
+): object {
   const { rank } = adapters[0];
+  const savedModules = [...saved.keys()].filter((name) => name.endsWith(".weight")).map(moduleOf);
+  const hasBiases = [...saved.keys()].some((name) => !savedModules.includes(moduleOf(name)));
   const targets = adapters.map(({ linear, rank: own }) => {
     const isParameter = isNamedAsParameter(layout, linear);
     return { isParameter, name: isParameter ? linear.weight : linear.module, own };
@@ -83,6 +122,8 @@ function configOf(layout: Layout, adapters: readonly Adapter[], base: string | u
     fan_in_fan_out: adapters.some(({ linear }) => linear.transposed && !linear.isStack),
     target_modules: namesOf(false),
     ...(namesOf(true).length > 0 && { target_parameters: namesOf(true) }),
+    ...(savedModules.length > 0 && { modules_to_save: savedModules }),
+    ...(hasBiases && { bias: "all" }),
   };
 }
 
@@ -92,9 +133,10 @@ export async function writePeftFolder(
   layout: Layout,
   adapters: readonly Adapter[],
   folder: string,
-  base?: string,
+  { base, saved = new Map() }: { base?: string; saved?: SavedTensors } = {},
 ): Promise<void> {
   await mkdir(folder, { recursive: true });
-  await writeSafetensors(session, join(folder, WEIGHTS_FILE), peftTensors(layout, adapters));
-  await writeJson(join(folder, CONFIG_FILE), configOf(layout, adapters, base));
+  const tensors = peftTensors(layout, adapters, saved);
+  await writeSafetensors(session, join(folder, ADAPTER_WEIGHTS_FILE), tensors);
+  await writeJson(join(folder, ADAPTER_CONFIG_FILE), configOf(layout, adapters, saved, base));
 }

@@ -14,11 +14,16 @@ const HeaderEntry = Type.Object({
   data_offsets: Type.Tuple([Size, Size]),
 });
 
+export interface FiledTensor extends TensorType {
+  /** Of its first byte in the file. */
+  start: number;
+}
+
 /** The tensors in a safetensors file. Reads only its header, and checks it against the file. */
 export async function readHeader(
   folder: Folder,
   file: FolderFile,
-): Promise<Map<string, TensorType>> {
+): Promise<Map<string, FiledTensor>> {
   const broken = (why: string): InputError =>
     new InputError(
       `${file.path} is not a whole safetensors file: ${why}. Download or save it again ` +
@@ -35,7 +40,7 @@ export async function readHeader(
   }
   const text = (await read(LENGTH_BYTES, headerBytes)).toString();
 
-  const tensors = new Map<string, TensorType>();
+  const tensors = new Map<string, FiledTensor>();
   const spans: [number, number][] = [];
   for (const [name, entry] of Object.entries(parseJsonObject(text, `The header of ${file.path}`))) {
     if (name === "__metadata__") continue;
@@ -49,7 +54,7 @@ export async function readHeader(
     const type = { dtype: entry.dtype as DType, shape: entry.shape };
     const [start, end] = entry.data_offsets;
     if (end - start !== bytesOf(type)) throw broken(`the size of ${name} does not fit its shape`);
-    tensors.set(name, type);
+    tensors.set(name, { ...type, start: LENGTH_BYTES + headerBytes + start });
     spans.push([start, end]);
   }
 

@@ -3,14 +3,23 @@ import { dirname, join } from "node:path";
 import { configText } from "../families/config-text";
 import { sum } from "../numbers";
 import { Progress } from "../progress";
+import type { Folder } from "../sources/folder";
 import { bytesOf } from "../tensor/dtype";
 import type { Session } from "../tensor/session";
 import type { Rows } from "../tensor/slabs";
 import type { Checkpoint } from "./checkpoint";
 import type { Layout } from "./layout";
-import { CONFIG_FILE, INDEX_FILE, sideFiles, WEIGHTS_FILE } from "./model-files";
+import {
+  baseFolderOf,
+  CONFIG_FILE,
+  coreFiles,
+  INDEX_FILE,
+  layeredName,
+  sideFiles,
+  WEIGHTS_FILE,
+} from "./model-files";
 import { layOutFile } from "./safetensors";
-import { shardsOf, type Content, type StoredTensor } from "./storage";
+import { layeredTensors, shardsOf, type Content, type StoredTensor } from "./storage";
 import { writeConfig } from "./stored-config";
 import { placedSlabs, writeTensorFile, type Placed } from "./tensor-file";
 
@@ -23,6 +32,8 @@ const LOADER_FOLDER = join(
 export interface Revision {
   layout: Layout;
   contents: ReadonlyMap<string, Content>;
+  /** The files of a layered layout's base. By default that is the input's base, or else the input. */
+  baseFiles?: Folder;
 }
 
 export function writeJson(path: string, value: unknown): Promise<void> {
@@ -106,10 +117,17 @@ export async function writeModelFolder(
   }
 }
 
+/** Byte for byte, so that the store keeps one copy for all that lie on it. */
+async function copyBase(base: Folder, target: string): Promise<void> {
+  for (const { path } of await coreFiles(base)) {
+    await writeFile(join(target, layeredName(path)), await base.read(path));
+  }
+}
+
 export async function saveCheckpoint(
   session: Session,
   input: Checkpoint,
-  { layout, contents }: Revision,
+  { layout, contents, baseFiles }: Revision,
   target: string,
   maxShardBytes?: number,
   progress?: Progress,
@@ -120,7 +138,10 @@ export async function saveCheckpoint(
     ...stored,
     rows: () => stored.from(contents.get(stored.owner) ?? unchanged(stored.owner)),
   });
-  const shards = shardsOf(layout, maxShardBytes).map((shard) => shard.map(outgoing));
+  const { base } = layout;
+  const stored = base ? [layeredTensors(layout, base)] : shardsOf(layout, maxShardBytes);
+  const shards = stored.map((shard) => shard.map(outgoing));
   await writeModelFolder(session, input, { shards, config: writeConfig(layout) }, target, progress);
+  if (base) await copyBase(baseFiles ?? baseFolderOf(input.folder) ?? input.folder, target);
   await shipLoader(layout, target);
 }

@@ -4,7 +4,8 @@ import { range, sum } from "../numbers";
 import { bytesOf, type TensorType } from "../tensor/dtype";
 import { rowsOf, type Rows } from "../tensor/slabs";
 import { Tensor } from "../tensor/tensor";
-import { partName, type Entry, type Layout } from "./layout";
+import { PLAIN_BASE } from "./changed-weight";
+import { partName, type Base, type Entry, type Layout } from "./layout";
 import { layOutFile } from "./safetensors";
 
 /** A tensor's value, whole or by rows, or the parts of an encoded one. */
@@ -54,6 +55,10 @@ export function piecesOf(
   );
 }
 
+function wholeTensor(owner: string, entry: Entry): StoredTensor {
+  return { name: owner, owner, type: entry, from: (content) => plainRows(content, entry) };
+}
+
 /** The stored tensors of one of the layout's, under their names in memory. */
 export function storedTensorsOf(layout: Layout, owner: string): StoredTensor[] {
   const entry = layout.entry(owner);
@@ -66,8 +71,7 @@ export function storedTensorsOf(layout: Layout, owner: string): StoredTensor[] {
     }));
   }
   const namesOf = layout.linearOf(owner)?.storedPieces;
-  if (!namesOf)
-    return [{ name: owner, owner, type: entry, from: (content) => plainRows(content, entry) }];
+  if (!namesOf) return [wholeTensor(owner, entry)];
   return piecesOf(entry.shape, namesOf).map(({ name, expert, start, count }) => ({
     name,
     owner,
@@ -77,16 +81,33 @@ export function storedTensorsOf(layout: Layout, owner: string): StoredTensor[] {
   }));
 }
 
+/**
+ * Loaded without trust_remote_code, the stock class would fill the weights that it misses with
+ * random values. An empty tensor under one of their names makes it fail instead.
+ */
+function guardTensor(owner: string): StoredTensor {
+  const type: TensorType = { dtype: "F16", shape: [0] };
+  return { name: owner, owner, type, from: () => rowsOf(Tensor.zeros(type.shape)) };
+}
+
 function storedGroups(layout: Layout): StoredTensor[][] {
   const groups = [...layout.entries.keys()].map((owner) => storedTensorsOf(layout, owner));
-  // Loaded without trust_remote_code, the stock class would fill the weights that it misses with
-  // random values. An empty tensor under one of their names makes it fail instead.
   const [owner] = [...layout.entries].find(([, entry]) => entry.encoding) ?? [];
-  if (owner) {
-    const type: TensorType = { dtype: "F16", shape: [0] };
-    groups.push([{ name: owner, owner, type, from: () => rowsOf(Tensor.zeros(type.shape)) }]);
-  }
-  return groups;
+  return owner ? [...groups, [guardTensor(owner)]] : groups;
+}
+
+/** What a layered checkpoint's own file holds, under the names in memory. */
+export function layeredTensors(layout: Layout, base: Base): StoredTensor[] {
+  const own = [...layout.entries].flatMap(([owner, entry]): StoredTensor[] => {
+    if (base.replaced.has(owner)) return [wholeTensor(owner, entry)];
+    if (!entry.encoding) return [];
+    const inBase = [PLAIN_BASE, ...Object.keys(base.layout.entry(owner).encoding?.parts ?? {})];
+    return storedTensorsOf(layout, owner).filter(({ name }) =>
+      inBase.every((part) => name !== partName(owner, part)),
+    );
+  });
+  const unstored = layout.linears().find(({ weight }) => !base.replaced.has(weight));
+  return unstored ? [...own, guardTensor(unstored.weight)] : own;
 }
 
 /** Shares groups of tensors out between weight files, under the names that files give them. */
@@ -110,7 +131,7 @@ export function intoShards<Stored extends Pick<StoredTensor, "name" | "type">>(
   return shards;
 }
 
-/** The tensors of each weight file. */
+/** The tensors of each weight file, if it is not layered. */
 export function shardsOf(layout: Layout, maxBytes?: number): StoredTensor[][] {
   return intoShards(storedGroups(layout), layout.architecture.storedName, maxBytes);
 }
@@ -123,7 +144,13 @@ export function bytesOfShards(shards: readonly Pick<StoredTensor, "name" | "type
   return sum(shards.map((shard) => layOutFile(shard).bytes));
 }
 
-/** The bytes of the weight files that a layout is saved in. */
+/** The bytes of the weight files that a layout is saved in, but for its base's. */
+export function ownBytes(layout: Layout): number {
+  return bytesOfShards(layout.base ? [layeredTensors(layout, layout.base)] : shardsOf(layout));
+}
+
+/** The bytes of all the weight files that a layout is saved in. */
 export function storedBytes(layout: Layout): number {
-  return bytesOfShards(shardsOf(layout));
+  const base = layout.base?.layout;
+  return ownBytes(layout) + (base ? (base.filing.bytes ?? storedBytes(base)) : 0);
 }

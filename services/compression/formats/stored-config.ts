@@ -8,8 +8,11 @@ import { BYTES_PER_VALUE, type DType } from "../tensor/dtype";
 import type { StoredProgram } from "../tensor/program";
 import type { Entry, Layout, StoredTap } from "./layout";
 
-/** Format 2 adds taps, encoded embeddings and heads, and ops. What needs none of them is format 1. */
-export const CHECKPOINT_FORMAT = 2;
+/**
+ * Format 2 adds taps, encoded embeddings and heads, and ops. What needs none of them is format 1.
+ * Format 3 is layered.
+ */
+export const CHECKPOINT_FORMAT = 3;
 
 const Shape = Type.Array(Type.Integer({ minimum: 0 }));
 const dtypes = Object.keys(BYTES_PER_VALUE) as DType[];
@@ -46,6 +49,8 @@ const Changes = Type.Object({
   ),
   /** The programs of both. */
   decoders: Type.Array(Decoder),
+  /** Only in a layered checkpoint: this same field of its base's config, or null. */
+  base: Type.Optional(Type.Unknown()),
 });
 type Changes = Static<typeof Changes>;
 
@@ -69,7 +74,8 @@ export function hasEqualLayers(layout: Layout): boolean {
 function formatFor(layout: Layout): number {
   const isInFirst = ([name, { encoding }]: [string, Entry]): boolean =>
     !encoding || Boolean(layout.linearOf(name) && layout.gridOf(name));
-  return layout.taps.size === 0 && [...layout.entries].every(isInFirst) ? 1 : CHECKPOINT_FORMAT;
+  if (layout.base) return 3;
+  return layout.taps.size === 0 && [...layout.entries].every(isInFirst) ? 1 : 2;
 }
 
 /** config.json for a layout. Where stock classes can express it, it is a stock config. */
@@ -124,7 +130,10 @@ export function writeConfig(layout: Layout): Record<string, unknown> {
     changes.taps[site] = { parts: parts as Parts, program: positionOf(program) };
   }
 
-  if (!layout.isEncoded && !changes.taps && Object.keys(changes.shapes).length === 0) return config;
+  if (layout.base) changes.base = writeConfig(layout.base.layout).espalier ?? null;
+
+  const isStock = !layout.isEncoded && !changes.taps && Object.keys(changes.shapes).length === 0;
+  if (isStock && !layout.base) return config;
   const loader = `modeling_espalier.Espalier${layout.architecture.className}`;
   return { ...config, auto_map: { AutoModelForCausalLM: loader }, espalier: changes };
 }
@@ -144,6 +153,7 @@ export interface ReadConfig {
   encoded: Map<string, Entry>;
   taps: Map<string, StoredTap>;
   namesOwnCode: boolean;
+  isLayered?: boolean;
 }
 
 /** Some publishers ship the code that transformers has since taken in, under the same name. */
@@ -198,5 +208,5 @@ export function readConfig(config: Record<string, unknown>, className: string): 
     taps.set(site, { parts, program: programAt(program) });
   }
   const resized = new Set(Object.keys(changes.shapes));
-  return { stock, resized, encoded, taps, namesOwnCode: false };
+  return { stock, resized, encoded, taps, namesOwnCode: false, isLayered: "base" in changes };
 }

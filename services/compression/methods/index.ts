@@ -1,13 +1,24 @@
 import { Value } from "@sinclair/typebox/value";
 import { evoEsap } from "./evo-esap";
 import { finetune } from "./finetune";
+import { loraQuant } from "./lora-quant";
 import { lrQat } from "./lr-qat";
+import { meSwitch } from "./me-switch";
 import type { Method } from "./method";
 import { peQat } from "./pe-qat";
 import { quantize } from "./quantize";
 import { reallm } from "./reallm";
 
-export const METHODS: readonly Method[] = [evoEsap, lrQat, quantize, peQat, reallm, finetune];
+export const METHODS: readonly Method[] = [
+  evoEsap,
+  lrQat,
+  quantize,
+  peQat,
+  reallm,
+  finetune,
+  meSwitch,
+  loraQuant,
+];
 
 export function methodNamed(name: string): Method {
   const method = METHODS.find((candidate) => candidate.name === name);

@@ -35,7 +35,18 @@ export interface StagePlan<Options> {
   wholeModel?: string;
   /** Set if it may leave layers of different sizes. It says how to get equal ones. */
   unevenness?: string;
+  /** Set if its `review` holds the result beside another model. */
+  comparesModels?: boolean;
+  /** Set if it brings in tuning that the parent lacks, so that distance from the parent is no damage. */
+  addsTuning?: boolean;
   warnings?: readonly string[];
+}
+
+/** Where a stage stands in its recipe. */
+export interface Position {
+  isFirst: boolean;
+  /** The files of the recipe's model. */
+  parent: Folder;
 }
 
 /** Files that a stage stores beside its checkpoint. */
@@ -53,6 +64,8 @@ export interface Stage {
   input: Checkpoint;
   parent: Checkpoint;
   sources: Sources;
+  /** The folder on this machine of the model or the adapter that an option names. */
+  pathOf(option: string): Promise<string>;
   seed: number;
   /** Also takes the stage's charts, through `draw`. */
   progress: Progress;
@@ -79,9 +92,8 @@ export interface StageResult extends Revision {
 }
 
 /** A finished stage, with the held-out data that its `run` must never see. */
-export interface Review {
-  session: Session;
-  input: Checkpoint;
+export interface Review extends Pick<Stage, "session" | "input" | "parent" | "pathOf"> {
+  result: Checkpoint;
   artifacts: Readonly<Partial<Record<SideArtifact["kind"], Folder>>>;
   heldOut: readonly Sample[];
 }
@@ -99,7 +111,7 @@ export interface Method<Schema extends TObject = TObject, Options = Static<Schem
     input: Layout,
     options: Static<Schema>,
     sources: Sources,
-    place: { isFirst: boolean },
+    position: Position,
   ): StagePlan<Options> | Promise<StagePlan<Options>>;
   run(stage: Stage, options: Options): Promise<StageResult>;
   /** On a worker that helps: gets ready for the shares that `run` hands to its team with `setup`. */

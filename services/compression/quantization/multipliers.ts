@@ -1,6 +1,7 @@
 /** Multiplies by an encoded weight without decoding it, where a kernel reads its parts. */
 import type { Linear } from "../families/family";
-import { adapterRank, PLAIN_BASE, storedAdapter, withoutAdapter } from "../formats/adapted-weight";
+import { adapterRank, storedAdapter, withoutAdapter } from "../formats/adapted-weight";
+import { PLAIN_BASE, type Parts } from "../formats/changed-weight";
 import type { Entry } from "../formats/layout";
 import { codebookMatvec, packedMatvec } from "../tensor/kernels";
 import type { Session } from "../tensor/session";
@@ -13,7 +14,10 @@ import { ResidualFormat } from "./residual/residual-format";
 /** Takes rows of inputs and, for a stack, the matrix that each one chose. */
 export type Multiplier = (inputs: Tensor, choices?: Tensor) => Tensor;
 
-type Parts = Readonly<Record<string, Tensor>>;
+/** Multiplies each row by the product of the factors that it chose from their stacks. */
+export function chosenFactors(inputs: Tensor, [up, down]: Factors, choices: Tensor): Tensor {
+  return inputs.chosenMatmul(down, choices).chosenMatmul(up, choices);
+}
 
 function withFactors(multiply: Multiplier, [up, down]: Factors): Multiplier {
   return (inputs, choices) => {
@@ -83,7 +87,7 @@ export async function multiplierOf(
       const base = parts[PLAIN_BASE].castLike(inputs);
       return inputs.matmul(linear.transposed ? base : base.transpose());
     };
-    const isPlain = PLAIN_BASE in parts && !linear.isStack;
+    const isPlain = !withoutAdapter(entry).encoding && !linear.isStack;
     const base = isPlain
       ? plain
       : await multiplierOf(session, linear, withoutAdapter(entry), parts);

@@ -1,10 +1,10 @@
 /** Runs a quantized model's projections and tables straight from their packed codes. */
 import { tablesOf, type Block, type Linear, type MixtureOfExperts } from "../families/family";
+import type { Parts } from "../formats/changed-weight";
 import { partName, type Layout } from "../formats/layout";
 import type { Model } from "../tensor/model";
 import { overlay, type Overlay } from "../tensor/overlay";
 import type { Session } from "../tensor/session";
-import type { Tensor } from "../tensor/tensor";
 import { multiplierOf, type Multiplier } from "./multipliers";
 
 function linearOverlay(model: Model, linear: Linear, multiply: Multiplier): Overlay {
@@ -15,7 +15,7 @@ function linearOverlay(model: Model, linear: Linear, multiply: Multiplier): Over
   });
 }
 
-function expertsOverlay(
+export function expertsOverlay(
   { expertsModule, topK }: MixtureOfExperts,
   [gateUp, down]: readonly Multiplier[],
   channels: number,
@@ -32,6 +32,12 @@ function expertsOverlay(
   });
 }
 
+/** The parts of an encoded weight, in a model that was opened packed. */
+export function loadedParts(model: Model, layout: Layout, weight: string): Parts {
+  const parts = Object.keys(layout.entry(weight).encoding?.parts ?? {});
+  return Object.fromEntries(parts.map((part) => [part, model.parameter(partName(weight, part))]));
+}
+
 /** For a model that was opened packed. Whatever no kernel reads is decoded as its module runs. */
 export async function packedOverlays(
   session: Session,
@@ -43,11 +49,7 @@ export async function packedOverlays(
     const entry = layout.entry(weight);
     // A kernel takes the place of the module's forward pass, and would skip its tap.
     if (!entry.encoding || layout.taps.has(weight)) return;
-    const parts = Object.keys(entry.encoding.parts).map((part): [string, Tensor] => [
-      part,
-      model.parameter(partName(weight, part)),
-    ]);
-    const multiply = await multiplierOf(session, linear, entry, Object.fromEntries(parts));
+    const multiply = await multiplierOf(session, linear, entry, loadedParts(model, layout, weight));
     if (multiply) multipliers.set(linear, multiply);
   }
   for (const linear of layout.linears()) await prepare(linear);

@@ -19,3 +19,6 @@ export const label = (description: string) =>
   Type.Optional(Type.String({ minLength: 1, maxLength: 200, pattern: "^\\P{Cc}*$", description }));
 
 export const strict = { additionalProperties: false };
+
+/** A pattern, for a key that stands for a number. */
+export const WHOLE_NUMBER = "^\\d{1,9}$";

@@ -76,6 +76,13 @@ function hasSource(spec?: DataSpec): boolean {
   return Boolean(spec?.source ?? spec?.mix);
 }
 
+/** The roles that the recipe gives text for, from the likeliest to tell what its result is for. */
+export function routingRoles(data: Recipe["data"]): DataRole[] {
+  return (["training", "calibration", "evaluation"] as const).filter((role) =>
+    hasSource(data[role]),
+  );
+}
+
 function defaultSamples(
   role: DataRole,
   data: Recipe["data"],

@@ -11,7 +11,7 @@ import type { StepMemory } from "./budget";
 import type { DataPlan } from "./plan-data";
 
 /** Node, Python and PyTorch, once they have run a model. */
-const RUNTIME_BYTES = 6.8e8;
+export const RUNTIME_BYTES = 6.8e8;
 /** What the allocator holds on to, of the small tensors that have been freed. */
 const SLACK_BYTES = 7e7;
 /** The sidecar's own limits, on what it keeps between calls and on what goes through a block together. */
@@ -274,9 +274,16 @@ export function planMemory(work: PlannedWork, bytesPerValue: number): StepMemory
     return sizes;
   }
   const parent = sizesOf(work.parent);
+  function ofStage({ input, plan }: PlannedWork["stages"][number]): StepMemory {
+    const own = stageMemory(parent, sizesOf(input), plan, work.data);
+    if (!plan.comparesModels) return own;
+    const review = evaluationMemory(sizesOf(input), sizesOf(plan.layout), work);
+    const paged = own.paged && Math.max(own.paged, review.paged ?? 0);
+    return { whole: Math.max(own.whole, review.whole), paged };
+  }
   const steps = [
     prepareMemory(parent, work.data),
-    ...work.stages.map(({ input, plan }) => stageMemory(parent, sizesOf(input), plan, work.data)),
+    ...work.stages.map(ofStage),
     evaluationMemory(parent, sizesOf(work.result), work),
   ];
   function inAll(bytes: number): number {

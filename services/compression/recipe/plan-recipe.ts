@@ -1,15 +1,15 @@
 import type { DataRole } from "../data/sample";
 import { inField } from "../errors";
-import { inspectModel } from "../formats/inspect-model";
+import { inspectOnce } from "../formats/inspect-model";
 import type { Layout } from "../formats/layout";
-import { storedBytes } from "../formats/storage";
+import { ownBytes, storedBytes } from "../formats/storage";
 import { hasEqualLayers } from "../formats/stored-config";
 import { methodNamed } from "../methods";
 import type { Sources } from "../methods/method";
 import { product, sum } from "../numbers";
-import { oncePerFolder, type Folder } from "../sources/folder";
+import type { Folder } from "../sources/folder";
 import { isPagedUnder, leastMemory, peakUnder, shortageUnder, type StepMemory } from "./budget";
-import { planData, type DataPlan } from "./plan-data";
+import { planData, routingRoles, type DataPlan } from "./plan-data";
 import { planExports, type PlannedExport } from "./plan-exports";
 import { planMemory, type PlannedWork } from "./plan-memory";
 import { SourcePlanner, type PlannedTask } from "./plan-sources";
@@ -32,6 +32,7 @@ export interface PlannedStage extends Size {
   trainingSamples: number;
   /** Set if it needs the whole model in memory. It says how to do without. */
   wholeModel?: string;
+  addsTuning?: boolean;
 }
 
 /** What a recipe will do, from shapes alone. Jobs store it. */
@@ -41,7 +42,8 @@ export interface Plan {
   recipe: Recipe;
   parent: Size & { bytesAt16Bits: number };
   stages: PlannedStage[];
-  result: Size;
+  /** `ownBytes` is set if it lies on a base, whose files it leaves out. */
+  result: Size & { ownBytes?: number };
   /** The peak on a CPU, where models run in FP32, if they are held whole. */
   memoryBytes: number;
   /** The same on a GPU, where they run as stored. Plans of earlier releases lack this and the next three. */
@@ -64,8 +66,6 @@ export interface PlanSummary extends Omit<Plan, "format" | "data" | "memory" | "
   /** Whether any step then keeps one block in memory at a time. */
   isPaged: boolean;
 }
-
-const inspected = oncePerFolder(inspectModel);
 
 const FP32 = 4;
 const OWN_CODE =
@@ -95,8 +95,9 @@ async function planStages(
     const { method, ...options } = spec;
     const sources = await openStageSources(spec, open);
     const input = stages.at(-1)?.plan.layout ?? parent;
+    const position = { isFirst: index === 0, parent: await open(recipe.model, "model") };
     const plan = await inField(`stages[${index}]`, () =>
-      methodNamed(method).plan(input, options, sources, { isFirst: index === 0 }),
+      methodNamed(method).plan(input, options, sources, position),
     );
     recipe.stages[index] = { method, ...plan.options };
     stages.push({ input, plan });
@@ -137,7 +138,7 @@ export async function planRecipe(given: Recipe, openSource: OpenSource): Promise
   });
 
   const files = await open(recipe.model, "model");
-  const parent = await inField("model", () => inspected(files));
+  const parent = await inField("model", () => inspectOnce(files));
   const steps = await planStages(recipe, parent.layout, open);
   const layout = steps.at(-1)?.plan.layout ?? parent.layout;
   const stages = steps.map(({ plan }, index): PlannedStage => ({
@@ -148,11 +149,14 @@ export async function planRecipe(given: Recipe, openSource: OpenSource): Promise
     usesParent: plan.usesParent ?? false,
     trainingSamples: plan.trainingSamples ?? 0,
     wholeModel: plan.wholeModel,
+    addsTuning: plan.addsTuning,
   }));
 
   const sources = new SourcePlanner(open);
+  // A member of a stack is routed to by its text, even if no stage reads that.
+  const routed = layout.base ? routingRoles(recipe.data).slice(0, 1) : [];
   const needs = {
-    roles: new Set<DataRole>(["evaluation", ...stages.flatMap((stage) => stage.data)]),
+    roles: new Set<DataRole>(["evaluation", ...stages.flatMap((stage) => stage.data), ...routed]),
     trainingSamples: Math.max(0, ...stages.map((stage) => stage.trainingSamples)),
     positions: layout.architecture.positions,
   };
@@ -183,7 +187,11 @@ export async function planRecipe(given: Recipe, openSource: OpenSource): Promise
     recipe: { name, ...recipe, data: data.specs },
     parent: { bytes: parent.bytes, parameters, bytesAt16Bits: 2 * denseValues(parent.layout) },
     stages,
-    result: { bytes: stages.at(-1)?.bytes ?? parent.bytes, parameters: layout.parameters },
+    result: {
+      bytes: stages.at(-1)?.bytes ?? parent.bytes,
+      parameters: layout.parameters,
+      ownBytes: layout.base && ownBytes(layout),
+    },
     memoryBytes: peakUnder(memory.cpu, Infinity),
     gpuMemoryBytes: peakUnder(memory.gpu, Infinity),
     memory,

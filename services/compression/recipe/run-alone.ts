@@ -5,6 +5,8 @@ import type { Sample } from "../data/sample";
 import type { Checkpoint } from "../formats/checkpoint";
 import { Progress } from "../progress";
 import { checkRecipe } from "./parse";
+import { openStageSources } from "./plan-recipe";
+import { localFolder } from "../sources/local";
 import type { StageSpec } from "./schema";
 import type { Session } from "../tensor/session";
 import { methodNamed } from "../methods";
@@ -21,7 +23,7 @@ export interface AloneSettings {
   savepoints?: Stage["savepoints"];
 }
 
-/** Plans and runs one stage as a worker does, but with no store and no cache. */
+/** Plans and runs one stage as a worker does, but with no store and no cache. Its sources are paths. */
 export async function runAlone(
   session: Session,
   input: Checkpoint,
@@ -37,13 +39,16 @@ export async function runAlone(
 ): Promise<StageResult & { plan: StagePlan<object>; warnings: string[] }> {
   const [{ method: name, ...options }] = (await checkRecipe({ model: "m", stages: [spec] })).stages;
   const method = methodNamed(name);
-  const plan = await method.plan(input.layout, options, {}, { isFirst: parent === input });
+  const sources = await openStageSources(spec, localFolder);
+  const position = { isFirst: parent === input, parent: parent.folder };
+  const plan = await method.plan(input.layout, options, sources, position);
   const warnings: string[] = [];
   const stage: Stage = {
     session,
     input,
     parent,
-    sources: {},
+    sources,
+    pathOf: (option) => Promise.resolve(String(spec[option])),
     seed,
     progress,
     savepoints,

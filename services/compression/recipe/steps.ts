@@ -13,6 +13,8 @@ export interface StepOutput {
   data?: DataReport;
   /** Also from that step: the ids of the data that it fetched or had written, by their files. */
   datasets?: Record<string, string>;
+  /** Also from that step: the ids of the sources that the stages' options name. */
+  sources?: Record<string, string>;
   /** From a stage. */
   stage?: StageReport;
   cost?: StepCost;

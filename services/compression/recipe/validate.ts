@@ -3,6 +3,7 @@ import type { TSchema } from "@sinclair/typebox";
 import Ajv, { type ErrorObject } from "ajv";
 import { closest, distance } from "fastest-levenshtein";
 import { InputError } from "../errors";
+import { WHOLE_NUMBER } from "./fields";
 
 const ajv = new Ajv({ useDefaults: true, verbose: true, strict: false, strictNumbers: true });
 const MAX_QUOTED_CHARACTERS = 60;
@@ -48,9 +49,14 @@ function reasonFor({ keyword, params, data, parentSchema, message }: ErrorObject
       return `Unknown value ${quoted(data)}. ${advice(data, params.allowedValues as string[])}`;
     case "required":
       return `The field "${details.missingProperty}" is missing.`;
-    case "type":
-      return `Must be ${TYPE_NAMES[details.type]}, not ${quoted(data)}.`;
+    case "type": {
+      const types = String(details.type)
+        .split(",")
+        .filter((type) => type !== "null");
+      return `Must be ${types.map((type) => TYPE_NAMES[type]).join(" or ")}, not ${quoted(data)}.`;
+    }
     case "pattern":
+      if (details.pattern === WHOLE_NUMBER) return `${quoted(data)} must be a whole number.`;
       return details.pattern.includes("Cc")
         ? "Must be one line, with no control characters."
         : "Must hold no null character.";

@@ -14,7 +14,8 @@ export function openSource(text: string, kind: SourceKind, openers: Openers): Pr
   const source = parseSource(text);
   if (source.scheme === "artifact" && openers.artifact) return openers.artifact(source.id, kind);
   if (source.scheme === "hf") {
-    if (kind !== "mask") return hubFolder(source.repository, source.revision, kind);
+    if (kind !== "mask")
+      return hubFolder(source.repository, source.revision, kind === "dataset" ? kind : "model");
     throw new InputError(
       `A mask cannot come from the hub. Download ${text}, and give it as a path.`,
     );
@@ -26,6 +27,13 @@ export function openSource(text: string, kind: SourceKind, openers: Openers): Pr
   );
 }
 
+const ALSO_ACCEPTED: Partial<Record<SourceKind, string[]>> = {
+  model: ["checkpoint", "export"],
+  adapter: ["export"],
+};
+
+const withArticle = (kind: string): string => `${/^[aeiou]/.test(kind) ? "an" : "a"} ${kind}`;
+
 /** Refuses an artifact that is missing, or that holds another kind of thing. */
 export function requireKind<Artifact extends { kind: string }>(
   id: string,
@@ -34,9 +42,11 @@ export function requireKind<Artifact extends { kind: string }>(
 ): Artifact {
   if (!artifact)
     throw new InputError(`There is no artifact ${id}. Upload it with \`espalier push\`.`);
-  const accepted: string[] = kind === "model" ? ["model", "checkpoint", "export"] : [kind];
+  const accepted = [kind, ...(ALSO_ACCEPTED[kind] ?? [])];
   if (!accepted.includes(artifact.kind)) {
-    throw new InputError(`The artifact ${id} is a ${artifact.kind}, and a ${kind} is needed here.`);
+    throw new InputError(
+      `The artifact ${id} is ${withArticle(artifact.kind)}, and ${withArticle(kind)} is needed here.`,
+    );
   }
   return artifact;
 }

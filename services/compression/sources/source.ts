@@ -1,7 +1,7 @@
 import { InputError } from "../errors";
 
 /** What a recipe expects a source to hold. */
-export type SourceKind = "model" | "dataset" | "mask";
+export type SourceKind = "model" | "dataset" | "mask" | "adapter";
 
 export type Source =
   | { scheme: "hf"; repository: string; revision: string }

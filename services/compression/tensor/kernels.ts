@@ -85,7 +85,7 @@ export interface PackedMatrix {
   codes: Tensor;
   /** In 16 bits, for each `groupLength` inputs of a row. */
   scales: Tensor;
-  /** A byte for each scale. With none, the zero point is the middle code. */
+  /** A byte for each scale. With none, the zero point is the middle code or, at one bit, a half. */
   zeros?: Tensor;
   bits: number;
   groupLength: number;
@@ -137,4 +137,33 @@ export function codebookMatvec(
     choices ?? null,
   ];
   return new Tensor(opName("codebookMatvec", form), operands);
+}
+
+/** Multiplies rows of inputs by an out x in matrix in 16 bits. */
+export function halfMatvec(inputs: Tensor, matrix: Tensor): Tensor {
+  return new Tensor("halfMatvec", [inputs, matrix]);
+}
+
+/** Low-rank factors. A component's row is its values along the inputs, and then along the outputs. */
+export interface PackedFactors {
+  /** Of the leading components, if any, with a byte of zero point for each group. */
+  codes?: Tensor;
+  zeros?: Tensor;
+  /** Of the others, if any. */
+  signs?: Tensor;
+  /** In FP16, for each group of each component. */
+  scales: Tensor;
+  bits: number;
+  groupLength: number;
+  outputs: number;
+}
+
+/** Multiplies rows of inputs by the factors' product, which is never formed. */
+export function factorsMatvec(
+  inputs: Tensor,
+  { codes, zeros, signs, scales, bits, groupLength, outputs }: PackedFactors,
+  form: KernelForm = "native",
+): Tensor {
+  const parts = [codes ?? null, zeros ?? null, signs ?? null, scales];
+  return new Tensor(opName("factorsMatvec", form), [inputs, ...parts, bits, groupLength, outputs]);
 }

@@ -13,6 +13,15 @@ export interface PagedWeight {
   rows: Rows;
 }
 
+interface Opening {
+  /** Otherwise, encoded weights are decoded once. */
+  keepPacked?: boolean;
+  /** With these, it is paged. */
+  weights?: PagedWeight[];
+  /** The type of all its weights, in which its matrices are to stay. It cannot then be trained. */
+  narrowType?: "F16" | "BF16";
+}
+
 /** A checkpoint that is open in the sidecar, in its stock transformers class. */
 export class Model {
   private constructor(
@@ -22,16 +31,16 @@ export class Model {
     readonly width: number,
     /** What training could change, as opposed to buffers. A tied weight is named once. */
     readonly parameterNames: readonly string[],
+    readonly bufferNames: readonly string[],
   ) {}
 
-  /** Encoded weights are decoded once, unless `keepPacked` is set. With `weights`, it is paged. */
   static async open(
     session: Session,
     folder: string,
     architecture: Architecture,
-    { keepPacked = false, weights = [] }: { keepPacked?: boolean; weights?: PagedWeight[] } = {},
+    { keepPacked = false, weights = [], narrowType }: Opening = {},
   ): Promise<Model> {
-    const { handle, width, parameters } = await session.call("openModel", {
+    const { handle, width, parameters, buffers } = await session.call("openModel", {
       scope: session.scope,
       folder,
       architecture: architecture.className,
@@ -39,6 +48,7 @@ export class Model {
         return { module, firstHalf: attention ?? "", secondHalf: mlp?.module ?? "" };
       }),
       keepPacked,
+      narrowType: narrowType ?? "",
       weights: weights.map(({ name, shape, rows }) => {
         const writes = slabSpans(shape).map(
           ({ start, count }) => new Tensor("write", [rows(start, count), start]),
@@ -46,7 +56,7 @@ export class Model {
         return { name, shape: [...shape], program: compile(writes) };
       }),
     });
-    return new Model(session, handle, width, parameters);
+    return new Model(session, handle, width, parameters, buffers);
   }
 
   /** A weight as loaded, or a part of a packed one, whatever overlay stands in for it. */

@@ -59,13 +59,27 @@ export class Session {
     onUsage?: (usage: Usage) => void,
     settings: SessionSettings = {},
   ): Promise<T> {
+    return (await Session.open(sidecar, signal, settings)).during(work, onUsage);
+  }
+
+  /** One that lasts until it is closed. */
+  static async open(
+    sidecar: Sidecar,
+    signal?: AbortSignal,
+    settings: SessionSettings = {},
+  ): Promise<Session> {
     const description = await sidecar.call("describe", {}, { signal });
-    return new Session(sidecar, description, { signal }, settings).during(work, onUsage);
+    return new Session(sidecar, description, { signal }, settings);
+  }
+
+  /** A session inside this one, which lasts until it is closed. It can use this one's values. */
+  inner(): Session {
+    return new Session(this.sidecar, this.description, this.options, this.settings);
   }
 
   /** A session inside this one, for values that should go sooner. It can use this one's. */
   nested<T>(work: (session: Session) => Promise<T>): Promise<T> {
-    return new Session(this.sidecar, this.description, this.options, this.settings).during(work);
+    return this.inner().during(work);
   }
 
   private async during<T>(
@@ -75,14 +89,18 @@ export class Session {
     try {
       return await work(this);
     } finally {
-      // Not under the signal: a cancelled session must be freed too.
-      await this.sidecar.call("release", { scope: this.scope, everything: false }).then(
-        (usage) => onUsage?.({ ...usage, description: this.description }),
-        (error: unknown) => {
-          if (!(error instanceof SidecarLostError)) throw error;
-        },
-      );
+      await this.close(onUsage);
     }
+  }
+
+  async close(onUsage?: (usage: Usage) => void): Promise<void> {
+    // Not under the signal: a cancelled session must be freed too.
+    await this.sidecar.call("release", { scope: this.scope, everything: false }).then(
+      (usage) => onUsage?.({ ...usage, description: this.description }),
+      (error: unknown) => {
+        if (!(error instanceof SidecarLostError)) throw error;
+      },
+    );
   }
 
   get isPaged(): boolean {

@@ -189,6 +189,11 @@ export class Tensor {
     return this.apply("matmul", other);
   }
 
+  /** Multiplies each row by the out x in matrix that it chose from a stack. */
+  chosenMatmul(stack: Tensor, choices: Tensor): Tensor {
+    return this.apply("chosenMatmul", stack, choices);
+  }
+
   /** For a matrix: one that, added to its transpose, is `this.transpose().matmul(this)`. */
   halfGram(): Tensor {
     return this.apply("halfGram");
@@ -289,6 +294,11 @@ export class Tensor {
 
   oneHot(classes: number): Tensor {
     return this.apply("oneHot", classes);
+  }
+
+  /** For a list of whole numbers below `classes`: how often each occurs. */
+  countEach(classes: number): Tensor {
+    return this.apply("countEach", classes);
   }
 
   onesLike(): Tensor {

@@ -28,7 +28,7 @@ export function shortness(steps: number): number {
 export function planTuning({ steps, batch, loss }: TuningSettings) {
   return {
     data: steps > 0 ? ["calibration", "training"] : ["calibration"],
-    usesParent: loss === "kl",
+    usesParent: loss !== "ce",
     trainingSamples: steps * batch,
     samplesPerStep: batch,
   } satisfies Partial<StagePlan<unknown>>;
@@ -46,7 +46,7 @@ export class ModelTuning {
   static async open(stage: Stage, settings: TuningSettings): Promise<ModelTuning> {
     const { session } = stage;
     const model = await stage.input.load(session);
-    const teacher = settings.loss === "kl" ? await stage.parent.load(session) : undefined;
+    const teacher = settings.loss !== "ce" ? await stage.parent.load(session) : undefined;
     const validation = (await stage.samples("calibration")).slice(0, VALIDATION_SAMPLES);
     const scorer = await Scorer.open(session, teacher ?? model, validation);
     return new ModelTuning(stage, settings, model, teacher, scorer);

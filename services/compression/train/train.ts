@@ -15,9 +15,13 @@ import type { Overlay } from "../tensor/overlay";
 import { compile } from "../tensor/program";
 import type { HeldTensor, Session } from "../tensor/session";
 
+const logitGaps = scoredTokens.logits.sub(scoredTokens.reference);
+
 export const LOSSES = {
   kl: divergence(scoredTokens).kl,
   ce: scoredTokens.logits.crossEntropy(scoredTokens.targets),
+  logits: logitGaps.pow(2).mean(-1),
+  "centred-logits": logitGaps.sub(logitGaps.mean(-1).unsqueeze(-1)).pow(2).mean(-1),
 };
 
 export const trainingOptions = {
@@ -76,7 +80,7 @@ export interface Objective extends Pick<OpenTrainerRequest, "referenceModel" | "
 
 export interface Training extends Descent {
   model: Model;
-  /** Needed by the `kl` loss. It may be `model` itself, which then runs without the overlays. */
+  /** Needed by every loss but `ce`. It may be `model` itself, which then runs without the overlays. */
   teacher?: Model;
   samples: readonly Sample[];
   batch: number;
@@ -116,7 +120,12 @@ async function choosePrecision(
   return Math.abs(rough - exact) <= BFLOAT16_TOLERANCE * exact ? "bfloat16" : "float32";
 }
 
-const LOSS_NAMES = { kl: "KL to the parent", ce: "Cross-entropy" };
+const LOSS_NAMES = {
+  kl: "KL to the parent",
+  ce: "Cross-entropy",
+  logits: "Squared error of the logits",
+  "centred-logits": "Squared error of the centred logits",
+};
 
 /** The losses of the steps after `earlier` ones. */
 function lossChart({ loss }: Training, losses: readonly number[], earlier: number): Series {
@@ -124,7 +133,7 @@ function lossChart({ loss }: Training, losses: readonly number[], earlier: numbe
     kind: "series",
     id: "loss",
     title: "Training loss",
-    note: "In nats per token, on each step's batch.",
+    note: `${["kl", "ce"].includes(loss) ? "In nats per" : "Per"} token, on each step's batch.`,
     x: "Step",
     y: LOSS_NAMES[loss],
     lines: ["Loss"],

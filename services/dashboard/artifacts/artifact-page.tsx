@@ -12,8 +12,9 @@ import { Page, Panel } from "../parts/page";
 import { Empty, Loaded } from "../parts/states";
 import { Time } from "../parts/time";
 import { useSession } from "../session/session";
-import { Download, DownloadLink, LoadingSnippets } from "./downloads";
+import { Download, DownloadLink, isMember, LoadingSnippets } from "./downloads";
 import { Lineage } from "./lineage";
+import { Members } from "./members";
 
 const FILE_COLUMNS: Column<Artifact["files"][number]>[] = [
   {
@@ -37,8 +38,18 @@ function Actions({ artifact }: { artifact: Artifact }): ReactNode {
   }
   return (
     <>
-      {mayDelete && <ActionButton label="Delete" confirm={confirm} run={remove} />}
-      {maySubmit && kind === "model" && (
+      {mayDelete && !isMember(artifact) && (
+        <ActionButton label="Delete" confirm={confirm} run={remove} />
+      )}
+      {maySubmit && ["model", "checkpoint", "delta-stack"].includes(kind) && (
+        <Link
+          className="button"
+          to={`/playground?model=${kind === "delta-stack" ? `${id}:auto` : id}`}
+        >
+          Try it
+        </Link>
+      )}
+      {maySubmit && kind === "model" && !isMember(artifact) && (
         <Link className="button" to={`/new?model=artifact:${id}`}>
           Compress
         </Link>
@@ -76,15 +87,24 @@ function ArtifactView({ artifact }: { artifact: Artifact }): ReactNode {
   );
   return (
     <Page title={name || id} subtitle={facts} actions={<Actions artifact={artifact} />}>
+      {kind === "delta-stack" && (
+        <Panel title="Members">
+          <Members id={id} />
+        </Panel>
+      )}
       <Panel title="Use it">
         <LoadingSnippets artifact={artifact} />
       </Panel>
-      <Panel title="Lineage">
-        <Lineage artifact={artifact} />
-      </Panel>
-      <Panel title="Jobs that read or made it">
-        <JobsOf id={id} />
-      </Panel>
+      {!isMember(artifact) && (
+        <>
+          <Panel title="Lineage">
+            <Lineage artifact={artifact} />
+          </Panel>
+          <Panel title="Jobs that read or made it">
+            <JobsOf id={id} />
+          </Panel>
+        </>
+      )}
       <Panel title="Files">
         <DataTable label="Files" columns={FILE_COLUMNS} rows={files} />
       </Panel>

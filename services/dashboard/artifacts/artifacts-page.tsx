@@ -18,6 +18,7 @@ const KINDS = [
   "mask",
   "adapter",
   "residual-blocks",
+  "delta-stack",
 ] as const;
 
 const COLUMNS: Column<Artifact>[] = [

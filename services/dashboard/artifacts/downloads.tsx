@@ -8,6 +8,9 @@ import { useArtifact } from "../data/queries";
 import { CodeBlock } from "../parts/code-block";
 import { useSession } from "../session/session";
 
+/** Of a stack, which the API shows as if it were an artifact. */
+export const isMember = ({ id }: Artifact): boolean => id.includes(":");
+
 export function sizeOf({ files }: Artifact): string {
   return formatBytes(sum(files.map(({ bytes }) => bytes)));
 }
@@ -34,6 +37,7 @@ export function DownloadById({ id }: { id: string }): ReactNode {
 
 const RECIPE_USES: Partial<Record<string, (source: string) => string>> = {
   dataset: (source) => `data:\n  calibration: ${source}`,
+  adapter: (source) => `stages:\n  - method: lora-quant\n    adapter: ${source}`,
   mask: (source) => `stages:\n  - method: evo-esap\n    mask: ${source}`,
 };
 
@@ -51,7 +55,7 @@ export function LoadingSnippets({ artifact }: { artifact: Artifact }): ReactNode
           label="Pull it, or unzip the download"
           text={`espalier pull ${id} --out ${folder}`}
         />
-        {use && <CodeBlock label="Name it in a recipe" text={use} />}
+        {use && !isMember(artifact) && <CodeBlock label="Name it in a recipe" text={use} />}
       </div>
       {isModel && (
         <CodeBlock label="Load it in Python" text={loadingSnippet(folder, needsLoader)} />

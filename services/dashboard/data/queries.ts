@@ -63,3 +63,17 @@ export function useMethods(): UseQueryResult<api.MethodInfo[]> {
   const { client } = useSession();
   return useQuery({ queryKey: ["methods"], queryFn: () => client.methods() });
 }
+
+export function useStack(id: string): UseQueryResult<api.Stack> {
+  const { client } = useSession();
+  return useQuery({ queryKey: ["stack", id], queryFn: () => client.stack(id) });
+}
+
+export function useModels(): UseQueryResult<api.ServedModel[]> {
+  const { client } = useSession();
+  return useQuery({
+    queryKey: ["models"],
+    queryFn: () => client.models(),
+    refetchInterval: LIST_MS,
+  });
+}

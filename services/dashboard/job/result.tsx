@@ -17,7 +17,10 @@ export function ResultFigures({ report }: { report: Report }): ReactNode {
     {
       label: "Weights",
       value: formatBytes(result.bytes),
-      detail: `from ${formatBytes(parent.bytes)}`,
+      detail:
+        result.ownBytes < result.bytes
+          ? `${formatBytes(result.ownBytes)} without its base`
+          : `from ${formatBytes(parent.bytes)}`,
     },
     { label: "Ratio", value: `${result.ratio.toFixed(2)}×`, detail: "against 16 bits" },
     {
@@ -49,7 +52,12 @@ export function Checkpoint({ id }: { id: string }): ReactNode {
   return (
     <Panel
       title="Use the checkpoint"
-      actions={<Link to={`/artifacts/${id}`}>Files and lineage</Link>}
+      actions={
+        <>
+          <Link to={`/playground?model=${id}`}>Try it</Link>
+          <Link to={`/artifacts/${id}`}>Files and lineage</Link>
+        </>
+      }
     >
       <Loaded query={artifact}>{(found) => <LoadingSnippets artifact={found} />}</Loaded>
     </Panel>

@@ -1,17 +1,20 @@
 /** What to upload, of the file or folder that the user picked. */
 import { fileOf, type UploadFile } from "../../api";
-import { modelFiles, requireTokenizer } from "../../compression/formats/model-files";
+import { adapterFiles, modelFiles, requireTokenizer } from "../../compression/formats/model-files";
 import type { Folder } from "../../compression/sources/folder";
 import type { SourceKind } from "../../compression/sources/source";
 
 const MASK_FILE = "mask.json";
 
+export const isFolder = (kind: SourceKind): boolean => kind === "model" || kind === "adapter";
+
 async function* contentOf(file: Blob): AsyncGenerator<Uint8Array> {
   yield new Uint8Array(await file.arrayBuffer());
 }
 
-async function pickedModel(
+async function pickedFolder(
   picked: readonly File[],
+  kind: SourceKind,
 ): Promise<{ name: string; files: UploadFile[] }> {
   const [name] = picked[0].webkitRelativePath.split("/");
   const byPath = new Map(
@@ -24,8 +27,8 @@ async function pickedModel(
     read: (path, range) =>
       Promise.resolve(contentOf(fileAt(path).slice(range?.start, range && range.end + 1))),
   };
-  const needed = await modelFiles(folder);
-  requireTokenizer(folder);
+  const needed = kind === "adapter" ? adapterFiles(folder) : await modelFiles(folder);
+  if (kind === "model") requireTokenizer(folder);
   return { name, files: needed.map(({ path }) => fileOf(path, fileAt(path))) };
 }
 
@@ -34,7 +37,7 @@ export async function filesToUpload(
   picked: readonly File[],
   kind: SourceKind,
 ): Promise<{ name: string; files: UploadFile[] }> {
-  if (kind === "model") return pickedModel(picked);
+  if (isFolder(kind)) return pickedFolder(picked, kind);
   const [file] = picked;
   return { name: file.name, files: [fileOf(kind === "mask" ? MASK_FILE : file.name, file)] };
 }

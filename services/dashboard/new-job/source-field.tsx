@@ -5,6 +5,7 @@ import type { SourceKind } from "../../compression/sources/source";
 import { sizeOf } from "../artifacts/downloads";
 import { useArtifacts } from "../data/queries";
 import { Field, type FieldProps } from "../parts/field";
+import { isFolder } from "./picked-files";
 import { useUpload } from "./use-upload";
 
 /** React's types lack the attribute. */
@@ -37,7 +38,7 @@ export function SourceField({ kind, value, placeholder, onChange, ...field }: Pr
   const upload = useUpload(kind, ({ id }) => onChange(`artifact:${id}`));
   const known = useArtifacts({ kind }).data?.items ?? [];
   const chosen = known.find(({ id }) => `artifact:${id}` === value.trim());
-  const action = kind === "model" ? "Upload a folder" : "Upload a file";
+  const action = isFolder(kind) ? "Upload a folder" : "Upload a file";
 
   function onPick({ target }: ChangeEvent<HTMLInputElement>): void {
     const picked = [...(target.files ?? [])];
@@ -84,7 +85,7 @@ export function SourceField({ kind, value, placeholder, onChange, ...field }: Pr
             type="file"
             hidden
             onChange={onPick}
-            {...(kind === "model" && PICKS_FOLDER)}
+            {...(isFolder(kind) && PICKS_FOLDER)}
           />
           {upload.isPending && <Transfer progress={upload.progress} />}
         </>

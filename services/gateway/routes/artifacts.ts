@@ -2,8 +2,9 @@ import type { FastifyRequest } from "fastify";
 import * as api from "../../api/schemas";
 import type { Artifact, ArtifactFile } from "../../platform/artifacts";
 import { ADMIN, type Routes } from "../context";
-import { archiveLink, fileLink } from "../links";
+import { artifactView } from "../links";
 import { found, HttpError } from "../problems";
+import { findWithMembers } from "../stacks";
 
 function checkPaths(paths: readonly string[]): void {
   const unsafe = paths.find((path) => !api.isSafePath(path));
@@ -31,16 +32,8 @@ function checkPaths(paths: readonly string[]): void {
 export const artifactRoutes: Routes = (app, services, done) => {
   const { platform, uploads } = services;
 
-  async function view(artifact: Artifact, request: FastifyRequest): Promise<api.Artifact> {
-    const files = await Promise.all(
-      artifact.files.map(async (file) => ({
-        ...file,
-        url: await fileLink(services, request, file),
-      })),
-    );
-    const archiveUrl = archiveLink(services, request, artifact.id);
-    return { ...artifact, files, archiveUrl, createdAt: artifact.createdAt.toISOString() };
-  }
+  const view = (artifact: Artifact, request: FastifyRequest): Promise<api.Artifact> =>
+    artifactView(services, request, artifact);
 
   app.post(
     "/v1/artifacts",
@@ -94,14 +87,14 @@ export const artifactRoutes: Routes = (app, services, done) => {
     "/v1/artifacts/:id",
     {
       schema: {
-        summary: "Read an artifact, with links to its files.",
+        summary: "Read an artifact, or a stack's member as `ID:NAME`, with links to its files.",
         params: api.IdParameter,
         response: { 200: api.Artifact },
       },
     },
     async (request) => {
       const { id } = request.params;
-      return view(found(await request.project.artifacts.find(id), `artifact ${id}`), request);
+      return view(found(await findWithMembers(request.project, id), `artifact ${id}`), request);
     },
   );
 

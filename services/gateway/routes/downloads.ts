@@ -7,6 +7,7 @@ import { PUBLIC, type Routes } from "../context";
 import { archiveSubject, requireLink } from "../links";
 import { found } from "../problems";
 import { BLOB_RESPONSES, bytesAs, serveBlob } from "../serve-blob";
+import { findWithMembers } from "../stacks";
 
 const signature = {
   expires: Type.Integer({ default: 0 }),
@@ -54,7 +55,7 @@ export const downloadRoutes: Routes = (app, services, done) => {
     async ({ params: { id }, query }, reply) => {
       requireLink(services, archiveSubject(query.project, id), query);
       const artifact = found(
-        await platform.project(query.project).artifacts.find(id),
+        await findWithMembers(platform.project(query.project), id),
         `artifact ${id}`,
       );
       const { content, bytes } = await archiveOf(artifact, platform.store);

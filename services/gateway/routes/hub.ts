@@ -6,13 +6,14 @@ import { digestOf } from "../../platform/digest";
 import type { Routes } from "../context";
 import { HttpError } from "../problems";
 import { BLOB_RESPONSES, serveBlob } from "../serve-blob";
+import { findByAnyName } from "../stacks";
 
 const OWNER = "espalier";
 const COMMIT_DIGITS = 40;
 
 const Params = Type.Object({
   owner: Type.String({ description: `Always \`${OWNER}\`.` }),
-  id: Type.String({ description: "An artifact's, or a job's." }),
+  id: Type.String({ description: "An artifact's or a job's, or `STACK.NAME`." }),
   revision: Type.Optional(Type.String({ description: "`main`, or the commit." })),
   "*": Type.Optional(Type.String({ description: "A path." })),
 });
@@ -50,12 +51,12 @@ interface Found {
 }
 
 async function findRepository(
-  { project: { artifacts, jobs } }: FastifyRequest,
+  { project }: FastifyRequest,
   { owner, id, revision = "main" }: { owner: string; id: string; revision?: string },
   reply: FastifyReply,
 ): Promise<Found> {
-  const artifact =
-    (await artifacts.find(id)) ?? (await artifacts.find((await jobs.find(id))?.checkpointId ?? ""));
+  // A repository's name cannot hold a colon.
+  const artifact = await findByAnyName(project, id.replace(".", ":"));
   if (owner !== OWNER || !artifact) {
     throw missing(
       reply,

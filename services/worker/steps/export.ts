@@ -13,7 +13,9 @@ import type { StepContext } from "../step-context";
 /** Undefined unless every stage only added adapters to a model from the hub. */
 function hubBase({ model, stages }: Recipe): string | undefined {
   const source = parseSource(model);
-  const isUntouched = stages.every(({ mode, merge }) => mode === "lora" && !merge);
+  const isUntouched = stages.every(
+    ({ mode, merge, adapter }) => (mode === "lora" && !merge) || adapter,
+  );
   return source.scheme === "hf" && isUntouched ? source.repository : undefined;
 }
 

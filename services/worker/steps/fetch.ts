@@ -1,5 +1,5 @@
 /** Makes artifacts of what a job names on the hub. */
-import { modelFiles } from "../../compression/formats/model-files";
+import { adapterFiles, modelFiles } from "../../compression/formats/model-files";
 import { sum } from "../../compression/numbers";
 import type { Progress } from "../../compression/progress";
 import { hubFolder, HubUnavailableError } from "../../compression/sources/hub";
@@ -16,11 +16,12 @@ interface HubFiles {
   revision: string;
   /** Those of a data set. A model's are those that make it up. */
   paths?: string[];
+  isAdapter?: boolean;
 }
 
 async function download(
   context: StepContext,
-  { repository, revision, paths }: HubFiles,
+  { repository, revision, paths, isAdapter }: HubFiles,
   progress: Progress,
 ): Promise<string> {
   const { storage, signal } = context;
@@ -28,7 +29,7 @@ async function download(
   const folder = await hubFolder(repository, revision, kind);
   const wanted = paths
     ? folder.files.filter(({ path }) => paths.includes(path))
-    : await modelFiles(folder);
+    : await (isAdapter ? adapterFiles : modelFiles)(folder);
   const total = sum(wanted.map((file) => file.bytes));
   let [received, reported] = [0, 0];
 
@@ -53,15 +54,14 @@ async function download(
     if (blob.bytes !== bytes) throw damaged;
     files.push({ path, ...blob });
   }
-  return storage.publish(kind, repository, files);
+  return storage.publish(isAdapter ? "adapter" : kind, repository, files);
 }
 
-/** `paths` are a data set's files. */
 export async function fetchSource(
   context: StepContext,
   progress: Progress,
   name: string,
-  paths?: string[],
+  { paths, isAdapter }: Pick<HubFiles, "paths" | "isAdapter"> = {},
 ): Promise<Artifact> {
   const { storage } = context;
   const source = parseSource(name);
@@ -71,6 +71,7 @@ export async function fetchSource(
     repository: source.repository,
     revision: source.revision,
     ...(paths && { paths }),
+    ...(isAdapter && { isAdapter }),
   };
   const { value: id } = await storage.remember(
     { work: "download", ...files },

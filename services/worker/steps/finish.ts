@@ -8,6 +8,7 @@ import { sizesChart } from "../../compression/evaluate/sizes-chart";
 import { modelCard } from "../../compression/evaluate/summary";
 import { configText } from "../../compression/families/config-text";
 import { adapterBytes } from "../../compression/formats/adapted-weight";
+import type { Checkpoint } from "../../compression/formats/checkpoint";
 import { CONFIG_FILE } from "../../compression/formats/model-files";
 import { shipLoader, writeJson } from "../../compression/formats/save-checkpoint";
 import { writeConfig } from "../../compression/formats/stored-config";
@@ -17,6 +18,7 @@ import type { StepContext } from "../step-context";
 import { modelFilesOf } from "../workspace";
 import { compare } from "./compare";
 import { exportResult } from "./export";
+import { describeText } from "./routing";
 import { runTasks } from "./tasks";
 
 /** The step's progress, for comparing, for tasks and for exports. */
@@ -24,6 +26,12 @@ function divide({ plan: { recipe }, progress }: StepContext): Progress[] {
   const weights = [1, recipe.tasks?.length ?? 0, recipe.exports.length / 2];
   const edge = (index: number): number => sum(weights.slice(0, index)) / sum(weights);
   return weights.map((_, index) => progress.part(edge(index), edge(index + 1)));
+}
+
+function ownBytesOf({ layout, bytes }: Checkpoint): number {
+  return layout.base
+    ? bytes - (layout.base.layout.filing.bytes ?? 0)
+    : adapterBytes(layout) || bytes;
 }
 
 /** `breach` says how the result misses the recipe's floor, if it does. */
@@ -50,7 +58,7 @@ export async function finish(
   const size = {
     bytes: checkpoint.bytes,
     parameters: checkpoint.layout.parameters,
-    ownBytes: adapterBytes(checkpoint.layout) || checkpoint.bytes,
+    ownBytes: ownBytesOf(checkpoint),
   };
   const costs = [...outputs.flatMap((output) => output.cost ?? []), meter.cost];
   const warnings = [...outputs.flatMap((output) => output.warnings), ...meter.warnings];
@@ -75,6 +83,7 @@ export async function finish(
   if (checkpoint.namesOwnCode)
     await writeFile(join(folder, CONFIG_FILE), configText(writeConfig(checkpoint.layout)));
   const needsLoader = await shipLoader(checkpoint.layout, folder);
+  if (checkpoint.layout.base) await describeText(context, folder);
   await writeJson(join(folder, "report.json"), report);
   await writeJson(join(folder, "recipe.json"), plan.recipe);
   await writeFile(join(folder, "README.md"), modelCard(plan.recipe, report, needsLoader));

@@ -15,6 +15,7 @@ import {
   type Portion,
   type RolePlan,
 } from "../../compression/recipe/plan-data";
+import { sourceOptions } from "../../compression/recipe/recipe-sources";
 import type { StepOutput } from "../../compression/recipe/steps";
 import type { Artifact } from "../../platform/artifacts";
 import type { StepContext } from "../step-context";
@@ -72,8 +73,35 @@ async function gatherData(
     const part = progress.part(index / wanted.size, (index + 1) / wanted.size);
     data.fetched[key] = writing
       ? await writeOwnText(context, model, writing, part)
-      : (await fetchSource(context, part, source, files)).id;
+      : (await fetchSource(context, part, source, { paths: files })).id;
   }
+}
+
+async function verify(context: StepContext, model: Artifact): Promise<void> {
+  await context.storage.remember({ work: "verify", model: model.digest }, async () => {
+    const checkpoint = await context.workspace.checkpoint(model);
+    await context.inSession((session) => verifyWeights(session, checkpoint));
+    return true;
+  });
+}
+
+/** Gives the artifact of each source that a stage's options name. */
+async function gatherStageSources(
+  context: StepContext,
+  progress: Progress,
+): Promise<Record<string, string>> {
+  const ids: Record<string, string> = {};
+  for (const [index, stage] of context.plan.recipe.stages.entries()) {
+    for (const { option, source, kind } of sourceOptions(stage)) {
+      const artifact = await fetchSource(context, progress, source, {
+        isAdapter: kind === "adapter",
+      });
+      if (kind === "model")
+        await inField(`stages[${index}].${option}`, () => verify(context, artifact));
+      ids[source] = artifact.id;
+    }
+  }
+  return ids;
 }
 
 type Counts = Omit<Mixed, "samples"> & { samples: number; tokens: number };
@@ -130,14 +158,9 @@ export async function prepare(context: StepContext): Promise<StepOutput> {
   const { progress, plan } = context;
   const model = await fetchSource(context, progress.part(0, 0.5), plan.recipe.model);
 
-  progress.part(0.5, 0.6, "checking the weights");
-  await context.storage.remember({ work: "verify", model: model.digest }, async () => {
-    const checkpoint = await context.workspace.checkpoint(model);
-    await inField("model", () =>
-      context.inSession((session) => verifyWeights(session, checkpoint)),
-    );
-    return true;
-  });
+  const checking = progress.part(0.5, 0.6, "checking the weights");
+  await inField("model", () => verify(context, model));
+  const sources = await gatherStageSources(context, checking);
   await gatherData(context, model, progress.part(0.6, 0.9));
 
   progress.part(0.9, 1, "tokenising");
@@ -154,5 +177,5 @@ export async function prepare(context: StepContext): Promise<StepOutput> {
     };
     warnings.push(...warningsOn(role, asked, counted));
   }
-  return { model: model.id, data, datasets: fetched, warnings: [...new Set(warnings)] };
+  return { model: model.id, data, datasets: fetched, sources, warnings: [...new Set(warnings)] };
 }

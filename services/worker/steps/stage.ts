@@ -2,7 +2,6 @@
 import { join } from "node:path";
 import { ChartBook, type Chart } from "../../compression/charts";
 import { saveCheckpoint, writeJson } from "../../compression/formats/save-checkpoint";
-import { CHECKPOINT_FORMAT } from "../../compression/formats/stored-config";
 import { methodNamed, withNewDefaults } from "../../compression/methods";
 import type { Method, Stage } from "../../compression/methods/method";
 import { sourceOptions } from "../../compression/recipe/recipe-sources";
@@ -12,6 +11,9 @@ import type { Session } from "../../compression/tensor/session";
 import type { Artifact } from "../../platform/artifacts";
 import type { CacheKey } from "../job-storage";
 import type { StepContext } from "../step-context";
+
+/** Part of the cache key: raise it when the same result would be saved in other files. */
+const SAVING_VERSION = 2;
 
 interface StageInputs {
   method: Method;
@@ -46,7 +48,7 @@ async function gatherInputs(
   const method = methodNamed(name);
   const sources: Record<string, Artifact> = {};
   for (const { option, source } of sourceOptions(spec)) {
-    sources[option] = await storage.artifact(source);
+    sources[option] = await storage.artifact(outputs[0].sources?.[source] ?? source);
   }
   const parent = await storage.artifact(outputs[0].model);
   const input = await storage.artifact(outputs[index].model);
@@ -62,7 +64,7 @@ async function cacheKey(
   const { data, usesParent } = context.plan.stages[index];
   return {
     work: "stage",
-    format: CHECKPOINT_FORMAT,
+    format: SAVING_VERSION,
     method: inputs.method.name,
     version: inputs.method.version,
     options: { ...inputs.options, ...mapValues(inputs.sources, ({ digest }) => digest) },
@@ -90,6 +92,7 @@ async function openStage(
     input,
     parent: await workspace.checkpoint(inputs.parent),
     sources: mapValues(inputs.sources, (artifact) => storage.folder(artifact)),
+    pathOf: (option) => workspace.pathOf(inputs.sources[option]),
     seed: context.plan.recipe.seed,
     progress: context.progress.part(0, savingStart(context)),
     newFolder: () => workspace.newFolder(),
@@ -150,13 +153,20 @@ async function review(
   const { value } = await storage.remember(key, () =>
     context.inSession(async (session) => {
       context.progress.part(0.97, 1, "checking on held-out text");
-      const input = await context.workspace.checkpoint(inputs.input);
+      const stage = await openStage(context, inputs, session);
+      const made = await storage.artifact(result.artifacts.checkpoint);
       const artifacts: Record<string, Folder> = {};
       for (const [kind, id] of Object.entries(result.artifacts)) {
         artifacts[kind] = storage.folder(await storage.artifact(id));
       }
-      const { samples: heldOut } = await data.load("evaluation", session, input);
-      return inputs.method.review?.({ session, input, artifacts, heldOut }, inputs.options);
+      const heldOut = await stage.samples("evaluation");
+      const finished = {
+        ...stage,
+        result: await context.workspace.checkpoint(made),
+        artifacts,
+        heldOut,
+      };
+      return inputs.method.review?.(finished, inputs.options);
     }),
   );
   return value ?? {};

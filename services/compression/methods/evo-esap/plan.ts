@@ -106,7 +106,7 @@ export async function plan(
 ): Promise<StagePlan<Settings>> {
   if (input.isEncoded && !withPlainBasesMerged(input).isEncoded) {
     throw new InputError(
-      "Weights with adapters cannot be pruned. Set merge: true in the finetune stage.",
+      "Weights with adapters or deltas cannot be pruned. Prune first, or set merge: true in the finetune stage.",
     );
   }
   if (input.isEncoded) {

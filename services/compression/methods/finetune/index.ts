@@ -53,7 +53,7 @@ function trainOnce(
 
 export const finetune: Method<typeof Options, Settings> = {
   name: "finetune",
-  version: 1,
+  version: 2,
   summary:
     "Fine-tunes with LoRA or in full, on text or by distilling from the parent. It heals a " +
     "compressed model, and keeps it compressed.",

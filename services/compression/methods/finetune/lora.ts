@@ -6,13 +6,14 @@ import {
   ADAPTER_DOWN,
   ADAPTER_UP,
   adapterRank,
-  PLAIN_BASE,
+  canBeBase,
   storedAdapter,
   withAdapter,
   withPlainBasesMerged,
 } from "../../formats/adapted-weight";
+import { PLAIN_BASE } from "../../formats/changed-weight";
 import type { Checkpoint } from "../../formats/checkpoint";
-import type { Layout } from "../../formats/layout";
+import type { Entry, Layout } from "../../formats/layout";
 import { writePeftFolder } from "../../formats/peft-folder";
 import type { Content } from "../../formats/storage";
 import { sum } from "../../numbers";
@@ -48,6 +49,12 @@ function mergedLayout(input: Layout, linears: readonly Linear[]): Layout {
   );
 }
 
+/** The first adapters on a model leave its files as they are, and can join a stack on it. */
+function adaptedLayout(input: Layout, adapted: readonly (readonly [string, Entry])[]): Layout {
+  const layout = input.with(adapted);
+  return canBeBase(input) ? layout.over(input) : layout;
+}
+
 /** An adapter that the weight has already stays, as the first of the ranks. */
 function besideItsBase(input: Checkpoint, { weight }: Linear, factors: Factors): Content {
   const entry = input.layout.entry(weight);
@@ -67,7 +74,7 @@ export const lora: Mode = {
       ] as const;
     });
     return {
-      layout: settings.merge ? mergedLayout(input, linears) : input.with(adapted),
+      layout: settings.merge ? mergedLayout(input, linears) : adaptedLayout(input, adapted),
       trainedValues: sum(
         linears.map((linear) => factorValues(input.matrixShape(linear), settings.rank)),
       ),

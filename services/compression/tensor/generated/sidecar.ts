@@ -205,6 +205,8 @@ export interface OpenModelRequest {
   keepPacked: boolean;
   /** With these the model is paged: of all such models, one block is in memory at a time. */
   weights: OpenModelRequest_Weight[];
+  /** `F16` or `BF16`, if every weight is stored so. On a CPU its matrices then stay in that type. */
+  narrowType: string;
 }
 
 export interface OpenModelRequest_Block {
@@ -227,6 +229,7 @@ export interface OpenModelResponse {
   width: number;
   /** A tied one is listed once. */
   parameters: string[];
+  buffers: string[];
 }
 
 /**
@@ -429,6 +432,77 @@ export interface GenerateRequest {
 export interface GenerateResponse {
   /** By place, and then by sequence. */
   tokens: number[];
+}
+
+/** Continues sequences, of any lengths and under any variants, on one model. */
+export interface OpenRunnerRequest {
+  scope: string;
+  model: string;
+  /** For all of its variants. */
+  overlays: Overlay[];
+}
+
+export interface OpenRunnerResponse {
+  handle: string;
+}
+
+/** Changes to a model that only some rows of a batch see. */
+export interface OpenVariantRequest {
+  scope: string;
+  model: string;
+  replacements: OpenVariantRequest_Replacement[];
+  additions: OpenVariantRequest_Addition[];
+  /** Of the kind `forward`. */
+  forwards: Overlay[];
+}
+
+export interface OpenVariantRequest_Replacement {
+  /** A parameter or a buffer. */
+  site: string;
+  /** A handle. */
+  tensor: string;
+  /** The module that reads it, which then runs for this variant's rows apart. */
+  module: string;
+}
+
+export interface OpenVariantRequest_Addition {
+  module: string;
+  /** From rows of the module's `inputs`, to what is added to its output. */
+  program: Program | undefined;
+}
+
+export interface OpenVariantResponse {
+  handle: string;
+}
+
+export interface OpenSequenceRequest {
+  scope: string;
+  variant: string;
+  prompt: number[];
+  /**
+   * From the `logits` of the next token, a `draw` and the `earlier` new tokens, to that token and
+   * to anything else.
+   */
+  choose: Program | undefined;
+  runner: string;
+}
+
+export interface OpenSequenceResponse {
+  handle: string;
+}
+
+/** Gives each sequence one more token. They share a runner. */
+export interface ExtendRequest {
+  sequences: string[];
+  draws: number[];
+}
+
+export interface ExtendResponse {
+  choices: ExtendResponse_Choice[];
+}
+
+export interface ExtendResponse_Choice {
+  outputs: HostTensor[];
 }
 
 export interface ReleaseRequest {
@@ -2031,7 +2105,7 @@ export const SaveResponse: MessageFns<SaveResponse> = {
 };
 
 function createBaseOpenModelRequest(): OpenModelRequest {
-  return { scope: "", folder: "", architecture: "", blocks: [], keepPacked: false, weights: [] };
+  return { scope: "", folder: "", architecture: "", blocks: [], keepPacked: false, weights: [], narrowType: "" };
 }
 
 export const OpenModelRequest: MessageFns<OpenModelRequest> = {
@@ -2053,6 +2127,9 @@ export const OpenModelRequest: MessageFns<OpenModelRequest> = {
     }
     for (const v of message.weights) {
       OpenModelRequest_Weight.encode(v!, writer.uint32(50).fork()).join();
+    }
+    if (message.narrowType !== "") {
+      writer.uint32(58).string(message.narrowType);
     }
     return writer;
   },
@@ -2116,6 +2193,14 @@ export const OpenModelRequest: MessageFns<OpenModelRequest> = {
             }
 
             message.weights.push(OpenModelRequest_Weight.decode(reader, reader.uint32()));
+            continue;
+          }
+          case 7: {
+            if (tag !== 58) {
+              break;
+            }
+
+            message.narrowType = reader.string();
             continue;
           }
         }
@@ -2282,7 +2367,7 @@ export const OpenModelRequest_Weight: MessageFns<OpenModelRequest_Weight> = {
 };
 
 function createBaseOpenModelResponse(): OpenModelResponse {
-  return { handle: "", width: 0, parameters: [] };
+  return { handle: "", width: 0, parameters: [], buffers: [] };
 }
 
 export const OpenModelResponse: MessageFns<OpenModelResponse> = {
@@ -2295,6 +2380,9 @@ export const OpenModelResponse: MessageFns<OpenModelResponse> = {
     }
     for (const v of message.parameters) {
       writer.uint32(26).string(v!);
+    }
+    for (const v of message.buffers) {
+      writer.uint32(34).string(v!);
     }
     return writer;
   },
@@ -2334,6 +2422,14 @@ export const OpenModelResponse: MessageFns<OpenModelResponse> = {
             }
 
             message.parameters.push(reader.string());
+            continue;
+          }
+          case 4: {
+            if (tag !== 34) {
+              break;
+            }
+
+            message.buffers.push(reader.string());
             continue;
           }
         }
@@ -4019,6 +4115,694 @@ export const GenerateResponse: MessageFns<GenerateResponse> = {
   },
 };
 
+function createBaseOpenRunnerRequest(): OpenRunnerRequest {
+  return { scope: "", model: "", overlays: [] };
+}
+
+export const OpenRunnerRequest: MessageFns<OpenRunnerRequest> = {
+  encode(message: OpenRunnerRequest, writer: BinaryWriter = new BinaryWriter()): BinaryWriter {
+    if (message.scope !== "") {
+      writer.uint32(10).string(message.scope);
+    }
+    if (message.model !== "") {
+      writer.uint32(18).string(message.model);
+    }
+    for (const v of message.overlays) {
+      Overlay.encode(v!, writer.uint32(26).fork()).join();
+    }
+    return writer;
+  },
+
+  decode(input: BinaryReader | Uint8Array, length?: number): OpenRunnerRequest {
+    const reader = input instanceof BinaryReader ? input : new BinaryReader(input);
+    const previousRecursionDepth = (reader as any).__tsProtoDecodeDepth ?? 0;
+    if (previousRecursionDepth >= 100) {
+      throw new globalThis.Error("protobuf decode recursion limit exceeded");
+    }
+    (reader as any).__tsProtoDecodeDepth = previousRecursionDepth + 1;
+    try {
+      const end = length === undefined ? reader.len : reader.pos + length;
+      const message = createBaseOpenRunnerRequest();
+      while (reader.pos < end) {
+        const tag = reader.uint32();
+        switch (tag >>> 3) {
+          case 1: {
+            if (tag !== 10) {
+              break;
+            }
+
+            message.scope = reader.string();
+            continue;
+          }
+          case 2: {
+            if (tag !== 18) {
+              break;
+            }
+
+            message.model = reader.string();
+            continue;
+          }
+          case 3: {
+            if (tag !== 26) {
+              break;
+            }
+
+            message.overlays.push(Overlay.decode(reader, reader.uint32()));
+            continue;
+          }
+        }
+        if ((tag & 7) === 4 || tag === 0) {
+          break;
+        }
+        reader.skip(tag & 7);
+      }
+      return message;
+    } finally {
+      (reader as any).__tsProtoDecodeDepth = previousRecursionDepth;
+    }
+  },
+};
+
+function createBaseOpenRunnerResponse(): OpenRunnerResponse {
+  return { handle: "" };
+}
+
+export const OpenRunnerResponse: MessageFns<OpenRunnerResponse> = {
+  encode(message: OpenRunnerResponse, writer: BinaryWriter = new BinaryWriter()): BinaryWriter {
+    if (message.handle !== "") {
+      writer.uint32(10).string(message.handle);
+    }
+    return writer;
+  },
+
+  decode(input: BinaryReader | Uint8Array, length?: number): OpenRunnerResponse {
+    const reader = input instanceof BinaryReader ? input : new BinaryReader(input);
+    const previousRecursionDepth = (reader as any).__tsProtoDecodeDepth ?? 0;
+    if (previousRecursionDepth >= 100) {
+      throw new globalThis.Error("protobuf decode recursion limit exceeded");
+    }
+    (reader as any).__tsProtoDecodeDepth = previousRecursionDepth + 1;
+    try {
+      const end = length === undefined ? reader.len : reader.pos + length;
+      const message = createBaseOpenRunnerResponse();
+      while (reader.pos < end) {
+        const tag = reader.uint32();
+        switch (tag >>> 3) {
+          case 1: {
+            if (tag !== 10) {
+              break;
+            }
+
+            message.handle = reader.string();
+            continue;
+          }
+        }
+        if ((tag & 7) === 4 || tag === 0) {
+          break;
+        }
+        reader.skip(tag & 7);
+      }
+      return message;
+    } finally {
+      (reader as any).__tsProtoDecodeDepth = previousRecursionDepth;
+    }
+  },
+};
+
+function createBaseOpenVariantRequest(): OpenVariantRequest {
+  return { scope: "", model: "", replacements: [], additions: [], forwards: [] };
+}
+
+export const OpenVariantRequest: MessageFns<OpenVariantRequest> = {
+  encode(message: OpenVariantRequest, writer: BinaryWriter = new BinaryWriter()): BinaryWriter {
+    if (message.scope !== "") {
+      writer.uint32(10).string(message.scope);
+    }
+    if (message.model !== "") {
+      writer.uint32(18).string(message.model);
+    }
+    for (const v of message.replacements) {
+      OpenVariantRequest_Replacement.encode(v!, writer.uint32(26).fork()).join();
+    }
+    for (const v of message.additions) {
+      OpenVariantRequest_Addition.encode(v!, writer.uint32(34).fork()).join();
+    }
+    for (const v of message.forwards) {
+      Overlay.encode(v!, writer.uint32(42).fork()).join();
+    }
+    return writer;
+  },
+
+  decode(input: BinaryReader | Uint8Array, length?: number): OpenVariantRequest {
+    const reader = input instanceof BinaryReader ? input : new BinaryReader(input);
+    const previousRecursionDepth = (reader as any).__tsProtoDecodeDepth ?? 0;
+    if (previousRecursionDepth >= 100) {
+      throw new globalThis.Error("protobuf decode recursion limit exceeded");
+    }
+    (reader as any).__tsProtoDecodeDepth = previousRecursionDepth + 1;
+    try {
+      const end = length === undefined ? reader.len : reader.pos + length;
+      const message = createBaseOpenVariantRequest();
+      while (reader.pos < end) {
+        const tag = reader.uint32();
+        switch (tag >>> 3) {
+          case 1: {
+            if (tag !== 10) {
+              break;
+            }
+
+            message.scope = reader.string();
+            continue;
+          }
+          case 2: {
+            if (tag !== 18) {
+              break;
+            }
+
+            message.model = reader.string();
+            continue;
+          }
+          case 3: {
+            if (tag !== 26) {
+              break;
+            }
+
+            message.replacements.push(OpenVariantRequest_Replacement.decode(reader, reader.uint32()));
+            continue;
+          }
+          case 4: {
+            if (tag !== 34) {
+              break;
+            }
+
+            message.additions.push(OpenVariantRequest_Addition.decode(reader, reader.uint32()));
+            continue;
+          }
+          case 5: {
+            if (tag !== 42) {
+              break;
+            }
+
+            message.forwards.push(Overlay.decode(reader, reader.uint32()));
+            continue;
+          }
+        }
+        if ((tag & 7) === 4 || tag === 0) {
+          break;
+        }
+        reader.skip(tag & 7);
+      }
+      return message;
+    } finally {
+      (reader as any).__tsProtoDecodeDepth = previousRecursionDepth;
+    }
+  },
+};
+
+function createBaseOpenVariantRequest_Replacement(): OpenVariantRequest_Replacement {
+  return { site: "", tensor: "", module: "" };
+}
+
+export const OpenVariantRequest_Replacement: MessageFns<OpenVariantRequest_Replacement> = {
+  encode(message: OpenVariantRequest_Replacement, writer: BinaryWriter = new BinaryWriter()): BinaryWriter {
+    if (message.site !== "") {
+      writer.uint32(10).string(message.site);
+    }
+    if (message.tensor !== "") {
+      writer.uint32(18).string(message.tensor);
+    }
+    if (message.module !== "") {
+      writer.uint32(26).string(message.module);
+    }
+    return writer;
+  },
+
+  decode(input: BinaryReader | Uint8Array, length?: number): OpenVariantRequest_Replacement {
+    const reader = input instanceof BinaryReader ? input : new BinaryReader(input);
+    const previousRecursionDepth = (reader as any).__tsProtoDecodeDepth ?? 0;
+    if (previousRecursionDepth >= 100) {
+      throw new globalThis.Error("protobuf decode recursion limit exceeded");
+    }
+    (reader as any).__tsProtoDecodeDepth = previousRecursionDepth + 1;
+    try {
+      const end = length === undefined ? reader.len : reader.pos + length;
+      const message = createBaseOpenVariantRequest_Replacement();
+      while (reader.pos < end) {
+        const tag = reader.uint32();
+        switch (tag >>> 3) {
+          case 1: {
+            if (tag !== 10) {
+              break;
+            }
+
+            message.site = reader.string();
+            continue;
+          }
+          case 2: {
+            if (tag !== 18) {
+              break;
+            }
+
+            message.tensor = reader.string();
+            continue;
+          }
+          case 3: {
+            if (tag !== 26) {
+              break;
+            }
+
+            message.module = reader.string();
+            continue;
+          }
+        }
+        if ((tag & 7) === 4 || tag === 0) {
+          break;
+        }
+        reader.skip(tag & 7);
+      }
+      return message;
+    } finally {
+      (reader as any).__tsProtoDecodeDepth = previousRecursionDepth;
+    }
+  },
+};
+
+function createBaseOpenVariantRequest_Addition(): OpenVariantRequest_Addition {
+  return { module: "", program: undefined };
+}
+
+export const OpenVariantRequest_Addition: MessageFns<OpenVariantRequest_Addition> = {
+  encode(message: OpenVariantRequest_Addition, writer: BinaryWriter = new BinaryWriter()): BinaryWriter {
+    if (message.module !== "") {
+      writer.uint32(10).string(message.module);
+    }
+    if (message.program !== undefined) {
+      Program.encode(message.program, writer.uint32(18).fork()).join();
+    }
+    return writer;
+  },
+
+  decode(input: BinaryReader | Uint8Array, length?: number): OpenVariantRequest_Addition {
+    const reader = input instanceof BinaryReader ? input : new BinaryReader(input);
+    const previousRecursionDepth = (reader as any).__tsProtoDecodeDepth ?? 0;
+    if (previousRecursionDepth >= 100) {
+      throw new globalThis.Error("protobuf decode recursion limit exceeded");
+    }
+    (reader as any).__tsProtoDecodeDepth = previousRecursionDepth + 1;
+    try {
+      const end = length === undefined ? reader.len : reader.pos + length;
+      const message = createBaseOpenVariantRequest_Addition();
+      while (reader.pos < end) {
+        const tag = reader.uint32();
+        switch (tag >>> 3) {
+          case 1: {
+            if (tag !== 10) {
+              break;
+            }
+
+            message.module = reader.string();
+            continue;
+          }
+          case 2: {
+            if (tag !== 18) {
+              break;
+            }
+
+            message.program = Program.decode(reader, reader.uint32());
+            continue;
+          }
+        }
+        if ((tag & 7) === 4 || tag === 0) {
+          break;
+        }
+        reader.skip(tag & 7);
+      }
+      return message;
+    } finally {
+      (reader as any).__tsProtoDecodeDepth = previousRecursionDepth;
+    }
+  },
+};
+
+function createBaseOpenVariantResponse(): OpenVariantResponse {
+  return { handle: "" };
+}
+
+export const OpenVariantResponse: MessageFns<OpenVariantResponse> = {
+  encode(message: OpenVariantResponse, writer: BinaryWriter = new BinaryWriter()): BinaryWriter {
+    if (message.handle !== "") {
+      writer.uint32(10).string(message.handle);
+    }
+    return writer;
+  },
+
+  decode(input: BinaryReader | Uint8Array, length?: number): OpenVariantResponse {
+    const reader = input instanceof BinaryReader ? input : new BinaryReader(input);
+    const previousRecursionDepth = (reader as any).__tsProtoDecodeDepth ?? 0;
+    if (previousRecursionDepth >= 100) {
+      throw new globalThis.Error("protobuf decode recursion limit exceeded");
+    }
+    (reader as any).__tsProtoDecodeDepth = previousRecursionDepth + 1;
+    try {
+      const end = length === undefined ? reader.len : reader.pos + length;
+      const message = createBaseOpenVariantResponse();
+      while (reader.pos < end) {
+        const tag = reader.uint32();
+        switch (tag >>> 3) {
+          case 1: {
+            if (tag !== 10) {
+              break;
+            }
+
+            message.handle = reader.string();
+            continue;
+          }
+        }
+        if ((tag & 7) === 4 || tag === 0) {
+          break;
+        }
+        reader.skip(tag & 7);
+      }
+      return message;
+    } finally {
+      (reader as any).__tsProtoDecodeDepth = previousRecursionDepth;
+    }
+  },
+};
+
+function createBaseOpenSequenceRequest(): OpenSequenceRequest {
+  return { scope: "", variant: "", prompt: [], choose: undefined, runner: "" };
+}
+
+export const OpenSequenceRequest: MessageFns<OpenSequenceRequest> = {
+  encode(message: OpenSequenceRequest, writer: BinaryWriter = new BinaryWriter()): BinaryWriter {
+    if (message.scope !== "") {
+      writer.uint32(10).string(message.scope);
+    }
+    if (message.variant !== "") {
+      writer.uint32(18).string(message.variant);
+    }
+    if (message.prompt.length !== 0) {
+      writer.uint32(26).fork();
+      for (const v of message.prompt) {
+        writer.uint32(v);
+      }
+      writer.join();
+    }
+    if (message.choose !== undefined) {
+      Program.encode(message.choose, writer.uint32(34).fork()).join();
+    }
+    if (message.runner !== "") {
+      writer.uint32(42).string(message.runner);
+    }
+    return writer;
+  },
+
+  decode(input: BinaryReader | Uint8Array, length?: number): OpenSequenceRequest {
+    const reader = input instanceof BinaryReader ? input : new BinaryReader(input);
+    const previousRecursionDepth = (reader as any).__tsProtoDecodeDepth ?? 0;
+    if (previousRecursionDepth >= 100) {
+      throw new globalThis.Error("protobuf decode recursion limit exceeded");
+    }
+    (reader as any).__tsProtoDecodeDepth = previousRecursionDepth + 1;
+    try {
+      const end = length === undefined ? reader.len : reader.pos + length;
+      const message = createBaseOpenSequenceRequest();
+      while (reader.pos < end) {
+        const tag = reader.uint32();
+        switch (tag >>> 3) {
+          case 1: {
+            if (tag !== 10) {
+              break;
+            }
+
+            message.scope = reader.string();
+            continue;
+          }
+          case 2: {
+            if (tag !== 18) {
+              break;
+            }
+
+            message.variant = reader.string();
+            continue;
+          }
+          case 3: {
+            if (tag === 24) {
+              message.prompt.push(reader.uint32());
+
+              continue;
+            }
+
+            if (tag === 26) {
+              const end2 = reader.uint32() + reader.pos;
+              while (reader.pos < end2) {
+                message.prompt.push(reader.uint32());
+              }
+
+              continue;
+            }
+
+            break;
+          }
+          case 4: {
+            if (tag !== 34) {
+              break;
+            }
+
+            message.choose = Program.decode(reader, reader.uint32());
+            continue;
+          }
+          case 5: {
+            if (tag !== 42) {
+              break;
+            }
+
+            message.runner = reader.string();
+            continue;
+          }
+        }
+        if ((tag & 7) === 4 || tag === 0) {
+          break;
+        }
+        reader.skip(tag & 7);
+      }
+      return message;
+    } finally {
+      (reader as any).__tsProtoDecodeDepth = previousRecursionDepth;
+    }
+  },
+};
+
+function createBaseOpenSequenceResponse(): OpenSequenceResponse {
+  return { handle: "" };
+}
+
+export const OpenSequenceResponse: MessageFns<OpenSequenceResponse> = {
+  encode(message: OpenSequenceResponse, writer: BinaryWriter = new BinaryWriter()): BinaryWriter {
+    if (message.handle !== "") {
+      writer.uint32(10).string(message.handle);
+    }
+    return writer;
+  },
+
+  decode(input: BinaryReader | Uint8Array, length?: number): OpenSequenceResponse {
+    const reader = input instanceof BinaryReader ? input : new BinaryReader(input);
+    const previousRecursionDepth = (reader as any).__tsProtoDecodeDepth ?? 0;
+    if (previousRecursionDepth >= 100) {
+      throw new globalThis.Error("protobuf decode recursion limit exceeded");
+    }
+    (reader as any).__tsProtoDecodeDepth = previousRecursionDepth + 1;
+    try {
+      const end = length === undefined ? reader.len : reader.pos + length;
+      const message = createBaseOpenSequenceResponse();
+      while (reader.pos < end) {
+        const tag = reader.uint32();
+        switch (tag >>> 3) {
+          case 1: {
+            if (tag !== 10) {
+              break;
+            }
+
+            message.handle = reader.string();
+            continue;
+          }
+        }
+        if ((tag & 7) === 4 || tag === 0) {
+          break;
+        }
+        reader.skip(tag & 7);
+      }
+      return message;
+    } finally {
+      (reader as any).__tsProtoDecodeDepth = previousRecursionDepth;
+    }
+  },
+};
+
+function createBaseExtendRequest(): ExtendRequest {
+  return { sequences: [], draws: [] };
+}
+
+export const ExtendRequest: MessageFns<ExtendRequest> = {
+  encode(message: ExtendRequest, writer: BinaryWriter = new BinaryWriter()): BinaryWriter {
+    for (const v of message.sequences) {
+      writer.uint32(10).string(v!);
+    }
+    if (message.draws.length !== 0) {
+      writer.uint32(18).fork();
+      for (const v of message.draws) {
+        writer.double(v);
+      }
+      writer.join();
+    }
+    return writer;
+  },
+
+  decode(input: BinaryReader | Uint8Array, length?: number): ExtendRequest {
+    const reader = input instanceof BinaryReader ? input : new BinaryReader(input);
+    const previousRecursionDepth = (reader as any).__tsProtoDecodeDepth ?? 0;
+    if (previousRecursionDepth >= 100) {
+      throw new globalThis.Error("protobuf decode recursion limit exceeded");
+    }
+    (reader as any).__tsProtoDecodeDepth = previousRecursionDepth + 1;
+    try {
+      const end = length === undefined ? reader.len : reader.pos + length;
+      const message = createBaseExtendRequest();
+      while (reader.pos < end) {
+        const tag = reader.uint32();
+        switch (tag >>> 3) {
+          case 1: {
+            if (tag !== 10) {
+              break;
+            }
+
+            message.sequences.push(reader.string());
+            continue;
+          }
+          case 2: {
+            if (tag === 17) {
+              message.draws.push(reader.double());
+
+              continue;
+            }
+
+            if (tag === 18) {
+              const end2 = reader.uint32() + reader.pos;
+              while (reader.pos < end2) {
+                message.draws.push(reader.double());
+              }
+
+              continue;
+            }
+
+            break;
+          }
+        }
+        if ((tag & 7) === 4 || tag === 0) {
+          break;
+        }
+        reader.skip(tag & 7);
+      }
+      return message;
+    } finally {
+      (reader as any).__tsProtoDecodeDepth = previousRecursionDepth;
+    }
+  },
+};
+
+function createBaseExtendResponse(): ExtendResponse {
+  return { choices: [] };
+}
+
+export const ExtendResponse: MessageFns<ExtendResponse> = {
+  encode(message: ExtendResponse, writer: BinaryWriter = new BinaryWriter()): BinaryWriter {
+    for (const v of message.choices) {
+      ExtendResponse_Choice.encode(v!, writer.uint32(10).fork()).join();
+    }
+    return writer;
+  },
+
+  decode(input: BinaryReader | Uint8Array, length?: number): ExtendResponse {
+    const reader = input instanceof BinaryReader ? input : new BinaryReader(input);
+    const previousRecursionDepth = (reader as any).__tsProtoDecodeDepth ?? 0;
+    if (previousRecursionDepth >= 100) {
+      throw new globalThis.Error("protobuf decode recursion limit exceeded");
+    }
+    (reader as any).__tsProtoDecodeDepth = previousRecursionDepth + 1;
+    try {
+      const end = length === undefined ? reader.len : reader.pos + length;
+      const message = createBaseExtendResponse();
+      while (reader.pos < end) {
+        const tag = reader.uint32();
+        switch (tag >>> 3) {
+          case 1: {
+            if (tag !== 10) {
+              break;
+            }
+
+            message.choices.push(ExtendResponse_Choice.decode(reader, reader.uint32()));
+            continue;
+          }
+        }
+        if ((tag & 7) === 4 || tag === 0) {
+          break;
+        }
+        reader.skip(tag & 7);
+      }
+      return message;
+    } finally {
+      (reader as any).__tsProtoDecodeDepth = previousRecursionDepth;
+    }
+  },
+};
+
+function createBaseExtendResponse_Choice(): ExtendResponse_Choice {
+  return { outputs: [] };
+}
+
+export const ExtendResponse_Choice: MessageFns<ExtendResponse_Choice> = {
+  encode(message: ExtendResponse_Choice, writer: BinaryWriter = new BinaryWriter()): BinaryWriter {
+    for (const v of message.outputs) {
+      HostTensor.encode(v!, writer.uint32(10).fork()).join();
+    }
+    return writer;
+  },
+
+  decode(input: BinaryReader | Uint8Array, length?: number): ExtendResponse_Choice {
+    const reader = input instanceof BinaryReader ? input : new BinaryReader(input);
+    const previousRecursionDepth = (reader as any).__tsProtoDecodeDepth ?? 0;
+    if (previousRecursionDepth >= 100) {
+      throw new globalThis.Error("protobuf decode recursion limit exceeded");
+    }
+    (reader as any).__tsProtoDecodeDepth = previousRecursionDepth + 1;
+    try {
+      const end = length === undefined ? reader.len : reader.pos + length;
+      const message = createBaseExtendResponse_Choice();
+      while (reader.pos < end) {
+        const tag = reader.uint32();
+        switch (tag >>> 3) {
+          case 1: {
+            if (tag !== 10) {
+              break;
+            }
+
+            message.outputs.push(HostTensor.decode(reader, reader.uint32()));
+            continue;
+          }
+        }
+        if ((tag & 7) === 4 || tag === 0) {
+          break;
+        }
+        reader.skip(tag & 7);
+      }
+      return message;
+    } finally {
+      (reader as any).__tsProtoDecodeDepth = previousRecursionDepth;
+    }
+  },
+};
+
 function createBaseReleaseRequest(): ReleaseRequest {
   return { scope: "", everything: false };
 }
@@ -4435,6 +5219,43 @@ export const SidecarServiceService = {
     responseSerialize: (value: GenerateResponse): Buffer => Buffer.from(GenerateResponse.encode(value).finish()),
     responseDeserialize: (value: Buffer): GenerateResponse => GenerateResponse.decode(value),
   },
+  openRunner: {
+    path: "/espalier.v1.SidecarService/OpenRunner" as const,
+    requestStream: false as const,
+    responseStream: false as const,
+    requestSerialize: (value: OpenRunnerRequest): Buffer => Buffer.from(OpenRunnerRequest.encode(value).finish()),
+    requestDeserialize: (value: Buffer): OpenRunnerRequest => OpenRunnerRequest.decode(value),
+    responseSerialize: (value: OpenRunnerResponse): Buffer => Buffer.from(OpenRunnerResponse.encode(value).finish()),
+    responseDeserialize: (value: Buffer): OpenRunnerResponse => OpenRunnerResponse.decode(value),
+  },
+  openVariant: {
+    path: "/espalier.v1.SidecarService/OpenVariant" as const,
+    requestStream: false as const,
+    responseStream: false as const,
+    requestSerialize: (value: OpenVariantRequest): Buffer => Buffer.from(OpenVariantRequest.encode(value).finish()),
+    requestDeserialize: (value: Buffer): OpenVariantRequest => OpenVariantRequest.decode(value),
+    responseSerialize: (value: OpenVariantResponse): Buffer => Buffer.from(OpenVariantResponse.encode(value).finish()),
+    responseDeserialize: (value: Buffer): OpenVariantResponse => OpenVariantResponse.decode(value),
+  },
+  openSequence: {
+    path: "/espalier.v1.SidecarService/OpenSequence" as const,
+    requestStream: false as const,
+    responseStream: false as const,
+    requestSerialize: (value: OpenSequenceRequest): Buffer => Buffer.from(OpenSequenceRequest.encode(value).finish()),
+    requestDeserialize: (value: Buffer): OpenSequenceRequest => OpenSequenceRequest.decode(value),
+    responseSerialize: (value: OpenSequenceResponse): Buffer =>
+      Buffer.from(OpenSequenceResponse.encode(value).finish()),
+    responseDeserialize: (value: Buffer): OpenSequenceResponse => OpenSequenceResponse.decode(value),
+  },
+  extend: {
+    path: "/espalier.v1.SidecarService/Extend" as const,
+    requestStream: false as const,
+    responseStream: false as const,
+    requestSerialize: (value: ExtendRequest): Buffer => Buffer.from(ExtendRequest.encode(value).finish()),
+    requestDeserialize: (value: Buffer): ExtendRequest => ExtendRequest.decode(value),
+    responseSerialize: (value: ExtendResponse): Buffer => Buffer.from(ExtendResponse.encode(value).finish()),
+    responseDeserialize: (value: Buffer): ExtendResponse => ExtendResponse.decode(value),
+  },
   release: {
     path: "/espalier.v1.SidecarService/Release" as const,
     requestStream: false as const,
@@ -4465,6 +5286,10 @@ export interface SidecarServiceServer extends UntypedServiceImplementation {
   saveTrainer: handleUnaryCall<TrainerFile, TrainerFileResponse>;
   restoreTrainer: handleUnaryCall<TrainerFile, TrainerFileResponse>;
   generate: handleServerStreamingCall<GenerateRequest, GenerateResponse>;
+  openRunner: handleUnaryCall<OpenRunnerRequest, OpenRunnerResponse>;
+  openVariant: handleUnaryCall<OpenVariantRequest, OpenVariantResponse>;
+  openSequence: handleUnaryCall<OpenSequenceRequest, OpenSequenceResponse>;
+  extend: handleUnaryCall<ExtendRequest, ExtendResponse>;
   release: handleUnaryCall<ReleaseRequest, ReleaseResponse>;
 }
 
@@ -4706,6 +5531,66 @@ export interface SidecarServiceClient extends Client {
     metadata?: Metadata,
     options?: Partial<CallOptions>,
   ): ClientReadableStream<GenerateResponse>;
+  openRunner(
+    request: OpenRunnerRequest,
+    callback: (error: ServiceError | null, response: OpenRunnerResponse) => void,
+  ): ClientUnaryCall;
+  openRunner(
+    request: OpenRunnerRequest,
+    metadata: Metadata,
+    callback: (error: ServiceError | null, response: OpenRunnerResponse) => void,
+  ): ClientUnaryCall;
+  openRunner(
+    request: OpenRunnerRequest,
+    metadata: Metadata,
+    options: Partial<CallOptions>,
+    callback: (error: ServiceError | null, response: OpenRunnerResponse) => void,
+  ): ClientUnaryCall;
+  openVariant(
+    request: OpenVariantRequest,
+    callback: (error: ServiceError | null, response: OpenVariantResponse) => void,
+  ): ClientUnaryCall;
+  openVariant(
+    request: OpenVariantRequest,
+    metadata: Metadata,
+    callback: (error: ServiceError | null, response: OpenVariantResponse) => void,
+  ): ClientUnaryCall;
+  openVariant(
+    request: OpenVariantRequest,
+    metadata: Metadata,
+    options: Partial<CallOptions>,
+    callback: (error: ServiceError | null, response: OpenVariantResponse) => void,
+  ): ClientUnaryCall;
+  openSequence(
+    request: OpenSequenceRequest,
+    callback: (error: ServiceError | null, response: OpenSequenceResponse) => void,
+  ): ClientUnaryCall;
+  openSequence(
+    request: OpenSequenceRequest,
+    metadata: Metadata,
+    callback: (error: ServiceError | null, response: OpenSequenceResponse) => void,
+  ): ClientUnaryCall;
+  openSequence(
+    request: OpenSequenceRequest,
+    metadata: Metadata,
+    options: Partial<CallOptions>,
+    callback: (error: ServiceError | null, response: OpenSequenceResponse) => void,
+  ): ClientUnaryCall;
+  extend(
+    request: ExtendRequest,
+    callback: (error: ServiceError | null, response: ExtendResponse) => void,
+  ): ClientUnaryCall;
+  extend(
+    request: ExtendRequest,
+    metadata: Metadata,
+    callback: (error: ServiceError | null, response: ExtendResponse) => void,
+  ): ClientUnaryCall;
+  extend(
+    request: ExtendRequest,
+    metadata: Metadata,
+    options: Partial<CallOptions>,
+    callback: (error: ServiceError | null, response: ExtendResponse) => void,
+  ): ClientUnaryCall;
   release(
     request: ReleaseRequest,
     callback: (error: ServiceError | null, response: ReleaseResponse) => void,

@@ -1,0 +1,76 @@
+"""Keeps the matrices of a model that computes in FP32 in the 16 bits that they were stored in."""
+
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from transformers.pytorch_utils import Conv1D
+
+from ..linear import linear
+from ..native.half_matvec import HALF_TYPES, half_matvec
+
+MATRIX_MODULES = (nn.Linear, Conv1D, nn.Embedding)
+# For more rows than this, it is quicker to widen the matrix once and multiply by that.
+MOST_ROWS = 32
+
+
+def _embed(module: Any, tokens: Tensor) -> Tensor:
+    rows: Tensor = module.weight[tokens]
+    return rows.float()
+
+
+def _project(module: Any, inputs: Tensor) -> Tensor:
+    weight = module.weight.T if type(module) is Conv1D else module.weight
+    rows = inputs.float().reshape(-1, weight.shape[1])
+    if len(rows) <= MOST_ROWS and weight.dtype in HALF_TYPES:
+        outputs = half_matvec(rows, weight)
+    else:
+        outputs = linear(rows, weight.float())
+    outputs = outputs.view(*inputs.shape[:-1], -1)
+    return outputs if module.bias is None else outputs + module.bias
+
+
+def _read_narrow(module: nn.Module) -> None:
+    vars(module)["forward"] = partial(_embed if type(module) is nn.Embedding else _project, module)
+
+
+def _exact_half(weight: Tensor) -> Tensor | None:
+    halves = (weight.to(dtype) for dtype in HALF_TYPES)
+    return next((half for half in halves if torch.equal(half.float(), weight)), None)
+
+
+def narrow_tables(model: Any) -> None:
+    """For a model that was loaded in FP32: its embedding and its output head, if they fit."""
+    embedding, head = model.get_input_embeddings(), model.get_output_embeddings()
+    if type(embedding) is not nn.Embedding or type(head) is not nn.Linear or head.bias is not None:
+        return
+    if head.weight.dtype != torch.float32:
+        return
+    for module in (embedding, head):
+        # Tied tables are one parameter, which the first turn has narrowed for both.
+        if module.weight.dtype == torch.float32:
+            half = _exact_half(module.weight)
+            if half is None:
+                continue
+            module.weight.data = half
+        _read_narrow(module)
+
+
+def widen_all_but_matrices(model: Any) -> None:
+    """For a model that was loaded in 16 bits. All is copied, so that no file stays mapped."""
+    kinds = {id(one.weight): type(one) for one in model.modules() if type(one) in MATRIX_MODULES}
+    for tensor in [*model.parameters(), *model.buffers()]:
+        if kinds.get(id(tensor)) is Conv1D:
+            # The kernel reads a matrix an output at a time.
+            tensor.data = tensor.data.T.clone(memory_format=torch.contiguous_format).T
+        elif id(tensor) in kinds:
+            tensor.data = tensor.data.clone()
+        elif tensor.is_floating_point():
+            tensor.data = tensor.data.float()
+
+
+def read_matrices_narrow(model: nn.Module) -> None:
+    for module in model.modules():
+        if type(module) in MATRIX_MODULES:
+            _read_narrow(module)

@@ -1,0 +1,124 @@
+/** OpenAI's messages for completions and models. A null stands for a field's default. */
+import { Type, type Static } from "@sinclair/typebox";
+import { WHOLE_NUMBER } from "../compression/recipe/fields";
+import { nullable } from "./schemas";
+
+export const MAX_NEW_TOKENS = 4096;
+export const MAX_CHOICES = 64;
+
+/** One `type` with a list, where a union would let validation turn one kind of value into another. */
+const field = <Value>(type: string | string[], description: string, rules: object = {}) =>
+  Type.Optional(Type.Unsafe<Value | null>({ type: [type, "null"].flat(), description, ...rules }));
+const number = (type: string, minimum: number, maximum: number, description: string) =>
+  field<number>(type, description, { minimum, maximum });
+
+export const NewCompletion = Type.Object(
+  {
+    model: Type.String({
+      maxLength: 200,
+      description: "An artifact's or a job's id. For a stack: `ID:NAME`, `ID:base` or `ID:auto`.",
+    }),
+    prompt: field<string | string[] | number[] | number[][]>(
+      ["string", "array"],
+      "A text or its tokens, or a list of either.",
+    ),
+    max_tokens: number("integer", 1, MAX_NEW_TOKENS, "Default: 16."),
+    temperature: number("number", 0, 2, "0 takes the likeliest token. Default: 1."),
+    top_p: number(
+      "number",
+      0,
+      1,
+      "Draws from the likeliest tokens that hold this share. Default: 1.",
+    ),
+    n: number("integer", 1, MAX_CHOICES, "Choices for each prompt. Default: 1."),
+    stop: field<string | string[]>(
+      ["string", "array"],
+      "Texts that end a choice, and are left out of it.",
+      {
+        maxLength: 1000,
+        maxItems: 16,
+        items: { type: "string", maxLength: 1000 },
+      },
+    ),
+    seed: field<number>("integer", "The same seed and request give the same text."),
+    presence_penalty: number("number", -2, 2, "Off the logit of a token that has been written."),
+    frequency_penalty: number("number", -2, 2, "The same, for each time that it has been."),
+    logit_bias: field<Record<string, number>>(
+      "object",
+      "By token id: what is added to its logit.",
+      {
+        propertyNames: { pattern: WHOLE_NUMBER },
+        additionalProperties: { type: "number", minimum: -100, maximum: 100 },
+        maxProperties: 1024,
+      },
+    ),
+    logprobs: number(
+      "integer",
+      0,
+      20,
+      "Gives each new token's log probability, and so many of the likeliest.",
+    ),
+    echo: field<boolean>("boolean", "Starts each choice with its prompt. Not with `logprobs`."),
+    stream: field<boolean>(
+      "boolean",
+      "Answers with server-sent events, the last of them `[DONE]`.",
+    ),
+    stream_options: field<{ include_usage?: boolean }>(
+      "object",
+      "`include_usage` adds a last chunk with it.",
+      {
+        properties: { include_usage: { type: "boolean" } },
+      },
+    ),
+    best_of: field<number>("integer", "Only the same as `n`."),
+    suffix: field<string>("string", "Only empty."),
+    user: field<string>("string", "Ignored."),
+  },
+  { additionalProperties: false },
+);
+export type NewCompletion = Static<typeof NewCompletion>;
+
+const LogProbabilities = Type.Object({
+  tokens: Type.Array(Type.String()),
+  token_logprobs: Type.Array(Type.Number()),
+  top_logprobs: Type.Array(Type.Record(Type.String(), Type.Number())),
+  text_offset: Type.Array(Type.Integer()),
+});
+
+export const Completion = Type.Object({
+  id: Type.String(),
+  object: Type.Literal("text_completion"),
+  created: Type.Integer(),
+  model: Type.String({ description: "For `ID:auto`, the member that the first prompt went to." }),
+  choices: Type.Array(
+    Type.Object({
+      index: Type.Integer(),
+      text: Type.String(),
+      logprobs: nullable(LogProbabilities),
+      finish_reason: nullable(Type.String({ enum: ["stop", "length"] })),
+      model: Type.String({ description: "The one that wrote this choice." }),
+    }),
+  ),
+  usage: Type.Optional(
+    Type.Object({
+      prompt_tokens: Type.Integer(),
+      completion_tokens: Type.Integer(),
+      total_tokens: Type.Integer(),
+    }),
+  ),
+});
+export type Completion = Static<typeof Completion>;
+
+export const ServedModel = Type.Object({
+  id: Type.String(),
+  object: Type.Literal("model"),
+  created: Type.Integer(),
+  owned_by: Type.String({ description: "The project." }),
+  name: Type.String({ description: "For people." }),
+});
+export type ServedModel = Static<typeof ServedModel>;
+
+export const ServedModels = Type.Object({
+  object: Type.Literal("list"),
+  data: Type.Array(ServedModel),
+});

@@ -1,0 +1,61 @@
+/** How much of what tuning gained survives in a compressed delta or adapter. */
+import type { Checkpoint } from "../formats/checkpoint";
+import type { Review } from "../methods/method";
+import { divergence } from "../tensor/kernels";
+import type { Overlay } from "../tensor/overlay";
+import { scoredTokens, Scorer } from "./scorer";
+
+const MOST_SAMPLES = 128;
+/** In nats per token. A share of less than this is noise. */
+const LEAST_GAIN = 1e-3;
+
+export interface Variant {
+  checkpoint: Checkpoint;
+  overlays?: Overlay[];
+}
+
+/** Losses are cross-entropies, in nats per token of held-out text. */
+export interface Gain {
+  baseLoss: number;
+  tunedLoss: number;
+  resultLoss: number;
+  /** Null if tuning gained nothing on this text. */
+  gainKept: number | null;
+  /** KL(tuned || result). */
+  kl: number;
+}
+
+export async function measureGain(
+  { session, result, heldOut }: Review,
+  base: Variant,
+  tuned: Variant,
+): Promise<Gain> {
+  const scorer = await Scorer.open(
+    session,
+    await result.load(session),
+    heldOut.slice(0, MOST_SAMPLES),
+  );
+  // The scorer's reference is the result, so the two trade places.
+  const { logits, reference, targets } = scoredTokens;
+  const { kl, nll, referenceNll } = divergence({ logits: reference, reference: logits, targets });
+
+  const beside = ({ checkpoint, overlays = [] }: Variant) =>
+    session.nested(async (inner) => {
+      const model = await checkpoint.load(inner);
+      const [scores] = await scorer.score(model, [overlays], { kl, nll, referenceNll });
+      return {
+        kl: scores.kl.perToken,
+        own: scores.referenceNll.perToken,
+        result: scores.nll.perToken,
+      };
+    });
+  const [before, after] = [await beside(base), await beside(tuned)];
+  const gain = before.own - after.own;
+  return {
+    baseLoss: before.own,
+    tunedLoss: after.own,
+    resultLoss: after.result,
+    gainKept: gain > LEAST_GAIN ? (before.own - after.result) / gain : null,
+    kl: after.kl,
+  };
+}

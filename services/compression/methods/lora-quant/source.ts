@@ -1,0 +1,92 @@
+/** An adapter's folder, as the changes that it makes to its base. */
+import { join } from "node:path";
+import { InputError } from "../../errors";
+import { canBeBase } from "../../formats/adapted-weight";
+import type { Checkpoint } from "../../formats/checkpoint";
+import type { Layout } from "../../formats/layout";
+import { ADAPTER_WEIGHTS_FILE } from "../../formats/model-files";
+import {
+  readPeftFolder,
+  type FoundAdapter,
+  type PeftContents,
+  type ReadTensor,
+} from "../../formats/peft-reader";
+import { oriented } from "../../quantization/quantized-model";
+import type { Folder } from "../../sources/folder";
+import { localFolder } from "../../sources/local";
+import type { Session } from "../../tensor/session";
+import { Tensor } from "../../tensor/tensor";
+
+export interface Changes {
+  /** The base's, with a head of its own if the adapter tells a tied pair apart. */
+  layout: Layout;
+  /** Those that stay factors. */
+  adapters: FoundAdapter[];
+  /** The tensors that are stored whole. */
+  whole: string[];
+}
+
+export function readAdapter(folder: Folder, base: Layout): Promise<PeftContents> {
+  if (!canBeBase(base))
+    throw new InputError("The model has adapters or a delta already. Give the adapter's own base.");
+  return readPeftFolder(folder, base);
+}
+
+/** A tensor that is saved whole takes its adapter in. */
+export function changesOf(base: Layout, { adapters, saved }: PeftContents): Changes {
+  const { tied, head, embedding } = base.architecture;
+  const touched = [...saved.keys(), ...adapters.map(({ linear }) => linear.weight)];
+  const unties = tied && (touched.includes(head) || touched.includes(embedding));
+  const layout = unties ? base.untied() : base;
+  const whole = [...new Set([...saved.keys(), ...(unties ? [head] : [])])];
+  const quantized = whole.find((name) => layout.entry(name).encoding);
+  if (quantized)
+    throw new InputError(
+      `It changes all of ${quantized}, which is quantized. Leave that unquantized.`,
+    );
+  return {
+    layout,
+    adapters: adapters.filter(({ linear }) => !whole.includes(linear.weight)),
+    whole,
+  };
+}
+
+export interface OpenAdapter extends Changes {
+  read: ReadTensor;
+  /** A tensor as PEFT would make it, in FP32. */
+  exact(name: string): Tensor;
+}
+
+export async function openAdapter(
+  session: Session,
+  input: Checkpoint,
+  path: string,
+): Promise<OpenAdapter> {
+  const { layout } = input;
+  const { adapters, saved } = await readAdapter(await localFolder(path), layout);
+  const read: ReadTensor = (key) =>
+    new Tensor("read", [join(path, ADAPTER_WEIGHTS_FILE), key]).cast("F32");
+  function inBase(name: string): Tensor {
+    const stored = name === layout.architecture.head ? layout.headWeight : name;
+    return input.rows(stored)(0, layout.entry(stored).shape[0]).cast("F32");
+  }
+
+  // PEFT saves an adapted table whole too, trained or not.
+  for (const [name, key] of saved) {
+    const checks = [read(key).equal(inBase(name)).min(), read(key).isFinite().min()];
+    const [isSame, isFinite] = await session.values(Tensor.stack(checks));
+    if (!isFinite)
+      throw new InputError(`${key} holds NaN or infinite values. Train it again.`, "adapter");
+    if (isSame) saved.delete(name);
+  }
+
+  function exact(name: string): Tensor {
+    const key = saved.get(name);
+    const start = key ? read(key) : inBase(name);
+    const adapter = adapters.find(({ linear }) => linear.weight === name);
+    if (!adapter) return start;
+    const [up, down] = adapter.factors(read);
+    return start.add(oriented(adapter.linear, up.matmul(down)));
+  }
+  return { ...changesOf(layout, { adapters, saved }), read, exact };
+}

@@ -1,0 +1,60 @@
+/** Chooses a sequence's next token in the sidecar, so that only the choice comes back. */
+import { InputError } from "../errors";
+import { drawnTokens } from "../generate";
+import type { Session } from "../tensor/session";
+import { Tensor } from "../tensor/tensor";
+import type { Sampling } from "./messages";
+
+/** Below this, dividing by it could overflow, and the likeliest token is all that can be drawn. */
+const LEAST_TEMPERATURE = 1e-5;
+
+const [logits, draw, earlier] = ["logits", "draw", "earlier"].map((name) => Tensor.input(name));
+
+async function adjusted(session: Session, sampling: Sampling, vocabulary: number): Promise<Tensor> {
+  const { biases, presencePenalty, frequencyPenalty } = sampling;
+  let scores = logits;
+  if (biases.length > 0) {
+    const all = new Array<number>(vocabulary).fill(0);
+    for (const [token, bias] of biases) {
+      if (token >= vocabulary)
+        throw new InputError(
+          `There is no token ${token}. Use 0 to ${vocabulary - 1}.`,
+          "logit_bias",
+        );
+      all[token] = bias;
+    }
+    scores = scores.add((await session.keep([Tensor.of(all)]))[0]);
+  }
+  if (presencePenalty === 0 && frequencyPenalty === 0) return scores;
+  const counts = earlier.countEach(vocabulary).cast("F32");
+  return scores.sub(counts.mul(frequencyPenalty)).sub(counts.clamp(null, 1).mul(presencePenalty));
+}
+
+function chosenFrom(scores: Tensor, { temperature, topP }: Sampling): Tensor {
+  if (temperature < LEAST_TEMPERATURE || topP === 0) return scores.argMax(-1);
+  const heated = scores.div(temperature);
+  if (topP === 1) return drawnTokens(heated, draw);
+  const order = heated.neg().argSort();
+  const falling = heated.gather(0, order);
+  const chances = falling.softmax(-1);
+  const isInNucleus = chances.cumulativeSum(-1).sub(chances).less(topP);
+  const place = drawnTokens(Tensor.where(isInNucleus, falling, -Infinity), draw);
+  return order.gather(0, place.unsqueeze(0)).select(0, 0);
+}
+
+/**
+ * The token and, if they are wanted: its log probability, those of the likeliest tokens, and which
+ * those are. They are the model's own, before any bias, penalty or temperature.
+ */
+export async function choiceOf(
+  session: Session,
+  sampling: Sampling,
+  vocabulary: number,
+): Promise<Tensor[]> {
+  const token = chosenFrom(await adjusted(session, sampling, vocabulary), sampling);
+  if (sampling.likeliest === undefined) return [token];
+  const centred = logits.sub(logits.max());
+  const logs = centred.sub(centred.exp().sum().log());
+  const { values, indices } = logs.topK(sampling.likeliest);
+  return [token, logs.gather(0, token.unsqueeze(0)), values, indices];
+}

@@ -1,0 +1,204 @@
+/** The models that a sidecar has ready: each base once, and its members packed beside it. */
+import { createHash } from "node:crypto";
+import { rm } from "node:fs/promises";
+import { LRUCache } from "lru-cache";
+import { cacheBytesPerText } from "../data/written-text";
+import { Checkpoint } from "../formats/checkpoint";
+import { inspectModel, type Inspection } from "../formats/inspect-model";
+import type { Layout } from "../formats/layout";
+import { baseFolderOf, coreFiles, modelFiles, sideFiles } from "../formats/model-files";
+import { findFile, readJsonObject, type Folder, type FolderFile } from "../sources/folder";
+import type { Session } from "../tensor/session";
+import { BoundedCache, type Opening } from "./bounded-cache";
+import { openResident, residentBytes, type Resident } from "./resident";
+import { changesOn, openVariant, type Changes } from "./variant";
+
+const REMEMBERED_MODELS = 256;
+const GENERATION_FILE = "generation_config.json";
+
+/** Lays a model's files out in a new folder on this machine, which the shelf removes in the end. */
+export type LayOut = (folder: Folder) => Promise<string>;
+
+export interface Served {
+  resident: Resident;
+  variant: string;
+  layout: Layout;
+  tokenizerPath: string;
+  /** The tokens that end a text. */
+  endTokens: number[];
+}
+
+interface Placed extends Resident {
+  path: string;
+  tokenizerKey: string;
+}
+
+/** What a model's files and headers say. */
+export interface Description {
+  key: string;
+  folder: Folder;
+  inspection: Inspection;
+  /** Set if it shares its base. */
+  changes?: Changes;
+  ownBytes: number;
+  resident: { key: string; folder: Folder; layout: Layout; bytes: number };
+}
+
+export interface Room {
+  /** For everything on the shelf, and for the sequences that run. */
+  bytes: number;
+  /** Of that, for members. */
+  memberBytes: number;
+}
+
+function keyOf(files: readonly FolderFile[]): string {
+  const named = files.map(({ path, sha256 }) => `${path} ${sha256}`).sort();
+  return createHash("sha256").update(named.join("\n")).digest("hex");
+}
+
+const tokenizerKeyOf = (folder: Folder): string =>
+  keyOf(sideFiles(folder).filter(({ path }) => path !== GENERATION_FILE));
+
+async function endTokensOf(folder: Folder, { config }: Layout): Promise<number[]> {
+  const settings = findFile(folder, GENERATION_FILE)
+    ? await readJsonObject(folder, GENERATION_FILE)
+    : {};
+  const given: unknown[] = [settings.eos_token_id ?? config.eos_token_id].flat();
+  return given.filter((token) => typeof token === "number");
+}
+
+export class Shelf {
+  private readonly residents = new BoundedCache<Placed>();
+  private readonly members = new BoundedCache<Served>();
+  private readonly described = new LRUCache<string, Promise<Description>>({
+    max: REMEMBERED_MODELS,
+  });
+  /** Of the running sequences' keys and values. */
+  private runningBytes = 0;
+
+  constructor(
+    private readonly session: Session,
+    private readonly layOut: LayOut,
+  ) {}
+
+  get bytes(): number {
+    return this.residents.bytes + this.members.bytes + this.runningBytes;
+  }
+
+  /** Its files must have their hashes. */
+  describe(folder: Folder): Promise<Description> {
+    const key = keyOf(folder.files);
+    const description = this.described.get(key) ?? this.read(folder);
+    this.described.set(key, description);
+    description.catch(() => this.described.delete(key));
+    return description;
+  }
+
+  private async read(folder: Folder): Promise<Description> {
+    const inspection = await inspectModel(folder);
+    const { layout } = inspection;
+    const changes = changesOn(layout);
+    const base = changes &&
+      layout.base && { folder: baseFolderOf(folder) as Folder, layout: layout.base.layout };
+    const held = base ?? { folder, layout };
+    const files = base || !layout.base ? await coreFiles(held.folder) : await modelFiles(folder);
+    const bytes = residentBytes(held.layout, this.session.description.device === "cpu");
+    return {
+      key: keyOf(await modelFiles(folder)),
+      folder,
+      inspection,
+      changes,
+      ownBytes: base ? inspection.bytes - (base.layout.filing.bytes ?? 0) : 0,
+      resident: { ...held, key: keyOf(files), bytes },
+    };
+  }
+
+  /** What it takes to run a sequence of so many tokens on an empty shelf. */
+  static bytesFor({ resident, ownBytes }: Description, tokens: number): number {
+    return resident.bytes + ownBytes + Shelf.sequenceBytes(resident.layout, tokens);
+  }
+
+  private static sequenceBytes(layout: Layout, tokens: number): number {
+    return cacheBytesPerText(layout, Math.min(tokens, layout.architecture.positions));
+  }
+
+  /** Closes what is idle until the rest fits. Says whether it does. */
+  shrink(room: number, spared: readonly string[] = []): boolean {
+    while (this.bytes > room) {
+      if (!this.residents.evictOne(spared) && !this.members.evictOne(spared)) return false;
+    }
+    return true;
+  }
+
+  /** Undefined if there is no room until other sequences end. `end` must be called, once. */
+  take(
+    model: Description,
+    tokens: number,
+    room: Room,
+  ): { served: Promise<Served>; end(): void } | undefined {
+    const running = Shelf.sequenceBytes(model.resident.layout, tokens);
+    const spared = [model.key, model.resident.key];
+    const own = this.members.has(model.key) ? 0 : model.ownBytes;
+    const base = this.residents.has(model.resident.key) ? 0 : model.resident.bytes;
+    // A member that is larger than their whole cache is served alone.
+    while (own > 0 && this.members.bytes > 0 && this.members.bytes + own > room.memberBytes) {
+      if (!this.members.evictOne()) return undefined;
+    }
+    if (!this.shrink(room.bytes - base - own - running, spared)) return undefined;
+
+    const loan = this.members.lend(model.key, () => this.memberOpening(model));
+    this.runningBytes += running;
+    const end = (): void => {
+      this.runningBytes -= running;
+      loan.end();
+    };
+    return { served: loan.value, end };
+  }
+
+  /** A session and a folder of its own, which closing frees. */
+  private opening<Value>(
+    bytes: number,
+    folder: Folder,
+    open: (session: Session, path: string) => Promise<Value>,
+  ): Opening<Value> {
+    const session = this.session.inner();
+    const path = this.layOut(folder);
+    return {
+      bytes,
+      open: async () => open(session, await path),
+      async close() {
+        await session.close();
+        await rm(await path, { recursive: true, force: true });
+      },
+    };
+  }
+
+  private memberOpening({
+    folder,
+    inspection,
+    changes,
+    ownBytes,
+    resident: held,
+  }: Description): Opening<Served> {
+    const base = this.residents.lend(held.key, () =>
+      this.opening(held.bytes, held.folder, async (session, path) => ({
+        ...(await openResident(session, path, held.layout)),
+        path,
+        tokenizerKey: tokenizerKeyOf(held.folder),
+      })),
+    );
+    const opening = this.opening(ownBytes, folder, async (session, path): Promise<Served> => {
+      const [resident, { layout }] = [await base.value, inspection];
+      const checkpoint = Checkpoint.inspected(path, folder, inspection);
+      return {
+        resident,
+        layout,
+        variant: await openVariant(session, resident, checkpoint, changes),
+        // The sidecar keeps a tokenizer by its folder, and loading one takes longer than a delta does.
+        tokenizerPath: tokenizerKeyOf(folder) === resident.tokenizerKey ? resident.path : path,
+        endTokens: await endTokensOf(folder, layout),
+      };
+    });
+    return { ...opening, onEviction: () => base.end() };
+  }
+}

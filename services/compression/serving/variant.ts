@@ -1,0 +1,143 @@
+/** What a layered checkpoint adds to its base, as a variant of that base in memory. */
+import { isDeepStrictEqual } from "node:util";
+import { mlpsOf, type Linear, type MixtureOfExperts } from "../families/family";
+import type { Checkpoint } from "../formats/checkpoint";
+import type { Layout } from "../formats/layout";
+import { changeIn, type ServedChange } from "../quantization/changes";
+import { multiplierOf, type Multiplier } from "../quantization/multipliers";
+import { expertsOverlay, loadedParts } from "../quantization/packed-model";
+import { differingField } from "../stacks/compatibility";
+import type { OpenVariantRequest } from "../tensor/generated/sidecar";
+import type { Overlay } from "../tensor/overlay";
+import { compile, runPure } from "../tensor/program";
+import type { Session } from "../tensor/session";
+import { Tensor } from "../tensor/tensor";
+import type { Resident } from "./resident";
+
+/** By weight. */
+export type Changes = ReadonlyMap<string, ServedChange>;
+
+const mixturesOf = ({ architecture }: Layout): MixtureOfExperts[] =>
+  mlpsOf(architecture).filter((mlp) => mlp.kind === "experts");
+
+/** Undefined if it cannot be run beside its base, and must be loaded as a model of its own. */
+export function changesOn(layout: Layout): Changes | undefined {
+  const base = layout.base?.layout;
+  if (!base || differingField(base, layout) || layout.taps.size + base.taps.size > 0)
+    return undefined;
+  const stacks = mixturesOf(layout).flatMap(({ siluGated }) => Object.values(siluGated ?? {}));
+  const { head } = layout.architecture;
+  const reachable = [...layout.linears().filter(({ isStack }) => !isStack), ...stacks];
+  const weights = new Set([head, ...reachable.map(({ weight }) => weight)]);
+
+  const changes = new Map<string, ServedChange>();
+  for (const [weight, entry] of layout.entries) {
+    if (!entry.encoding || isDeepStrictEqual(entry, base.entries.get(weight))) continue;
+    const change = weights.has(weight) ? changeIn(layout, weight) : undefined;
+    if (!change) return undefined;
+    changes.set(weight, change);
+  }
+  return changes;
+}
+
+class VariantBuilder {
+  private readonly replaced: Set<string>;
+
+  constructor(
+    private readonly session: Session,
+    private readonly resident: Resident,
+    private readonly member: Checkpoint,
+    private readonly changes: Changes,
+  ) {
+    this.replaced = new Set(member.layout.base?.replaced);
+  }
+
+  private changeOf({ weight }: Linear): Promise<Multiplier> | undefined {
+    return this.changes.get(weight)?.multiplier(this.session, this.member.parts(weight));
+  }
+
+  /** A changed bias is added too, so that the base's product is shared by the whole batch. */
+  private async addition(linear: Linear): Promise<OpenVariantRequest["additions"]> {
+    const { module, weight, bias } = linear;
+    const multiply = await this.changeOf(linear);
+    const terms = multiply ? [multiply(Tensor.input("inputs"))] : [];
+    if (bias && !this.replaced.has(weight) && this.replaced.delete(bias)) {
+      const shift = this.member.tensor(bias).cast("F32").sub(this.resident.model.parameter(bias));
+      terms.push(...(await this.session.keep([shift])));
+    }
+    if (terms.length === 0) return [];
+    return [{ module, program: compile([terms.reduce((total, term) => total.add(term))]) }];
+  }
+
+  private async stackMultiplier(linear: Linear): Promise<Multiplier> {
+    const { layout, model } = this.resident;
+    const entry = layout.entry(linear.weight);
+    const packed = await multiplierOf(
+      this.session,
+      linear,
+      entry,
+      loadedParts(model, layout, linear.weight),
+    );
+    const stack = entry.encoding
+      ? runPure(entry.encoding.decoder, loadedParts(model, layout, linear.weight))
+      : model.parameter(linear.weight);
+    const base: Multiplier =
+      packed ?? ((inputs, choices) => inputs.chosenMatmul(stack, choices as Tensor));
+    const change = await this.changeOf(linear);
+    return change ? (inputs, choices) => base(inputs, choices).add(change(inputs, choices)) : base;
+  }
+
+  private async experts(mixture: MixtureOfExperts): Promise<Overlay[]> {
+    if (!mixture.siluGated) return [];
+    const { gateUp, down } = mixture.siluGated;
+    if (!this.changes.has(gateUp.weight) && !this.changes.has(down.weight)) return [];
+    const multipliers = [await this.stackMultiplier(gateUp), await this.stackMultiplier(down)];
+    return [expertsOverlay(mixture, multipliers, this.member.layout.matrixShape(down)[2])];
+  }
+
+  private async replacements(): Promise<OpenVariantRequest["replacements"]> {
+    const { layout } = this.member;
+    // Files also hold weights that the model never runs.
+    const { parameterNames, bufferNames } = this.resident.model;
+    const inModel = new Set([...parameterNames, ...bufferNames, layout.architecture.head]);
+    const names = [...this.replaced].filter((name) => inModel.has(name));
+    const held = await this.session.keep(names.map((name) => this.member.tensor(name)));
+    return names.flatMap((name, at) =>
+      layout.sitesOf(name).map((site) => {
+        // A mixture may read its router's weights itself.
+        const mixture = mixturesOf(layout).find(({ module }) => site.startsWith(`${module}.`));
+        const module = mixture?.module ?? site.slice(0, site.lastIndexOf("."));
+        return { site, tensor: held[at].handle, module };
+      }),
+    );
+  }
+
+  async build(): Promise<Omit<OpenVariantRequest, "scope" | "model">> {
+    const { layout } = this.member;
+    const linears = [
+      ...layout.linears().filter(({ isStack }) => !isStack),
+      layout.asLinear(layout.architecture.head),
+    ];
+    const additions = await Promise.all(linears.map((linear) => this.addition(linear)));
+    const forwards = await Promise.all(mixturesOf(layout).map((mixture) => this.experts(mixture)));
+    return {
+      additions: additions.flat(),
+      forwards: forwards.flat(),
+      replacements: await this.replacements(),
+    };
+  }
+}
+
+/** Without `changes`, it is the resident model as it is. Gives its handle. */
+export async function openVariant(
+  session: Session,
+  resident: Resident,
+  member: Checkpoint,
+  changes?: Changes,
+): Promise<string> {
+  const differences = changes
+    ? await new VariantBuilder(session, resident, member, changes).build()
+    : { additions: [], forwards: [], replacements: [] };
+  const request = { scope: session.scope, model: resident.model.handle, ...differences };
+  return (await session.call("openVariant", request)).handle;
+}

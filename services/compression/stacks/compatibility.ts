@@ -1,0 +1,104 @@
+/** Whether a model can lie on a base. A refusal names what differs. */
+import { isDeepStrictEqual } from "node:util";
+import { InputError } from "../errors";
+import type { Layout } from "../formats/layout";
+import { findFile, isObject, readBytes, readJsonObject, type Folder } from "../sources/folder";
+
+/** Fields of config.json that tuning or saving may change, and that change no logit. */
+const HARMLESS_FIELDS =
+  /^(_.*|.*_token_id|.*(dropout|pdrop|_coef|dtype|_version)|architectures|use_cache|tie_word_embeddings|initializer_range|task_specific_params|output_.*|id2label|label2id)$/;
+
+const sameAsBase = "A delta needs the very model that was tuned.";
+
+/** Only the fields that both set count, since saving a config again fills defaults in. */
+export function differingField(base: Layout, other: Layout): string | undefined {
+  return Object.keys(base.config).find((field) => {
+    const [ours, theirs] = [other.config[field] ?? null, base.config[field] ?? null];
+    const areSet = ours !== null && theirs !== null;
+    return areSet && !HARMLESS_FIELDS.test(field) && !isDeepStrictEqual(ours, theirs);
+  });
+}
+
+export function requireSameShapes(base: Layout, other: Layout): void {
+  const [type, baseType] = [other, base].map(({ config }) => String(config.model_type));
+  if (type !== baseType)
+    throw new InputError(`The model type is ${type}, and the base's is ${baseType}. ${sameAsBase}`);
+  const isTiedHead = (name: string): boolean =>
+    name === base.architecture.head && base.architecture.tied;
+  for (const [name, { shape }] of other.entries) {
+    const expected = base.entries.get(isTiedHead(name) ? base.headWeight : name)?.shape;
+    if (expected?.join() === shape.join()) continue;
+    const inBase = expected ? `[${expected.join(", ")}]` : "missing";
+    throw new InputError(
+      `The shapes differ: ${name} is [${shape.join(", ")}], and ${inBase} in the base. ${sameAsBase}`,
+    );
+  }
+  const field = differingField(base, other);
+  if (field) {
+    const [ours, theirs] = [other, base].map(({ config }) =>
+      JSON.stringify(config[field]).slice(0, 200),
+    );
+    throw new InputError(
+      `config.json has ${field}: ${ours}, and the base's has ${theirs}. ${sameAsBase}`,
+    );
+  }
+  if (other.architecture.tied && !base.architecture.tied)
+    throw new InputError(
+      `The output head is tied to the embedding, and the base's is not. ${sameAsBase}`,
+    );
+}
+
+interface Vocabulary {
+  ids: Map<string, unknown>;
+  merges?: string;
+}
+
+/** The same for one tokenizer, whichever release of transformers saved it. */
+async function readVocabulary(folder: Folder): Promise<Vocabulary | undefined> {
+  const read = async (path: string): Promise<Record<string, unknown>> =>
+    findFile(folder, path) ? readJsonObject(folder, path) : {};
+  const { model, added_tokens: added } = await read("tokenizer.json");
+  if (!isObject(model)) {
+    const ids = new Map(
+      Object.entries({ ...(await read("vocab.json")), ...(await read("added_tokens.json")) }),
+    );
+    return findFile(folder, "vocab.json") && { ids };
+  }
+  const { vocab, merges } = model;
+  const ids = new Map<string, unknown>(
+    Array.isArray(vocab)
+      ? vocab.map((scored: unknown, id) => [String([scored].flat()[0]), id])
+      : Object.entries(isObject(vocab) ? vocab : {}),
+  );
+  for (const token of Array.isArray(added) ? added : [])
+    if (isObject(token)) ids.set(String(token.content), token.id);
+  const pairs = Array.isArray(merges) ? merges : [];
+  return { ids, merges: pairs.map((pair: unknown) => [pair].flat().join(" ")).join("\n") };
+}
+
+async function tokenizerDifference(base: Folder, other: Folder): Promise<string | undefined> {
+  const [baseFile, file] = [base, other].map((folder) => findFile(folder, "tokenizer.json"));
+  if (file?.sha256 && file.sha256 === baseFile?.sha256) return undefined;
+  const [theirs, ours] = [await readVocabulary(base), await readVocabulary(other)];
+  if (!theirs || !ours) {
+    const path = "tokenizer.model";
+    if (!findFile(base, path) || !findFile(other, path)) return undefined;
+    const isSame = isDeepStrictEqual(await readBytes(base, path), await readBytes(other, path));
+    return isSame ? undefined : `${path} is not the base's`;
+  }
+  for (const token of new Set([...ours.ids.keys(), ...theirs.ids.keys()])) {
+    const [id, baseId] = [ours, theirs].map(
+      ({ ids }) => JSON.stringify(ids.get(token)) ?? "missing",
+    );
+    if (id !== baseId)
+      return `the token ${JSON.stringify(token.slice(0, 80))} is ${id}, and ${baseId} in the base's`;
+  }
+  const hasOtherMerges = ours.merges && theirs.merges && ours.merges !== theirs.merges;
+  return hasOtherMerges ? "its merges are not the base's" : undefined;
+}
+
+export async function requireSameTokenizer(base: Folder, other: Folder): Promise<void> {
+  const difference = await tokenizerDifference(base, other);
+  if (difference)
+    throw new InputError(`The tokenizers differ: ${difference}. Tune with the base's own.`);
+}

@@ -1,0 +1,135 @@
+/**
+ * Picks the member whose text a prompt is most like: naive Bayes over words and pairs of words. Each
+ * member's counts are its own, so adding or removing one trains nothing again.
+ */
+import { Type, type Static } from "@sinclair/typebox";
+import { Value } from "@sinclair/typebox/value";
+import type { DataFile } from "../data/data-file";
+import type { DataRecord } from "../data/record";
+import { InputError } from "../errors";
+import { argMax, mean, sum } from "../numbers";
+import { readJsonObject, type Folder } from "../sources/folder";
+
+export const ROUTING_FILE = "routing.json";
+
+const MOST_TEXTS = 4000;
+const CHARACTERS_PER_TEXT = 1000;
+/** Features are hashed, so that a checkpoint does not spell out the text that it was tuned on. */
+const BUCKETS = 2 ** 20;
+const MOST_FEATURES = 20_000;
+/** The weight of all the members' text in each member's model, which keeps a rare word from deciding. */
+const SMOOTHING = 0.1;
+
+const Count = Type.Integer({ minimum: 1 });
+const Profile = Type.Object({
+  format: Type.Literal(1),
+  texts: Count,
+  /** Over all the features, of which the commonest are listed with how many texts had them. */
+  total: Count,
+  features: Type.Array(Type.Integer(), { maxItems: MOST_FEATURES }),
+  counts: Type.Array(Count, { maxItems: MOST_FEATURES }),
+});
+export type Profile = Static<typeof Profile>;
+
+/** FNV-1a. */
+function bucketOf(feature: string): number {
+  let hash = 0x811c9dc5;
+  for (const byte of Buffer.from(feature)) hash = Math.imul(hash ^ byte, 0x01000193);
+  return (hash >>> 0) % BUCKETS;
+}
+
+/** Scripts that leave no spaces count a character as a word. */
+const WORD =
+  /[\p{sc=Han}\p{sc=Hiragana}\p{sc=Katakana}\p{sc=Thai}]|\p{sc=Latin}+|[\p{L}\p{M}]+|\d|\S/gu;
+
+function featuresOf(text: string): Set<number> {
+  const plain = text.slice(0, CHARACTERS_PER_TEXT).toLowerCase().replace(/\d+/g, "0");
+  const words = plain.match(WORD) ?? [];
+  const pairs = words.map((word, at) => `${at === 0 ? "" : words[at - 1]} ${word}`);
+  return new Set([...words, ...pairs].map(bucketOf));
+}
+
+/** Undefined if there is no text. */
+export function profileOf(texts: readonly string[]): Profile | undefined {
+  const counts = new Map<number, number>();
+  for (const text of texts)
+    for (const feature of featuresOf(text)) counts.set(feature, (counts.get(feature) ?? 0) + 1);
+  if (counts.size === 0) return undefined;
+  const commonest = [...counts].sort((a, b) => b[1] - a[1] || a[0] - b[0]).slice(0, MOST_FEATURES);
+  return {
+    format: 1,
+    texts: texts.length,
+    total: sum(counts.values()),
+    features: commonest.map(([feature]) => feature),
+    counts: commonest.map(([, count]) => count),
+  };
+}
+
+/** What a user would send, where a record says. */
+function promptOf(record: DataRecord): string {
+  if ("text" in record) return record.prompt ?? record.text;
+  return record.messages.find(({ role }) => role === "user")?.content ?? "";
+}
+
+async function* linesOf(file: DataFile): AsyncGenerator<string> {
+  let rest = "";
+  for await (const chunk of file.text()) {
+    rest += chunk;
+    for (let end; (end = endOfLine(rest)) > 0; rest = rest.slice(end)) yield rest.slice(0, end);
+  }
+  yield rest;
+}
+
+function endOfLine(text: string): number {
+  const end = text.slice(0, CHARACTERS_PER_TEXT).indexOf("\n") + 1;
+  return end || (text.length >= CHARACTERS_PER_TEXT ? CHARACTERS_PER_TEXT : 0);
+}
+
+/** A source's first prompts or, of plain text, its first lines. `end` is in records or characters. */
+export async function routingTexts(file: DataFile, end = Infinity): Promise<string[]> {
+  const texts: string[] = [];
+  let position = 0;
+  for await (const item of file.hasRecords ? file.records() : linesOf(file)) {
+    const text = typeof item === "string" ? item : promptOf(item);
+    if (text.trim()) texts.push(text.slice(0, CHARACTERS_PER_TEXT));
+    position += typeof item === "string" ? item.length : 1;
+    if (texts.length === MOST_TEXTS || position >= end) break;
+  }
+  return texts;
+}
+
+export async function readProfile(folder: Folder, path: string): Promise<Profile> {
+  const profile = await readJsonObject(folder, path);
+  if (Value.Check(Profile, profile) && profile.features.length === profile.counts.length)
+    return profile;
+  throw new InputError(
+    `${path} is damaged, or of a later release. Give the stack that member's text.`,
+  );
+}
+
+export class Router {
+  private readonly names: string[];
+  private readonly shares: Map<number, number>[];
+
+  constructor(profiles: ReadonlyMap<string, Profile>) {
+    this.names = [...profiles.keys()];
+    this.shares = [...profiles.values()].map(
+      ({ features, counts, total }) =>
+        new Map(features.map((feature, at) => [feature, counts[at] / total])),
+    );
+  }
+
+  /** A prompt like none of the texts goes to the first member. */
+  route(prompt: string): string {
+    const scores = this.names.map(() => 0);
+    for (const feature of featuresOf(prompt)) {
+      const own = this.shares.map((shares) => shares.get(feature) ?? 0);
+      const common = mean(own);
+      if (common === 0) continue;
+      own.forEach(
+        (share, at) => (scores[at] += Math.log((1 - SMOOTHING) * share + SMOOTHING * common)),
+      );
+    }
+    return this.names[argMax(scores)];
+  }
+}

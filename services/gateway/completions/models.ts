@@ -1,0 +1,46 @@
+/** What can be asked for completions. */
+import type { ServedModel } from "../../api/completion-schemas";
+import { CONFIG_FILE } from "../../compression/formats/model-files";
+import { AUTO, BASE } from "../../compression/stacks/manifest";
+import { ROUTING_FILE } from "../../compression/stacks/routing";
+import type { Artifact } from "../../platform/artifacts";
+import type { Project } from "../../platform/platform";
+import { manifestOf, STACK_KIND } from "../stacks";
+
+/** Of each kind, the newest. OpenAI's list has no pages. */
+const MOST_LISTED = 200;
+
+function modelView(
+  project: Project,
+  { id, name, createdAt }: Artifact,
+  ending?: string,
+): ServedModel {
+  return {
+    id: ending ? `${id}:${ending}` : id,
+    object: "model",
+    created: Math.floor(createdAt.getTime() / 1000),
+    owned_by: project.name,
+    name: ending ? `${name || id}: ${ending}` : name,
+  };
+}
+
+export async function modelsIn(project: Project, artifact: Artifact): Promise<ServedModel[]> {
+  if (artifact.kind !== STACK_KIND)
+    return artifact.files.some(({ path }) => path === CONFIG_FILE)
+      ? [modelView(project, artifact)]
+      : [];
+  const { members } = await manifestOf(project, artifact);
+  const isRouted = members.some(({ files }) => ROUTING_FILE in files);
+  const endings = [...members.map(({ name }) => name), ...(isRouted ? [AUTO] : []), BASE];
+  return endings.map((ending) => modelView(project, artifact, ending));
+}
+
+export async function listModels(project: Project): Promise<ServedModel[]> {
+  const pages = await Promise.all(
+    [STACK_KIND, "checkpoint", "model"].map((kind) =>
+      project.artifacts.list({ limit: MOST_LISTED }, { kind }),
+    ),
+  );
+  const artifacts = pages.flatMap(({ items }) => items).sort((a, b) => +b.createdAt - +a.createdAt);
+  return (await Promise.all(artifacts.map((artifact) => modelsIn(project, artifact)))).flat();
+}

@@ -1,0 +1,78 @@
+/** Reads a project's stacks, and finds their members as if they were artifacts. */
+import { LRUCache } from "lru-cache";
+import { InputError } from "../compression/errors";
+import { BASE, checkpointFiles, readStack, type Manifest } from "../compression/stacks/manifest";
+import { readProfile, Router, ROUTING_FILE, type Profile } from "../compression/stacks/routing";
+import { digestOfFiles, type Artifact } from "../platform/artifacts";
+import type { Project } from "../platform/platform";
+
+export const STACK_KIND = "delta-stack";
+
+/** By the artifact's digest: its files never change, and its caller has found it in its own project. */
+function remembered<Value extends object>(
+  max: number,
+  read: (project: Project, stack: Artifact) => Promise<Value>,
+): (project: Project, stack: Artifact) => Promise<Value> {
+  const known = new LRUCache<string, Promise<Value>>({ max });
+  return (project, stack) => {
+    const value = known.get(stack.digest) ?? read(project, stack);
+    known.set(stack.digest, value);
+    value.catch(() => known.delete(stack.digest));
+    return value;
+  };
+}
+
+export const manifestOf = remembered<Manifest>(256, ({ artifacts }, stack) =>
+  readStack(artifacts.folder(stack)),
+);
+
+export const routerOf = remembered<Router>(16, async (project, stack) => {
+  const folder = project.artifacts.folder(stack);
+  const profiles = new Map<string, Profile>();
+  for (const { name, files } of (await manifestOf(project, stack)).members) {
+    if (ROUTING_FILE in files) profiles.set(name, await readProfile(folder, files[ROUTING_FILE]));
+  }
+  if (profiles.size > 0) return new Router(profiles);
+  throw new InputError(
+    "No member has text to be known by. Name a member, or make the stack again with `texts`.",
+    "model",
+  );
+});
+
+/** As an ordinary checkpoint. */
+export async function memberOf(
+  project: Project,
+  stack: Artifact,
+  name: string,
+): Promise<Artifact | undefined> {
+  const { base, members } = await manifestOf(project, stack);
+  const member = name === BASE ? base : members.find((one) => one.name === name);
+  if (!member) return undefined;
+  const files = checkpointFiles(member, stack.files);
+  return {
+    id: `${stack.id}:${name}`,
+    kind: name === BASE ? "model" : "checkpoint",
+    name: stack.name ? `${stack.name}: ${name}` : name,
+    digest: digestOfFiles(files),
+    parents: [stack.id],
+    files,
+    createdAt: stack.createdAt,
+  };
+}
+
+/** An artifact by its id, or a stack's member as `ID:NAME`. */
+export async function findWithMembers(project: Project, id: string): Promise<Artifact | undefined> {
+  const [own, ...name] = id.split(":");
+  const artifact = await project.artifacts.find(own);
+  if (name.length === 0) return artifact;
+  return artifact?.kind === STACK_KIND ? memberOf(project, artifact, name.join(":")) : undefined;
+}
+
+/** The same, or as a recipe names it, or a job's checkpoint by the job's id. */
+export async function findByAnyName(project: Project, name: string): Promise<Artifact | undefined> {
+  const id = name.replace(/^artifact:/, "");
+  return (
+    (await findWithMembers(project, id)) ??
+    project.artifacts.find((await project.jobs.find(id))?.checkpointId ?? "")
+  );
+}

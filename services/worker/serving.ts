@@ -1,0 +1,166 @@
+/** Answers completions on a sidecar of their own, so that they never queue behind a job's calls. */
+import { createReadStream } from "node:fs";
+import { mkdir, mkdtemp, rm } from "node:fs/promises";
+import { join } from "node:path";
+import { InputError } from "../compression/errors";
+import { modelFiles } from "../compression/formats/model-files";
+import { RUNTIME_BYTES } from "../compression/recipe/plan-memory";
+import { Engine, type Limits } from "../compression/serving/engine";
+import {
+  RefusedError,
+  type Refusal,
+  type ServingReply,
+  type ServingRequest,
+} from "../compression/serving/messages";
+import { findFile, type Folder } from "../compression/sources/folder";
+import { Session } from "../compression/tensor/session";
+import { SidecarLostError } from "../compression/tensor/sidecar";
+import { withoutSecrets } from "../platform/secrets";
+import { SidecarLink } from "./sidecar-link";
+import type { Workbench } from "./workbench";
+import { linkFile } from "./workspace";
+
+/** A sidecar, from the request that starts it until it is stopped. */
+interface Shift {
+  link: Promise<SidecarLink>;
+  engine: Promise<Engine>;
+  folder: Promise<string>;
+  /** Its reason is what the requests that it cuts short are told. */
+  ended: AbortController;
+}
+
+const FOR_A_JOB =
+  "A compression job needs the memory that serving would take. Try again when its step ends, or start another worker.";
+
+export class Serving {
+  private shift?: Shift;
+  private requests = 0;
+  private lentBytes = 0;
+  private idleTimer?: NodeJS.Timeout;
+
+  constructor(private readonly bench: Workbench) {}
+
+  private limits(): Limits {
+    const { self, platform } = this.bench;
+    const memberBytes = platform.settings.memberCacheBytes;
+    return { bytes: self.memoryBytes - RUNTIME_BYTES, lentBytes: this.lentBytes, memberBytes };
+  }
+
+  private folderOf(files: ServingRequest["files"]): Folder {
+    const { store } = this.bench.platform;
+    const folder: Folder = {
+      source: "The model",
+      files,
+      async read(path, range) {
+        return createReadStream(await store.localPath(findFile(folder, path)?.sha256 ?? ""), range);
+      },
+    };
+    return folder;
+  }
+
+  private async layOut(root: string, folder: Folder): Promise<string> {
+    const { store } = this.bench.platform;
+    const target = await mkdtemp(join(root, "model-"));
+    for (const { path, sha256 = "" } of await modelFiles(folder))
+      await linkFile(await store.localPath(sha256), join(target, path));
+    return target;
+  }
+
+  private start(): Shift {
+    const { log, scratch } = this.bench.platform;
+    const folder = mkdir(scratch, { recursive: true }).then(() =>
+      mkdtemp(join(scratch, "serving-")),
+    );
+    const link = SidecarLink.create({}, "");
+    const open = async (): Promise<Engine> => {
+      const [own, root] = await Promise.all([link, folder]);
+      own.onOutput = (output) => log.warn({ output }, "The serving sidecar wrote");
+      const session = await Session.open((await own.connect()).sidecar);
+      return new Engine(
+        session,
+        (files) => this.layOut(root, files),
+        () => this.limits(),
+      );
+    };
+    const shift = { link, folder, engine: open(), ended: new AbortController() };
+    shift.engine.catch((error: Error) =>
+      this.stop(shift, { cause: "failure", message: error.message }),
+    );
+    return shift;
+  }
+
+  private async stop(shift: Shift | undefined, refusal: Refusal): Promise<void> {
+    if (!shift || shift.ended.signal.aborted) return;
+    if (this.shift === shift) this.shift = undefined;
+    shift.ended.abort(new RefusedError(refusal));
+    await Promise.allSettled([shift.engine]);
+    await Promise.allSettled([
+      shift.link.then((link) => link.close()),
+      shift.folder.then((folder) => rm(folder, { recursive: true, force: true })),
+    ]);
+  }
+
+  private refusalFor(error: unknown): Refusal {
+    if (error instanceof RefusedError) return error.refusal;
+    if (error instanceof InputError)
+      return { cause: "input", message: error.message, field: error.field };
+    this.bench.platform.log.error({ err: error }, "A completion failed");
+    return { cause: "failure", message: withoutSecrets((error as Error).message) };
+  }
+
+  async *answer(
+    { files, ...writing }: ServingRequest,
+    signal: AbortSignal,
+  ): AsyncGenerator<ServingReply> {
+    const { bytes, lentBytes } = this.limits();
+    if (this.bench.stopping.aborted)
+      return yield { refusal: { cause: "busy", message: "The worker is stopping." } };
+    if (lentBytes > 0 && lentBytes >= bytes)
+      return yield { refusal: { cause: "busy", message: FOR_A_JOB } };
+
+    const shift = (this.shift ??= this.start());
+    this.requests++;
+    clearTimeout(this.idleTimer);
+    try {
+      const engine = await shift.engine;
+      const either = AbortSignal.any([signal, shift.ended.signal]);
+      for await (const piece of engine.write(this.folderOf(files), writing, either)) {
+        if (piece.end) this.bench.metrics.served.inc(piece.end.newTokens);
+        yield piece;
+      }
+    } catch (error) {
+      if (signal.aborted) return;
+      const refusal = this.refusalFor(shift.ended.signal.reason ?? error);
+      if (error instanceof SidecarLostError) void this.stop(shift, refusal);
+      yield { refusal };
+    } finally {
+      if (--this.requests === 0) this.stopWhenIdle();
+    }
+  }
+
+  private stopWhenIdle(): void {
+    const stop = (): void => void this.stop(this.shift, { cause: "busy", message: "It was idle." });
+    this.idleTimer = setTimeout(
+      stop,
+      1000 * this.bench.platform.settings.servingIdleSeconds,
+    ).unref();
+  }
+
+  /** A job's step comes first. Idle models make way for it and, if that is not enough, all serving does. */
+  async yieldTo(bytes: number): Promise<void> {
+    this.lentBytes = bytes;
+    const { shift } = this;
+    const room = this.limits().bytes - bytes;
+    const engine = await shift?.engine.catch(() => undefined);
+    if (!engine?.shelf.shrink(room)) await this.stop(shift, { cause: "busy", message: FOR_A_JOB });
+  }
+
+  /** The step has ended. */
+  resume(): void {
+    this.lentBytes = 0;
+  }
+
+  close(): Promise<void> {
+    return this.stop(this.shift, { cause: "busy", message: "The worker is stopping." });
+  }
+}

@@ -1,0 +1,18 @@
+/** Notes what a delta's or an adapter's text is like, for the router of a stack that it joins. */
+import { writeFile } from "node:fs/promises";
+import { join } from "node:path";
+import { portionsOf, routingRoles } from "../../compression/recipe/plan-data";
+import { profileOf, ROUTING_FILE, routingTexts } from "../../compression/stacks/routing";
+import type { StepContext } from "../step-context";
+
+/** Text that the parent wrote says nothing of what the result is for, and gives no file. */
+export async function describeText({ plan, data }: StepContext, folder: string): Promise<void> {
+  const role = routingRoles(plan.recipe.data).find((name) => plan.data[name]);
+  if (!role) return;
+  const texts: string[] = [];
+  for (const portion of portionsOf(data.roleOf(role))) {
+    texts.push(...(await routingTexts((await data.open(portion)).file, portion.end)));
+  }
+  const profile = profileOf(texts);
+  if (profile) await writeFile(join(folder, ROUTING_FILE), JSON.stringify(profile));
+}
