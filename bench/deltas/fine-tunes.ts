@@ -1,6 +1,6 @@
 /** Makes the base, and for each domain a full fine-tune and an adapter. What the folder has is kept. */
 import { existsSync } from "node:fs";
-import { mkdir, readFile, writeFile } from "node:fs/promises";
+import { readFile, writeFile } from "node:fs/promises";
 import { join, parse } from "node:path";
 import type { Connection } from "../../services/cli/connection";
 import { download } from "../../services/cli/download";
@@ -46,7 +46,6 @@ export async function makeFineTunes(
   connection: Connection,
   { model, domains: files, folder, tuningSteps: steps, batch, length, rank }: TuningSettings,
 ): Promise<{ base: string; domains: Domain[] }> {
-  await mkdir(folder, { recursive: true });
   const base = join(folder, "base");
   if (!existsSync(base)) {
     const script = join(PACKAGE_ROOT, "bench/deltas/half_copy.py");

@@ -16,6 +16,7 @@ import { findFile, type Folder } from "../compression/sources/folder";
 import { Session } from "../compression/tensor/session";
 import { SidecarLostError } from "../compression/tensor/sidecar";
 import { withoutSecrets } from "../platform/secrets";
+import { StoreUnavailableError } from "../platform/store/errors";
 import { SidecarLink } from "./sidecar-link";
 import type { Workbench } from "./workbench";
 import { linkFile } from "./workspace";
@@ -29,8 +30,15 @@ interface Shift {
   ended: AbortController;
 }
 
-const FOR_A_JOB =
-  "A compression job needs the memory that serving would take. Try again when its step ends, or start another worker.";
+/** Threads that spin between ops wait for each other on cores that a job is using, which takes five times as long. */
+const SHARING_CORES = { GOMP_SPINCOUNT: process.env.GOMP_SPINCOUNT ?? "3000" };
+
+const FOR_A_JOB: Refusal = {
+  cause: "busy",
+  message:
+    "A compression job needs the memory that serving would take. Try again when its step ends, or start another worker.",
+};
+const STOPPING: Refusal = { cause: "busy", message: "The worker is stopping. Try again." };
 
 export class Serving {
   private shift?: Shift;
@@ -71,7 +79,7 @@ export class Serving {
     const folder = mkdir(scratch, { recursive: true }).then(() =>
       mkdtemp(join(scratch, "serving-")),
     );
-    const link = SidecarLink.create({}, "");
+    const link = SidecarLink.create(SHARING_CORES, "");
     const open = async (): Promise<Engine> => {
       const [own, root] = await Promise.all([link, folder]);
       own.onOutput = (output) => log.warn({ output }, "The serving sidecar wrote");
@@ -105,7 +113,11 @@ export class Serving {
     if (error instanceof InputError)
       return { cause: "input", message: error.message, field: error.field };
     this.bench.platform.log.error({ err: error }, "A completion failed");
-    return { cause: "failure", message: withoutSecrets((error as Error).message) };
+    const message = withoutSecrets((error as Error).message);
+    const mayPass = error instanceof SidecarLostError || error instanceof StoreUnavailableError;
+    return mayPass
+      ? { cause: "busy", message: `${message} Try again.` }
+      : { cause: "failure", message };
   }
 
   async *answer(
@@ -113,10 +125,11 @@ export class Serving {
     signal: AbortSignal,
   ): AsyncGenerator<ServingReply> {
     const { bytes, lentBytes } = this.limits();
-    if (this.bench.stopping.aborted)
-      return yield { refusal: { cause: "busy", message: "The worker is stopping." } };
-    if (lentBytes > 0 && lentBytes >= bytes)
-      return yield { refusal: { cause: "busy", message: FOR_A_JOB } };
+    const isStopping = this.bench.stopping.aborted;
+    if (isStopping || (lentBytes > 0 && lentBytes >= bytes)) {
+      yield { refusal: isStopping ? STOPPING : FOR_A_JOB };
+      return;
+    }
 
     const shift = (this.shift ??= this.start());
     this.requests++;
@@ -139,7 +152,7 @@ export class Serving {
   }
 
   private stopWhenIdle(): void {
-    const stop = (): void => void this.stop(this.shift, { cause: "busy", message: "It was idle." });
+    const stop = (): void => void this.stop(this.shift, STOPPING);
     this.idleTimer = setTimeout(
       stop,
       1000 * this.bench.platform.settings.servingIdleSeconds,
@@ -152,7 +165,7 @@ export class Serving {
     const { shift } = this;
     const room = this.limits().bytes - bytes;
     const engine = await shift?.engine.catch(() => undefined);
-    if (!engine?.shelf.shrink(room)) await this.stop(shift, { cause: "busy", message: FOR_A_JOB });
+    if (!engine?.shelf.shrink(room)) await this.stop(shift, FOR_A_JOB);
   }
 
   /** The step has ended. */
@@ -161,6 +174,6 @@ export class Serving {
   }
 
   close(): Promise<void> {
-    return this.stop(this.shift, { cause: "busy", message: "The worker is stopping." });
+    return this.stop(this.shift, STOPPING);
   }
 }

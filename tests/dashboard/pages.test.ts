@@ -57,6 +57,7 @@ test.each([
     [`/new?from=${marked.id}`, "against 16 bits"],
     ["/artifacts", MARKUP],
     [`/artifacts/${marked.checkpoint}`, `${MARKUP}, after quantize`],
+    ["/playground", "Text to continue"],
     ["/workers", /process \d+/],
     ["/api", "/v1/jobs/{id}/events"],
     ["/elsewhere", "Nothing is at this address."],

@@ -235,6 +235,15 @@ describe("on a tiny model", () => {
       /rms_norm_eps: 0.000001, and the base's has 0.1/,
     ],
     [
+      "another rotation, as an older release writes it",
+      () =>
+        copyOfModel("llama", {
+          rope_parameters: undefined,
+          rope_scaling: { type: "linear", factor: 2 },
+        }),
+      /rope_type: "default", and the base's has "linear"/,
+    ],
+    [
       "another tokenizer",
       () => swapTokens(copyOfModel("llama")),
       /tokenizers differ: the token ".+" is 39\d, and 39\d/,

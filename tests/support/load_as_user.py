@@ -85,7 +85,10 @@ def resident_bytes(model):
 
 def measure(request):
     folder = request["folder"]
-    model, loading = load(folder, trust_remote_code=True, output_loading_info=True)
+    trusting = {"trust_remote_code": True}
+    if "base" in request:
+        trusting["base"] = request["base"]
+    model, loading = load(folder, output_loading_info=True, **trusting)
     # After the result, to show that loading one leaves the stock classes as they were.
     parent = load(request["parent"])
     ids = AutoTokenizer.from_pretrained(folder)(Path(request["text"]).read_text())["input_ids"]
@@ -113,7 +116,7 @@ def measure(request):
         "residentShare": resident_bytes(model) / resident_bytes(parent),
     }
 
-    own_dtype = AutoModelForCausalLM.from_pretrained(folder, trust_remote_code=True)
+    own_dtype = AutoModelForCausalLM.from_pretrained(folder, **trusting)
     answer["ownDtype"] = str(own_dtype(windows).logits.dtype)
     generated = own_dtype.generate(windows[:1, :4], min_new_tokens=4, max_new_tokens=4)
     answer["generated"] = generated.shape[1] - 4

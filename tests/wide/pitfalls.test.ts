@@ -2,6 +2,7 @@
  * The ways in which compression tools are known to fail, through every method that each can reach.
  * Some need more than this file has:
  * - a saved model that does not load: families.test.ts and exports.test.ts;
+ * - a fine-tune or an adapter, which the last two methods need: deltas.test.ts, and their own tests;
  * - memory that grows with the layers or the data: ../cluster/memory.test.ts;
  * - hours lost to a crash: ../cluster/faults.test.ts and resources.test.ts;
  * - stale state, and heavy damage that nobody is told of: ../stack/cache.test.ts.
@@ -70,7 +71,7 @@ async function exported(checkpoint, format) {
 }
 
 test("these are all the methods", () => {
-  expect(new Set(STAGES.map(({ method }) => method))).toEqual(
+  expect(new Set([...STAGES.map(({ method }) => method), "me-switch", "lora-quant"])).toEqual(
     new Set(METHODS.map(({ name }) => name)),
   );
 });

@@ -6,7 +6,7 @@ import type { Layout } from "../formats/layout";
 import { changeIn, type ServedChange } from "../quantization/changes";
 import { multiplierOf, type Multiplier } from "../quantization/multipliers";
 import { expertsOverlay, loadedParts } from "../quantization/packed-model";
-import { differingField } from "../stacks/compatibility";
+import { differingSetting } from "../stacks/compatibility";
 import type { OpenVariantRequest } from "../tensor/generated/sidecar";
 import type { Overlay } from "../tensor/overlay";
 import { compile, runPure } from "../tensor/program";
@@ -23,7 +23,7 @@ const mixturesOf = ({ architecture }: Layout): MixtureOfExperts[] =>
 /** Undefined if it cannot be run beside its base, and must be loaded as a model of its own. */
 export function changesOn(layout: Layout): Changes | undefined {
   const base = layout.base?.layout;
-  if (!base || differingField(base, layout) || layout.taps.size + base.taps.size > 0)
+  if (!base || differingSetting(base, layout) || layout.taps.size + base.taps.size > 0)
     return undefined;
   const stacks = mixturesOf(layout).flatMap(({ siluGated }) => Object.values(siluGated ?? {}));
   const { head } = layout.architecture;

@@ -8,21 +8,39 @@ import { findFile, isObject, readBytes, readJsonObject, type Folder } from "../s
 const HARMLESS_FIELDS =
   /^(_.*|.*_token_id|.*(dropout|pdrop|_coef|dtype|_version)|architectures|use_cache|tie_word_embeddings|initializer_range|task_specific_params|output_.*|id2label|label2id)$/;
 
-const sameAsBase = "A delta needs the very model that was tuned.";
+const SAME_AS_BASE = "A delta needs the very model that was tuned.";
+
+/** Releases of transformers write the rotation's settings in different places. */
+function settingsOf({ config }: Layout): Record<string, unknown> {
+  const { rope_scaling: scaling, rope_parameters: parameters, ...others } = config;
+  const [{ type, ...rotation } = {}] = [parameters, scaling].filter(isObject);
+  return { ...others, rope_type: type ?? "default", ...rotation };
+}
 
 /** Only the fields that both set count, since saving a config again fills defaults in. */
-export function differingField(base: Layout, other: Layout): string | undefined {
-  return Object.keys(base.config).find((field) => {
-    const [ours, theirs] = [other.config[field] ?? null, base.config[field] ?? null];
-    const areSet = ours !== null && theirs !== null;
-    return areSet && !HARMLESS_FIELDS.test(field) && !isDeepStrictEqual(ours, theirs);
-  });
+export function differingSetting(base: Layout, other: Layout): string | undefined {
+  const own = settingsOf(other);
+  for (const [field, theirs] of Object.entries(settingsOf(base))) {
+    const ours = own[field] ?? null;
+    if (
+      ours === null ||
+      theirs === null ||
+      HARMLESS_FIELDS.test(field) ||
+      isDeepStrictEqual(ours, theirs)
+    )
+      continue;
+    const shown = (value: unknown): string => JSON.stringify(value).slice(0, 200);
+    return `config.json has ${field}: ${shown(ours)}, and the base's has ${shown(theirs)}`;
+  }
+  return undefined;
 }
 
 export function requireSameShapes(base: Layout, other: Layout): void {
   const [type, baseType] = [other, base].map(({ config }) => String(config.model_type));
   if (type !== baseType)
-    throw new InputError(`The model type is ${type}, and the base's is ${baseType}. ${sameAsBase}`);
+    throw new InputError(
+      `The model type is ${type}, and the base's is ${baseType}. ${SAME_AS_BASE}`,
+    );
   const isTiedHead = (name: string): boolean =>
     name === base.architecture.head && base.architecture.tied;
   for (const [name, { shape }] of other.entries) {
@@ -30,21 +48,14 @@ export function requireSameShapes(base: Layout, other: Layout): void {
     if (expected?.join() === shape.join()) continue;
     const inBase = expected ? `[${expected.join(", ")}]` : "missing";
     throw new InputError(
-      `The shapes differ: ${name} is [${shape.join(", ")}], and ${inBase} in the base. ${sameAsBase}`,
+      `The shapes differ: ${name} is [${shape.join(", ")}], and ${inBase} in the base. ${SAME_AS_BASE}`,
     );
   }
-  const field = differingField(base, other);
-  if (field) {
-    const [ours, theirs] = [other, base].map(({ config }) =>
-      JSON.stringify(config[field]).slice(0, 200),
-    );
-    throw new InputError(
-      `config.json has ${field}: ${ours}, and the base's has ${theirs}. ${sameAsBase}`,
-    );
-  }
+  const setting = differingSetting(base, other);
+  if (setting) throw new InputError(`${setting}. ${SAME_AS_BASE}`);
   if (other.architecture.tied && !base.architecture.tied)
     throw new InputError(
-      `The output head is tied to the embedding, and the base's is not. ${sameAsBase}`,
+      `The output head is tied to the embedding, and the base's is not. ${SAME_AS_BASE}`,
     );
 }
 

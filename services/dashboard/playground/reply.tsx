@@ -15,7 +15,7 @@ interface Written {
 export interface Asked {
   request: NewCompletion & { prompt: string };
   signal: AbortSignal;
-  onEnd(): void;
+  onEnd: () => void;
 }
 
 const ENDINGS: Record<string, string> = {
