@@ -162,7 +162,9 @@ describe("on a tiny GPT-2", () => {
 
   test("meets a budget with little to spare, and refuses one below the signs", async () => {
     for (const maxBits of [1.6, 2.2]) {
-      const { bitsPerValue } = (await run({ maxBits })).details;
+      const { details, output, plan } = await run({ maxBits });
+      const { bitsPerValue } = details;
+      expect(output.bytes).toBeLessThanOrEqual(storedBytes(plan.layout));
       expect(bitsPerValue).toBeLessThanOrEqual(maxBits);
       expect(bitsPerValue).toBeGreaterThan(maxBits - 0.1);
     }

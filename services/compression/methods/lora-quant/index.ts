@@ -28,6 +28,7 @@ import {
 
 /** Its square root still fits in FP16. */
 const LARGEST_COMPONENT = 1e9;
+const JUST_OVER = 1e-6;
 
 function shapeOf(
   layout: Layout,
@@ -54,6 +55,17 @@ function chooseFormats(
   }
   const share = maxBits === undefined ? variance : varianceWithin(spectra, bits, maxBits);
   return { variance: share, formats: spectra.map((one) => formatAt(one, bits, share)) };
+}
+
+/** For a plan. No spectrum needs more leading components than a flat one. */
+function largestFormats(shapes: readonly Omit<Spectrum, "values">[], settings: Settings): Change[] {
+  if (settings.bits === UNQUANTIZED || shapes.length === 0)
+    return shapes.map(({ shape, rank }) => plainAdapter(shape, rank));
+  const spectra = shapes.map((one) => ({ ...one, values: [range(one.rank).map(() => 1)] }));
+  const { variance, formats } = chooseFormats(spectra, settings);
+  if (settings.maxBits === undefined) return formats;
+  // Flat spectra all gain a component at once, where real ones can come closer to the budget.
+  return spectra.map((one) => formatAt(one, settings.bits, Math.min(1, variance + JUST_OVER)));
 }
 
 function layered(
@@ -105,15 +117,8 @@ export const loraQuant: Method<typeof Options, Settings> = {
       for (const { linear } of adapters) saved.delete(linear.weight);
       return changesOf(input, { adapters, saved });
     });
-    // No spectrum needs more leading components than a flat one.
-    const spectra = changes.adapters.map((adapter): Spectrum => {
-      const { shape, rank } = shapeOf(changes.layout, adapter, settings);
-      return { shape, rank, values: [range(rank).map(() => 1)] };
-    });
-    const formats =
-      settings.bits === UNQUANTIZED
-        ? spectra.map(({ shape, rank }) => plainAdapter(shape, rank))
-        : chooseFormats(spectra, settings).formats;
+    const shapes = changes.adapters.map((adapter) => shapeOf(changes.layout, adapter, settings));
+    const formats = largestFormats(shapes, settings);
     return {
       options: settings,
       layout: layered(input, changes, formats),
