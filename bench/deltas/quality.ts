@@ -33,7 +33,6 @@ function rowsFor(base: string, { steps, batch }: QualitySettings) {
   return {
     deltas: delta({ steps }),
     adapters: adapter({ bits: 3, variance: 0.9 }),
-    "adapters at 2@0.9": adapter({ bits: 2, variance: 0.9 }),
     "adapters as plain signs": adapter({ bits: 1, split: "none" }),
   };
 }
