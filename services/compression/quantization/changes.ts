@@ -4,18 +4,21 @@ import { ADAPTER_DOWN, ADAPTER_UP, adapterRank, plainAdapter } from "../formats/
 import { withChange, type Change, type Parts } from "../formats/changed-weight";
 import type { Layout } from "../formats/layout";
 import { halfMatvec } from "../tensor/kernels";
-import type { Session } from "../tensor/session";
+import type { Keeping } from "../tensor/keeper";
 import { chosenFactors, type Multiplier } from "./multipliers";
 import { PackedAdapter } from "./packed-adapter";
 import { PackedDelta } from "./packed-delta";
 
 export interface ServedChange extends Change {
   /** Multiplies by the change alone. */
-  multiplier(session: Session, stored: Parts): Promise<Multiplier>;
+  multiplier(keeper: Keeping, stored: Parts): Promise<Multiplier>;
 }
 
-async function ofPlainAdapter(session: Session, stored: Parts): Promise<Multiplier> {
-  const [up, down] = await session.keep([stored[ADAPTER_UP], stored[ADAPTER_DOWN]]);
+async function ofPlainAdapter(keeper: Keeping, stored: Parts): Promise<Multiplier> {
+  const { up, down } = await keeper.keepNamed({
+    up: stored[ADAPTER_UP],
+    down: stored[ADAPTER_DOWN],
+  });
   return (inputs, choices) =>
     choices ? chosenFactors(inputs, [up, down], choices) : halfMatvec(halfMatvec(inputs, down), up);
 }

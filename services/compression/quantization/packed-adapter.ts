@@ -4,7 +4,7 @@ import type { Encoding } from "../formats/layout";
 import { product, sum } from "../numbers";
 import { bytesOf, type TensorType } from "../tensor/dtype";
 import { factorsMatvec } from "../tensor/kernels";
-import type { Session } from "../tensor/session";
+import type { Keeping } from "../tensor/keeper";
 import { Tensor } from "../tensor/tensor";
 import type { Factors } from "../train/low-rank";
 import { Grid } from "./grid";
@@ -148,9 +148,9 @@ export class PackedAdapter implements Change {
   }
 
   /** Holds the parts about as small as they are stored. */
-  async multiplier(session: Session, stored: Parts): Promise<Multiplier> {
+  async multiplier(keeper: Keeping, stored: Parts): Promise<Multiplier> {
     const own = Object.fromEntries(Object.keys(this.parts).map((part) => [part, stored[part]]));
-    const held = await session.keepNamed({
+    const held = await keeper.keepNamed({
       ...own,
       ...(this.high > 0 && { zeros: this.zeros(stored) }),
     });

@@ -4,7 +4,7 @@ import type { Encoding } from "../formats/layout";
 import { product } from "../numbers";
 import type { TensorType } from "../tensor/dtype";
 import { halfMatvec, packedMatvec } from "../tensor/kernels";
-import type { Session } from "../tensor/session";
+import type { Keeping } from "../tensor/keeper";
 import { Tensor } from "../tensor/tensor";
 import { Grid } from "./grid";
 import type { Multiplier } from "./multipliers";
@@ -112,10 +112,10 @@ export class PackedDelta implements Change {
   }
 
   /** Holds the parts as small as they are stored. */
-  async multiplier(session: Session, stored: Parts): Promise<Multiplier> {
+  async multiplier(keeper: Keeping, stored: Parts): Promise<Multiplier> {
     const { bits, kept, inputs: groupLength } = this;
     const mask = bits === 1 && kept > 0 ? this.mask(stored.deltaChannels) : 1;
-    const held = await session.keepNamed({
+    const held = await keeper.keepNamed({
       codes: stored.deltaCodes,
       // The kernel's signs are half a step either side of zero.
       scales: stored.deltaSteps.mul(bits === 1 ? 2 : 1),

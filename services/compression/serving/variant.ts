@@ -8,6 +8,7 @@ import { multiplierOf, type Multiplier } from "../quantization/multipliers";
 import { expertsOverlay, loadedParts } from "../quantization/packed-model";
 import { differingSetting } from "../stacks/compatibility";
 import type { OpenVariantRequest } from "../tensor/generated/sidecar";
+import { Keeper } from "../tensor/keeper";
 import type { Overlay } from "../tensor/overlay";
 import { compile, runPure } from "../tensor/program";
 import type { Session } from "../tensor/session";
@@ -42,6 +43,7 @@ export function changesOn(layout: Layout): Changes | undefined {
 
 class VariantBuilder {
   private readonly replaced: Set<string>;
+  private readonly keeper: Keeper;
 
   constructor(
     private readonly session: Session,
@@ -49,11 +51,12 @@ class VariantBuilder {
     private readonly member: Checkpoint,
     private readonly changes: Changes,
   ) {
+    this.keeper = new Keeper(session);
     this.replaced = new Set(member.layout.base?.replaced);
   }
 
   private changeOf({ weight }: Linear): Promise<Multiplier> | undefined {
-    return this.changes.get(weight)?.multiplier(this.session, this.member.parts(weight));
+    return this.changes.get(weight)?.multiplier(this.keeper, this.member.parts(weight));
   }
 
   /** A changed bias is added too, so that the base's product is shared by the whole batch. */
@@ -63,7 +66,7 @@ class VariantBuilder {
     const terms = multiply ? [multiply(Tensor.input("inputs"))] : [];
     if (bias && !this.replaced.has(weight) && this.replaced.delete(bias)) {
       const shift = this.member.tensor(bias).cast("F32").sub(this.resident.model.parameter(bias));
-      terms.push(...(await this.session.keep([shift])));
+      terms.push((await this.keeper.keepNamed({ shift })).shift);
     }
     if (terms.length === 0) return [];
     return [{ module, program: compile([terms.reduce((total, term) => total.add(term))]) }];
