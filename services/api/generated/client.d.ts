@@ -614,7 +614,7 @@ declare const Job: import("@sinclair/typebox").TObject<{
 	priority: import("@sinclair/typebox").TInteger;
 	waiting: import("@sinclair/typebox").TUnion<[
 		import("@sinclair/typebox").TObject<{
-			reason: import("@sinclair/typebox").TUnsafe<"memory" | "turn" | "workers" | "retry" | "outage">;
+			reason: import("@sinclair/typebox").TUnsafe<"turn" | "memory" | "workers" | "retry" | "outage">;
 			message: import("@sinclair/typebox").TString;
 		}>,
 		import("@sinclair/typebox").TNull
