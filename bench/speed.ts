@@ -6,6 +6,7 @@ import { count, exitAfter } from "./arguments";
 import { cancelling } from "./speed/cancelling";
 import { candidate } from "./speed/candidate";
 import { esap } from "./speed/esap";
+import { expertGeneration, expertTime } from "./speed/experts";
 import { generation } from "./speed/generation";
 import { matvec } from "./speed/matvec";
 import { platform } from "./speed/platform";
@@ -21,6 +22,8 @@ const LINES: Record<string, Line> = {
   training,
   matvec,
   generation,
+  "expert-generation": expertGeneration,
+  "expert-time": expertTime,
   platform,
   search,
   scaling,

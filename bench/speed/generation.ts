@@ -1,24 +1,19 @@
-import { Checkpoint } from "../../services/compression/formats/checkpoint";
-import { saveCheckpoint } from "../../services/compression/formats/save-checkpoint";
 import { TextGenerator } from "../../services/compression/generate";
-import { runAlone } from "../../services/compression/recipe/run-alone";
 import { inTurns, ratios, spread } from "./figures";
 import { tokensOf, type Line } from "./workbench";
 
-const PROMPT_TOKENS = 32;
-const NEW_TOKENS = 96;
+export const PROMPT_TOKENS = 32;
+export const NEW_TOKENS = 96;
 
 export const generation: Line = async (bench) => {
-  const [parent, folder] = [await bench.dense(), await bench.newFolder()];
+  const parent = await bench.dense();
   return bench.withBoth("Generation", async (session, plain) => {
-    const spec = { method: "quantize", bits: 4, groupSize: 32 };
-    await saveCheckpoint(
-      session,
-      parent,
-      await runAlone(session, parent, spec, { samples: [] }),
-      folder,
-    );
-    const generator = await TextGenerator.open(session, await Checkpoint.open(folder));
+    const rounded = await bench.compressed(session, parent, {
+      method: "quantize",
+      bits: 4,
+      groupSize: 32,
+    });
+    const generator = await TextGenerator.open(session, rounded);
     await plain.call("open", parent.path);
     const prompt = tokensOf(await bench.samples(session, parent, 1))[0].slice(0, PROMPT_TOKENS);
 

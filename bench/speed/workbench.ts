@@ -11,6 +11,9 @@ import type { Sample } from "../../services/compression/data/sample";
 import { tokenizerOf } from "../../services/compression/data/tokenizer";
 import { Checkpoint } from "../../services/compression/formats/checkpoint";
 import { modelFiles } from "../../services/compression/formats/model-files";
+import { saveCheckpoint } from "../../services/compression/formats/save-checkpoint";
+import { runAlone } from "../../services/compression/recipe/run-alone";
+import type { StageSpec } from "../../services/compression/recipe/schema";
 import { hubFolder } from "../../services/compression/sources/hub";
 import { localFolder } from "../../services/compression/sources/local";
 import { parseSource } from "../../services/compression/sources/source";
@@ -131,6 +134,21 @@ export class Workbench {
     const folder = await this.newFolder();
     const shape = [layers, experts, this.settings.length];
     await this.withPlain("Setup", (plain) => plain.call("random_moe", folder, this.text, ...shape));
+    return Checkpoint.open(folder);
+  }
+
+  /** A stage's result, as it is stored. */
+  async compressed(
+    session: Session,
+    parent: Checkpoint,
+    spec: StageSpec,
+    samples: readonly Sample[] = [],
+  ): Promise<Checkpoint> {
+    const folder = await this.newFolder();
+    await session.nested(async (inner) => {
+      const result = await runAlone(inner, parent, spec, { samples, scratch: this.root });
+      await saveCheckpoint(inner, parent, result, folder);
+    });
     return Checkpoint.open(folder);
   }
 

@@ -155,6 +155,46 @@ struct Experts {
   int64_t inner;
 };
 
+enum FloatType : int64_t { kFloat32, kFloat16, kBfloat16 };
+
+// Experts' rows x width matrices, some of which are stored two to a matrix.
+struct PairedStack {
+  // For each expert: twice its pair and its side or, from 2 x `pairs` on, a single's place.
+  const int32_t* places;
+  // If `bits` is 0.
+  const uint16_t* words;
+  const void* singles;
+  // Otherwise: magnitudes, of the pairs and then the singles; the pairs' states; the singles'
+  // signs.
+  const uint8_t* codes;
+  const uint16_t* scales;
+  const uint8_t* states;
+  const uint8_t* signs;
+  // Of the singles, or of the scales.
+  int64_t float_type;
+  int64_t bits;
+  int64_t groups;
+  int64_t group_length;
+  int64_t experts;
+  int64_t pairs;
+  int64_t rows;
+  int64_t width;
+};
+
+struct PairedExperts {
+  const float* hidden;
+  const int64_t* chosen;
+  const float* weights;
+  PairedStack gate_up;
+  PairedStack down;
+  // Room for slots x both of `down`'s sides.
+  float* scratch;
+  float* outputs;
+  int64_t tokens;
+  int64_t top_k;
+  int64_t experts;
+};
+
 struct Routing {
   const float* logits;
   float* weights;

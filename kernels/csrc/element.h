@@ -235,8 +235,70 @@ ESPALIER_INLINE int64_t place_of(const CodebookMatvec& args, int64_t matrix, int
   return place < 0 ? 0 : place < width ? place : width - 1;
 }
 
-ESPALIER_INLINE bool is_expert(const Experts& args, int64_t choice) {
-  return choice >= 0 && choice < args.experts;
+template <typename Mixture>
+ESPALIER_INLINE bool is_used(const Mixture& args, int64_t slot) {
+  return args.chosen[slot] >= 0 && args.chosen[slot] < args.experts && args.weights[slot] != 0;
+}
+
+// One side's weight in a word. From the top: two signs, two masks, and a BF16 magnitude whose
+// exponent is less 112.
+ESPALIER_INLINE Floats paired_weight(Words word, int side) {
+  const Words own = word << side;
+  const Words half = (own & 0x8000u) | ((word & 0x0fffu) + (112u << 7));
+  return from_bfloat16((own & 0x2000u) == 0u ? Words{} : half);
+}
+
+// One row of one expert of a paired stack.
+struct PairedRow {
+  bool is_paired;
+  int side;
+  // Among the pairs' rows, or among the singles'.
+  int64_t own;
+  // Among both.
+  int64_t stored;
+};
+
+// The place is held within the stack, since places come from a file.
+ESPALIER_INLINE PairedRow paired_row(const PairedStack& stack, int64_t expert, int64_t row) {
+  const int64_t given = stack.places[expert];
+  const int64_t place = given < 0 ? 0 : smaller(given, stack.experts - 1);
+  const bool is_paired = place < 2 * stack.pairs;
+  const int64_t own = (is_paired ? place / 2 : place - 2 * stack.pairs) * stack.rows + row;
+  return {is_paired, int(place % 2), own, is_paired ? own : own + stack.pairs * stack.rows};
+}
+
+// Eight codes of a row, from a multiple of eight.
+ESPALIER_INLINE uint64_t run_in(const uint8_t* rows, int64_t row, int64_t width, int64_t bits,
+                                int64_t column) {
+  const uint8_t* source = rows + row * ((width * bits + 7) / 8) + column / 8 * bits;
+  const int64_t bytes = (smaller(8, width - column) * bits + 7) / 8;
+  uint64_t run = 0;
+  for (int byte = 0; byte < bytes; ++byte) run |= uint64_t{source[byte]} << (8 * byte);
+  return run;
+}
+
+ESPALIER_INLINE float from_half(uint16_t half, int64_t type) {
+  const Words word = Words{} + half;
+  return bits_as<float>(type == kBfloat16 ? from_bfloat16(word) : from_float16(word));
+}
+
+// Eight weights of a row of a coded stack, from a multiple of eight.
+ESPALIER_INLINE void decode_run(const PairedStack& stack, const PairedRow& row, int64_t column,
+                                float* weights) {
+  // Two bits for each state: one more than the factor of -1, 0 or 1 that it gives.
+  constexpr uint32_t kFirst = 0xa940, kSecond = 0x9224, kSingle = 0x2;
+  const uint32_t factors = !row.is_paired ? kSingle : row.side == 0 ? kFirst : kSecond;
+  const int state_bits = row.is_paired ? 3 : 1, bits = int(stack.bits);
+  const uint8_t* all_states = row.is_paired ? stack.states : stack.signs;
+  const uint32_t states = uint32_t(run_in(all_states, row.own, stack.width, state_bits, column));
+  const uint64_t codes = run_in(stack.codes, row.stored, stack.width, bits, column);
+  const int64_t group = row.stored * stack.groups + int(column) / int(stack.group_length);
+  const float scale = from_half(stack.scales[group], stack.float_type);
+  for (int at = 0; at < 8; ++at) {
+    const uint32_t state = states >> (at * state_bits) & ((1u << state_bits) - 1);
+    const int code = int(codes >> (at * bits)) & ((1 << bits) - 1);
+    weights[at] = scale * float(code * (int(factors >> (2 * state) & 3) - 1));
+  }
 }
 
 ESPALIER_INLINE const float* row_of(const Heads& heads, int64_t sample, int64_t head,

@@ -81,9 +81,9 @@ def matmul(left: Tensor, right: Tensor) -> Tensor:
 
 
 def chosen_matmul(inputs: Tensor, stack: Tensor, choices: Tensor) -> Tensor:
-    """Multiplies each row by the out x in matrix that it chose."""
-    outputs = inputs.new_empty((len(inputs), stack.shape[1]))
-    for choice in sorted(set(choices.tolist())):
+    """Multiplies each row by the out x in matrix that it chose. A choice of -1 gives zeros."""
+    outputs = inputs.new_zeros((len(inputs), stack.shape[1]))
+    for choice in sorted(set(choices.tolist()) - {-1}):
         rows = choices == choice
         outputs[rows] = linear(inputs[rows], stack[choice].to(inputs.dtype))
     return outputs

@@ -1,7 +1,7 @@
 """A checkpoint opened in its stock transformers class."""
 
 from collections.abc import Iterator, Mapping
-from functools import cache
+from functools import cache, partial
 from inspect import signature
 from typing import Any
 
@@ -84,6 +84,7 @@ class Model:
         # The modules whose outputs can be reused, in the order in which they finish.
         self.parts: list[nn.Module] = list(map(self.module.get_submodule, self._part_sites))
         self.part_of = cache(self._find_part)
+        self._owner_of = cache(partial(owner_of, self.module))
 
     def _find_block(self, site: str) -> int | None:
         blocks = enumerate(self._block_sites)
@@ -100,7 +101,7 @@ class Model:
 
     def parameter(self, site: str) -> Tensor:
         """As loaded: reading it from its module would give an overlay's stand-in."""
-        module, name = owner_of(self.module, site)
+        module, name = self._owner_of(site)
         tensor = (module._buffers if name in module._buffers else module._parameters)[name]
         assert tensor is not None
         return tensor

@@ -37,10 +37,10 @@ class ModelObjective(Objective):
         losses = []
         for batch in batches:
             check_cancelled()
-            losses.extend(self._accumulate(batch, tokens, bfloat16))
+            losses.extend(self.accumulate(batch, tokens, bfloat16))
         return torch.stack(losses).sum()
 
-    def _accumulate(self, batch: Batch, tokens: int, bfloat16: bool) -> list[Tensor]:
+    def accumulate(self, batch: Batch, tokens: int, bfloat16: bool) -> list[Tensor]:
         """Adds one batch's gradients. The head runs in chunks, each freed before the next."""
         # The head stays outside: a logit of 100 would be off by a quarter in BF16.
         with torch.autocast(batch.tokens.device.type, torch.bfloat16, enabled=bfloat16):

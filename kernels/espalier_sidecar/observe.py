@@ -10,9 +10,11 @@ from torch import Tensor
 
 from .batch import Batch
 from .generated import sidecar_pb2 as proto
+from .loader.espalier_experts import OUTPUT, Routing
 from .loader.espalier_ops import Op
-from .loader.espalier_taps import Routing
+from .loader.espalier_program import Program
 from .model import Model
+from .objectives import ModelObjective
 from .overlays import Forward, Overlay, applied, run_on_call, tapped, wrapped
 from .walk import Walk, by_block
 from .wire import read_repeated_program
@@ -34,6 +36,7 @@ class Probe:
     def __init__(self, message: proto.Probe, ops: Mapping[str, Op]) -> None:
         self.site = message.site
         self.is_tap = message.is_tap
+        self._is_pooled = message.is_pooled
         self.totals: list[Tensor] = []
         self._program = read_repeated_program(message.program, ops)
         self._combine = _COMBINE[message.reduction]
@@ -57,9 +60,19 @@ class Probe:
             self._add(
                 measure(values.flatten(0, -2), torch.arange(mask.numel(), device=mask.device))
             )
+        elif self._is_pooled:
+            self._add(measure(values, routing.tokens))
         else:
             shares = (values.split(routing.counts), routing.tokens.split(routing.counts))
             self._add([torch.stack(each) for each in zip(*map(measure, *shares), strict=True)])
+        return values
+
+    def tap_gradient(self, mask: Tensor, values: Tensor, routing: Routing | None) -> Tensor:
+        def measure(gradient: Tensor) -> None:
+            self.tap(mask, gradient, routing)
+
+        values = values if values.requires_grad else values.detach().requires_grad_()
+        values.register_hook(measure)  # type: ignore[no-untyped-call]
         return values
 
 
@@ -117,6 +130,16 @@ def observe_through(walk: Walk, taps: Sequence[Probe], check_cancelled: Callable
             return walk.output(number)
 
     walk.advance(run, check_cancelled)
+
+
+@torch.enable_grad()
+def observe_gradients(model: Model, batch: Batch, probes: Sequence[Probe], loss: Program) -> None:
+    """Shows each probe the gradient of the summed loss at the outputs of its stack."""
+    with ExitStack() as attached:
+        for probe in probes:
+            tap = partial(probe.tap_gradient, batch.mask)
+            attached.enter_context(tapped(model.module, probe.site + OUTPUT, tap))
+        ModelObjective(model, [], loss, False, None).accumulate(batch, tokens=1, bfloat16=False)
 
 
 @torch.no_grad()

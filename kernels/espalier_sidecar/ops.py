@@ -13,6 +13,7 @@ from .linear import chosen_matmul, half_gram, matmul
 from .loader.espalier_ops import DTYPES, PURE_OPS, Op
 from .model import Model
 from .native.table import KERNELS
+from .walk import Walk
 from .weight_files import read_rows, read_tensor
 from .wire import pure_program
 
@@ -56,11 +57,14 @@ def op_table(handles: Handles, device: torch.device) -> dict[str, Op]:
         "matmul": matmul,
         "chosenMatmul": chosen_matmul,
         "countEach": lambda values, classes: torch.bincount(values, minlength=classes),
+        "arcSine": torch.asin,
         "argMax": torch.argmax,
         "argSort": lambda tensor: torch.argsort(tensor, stable=True),
         "diagonal": lambda matrices: torch.diagonal(matrices, dim1=-2, dim2=-1),
         "asDiagonal": torch.diag_embed,
         "cholesky": torch.linalg.cholesky_ex,
+        "eigh": torch.linalg.eigh,
+        "qr": torch.linalg.qr,
         "halfGram": half_gram,
         "takeRows": _take_rows,
         "runPure": _run_pure,
@@ -68,7 +72,6 @@ def op_table(handles: Handles, device: torch.device) -> dict[str, Op]:
         "kMeans": k_means,
         "nearestCentres": nearest_centres,
         "nearestChain": nearest_chain,
-        "castLike": lambda tensor, like: tensor.to(like.dtype),
         "silu": functional.silu,
         "reshapeLike": lambda rows, like: rows.reshape(*like.shape[:-1], -1),
         "constant": lambda values, dtype: torch.tensor(values, dtype=DTYPES[dtype], device=device),
@@ -76,6 +79,7 @@ def op_table(handles: Handles, device: torch.device) -> dict[str, Op]:
         "uniform": uniform,
         "handle": lambda handle: handles.get(handle, Tensor),
         "parameter": lambda model, name: handles.get(model, Model).parameter(name),
+        "walkStates": lambda walk: handles.get(walk, Walk).real_states(),
         "read": lambda path, name: read_tensor(path, name).to(device),
         "readRows": lambda *place: read_rows(*place).to(device),
         "detach": torch.detach,

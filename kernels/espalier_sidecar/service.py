@@ -17,7 +17,7 @@ from .handles import Handles
 from .model import Model
 from .native import library
 from .objectives import BlockObjective, FreeObjective, ModelObjective
-from .observe import Probe, observe, observe_ahead, observe_through
+from .observe import Probe, observe, observe_ahead, observe_gradients, observe_through
 from .opening import StoredWeight
 from .ops import op_table
 from .overlays import Overlay, applied, read_overlay
@@ -138,9 +138,13 @@ class Service:
         batches = (Batch(message, self._device) for message in request.batches)
         done, count = 0, len(request.batches)
         for wave in waves(model, batches):
-            for share in observe(model, wave, probes, overlays, _cancellation(call)):
-                progress = (done + share * len(wave)) / count
-                yield proto.ObserveResponse(batches_done=done, progress=progress)
+            if request.HasField("loss"):
+                for batch in wave:
+                    observe_gradients(model, batch, probes, read_program(request.loss, self._ops))
+            else:
+                for share in observe(model, wave, probes, overlays, _cancellation(call)):
+                    progress = (done + share * len(wave)) / count
+                    yield proto.ObserveResponse(batches_done=done, progress=progress)
             done += len(wave)
             response = proto.ObserveResponse(batches_done=done, progress=done / count)
             if done == count:

@@ -6,6 +6,7 @@ from contextlib import ExitStack
 from copy import copy
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from .batch import Batch
@@ -46,6 +47,11 @@ class Walk:
         other = copy(self)
         other.states = list(self.states)
         return other
+
+    def real_states(self) -> Tensor:
+        """A row for each token that is no padding."""
+        pairs = zip(self.states, self.batches, strict=True)
+        return torch.cat([states[batch.mask] for states, batch in pairs])
 
     def output(self, number: int) -> Tensor:
         """What the block ahead makes of a batch."""

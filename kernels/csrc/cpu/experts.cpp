@@ -1,37 +1,8 @@
 // Runs every token through its chosen gated MLPs. A tile of one expert's tokens is gathered,
 // multiplied twice and gated without leaving the cache.
-#include "tile.h"
+#include "slots.h"
 
 namespace {
-
-struct Task {
-  int64_t expert;
-  const int64_t* slots;
-  int64_t count;
-};
-
-// Sorts the slots by expert, and cuts each expert's into tiles. Gives the number of tasks.
-int64_t plan_tasks(const Experts& args, int64_t* order, Task* tasks) {
-  const int64_t slots = args.tokens * args.top_k;
-  Buffer<int64_t> next(args.experts);
-  for (int64_t expert = 0; expert < args.experts; ++expert) next[expert] = 0;
-  for (int64_t slot = 0; slot < slots; ++slot) {
-    if (is_expert(args, args.chosen[slot])) ++next[args.chosen[slot]];
-  }
-
-  int64_t task_count = 0;
-  for (int64_t expert = 0, start = 0; expert < args.experts; ++expert) {
-    const int64_t end = start + next[expert];
-    next[expert] = start;
-    for (; start < end; start = smaller(start + kTileTokens, end)) {
-      tasks[task_count++] = {expert, order + start, smaller(kTileTokens, end - start)};
-    }
-  }
-  for (int64_t slot = 0; slot < slots; ++slot) {
-    if (is_expert(args, args.chosen[slot])) order[next[args.chosen[slot]]++] = slot;
-  }
-  return task_count;
-}
 
 void run_expert(const Experts& args, const Task& task, Floats* outer, Floats* inner) {
   const int64_t width = args.width;
@@ -49,18 +20,6 @@ void run_expert(const Experts& args, const Task& task, Floats* outer, Floats* in
           [&](int64_t at) { return args.scratch + task.slots[at] * width; });
 }
 
-// In the order of the slots, so that the sum does not depend on the threads.
-void combine(const Experts& args, int64_t token) {
-  for_each_vector(0, args.width, [&](int64_t at, int64_t count) {
-    Floats sum = {};
-    for (int64_t slot = token * args.top_k; slot < (token + 1) * args.top_k; ++slot) {
-      if (!is_expert(args, args.chosen[slot])) continue;
-      sum += args.weights[slot] * load(args.scratch + slot * args.width + at, count);
-    }
-    store(args.outputs + token * args.width + at, sum, count);
-  });
-}
-
 }  // namespace
 
 ESPALIER_KERNEL(experts)(const Experts& args, int64_t threads) {
@@ -74,6 +33,7 @@ ESPALIER_KERNEL(experts)(const Experts& args, int64_t threads) {
 #pragma omp for schedule(guided)
     for (int64_t task = 0; task < task_count; ++task) run_expert(args, tasks[task], outer, inner);
 #pragma omp for schedule(static)
-    for (int64_t token = 0; token < args.tokens; ++token) combine(args, token);
+    for (int64_t token = 0; token < args.tokens; ++token)
+      combine(args, args.scratch, args.width, token);
   }
 }

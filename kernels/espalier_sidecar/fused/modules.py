@@ -115,6 +115,9 @@ def _proven_forward(module: nn.Module, device: torch.device) -> Callable[..., An
 def fuse_modules(model: nn.Module, device: torch.device) -> None:
     forwards: dict[type, Callable[..., Any] | None] = dict(BY_CLASS)
     for module in model.modules():
+        # A stand-in would decode the weights that such a module multiplies by as they are stored.
+        if vars(module).get("products"):
+            continue
         if type(module) not in forwards:
             forwards[type(module)] = _proven_forward(module, device)
         if forward := forwards[type(module)]:

@@ -270,7 +270,7 @@ class OpenModelResponse(_message.Message):
     def __init__(self, handle: _Optional[str] = ..., width: _Optional[int] = ..., parameters: _Optional[_Iterable[str]] = ..., buffers: _Optional[_Iterable[str]] = ...) -> None: ...
 
 class Probe(_message.Message):
-    __slots__ = ("site", "program", "reduction", "is_tap")
+    __slots__ = ("site", "program", "reduction", "is_tap", "is_pooled")
     class Reduction(int, metaclass=_enum_type_wrapper.EnumTypeWrapper):
         __slots__ = ()
         REDUCTION_UNSPECIFIED: _ClassVar[Probe.Reduction]
@@ -287,25 +287,29 @@ class Probe(_message.Message):
     PROGRAM_FIELD_NUMBER: _ClassVar[int]
     REDUCTION_FIELD_NUMBER: _ClassVar[int]
     IS_TAP_FIELD_NUMBER: _ClassVar[int]
+    IS_POOLED_FIELD_NUMBER: _ClassVar[int]
     site: str
     program: Program
     reduction: Probe.Reduction
     is_tap: bool
-    def __init__(self, site: _Optional[str] = ..., program: _Optional[_Union[Program, _Mapping]] = ..., reduction: _Optional[_Union[Probe.Reduction, str]] = ..., is_tap: _Optional[bool] = ...) -> None: ...
+    is_pooled: bool
+    def __init__(self, site: _Optional[str] = ..., program: _Optional[_Union[Program, _Mapping]] = ..., reduction: _Optional[_Union[Probe.Reduction, str]] = ..., is_tap: _Optional[bool] = ..., is_pooled: _Optional[bool] = ...) -> None: ...
 
 class ObserveRequest(_message.Message):
-    __slots__ = ("scope", "model", "batches", "probes", "overlays")
+    __slots__ = ("scope", "model", "batches", "probes", "overlays", "loss")
     SCOPE_FIELD_NUMBER: _ClassVar[int]
     MODEL_FIELD_NUMBER: _ClassVar[int]
     BATCHES_FIELD_NUMBER: _ClassVar[int]
     PROBES_FIELD_NUMBER: _ClassVar[int]
     OVERLAYS_FIELD_NUMBER: _ClassVar[int]
+    LOSS_FIELD_NUMBER: _ClassVar[int]
     scope: str
     model: str
     batches: _containers.RepeatedCompositeFieldContainer[Batch]
     probes: _containers.RepeatedCompositeFieldContainer[Probe]
     overlays: _containers.RepeatedCompositeFieldContainer[Overlay]
-    def __init__(self, scope: _Optional[str] = ..., model: _Optional[str] = ..., batches: _Optional[_Iterable[_Union[Batch, _Mapping]]] = ..., probes: _Optional[_Iterable[_Union[Probe, _Mapping]]] = ..., overlays: _Optional[_Iterable[_Union[Overlay, _Mapping]]] = ...) -> None: ...
+    loss: Program
+    def __init__(self, scope: _Optional[str] = ..., model: _Optional[str] = ..., batches: _Optional[_Iterable[_Union[Batch, _Mapping]]] = ..., probes: _Optional[_Iterable[_Union[Probe, _Mapping]]] = ..., overlays: _Optional[_Iterable[_Union[Overlay, _Mapping]]] = ..., loss: _Optional[_Union[Program, _Mapping]] = ...) -> None: ...
 
 class ObserveResponse(_message.Message):
     __slots__ = ("batches_done", "handles", "progress")

@@ -8,13 +8,13 @@ from torch import Tensor, nn
 from transformers.utils import SAFE_WEIGHTS_NAME
 from transformers.utils.hub import cached_file
 
-from .espalier_encoded import encode_weight
+from .espalier_encoded import encode_weight, set_product
 from .espalier_ops import PURE_OPS
 from .espalier_program import Program
 
 BASE_VARIANT = "base"
 PLAIN_BASE = "base"
-UNLAYERED_FORMAT = 2
+LAYERED_FORMAT = 3
 # The arguments of `from_pretrained` that say where a file is.
 LOOKUP_OPTIONS = ("cache_dir", "local_files_only", "proxies", "revision", "subfolder", "token")
 
@@ -50,8 +50,12 @@ def lay_over(model: Any, path: Any, lookup: Mapping[str, Any]) -> None:
         keys = {part: f"{site}_{part}" for part in weight["parts"]}
         if own := {part: tensors.pop(key) for part, key in keys.items() if key in tensors}:
             owner, _, name = site.rpartition(".")
-            _add_parts(model.get_submodule(owner), name, decoders[weight["decoder"]], [*keys], own)
+            module = model.get_submodule(owner)
+            _add_parts(module, name, decoders[weight["decoder"]], [*keys], own)
+            set_product(module, name, weight, decoders)
     _replace_tensors(model, tensors)
-    model.config.espalier = {**changes, "format": UNLAYERED_FORMAT}
+    if changes["format"] == LAYERED_FORMAT:
+        changes["format"] = LAYERED_FORMAT - 1
+    model.config.espalier = changes
     # Saving would undo these, and split a stack's parts as if they were its experts.
     model._weight_conversions = []

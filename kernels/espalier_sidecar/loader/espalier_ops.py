@@ -85,6 +85,9 @@ PURE_OPS: dict[str, Op] = {
     "less": torch.lt,
     "isFinite": torch.isfinite,
     "where": torch.where,
+    "bitAnd": torch.bitwise_and,
+    "bitOr": torch.bitwise_or,
+    "shiftLeft": torch.bitwise_left_shift,
     # Reductions
     "sum": torch.sum,
     "mean": torch.mean,
@@ -107,6 +110,7 @@ PURE_OPS: dict[str, Op] = {
     "flatten": torch.flatten,
     "unsqueeze": torch.unsqueeze,
     "transpose": torch.transpose,
+    "permute": torch.permute,
     "contiguous": torch.Tensor.contiguous,
     "narrow": torch.narrow,
     "select": torch.select,
@@ -121,6 +125,7 @@ PURE_OPS: dict[str, Op] = {
     "onesLike": torch.ones_like,
     # Types and storage
     "cast": lambda tensor, dtype: tensor.to(DTYPES[dtype]),
+    "castLike": lambda tensor, like: tensor.to(like.dtype),
     "reinterpret": _reinterpret,
     "packBits": pack_bits,
     "unpackBits": unpack_bits,

@@ -6,30 +6,19 @@ or `value`.
 
 import sys
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
-import torch
 from torch import Tensor, nn
-from torch.nn import functional
 from transformers import AttentionInterface
 from transformers.modeling_utils import ALL_ATTENTION_FUNCTIONS
 
 from .espalier_encoded import register_parts, shadowed
+from .espalier_experts import Routing, run_experts
 from .espalier_program import Program
 
 ATTENTION_TAPS = ("query", "key", "value")
 TAPPED_ATTENTION = "espalier_tapped"
-
-
-@dataclass(frozen=True)
-class Routing:
-    """What the rows that enter a stack of experts are. They are sorted by expert."""
-
-    experts: Tensor
-    tokens: Tensor
-    counts: list[int]
 
 
 Tap = Callable[[Tensor, Routing | None], Tensor]
@@ -40,27 +29,6 @@ def _through_taps(module: nn.Module, name: str, values: Tensor, routing: Routing
         if own == name:
             values = tap(values, routing)
     return values
-
-
-def _run_experts(module: Any, hidden: Tensor, chosen: Tensor, weights: Tensor) -> Tensor:
-    experts, slots = chosen.flatten().sort(stable=True)
-    counts = torch.bincount(experts, minlength=module.num_experts).tolist()
-    routing = Routing(experts, slots // chosen.shape[-1], counts)
-
-    def project(name: str, rows: Tensor) -> Tensor:
-        stack = getattr(module, name)
-        matrices = (stack.mT if module.is_transposed else stack).unbind()
-        shares = _through_taps(module, name, rows, routing).split(counts)
-        outputs = torch.cat(list(map(functional.linear, shares, matrices)))
-        return outputs + getattr(module, f"{name}_bias")[experts] if module.has_bias else outputs
-
-    rows = hidden.index_select(0, routing.tokens)
-    if module.has_gate:
-        channels = module._apply_gate(project("gate_up_proj", rows))
-    else:
-        channels = module.act_fn(project("up_proj", rows))
-    outputs = project("down_proj", channels).index_select(0, slots.argsort())
-    return (outputs.view(*chosen.shape, -1) * weights.unsqueeze(-1)).sum(1).to(hidden.dtype)
 
 
 class _Redirected:
@@ -96,7 +64,8 @@ def _run_tapped(module: Any, inner: Callable[..., Any], /, *args: Any, **kwargs:
             return inner(*args, **kwargs)
     if name == "weight":
         return inner(_through_taps(module, name, args[0], None), *args[1:], **kwargs)
-    return _run_experts(module, *args, **kwargs)
+    hidden, chosen, weights = args
+    return run_experts(module, hidden, chosen, weights, partial(_through_taps, module))
 
 
 def with_tap(module: nn.Module, name: str, tap: Tap) -> dict[str, Any]:

@@ -1,24 +1,26 @@
 """Loads a compressed checkpoint into the stock transformers class of its family.
 
 `config.espalier` says how the model differs from the stock one: tensors of other shapes, the
-integer attributes that go with them, weights that are stored as parts beside a decoder, and taps
-that change activations. A layered checkpoint is loaded as its base, and then given what it adds.
+integer attributes that go with them, weights that are stored as parts beside a decoder, taps that
+change activations, and routers that skip experts. A layered checkpoint is loaded as its base, and
+then given what it adds.
 """
 
 import re
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import transformers
 from torch import nn
 
-from .espalier_encoded import EncodedWeights, TiedHead, encode_weight, tie_head
+from .espalier_encoded import EncodedWeights, TiedHead, encode_weight, mix_in, set_product, tie_head
+from .espalier_experts import SkippingExperts, reroute
 from .espalier_layered import BASE_VARIANT, LOOKUP_OPTIONS, is_layered, lay_over
 from .espalier_ops import PURE_OPS
 from .espalier_program import Program
 from .espalier_taps import add_stored_tap
 
-FORMAT = 3
+FORMAT = 4
 CLASS_PREFIX = "Espalier"
 
 
@@ -26,6 +28,16 @@ def owner_of(model: nn.Module, site: str) -> tuple[nn.Module, str]:
     """Splits a dotted path into the module that holds its last part, and that part."""
     path, _, name = site.rpartition(".")
     return model.get_submodule(path), name
+
+
+def _encode(model: nn.Module, site: str, weight: dict[str, Any], programs: list[Program]) -> None:
+    module, name = owner_of(model, site)
+    encode_weight(module, name, programs[weight["decoder"]], weight["parts"])
+    set_product(module, name, weight, programs)
+    if lenders := weight.get("borrowed"):
+        vars(module)["borrowed"][name] = {
+            part: owner_of(model, f"{lender}_{part}") for part, lender in lenders.items()
+        }
 
 
 def _rebuild(model: Any, changes: dict[str, Any]) -> None:
@@ -47,8 +59,13 @@ def _rebuild(model: Any, changes: dict[str, Any]) -> None:
         setattr(module, name, int(value))
 
     programs = [Program(description, PURE_OPS) for description in changes["decoders"]]
+    for site, router in changes.get("routers", {}).items():
+        hook = partial(reroute, programs[router["program"]])
+        model.get_submodule(site).register_forward_hook(hook)
+        mix_in(SkippingExperts, model.get_submodule(router["experts"]))
+
     for site, weight in changes["encoded"].items():
-        encode_weight(*owner_of(model, site), programs[weight["decoder"]], weight["parts"])
+        _encode(model, site, weight, programs)
 
     embedding = model.get_input_embeddings()
     if isinstance(embedding, EncodedWeights) and model.all_tied_weights_keys:
@@ -104,7 +121,8 @@ class CompressedModel(nn.Module):
 
     def decode_weights(self) -> "CompressedModel":
         """Decodes every weight now and for good: faster to run, and as large as a dense model."""
-        for module in self.modules():
+        # Borrowers go first, while the parts that they read are still there.
+        for module in sorted(self.modules(), key=lambda one: not vars(one).get("borrowed")):
             if isinstance(module, EncodedWeights):
                 module.decode_permanently()
             elif isinstance(module, TiedHead):

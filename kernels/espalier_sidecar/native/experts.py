@@ -1,7 +1,7 @@
 """Sums each token's chosen experts, by their weights. It gives no gradient.
 
 An expert is `down @ (silu(gate @ x) * (up @ x))`, with its gate's rows before its up projection's.
-A choice that names no expert adds nothing.
+A choice that names no expert, or whose weight is zero, is not computed.
 """
 
 from typing import Any
@@ -14,7 +14,7 @@ from . import library
 from .kernel import Draw, Kernel, floats, require
 
 
-def _reference(
+def gated_sum(
     hidden: Tensor, chosen: Tensor, weights: Tensor, gate_up: Tensor, down: Tensor
 ) -> Tensor:
     outputs = torch.zeros_like(hidden)
@@ -53,4 +53,4 @@ def _examples(draw: Draw) -> list[tuple[Any, ...]]:
     return [(draw(3, 37), chosen, weights, draw(4, 18, 37) / 6, draw(4, 37, 9))]
 
 
-experts = Kernel("experts", _reference, _compiled, _examples, _check)
+experts = Kernel("experts", gated_sum, _compiled, _examples, _check)

@@ -11,6 +11,7 @@ from .factors_matvec import factors_matvec
 from .half_matvec import half_matvec
 from .kernel import Kernel
 from .packed_matvec import packed_matvec
+from .paired_experts import paired_experts
 from .rms_norm import rms_norm
 from .rotary import rotary
 from .rounding import rounding
@@ -25,6 +26,7 @@ KERNELS: list[Kernel[..., Any]] = [
     factors_matvec,
     half_matvec,
     packed_matvec,
+    paired_experts,
     rms_norm,
     rotary,
     rounding,

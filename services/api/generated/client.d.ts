@@ -378,6 +378,7 @@ interface PlannedStage extends Size {
 	/** Set if it needs the whole model in memory. It says how to do without. */
 	wholeModel?: string;
 	addsTuning?: boolean;
+	keepsSize?: boolean;
 }
 interface Plan {
 	format: typeof PLAN_FORMAT;
@@ -415,6 +416,13 @@ type Interval = [
 	low: number,
 	high: number
 ];
+interface StreamShift {
+	/** In degrees. */
+	angle: number;
+	/** The result's length over the parent's. */
+	normRatio: number;
+	relativeError: number;
+}
 interface Fingerprint {
 	tokens: number[];
 	/** The largest logit at each position, and that of the token which follows, but for the last. */
@@ -430,6 +438,8 @@ interface Evaluation {
 	top1: number;
 	intervals: Intervals;
 	fingerprint: Fingerprint;
+	/** After each block. */
+	residualStream: StreamShift[];
 }
 interface StepCost {
 	name: string;
@@ -496,13 +506,17 @@ interface ExportReport {
 	/** Of its weight files. */
 	bytes: number;
 }
+interface Resident {
+	/** Of the weights once `from_pretrained` has loaded them. Reports that an earlier release stored lack it. */
+	residentBytes?: number;
+}
 /** report.json. */
 export interface Report {
 	format: typeof REPORT_FORMAT;
-	parent: Plan["parent"] & {
+	parent: Plan["parent"] & Resident & {
 		perplexity: number;
 	};
-	result: Size & Pick<Evaluation, "perplexity" | "kl" | "esap" | "top1"> & {
+	result: Size & Resident & Pick<Evaluation, "perplexity" | "kl" | "esap" | "top1"> & {
 		/** Without its base, if it is a delta or has adapters. */
 		ownBytes: number;
 		/** The parent at 16 bits, over `bytes`. */
@@ -510,8 +524,9 @@ export interface Report {
 	};
 	stages: StageReport[];
 	data: DataReport;
-	/** Reports that an earlier release stored lack this and the next three. */
+	/** Reports that an earlier release stored lack this and the next four. */
 	intervals?: Intervals;
+	residualStream?: StreamShift[];
 	tasks?: TaskReport[];
 	exports?: ExportReport[];
 	performance?: Performance;

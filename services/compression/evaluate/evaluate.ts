@@ -7,6 +7,7 @@ import { divergence } from "../tensor/kernels";
 import type { Model } from "../tensor/model";
 import type { Session } from "../tensor/session";
 import { mapInterval, ratioInterval, type Interval } from "./intervals";
+import { residualStream, type StreamShift } from "./residual-stream";
 import { scoreInSlices } from "./score-in-slices";
 import { average, scoredTokens, Scorer } from "./scorer";
 
@@ -32,6 +33,8 @@ export interface Evaluation {
   top1: number;
   intervals: Intervals;
   fingerprint: Fingerprint;
+  /** After each block. */
+  residualStream: StreamShift[];
 }
 
 const FINGERPRINT_TOKENS = 9;
@@ -88,5 +91,6 @@ export async function evaluate(
       top1: mapInterval(ratioInterval(sums.top1, counts), asShare),
     },
     fingerprint: await fingerprintOf(session, model, samples[0]),
+    residualStream: await residualStream(session, parent, result, samples),
   };
 }

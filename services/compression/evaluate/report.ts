@@ -3,6 +3,7 @@ import type { ExportName } from "../exports/names";
 import type { Plan, Size } from "../recipe/plan-recipe";
 import type { Evaluation, Fingerprint, Intervals } from "./evaluate";
 import type { Performance } from "./performance";
+import type { StreamShift } from "./residual-stream";
 import type { TaskReport } from "./tasks/task-report";
 
 export const REPORT_FORMAT = 1;
@@ -35,11 +36,17 @@ export interface ExportReport {
   bytes: number;
 }
 
+interface Resident {
+  /** Of the weights once `from_pretrained` has loaded them. Reports that an earlier release stored lack it. */
+  residentBytes?: number;
+}
+
 /** report.json. */
 export interface Report {
   format: typeof REPORT_FORMAT;
-  parent: Plan["parent"] & { perplexity: number };
+  parent: Plan["parent"] & Resident & { perplexity: number };
   result: Size &
+    Resident &
     Pick<Evaluation, "perplexity" | "kl" | "esap" | "top1"> & {
       /** Without its base, if it is a delta or has adapters. */
       ownBytes: number;
@@ -48,8 +55,9 @@ export interface Report {
     };
   stages: StageReport[];
   data: DataReport;
-  /** Reports that an earlier release stored lack this and the next three. */
+  /** Reports that an earlier release stored lack this and the next four. */
   intervals?: Intervals;
+  residualStream?: StreamShift[];
   tasks?: TaskReport[];
   exports?: ExportReport[];
   performance?: Performance;
@@ -61,8 +69,11 @@ const HEAVY_DAMAGE_KL = 0.5;
 
 export function buildReport(
   plan: Plan,
-  size: Size & { ownBytes?: number },
-  { parentPerplexity, fingerprint, intervals, ...quality }: Evaluation,
+  {
+    parentResidentBytes,
+    ...size
+  }: Size & Resident & { ownBytes?: number; parentResidentBytes?: number },
+  { parentPerplexity, fingerprint, intervals, residualStream, ...quality }: Evaluation,
   {
     warnings,
     ...rest
@@ -77,14 +88,15 @@ export function buildReport(
         `agree on ${(100 * quality.top1).toFixed(0)}% of top tokens. Remove less, or keep more bits.`,
     );
   }
-  if (rest.stages.length > 0 && ownBytes >= plan.parent.bytes) {
+  if (plan.stages.some(({ keepsSize }) => !keepsSize) && ownBytes >= plan.parent.bytes) {
     all.push("The result is no smaller than its parent.");
   }
   return {
     format: REPORT_FORMAT,
-    parent: { ...plan.parent, perplexity: parentPerplexity },
+    parent: { ...plan.parent, residentBytes: parentResidentBytes, perplexity: parentPerplexity },
     result: { ...size, ownBytes, ratio, ...quality },
     intervals,
+    residualStream,
     ...rest,
     fingerprint,
     warnings: all,

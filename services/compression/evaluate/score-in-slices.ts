@@ -18,9 +18,14 @@ export interface SlicedScoring<Metric extends string> {
   savepoints?: Savepoints;
 }
 
-function sliceFrom(samples: readonly Sample[], start: number): Sample[] {
+/** As many whole samples as it takes to reach so many tokens. */
+export function sliceFrom(
+  samples: readonly Sample[],
+  start: number,
+  least = TOKENS_PER_SLICE,
+): Sample[] {
   let end = start;
-  for (let tokens = 0; end < samples.length && tokens < TOKENS_PER_SLICE; end++) {
+  for (let tokens = 0; end < samples.length && tokens < least; end++) {
     tokens += samples[end].tokens.length;
   }
   return samples.slice(start, end);

@@ -43,6 +43,17 @@ export function beforeAndAfter({
   return [
     ["", "Parent", "Result", "95% interval"],
     row("Weights", parent.bytes, result.bytes, null, formatBytes),
+    ...(result.residentBytes
+      ? [
+          row(
+            "Weights once loaded",
+            parent.residentBytes ?? null,
+            result.residentBytes,
+            null,
+            formatBytes,
+          ),
+        ]
+      : []),
     ...(result.ownBytes < result.bytes
       ? [row("Weights without the base", null, result.ownBytes, null, formatBytes)]
       : []),

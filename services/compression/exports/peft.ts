@@ -55,9 +55,7 @@ function unreadAdapters(layout: Layout): Adapter[] {
 /** Whether what the adapters lie on is itself compressed. */
 function isOnEncodedBase(layout: Layout): boolean {
   if (layout.base) return layout.base.layout.isEncoded;
-  return [...layout.entries.values()].some(
-    (entry) => (adapterRank(entry) > 0 ? withoutAdapter(entry) : entry).encoding,
-  );
+  return [...layout.entries.values()].some((entry) => withoutAdapter(entry).encoding);
 }
 
 export const peft: ExportFormat = {
@@ -65,8 +63,10 @@ export const peft: ExportFormat = {
   namesItsBase: true,
 
   refusal(layout) {
-    if (unreadAdapters(layout).length > 0) return undefined;
-    return "It holds adapters. End with a finetune stage, with mode: lora and without merge, or with lora-quant.";
+    if (unreadAdapters(layout).length === 0)
+      return "It holds adapters. End with a finetune stage, with mode: lora and without merge, or with lora-quant.";
+    if (layout.base || !layout.hasForms) return undefined;
+    return "Its adapters lie on merged or factored weights that no other checkpoint holds. Add them in one last finetune stage, and set steps: 0 in decompose.";
   },
 
   plan(layout) {

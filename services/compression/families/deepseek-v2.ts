@@ -33,6 +33,7 @@ export const deepseekV2 = llamaStyle({
     return routedExperts(config, module, {
       countKeys: ["n_routed_experts", "num_experts"],
       defaults: { count: 64 },
+      renormalises: false,
       shared: mlpLinears(`${module}.shared_experts`, hasBias),
       groups: isGrouped
         ? { count: config.count("n_group"), chosen: config.count("topk_group"), leastEach: 1 }

@@ -15,6 +15,8 @@ export const deepseekV3 = llamaStyle({
     return routedExperts(config, module, {
       countKeys: ["n_routed_experts", "num_local_experts"],
       defaults: { count: 256, topK: 8 },
+      renormalises: config.flag("norm_topk_prob", true),
+      hasOtherScores: true,
       choiceBias: { tensor: `${module}.gate.e_score_correction_bias`, dimension: 0 },
       shared: mlpLinears(`${module}.shared_experts`),
       groups: groupsRankedByTwo(config, { count: 8, chosen: 4 }),

@@ -25,6 +25,8 @@ export const ernieMoe = llamaStyle({
       countKeys: ["moe_num_experts", "num_experts"],
       topKKeys: ["moe_k", "num_experts_per_tok"],
       defaults: { count: 64, topK: 6 },
+      renormalises: true,
+      hasOtherScores: true,
       choiceBias: { tensor: `${module}.gate.moe_statics.e_score_correction_bias`, dimension: 1 },
       shared: hasShared ? mlpLinears(`${module}.shared_experts`, hasBias) : [],
       otherAttributes: [`${module}.num_experts`],

@@ -13,6 +13,10 @@ export interface Mixture {
   topKKeys?: readonly string[];
   /** The router's name in the mixture. Default: `gate`. */
   router?: string;
+  /** Default: the config's `norm_topk_prob`, or false. */
+  renormalises?: boolean;
+  /** Set if it scores by a sigmoid, or adds a bias after its softmax. */
+  hasOtherScores?: boolean;
   /** Default: the two of `gatedStacks`. */
   stacks?: readonly Linear[];
   /** Whether the stacks are gate and up, and then down, with no biases. Default: true. */
@@ -33,6 +37,7 @@ export function stack(mixture: string, name: string, pieces: readonly string[]):
     module,
     weight: `${module}.${name}`,
     isStack: true,
+    joins: pieces.length > 1 ? "halves" : undefined,
     storedPieces: (expert) => pieces.map((piece) => `${module}.${expert}.${piece}.weight`),
   };
 }
@@ -60,7 +65,8 @@ export function routedExperts(config: ModelConfig, module: string, mixture: Mixt
   const { countKeys, defaults, choiceBias, shared = [], isPlainlyGated = true } = mixture;
   const { groups = { count: 1, chosen: 1, leastEach: 1 }, stacks = gatedStacks(module) } = mixture;
   const count = config.count(countKeys, defaults.count);
-  const topK = config.count(mixture.topKKeys ?? "num_experts_per_tok", defaults.topK);
+  const { topKKeys = ["num_experts_per_tok"] } = mixture;
+  const topK = config.count(topKKeys, defaults.topK);
   if (count % groups.count !== 0) {
     throw new InputError(
       `config.json has ${count} experts, which ${groups.count} groups cannot share.`,
@@ -95,6 +101,14 @@ export function routedExperts(config: ModelConfig, module: string, mixture: Mixt
       module,
       experts,
       expertsModule,
+      stacks,
+      router: {
+        module: router,
+        topKKeys,
+        configuredTopK: topK,
+        renormalises: mixture.renormalises ?? config.flag("norm_topk_prob", false),
+        choosesBySoftmax: !mixture.hasOtherScores && groups.chosen >= groups.count,
+      },
       topK,
       leastKept: groups.count * Math.max(groups.leastEach, Math.ceil(topK / groups.chosen)),
       choiceBias: choiceBias?.tensor,

@@ -1,3 +1,4 @@
+import type { StoredProgram } from "../tensor/program";
 import type { ModelConfig } from "./config";
 
 /** A projection inside a block. Tensor and module names are those of the model in memory. */
@@ -9,6 +10,8 @@ export interface Linear {
   transposed?: boolean;
   /** The weight has a leading axis, with one matrix for each expert. */
   isStack?: boolean;
+  /** Set if its outputs are a gate's and an up projection's: one after the other, or in turns. */
+  joins?: "halves" | "interleaved";
   /** The weight of an earlier projection that reads the very same input. */
   sharesInputWith?: string;
   /**
@@ -39,13 +42,34 @@ export interface DenseMlp {
   down: Linear;
 }
 
+/** It gives logits, and each token's weights and chosen experts. */
+export interface Router {
+  module: string;
+  /** The config field, with its aliases, that sets how many it chooses in every block. */
+  topKKeys: readonly string[];
+  configuredTopK: number;
+  /** Whether a token's weights have the same sum, however many it chooses. */
+  renormalises: boolean;
+  /** Whether it chooses the largest of its logits' softmax, with no groups and no bias after it. */
+  choosesBySoftmax: boolean;
+}
+
 export interface MixtureOfExperts {
   kind: "experts";
   module: string;
   experts: Axis;
   /** Takes hidden states, and each token's chosen experts and their weights. */
   expertsModule: string;
+  /** The routed experts' weights. */
+  stacks: readonly Linear[];
+  router: Router;
+  /** How many experts the router chooses in this block. */
   topK: number;
+  /**
+   * Set if some of those are skipped. From the router's `logits`, `weights` and `chosen`, to new
+   * weights and choices of the same shape. A choice whose weight is zero is not computed.
+   */
+  rerouting?: StoredProgram;
   /** The fewest experts that the router works with. */
   leastKept: number;
   /** Its entries' small differences choose the experts, so it is never rounded. */
@@ -70,6 +94,8 @@ export interface Architecture {
   /** The stock transformers class. */
   className: string;
   positions: number;
+  /** Of each attention's queries. */
+  heads?: number;
   embedding: string;
   /** The output head's weight, which is the embedding again if they are tied. */
   head: string;
@@ -93,6 +119,10 @@ export function axisOf(mlp: Mlp): Axis {
 
 export function mlpsOf({ blocks }: Architecture): Mlp[] {
   return blocks.flatMap(({ mlp }) => mlp ?? []);
+}
+
+export function mixturesOf(architecture: Architecture): MixtureOfExperts[] {
+  return mlpsOf(architecture).filter((mlp) => mlp.kind === "experts");
 }
 
 /** Turns a projection's stored shape into out x in, and back again. */

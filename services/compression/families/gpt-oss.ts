@@ -20,8 +20,12 @@ export const gptOss = llamaStyle({
       countKeys: ["num_local_experts", "num_experts"],
       defaults: { count: 128, topK: 4 },
       router: "router",
+      renormalises: true,
       choiceBias: { tensor: `${module}.router.bias`, dimension: 0 },
-      stacks: ["gate_up_proj", "down_proj"].map((name) => stackWithBias(module, name)),
+      stacks: [
+        { ...stackWithBias(module, "gate_up_proj"), joins: "interleaved" },
+        stackWithBias(module, "down_proj"),
+      ],
       isPlainlyGated: false,
     }),
 });

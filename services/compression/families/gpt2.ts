@@ -40,6 +40,7 @@ export const gpt2: Family = {
     return {
       className: "GPT2LMHeadModel",
       positions: config.count(["n_positions", "max_position_embeddings"], 1024),
+      heads: config.count(["n_head", "num_attention_heads"], 12),
       embedding: "transformer.wte.weight",
       head: "lm_head.weight",
       tied: config.flag("tie_word_embeddings", true),

@@ -36,6 +36,7 @@ export function llamaStyle(style: LlamaStyle): Family {
       return {
         className: style.className,
         positions: config.count("max_position_embeddings", defaults.positions),
+        heads: config.count("num_attention_heads", 32),
         embedding: "model.embed_tokens.weight",
         head: "lm_head.weight",
         tied: config.flag("tie_word_embeddings", defaults.tied ?? false),

@@ -12,6 +12,7 @@ export const mixtral = llamaStyle({
     routedExperts(config, module, {
       countKeys: ["num_local_experts", "num_experts"],
       defaults: { count: 8, topK: 2 },
+      renormalises: true,
       stacks: gatedStacks(module, ["w1", "w3", "w2"]),
     }),
 });

@@ -19,6 +19,8 @@ function mixture(config: ModelConfig, module: string): MlpPart {
     defaults: { count: 8, topK: 2 },
     stacks: ["up_proj", "down_proj"].map((name) => stack(module, name, [name])),
     isPlainlyGated: false,
+    renormalises: config.flag("norm_topk_prob", true),
+    hasOtherScores: true,
     choiceBias: { tensor: `${module}.gate.e_score_correction_bias`, dimension: 0 },
     shared: [
       ...mlpLinears(`${module}.shared_experts`, hasBias, false),
@@ -69,6 +71,7 @@ export const nemotronH: Family = {
   describe: (config) => ({
     className: "NemotronHForCausalLM",
     positions: config.count("max_position_embeddings", 4096),
+    heads: config.count("num_attention_heads", 32),
     embedding: "model.embeddings.weight",
     head: "lm_head.weight",
     tied: false,

@@ -2,6 +2,7 @@
 import { orientedShape } from "../families/family";
 import { product, sum } from "../numbers";
 import { bytesOf } from "../tensor/dtype";
+import type { StoredProgram } from "../tensor/program";
 import type { Tensor } from "../tensor/tensor";
 import { PLAIN_BASE, withChange, type Change } from "./changed-weight";
 import type { Entry, Layout } from "./layout";
@@ -33,18 +34,21 @@ export function canBeBase(layout: Layout): boolean {
   return !layout.base && ![...layout.entries.values()].some(isChanged);
 }
 
-/** Undoes `withAdapter`, whose decoder ends by adding the adapter to the base. */
+function firstTerm({ nodes }: StoredProgram): StoredProgram {
+  const { node } = nodes[nodes.length - 1].operands[0] as { node: number };
+  return { nodes: nodes.slice(0, node + 1), outputs: [node] };
+}
+
+/** Undoes `withAdapter`, whose programs end by adding the adapter to the base. */
 export function withoutAdapter(entry: Entry): Entry {
-  if (!entry.encoding) return entry;
+  if (!entry.encoding || adapterRank(entry) === 0) return entry;
   const { [ADAPTER_UP]: up, [ADAPTER_DOWN]: down, ...parts } = entry.encoding.parts;
   if (Object.keys(parts).join() === PLAIN_BASE) return parts[PLAIN_BASE];
-  const { nodes } = entry.encoding.decoder;
-  const { node } = nodes[nodes.length - 1].operands[0] as { node: number };
   const parameters = entry.encoding.parameters - product(up.shape) - product(down.shape);
-  return {
-    ...entry,
-    encoding: { parts, decoder: { nodes: nodes.slice(0, node + 1), outputs: [node] }, parameters },
-  };
+  const encoding = { ...entry.encoding, parts, parameters };
+  encoding.decoder = firstTerm(encoding.decoder);
+  if (encoding.product) encoding.product = { each: firstTerm(encoding.product.each) };
+  return { ...entry, encoding };
 }
 
 export function storedAdapter(parts: Readonly<Record<string, Tensor>>): [up: Tensor, down: Tensor] {
@@ -74,6 +78,12 @@ export function plainAdapter(shape: readonly number[], rank: number): Change {
       const [up, down] = storedAdapter(parts);
       return up.matmul(down);
     },
+    times(parts, rows, expert) {
+      const [up, down] = [parts[ADAPTER_UP], parts[ADAPTER_DOWN]].map((factor) =>
+        (shape.length > 2 ? factor.select(0, expert) : factor).castLike(rows).transpose(),
+      );
+      return rows.matmul(down).matmul(up);
+    },
   };
 }
 
@@ -81,5 +91,5 @@ export function plainAdapter(shape: readonly number[], rank: number): Change {
 export function withAdapter(entry: Entry, addedRank: number, transposed = false): Entry {
   const rank = adapterRank(entry);
   const adapter = plainAdapter(orientedShape(entry.shape, transposed), rank + addedRank);
-  return withChange(rank > 0 ? withoutAdapter(entry) : entry, adapter, transposed);
+  return withChange(withoutAdapter(entry), adapter, transposed);
 }

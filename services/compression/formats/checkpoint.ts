@@ -11,7 +11,7 @@ import { rowsOf, type Rows } from "../tensor/slabs";
 import { Tensor } from "../tensor/tensor";
 import { PLAIN_BASE } from "./changed-weight";
 import { inspectModel, type Inspection } from "./inspect-model";
-import { partName, type Layout } from "./layout";
+import { partName, partOwners, type Layout } from "./layout";
 import type { Content } from "./storage";
 
 /** A model in a folder on this machine. Its tensors are read from their files when they are used. */
@@ -115,14 +115,15 @@ export class Checkpoint {
     return this.rows(name)(0, shape.at(0) ?? 1);
   }
 
-  /** The parts of an encoded tensor. A plain one has none. */
+  /** The parts of an encoded tensor, borrowed ones too. A plain one has none. */
   parts(name: string): Record<string, Tensor> {
     const { shape, encoding } = this.layout.entry(name);
-    const read = (part: string): Tensor =>
+    const read = (part: string, owner: string): Tensor =>
       part === PLAIN_BASE && !this.places.has(partName(name, part))
         ? this.joinedPieces(name)(0, shape[0])
-        : this.readStored(partName(name, part));
-    return Object.fromEntries(Object.keys(encoding?.parts ?? {}).map((part) => [part, read(part)]));
+        : this.readStored(partName(owner, part));
+    const owners = partOwners(name, encoding);
+    return Object.fromEntries(owners.map(([part, owner]) => [part, read(part, owner)]));
   }
 
   /** A tensor of the layout, or its parts if it is encoded. */

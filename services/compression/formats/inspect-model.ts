@@ -1,7 +1,14 @@
 import { InputError } from "../errors";
 import { familyOf } from "../families";
 import { ModelConfig } from "../families/config";
-import { axisOf, mlpsOf, type Architecture, type Family, type Linear } from "../families/family";
+import {
+  axisOf,
+  mixturesOf,
+  mlpsOf,
+  type Architecture,
+  type Family,
+  type Linear,
+} from "../families/family";
 import { sum } from "../numbers";
 import { oncePerFolder, type Folder } from "../sources/folder";
 import { isFloat } from "../tensor/dtype";
@@ -15,6 +22,7 @@ import {
   requireTokenizer,
   weightFiles,
 } from "./model-files";
+import { routed } from "./routing";
 import { readHeader, type FiledTensor } from "./safetensors";
 import { readConfig, type ReadConfig } from "./stored-config";
 
@@ -80,6 +88,10 @@ function checkShapes(layout: Layout, resized: ReadonlySet<string>): void {
   if (!tied) checkMatrix(head, 2);
   for (const linear of layout.linears()) checkMatrix(linear.weight, linear.isStack ? 3 : 2);
 
+  for (const { router, topK, experts } of mixturesOf(layout.architecture)) {
+    const count = layout.lengthOf(experts);
+    if (topK > count) throw mismatch(`${router.module} chooses ${topK} of ${count} experts`);
+  }
   for (const axis of mlpsOf(layout.architecture).map(axisOf)) {
     for (const { tensor, dimension } of axis.members) {
       const expected = resized.has(tensor) ? layout.lengthOf(axis) : axis.configuredLength;
@@ -187,7 +199,13 @@ export async function inspectModel(folder: Folder): Promise<Inspection> {
   // In one order whatever the files' own, so that the same weights are saved in the same bytes.
   const byName = new Intl.Collator("en", { numeric: true });
   const sorted = new Map([...entries].sort(([a], [b]) => byName.compare(a, b)));
-  const layout = new Layout(stored.stock, architecture, sorted, stored.taps, { bytes, base });
+  const layout = new Layout(
+    stored.stock,
+    routed(architecture, stored.routing),
+    sorted,
+    stored.taps,
+    { bytes, base },
+  );
   checkShapes(layout, stored.resized);
   return { layout, places, bytes, namesOwnCode: stored.namesOwnCode };
 }

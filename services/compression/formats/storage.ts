@@ -1,7 +1,7 @@
 /** How the tensors of a layout are named and split in weight files. */
 import type { Architecture } from "../families/family";
 import { range, sum } from "../numbers";
-import { bytesOf, type TensorType } from "../tensor/dtype";
+import { bytesOf, isFloat, type DType, type TensorType } from "../tensor/dtype";
 import { rowsOf, type Rows } from "../tensor/slabs";
 import { Tensor } from "../tensor/tensor";
 import { PLAIN_BASE } from "./changed-weight";
@@ -20,6 +20,11 @@ export interface StoredTensor {
 }
 
 const MAX_SHARD_BYTES = 2 * 2 ** 30;
+const LOADED_TYPES = new Map<unknown, DType>([
+  ["float32", "F32"],
+  ["float16", "F16"],
+  ["bfloat16", "BF16"],
+]);
 
 function plainRows(content: Content, { shape }: TensorType): Rows {
   if (typeof content === "function") return content;
@@ -138,6 +143,14 @@ export function shardsOf(layout: Layout, maxBytes?: number): StoredTensor[][] {
 
 export function bytesOfEntry(entry: Entry): number {
   return sum((entry.encoding ? Object.values(entry.encoding.parts) : [entry]).map(bytesOf));
+}
+
+/** Of the tensors that `from_pretrained` holds: parts as they are stored, and the rest in the config's type. */
+export function loadedBytes({ config, entries }: Layout): number {
+  const named = LOADED_TYPES.get(config.dtype ?? config.torch_dtype);
+  const asLoaded = (entry: Entry): Entry =>
+    named && isFloat(entry.dtype) ? { ...entry, dtype: named } : entry;
+  return sum([...entries.values()].map((entry) => bytesOfEntry(asLoaded(entry))));
 }
 
 export function bytesOfShards(shards: readonly Pick<StoredTensor, "name" | "type">[][]): number {

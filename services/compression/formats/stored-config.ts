@@ -2,17 +2,18 @@
 import { Type, type Static } from "@sinclair/typebox";
 import { Value } from "@sinclair/typebox/value";
 import { InputError } from "../errors";
-import { axisOf, mlpsOf, type Axis } from "../families/family";
+import { axisOf, mixturesOf, mlpsOf, type Axis } from "../families/family";
 import { isObject } from "../sources/folder";
 import { BYTES_PER_VALUE, type DType } from "../tensor/dtype";
 import type { StoredProgram } from "../tensor/program";
-import type { Entry, Layout, StoredTap } from "./layout";
+import { FORMS, mapSteps, type Encoding, type Entry, type Layout, type StoredTap } from "./layout";
+import { configWithTopK, hasOwnRouting, type LayerRouting } from "./routing";
 
 /**
  * Format 2 adds taps, encoded embeddings and heads, and ops. What needs none of them is format 1.
- * Format 3 is layered.
+ * Format 3 is layered. Format 4, layered or not, adds paired and factored weights, and routing by layer.
  */
-export const CHECKPOINT_FORMAT = 3;
+export const CHECKPOINT_FORMAT = 4;
 
 const Shape = Type.Array(Type.Integer({ minimum: 0 }));
 const dtypes = Object.keys(BYTES_PER_VALUE) as DType[];
@@ -25,6 +26,9 @@ const Decoder = Type.Object({
   outputs: Type.Array(Type.Integer()),
 });
 
+const Position = Type.Integer({ minimum: 0 });
+const TOP_K = ".top_k";
+
 const Changes = Type.Object({
   format: Type.Integer({ minimum: 1, maximum: CHECKPOINT_FORMAT }),
   shapes: Type.Record(Type.String(), Shape),
@@ -35,7 +39,15 @@ const Changes = Type.Object({
       shape: Shape,
       parameters: Type.Integer(),
       parts: Type.Record(Type.String(), Part),
-      decoder: Type.Integer({ minimum: 0 }),
+      decoder: Position,
+      form: Type.Optional(Type.Union(FORMS.map((form) => Type.Literal(form)))),
+      product: Type.Optional(
+        Type.Object(
+          { each: Position, before: Type.Optional(Position), after: Type.Optional(Position) },
+          { additionalProperties: false },
+        ),
+      ),
+      borrowed: Type.Optional(Type.Record(Type.String(), Type.String())),
     }),
   ),
   taps: Type.Optional(
@@ -43,11 +55,14 @@ const Changes = Type.Object({
       Type.String(),
       Type.Object({
         parts: Type.Record(Type.String(), Part),
-        program: Type.Integer({ minimum: 0 }),
+        program: Position,
       }),
     ),
   ),
-  /** The programs of both. */
+  routers: Type.Optional(
+    Type.Record(Type.String(), Type.Object({ experts: Type.String(), program: Position })),
+  ),
+  /** The programs of all three. */
   decoders: Type.Array(Decoder),
   /** Only in a layered checkpoint: this same field of its base's config, or null. */
   base: Type.Optional(Type.Unknown()),
@@ -74,13 +89,14 @@ export function hasEqualLayers(layout: Layout): boolean {
 function formatFor(layout: Layout): number {
   const isInFirst = ([name, { encoding }]: [string, Entry]): boolean =>
     !encoding || Boolean(layout.linearOf(name) && layout.gridOf(name));
+  if (layout.hasForms || hasOwnRouting(layout)) return 4;
   if (layout.base) return 3;
   return layout.taps.size === 0 && [...layout.entries].every(isInFirst) ? 1 : 2;
 }
 
 /** config.json for a layout. Where stock classes can express it, it is a stock config. */
 export function writeConfig(layout: Layout): Record<string, unknown> {
-  const config = { ...layout.config };
+  const config = configWithTopK(layout);
   const changes: Changes = {
     format: formatFor(layout),
     shapes: {},
@@ -117,12 +133,15 @@ export function writeConfig(layout: Layout): Record<string, unknown> {
   type Parts = Changes["encoded"][string]["parts"];
   for (const [name, { shape, encoding }] of layout.entries) {
     if (!encoding) continue;
-    const { parameters, parts, decoder } = encoding;
+    const { parameters, parts, decoder, form, product, borrowed } = encoding;
     changes.encoded[name] = {
       shape: [...shape],
       parameters,
       parts: parts as Parts,
       decoder: positionOf(decoder),
+      ...(form && { form }),
+      ...(product && { product: mapSteps(product, positionOf) }),
+      ...(borrowed && { borrowed }),
     };
   }
   for (const [site, { parts, program }] of layout.taps) {
@@ -130,9 +149,18 @@ export function writeConfig(layout: Layout): Record<string, unknown> {
     changes.taps[site] = { parts: parts as Parts, program: positionOf(program) };
   }
 
+  const rerouted = hasOwnRouting(layout) ? mixturesOf(layout.architecture) : [];
+  for (const { router, topK, rerouting, expertsModule } of rerouted) {
+    changes.attributes[router.module + TOP_K] = topK;
+    if (!rerouting) continue;
+    changes.routers ??= {};
+    changes.routers[router.module] = { experts: expertsModule, program: positionOf(rerouting) };
+  }
+
   if (layout.base) changes.base = writeConfig(layout.base.layout).espalier ?? null;
 
-  const isStock = !layout.isEncoded && !changes.taps && Object.keys(changes.shapes).length === 0;
+  const isStock =
+    !layout.isEncoded && !changes.taps && Object.keys(changes.attributes).length === 0;
   if (isStock && !layout.base) return config;
   const loader = `modeling_espalier.Espalier${layout.architecture.className}`;
   return { ...config, auto_map: { AutoModelForCausalLM: loader }, espalier: changes };
@@ -152,6 +180,8 @@ export interface ReadConfig {
   resized: Set<string>;
   encoded: Map<string, Entry>;
   taps: Map<string, StoredTap>;
+  /** By router, where it is not the config's. */
+  routing: Map<string, LayerRouting>;
   namesOwnCode: boolean;
   isLayered?: boolean;
 }
@@ -182,7 +212,14 @@ export function readConfig(config: Record<string, unknown>, className: string): 
   const { espalier: changes, auto_map: autoMap, ...stock } = config;
   if (changes === undefined) {
     const namesOwnCode = Boolean(autoMap);
-    return { stock, resized: new Set(), encoded: new Map(), taps: new Map(), namesOwnCode };
+    return {
+      stock,
+      resized: new Set(),
+      encoded: new Map(),
+      taps: new Map(),
+      routing: new Map(),
+      namesOwnCode,
+    };
   }
 
   if (isObject(changes) && Number(changes.format) > CHECKPOINT_FORMAT) {
@@ -199,14 +236,41 @@ export function readConfig(config: Record<string, unknown>, className: string): 
     return changes.decoders[position] as StoredProgram;
   };
   const encoded = new Map<string, Entry>();
-  for (const [name, { shape, parameters, parts, decoder }] of Object.entries(changes.encoded)) {
-    const encoding = { parts, decoder: programAt(decoder), parameters };
+  for (const [name, described] of Object.entries(changes.encoded)) {
+    const { shape, parameters, parts, decoder, form, product, borrowed } = described;
+    for (const [part, lender] of Object.entries(borrowed ?? {})) {
+      if (!Object.hasOwn(changes.encoded[lender]?.parts ?? {}, part)) throw damaged;
+    }
+    const encoding: Encoding = {
+      parts,
+      decoder: programAt(decoder),
+      parameters,
+      ...(form && { form }),
+      ...(product && { product: mapSteps(product, programAt) }),
+      ...(borrowed && { borrowed }),
+    };
     encoded.set(name, { dtype: "F32", shape, encoding });
   }
   const taps = new Map<string, StoredTap>();
   for (const [site, { parts, program }] of Object.entries(changes.taps ?? {})) {
     taps.set(site, { parts, program: programAt(program) });
   }
+  const routing = new Map<string, LayerRouting>();
+  for (const [site, topK] of Object.entries(changes.attributes)) {
+    if (!site.endsWith(TOP_K)) continue;
+    if (topK < 1) throw damaged;
+    const router = site.slice(0, -TOP_K.length);
+    const stored = changes.routers?.[router];
+    routing.set(router, { topK, rerouting: stored && programAt(stored.program) });
+  }
   const resized = new Set(Object.keys(changes.shapes));
-  return { stock, resized, encoded, taps, namesOwnCode: false, isLayered: "base" in changes };
+  return {
+    stock,
+    resized,
+    encoded,
+    taps,
+    routing,
+    namesOwnCode: false,
+    isLayered: "base" in changes,
+  };
 }

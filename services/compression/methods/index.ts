@@ -1,13 +1,17 @@
 import { Value } from "@sinclair/typebox/value";
+import { decompose } from "./decompose";
 import { evoEsap } from "./evo-esap";
+import { expertSkipping } from "./expert-skipping";
 import { finetune } from "./finetune";
 import { loraQuant } from "./lora-quant";
 import { lrQat } from "./lr-qat";
 import { meSwitch } from "./me-switch";
 import type { Method } from "./method";
 import { peQat } from "./pe-qat";
+import { puzzleMoe } from "./puzzle-moe";
 import { quantize } from "./quantize";
 import { reallm } from "./reallm";
+import { tdMoe } from "./td-moe";
 
 export const METHODS: readonly Method[] = [
   evoEsap,
@@ -18,6 +22,10 @@ export const METHODS: readonly Method[] = [
   finetune,
   meSwitch,
   loraQuant,
+  puzzleMoe,
+  expertSkipping,
+  tdMoe,
+  decompose,
 ];
 
 export function methodNamed(name: string): Method {

@@ -39,6 +39,8 @@ export interface StagePlan<Options> {
   comparesModels?: boolean;
   /** Set if it brings in tuning that the parent lacks, so that distance from the parent is no damage. */
   addsTuning?: boolean;
+  /** Set if it saves time and no bytes, so that nobody need be warned of that. */
+  keepsSize?: boolean;
   warnings?: readonly string[];
 }
 

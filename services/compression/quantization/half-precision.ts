@@ -34,10 +34,13 @@ export function halfTypeOf(name: string, peaks?: Peaks): HalfType {
   return (peaks?.get(name) ?? 0) > F16_SAFE_LIMIT ? "BF16" : "F16";
 }
 
-/** Every FP32 tensor but a routing bias goes to 16 bits, and adapters merge into their weights. */
+/**
+ * Every FP32 tensor but a routing bias goes to 16 bits, and adapters merge into their weights.
+ * Paired and factored weights stay as they are.
+ */
 export function halved(given: Layout, peaks?: Peaks): Layout {
   const input = withPlainBasesMerged(given);
-  if (input.isEncoded) {
+  if ([...input.entries.values()].some(({ encoding }) => encoding && !encoding.form)) {
     throw new InputError(
       "The model is already quantized at this point, and rounding twice adds error. " +
         "Keep one quantizing stage, and start from unquantized weights.",
@@ -47,8 +50,8 @@ export function halved(given: Layout, peaks?: Peaks): Layout {
     mlpsOf(input.architecture).map((mlp) => mlp.kind === "experts" && mlp.choiceBias),
   );
   const changes = new Map<string, Entry>();
-  for (const [name, { dtype, shape }] of input.entries) {
-    if (isFloat(dtype) && BYTES_PER_VALUE[dtype] > 2 && !exact.has(name)) {
+  for (const [name, { dtype, shape, encoding }] of input.entries) {
+    if (!encoding && isFloat(dtype) && BYTES_PER_VALUE[dtype] > 2 && !exact.has(name)) {
       changes.set(name, { dtype: halfTypeOf(name, peaks), shape });
     }
   }

@@ -11,7 +11,7 @@ import { Grid } from "./grid";
 import type { Codebook } from "./residual/codebook";
 import { ResidualFormat } from "./residual/residual-format";
 
-/** Takes rows of inputs and, for a stack, the matrix that each one chose. */
+/** Takes rows of inputs and, for a stack, the matrix that each one chose, or -1 for none. */
 export type Multiplier = (inputs: Tensor, choices?: Tensor) => Tensor;
 
 /** Multiplies each row by the product of the factors that it chose from their stacks. */
@@ -23,10 +23,7 @@ function withFactors(multiply: Multiplier, [up, down]: Factors): Multiplier {
   return (inputs, choices) => {
     const exact = inputs.cast("F32");
     const change = choices
-      ? up
-          .indexSelect(0, choices)
-          .matmul(down.indexSelect(0, choices).matmul(exact.unsqueeze(-1)))
-          .flatten(1)
+      ? chosenFactors(exact, [up, down], choices)
       : exact.matmul(down.transpose()).matmul(up.transpose());
     return multiply(inputs, choices).add(change.castLike(inputs));
   };
@@ -71,7 +68,7 @@ async function ofResidual(
       : coded;
   return (inputs, choices) =>
     direction(inputs, choices)
-      .mul(choices ? gains.indexSelect(0, choices) : gains)
+      .mul(choices ? gains.indexSelect(0, choices.clamp(0, null)) : gains)
       .castLike(inputs);
 }
 

@@ -1,10 +1,13 @@
 /** Runs a quantized model's projections and tables straight from their packed codes. */
 import { tablesOf, type Block, type Linear, type MixtureOfExperts } from "../families/family";
 import type { Parts } from "../formats/changed-weight";
-import { partName, type Layout } from "../formats/layout";
+import { partName, partOwners, type Layout } from "../formats/layout";
+import { PairedStack } from "../structure/paired-stack";
+import { pairedExperts } from "../tensor/kernels";
 import type { Model } from "../tensor/model";
 import { overlay, type Overlay } from "../tensor/overlay";
 import type { Session } from "../tensor/session";
+import { Tensor } from "../tensor/tensor";
 import { multiplierOf, type Multiplier } from "./multipliers";
 
 function linearOverlay(model: Model, linear: Linear, multiply: Multiplier): Overlay {
@@ -16,12 +19,15 @@ function linearOverlay(model: Model, linear: Linear, multiply: Multiplier): Over
 }
 
 export function expertsOverlay(
-  { expertsModule, topK }: MixtureOfExperts,
+  { expertsModule, topK, rerouting }: MixtureOfExperts,
   [gateUp, down]: readonly Multiplier[],
   channels: number,
 ): Overlay {
   return overlay.forward(expertsModule, (call) => {
-    const chosen = call.argument(1).flatten();
+    const isSkipped = call.argument(2).equal(0);
+    const chosen = (
+      rerouting ? Tensor.where(isSkipped, -1, call.argument(1)) : call.argument(1)
+    ).flatten();
     const both = gateUp(call.argument(0).repeatEach(topK, 0), chosen);
     const gated = both
       .narrow(1, 0, channels)
@@ -34,11 +40,27 @@ export function expertsOverlay(
 
 /** The parts of an encoded weight, in a model that was opened packed. */
 export function loadedParts(model: Model, layout: Layout, weight: string): Parts {
-  const parts = Object.keys(layout.entry(weight).encoding?.parts ?? {});
-  return Object.fromEntries(parts.map((part) => [part, model.parameter(partName(weight, part))]));
+  const owners = partOwners(weight, layout.entry(weight).encoding);
+  return Object.fromEntries(
+    owners.map(([part, owner]) => [part, model.parameter(partName(owner, part))]),
+  );
 }
 
-/** For a model that was opened packed. Whatever no kernel reads is decoded as its module runs. */
+function pairedOverlay(
+  model: Model,
+  layout: Layout,
+  { expertsModule, stacks }: MixtureOfExperts,
+): Overlay | undefined {
+  const [gateUp, down] = stacks.map(({ weight }) =>
+    PairedStack.of(layout.entry(weight))?.matrices(loadedParts(model, layout, weight)),
+  );
+  if (!gateUp || !down) return undefined;
+  return overlay.forward(expertsModule, (call) =>
+    pairedExperts([call.argument(0), call.argument(1), call.argument(2)], [gateUp, down]),
+  );
+}
+
+/** For a model that was opened packed. Whatever no kernel reads is left to the loader. */
 export async function packedOverlays(
   session: Session,
   model: Model,
@@ -62,6 +84,8 @@ export async function packedOverlays(
       return multiply && !linear.isStack ? [linearOverlay(model, linear, multiply)] : [];
     });
     if (mlp?.kind !== "experts" || !mlp.siluGated) return single;
+    const paired = pairedOverlay(model, layout, mlp);
+    if (paired) return [...single, paired];
     const { gateUp, down } = mlp.siluGated;
     const stacks = [gateUp, down].flatMap((linear) => multipliers.get(linear) ?? []);
     if (stacks.length < 2) return single;

@@ -6,6 +6,7 @@ import type { Checkpoint } from "../formats/checkpoint";
 import type { Layout } from "../formats/layout";
 import { bytesOfEntry, storedBytes } from "../formats/storage";
 import { product, sum } from "../numbers";
+import { requireNoForms } from "../structure/refusals";
 import type { Session } from "../tensor/session";
 import { rowsOf, type Rows } from "../tensor/slabs";
 import type { Tensor } from "../tensor/tensor";
@@ -66,7 +67,7 @@ export function onGrids<Kind extends GroupedGrid>(
   const layout = halved(input, peaks).with(
     linears.map(({ linear, grid }) => [linear.weight, grid.entry(linear.transposed)]),
   );
-  if (storedBytes(layout) >= storedBytes(input)) {
+  if (linears.length > 0 && storedBytes(layout) >= storedBytes(input)) {
     throw new InputError(
       `Groups of ${linears[0].grid.groupLength} need so many scales that the model would not get smaller. ` +
         "Use larger groups, such as 32.",
@@ -76,8 +77,15 @@ export function onGrids<Kind extends GroupedGrid>(
   return { layout, linears };
 }
 
+/** For the methods that train or code every projection from its plain weights. */
+export function requireOwnValues(input: Layout): void {
+  const advice = "Use quantize, which rounds it as it is stored, and then finetune.";
+  requireNoForms(input, input.linears(), "quantized by this method", advice);
+}
+
 /** Gives every block projection the same kind of uniform grid. */
 export function planQuantization(input: Layout, options: GridOptions, peaks?: Peaks): Quantization {
+  requireOwnValues(input);
   const linears = input.linears().map((linear) => ({
     linear,
     grid: new Grid(options, input.matrixShape(linear), halfTypeOf(linear.weight, peaks)),

@@ -2,6 +2,7 @@ import { InputError } from "../errors";
 import { EXPORTS } from "../exports";
 import { EXPORT_NAMES, type ExportName } from "../exports/names";
 import type { Layout } from "../formats/layout";
+import { hasOwnRouting } from "../formats/routing";
 import type { Folder } from "../sources/folder";
 
 export interface PlannedExport {
@@ -15,6 +16,14 @@ export interface PlannedExport {
 
 const ROUNDS_ACTIVATIONS =
   "The model rounds its activations, which only its own loader does. Quantize the weights alone.";
+
+const OWN_ROUTING =
+  "Its layers or tokens skip different numbers of experts, which only its own loader does. Use policy: uniform, with mixing: native.";
+
+function needOfLoader(layout: Layout): string | undefined {
+  if (layout.taps.size > 0) return ROUNDS_ACTIVATIONS;
+  return hasOwnRouting(layout) ? OWN_ROUTING : undefined;
+}
 
 /** `unevenness` says how to get equal layers, if the result may have others. */
 export async function planExports(
@@ -33,9 +42,7 @@ export async function planExports(
       own = error.reason;
     }
     const uneven = unevenness && `Its loaders need layers of equal size. ${unevenness}`;
-    const reason = [layout.taps.size > 0 ? ROUNDS_ACTIVATIONS : own, uneven]
-      .filter(Boolean)
-      .join(" ");
+    const reason = [needOfLoader(layout) ?? own, uneven].filter(Boolean).join(" ");
     if (!asked.includes(format)) {
       exports.push(reason ? { format, isAllowed: false, reason } : { format, isAllowed: true });
       continue;

@@ -150,7 +150,9 @@ function trainingMemory(
   const own = training && {
     training: { ...training, length: plan.trainingLength ?? training.length },
   };
-  const { inBatch } = tokensOf({ ...data, ...own }, "training", plan.samplesPerStep);
+  // A stage that takes gradients and no steps takes them on its calibration data.
+  const role = plan.samplesPerStep ? "training" : "calibration";
+  const { inBatch } = tokensOf({ ...data, ...own }, role, plan.samplesPerStep);
   const teacher = plan.usesParent && parent !== input ? parent.weights : 0;
   const kept = 2 * input.layout.architecture.blocks.length * inBatch * input.activations;
   const working = (plan.workingBytes ?? 0) + kept + 4 * input.logits(inBatch);

@@ -33,6 +33,7 @@ export interface PlannedStage extends Size {
   /** Set if it needs the whole model in memory. It says how to do without. */
   wholeModel?: string;
   addsTuning?: boolean;
+  keepsSize?: boolean;
 }
 
 /** What a recipe will do, from shapes alone. Jobs store it. */
@@ -150,6 +151,7 @@ export async function planRecipe(given: Recipe, openSource: OpenSource): Promise
     trainingSamples: plan.trainingSamples ?? 0,
     wholeModel: plan.wholeModel,
     addsTuning: plan.addsTuning,
+    keepsSize: plan.keepsSize,
   }));
 
   const sources = new SourcePlanner(open);

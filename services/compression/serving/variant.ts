@@ -1,6 +1,6 @@
 /** What a layered checkpoint adds to its base, as a variant of that base in memory. */
 import { isDeepStrictEqual } from "node:util";
-import { mlpsOf, type Linear, type MixtureOfExperts } from "../families/family";
+import { mixturesOf, type Linear, type MixtureOfExperts } from "../families/family";
 import type { Checkpoint } from "../formats/checkpoint";
 import type { Layout } from "../formats/layout";
 import { changeIn, type ServedChange } from "../quantization/changes";
@@ -18,15 +18,14 @@ import type { Resident } from "./resident";
 /** By weight. */
 export type Changes = ReadonlyMap<string, ServedChange>;
 
-const mixturesOf = ({ architecture }: Layout): MixtureOfExperts[] =>
-  mlpsOf(architecture).filter((mlp) => mlp.kind === "experts");
-
 /** Undefined if it cannot be run beside its base, and must be loaded as a model of its own. */
 export function changesOn(layout: Layout): Changes | undefined {
   const base = layout.base?.layout;
   if (!base || differingSetting(base, layout) || layout.taps.size + base.taps.size > 0)
     return undefined;
-  const stacks = mixturesOf(layout).flatMap(({ siluGated }) => Object.values(siluGated ?? {}));
+  const stacks = mixturesOf(layout.architecture).flatMap(({ siluGated }) =>
+    Object.values(siluGated ?? {}),
+  );
   const { head } = layout.architecture;
   const reachable = [...layout.linears().filter(({ isStack }) => !isStack), ...stacks];
   const weights = new Set([head, ...reachable.map(({ weight }) => weight)]);
@@ -108,7 +107,9 @@ class VariantBuilder {
     return names.flatMap((name, at) =>
       layout.sitesOf(name).map((site) => {
         // A mixture may read its router's weights itself.
-        const mixture = mixturesOf(layout).find(({ module }) => site.startsWith(`${module}.`));
+        const mixture = mixturesOf(layout.architecture).find(({ module }) =>
+          site.startsWith(`${module}.`),
+        );
         const module = mixture?.module ?? site.slice(0, site.lastIndexOf("."));
         return { site, tensor: held[at].handle, module };
       }),
@@ -122,7 +123,9 @@ class VariantBuilder {
       layout.asLinear(layout.architecture.head),
     ];
     const additions = await Promise.all(linears.map((linear) => this.addition(linear)));
-    const forwards = await Promise.all(mixturesOf(layout).map((mixture) => this.experts(mixture)));
+    const forwards = await Promise.all(
+      mixturesOf(layout.architecture).map((mixture) => this.experts(mixture)),
+    );
     return {
       additions: additions.flat(),
       forwards: forwards.flat(),

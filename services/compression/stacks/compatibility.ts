@@ -2,6 +2,7 @@
 import { isDeepStrictEqual } from "node:util";
 import { InputError } from "../errors";
 import type { Layout } from "../formats/layout";
+import { hasSameRouting } from "../formats/routing";
 import { findFile, isObject, readBytes, readJsonObject, type Folder } from "../sources/folder";
 
 /** Fields of config.json that tuning or saving may change, and that change no logit. */
@@ -32,7 +33,7 @@ export function differingSetting(base: Layout, other: Layout): string | undefine
     const shown = (value: unknown): string => JSON.stringify(value).slice(0, 200);
     return `config.json has ${field}: ${shown(ours)}, and the base's has ${shown(theirs)}`;
   }
-  return undefined;
+  return hasSameRouting(base, other) ? undefined : "It skips other experts than the base does";
 }
 
 export function requireSameShapes(base: Layout, other: Layout): void {

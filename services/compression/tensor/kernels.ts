@@ -167,3 +167,32 @@ export function factorsMatvec(
   const parts = [codes ?? null, zeros ?? null, signs ?? null, scales];
   return new Tensor(opName("factorsMatvec", form), [inputs, ...parts, bits, groupLength, outputs]);
 }
+
+/** A stack of out x in matrices, some of them stored in pairs. `PairedStack` describes its parts. */
+export interface PairedMatrices {
+  parts: Readonly<Partial<Record<string, Tensor>>>;
+  /** Of a magnitude's code, or 0 for 16-bit words. */
+  bits: number;
+  groupLength: number;
+  pairs: number;
+  rows: number;
+  width: number;
+}
+
+const PAIRED_PARTS = ["places", "words", "singles", "codes", "scales", "states", "signs"];
+
+/** Rows of hidden states, and each one's experts and their weights. */
+export type RoutedTokens = readonly [hidden: Tensor, chosen: Tensor, weights: Tensor];
+
+/** Sums each token's experts, `down(silu(gate) * up)`, decoding their matrices as it multiplies. */
+export function pairedExperts(
+  tokens: RoutedTokens,
+  stacks: readonly [gateUp: PairedMatrices, down: PairedMatrices],
+  form: KernelForm = "native",
+): Tensor {
+  const fields = stacks.map(({ parts, bits, groupLength, pairs, rows, width }) => [
+    ...PAIRED_PARTS.map((part) => parts[part] ?? null),
+    ...[bits, groupLength, pairs, rows, width],
+  ]);
+  return new Tensor(opName("pairedExperts", form), [...tokens, ...fields]);
+}

@@ -22,6 +22,16 @@ interface Opening {
   narrowType?: "F16" | "BF16";
 }
 
+interface Observing {
+  overlays?: Overlay[];
+  progress?: Progress;
+  /**
+   * For each scored token. With it, the probes are input probes on stacks, whose rows are the
+   * loss's gradients at the outputs. The model must not be paged, and takes no overlays.
+   */
+  loss?: Tensor;
+}
+
 /** A checkpoint that is open in the sidecar, in its stock transformers class. */
 export class Model {
   private constructor(
@@ -68,13 +78,17 @@ export class Model {
   async observe(
     samples: readonly Sample[],
     probes: Probe[],
-    {
-      overlays = [],
-      progress = new Progress(),
-    }: { overlays?: Overlay[]; progress?: Progress } = {},
+    { overlays = [], progress = new Progress(), loss }: Observing = {},
   ): Promise<HeldTensor[]> {
     const batches = this.session.batches(samples);
-    const request = { scope: this.session.scope, model: this.handle, batches, probes, overlays };
+    const request = {
+      scope: this.session.scope,
+      model: this.handle,
+      batches,
+      probes,
+      overlays,
+      loss: loss && compile([loss]),
+    };
     let handles: string[] = [];
     let counted = 0;
     for await (const response of this.session.stream("observe", request)) {

@@ -75,7 +75,13 @@ export function probe(
   measure: (call: FinishedCall) => Tensor,
 ): Probe {
   const measured = measure({ ...call, output: Tensor.input("output"), mask: Tensor.input("mask") });
-  return { site, program: compile([measured]), reduction: REDUCTIONS[reduction], isTap: false };
+  return {
+    site,
+    program: compile([measured]),
+    reduction: REDUCTIONS[reduction],
+    isTap: false,
+    isPooled: false,
+  };
 }
 
 /**
@@ -93,5 +99,11 @@ export function inputProbe(
     program: compile(measured),
     reduction: REDUCTIONS[reduction],
     isTap: true,
+    isPooled: false,
   };
+}
+
+/** The same probe, run once on the rows of all a stack's experts. */
+export function pooled(ofInputs: Probe): Probe {
+  return { ...ofInputs, isPooled: true };
 }

@@ -32,10 +32,14 @@ export function trace(outputs: readonly Tensor[]): StoredProgram {
   return { nodes, outputs: outputs.map(place) };
 }
 
-/** A traced expression again, on these inputs. Only for programs made here: it allows any op. */
+/**
+ * A traced expression again, with these in place of some of its inputs. It allows any op, so what
+ * comes of an upload's program must be traced again, and not evaluated.
+ */
 export function retrace(
   { nodes, outputs }: StoredProgram,
   inputs: Readonly<Record<string, Tensor>>,
+  rewrite: (node: Tensor) => Tensor = (node) => node,
 ): Tensor[] {
   const tensors: Tensor[] = [];
   function restore(operand: StoredOperand): Operand {
@@ -43,9 +47,8 @@ export function retrace(
     return typeof operand === "object" && operand !== null ? tensors[operand.node] : operand;
   }
   for (const { op, operands } of nodes) {
-    tensors.push(
-      op === "input" ? inputs[operands[0] as string] : new Tensor(op, operands.map(restore)),
-    );
+    const given = op === "input" ? inputs[operands[0] as string] : undefined;
+    tensors.push(given ?? rewrite(new Tensor(op, operands.map(restore))));
   }
   return outputs.map((output) => tensors[output]);
 }

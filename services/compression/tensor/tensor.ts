@@ -110,6 +110,10 @@ export class Tensor {
     return this.apply("tanh");
   }
 
+  arcSine(): Tensor {
+    return this.apply("arcSine");
+  }
+
   floor(): Tensor {
     return this.apply("floor");
   }
@@ -138,6 +142,18 @@ export class Tensor {
 
   isFinite(): Tensor {
     return this.apply("isFinite");
+  }
+
+  bitAnd(other: Numeric): Tensor {
+    return this.apply("bitAnd", other);
+  }
+
+  bitOr(other: Numeric): Tensor {
+    return this.apply("bitOr", other);
+  }
+
+  shiftLeft(places: Numeric): Tensor {
+    return this.apply("shiftLeft", places);
   }
 
   /** With no axis, over all of them. */
@@ -189,7 +205,7 @@ export class Tensor {
     return this.apply("matmul", other);
   }
 
-  /** Multiplies each row by the out x in matrix that it chose from a stack. */
+  /** Multiplies each row by the out x in matrix that it chose from a stack. -1 chooses zeros. */
   chosenMatmul(stack: Tensor, choices: Tensor): Tensor {
     return this.apply("chosenMatmul", stack, choices);
   }
@@ -231,6 +247,18 @@ export class Tensor {
     return { u: result.item(0), s: result.item(1), vT: result.item(2) };
   }
 
+  /** Of a symmetric matrix, in falling order. The vectors are columns. */
+  eigen(): { values: Tensor; vectors: Tensor } {
+    const result = this.neg().apply("eigh");
+    return { values: result.item(0).neg(), vectors: result.item(1) };
+  }
+
+  /** The thin decomposition `q * r`, in which q has orthonormal columns. */
+  qr(): { q: Tensor; r: Tensor } {
+    const result = this.apply("qr");
+    return { q: result.item(0), r: result.item(1) };
+  }
+
   reshape(shape: readonly number[]): Tensor {
     return this.apply("reshape", shape);
   }
@@ -252,6 +280,10 @@ export class Tensor {
     return this.apply("transpose", first, second);
   }
 
+  permute(axes: readonly number[]): Tensor {
+    return this.apply("permute", axes);
+  }
+
   contiguous(): Tensor {
     return this.apply("contiguous");
   }
@@ -260,7 +292,7 @@ export class Tensor {
     return this.apply("narrow", axis, start, length);
   }
 
-  select(axis: number, index: number): Tensor {
+  select(axis: number, index: Numeric): Tensor {
     return this.apply("select", axis, index);
   }
 

@@ -6,7 +6,7 @@ import { copyFile } from "node:fs/promises";
 import { join } from "node:path";
 import type { Chart } from "../charts";
 import type { Block } from "../families/family";
-import { partName, type Entry, type Layout } from "../formats/layout";
+import { partName, partOwners, type Entry, type Layout } from "../formats/layout";
 import { writeSafetensors } from "../formats/save-checkpoint";
 import { storedTensorsOf, type Content } from "../formats/storage";
 import type { Stage } from "../methods/method";
@@ -46,7 +46,8 @@ export interface BlockWalk<Figures> {
   batches: Batch[];
   /** For every block, even one that an earlier attempt saved. */
   beforeEach?(): Promise<unknown>;
-  rewrite(ahead: BlockAhead): Promise<RewrittenBlock<Figures>>;
+  /** `earlier` are the figures of the blocks before it. */
+  rewrite(ahead: BlockAhead, earlier: readonly Figures[]): Promise<RewrittenBlock<Figures>>;
   /**
    * Set if `rewrite` itself takes the walk through the block as it was, so that later blocks read the
    * unchanged model's states. This does the same for a block that was saved.
@@ -94,9 +95,9 @@ export function writeParts(
 }
 
 export function partsIn(file: string, layout: Layout, weight: string): Record<string, Tensor> {
-  const parts = Object.keys(layout.entry(weight).encoding?.parts ?? {});
+  const owners = partOwners(weight, layout.entry(weight).encoding);
   return Object.fromEntries(
-    parts.map((part) => [part, new Tensor("read", [file, partName(weight, part)])]),
+    owners.map(([part, owner]) => [part, new Tensor("read", [file, partName(owner, part)])]),
   );
 }
 
@@ -132,9 +133,10 @@ export async function walkBlocks<Figures>(
     inner: Session,
     index: number,
     own: Progress,
+    earlier: readonly Figures[],
   ): Promise<{ value: SavedBlock<Figures>; file: string }> {
     const ahead = { session: inner, block: blocks[index], model, walk, progress: own };
-    const { contents, entries = [], figures } = await plan.rewrite(ahead);
+    const { contents, entries = [], figures } = await plan.rewrite(ahead, earlier);
     const file = join(folder, `${index}.safetensors`);
     await writeParts(inner, file, layout.with(entries), contents);
     return { value: { entries, weights: [...contents.keys()], figures }, file };
@@ -151,7 +153,7 @@ export async function walkBlocks<Figures>(
     await plan.beforeEach?.();
     const own = progress.part(index / blocks.length, (index + 1) / blocks.length);
     const { value, file = "" } =
-      saved[index] ?? (await session.nested((inner) => rewrite(inner, index, own)));
+      saved[index] ?? (await session.nested((inner) => rewrite(inner, index, own, figures)));
     if (!saved[index])
       await savepoints?.offer(`${SAVED_BLOCK} ${index}`, value, (path) => copyFile(file, path));
 

@@ -2,6 +2,7 @@
 import { layerName, type Linear } from "../families/family";
 import type { Layout } from "../formats/layout";
 import { product } from "../numbers";
+import { overlay, type Overlay } from "../tensor/overlay";
 import { Tensor } from "../tensor/tensor";
 
 export type Factors = readonly [up: Tensor, down: Tensor];
@@ -21,6 +22,15 @@ export function zeroStart(shape: readonly number[], rank: number, seed: number):
   const inputs = shape[shape.length - 1];
   const signed = Tensor.uniform(shape.with(-2, rank), seed).mul(2).sub(1);
   return [Tensor.zeros(shape.with(-1, rank)), signed.div(Math.sqrt(inputs))];
+}
+
+/** Adds the correction's product to a projection's output. Not for a stack. */
+export function adapterOverlay({ module }: Linear, [up, down]: Factors): Overlay {
+  return overlay.forward(module, (call) => {
+    const change = call.argument(0).cast("F32").matmul(down.transpose()).matmul(up.transpose());
+    const output = call.forward();
+    return output.add(change.castLike(output));
+  });
 }
 
 /** The best fit of this rank to `matrix / gain`, shared evenly between the factors. */

@@ -7,6 +7,7 @@ import {
   type Continued,
 } from "../../compression/evaluate/continuations";
 import { evaluate, type Evaluation } from "../../compression/evaluate/evaluate";
+import { streamCharts } from "../../compression/evaluate/residual-stream";
 import type { Checkpoint } from "../../compression/formats/checkpoint";
 import type { Progress } from "../../compression/progress";
 import type { Session } from "../../compression/tensor/session";
@@ -15,7 +16,7 @@ import type { StepContext } from "../step-context";
 /** Part of the cache key: raise it when the same model and prompts would give other text. */
 const CONTINUATIONS_VERSION = 1;
 /** The same, for figures. */
-const EVALUATION_VERSION = 2;
+const EVALUATION_VERSION = 3;
 
 export interface Side {
   digest: string;
@@ -87,5 +88,6 @@ export async function compare(
     }),
   );
   if (cached) await drawContinuations();
+  streamCharts(value.residualStream).forEach(progress.draw);
   return value;
 }

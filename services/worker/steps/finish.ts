@@ -11,6 +11,7 @@ import { adapterBytes } from "../../compression/formats/adapted-weight";
 import type { Checkpoint } from "../../compression/formats/checkpoint";
 import { CONFIG_FILE } from "../../compression/formats/model-files";
 import { shipLoader, writeJson } from "../../compression/formats/save-checkpoint";
+import { loadedBytes } from "../../compression/formats/storage";
 import { writeConfig } from "../../compression/formats/stored-config";
 import { sum } from "../../compression/numbers";
 import type { Progress } from "../../compression/progress";
@@ -29,9 +30,9 @@ function divide({ plan: { recipe }, progress }: StepContext): Progress[] {
 }
 
 function ownBytesOf({ layout, bytes }: Checkpoint): number {
-  return layout.base
-    ? bytes - (layout.base.layout.filing.bytes ?? 0)
-    : adapterBytes(layout) || bytes;
+  if (layout.base) return bytes - (layout.base.layout.filing.bytes ?? 0);
+  // The adapters that repair factors are part of the compression, and lie on no base.
+  return layout.hasForms ? bytes : adapterBytes(layout) || bytes;
 }
 
 /** `breach` says how the result misses the recipe's floor, if it does. */
@@ -59,6 +60,8 @@ export async function finish(
     bytes: checkpoint.bytes,
     parameters: checkpoint.layout.parameters,
     ownBytes: ownBytesOf(checkpoint),
+    residentBytes: loadedBytes(checkpoint.layout),
+    parentResidentBytes: loadedBytes(original.layout),
   };
   const costs = [...outputs.flatMap((output) => output.cost ?? []), meter.cost];
   const warnings = [...outputs.flatMap((output) => output.warnings), ...meter.warnings];

@@ -1,7 +1,8 @@
-import type { Bars, HeatMap, Series } from "../../charts";
+import type { Bars, HeatMap } from "../../charts";
 import { mean, range } from "../../numbers";
 import type { Progress } from "../../progress";
 import type { Mask, MaskLayer } from "../../pruning/mask";
+import { fitnessChart } from "../../search/fitness-chart";
 import type { Scoreboard } from "../../search/scoreboard";
 import type { Allocation } from "../../search/space";
 import type { Settings } from "./options";
@@ -15,40 +16,6 @@ const FITNESS_NAMES: Record<Settings["fitness"], string> = {
   kl: "Negative KL",
   nll: "Negative log loss",
 };
-
-/** The series that a search's figures add a point to, if any. */
-function fitnessChart(
-  { generation, best, median, probing, expected }: Partial<Record<string, number>>,
-  fitness: Settings["fitness"],
-  uniform: number,
-): Series | undefined {
-  const axis = {
-    kind: "series",
-    y: FITNESS_NAMES[fitness],
-    references: { Uniform: uniform },
-  } as const;
-  if (generation !== undefined) {
-    return {
-      ...axis,
-      id: "fitness",
-      title: "Fitness by generation",
-      note: "Measured on the search data. Higher is better.",
-      x: "Generation",
-      lines: ["Best", "Median"],
-      points: [[generation, best ?? null, median ?? null]],
-    };
-  }
-  if (probing === undefined) return undefined;
-  return {
-    ...axis,
-    id: "probing",
-    title: "Fitness that the probes predict",
-    note: "An estimate for the best allocation, from changing one layer at a time.",
-    x: "Round of probes",
-    lines: ["Predicted"],
-    points: [[probing, expected ?? null]],
-  };
-}
 
 function allocationChart({ layers, units, unitSize }: Mask, uniform?: Allocation): Bars {
   const chosen = layers.map(({ scores, kept }) => scores.length - kept.length);
@@ -117,7 +84,7 @@ export function searchCharts(
   const uniform = board.space.uniform();
   let shown: Allocation | undefined;
   return (figures) => {
-    const series = fitnessChart(figures, settings.fitness, board.fitnessOf(uniform));
+    const series = fitnessChart(figures, FITNESS_NAMES[settings.fitness], board.fitnessOf(uniform));
     if (series) progress.draw(series);
     const { allocation } = board.best;
     if (allocation === shown) return;

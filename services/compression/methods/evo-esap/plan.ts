@@ -1,5 +1,6 @@
 import type { Static } from "@sinclair/typebox";
 import { inField, InputError } from "../../errors";
+import { mixturesOf } from "../../families/family";
 import { withPlainBasesMerged } from "../../formats/adapted-weight";
 import type { Layout } from "../../formats/layout";
 import { hasEqualLayers } from "../../formats/stored-config";
@@ -8,6 +9,7 @@ import { resized } from "../../pruning/cut";
 import { extraHeadWarnings } from "../../pruning/extra-heads";
 import { cutOf, readMask, type Mask } from "../../pruning/mask";
 import type { SearchSpace } from "../../search/space";
+import { requireNoForms } from "../../structure/refusals";
 import type { Sources, StagePlan } from "../method";
 import { criteriaFor } from "./criteria";
 import { DEFAULT_SPARSITY, type Options, type Settings } from "./options";
@@ -104,6 +106,12 @@ export async function plan(
   options: Given,
   { mask }: Sources,
 ): Promise<StagePlan<Settings>> {
+  requireNoForms(input, input.linears(), "pruned", "Prune first.");
+  if (mixturesOf(input.architecture).some(({ rerouting }) => rerouting)) {
+    throw new InputError(
+      "The model skips experts by its routers' scores, which pruning would change. Prune first, and then skip.",
+    );
+  }
   if (input.isEncoded && !withPlainBasesMerged(input).isEncoded) {
     throw new InputError(
       "Weights with adapters or deltas cannot be pruned. Prune first, or set merge: true in the finetune stage.",

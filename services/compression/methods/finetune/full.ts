@@ -1,6 +1,6 @@
 /** Trains every weight that is stored as itself and, of the encoded ones, the parts that are no codes. */
 import { withPlainBasesMerged } from "../../formats/adapted-weight";
-import { partName, type Layout } from "../../formats/layout";
+import { partName, partOwners, type Layout } from "../../formats/layout";
 import { bytesOfEntry, type Content } from "../../formats/storage";
 import { product, sum } from "../../numbers";
 import { isFloat, type TensorType } from "../../tensor/dtype";
@@ -85,15 +85,21 @@ export const full: Mode = {
         ),
       paces: trained.map(({ part }) => (part ? PART_PACE : 1)),
 
-      overlays: (values) =>
-        [...contentsOf(values)].flatMap(([weight, content]) => {
-          const decoder = layout.entry(weight).encoding?.decoder;
-          const value =
-            decoder && !(content instanceof Tensor)
-              ? runPure(decoder, content)
-              : (content as Tensor);
+      overlays(values) {
+        const contents = contentsOf(values);
+        return [...layout.entries].flatMap(([weight, { encoding }]) => {
+          const owners = partOwners(weight, encoding);
+          if (![weight, ...owners.map(([, owner]) => owner)].some((one) => contents.has(one)))
+            return [];
+          const parts = owners.map(
+            ([part, owner]) => [part, (contents.get(owner) as Parts)[part]] as const,
+          );
+          const value = encoding
+            ? runPure(encoding.decoder, Object.fromEntries(parts))
+            : (contents.get(weight) as Tensor);
           return layout.sitesOf(weight).map((site) => overlay.weight(site, value));
-        }),
+        });
+      },
 
       average: (runs) =>
         trained.map((_, at) => Tensor.stack(runs.map((values) => values[at])).mean(0)),

@@ -22,6 +22,7 @@ import { seedFor } from "../../random";
 import { overlay } from "../../tensor/overlay";
 import type { Tensor } from "../../tensor/tensor";
 import {
+  adapterOverlay,
   factorValues,
   rankFor,
   rankWarnings,
@@ -111,19 +112,11 @@ export const lora: Mode = {
 
       overlays: (values) =>
         linears.map((linear, at) => {
-          const [up, down] = withGain(values, at);
+          const factors = withGain(values, at);
           // Going round the module is cheaper, but would go round an expert's routing or a tap too.
-          if (linear.isStack || layout.taps.has(linear.weight))
-            return overlay.weight(linear.weight, merged(linear, [up, down]));
-          return overlay.forward(linear.module, (call) => {
-            const change = call
-              .argument(0)
-              .cast("F32")
-              .matmul(down.transpose())
-              .matmul(up.transpose());
-            const output = call.forward();
-            return output.add(change.castLike(output));
-          });
+          return linear.isStack || layout.taps.has(linear.weight)
+            ? overlay.weight(linear.weight, merged(linear, factors))
+            : adapterOverlay(linear, factors);
         }),
 
       // The mean of the products, and not the product of the means.

@@ -8,6 +8,7 @@ import type { Entry, Layout } from "../../formats/layout";
 import { halved, type Peaks } from "../../quantization/half-precision";
 import { PackedDelta } from "../../quantization/packed-delta";
 import { readBytes, type Folder } from "../../sources/folder";
+import { requireNoForms } from "../../structure/refusals";
 import { bytesOf } from "../../tensor/dtype";
 import type { Session } from "../../tensor/session";
 import { slabSpans } from "../../tensor/slabs";
@@ -29,6 +30,7 @@ export function layerOn(
   { bits, channels }: Settings,
   peaks?: Peaks,
 ): { layout: Layout; linears: DeltaLinear[] } {
+  requireNoForms(tuned, tuned.linears(), "stored as a delta", "Make the delta of plain weights.");
   const narrow = halved(tuned, peaks);
   const linears = tuned
     .linears()

@@ -14,8 +14,12 @@ import type { Method, Stage } from "../method";
 import { roundByGptq, VALUES_PER_GPTQ_SLAB } from "./by-gptq";
 import { Options, powerOf, settle, type Settings } from "./options";
 import { POPULATION, searchWidths } from "./search-widths";
-import { quantizationOf, targetsOf } from "./targets";
+import { quantizationOf, targetsIn } from "./targets";
 import { WidthSpace } from "./width-space";
+
+const FORMS_TO_NEAREST =
+  "Merged and factored weights are rounded to the nearest integers of the stage's bits. GPTQ, " +
+  "float formats and the search for widths apply to the other weights.";
 
 function roundedToNearest(
   stage: Stage,
@@ -39,11 +43,12 @@ export const quantize: Method<typeof Options, Settings> = {
   options: Options,
   mainOptions: ["bits", "groupSize", "rounding", "symmetric"],
 
-  plan(input, options) {
+  plan(given, options) {
     const settings = settle(options);
     const isSearched = settings.maxBytes !== undefined;
     const isGptq = settings.rounding === "gptq";
-    let targets = targetsOf(input, settings);
+    const { layout: input, forms, targets: asked } = targetsIn(given, settings);
+    let targets = asked;
     if (isSearched) {
       const space = new WidthSpace(input, targets, settings);
       targets = space.targetsAt(space.patterned()[0]);
@@ -65,12 +70,17 @@ export const quantize: Method<typeof Options, Settings> = {
         ? gptqBytes(input.architecture.blocks, linears, VALUES_PER_GPTQ_SLAB)
         : searching,
       candidatesAtOnce: isSearched ? POPULATION : undefined,
-      warnings: isTernary && settings.ranges === "minmax" ? [advice] : [],
+      warnings: [
+        ...(isTernary && settings.ranges === "minmax" ? [advice] : []),
+        ...(forms.size > 0 && (isGptq || isSearched || settings.format !== "int")
+          ? [FORMS_TO_NEAREST]
+          : []),
+      ],
     };
   },
 
   async run(stage, settings) {
-    const { layout } = stage.input;
+    const { layout, forms, targets } = targetsIn(stage.input.layout, settings);
     const peaks = await measurePeaks(stage.session, stage.input);
     const isGptq = settings.rounding === "gptq";
     const searchShare = settings.maxBytes === undefined ? 0 : isGptq ? 0.7 : 1;
@@ -79,7 +89,6 @@ export const quantize: Method<typeof Options, Settings> = {
       progress: stage.progress.part(start, end),
     });
 
-    const targets = targetsOf(layout, settings);
     const searched =
       searchShare > 0
         ? await searchWidths(
@@ -99,11 +108,12 @@ export const quantize: Method<typeof Options, Settings> = {
       const { weight } = one.linear;
       contents.set(weight, gptq?.contents.get(weight) ?? roundedToNearest(stage, one, settings));
     }
+    for (const [weight, form] of forms) contents.set(weight, form.parts(stage.input.parts(weight)));
     const details = {
-      bitsPerWeight: bitsPerWeight(
-        quantization.layout,
-        quantization.linears.map(({ linear }) => linear),
-      ),
+      bitsPerWeight: bitsPerWeight(quantization.layout, [
+        ...quantization.linears.map(({ linear }) => linear),
+        ...[...forms.keys()].map((weight) => layout.asLinear(weight)),
+      ]),
       ...searched?.details,
       ...gptq?.details,
     };

@@ -8,6 +8,7 @@ import { Grid } from "../../quantization/grid";
 import type { GroupedGrid } from "../../quantization/grouped-grid";
 import { halfTypeOf, type Peaks } from "../../quantization/half-precision";
 import { onGrids, type Quantization } from "../../quantization/quantized-model";
+import { roundedForms, type RoundedForm } from "../../structure/rounded-forms";
 import {
   DEFAULT_SCHEME,
   fixedByFormat,
@@ -47,7 +48,7 @@ function candidatesIn(layout: Layout, settings: Settings): Linear[] {
   ];
 }
 
-export function targetsOf(layout: Layout, settings: Settings): Target[] {
+function targetsOf(layout: Layout, settings: Settings): Target[] {
   const candidates = candidatesIn(layout, settings);
   const { tied, embedding } = layout.architecture;
   const namesOf = (linear: Linear): Linear[] =>
@@ -72,6 +73,27 @@ export function targetsOf(layout: Layout, settings: Settings): Target[] {
   if (targets.length === 0)
     throw new InputError("Every layer is skipped. Skip fewer.", "overrides");
   return targets;
+}
+
+export interface Targets {
+  /** The input, with its paired and factored weights rounded already. */
+  layout: Layout;
+  forms: Map<string, RoundedForm>;
+  /** The other weights. */
+  targets: Target[];
+}
+
+export function targetsIn(input: Layout, settings: Settings): Targets {
+  const all = targetsOf(input, settings);
+  const hasForm = ({ linear }: Target): boolean =>
+    Boolean(input.entry(linear.weight).encoding?.form);
+  const schemes = all.filter(hasForm).map(({ linear, scheme }) => [linear.weight, scheme] as const);
+  const forms = roundedForms(input, new Map(schemes));
+  return {
+    layout: input.with([...forms].map(([weight, { entry }]) => [weight, entry])),
+    forms,
+    targets: all.filter((target) => !hasForm(target)),
+  };
 }
 
 export function gridFor(layout: Layout, { linear, scheme }: Target, peaks?: Peaks): GroupedGrid {

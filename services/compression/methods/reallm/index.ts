@@ -6,7 +6,7 @@ import type { Layout } from "../../formats/layout";
 import { storedBytes } from "../../formats/storage";
 import { product, sum } from "../../numbers";
 import { halfTypeOf, halved, measurePeaks, type Peaks } from "../../quantization/half-precision";
-import { bitsPerWeight } from "../../quantization/quantized-model";
+import { bitsPerWeight, requireOwnValues } from "../../quantization/quantized-model";
 import { ResidualFormat } from "../../quantization/residual/residual-format";
 import { factorValues, rankWarnings } from "../../train/low-rank";
 import { BYTES_PER_TRAINED_VALUE, ModelTuning, planTuning } from "../../train/model-tuning";
@@ -23,6 +23,7 @@ const COPIES_WHILE_FITTING = 12;
 const MOST_PERMUTED_INPUTS = 2 ** 16;
 
 function layoutOf(input: Layout, settings: Settings, peaks?: Peaks): Layout {
+  requireOwnValues(input);
   const isPermuted = settings.permute !== "never";
   const entries = input.linears().map((linear) => {
     const shape = input.matrixShape(linear);

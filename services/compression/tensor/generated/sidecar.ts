@@ -248,6 +248,8 @@ export interface Probe {
    * `positions`, without padding. For a stack it runs once for each expert, and is stacked too.
    */
   isTap: boolean;
+  /** A tap on a stack then runs once, on all its experts' rows. */
+  isPooled: boolean;
 }
 
 export enum Probe_Reduction {
@@ -265,6 +267,11 @@ export interface ObserveRequest {
   batches: Batch[];
   probes: Probe[];
   overlays: Overlay[];
+  /**
+   * From `logits` and `targets` to a loss per scored token. With one there are no overlays, and
+   * each probe is a tap on a stack whose `values` are the loss's gradients at its outputs.
+   */
+  loss?: Program | undefined;
 }
 
 /** The last holds the probes' outputs, in order. */
@@ -2446,7 +2453,7 @@ export const OpenModelResponse: MessageFns<OpenModelResponse> = {
 };
 
 function createBaseProbe(): Probe {
-  return { site: "", program: undefined, reduction: 0, isTap: false };
+  return { site: "", program: undefined, reduction: 0, isTap: false, isPooled: false };
 }
 
 export const Probe: MessageFns<Probe> = {
@@ -2462,6 +2469,9 @@ export const Probe: MessageFns<Probe> = {
     }
     if (message.isTap !== false) {
       writer.uint32(32).bool(message.isTap);
+    }
+    if (message.isPooled !== false) {
+      writer.uint32(40).bool(message.isPooled);
     }
     return writer;
   },
@@ -2511,6 +2521,14 @@ export const Probe: MessageFns<Probe> = {
             message.isTap = reader.bool();
             continue;
           }
+          case 5: {
+            if (tag !== 40) {
+              break;
+            }
+
+            message.isPooled = reader.bool();
+            continue;
+          }
         }
         if ((tag & 7) === 4 || tag === 0) {
           break;
@@ -2525,7 +2543,7 @@ export const Probe: MessageFns<Probe> = {
 };
 
 function createBaseObserveRequest(): ObserveRequest {
-  return { scope: "", model: "", batches: [], probes: [], overlays: [] };
+  return { scope: "", model: "", batches: [], probes: [], overlays: [], loss: undefined };
 }
 
 export const ObserveRequest: MessageFns<ObserveRequest> = {
@@ -2544,6 +2562,9 @@ export const ObserveRequest: MessageFns<ObserveRequest> = {
     }
     for (const v of message.overlays) {
       Overlay.encode(v!, writer.uint32(42).fork()).join();
+    }
+    if (message.loss !== undefined) {
+      Program.encode(message.loss, writer.uint32(50).fork()).join();
     }
     return writer;
   },
@@ -2599,6 +2620,14 @@ export const ObserveRequest: MessageFns<ObserveRequest> = {
             }
 
             message.overlays.push(Overlay.decode(reader, reader.uint32()));
+            continue;
+          }
+          case 6: {
+            if (tag !== 50) {
+              break;
+            }
+
+            message.loss = Program.decode(reader, reader.uint32());
             continue;
           }
         }

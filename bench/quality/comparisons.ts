@@ -1,0 +1,168 @@
+/** The rows of each comparison. */
+import type { StageSpec } from "../../services/compression/recipe/schema";
+
+export interface Settings {
+  model: string;
+  calibration: string;
+  evaluation: string;
+  otherEvaluation?: string;
+  length: number;
+  calibrationSamples: number;
+  searchSamples?: number;
+  evaluationSamples: number;
+  sparsity: number;
+  criterion?: string;
+  bits: number;
+  steps: number;
+  batch: number;
+  rank: number;
+  blockSteps: number;
+  maxBytes?: number;
+  rows?: string[];
+  seed: number;
+  paper?: boolean;
+  out?: string;
+  meanK: number;
+  blocks: number[];
+  details?: boolean;
+}
+
+/** Stages by the name of their row. The first row is the baseline. */
+type Comparison = Record<string, StageSpec[]>;
+
+function merging({ sparsity }: Settings): Comparison {
+  const merge = (options: object = {}) => ({ method: "puzzle-moe", sparsity, ...options });
+  const expertsAt = (bits: number) => ({
+    method: "quantize",
+    bits,
+    groupSize: 128,
+    overrides: [
+      { pattern: "*", skip: true },
+      { pattern: "experts", skip: false },
+    ],
+  });
+  return {
+    "evo-esap": [{ method: "evo-esap", sparsity }],
+    "random-pairs": [merge({ pairing: "random" })],
+    "searched-pairs": [merge()],
+    "threshold-0": [merge({ threshold: 0 })],
+    "threshold-1": [merge({ threshold: 1 })],
+    "rounded-to-8": [expertsAt(8)],
+    "merged-3-bits": [merge({ bits: 3 })],
+    "rounded-to-3": [expertsAt(3)],
+  };
+}
+
+function skipping({ meanK }: Settings): Comparison {
+  const skip = (policy: string, options: object = {}) => [
+    { method: "expert-skipping", meanK, policy, ...options },
+  ];
+  return {
+    uniform: skip("uniform"),
+    "uniform-rescaled": skip("uniform", { mixing: "rescale" }),
+    shapes: skip("schedule", { search: "shapes" }),
+    searched: skip("schedule"),
+    aset: skip("aset"),
+  };
+}
+
+function expertFactors({ sparsity, meanK }: Settings): Comparison {
+  const factor = (options: object) => [{ method: "td-moe", sparsity, ...options }];
+  return {
+    "uniform-top-k": [{ method: "expert-skipping", meanK }],
+    ...Object.fromEntries(
+      ["none", "input", "output", "both"].map((weighting) => [weighting, factor({ weighting })]),
+    ),
+    "paper-ranks": factor({ rankRule: "paper" }),
+    "paper-ranks-compressed": factor({ rankRule: "paper", expertAxis: "compress" }),
+    "puzzle-moe": [{ method: "puzzle-moe", sparsity }],
+  };
+}
+
+function decompositions({ bits, blocks, steps, batch }: Settings): Comparison {
+  // What codes and a 16-bit scale for each 32 of them remove of 16-bit weights.
+  const sparsity = 1 - (bits + 0.5) / 16;
+  const factor = (options: object) => [
+    { method: "decompose", blocks, steps: 0, batch, ...options },
+  ];
+  const inBlocks = blocks.map((block) => ({ pattern: String(block), skip: false }));
+  return {
+    rounded: [{ method: "quantize", bits, overrides: [{ pattern: "*", skip: true }, ...inBlocks] }],
+    svd: factor({ scheme: "svd", sparsity }),
+    tt: factor({ scheme: "tt", targets: "all", sparsity }),
+    "tucker-tt": factor({ scheme: "tucker-tt", sparsity }),
+    "svd-repaired": factor({ scheme: "svd", sparsity, steps }),
+    "paper-tucker": factor({ scheme: "tucker" }),
+    "paper-tt": factor({ scheme: "tt" }),
+    "paper-both": factor({ scheme: "tucker-tt", sensitivity: true }),
+    "paper-both-repaired": factor({ scheme: "tucker-tt", steps }),
+    "paper-both-repaired-ce": factor({ scheme: "tucker-tt", steps, loss: "ce" }),
+  };
+}
+
+export function comparisons(settings: Settings): Record<string, Comparison> {
+  const { sparsity, criterion, bits, steps, batch, rank } = settings;
+  const prune = (search: string) => ({ method: "evo-esap", sparsity, criterion, search });
+  const round = (symmetric: boolean) => ({ method: "quantize", bits, symmetric });
+  const trained = (method: string, options: object = {}) => ({
+    method,
+    bits,
+    steps,
+    batch,
+    ...options,
+  });
+  const tune = (length: number) => trained("lr-qat", { steps: length });
+  const gptq = { ...round(true), rounding: "gptq" };
+  const reallm = (options: object) => trained("reallm", { rank, ...options });
+  return {
+    pruning: {
+      uniform: [prune("uniform")],
+      "fast-search": [prune("fast")],
+      ...(settings.paper && { "paper-search": [prune("paper")] }),
+    },
+    quantization: {
+      "min-max": [round(true)],
+      "min-max-asymmetric": [round(false)],
+      "searched-ranges": [tune(0)],
+      gptq: [gptq],
+      "gptq+finetune": [gptq, { method: "finetune", mode: "full", steps, batch }],
+      "gptq+lora": [gptq, { method: "finetune", rank, steps, batch }],
+      "lr-qat": [tune(steps)],
+      "lr-qat-from-nearest": [{ ...tune(steps), start: "nearest" }],
+      "lr-qat-by-block": [{ ...tune(steps), scope: "block" }],
+    },
+    formats: {
+      "min-max": [round(true)],
+      gptq: [gptq],
+      nvfp4: [{ method: "quantize", format: "nvfp4" }],
+      "nvfp4-gptq": [{ method: "quantize", format: "nvfp4", rounding: "gptq" }],
+      fp8: [{ method: "quantize", format: "fp8" }],
+      ...(settings.maxBytes && { "searched-widths": [{ ...gptq, maxBytes: settings.maxBytes }] }),
+    },
+    activations: {
+      "pe-qat-untrained": [trained("pe-qat", { steps: 0 })],
+      "pe-qat": [trained("pe-qat")],
+      "lr-qat-8-8": [trained("lr-qat", { activationBits: 8 })],
+      "lr-qat-8-4": [trained("lr-qat", { activationBits: 8, kvBits: 4 })],
+      "lr-qat-4-4": [trained("lr-qat", { activationBits: 4 })],
+    },
+    residuals: {
+      "min-max": [round(true)],
+      "reallm-untuned": [reallm({ steps: 0 })],
+      "reallm-by-block": [reallm({ steps: 0, blockSteps: settings.blockSteps })],
+      reallm: [reallm({ blockSteps: settings.blockSteps })],
+      "lr-qat": [tune(steps)],
+      "lr-qat-one-bit-more": [{ ...tune(steps), bits: bits + 1 }],
+    },
+    merging: merging(settings),
+    skipping: skipping(settings),
+    "expert-factors": expertFactors(settings),
+    decompositions: decompositions(settings),
+    both: {
+      "uniform+min-max": [prune("uniform"), round(true)],
+      "uniform+min-max-asymmetric": [prune("uniform"), round(false)],
+      "fast-search+min-max": [prune("fast"), round(true)],
+      "fast-search+lr-qat": [prune("fast"), { ...tune(steps), start: "nearest" }],
+    },
+  };
+}

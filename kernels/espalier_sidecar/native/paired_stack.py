@@ -1,0 +1,112 @@
+"""A stack of out x in matrices, some of which are stored two to a matrix of magnitudes.
+
+Matrix `e` has the place `places[e]`: twice its pair and its side or, after those, a single's.
+In 16 bits a pair is `words`, and the others are `singles`. Otherwise all have `codes` of magnitudes
+and a scale for each `group_length`; a pair has 3-bit `states`, and a single has `signs`.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..loader.espalier_ops import CODES_PER_RUN, unpack_bits
+from .half_matvec import HALF_TYPES
+from .library import Argument
+
+FLOAT_TYPES = (torch.float32, *HALF_TYPES)
+STATE_BITS = 3
+# By state, what each side's magnitude is multiplied by.
+FACTORS = ((-1, -1, -1, 0, 0, 1, 1, 1), (-1, 0, 1, -1, 1, -1, 0, 1))
+LEAST_EXPONENT = 112
+
+
+def _is(part: Tensor | None, types: tuple[torch.dtype, ...], *shape: int) -> bool:
+    """A part with no matrices is left out."""
+    if part is None:
+        return shape[0] == 0
+    return part.shape == shape and part.dtype in types and part.is_contiguous()
+
+
+class PairedStack(NamedTuple):
+    places: Tensor
+    words: Tensor | None
+    singles: Tensor | None
+    codes: Tensor | None
+    scales: Tensor | None
+    states: Tensor | None
+    signs: Tensor | None
+    # 0 for words.
+    bits: int
+    group_length: int
+    pairs: int
+    rows: int
+    width: int
+
+    @property
+    def groups(self) -> int:
+        return -(-self.width // self.group_length)
+
+    @property
+    def has_whole_runs(self) -> bool:
+        return self.groups == 1 or self.group_length % CODES_PER_RUN == 0
+
+    def is_sound(self, experts: int) -> bool:
+        pairs, singles, rows, width = self.pairs, experts - 2 * self.pairs, self.rows, self.width
+
+        def is_packed(part: Tensor | None, count: int, bits: int) -> bool:
+            return _is(part, (torch.uint8,), count, rows, (width * bits + 7) // 8)
+
+        if not _is(self.places, (torch.int32,), experts):
+            return False
+        if self.bits == 0:
+            return _is(self.words, (torch.int16,), pairs, rows, width) and _is(
+                self.singles, FLOAT_TYPES, singles, rows, width
+            )
+        return (
+            1 <= self.bits <= 8
+            and is_packed(self.codes, pairs + singles, self.bits)
+            and _is(self.scales, HALF_TYPES, pairs + singles, rows, self.groups)
+            and is_packed(self.states, pairs, STATE_BITS)
+            and is_packed(self.signs, singles, 1)
+        )
+
+    def fields(self) -> tuple[Argument, ...]:
+        """As arguments.h has them."""
+        floats = self.scales if self.bits else self.singles
+        float_type = 0 if floats is None else FLOAT_TYPES.index(floats.dtype)
+        parts = (self.words, self.singles, self.codes, self.scales, self.states, self.signs)
+        grid = (self.bits, self.groups, self.group_length)
+        sizes = (self.places.shape[0], self.pairs, self.rows, self.width)
+        return (self.places, *parts, float_type, *grid, *sizes)
+
+    def _from_words(self, place: int) -> Tensor:
+        if place >= 2 * self.pairs:
+            assert self.singles is not None
+            return self.singles[place - 2 * self.pairs].float()
+        assert self.words is not None
+        words, side = self.words[place // 2].int(), place % 2
+        magnitudes = (((words & 0x0FFF) + (LEAST_EXPONENT << 7)) << 16).view(torch.float32)
+        is_negative, is_kept = words >> (15 - side) & 1, words >> (13 - side) & 1
+        return magnitudes * is_kept * (1 - 2 * is_negative)
+
+    def _from_codes(self, place: int) -> Tensor:
+        assert self.codes is not None
+        assert self.scales is not None
+        if place < 2 * self.pairs:
+            assert self.states is not None
+            stored, states = place // 2, self.states[place // 2]
+            table = torch.tensor(FACTORS[place % 2], device=states.device)
+            factors = table[unpack_bits(states, STATE_BITS, self.width).long()]
+        else:
+            assert self.signs is not None
+            stored, signs = place - self.pairs, self.signs[place - 2 * self.pairs]
+            factors = 1 - 2 * unpack_bits(signs, 1, self.width).long()
+        scales = self.scales[stored].float().repeat_interleave(self.group_length, -1)
+        codes = unpack_bits(self.codes[stored], self.bits, self.width)
+        return scales[:, : self.width] * codes * factors
+
+    def decoded(self) -> Tensor:
+        matrix_at = self._from_codes if self.bits else self._from_words
+        places = self.places.clamp(0, len(self.places) - 1).tolist()
+        return torch.stack([matrix_at(place) for place in places])

@@ -1,0 +1,88 @@
+/** How far a result's hidden states turn and shrink, block by block, beside its parent's. */
+import type { Chart } from "../charts";
+import type { Sample } from "../data/sample";
+import type { Checkpoint } from "../formats/checkpoint";
+import type { Session } from "../tensor/session";
+import { Tensor } from "../tensor/tensor";
+import { openWalk } from "../train/block-walk";
+import { sliceFrom } from "./score-in-slices";
+
+/** Means over so many tokens are steady, and their states are small beside a block. */
+const TOKENS = 2048;
+
+/** After one block. Each is a mean over tokens. */
+export interface StreamShift {
+  /** In degrees. */
+  angle: number;
+  /** The result's length over the parent's. */
+  normRatio: number;
+  relativeError: number;
+}
+
+/** Both have a row for each token. */
+export async function shiftBetween(
+  session: Session,
+  parent: Tensor,
+  result: Tensor,
+): Promise<StreamShift> {
+  const [ours, theirs] = [result, parent].map((states) => states.cast("F64"));
+  const [ourNorm, theirNorm] = [ours, theirs].map((states) => states.norm(-1).clamp(1e-30, null));
+  // Half the chord between the directions. Unlike a cosine, it is exact for small angles.
+  const sines = ours
+    .div(ourNorm.unsqueeze(-1))
+    .sub(theirs.div(theirNorm.unsqueeze(-1)))
+    .norm(-1)
+    .div(2);
+  const means = [
+    sines.clamp(0, 1).arcSine(),
+    ourNorm.div(theirNorm),
+    ours.sub(theirs).norm(-1).div(theirNorm),
+  ].map((each) => each.mean());
+  const [halfAngle, normRatio, relativeError] = await session.values(Tensor.stack(means));
+  return { angle: (halfAngle * 360) / Math.PI, normRatio, relativeError };
+}
+
+/** On the first of the samples. */
+export async function residualStream(
+  outer: Session,
+  parent: Checkpoint,
+  result: Checkpoint,
+  samples: readonly Sample[],
+): Promise<StreamShift[]> {
+  const models = [await parent.load(outer), await result.load(outer)];
+  const batches = outer.batches(sliceFrom(samples, 0, TOKENS));
+  return outer.nested(async (session) => {
+    const walks: string[] = [];
+    for (const model of models) walks.push(await openWalk(session, model, batches));
+    const [before, after] = walks.map((walk) => new Tensor("walkStates", [walk]));
+    const shifts: StreamShift[] = [];
+    while (shifts.length < parent.layout.architecture.blocks.length) {
+      for (const walk of walks) await session.call("advance", { walk, overlays: [] });
+      shifts.push(await shiftBetween(session, before, after));
+    }
+    return shifts;
+  });
+}
+
+export function streamCharts(shifts: readonly StreamShift[]): Chart[] {
+  const byBlock = { kind: "series", x: "Block", lines: ["Result"] } satisfies Partial<Chart>;
+  return [
+    {
+      ...byBlock,
+      id: "stream-angle",
+      title: "Turn of the residual stream",
+      note: "The mean angle between the result's hidden states and the parent's, after each block.",
+      y: "Degrees",
+      points: shifts.map(({ angle }, block) => [block, angle]),
+    },
+    {
+      ...byBlock,
+      id: "stream-norm",
+      title: "Length of the residual stream",
+      note: "Over the parent's, after each block.",
+      y: "Norm ratio",
+      points: shifts.map(({ normRatio }, block) => [block, normRatio]),
+      references: { Parent: 1 },
+    },
+  ];
+}

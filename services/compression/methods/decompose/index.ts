@@ -1,0 +1,251 @@
+/** "Rethinking the Role of Tensor Decompositions in Post-Training LLM Compression". */
+import { join } from "node:path";
+import type { Bars } from "../../charts";
+import { scoredTokens, Scorer } from "../../evaluate/scorer";
+import type { Linear } from "../../families/family";
+import { withAdapter, withoutAdapter } from "../../formats/adapted-weight";
+import { type Entry, type Layout } from "../../formats/layout";
+import { product, sum } from "../../numbers";
+import type { Progress } from "../../progress";
+import { withPlainWeights } from "../../structure/refusals";
+import { divergence } from "../../tensor/kernels";
+import { partsIn, writeParts } from "../../train/block-walk";
+import { factorValues, rankFor } from "../../train/low-rank";
+import { BYTES_PER_TRAINED_VALUE, planTuning } from "../../train/model-tuning";
+import type { Method, Stage } from "../method";
+import {
+  factoredOverlays,
+  factorUnits,
+  relativeError,
+  zeroedOverlays,
+  type FactoredWeight,
+} from "./factor-block";
+import { Options, type Settings } from "./options";
+import { repair } from "./repair";
+import { sweepBlocks } from "./sensitivity";
+import { rankWithin, svdUnit } from "./svd";
+import { settle, suitableBlocks, targetsIn, unitsIn } from "./units";
+
+/** Of a unit's weights in FP32, while they are factored. */
+const COPIES_OF_A_UNIT = 8;
+const REVIEW_SAMPLES = 32;
+
+interface BlockFigures {
+  block: number;
+  denseValues: number;
+  /** Of the factors, without adapters. */
+  values: number;
+  error: number;
+}
+
+function linearsIn(
+  { architecture }: Layout,
+  blocks: readonly number[],
+  settings: Settings,
+): Linear[] {
+  return blocks.flatMap((block) => targetsIn(architecture.blocks[block], settings));
+}
+
+function denseValues(layout: Layout, linears: readonly Linear[]): number {
+  return sum(linears.map((linear) => product(layout.matrixShape(linear))));
+}
+
+const valuesOf = (entries: readonly Entry[]): number =>
+  sum(entries.map(({ encoding }) => encoding?.parameters ?? 0));
+
+function plainIn(input: Layout, blocks: readonly number[], settings: Settings): Layout {
+  return withPlainWeights(input, linearsIn(input, blocks, settings), "factored");
+}
+
+function withFactors(
+  layout: Layout,
+  weights: readonly Pick<FactoredWeight, "linear" | "entry">[],
+  { steps, adapterRank }: Settings,
+): Layout {
+  return layout.with(
+    weights.map(({ linear, entry }) => {
+      const rank = rankFor(layout.matrixShape(linear), adapterRank);
+      return [linear.weight, steps > 0 ? withAdapter(entry, rank, linear.transposed) : entry];
+    }),
+  );
+}
+
+function errorChart(figures: readonly BlockFigures[]): Bars {
+  return {
+    kind: "bars",
+    id: "factoring-error",
+    title: "Error of the factors by block",
+    note: "The weights' squared error over their squares, before any repair. Zeroing them would give 1.",
+    x: "Block",
+    y: "Relative error",
+    categories: figures.map(({ block }) => String(block)),
+    bars: { Factored: figures.map(({ error }) => error) },
+  };
+}
+
+/** Each block's factors go to a file, so that memory does not grow with the blocks. */
+async function factorBlocks(
+  stage: Stage,
+  plain: Layout,
+  settings: Settings,
+  progress: Progress,
+): Promise<{ weights: FactoredWeight[]; figures: BlockFigures[] }> {
+  const { input } = stage;
+  const folder = await stage.newFolder();
+  const weights: FactoredWeight[] = [];
+  const figures: BlockFigures[] = [];
+  for (const block of settings.blocks) {
+    await stage.session.nested(async (session) => {
+      const held = await factorUnits(
+        session,
+        input,
+        unitsIn(plain, plain.architecture.blocks[block], settings),
+      );
+      const layout = plain.with(held.map(({ linear, entry }) => [linear.weight, entry]));
+      const file = join(folder, `${block}.safetensors`);
+      await writeParts(
+        session,
+        file,
+        layout,
+        held.map(({ linear, parts }) => [linear.weight, parts]),
+      );
+      weights.push(
+        ...held.map((one) => ({ ...one, parts: partsIn(file, layout, one.linear.weight) })),
+      );
+      figures.push({
+        block,
+        denseValues: denseValues(
+          plain,
+          held.map(({ linear }) => linear),
+        ),
+        values: valuesOf(held.map(({ entry }) => entry)),
+        error: await relativeError(session, input, held),
+      });
+    });
+    progress.report(figures.length / settings.blocks.length);
+    progress.draw(errorChart(figures));
+  }
+  return { weights, figures };
+}
+
+export const decompose: Method<typeof Options, Settings> = {
+  name: "decompose",
+  version: 1,
+  summary:
+    "Factors attention and MLP weights by SVD, Tucker or tensor trains, and repairs them with LoRA. " +
+    "For study: quantizing loses far less at the same size.",
+  options: Options,
+  mainOptions: ["scheme", "sparsity", "blocks", "steps"],
+
+  plan(input, options) {
+    const settings = settle(input, options);
+    const { blocks, steps, sensitivity, adapterRank } = settings;
+    const read = sensitivity ? suitableBlocks(input, settings) : blocks;
+    const readable = plainIn(input, read, settings);
+    const byBlock = new Map(
+      read.map((block) => [block, unitsIn(readable, input.architecture.blocks[block], settings)]),
+    );
+    const units = blocks.flatMap((block) => byBlock.get(block) ?? []);
+    const weights = units.flatMap(({ linears, planned }) =>
+      linears.map((linear, at) => ({ linear, entry: planned[at] })),
+    );
+    const layout = withFactors(input, weights, settings);
+
+    const linears = weights.map(({ linear }) => linear);
+    const dense = denseValues(input, linears);
+    const isSmaller = valuesOf(linears.map(({ weight }) => layout.entry(weight))) < dense;
+    const factoring =
+      4 * COPIES_OF_A_UNIT * Math.max(...units.map((unit) => denseValues(input, unit.linears)));
+    const common = {
+      options: settings,
+      layout,
+      warnings: isSmaller
+        ? []
+        : [
+            "At these ranks the factors are no smaller than the weights. Use lower ones, or set sparsity.",
+          ],
+    };
+    if (steps === 0)
+      return { ...common, data: sensitivity ? ["calibration"] : [], workingBytes: factoring };
+    const adapters = sum(
+      linears.map((linear) => factorValues(input.matrixShape(linear), adapterRank)),
+    );
+    return {
+      ...common,
+      ...planTuning(settings),
+      workingBytes: Math.max(factoring, 4 * dense + BYTES_PER_TRAINED_VALUE * adapters),
+      wholeModel: "Set steps: 0, which leaves out the repair.",
+    };
+  },
+
+  async run(stage, settings) {
+    const { input, progress } = stage;
+    const shares = [settings.sensitivity ? 3 : 0, 1, settings.steps > 0 ? 4 : 0];
+    const during = (at: number, activity: string): Progress =>
+      progress.part(
+        sum(shares.slice(0, at)) / sum(shares),
+        sum(shares.slice(0, at + 1)) / sum(shares),
+        activity,
+      );
+
+    const plain = plainIn(
+      input.layout,
+      settings.sensitivity ? suitableBlocks(input.layout, settings) : settings.blocks,
+      settings,
+    );
+    const sensitivity = settings.sensitivity
+      ? await sweepBlocks(stage, plain, settings, during(0, "trying each block"))
+      : undefined;
+    const { weights, figures } = await factorBlocks(stage, plain, settings, during(1, "factoring"));
+    const repaired =
+      settings.steps > 0
+        ? await repair(stage, weights, settings, during(2, "repairing"))
+        : undefined;
+    return {
+      layout: withFactors(input.layout, weights, settings),
+      contents: new Map(
+        weights.map(({ linear, parts }, at) => [
+          linear.weight,
+          { ...parts, ...repaired?.adapters[at] },
+        ]),
+      ),
+      details: { blocks: figures, sensitivity, ...repaired?.details },
+    };
+  },
+
+  /** Sets the factors, with no repair, beside zeroing and beside an SVD of the same size. */
+  async review({ session, input, result, heldOut }, settings) {
+    const linears = linearsIn(input.layout, settings.blocks, settings);
+    const factored = linears.map((linear) => ({
+      linear,
+      entry: withoutAdapter(result.layout.entry(linear.weight)),
+      parts: result.parts(linear.weight),
+    }));
+    const variants = {
+      factored: factoredOverlays(factored),
+      zeroed: zeroedOverlays(input, linears),
+    };
+
+    const plain = plainIn(input.layout, settings.blocks, settings);
+    const share = valuesOf(factored.map(({ entry }) => entry)) / denseValues(plain, linears);
+    const bySvd = linears.map((linear) => {
+      const shape = plain.matrixShape(linear);
+      return svdUnit(plain, linear, Math.max(1, rankWithin(shape, share * product(shape))));
+    });
+    const all =
+      settings.scheme === "svd"
+        ? variants
+        : { ...variants, svd: factoredOverlays(await factorUnits(session, input, bySvd)) };
+
+    const model = await input.load(session);
+    const scorer = await Scorer.open(session, model, heldOut.slice(0, REVIEW_SAMPLES));
+    const scores = await scorer.score(model, Object.values(all), {
+      kl: divergence(scoredTokens).kl,
+    });
+    return {
+      heldOutKl: Object.fromEntries(
+        Object.keys(all).map((name, at) => [name, scores[at].kl.perToken]),
+      ),
+    };
+  },
+};

@@ -1,0 +1,49 @@
+/** Trains a LoRA adapter beside each factored projection. The factors stay as they are. */
+import { ADAPTER_DOWN, ADAPTER_UP } from "../../formats/adapted-weight";
+import type { Parts } from "../../formats/changed-weight";
+import type { Progress } from "../../progress";
+import { seedFor } from "../../random";
+import { overlay } from "../../tensor/overlay";
+import { adapterOverlay, rankFor, zeroStart, type Factors } from "../../train/low-rank";
+import { ModelTuning } from "../../train/model-tuning";
+import type { Stage } from "../method";
+import { decoded, type FactoredWeight } from "./factor-block";
+import type { Settings } from "./options";
+
+/** The paper's alpha over its rank. */
+const GAIN = 2;
+
+/** Gives each weight's adapter. */
+export async function repair(
+  stage: Stage,
+  weights: readonly FactoredWeight[],
+  settings: Settings,
+  progress: Progress,
+): Promise<{ adapters: Parts[]; details: Record<string, unknown> }> {
+  const { session, input, seed } = stage;
+  const tuning = await ModelTuning.open(stage, settings);
+  const dense = await session.keep(weights.map(decoded));
+  const frozen = weights.map(({ linear }, at) => overlay.weight(linear.weight, dense[at]));
+  const parameters = await session.trainable(
+    weights.flatMap(({ linear }) => {
+      const shape = input.layout.matrixShape(linear);
+      return zeroStart(shape, rankFor(shape, settings.adapterRank), seedFor(seed, linear.weight));
+    }),
+  );
+  const factors = weights.map((_, at): Factors => [
+    parameters[2 * at].mul(GAIN),
+    parameters[2 * at + 1],
+  ]);
+  const overlays = [
+    ...frozen,
+    ...weights.map(({ linear }, at) => adapterOverlay(linear, factors[at])),
+  ];
+
+  const groups = [{ parameters, rate: settings.rate }];
+  const trained = await tuning.train({ overlays, groups, recomputeWeights: false }, progress);
+  const [before, after] = await tuning.lossesOf([frozen, overlays]);
+  return {
+    adapters: factors.map(([up, down]) => ({ [ADAPTER_UP]: up, [ADAPTER_DOWN]: down })),
+    details: { validationLoss: tuning.validationLoss(before, after), ...trained },
+  };
+}

@@ -1,0 +1,34 @@
+/** The matrix baseline: a projection's strongest singular triplets, as two factors. */
+import type { Linear } from "../../families/family";
+import type { Layout } from "../../formats/layout";
+import { trace } from "../../tensor/program";
+import { Tensor } from "../../tensor/tensor";
+import { bestFit } from "../../train/low-rank";
+import { factoredEntry, type Unit } from "./unit";
+
+/** 0 if none fits. */
+export function rankWithin([outputs, inputs]: readonly number[], budget: number): number {
+  return Math.max(0, Math.min(Math.floor(budget / (outputs + inputs)), outputs, inputs));
+}
+
+export function svdUnit(layout: Layout, linear: Linear, rank: number): Unit {
+  const [outputs, inputs] = layout.matrixShape(linear);
+  const [left, right, rows] = ["left", "right", "rows"].map((name) => Tensor.input(name));
+  const times = rows
+    .matmul(right.castLike(rows).transpose())
+    .matmul(left.castLike(rows).transpose());
+  const shapes = { left: [outputs, rank], right: [rank, inputs] };
+  const entries = [
+    factoredEntry(layout, linear, shapes, left.cast("F32").matmul(right.cast("F32")), {
+      product: { each: trace([times]) },
+    }),
+  ];
+  return {
+    linears: [linear],
+    planned: entries,
+    fit(_session, [matrix]) {
+      const [up, down] = bestFit(matrix, rank);
+      return { entries, parts: { left: up, right: down } };
+    },
+  };
+}

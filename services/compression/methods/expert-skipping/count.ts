@@ -1,0 +1,42 @@
+/** Counts the rows that really reach the experts. */
+import type { Sample } from "../../data/sample";
+import { ratioInterval, type Interval } from "../../evaluate/intervals";
+import type { MixtureOfExperts } from "../../families/family";
+import { mean, sum } from "../../numbers";
+import type { Model } from "../../tensor/model";
+import { probe, type Overlay } from "../../tensor/overlay";
+import type { Session } from "../../tensor/session";
+import { Tensor } from "../../tensor/tensor";
+
+/** Experts for each token, with no padding counted. */
+export interface Counted {
+  meanK: number;
+  byLayer: number[];
+  /** Of `meanK`, at 95%. */
+  interval: Interval | null;
+}
+
+export async function countExperts(
+  session: Session,
+  model: Model,
+  mixtures: readonly MixtureOfExperts[],
+  samples: readonly Sample[],
+  overlays: Overlay[] = [],
+): Promise<Counted> {
+  const probes = mixtures.map(({ expertsModule }) =>
+    probe(expertsModule, "concatenate", (call) => {
+      const used = call.argument(2).equal(0).equal(0).sum(-1);
+      return used.reshapeLike(call.mask).mul(call.mask).sum(-1);
+    }),
+  );
+  const bySample = await session.rows(
+    Tensor.stack(await model.observe(samples, probes, { overlays })),
+  );
+  const lengths = samples.map(({ tokens }) => tokens.length);
+  const totals = samples.map((_, at) => mean(bySample.map((layer) => layer[at])));
+  return {
+    meanK: sum(totals) / sum(lengths),
+    byLayer: bySample.map((layer) => sum(layer) / sum(lengths)),
+    interval: ratioInterval(totals, lengths),
+  };
+}

@@ -1,0 +1,49 @@
+/** What a policy does to one layer, as a checkpoint stores it and as an open model tries it. */
+import type { MixtureOfExperts } from "../../families/family";
+import type { LayerRouting } from "../../formats/routing";
+import { overlay, type Overlay } from "../../tensor/overlay";
+import { retrace, trace, type StoredProgram } from "../../tensor/program";
+import { Tensor } from "../../tensor/tensor";
+import { decide, type Thresholds } from "./aset";
+import type { Settings } from "./options";
+
+/** Keeps each token's heaviest choices, and gives the others a weight of zero. */
+function keeping(count: Tensor | number, topK: number, keepsMass: boolean): StoredProgram {
+  const { values, indices } = Tensor.input("weights").cast("F32").topK(topK);
+  const kept = values.mul(values.onesLike().cumulativeSum(-1).sub(1).less(count));
+  const gain = values.sum(-1).div(kept.sum(-1).clamp(1e-30, null)).unsqueeze(-1);
+  return trace([keepsMass ? kept.mul(gain) : kept, Tensor.input("chosen").gather(-1, indices)]);
+}
+
+export function fixedCount(
+  { topK, router }: MixtureOfExperts,
+  count: number,
+  mixing: Settings["mixing"],
+): LayerRouting {
+  const isOwnRule = mixing === "native" || router.renormalises || count === topK;
+  return isOwnRule ? { topK: count } : { topK, rerouting: keeping(count, topK, true) };
+}
+
+export function adaptiveCount(
+  { topK, router }: MixtureOfExperts,
+  experts: number,
+  thresholds: Thresholds,
+  mixing: Settings["mixing"],
+): LayerRouting {
+  const { count } = decide(Tensor.input("logits"), experts, topK, thresholds);
+  return { topK, rerouting: keeping(count, topK, router.renormalises || mixing === "rescale") };
+}
+
+export function routingOverlays(
+  mixture: MixtureOfExperts,
+  { topK, rerouting }: LayerRouting,
+): Overlay[] {
+  const { module } = mixture.router;
+  if (!rerouting) return topK === mixture.topK ? [] : [overlay.attribute(`${module}.top_k`, topK)];
+  const rerouted = overlay.output(module, (routed) => {
+    const [logits, weights, chosen] = [0, 1, 2].map((at) => routed.item(at));
+    const [newWeights, newChosen] = retrace(rerouting, { logits, weights, chosen });
+    return Tensor.tuple(logits, newWeights.castLike(weights), newChosen);
+  });
+  return [rerouted];
+}

@@ -1,0 +1,142 @@
+/** Searches for how many experts each layer runs. An allocation is how many each gives up. */
+import { scoredTokens, Scorer } from "../../evaluate/scorer";
+import { mixturesOf, type MixtureOfExperts } from "../../families/family";
+import { sum } from "../../numbers";
+import { Random } from "../../random";
+import { evolve } from "../../search/evolution";
+import { searchFast } from "../../search/fast";
+import { fitnessChart } from "../../search/fitness-chart";
+import { resumable } from "../../search/resume";
+import { Scoreboard, type Fitness } from "../../search/scoreboard";
+import { SearchSpace, type Allocation } from "../../search/space";
+import { sharedWith } from "../../search/team";
+import { divergence } from "../../tensor/kernels";
+import type { Model } from "../../tensor/model";
+import type { Overlay } from "../../tensor/overlay";
+import type { Tensor } from "../../tensor/tensor";
+import type { Stage } from "../method";
+import type { Settings } from "./options";
+import { fixedCount, routingOverlays } from "./policies";
+import { shapedSchedules } from "./shapes";
+
+const MOVES = { maxShift: 2, maxMoves: 3 };
+const ELITES = 4;
+const { esap, kl } = divergence(scoredTokens);
+
+export function scheduleSpace(mixtures: readonly MixtureOfExperts[], meanK: number): SearchSpace {
+  const sizes = mixtures.map(({ topK }) => topK);
+  // In floating point, 2.3 times 10 is a little under 23.
+  const total = Math.floor(meanK * sizes.length + 1e-9);
+  return new SearchSpace(
+    sizes.map((size) => size - 1),
+    sum(sizes) - total,
+    sizes,
+  );
+}
+
+/** Turns an allocation into counts, and counts into an allocation. */
+export function flipped({ sizes }: SearchSpace, allocation: Allocation): number[] {
+  return allocation.map((count, layer) => sizes[layer] - count);
+}
+
+/** The models that allocations stand for. */
+export class Schedules {
+  /** By layer, and by how many it gives up. */
+  private readonly overlays: Overlay[][][];
+
+  constructor(
+    private readonly model: Model,
+    private readonly scorer: Scorer,
+    mixtures: readonly MixtureOfExperts[],
+    { mixing }: Settings,
+  ) {
+    this.overlays = mixtures.map((mixture) =>
+      Array.from({ length: mixture.topK }, (_, skipped) =>
+        routingOverlays(mixture, fixedCount(mixture, mixture.topK - skipped, mixing)),
+      ),
+    );
+  }
+
+  static async open(stage: Stage, settings: Settings): Promise<Schedules> {
+    const { session, input } = stage;
+    const model = await input.load(session);
+    const scorer = await Scorer.open(session, model, await stage.samples("search"));
+    return new Schedules(model, scorer, mixturesOf(input.layout.architecture), settings);
+  }
+
+  score<Metric extends string>(
+    allocations: readonly Allocation[],
+    metrics: Record<Metric, Tensor>,
+    centre?: Allocation,
+  ) {
+    const overlaysOf = (allocation: Allocation): Overlay[] =>
+      allocation.flatMap((skipped, layer) => this.overlays[layer][skipped]);
+    return this.scorer.score(
+      this.model,
+      allocations.map(overlaysOf),
+      metrics,
+      undefined,
+      centre && overlaysOf(centre),
+    );
+  }
+
+  readonly fitness: Fitness = async (allocations, centre) =>
+    (await this.score(allocations, { esap }, centre)).map((score) => score.esap.perSample);
+}
+
+/** Evenly spaced among all that fit the budget. */
+function someShapes(space: SearchSpace, count: number): Allocation[] {
+  const { sizes, budget } = space;
+  const all = shapedSchedules(sizes.length, sizes[0], sum(sizes) - budget);
+  const stride = Math.ceil(all.length / count);
+  return all.filter((_, at) => at % stride === 0).map((schedule) => flipped(space, schedule));
+}
+
+export async function findSchedule(
+  stage: Stage,
+  space: SearchSpace,
+  settings: Settings,
+): Promise<{ schedule: number[]; details: Record<string, unknown> }> {
+  const schedules = await Schedules.open(stage, settings);
+  const started = performance.now();
+  const resumed = await resumable(
+    sharedWith(stage.team, null, schedules.fitness),
+    stage.savepoints,
+  );
+  const board = new Scoreboard(space, resumed.fitness);
+  const uniform = space.uniform();
+  const searching = stage.progress.part(0, 1, "searching").watchedBy((figures) => {
+    const chart = fitnessChart(figures, "ESAP", board.fitnessOf(uniform));
+    if (chart) stage.progress.draw(chart);
+  });
+
+  const { population, generations, search } = settings;
+  await board.score([uniform, ...(search === "shapes" ? someShapes(space, population) : [])]);
+  if (search !== "shapes" && !space.hasOneAllocation) {
+    const options = {
+      ...MOVES,
+      population,
+      generations,
+      elites: Math.min(ELITES, Math.floor(population / 2)),
+    };
+    await (search === "fast" ? searchFast : evolve)(
+      board,
+      options,
+      new Random(stage.seed, "search"),
+      searching,
+    );
+  }
+
+  // ESAP hardly minds a rare token that goes badly wrong, so a schedule must not lose by KL either.
+  const leaders = board.leaders(ELITES).map(({ allocation }) => allocation);
+  const [ofUniform, ...ofLeaders] = await schedules.score([uniform, ...leaders], { kl });
+  const chosen =
+    leaders.find((_, at) => ofLeaders[at].kl.perToken <= ofUniform.kl.perToken) ?? uniform;
+  const details = {
+    fitness: board.fitnessOf(chosen),
+    uniformFitness: board.fitnessOf(uniform),
+    scorings: board.scorings,
+    searchSeconds: resumed.earlierSeconds + (performance.now() - started) / 1000,
+  };
+  return { schedule: flipped(space, chosen), details };
+}

@@ -1,0 +1,238 @@
+/** "PuzzleMoE: Efficient Compression of Large Mixture-of-Experts Models via Sparse Expert Merging and Bit-packed Inference". */
+import type { Bars, HeatMap } from "../../charts";
+import { InputError } from "../../errors";
+import type { Linear } from "../../families/family";
+import type { Layout } from "../../formats/layout";
+import { bytesOfEntry, type Content } from "../../formats/storage";
+import { product, sum } from "../../numbers";
+import { measuredAhead } from "../../quantization/moments";
+import { bitsPerWeight } from "../../quantization/quantized-model";
+import { Random } from "../../random";
+import { LEAST_MAGNITUDE, PairedStack } from "../../structure/paired-stack";
+import { requireMixtures, withPlainWeights } from "../../structure/refusals";
+import { walkBlocks, type BlockAhead, type RewrittenBlock } from "../../train/block-walk";
+import type { Method, Stage } from "../method";
+import { addedUp, mergeStack, pairCosts, type Calibrated, type Tally } from "./layer";
+import { Options, UNROUNDED, type Settings } from "./options";
+import { cheapestPairs, randomPairs, type Pair } from "./pairing";
+
+const MOST_SPARSITY = 0.5;
+const MOST_CODE_BITS = 8;
+/** Of one expert's matrix in FP32, while its pair is merged. */
+const COPIES_OF_A_MATRIX = 12;
+const NOTABLY_CLAMPED = 0.01;
+
+interface Layer {
+  block: number;
+  pairs: Pair[];
+  tokens: readonly number[];
+  tally: Tally;
+}
+
+interface Merging {
+  layout: Layout;
+  /** By weight. */
+  formats: Map<string, PairedStack>;
+  stacks: Linear[];
+}
+
+function checkOptions({ sparsity, bits }: Settings): void {
+  if (sparsity > MOST_SPARSITY) {
+    throw new InputError(
+      `Experts merge in pairs, which removes at most ${MOST_SPARSITY}. For more, set bits, or prune with evo-esap first.`,
+      "sparsity",
+    );
+  }
+  if (bits > MOST_CODE_BITS && bits !== UNROUNDED)
+    throw new InputError(`Use 1 to ${MOST_CODE_BITS}, or ${UNROUNDED}.`, "bits");
+}
+
+function mergingOf(given: Layout, { sparsity, bits, groupSize }: Settings): Merging {
+  const mixtures = requireMixtures(given, "merge");
+  // In floating point, 0.29 of 100 is a little under 29.
+  const pairsOf = (experts: number): number => Math.floor(sparsity * experts + 1e-9);
+  const merged = mixtures.filter(({ experts }) => pairsOf(given.lengthOf(experts)) > 0);
+  if (merged.length === 0) {
+    const most = Math.max(...mixtures.map(({ experts }) => given.lengthOf(experts)));
+    const advice = most > 1 ? `Use at least ${Math.ceil(1000 / most) / 1000}.` : "Prune fewer.";
+    throw new InputError(`${sparsity} of ${most} experts rounds to no pair. ${advice}`, "sparsity");
+  }
+
+  const stacks = merged.flatMap((mixture) => mixture.stacks);
+  const input = withPlainWeights(given, stacks, "merged");
+  const formats = new Map<string, PairedStack>();
+  const entries = stacks.map((linear) => {
+    const shape = input.matrixShape(linear);
+    const magnitudes =
+      bits === UNROUNDED ? { singlesType: input.entry(linear.weight).dtype } : { bits, groupSize };
+    const format = new PairedStack(shape, pairsOf(shape[0]), magnitudes);
+    formats.set(linear.weight, format);
+    return [linear.weight, format.entry(linear.transposed)] as const;
+  });
+  return { layout: input.with(entries), formats, stacks };
+}
+
+function bytesOf(layout: Layout, stacks: readonly Linear[]): number {
+  return sum(stacks.map(({ weight }) => bytesOfEntry(layout.entry(weight))));
+}
+
+/** Takes the walk through the block, as it was. */
+async function calibrate(
+  { session, walk, block }: BlockAhead,
+  { formats }: Merging,
+): Promise<Calibrated[]> {
+  const own = block.linears.filter(({ weight }) => formats.has(weight));
+  const measured = await measuredAhead(
+    session,
+    walk,
+    own,
+    "sum",
+    (rows) => [rows.pow(2).sum(0)],
+    true,
+  );
+  return measured.map(({ values: [squares], tokens }, at) => {
+    return { linear: own[at], format: formats.get(own[at].weight) as PairedStack, squares, tokens };
+  });
+}
+
+async function mergeBlock(
+  { input, seed }: Stage,
+  ahead: BlockAhead,
+  block: number,
+  merging: Merging,
+  settings: Settings,
+): Promise<RewrittenBlock<Layer | null>> {
+  const { session } = ahead;
+  const contents = new Map<string, Content>();
+  const stacks = await calibrate(ahead, merging);
+  if (stacks.length === 0) return { contents, figures: null };
+
+  const [{ format, tokens }] = stacks;
+  const pairs =
+    settings.pairing === "random"
+      ? randomPairs(tokens.length, format.pairs, new Random(seed, `pairs of block ${block}`))
+      : cheapestPairs(await pairCosts(session, input, stacks, settings), format.pairs);
+  const tallies: Tally[] = [];
+  for (const stack of stacks) {
+    const { parts, tally } = await mergeStack(session, input, stack, pairs, settings);
+    contents.set(stack.linear.weight, parts);
+    tallies.push(tally);
+  }
+  return { contents, figures: { block, pairs, tokens, tally: addedUp(tallies) } };
+}
+
+function sharesOf({ entries, similar, squaredError, squares }: Tally): {
+  similarShare: number;
+  error: number;
+} {
+  return { similarShare: similar / (entries || 1), error: squaredError / (squares || 1) };
+}
+
+function mergingChart(layers: readonly Layer[]): Bars {
+  return {
+    kind: "bars",
+    id: "merging-error",
+    title: "Error of merging by layer",
+    note: "The paired weights' squared error over their squares, before any rounding.",
+    x: "Layer",
+    y: "Relative error",
+    categories: layers.map(({ block }) => String(block)),
+    bars: { Merged: layers.map(({ tally }) => sharesOf(tally).error) },
+  };
+}
+
+function usageChart(layers: readonly Layer[]): HeatMap {
+  return {
+    kind: "heatmap",
+    id: "pairs",
+    title: "Use of the experts",
+    note: "Calibration tokens, as a share of the busiest expert's in each layer.",
+    x: "Expert",
+    y: "Layer",
+    value: "Use",
+    rows: layers.map(({ block }) => String(block)),
+    values: layers.map(({ tokens }) =>
+      tokens.map((count) => Number((count / Math.max(...tokens)).toPrecision(3))),
+    ),
+    marked: { label: "Paired", columns: layers.map(({ pairs }) => pairs.flat()) },
+  };
+}
+
+function warnOf(stage: Stage, layers: readonly Layer[], { clamped, entries }: Tally): void {
+  const unseen = sum(
+    layers.map(({ pairs, tokens }) => pairs.flat().filter((at) => tokens[at] === 0).length),
+  );
+  if (unseen > 0) {
+    stage.warn(
+      `${unseen} of the paired experts saw no calibration token, so their pairs were merged by ` +
+        "magnitude alone. Calibrate on more text, or on more varied text.",
+    );
+  }
+  if (clamped > NOTABLY_CLAMPED * entries) {
+    stage.warn(
+      `${((100 * clamped) / entries).toFixed(1)}% of the merged weights are under ${LEAST_MAGNITUDE}, the ` +
+        "least that a 16-bit word holds, and were rounded to that or to zero. With bits: 8 they would keep their scale.",
+    );
+  }
+}
+
+export const puzzleMoe: Method<typeof Options> = {
+  name: "puzzle-moe",
+  version: 1,
+  summary:
+    "Merges experts in pairs that share their magnitudes, and keep their own signs and masks. " +
+    "A pair takes the bytes of one expert.",
+  options: Options,
+  mainOptions: ["sparsity", "pairing", "bits"],
+
+  plan(input, settings) {
+    checkOptions(settings);
+    const { layout, stacks } = mergingOf(input, settings);
+    if (bytesOf(layout, stacks) >= bytesOf(input, stacks)) {
+      throw new InputError(
+        "Such small groups need so many scales that the experts would not get smaller. Use larger ones, such as 128.",
+        "groupSize",
+      );
+    }
+    const workingBytes = Math.max(
+      ...stacks.map(
+        (linear) =>
+          4 * COPIES_OF_A_MATRIX * product(input.matrixShape(linear).slice(1)) +
+          3 * bytesOf(layout, [linear]),
+      ),
+    );
+    return { options: settings, layout, data: ["calibration"], workingBytes };
+  },
+
+  async run(stage, settings) {
+    const { input, session } = stage;
+    const merging = mergingOf(input.layout, settings);
+    const present = (figures: readonly (Layer | null)[]): Layer[] =>
+      figures.filter((one) => one !== null);
+    const { layout, contents, figures } = await walkBlocks<Layer | null>(
+      stage,
+      {
+        layout: merging.layout,
+        batches: session.batches(await stage.samples("calibration")),
+        rewrite: (ahead, earlier) => mergeBlock(stage, ahead, earlier.length, merging, settings),
+        passUnchanged: (ahead) => calibrate(ahead, merging),
+        show: (all) => ({ chart: mergingChart(present(all)), latest: {} }),
+      },
+      stage.progress.part(0, 1, "merging layer by layer"),
+    );
+
+    const layers = present(figures);
+    const total = addedUp(layers.map(({ tally }) => tally));
+    stage.progress.draw(usageChart(layers));
+    warnOf(stage, layers, total);
+    const stacks = requireMixtures(layout, "merge").flatMap((mixture) => mixture.stacks);
+    const details = {
+      expertBytes: { before: bytesOf(input.layout, stacks), after: bytesOf(layout, stacks) },
+      bitsPerWeight: bitsPerWeight(layout, stacks),
+      ...sharesOf(total),
+      clamped: total.clamped,
+      layers: layers.map(({ block, pairs, tally }) => ({ block, pairs, ...sharesOf(tally) })),
+    };
+    return { layout, contents, details };
+  },
+};

@@ -1,0 +1,49 @@
+/** Tucker's decomposition of experts x out x in, with errors weighted along outputs and inputs. */
+import { alongAxis, fitTucker, type FittedTucker, type Ranks } from "../../structure/tucker";
+import type { Session } from "../../tensor/session";
+import type { Tensor } from "../../tensor/tensor";
+import type { Settings } from "./options";
+
+/** Sums of outer products, at any scale. A side with none is not weighted. */
+export interface Covariances {
+  outputs?: Tensor;
+  inputs?: Tensor;
+}
+
+/** The square root and its inverse, after scaling to a mean eigenvalue of 1. */
+function rootsOf(covariance: Tensor, floor: number): [root: Tensor, inverse: Tensor] {
+  const { values, vectors } = covariance.cast("F64").eigen();
+  const roots = values.div(values.mean().clamp(1e-300, null)).clamp(floor, null).sqrt();
+  const rebuilt = (scaled: Tensor): Tensor => scaled.matmul(vectors.transpose()).cast("F32");
+  return [rebuilt(vectors.mul(roots)), rebuilt(vectors.div(roots))];
+}
+
+/** Its `error` is the weighted one. */
+export async function fitWeighted(
+  session: Session,
+  weights: Tensor,
+  shape: readonly number[],
+  candidates: readonly Ranks[],
+  { outputs, inputs }: Covariances,
+  { sweeps, floor }: Pick<Settings, "sweeps" | "floor">,
+): Promise<FittedTucker> {
+  let weighted = weights;
+  const inverses = new Map<number, Tensor>();
+  for (const [axis, covariance] of [undefined, outputs, inputs].entries()) {
+    if (!covariance) continue;
+    const [root, inverse] = await session.keep(rootsOf(covariance, floor));
+    weighted = alongAxis(weighted, axis, root);
+    inverses.set(axis, inverse);
+  }
+
+  const fitted = await fitTucker(session, weighted, shape, candidates, sweeps);
+  let { core, factors } = fitted;
+  for (const [axis, inverse] of inverses) {
+    // The factors stay orthonormal and the core takes their scales, so that rounding either is harmless.
+    const { q, r } = factors[axis]
+      ? inverse.matmul(factors[axis]).qr()
+      : { q: undefined, r: inverse };
+    [core, factors] = [alongAxis(core, axis, r), factors.with(axis, q)];
+  }
+  return { ...fitted, core, factors };
+}

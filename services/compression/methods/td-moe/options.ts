@@ -1,0 +1,54 @@
+import { Type, type Static } from "@sinclair/typebox";
+import { choice } from "../../recipe/fields";
+import { blockList } from "../../structure/blocks";
+
+export const DEFAULT_SPARSITY = 0.3;
+
+export const Options = Type.Object({
+  sparsity: Type.Optional(
+    Type.Number({
+      exclusiveMinimum: 0,
+      exclusiveMaximum: 1,
+      description: `The share of the blocks' expert weights to remove. Default: ${DEFAULT_SPARSITY}.`,
+    }),
+  ),
+  weighting: choice(["input", "output", "both", "none"], {
+    default: "input",
+    description:
+      "Which errors count most: those along common inputs, or along the outputs that the loss is most sensitive to.",
+  }),
+  expertAxis: choice(["preserve", "compress"], {
+    default: "preserve",
+    description:
+      "`compress` also lets the experts be mixes of fewer cores, which suits experts that are near copies.",
+  }),
+  rankRule: choice(["energy", "paper"], {
+    default: "energy",
+    description:
+      "`energy` takes the ranks within the budget that keep the most. `paper` takes the first that come nearest to it.",
+  }),
+  ranks: Type.Optional(
+    Type.Array(Type.Integer({ minimum: 1 }), {
+      minItems: 3,
+      maxItems: 3,
+      description:
+        "In place of sparsity: the most that is kept of the experts, of the outputs and of the inputs.",
+    }),
+  ),
+  blocks: blockList("The blocks to factor, counted from 0. Default: all that have experts."),
+  sweeps: Type.Integer({
+    minimum: 0,
+    maximum: 100,
+    default: 1,
+    description: "Times that each factor is refitted to the others.",
+  }),
+  floor: Type.Number({
+    minimum: 1e-8,
+    maximum: 1,
+    default: 1e-3,
+    description: "The least eigenvalue of a weighting, as a share of their mean.",
+  }),
+});
+
+/** It has `sparsity` or `ranks`. */
+export type Settings = Static<typeof Options> & { blocks: number[] };

@@ -1,0 +1,51 @@
+/** Says why a stage cannot work on weights that an earlier one has stored in another way. */
+import { InputError } from "../errors";
+import { layerName, mixturesOf, type Linear, type MixtureOfExperts } from "../families/family";
+import { withPlainBasesMerged } from "../formats/adapted-weight";
+import type { Layout } from "../formats/layout";
+
+const STATES = { paired: "merged in pairs", factored: "factored" };
+
+/** `deed` is what the stage does to them, such as `pruned`. */
+export function requireNoForms(
+  layout: Layout,
+  linears: readonly Linear[],
+  deed: string,
+  advice: string,
+): void {
+  for (const linear of linears) {
+    const form = layout.entry(linear.weight).encoding?.form;
+    if (!form) continue;
+    throw new InputError(
+      `${layerName(linear)} is already ${STATES[form]}, and cannot be ${deed} too. ${advice}`,
+    );
+  }
+}
+
+/**
+ * For a stage that gives these weights a new structure. In the layout that it gives, their adapters
+ * and deltas have been added in.
+ */
+export function withPlainWeights(layout: Layout, linears: readonly Linear[], deed: string): Layout {
+  requireNoForms(
+    layout,
+    linears,
+    deed,
+    "Keep one of the two stages, or give them different layers.",
+  );
+  const merged = withPlainBasesMerged(layout);
+  const quantized = linears.find(({ weight }) => merged.entry(weight).encoding);
+  if (quantized) {
+    throw new InputError(
+      `${layerName(quantized)} is quantized, and cannot be ${deed}. Put this stage first, and then quantize.`,
+    );
+  }
+  return layout.with(linears.map(({ weight }) => [weight, merged.entry(weight)]));
+}
+
+/** `deed` is what the stage does to experts, such as `merge`. */
+export function requireMixtures({ architecture }: Layout, deed: string): MixtureOfExperts[] {
+  const mixtures = mixturesOf(architecture);
+  if (mixtures.length > 0) return mixtures;
+  throw new InputError(`The model has no experts to ${deed}. Prune or quantize it instead.`);
+}
