@@ -25,7 +25,7 @@ async function runRow(
     search: { samples: settings.searchSamples },
     evaluation: { source: settings.evaluation, samples: settings.evaluationSamples, length },
   };
-  const recipe = await checkRecipe({ name, model, data, seed, stages });
+  const recipe = await checkRecipe({ name, model, data, seed, stages, prompts: [] });
   const { checkpoint, report } = await runJob(connection, recipe);
   if (out) await download(connection.client, checkpoint, resolve(out, name));
   return report;

@@ -12,6 +12,7 @@ from .handles import Handles
 from .linear import chosen_matmul, half_gram, matmul
 from .loader.espalier_ops import DTYPES, PURE_OPS, Op
 from .model import Model
+from .native.paired_stack import PairedStack
 from .native.table import KERNELS
 from .walk import Walk
 from .weight_files import read_rows, read_tensor
@@ -79,6 +80,8 @@ def op_table(handles: Handles, device: torch.device) -> dict[str, Op]:
         "uniform": uniform,
         "handle": lambda handle: handles.get(handle, Tensor),
         "parameter": lambda model, name: handles.get(model, Model).parameter(name),
+        "pairedStack": PairedStack,
+        "heldStack": lambda handle: handles.get(handle, PairedStack),
         "walkStates": lambda walk: handles.get(walk, Walk).real_states(),
         "read": lambda path, name: read_tensor(path, name).to(device),
         "readRows": lambda *place: read_rows(*place).to(device),

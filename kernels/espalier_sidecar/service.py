@@ -45,9 +45,11 @@ def _cancellation(call: Call) -> Callable[[], None]:
     return check
 
 
-def _own_copy(tensor: Tensor) -> Tensor:
-    """A view would keep all of its source alive, or change with it."""
-    return tensor.detach().clone(memory_format=torch.contiguous_format)
+def _to_keep(value: object, is_trainable: bool) -> object:
+    """A tensor is copied: a view would keep all of its source alive, or change with it."""
+    if not isinstance(value, Tensor):
+        return value
+    return value.detach().clone(memory_format=torch.contiguous_format).requires_grad_(is_trainable)
 
 
 class Service:
@@ -110,7 +112,7 @@ class Service:
         if request.delivery == proto.ComputeRequest.DELIVERY_FETCH:
             return proto.ComputeResponse(tensors=map(write_tensor, outputs))
         trainable = request.delivery == proto.ComputeRequest.DELIVERY_TRAINABLE
-        kept = [_own_copy(output).requires_grad_(trainable) for output in outputs]
+        kept = [_to_keep(output, trainable) for output in outputs]
         return proto.ComputeResponse(handles=[self._handles.add(request.scope, t) for t in kept])
 
     def save(self, request: proto.SaveRequest, _call: Call) -> proto.SaveResponse:

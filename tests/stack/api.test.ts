@@ -234,6 +234,10 @@ test("the methods describe their options", async () => {
     "finetune",
     "me-switch",
     "lora-quant",
+    "puzzle-moe",
+    "expert-skipping",
+    "td-moe",
+    "decompose",
   ]);
   expect(items[1].options.properties.bits).toMatchObject({ minimum: 2, maximum: 8, default: 4 });
 });

@@ -70,3 +70,31 @@ test("prompts of any kind come back as given, and an unchanged model continues t
   const silent = await runJob(tinyRecipe("gpt2", [], { prompts: [] }));
   expect(chartsOf(silent).continuations).toBeUndefined();
 });
+
+test("of merged and skipped experts, with the residual stream that every job shows", async () => {
+  const job = await runJob(
+    tinyRecipe("olmoe", [
+      { method: "puzzle-moe", sparsity: 0.25 },
+      { method: "expert-skipping", meanK: 1.5, generations: 0 },
+    ]),
+  );
+  const charts = chartsOf(job);
+  const { parent, result, residualStream, stages } = job.report;
+  const [merged, skipped] = stages.map(({ details }) => details);
+  expect(charts.pairs.marked.columns).toEqual(merged.layers.map(({ pairs }) => pairs.flat()));
+  expect(charts["experts-run"].bars.After).toEqual(skipped.heldOut.byLayer);
+  expect(skipped.heldOut.expertFlops).toEqual({ before: 6 * 6 * 64 * 32, after: 4 * 6 * 64 * 32 });
+  expect(charts["stream-angle"].points).toEqual(
+    residualStream.map(({ angle }, block) => [block, angle]),
+  );
+  expect(residualStream.filter(({ angle }) => angle > 0.1)).toHaveLength(3);
+  expect(parent.residentBytes - result.residentBytes).toBe(
+    merged.expertBytes.before - merged.expertBytes.after,
+  );
+});
+
+test("a job that only skips is not warned that it saves no bytes", async () => {
+  const { report } = await runJob(tinyRecipe("olmoe", [{ method: "expert-skipping" }]));
+  expect(report.result.bytes).toBe(report.parent.bytes);
+  expect(report.warnings.filter((warning) => /smaller/.test(warning))).toEqual([]);
+});

@@ -83,6 +83,22 @@ def resident_bytes(model):
     return sum(t.numel() * t.element_size() for t in [*model.parameters(), *model.buffers()])
 
 
+def block_outputs(model, windows):
+    outputs = []
+    blocks = model.base_model.h if model.config.model_type == "gpt2" else model.base_model.layers
+    hooks = [block.register_forward_hook(lambda *call: outputs.append(call[2])) for block in blocks]
+    model(windows)
+    for hook in hooks:
+        hook.remove()
+    return torch.stack(outputs).double()
+
+
+def angles(model, parent, windows):
+    ours, theirs = (block_outputs(one, windows) for one in (model, parent))
+    cosines = torch.cosine_similarity(ours, theirs, dim=-1).clamp(-1, 1)
+    return cosines.acos().rad2deg().mean((1, 2)).tolist()
+
+
 def measure(request):
     folder = request["folder"]
     trusting = {"trust_remote_code": True}
@@ -114,10 +130,12 @@ def measure(request):
         "loadsAsStock": loads_as_stock(folder),
         "parentClass": type(parent).__name__,
         "residentShare": resident_bytes(model) / resident_bytes(parent),
+        "angles": angles(model, parent, windows),
     }
 
     own_dtype = AutoModelForCausalLM.from_pretrained(folder, **trusting)
     answer["ownDtype"] = str(own_dtype(windows).logits.dtype)
+    answer["residentBytes"] = resident_bytes(own_dtype)
     generated = own_dtype.generate(windows[:1, :4], min_new_tokens=4, max_new_tokens=4)
     answer["generated"] = generated.shape[1] - 4
 
@@ -125,6 +143,9 @@ def measure(request):
         model.save_pretrained(again)
         resaved = load(again, trust_remote_code=True)(windows).logits
     answer["resavedGap"] = (resaved - logits).abs().max().item()
+    if hasattr(model, "decode_weights"):
+        model.decode_weights()
+    answer["decodedGap"] = (model(windows).logits - logits).abs().max().item()
 
     if mask := request.get("mask"):
         {"experts": mask_experts, "channels": mask_channels}[mask["units"]](parent, mask["layers"])

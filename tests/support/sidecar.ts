@@ -7,6 +7,8 @@ import { evaluate } from "../../services/compression/evaluate/evaluate";
 import { scoredTokens, Scorer } from "../../services/compression/evaluate/scorer";
 import { Checkpoint } from "../../services/compression/formats/checkpoint";
 import { saveCheckpoint } from "../../services/compression/formats/save-checkpoint";
+import { methodNamed } from "../../services/compression/methods";
+import { checkRecipe } from "../../services/compression/recipe/parse";
 import { runAlone } from "../../services/compression/recipe/run-alone";
 import { Progress } from "../../services/compression/progress";
 import { localFolder } from "../../services/compression/sources/local";
@@ -68,6 +70,15 @@ export async function shortfall(session, checkpoint, prompt, made) {
   const gap = logits.max(-1).sub(logits.gather(-1, targets.unsqueeze(1)).flatten());
   const [scores] = await (await Scorer.open(session, model, [sample])).score(model, [[]], { gap });
   return scores.gap.sums[0];
+}
+
+/** Plans a first stage that names no source. Planning its filled-in options again must change nothing. */
+export async function planStage({ layout }, spec) {
+  const [{ method, ...options }] = (await checkRecipe({ model: "m", stages: [spec] })).stages;
+  const planOf = (given) => methodNamed(method).plan(layout, given, {}, { isFirst: true });
+  const plan = await planOf(options);
+  expect((await planOf(plan.options)).options).toEqual(plan.options);
+  return plan;
 }
 
 /** Runs one stage, and saves its result. */

@@ -30,10 +30,14 @@ export async function tunedFrom(base, seed = 1, { frozen = [], size = 0.02 } = {
       const spread = Tensor.uniform(inputs, seed).pow(12).mul(4).add(0.5);
       return [name, base.tensor(name).cast("F32").add(noise.mul(spread))];
     });
+  return withChanged(base, contents);
+}
+
+/** A copy with other values for some tensors, given as pairs of a name and a tensor. */
+export async function withChanged(base, contents) {
   const folder = newFolder();
-  await inSession((session) =>
-    saveCheckpoint(session, base, { layout, contents: new Map(contents) }, folder),
-  );
+  const revision = { layout: base.layout, contents: new Map(contents) };
+  await inSession((session) => saveCheckpoint(session, base, revision, folder));
   return Checkpoint.open(folder);
 }
 

@@ -35,6 +35,7 @@ import {
   someSamples,
   weightsOf,
 } from "../support/sidecar";
+import { withChanged } from "../support/tuned";
 
 const PRUNE = { method: "evo-esap", search: "uniform" };
 const ROUND = { method: "quantize" };
@@ -48,7 +49,18 @@ const QUANTIZING = [
   { method: "pe-qat", ...SHORT, percentile: 100 },
 ];
 const RESIDUAL = { method: "reallm", ...SHORT, rank: 2, vectorLength: 1 };
-const STAGES = [PRUNE, ...QUANTIZING, RESIDUAL, { method: "finetune", ...SHORT, mode: "full" }];
+const STAGES = [
+  PRUNE,
+  ...QUANTIZING,
+  RESIDUAL,
+  { method: "finetune", ...SHORT, mode: "full" },
+  { method: "decompose", ...SHORT },
+];
+const ON_EXPERTS = [
+  { method: "puzzle-moe" },
+  { method: "expert-skipping", policy: "aset", meanK: 1.5 },
+  { method: "td-moe", weighting: "both" },
+];
 
 const sampleOf = (tokens) => ({ tokens: Uint32Array.from(tokens), firstScored: 1 });
 const expectFinite = (checkpoint) => inSession((session) => verifyWeights(session, checkpoint));
@@ -71,9 +83,9 @@ async function exported(checkpoint, format) {
 }
 
 test("these are all the methods", () => {
-  expect(new Set([...STAGES.map(({ method }) => method), "me-switch", "lora-quant"])).toEqual(
-    new Set(METHODS.map(({ name }) => name)),
-  );
+  expect(
+    new Set([...[...STAGES, ...ON_EXPERTS].map(({ method }) => method), "me-switch", "lora-quant"]),
+  ).toEqual(new Set(METHODS.map(({ name }) => name)));
 });
 
 describe.each(STAGES)("through %j", (stage) => {
@@ -142,6 +154,38 @@ describe.each(STAGES)("through %j", (stage) => {
       expect(warnings).toEqual([
         expect.stringMatching(/model\.layers\.0\.mlp.* do not vary.*by their size/),
       ]);
+  });
+});
+
+describe.each(ON_EXPERTS)("through %j", (stage) => {
+  test.each([[[5, 80]], [Array(16).fill(80)]])(
+    "the one sample %j leaves every value finite, and the same each time",
+    async (tokens) => {
+      const run = async () =>
+        runStage(await openTiny("olmoe"), stage, { samples: [sampleOf(tokens)] });
+      const [first, second] = [await run(), await run()];
+      await expectFinite(first.output);
+      expect(weightsOf(first.output).equals(weightsOf(second.output))).toBe(true);
+      expect((await judge(await openTiny("olmoe"), first.output)).kl).toBeLessThan(0.3);
+    },
+  );
+
+  test("experts of zeros leave every value finite", async () => {
+    const parent = await openTiny("olmoe");
+    const stacks = parent.layout.linears().filter(({ isStack }) => isStack);
+    const dead = await withChanged(
+      parent,
+      stacks.map(({ weight }) => [weight, parent.tensor(weight).mul(0)]),
+    );
+    expect((await judge(dead, (await runStage(dead, stage)).output)).kl).toBeLessThan(1e-6);
+  });
+
+  test("an extra head is kept", async () => {
+    const parent = await openTiny("deepseek-mtp");
+    const { output } = await runStage(parent, { method: stage.method });
+    const headOf = ({ layout }) =>
+      [...layout.entries].filter(([name]) => name.includes(".layers.3."));
+    expect(headOf(output)).toEqual(headOf(parent));
   });
 });
 

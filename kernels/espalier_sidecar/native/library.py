@@ -21,7 +21,9 @@ class Strided:
     tensor: Tensor
 
 
-Argument = Tensor | Strided | int | float | None
+Argument = Tensor | Strided | int | float | bytes | None
+
+_WHOLE, _REAL = struct.Struct("q"), struct.Struct("d")
 
 _library: ctypes.CDLL
 _form = REFERENCE
@@ -73,27 +75,29 @@ def _address(tensor: Tensor, is_laid_out: bool) -> int:
     return tensor.data_ptr()
 
 
-def _pack(arguments: tuple[Argument, ...]) -> bytes:
-    """Lays the arguments out as the kernel's struct in arguments.h."""
-    fields: list[int | float] = []
+def pack(arguments: tuple[Argument, ...]) -> bytes:
+    """Lays the arguments out as the kernel's struct in arguments.h. Bytes are laid out already."""
+    packed: list[bytes] = []
     for value in arguments:
         if isinstance(value, Tensor):
-            fields.append(_address(value, value.is_contiguous()))
+            packed.append(_WHOLE.pack(_address(value, value.is_contiguous())))
         elif isinstance(value, Strided):
             *strides, last = value.tensor.stride()
-            fields += [_address(value.tensor, last == 1 or value.tensor.shape[-1] == 1), *strides]
+            address = _address(value.tensor, last == 1 or value.tensor.shape[-1] == 1)
+            packed += map(_WHOLE.pack, [address, *strides])
+        elif isinstance(value, bytes):
+            packed.append(value)
         else:
-            fields.append(0 if value is None else value)
-    layout = "".join(["d" if isinstance(field, float) else "q" for field in fields])
-    return struct.pack(layout, *fields)
+            packed.append((_REAL if isinstance(value, float) else _WHOLE).pack(value or 0))
+    return b"".join(packed)
 
 
 def call(kernel: str, *arguments: Argument) -> None:
     function = getattr(_library, f"espalier_{kernel}_{_form}")
     if _form != CUDA:
-        function(_pack(arguments), ctypes.c_int64(torch.get_num_threads()))
+        function(pack(arguments), ctypes.c_int64(torch.get_num_threads()))
         return
     stream = torch.cuda.current_stream(_device).cuda_stream if _device.type == "cuda" else None
-    function(_pack(arguments), ctypes.c_void_p(stream))
+    function(pack(arguments), ctypes.c_void_p(stream))
     if error := _library.espalier_cuda_error():
         raise RuntimeError(f"The CUDA kernel {kernel} could not run: {error.decode()}")

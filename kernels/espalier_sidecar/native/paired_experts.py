@@ -1,6 +1,5 @@
-"""What `experts` computes, with both stacks staying paired. Each is a `PairedStack`'s fields."""
+"""What `experts` computes, with both stacks staying paired."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -12,38 +11,38 @@ from .experts import gated_sum
 from .kernel import Draw, Kernel, floats, require
 from .paired_stack import STATE_BITS, PairedStack
 
-Fields = Sequence[Any]
+
+def _reference(
+    hidden: Tensor, chosen: Tensor, weights: Tensor, gate_up: PairedStack, down: PairedStack
+) -> Tensor:
+    stacks = gate_up.decoded(), down.decoded()
+    return gated_sum(hidden.float(), chosen, weights.float(), *stacks).to(hidden.dtype)
 
 
-def _reference(hidden: Tensor, chosen: Tensor, weights: Tensor, *stacks: Fields) -> Tensor:
-    gate_up, down = (PairedStack(*fields).decoded() for fields in stacks)
-    return gated_sum(hidden.float(), chosen, weights.float(), gate_up, down).to(hidden.dtype)
-
-
-def _compiled(hidden: Tensor, chosen: Tensor, weights: Tensor, *stacks: Fields) -> Tensor:
-    gate_up, down = (PairedStack(*fields) for fields in stacks)
+def _compiled(
+    hidden: Tensor, chosen: Tensor, weights: Tensor, gate_up: PairedStack, down: PairedStack
+) -> Tensor:
     inputs = floats(hidden)
     scratch = inputs.new_empty(chosen.numel() * (down.rows + down.width))
     outputs = torch.empty_like(inputs)
     library.call(
         "paired_experts",
-        *(inputs, chosen.long().contiguous(), floats(weights), *gate_up.fields(), *down.fields()),
-        *(scratch, outputs, *chosen.shape, down.places.shape[0]),
+        *(inputs, chosen.long().contiguous(), floats(weights), gate_up.fields, down.fields),
+        *(scratch, outputs, *chosen.shape, down.experts),
     )
     return outputs.to(hidden.dtype)
 
 
-def _check(hidden: Tensor, chosen: Tensor, weights: Tensor, *stacks: Fields) -> bool:
-    gate_up, down = (PairedStack(*fields) for fields in stacks)
-    experts = down.places.shape[0]
+def _check(
+    hidden: Tensor, chosen: Tensor, weights: Tensor, gate_up: PairedStack, down: PairedStack
+) -> bool:
     require(
         chosen.dim() == 2
         and weights.shape == chosen.shape
         and hidden.shape == (chosen.shape[0], down.rows)
         and (gate_up.rows, gate_up.width) == (2 * down.width, down.rows)
-        and gate_up.is_sound(experts)
-        and down.is_sound(experts),
-        "The parts of the paired experts, the tokens and the choices do not fit each other.",
+        and gate_up.experts == down.experts,
+        "The paired experts, the tokens and the choices do not fit each other.",
     )
     return gate_up.has_whole_runs and down.has_whole_runs
 

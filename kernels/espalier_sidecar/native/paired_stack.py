@@ -5,14 +5,16 @@ In 16 bits a pair is `words`, and the others are `singles`. Otherwise all have `
 and a scale for each `group_length`; a pair has 3-bit `states`, and a single has `signs`.
 """
 
-from typing import NamedTuple
+from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from ..loader.espalier_ops import CODES_PER_RUN, unpack_bits
 from .half_matvec import HALF_TYPES
-from .library import Argument
+from .kernel import require
+from .library import pack
 
 FLOAT_TYPES = (torch.float32, *HALF_TYPES)
 STATE_BITS = 3
@@ -28,7 +30,10 @@ def _is(part: Tensor | None, types: tuple[torch.dtype, ...], *shape: int) -> boo
     return part.shape == shape and part.dtype in types and part.is_contiguous()
 
 
-class PairedStack(NamedTuple):
+@dataclass(frozen=True)
+class PairedStack:
+    """It is checked and laid out once, since a kernel reads it for every token."""
+
     places: Tensor
     words: Tensor | None
     singles: Tensor | None
@@ -43,16 +48,24 @@ class PairedStack(NamedTuple):
     rows: int
     width: int
 
+    def __post_init__(self) -> None:
+        require(self._is_sound(), "The parts of a paired stack do not fit each other.")
+
+    @cached_property
+    def experts(self) -> int:
+        return self.places.numel()
+
     @property
     def groups(self) -> int:
         return -(-self.width // self.group_length)
 
-    @property
+    @cached_property
     def has_whole_runs(self) -> bool:
         return self.groups == 1 or self.group_length % CODES_PER_RUN == 0
 
-    def is_sound(self, experts: int) -> bool:
-        pairs, singles, rows, width = self.pairs, experts - 2 * self.pairs, self.rows, self.width
+    def _is_sound(self) -> bool:
+        experts, pairs, rows, width = self.experts, self.pairs, self.rows, self.width
+        singles = experts - 2 * pairs
 
         def is_packed(part: Tensor | None, count: int, bits: int) -> bool:
             return _is(part, (torch.uint8,), count, rows, (width * bits + 7) // 8)
@@ -71,14 +84,15 @@ class PairedStack(NamedTuple):
             and is_packed(self.signs, singles, 1)
         )
 
-    def fields(self) -> tuple[Argument, ...]:
+    @cached_property
+    def fields(self) -> bytes:
         """As arguments.h has them."""
         floats = self.scales if self.bits else self.singles
         float_type = 0 if floats is None else FLOAT_TYPES.index(floats.dtype)
         parts = (self.words, self.singles, self.codes, self.scales, self.states, self.signs)
         grid = (self.bits, self.groups, self.group_length)
-        sizes = (self.places.shape[0], self.pairs, self.rows, self.width)
-        return (self.places, *parts, float_type, *grid, *sizes)
+        sizes = (self.experts, self.pairs, self.rows, self.width)
+        return pack((self.places, *parts, float_type, *grid, *sizes))
 
     def _from_words(self, place: int) -> Tensor:
         if place >= 2 * self.pairs:
@@ -108,5 +122,5 @@ class PairedStack(NamedTuple):
 
     def decoded(self) -> Tensor:
         matrix_at = self._from_codes if self.bits else self._from_words
-        places = self.places.clamp(0, len(self.places) - 1).tolist()
+        places = self.places.clamp(0, self.experts - 1).tolist()
         return torch.stack([matrix_at(place) for place in places])

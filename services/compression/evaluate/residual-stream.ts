@@ -8,7 +8,7 @@ import { openWalk } from "../train/block-walk";
 import { sliceFrom } from "./score-in-slices";
 
 /** Means over so many tokens are steady, and their states are small beside a block. */
-const TOKENS = 2048;
+const TOKENS = 1024;
 
 /** After one block. Each is a mean over tokens. */
 export interface StreamShift {

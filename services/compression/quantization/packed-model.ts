@@ -3,7 +3,7 @@ import { tablesOf, type Block, type Linear, type MixtureOfExperts } from "../fam
 import type { Parts } from "../formats/changed-weight";
 import { partName, partOwners, type Layout } from "../formats/layout";
 import { PairedStack } from "../structure/paired-stack";
-import { pairedExperts } from "../tensor/kernels";
+import { heldStack, pairedExperts } from "../tensor/kernels";
 import type { Model } from "../tensor/model";
 import { overlay, type Overlay } from "../tensor/overlay";
 import type { Session } from "../tensor/session";
@@ -46,17 +46,19 @@ export function loadedParts(model: Model, layout: Layout, weight: string): Parts
   );
 }
 
-function pairedOverlay(
+async function pairedOverlay(
+  session: Session,
   model: Model,
   layout: Layout,
   { expertsModule, stacks }: MixtureOfExperts,
-): Overlay | undefined {
+): Promise<Overlay | undefined> {
   const [gateUp, down] = stacks.map(({ weight }) =>
     PairedStack.of(layout.entry(weight))?.matrices(loadedParts(model, layout, weight)),
   );
   if (!gateUp || !down) return undefined;
+  const held = [await heldStack(session, gateUp), await heldStack(session, down)] as const;
   return overlay.forward(expertsModule, (call) =>
-    pairedExperts([call.argument(0), call.argument(1), call.argument(2)], [gateUp, down]),
+    pairedExperts([call.argument(0), call.argument(1), call.argument(2)], held),
   );
 }
 
@@ -78,18 +80,21 @@ export async function packedOverlays(
   const { head } = tablesOf(layout.architecture);
   await prepare(head, layout.headWeight);
 
-  function overlaysOf({ linears, mlp }: Pick<Block, "linears" | "mlp">): Overlay[] {
+  async function overlaysOf({ linears, mlp }: Pick<Block, "linears" | "mlp">): Promise<Overlay[]> {
     const single = linears.flatMap((linear) => {
       const multiply = multipliers.get(linear);
       return multiply && !linear.isStack ? [linearOverlay(model, linear, multiply)] : [];
     });
     if (mlp?.kind !== "experts" || !mlp.siluGated) return single;
-    const paired = pairedOverlay(model, layout, mlp);
+    const paired = await pairedOverlay(session, model, layout, mlp);
     if (paired) return [...single, paired];
     const { gateUp, down } = mlp.siluGated;
     const stacks = [gateUp, down].flatMap((linear) => multipliers.get(linear) ?? []);
     if (stacks.length < 2) return single;
     return [...single, expertsOverlay(mlp, stacks, layout.matrixShape(down)[2])];
   }
-  return [...layout.architecture.blocks, { linears: [head] }].flatMap(overlaysOf);
+  const overlays: Overlay[] = [];
+  for (const block of [...layout.architecture.blocks, { linears: [head] }])
+    overlays.push(...(await overlaysOf(block)));
+  return overlays;
 }

@@ -13,6 +13,8 @@ import { PairedStack } from "./paired-stack";
 /** A smaller share of a weight's values would save little, and its errors reach every entry. */
 const LEAST_SHARE_ROUNDED = 0.1;
 
+const LEAST_ROW = 32;
+
 /** Factors have outliers, so their ranges are searched for the least squared error. */
 const RANGE_POWER = 2;
 
@@ -36,19 +38,31 @@ function roundedPairs(
   return { entry: coded.entry(linear.transposed), parts: (stored) => coded.recoded(stored) };
 }
 
+/** A part, and the grid that holds its values in the same order. */
+interface GridPart {
+  shape: readonly number[];
+  grid: Grid;
+}
+
+/** A core's last axes can be far shorter than a group, and are then joined. */
+function withLongRows(shape: readonly number[]): readonly number[] {
+  const isShort = shape.length > 2 && shape[shape.length - 1] < LEAST_ROW;
+  return isShort ? withLongRows([...shape.slice(0, -2), product(shape.slice(-2))]) : shape;
+}
+
 /** By part. They are symmetric, so that one expert's codes and scales are all that it needs. */
-function gridsOf(encoding: Encoding, scheme?: GridOptions): Map<string, Grid> {
+function gridsOf(encoding: Encoding, scheme?: GridOptions): Map<string, GridPart> {
   const parts = Object.entries(encoding.parts);
-  if (!scheme || !parts.every(([, { dtype }]) => isFloat(dtype))) return new Map();
-  const large = parts.filter(
-    ([, { shape }]) => product(shape) >= LEAST_SHARE_ROUNDED * encoding.parameters,
-  );
-  const grids = large.map(([part, { shape }]): [string, Grid] => [
-    part,
-    new Grid({ ...scheme, symmetric: true }, shape, "BF16"),
-  ]);
-  // With a scale for every value or two, codes would take more room.
-  return new Map(grids.filter(([, grid]) => scheme.bits + 16 / grid.groupLength < 16));
+  const grids = new Map<string, GridPart>();
+  if (!scheme || !parts.every(([, { dtype }]) => isFloat(dtype))) return grids;
+  for (const [part, { shape }] of parts) {
+    const grid = new Grid({ ...scheme, symmetric: true }, withLongRows(shape), "BF16");
+    const isLarge = product(shape) >= LEAST_SHARE_ROUNDED * encoding.parameters;
+    // With a scale for every value or two, codes would take more room.
+    const isSmaller = scheme.bits + 16 / grid.groupLength < 16;
+    if (isLarge && isSmaller) grids.set(part, { shape, grid });
+  }
+  return grids;
 }
 
 const codesOf = (part: string): string => `${part}Codes`;
@@ -65,15 +79,16 @@ function storedAs(
   return { [codesOf(part)]: codes, [scalesOf(part)]: scales };
 }
 
-function decodedPart(part: string, grid: Grid, expert?: Tensor): Tensor {
+function decodedPart(part: string, { shape, grid }: GridPart, expert?: Tensor): Tensor {
   const own = expert ? new Grid(grid.options, grid.shape.slice(1), grid.scaleType) : grid;
   const [codes, scales] = [codesOf(part), scalesOf(part)].map((name) =>
     expert ? Tensor.input(name).select(0, expert) : Tensor.input(name),
   );
-  return own.restore(own.unpack(codes), { scale: scales.cast("F32").unsqueeze(-1), zero: 0 });
+  const ranges = { scale: scales.cast("F32").unsqueeze(-1), zero: 0 as const };
+  return own.restore(own.unpack(codes), ranges).reshape(expert ? shape.slice(1) : shape);
 }
 
-function onCodes(program: StoredProgram, grids: ReadonlyMap<string, Grid>): StoredProgram {
+function onCodes(program: StoredProgram, grids: ReadonlyMap<string, GridPart>): StoredProgram {
   const wholes = new Map([...grids].map(([part, grid]) => [part, decodedPart(part, grid)]));
   // An expert's share of a part is decoded without the others'.
   function narrowed(node: Tensor): Tensor {
@@ -90,14 +105,14 @@ function roundedFactors(layout: Layout, weight: string, schemes: Schemes): Round
   const { encoding } = entry;
   if (encoding?.form !== "factored") return undefined;
 
-  const grids = new Map<string, Grid>();
+  const grids = new Map<string, GridPart>();
   const parts: Record<string, TensorType> = {};
   const borrowed: Record<string, string> = {};
   for (const [part, owner] of partOwners(weight, encoding)) {
     const lent = withoutAdapter(layout.entry(owner)).encoding as Encoding;
     const grid = gridsOf(lent, schemes.get(owner)).get(part);
     if (grid) grids.set(part, grid);
-    for (const [name, type] of Object.entries(storedAs(part, lent.parts[part], grid))) {
+    for (const [name, type] of Object.entries(storedAs(part, lent.parts[part], grid?.grid))) {
       if (owner === weight) parts[name] = type;
       else borrowed[name] = owner;
     }
@@ -111,8 +126,8 @@ function roundedFactors(layout: Layout, weight: string, schemes: Schemes): Round
     entry: { ...entry, encoding: rounded },
     parts(stored) {
       const made = { ...stored };
-      for (const [part, grid] of grids) {
-        const values = stored[part].cast("F32");
+      for (const [part, { grid }] of grids) {
+        const values = stored[part].cast("F32").reshape(grid.shape);
         const { packed, ranges } = grid.packedSlab(values, grid.ranges(values, RANGE_POWER));
         made[codesOf(part)] = packed;
         made[scalesOf(part)] = ranges.scale.flatten(-2);

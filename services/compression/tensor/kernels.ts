@@ -1,3 +1,4 @@
+import type { Session } from "./session";
 import { Tensor } from "./tensor";
 
 /** `reference` runs the plain PyTorch form that a kernel is held to. */
@@ -181,18 +182,22 @@ export interface PairedMatrices {
 
 const PAIRED_PARTS = ["places", "words", "singles", "codes", "scales", "states", "signs"];
 
-/** Rows of hidden states, and each one's experts and their weights. */
-export type RoutedTokens = readonly [hidden: Tensor, chosen: Tensor, weights: Tensor];
+/** As the kernel takes them. The parts are checked once, and are not copied. */
+export async function heldStack(
+  session: Session,
+  { parts, bits, groupLength, pairs, rows, width }: PairedMatrices,
+): Promise<Tensor> {
+  const tensors = PAIRED_PARTS.map((part) => parts[part] ?? null);
+  const stack = new Tensor("pairedStack", [...tensors, bits, groupLength, pairs, rows, width]);
+  const [{ handle }] = await session.keep([stack]);
+  return new Tensor("heldStack", [handle]);
+}
 
-/** Sums each token's experts, `down(silu(gate) * up)`, decoding their matrices as it multiplies. */
+/** Sums each token's experts, `down(silu(gate) * up)`, decoding two held stacks as it multiplies. */
 export function pairedExperts(
-  tokens: RoutedTokens,
-  stacks: readonly [gateUp: PairedMatrices, down: PairedMatrices],
+  tokens: readonly [hidden: Tensor, chosen: Tensor, weights: Tensor],
+  stacks: readonly [gateUp: Tensor, down: Tensor],
   form: KernelForm = "native",
 ): Tensor {
-  const fields = stacks.map(({ parts, bits, groupLength, pairs, rows, width }) => [
-    ...PAIRED_PARTS.map((part) => parts[part] ?? null),
-    ...[bits, groupLength, pairs, rows, width],
-  ]);
-  return new Tensor(opName("pairedExperts", form), [...tokens, ...fields]);
+  return new Tensor(opName("pairedExperts", form), [...tokens, ...stacks]);
 }
