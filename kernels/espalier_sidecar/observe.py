@@ -72,7 +72,7 @@ class Probe:
             self.tap(mask, gradient, routing)
 
         values = values if values.requires_grad else values.detach().requires_grad_()
-        values.register_hook(measure)  # type: ignore[no-untyped-call]
+        values.register_hook(measure)
         return values
 
 

@@ -2,10 +2,11 @@
 import { writeFile } from "node:fs/promises";
 import { join } from "node:path";
 import { modelFiles } from "../../services/compression/formats/model-files";
+import { range } from "../../services/compression/numbers";
 import { Engine } from "../../services/compression/serving/engine";
 import { digestOfFile } from "../../services/platform/digest";
 import { newFolder } from "./fixtures";
-import { collect, sidecar } from "./sidecar";
+import { collect, inSession, shortfall, sidecar } from "./sidecar";
 import { Session } from "../../services/compression/tensor/session";
 
 const GREEDY = {
@@ -80,4 +81,26 @@ export async function withEngine(work, limits = {}) {
     (usage) => kernels.push(...usage.kernels),
   );
   return { result, kernels };
+}
+
+/** Alone, each is right. Together, each is the same. Gives how many models were loaded. */
+export async function expectServed(members) {
+  const requests = members.map((member, at) => [
+    member,
+    { prompt: range(2 + 4 * at).map((token) => 20 + 3 * token), maxTokens: 12, biases: [] },
+  ]);
+  const { result } = await withEngine(async ({ tokens, text, calls }) => {
+    const [written, alone] = [[], []];
+    for (const request of requests) {
+      written.push(await tokens(...request));
+      alone.push(await text(...request));
+    }
+    expect(await Promise.all(requests.map((request) => text(...request)))).toEqual(alone);
+    return { written, models: calls.filter((name) => name === "openModel").length };
+  });
+  for (const [at, [member, { prompt }]] of requests.entries())
+    expect(
+      await inSession((session) => shortfall(session, member, prompt, result.written[at])),
+    ).toBeLessThan(2e-3);
+  return result.models;
 }

@@ -6,12 +6,11 @@ import { EXPORTS } from "../../services/compression/exports";
 import { FAMILIES } from "../../services/compression/families";
 import { Checkpoint } from "../../services/compression/formats/checkpoint";
 import { verifyWeights } from "../../services/compression/formats/verify-weights";
-import { range } from "../../services/compression/numbers";
 import { Progress } from "../../services/compression/progress";
 import { Tensor } from "../../services/compression/tensor/tensor";
 import { heldOutText, newFolder } from "../support/fixtures";
 import { pythonReaders } from "../support/loaders";
-import { withEngine } from "../support/serving";
+import { expectServed, withEngine } from "../support/serving";
 import {
   expectClose,
   inPagedSession,
@@ -35,28 +34,6 @@ const deltaOf = async (base, seed, options = {}) => {
 };
 const withAdapter = async (base, adapter, options = {}) =>
   (await runStage(base, { method: "lora-quant", adapter, ...options })).output;
-
-/** Alone, each is right. Together, each is the same. Gives how many models were loaded. */
-async function expectServed(members) {
-  const requests = members.map((member, at) => [
-    member,
-    { prompt: range(2 + 4 * at).map((token) => 20 + 3 * token), maxTokens: 12, biases: [] },
-  ]);
-  const { result } = await withEngine(async ({ tokens, text, calls }) => {
-    const [written, alone] = [[], []];
-    for (const request of requests) {
-      written.push(await tokens(...request));
-      alone.push(await text(...request));
-    }
-    expect(await Promise.all(requests.map((request) => text(...request)))).toEqual(alone);
-    return { written, models: calls.filter((name) => name === "openModel").length };
-  });
-  for (const [at, [member, { prompt }]] of requests.entries())
-    expect(
-      await inSession((session) => shortfall(session, member, prompt, result.written[at])),
-    ).toBeLessThan(2e-3);
-  return result.models;
-}
 
 describe("every family", () => {
   /** Their experts are not of the form that the kernels take. */

@@ -99,6 +99,8 @@ test("a job goes from the form, past a growing chart, to a downloaded checkpoint
       "Training loss",
       "Where the bytes are",
       "Continuations",
+      "Turn of the residual stream",
+      "Length of the residual stream",
     ],
     generations: 13,
     removed: job.report.stages[0].details.allocation.reduce((a, b) => a + b),

@@ -11,6 +11,7 @@ import { Progress } from "../../services/compression/progress";
 import { planExports } from "../../services/compression/recipe/plan-exports";
 import { calibrationText, copyOfModel, newFolder, readJson, tinyModel } from "../support/fixtures";
 import { callsIn } from "../support/forms";
+import { expectServed } from "../support/serving";
 import {
   collect,
   expectClose,
@@ -23,6 +24,7 @@ import {
   runStage,
   shortfall,
 } from "../support/sidecar";
+import { adapterFor } from "../support/tuned";
 import { askInParallel, loadAsUser, userScript } from "../support/user";
 
 const PROMPT = [5, 80, 17, 301, 44, 9, 120, 7, 66];
@@ -224,6 +226,18 @@ test.each([merge(), factor(), decompose({ scheme: "tucker", sparsity: 0.3, block
     expect((await judge(first, coarse.output)).kl).toBeGreaterThan(1e-3);
     expect(coarse.details.bitsPerWeight).toBeLessThan(3.3);
     expect(coarse.plan.warnings).toEqual([expect.stringMatching(/rounded to the nearest/)]);
+  },
+);
+
+test.each([merge(), factor(), ASET, decompose({ scheme: "tucker" })])(
+  "after %j, a model is served beside its adapters, and loaded once",
+  async (stage) => {
+    const { output: base } = await runStage(await parentOf("olmoe"), stage);
+    const { output: adapted } = await runStage(base, {
+      method: "lora-quant",
+      adapter: await adapterFor(base),
+    });
+    expect(await expectServed([base, adapted])).toBe(1);
   },
 );
 

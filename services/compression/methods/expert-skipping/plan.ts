@@ -9,17 +9,18 @@ import { adaptiveLayers, DEFAULT_THETA_MAX } from "./calibrate";
 import type { Options, Settings } from "./options";
 import { fixedCount } from "./policies";
 import { flipped, scheduleSpace } from "./search";
-import { scheduleOf, type Shape } from "./shapes";
+import { scheduleOf } from "./shapes";
 
 type Given = Static<typeof Options>;
 
-/** The options that belong to one policy. The first three take the place of `meanK`. */
+/** The options that belong to one policy. */
 const POLICY_OF = {
   schedule: "schedule",
   shape: "schedule",
   thetaMin: "aset",
   thetaMax: "aset",
 } as const;
+/** Each says how many experts run, so a stage has one of them. */
 const BUDGETS = ["meanK", "schedule", "shape", "thetaMin"] as const;
 
 function skippable(input: Layout): MixtureOfExperts[] {
@@ -88,7 +89,7 @@ export function givenSchedule(
       `The model runs ${topK} experts for each token. Use at most that.`,
       `${schedule ? "schedule" : "shape"}[${tooMany}]`,
     );
-  return schedule ?? (shape && scheduleOf(shape as unknown as Shape, layers));
+  return schedule ?? (shape && scheduleOf(shape, layers));
 }
 
 export function onSchedule(

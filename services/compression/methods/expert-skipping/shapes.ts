@@ -1,11 +1,11 @@
 /** Schedules of straight lines through three layers. */
 import { range, sum } from "../../numbers";
 
-/** `turn` is a layer, counted from 1. */
-export type Shape = readonly [first: number, atTurn: number, last: number, turn: number];
-
-/** Rounds half up. Where the turning layer is the first or the last, its count wins. */
-export function scheduleOf([first, atTurn, last, turn]: Shape, layers: number): number[] {
+/** `turn` is a layer, counted from 1. Rounds half up. At the first or the last layer, `atTurn` wins. */
+export function scheduleOf(
+  [first, atTurn, last, turn]: readonly number[],
+  layers: number,
+): number[] {
   return range(layers).map((index) => {
     const away = index + 1 - turn;
     if (away === 0) return atTurn;

@@ -1,5 +1,4 @@
 /** "PuzzleMoE: Efficient Compression of Large Mixture-of-Experts Models via Sparse Expert Merging and Bit-packed Inference". */
-import type { Bars, HeatMap } from "../../charts";
 import { InputError } from "../../errors";
 import type { Linear } from "../../families/family";
 import type { Layout } from "../../formats/layout";
@@ -12,22 +11,24 @@ import { LEAST_MAGNITUDE, PairedStack } from "../../structure/paired-stack";
 import { requireMixtures, withPlainWeights } from "../../structure/refusals";
 import { walkBlocks, type BlockAhead, type RewrittenBlock } from "../../train/block-walk";
 import type { Method, Stage } from "../method";
-import { addedUp, mergeStack, pairCosts, type Calibrated, type Tally } from "./layer";
+import { mergingChart, usageChart } from "./charts";
+import {
+  addedUp,
+  mergeStack,
+  pairCosts,
+  sharesOf,
+  type Calibrated,
+  type Layer,
+  type Tally,
+} from "./layer";
 import { Options, UNROUNDED, type Settings } from "./options";
-import { cheapestPairs, randomPairs, type Pair } from "./pairing";
+import { cheapestPairs, randomPairs } from "./pairing";
 
 const MOST_SPARSITY = 0.5;
 const MOST_CODE_BITS = 8;
 /** Of one expert's matrix in FP32, while its pair is merged. */
 const COPIES_OF_A_MATRIX = 12;
 const NOTABLY_CLAMPED = 0.01;
-
-interface Layer {
-  block: number;
-  pairs: Pair[];
-  tokens: readonly number[];
-  tally: Tally;
-}
 
 interface Merging {
   layout: Layout;
@@ -119,43 +120,6 @@ async function mergeBlock(
     tallies.push(tally);
   }
   return { contents, figures: { block, pairs, tokens, tally: addedUp(tallies) } };
-}
-
-function sharesOf({ entries, similar, squaredError, squares }: Tally): {
-  similarShare: number;
-  error: number;
-} {
-  return { similarShare: similar / (entries || 1), error: squaredError / (squares || 1) };
-}
-
-function mergingChart(layers: readonly Layer[]): Bars {
-  return {
-    kind: "bars",
-    id: "merging-error",
-    title: "Error of merging by layer",
-    note: "The paired weights' squared error over their squares, before any rounding.",
-    x: "Layer",
-    y: "Relative error",
-    categories: layers.map(({ block }) => String(block)),
-    bars: { Merged: layers.map(({ tally }) => sharesOf(tally).error) },
-  };
-}
-
-function usageChart(layers: readonly Layer[]): HeatMap {
-  return {
-    kind: "heatmap",
-    id: "pairs",
-    title: "Use of the experts",
-    note: "Calibration tokens, as a share of the busiest expert's in each layer.",
-    x: "Expert",
-    y: "Layer",
-    value: "Use",
-    rows: layers.map(({ block }) => String(block)),
-    values: layers.map(({ tokens }) =>
-      tokens.map((count) => Number((count / Math.max(...tokens)).toPrecision(3))),
-    ),
-    marked: { label: "Paired", columns: layers.map(({ pairs }) => pairs.flat()) },
-  };
 }
 
 function warnOf(stage: Stage, layers: readonly Layer[], { clamped, entries }: Tally): void {

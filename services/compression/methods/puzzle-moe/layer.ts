@@ -34,6 +34,20 @@ export interface Tally {
   squares: number;
 }
 
+export interface Layer {
+  block: number;
+  pairs: Pair[];
+  tokens: readonly number[];
+  tally: Tally;
+}
+
+export function sharesOf({ entries, similar, squaredError, squares }: Tally): {
+  similarShare: number;
+  error: number;
+} {
+  return { similarShare: similar / (entries || 1), error: squaredError / (squares || 1) };
+}
+
 export function addedUp(tallies: readonly Tally[]): Tally {
   const total = (name: keyof Tally): number => sum(tallies.map((tally) => tally[name]));
   return {

@@ -44,14 +44,12 @@ export class FactoredStack {
       : Tensor.concatenate(pieces, -1);
   }
 
-  parts(fitted: readonly Tucker[]): Parts {
-    const parts: Record<string, Tensor> = {};
-    for (const [at, { core, factors }] of fitted.entries()) {
-      parts[`${this.pieces[at]}Core`] = core;
-      for (const [axis, factor] of factors.entries())
-        if (factor) parts[this.pieces[at] + FACTORS[axis]] = factor;
-    }
-    return parts;
+  parts(piece: number, { core, factors }: Tucker): Parts {
+    const name = this.pieces[piece];
+    const named = factors.flatMap((factor, axis) =>
+      factor ? [[name + FACTORS[axis], factor] as const] : [],
+    );
+    return { [`${name}Core`]: core, ...Object.fromEntries(named) };
   }
 
   private stored(piece: number, ranks: Ranks): Tucker {

@@ -1,38 +1,23 @@
 /** "TD-MoE: Tensor Decomposition for MoE Models". */
 import type { Static } from "@sinclair/typebox";
-import type { Bars, Table } from "../../charts";
 import { InputError } from "../../errors";
-import { layerName } from "../../families/family";
-import type { Entry, Layout } from "../../formats/layout";
-import type { Content } from "../../formats/storage";
+import type { Layout } from "../../formats/layout";
 import { mean, product, sum } from "../../numbers";
-import { matrixRows } from "../../quantization/quantized-model";
 import { checkedBlocks } from "../../structure/blocks";
 import { requireMixtures, withPlainWeights } from "../../structure/refusals";
-import { tuckerValues, type Ranks } from "../../structure/tucker";
-import type { Tensor } from "../../tensor/tensor";
-import { walkBlocks, type BlockAhead, type RewrittenBlock } from "../../train/block-walk";
-import type { Method, Stage } from "../method";
+import type { Ranks } from "../../structure/tucker";
+import { walkBlocks, type BlockAhead } from "../../train/block-walk";
+import type { Method } from "../method";
+import { errorChart, ranksTable } from "./charts";
 import { FactoredStack } from "./factored-stack";
-import { fitWeighted } from "./fit";
-import { DEFAULT_SPARSITY, Options, type Settings } from "./options";
-import { candidatesWithin, plannedRanks } from "./ranks";
+import { factorLayer, type Factored, type MeasuredStack } from "./layer";
+import { DEFAULT_SPARSITY, Options, weighsInputs, weighsOutputs, type Settings } from "./options";
+import { plannedRanks } from "./ranks";
 import { inputCovariances, outputCovariances } from "./statistics";
 
 /** In FP32, while a projection of all a layer's experts is factored. */
 const COPIES_OF_A_TENSOR = 10;
 const COPIES_OF_A_COVARIANCE = 12;
-
-/** One projection of all a layer's experts. */
-interface Factored {
-  block: number;
-  name: string;
-  ranks: Ranks;
-  values: number;
-  /** The values that the plan allowed it. */
-  planned: number;
-  error: number;
-}
 
 interface Factoring {
   layout: Layout;
@@ -72,115 +57,6 @@ function factoringOf(given: Layout, settings: Settings): Factoring {
         [stack.linear.weight, stack.entry(stack.pieces.map(() => plannedOf(stack)))] as const,
     );
   return { layout: input.with(entries), stacks, plannedOf };
-}
-
-const weighsInputs = ({ weighting }: Settings): boolean =>
-  weighting === "input" || weighting === "both";
-const weighsOutputs = ({ weighting }: Settings): boolean =>
-  weighting === "output" || weighting === "both";
-
-interface Work {
-  stage: Stage;
-  settings: Settings;
-  factoring: Factoring;
-  ofOutputs?: Map<FactoredStack, Tensor[]>;
-}
-
-function measureInputs(
-  { settings, factoring }: Work,
-  ahead: BlockAhead,
-  block: number,
-): Promise<Tensor[]> {
-  return weighsInputs(settings)
-    ? inputCovariances(ahead, factoring.stacks[block])
-    : Promise.resolve([]);
-}
-
-async function factorBlock(
-  work: Work,
-  ahead: BlockAhead,
-  earlier: readonly Factored[][],
-): Promise<RewrittenBlock<Factored[]>> {
-  const { stage, settings, factoring } = work;
-  const block = earlier.length;
-  const ofInputs = await measureInputs(work, ahead, block);
-  const contents = new Map<string, Content>();
-  const entries: [string, Entry][] = [];
-  const figures: Factored[] = [];
-
-  for (const [at, stack] of factoring.stacks[block].entries()) {
-    const { shape, linear } = stack;
-    const fitted = [];
-    for (const [piece, name] of stack.pieces.entries()) {
-      const planned = tuckerValues(shape, factoring.plannedOf(stack));
-      // Ranks are whole numbers, so each tensor hands what it could not use to the next.
-      const spare = sum([...earlier.flat(), ...figures].map((one) => one.planned - one.values));
-      const isOpen = !settings.ranks && settings.rankRule === "energy";
-      const candidates = isOpen
-        ? candidatesWithin(shape, planned + spare, settings.expertAxis)
-        : [factoring.plannedOf(stack)];
-      const weights = stack
-        .outputsOf(piece, matrixRows(stage.input, linear)(0, shape[0]).transpose())
-        .transpose();
-      const covariances = { inputs: ofInputs.at(at), outputs: work.ofOutputs?.get(stack)?.[piece] };
-      const one = await ahead.session.nested(async (inner) => {
-        const { core, factors, ranks, error } = await fitWeighted(
-          inner,
-          weights,
-          shape,
-          candidates,
-          covariances,
-          settings,
-        );
-        const kept = [];
-        for (const factor of factors) kept.push(factor && (await ahead.session.keep([factor]))[0]);
-        return { core: (await ahead.session.keep([core]))[0], factors: kept, ranks, error };
-      });
-      fitted.push(one);
-      const shown = linear.joins ? name : (layerName(linear).split(".").at(-1) as string);
-      figures.push({
-        block,
-        name: shown,
-        ranks: one.ranks,
-        values: tuckerValues(shape, one.ranks),
-        planned,
-        error: one.error,
-      });
-    }
-    contents.set(linear.weight, stack.parts(fitted));
-    entries.push([linear.weight, stack.entry(fitted.map(({ ranks }) => ranks))]);
-  }
-  return { contents, entries, figures };
-}
-
-function errorChart(byBlock: readonly Factored[][]): Bars {
-  const layers = byBlock.filter((own) => own.length > 0);
-  const names = layers.at(0)?.map(({ name }) => name) ?? [];
-  return {
-    kind: "bars",
-    id: "factoring-error",
-    title: "Error of the factors by layer",
-    note: `The weighted squared error over the weighted squares: the mean of ${names.join(", ")}.`,
-    x: "Layer",
-    y: "Relative error",
-    categories: layers.map(([{ block }]) => String(block)),
-    bars: { Factored: layers.map((own) => mean(own.map(({ error }) => error))) },
-  };
-}
-
-function ranksTable(tensors: readonly Factored[]): Table {
-  return {
-    kind: "table",
-    id: "ranks",
-    title: "Ranks",
-    columns: ["Layer", "Projection", "Experts", "Outputs", "Inputs", "Error"],
-    rows: tensors.map(({ block, name, ranks, error }) => [
-      block,
-      name,
-      ...ranks,
-      Number(error.toPrecision(3)),
-    ]),
-  };
 }
 
 function denseValues(stacks: readonly FactoredStack[]): number {
@@ -240,15 +116,25 @@ export const tdMoe: Method<typeof Options, Settings> = {
             stage.progress.part(0, start, "measuring gradients"),
           )
         : undefined;
-    const work = { stage, settings, factoring, ofOutputs };
-    const { blocks } = input.layout.architecture;
+
+    async function measure(ahead: BlockAhead): Promise<MeasuredStack[]> {
+      const own = factoring.stacks[input.layout.architecture.blocks.indexOf(ahead.block)];
+      const ofInputs = weighsInputs(settings) ? await inputCovariances(ahead, own) : [];
+      return own.map((stack, at) => ({
+        stack,
+        planned: factoring.plannedOf(stack),
+        inputs: ofInputs.at(at),
+        outputs: ofOutputs?.get(stack),
+      }));
+    }
     const { layout, contents, figures } = await walkBlocks<Factored[]>(
       stage,
       {
         layout: factoring.layout,
         batches: weighsInputs(settings) ? session.batches(await stage.samples("calibration")) : [],
-        rewrite: (ahead, earlier) => factorBlock(work, ahead, earlier),
-        passUnchanged: (ahead) => measureInputs(work, ahead, blocks.indexOf(ahead.block)),
+        rewrite: async (ahead, earlier) =>
+          factorLayer(ahead.session, input, await measure(ahead), earlier, settings),
+        passUnchanged: measure,
         show: (all) => ({ chart: errorChart(all), latest: {} }),
       },
       stage.progress.part(start, 1, "factoring layer by layer"),

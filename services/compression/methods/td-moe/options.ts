@@ -52,3 +52,8 @@ export const Options = Type.Object({
 
 /** It has `sparsity` or `ranks`. */
 export type Settings = Static<typeof Options> & { blocks: number[] };
+
+export const weighsInputs = ({ weighting }: Settings): boolean =>
+  weighting === "input" || weighting === "both";
+export const weighsOutputs = ({ weighting }: Settings): boolean =>
+  weighting === "output" || weighting === "both";

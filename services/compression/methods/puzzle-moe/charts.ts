@@ -1,0 +1,32 @@
+import type { Bars, HeatMap } from "../../charts";
+import { sharesOf, type Layer } from "./layer";
+
+export function mergingChart(layers: readonly Layer[]): Bars {
+  return {
+    kind: "bars",
+    id: "merging-error",
+    title: "Error of merging by layer",
+    note: "The paired weights' squared error over their squares, before any rounding.",
+    x: "Layer",
+    y: "Relative error",
+    categories: layers.map(({ block }) => String(block)),
+    bars: { Merged: layers.map(({ tally }) => sharesOf(tally).error) },
+  };
+}
+
+export function usageChart(layers: readonly Layer[]): HeatMap {
+  return {
+    kind: "heatmap",
+    id: "pairs",
+    title: "Use of the experts",
+    note: "Calibration tokens, as a share of the busiest expert's in each layer.",
+    x: "Expert",
+    y: "Layer",
+    value: "Use",
+    rows: layers.map(({ block }) => String(block)),
+    values: layers.map(({ tokens }) =>
+      tokens.map((count) => Number((count / Math.max(...tokens)).toPrecision(3))),
+    ),
+    marked: { label: "Paired", columns: layers.map(({ pairs }) => pairs.flat()) },
+  };
+}

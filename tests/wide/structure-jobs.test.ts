@@ -1,0 +1,50 @@
+/** The examples that merge, skip and factor, as jobs on tiny models, and their pages in Chromium. */
+import { readFileSync } from "node:fs";
+import { join } from "node:path";
+import { parseRecipe } from "../../services/compression/recipe/parse";
+import { accessibilityFindings, chart, useBrowser } from "../support/browser";
+import { copyOfModel } from "../support/fixtures";
+import { gateway, runJob, tinyRecipe } from "../support/stack";
+
+const open = useBrowser();
+// Its first layer has no experts, so its first charts are empty.
+const MIXTURE = ["family/qwen2_moe", { num_experts_per_tok: 4 }];
+
+test.each([
+  ["merged-experts", MIXTURE, {}, ["Error of merging by layer", "Use of the experts"]],
+  [
+    "skipped-experts",
+    MIXTURE,
+    {},
+    ["as the thresholds are sought", "Experts for each token, by layer"],
+  ],
+  ["factored-experts", MIXTURE, {}, ["Error of the factors by layer", "Ranks"]],
+  [
+    "tensor-decompositions",
+    ["gpt2"],
+    { blocks: [1], steps: 2 },
+    ["Cost of factoring one block", "Training loss"],
+  ],
+])("%s runs, and its page draws its charts", async (name, model, smaller, titles) => {
+  const { stages } = await parseRecipe(
+    readFileSync(join(__dirname, `../../examples/${name}.yaml`)),
+  );
+  const recipe = tinyRecipe("gpt2", stages.with(0, { ...stages[0], ...smaller }), {
+    model: copyOfModel(...model),
+  });
+  const { id, report } = await runJob(recipe);
+  expect(report.result.ownBytes).toBe(report.result.bytes);
+  expect(report.result.residentBytes < report.parent.residentBytes).toBe(
+    name !== "skipped-experts",
+  );
+
+  const { page, complaints, go } = await open(
+    `${gateway.ESPALIER_URL}/#key=${gateway.ESPALIER_TOKEN}`,
+  );
+  await go(`/jobs/${id}`);
+  for (const title of [...titles, "Turn of the residual stream", "Length of the residual stream"])
+    await chart(page, title).locator("svg, table").first().waitFor();
+  await page.screenshot({ path: `/tmp/x/${name}.png`, fullPage: true }); // TEMP
+  expect(await accessibilityFindings(page)).toEqual([]);
+  expect(complaints).toEqual([]);
+});
