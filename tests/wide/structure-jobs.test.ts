@@ -44,7 +44,6 @@ test.each([
   await go(`/jobs/${id}`);
   for (const title of [...titles, "Turn of the residual stream", "Length of the residual stream"])
     await chart(page, title).locator("svg, table").first().waitFor();
-  await page.screenshot({ path: `/tmp/x/${name}.png`, fullPage: true }); // TEMP
   expect(await accessibilityFindings(page)).toEqual([]);
   expect(complaints).toEqual([]);
 });
