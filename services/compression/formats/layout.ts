@@ -172,6 +172,14 @@ export class Layout {
     return [...this.entries.values()].some((entry) => entry.encoding);
   }
 
+  /** The entries that hold its taps' parts. */
+  get tapParts(): Set<string> {
+    const names = [...this.taps].flatMap(([site, { parts }]) =>
+      Object.keys(parts).map((part) => partName(site, part)),
+    );
+    return new Set(names);
+  }
+
   /** Whether any weight is paired or factored. */
   get hasForms(): boolean {
     return [...this.entries.values()].some(({ encoding }) => encoding?.form);

@@ -146,11 +146,13 @@ export function bytesOfEntry(entry: Entry): number {
 }
 
 /** Of the tensors that `from_pretrained` holds: parts as they are stored, and the rest in the config's type. */
-export function loadedBytes({ config, entries }: Layout): number {
+export function loadedBytes(layout: Layout): number {
+  const { config, entries, tapParts } = layout;
   const named = LOADED_TYPES.get(config.dtype ?? config.torch_dtype);
-  const asLoaded = (entry: Entry): Entry =>
-    named && isFloat(entry.dtype) ? { ...entry, dtype: named } : entry;
-  return sum([...entries.values()].map((entry) => bytesOfEntry(asLoaded(entry))));
+  const loaded = [...entries].map(([name, entry]) =>
+    named && isFloat(entry.dtype) && !tapParts.has(name) ? { ...entry, dtype: named } : entry,
+  );
+  return sum(loaded.map(bytesOfEntry));
 }
 
 export function bytesOfShards(shards: readonly Pick<StoredTensor, "name" | "type">[][]): number {

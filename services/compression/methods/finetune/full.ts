@@ -1,6 +1,6 @@
 /** Trains every weight that is stored as itself and, of the encoded ones, the parts that are no codes. */
 import { withPlainBasesMerged } from "../../formats/adapted-weight";
-import { partName, partOwners, type Layout } from "../../formats/layout";
+import { partOwners, type Layout } from "../../formats/layout";
 import { bytesOfEntry, type Content } from "../../formats/storage";
 import { product, sum } from "../../numbers";
 import { isFloat, type TensorType } from "../../tensor/dtype";
@@ -24,10 +24,7 @@ interface Trained {
 
 function trainedIn(layout: Layout, { freezeEmbeddings }: Settings): Trained[] {
   const { embedding, head } = layout.architecture;
-  const ofTaps = [...layout.taps].flatMap(([site, { parts }]) =>
-    Object.keys(parts).map((part) => partName(site, part)),
-  );
-  const frozen = new Set([...ofTaps, ...(freezeEmbeddings ? [embedding, head] : [])]);
+  const frozen = new Set([...layout.tapParts, ...(freezeEmbeddings ? [embedding, head] : [])]);
   const all = [...layout.entries].flatMap(([weight, entry]): Trained[] =>
     entry.encoding
       ? Object.entries(entry.encoding.parts).map(([part, type]) => ({ weight, part, type }))
