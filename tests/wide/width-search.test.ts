@@ -1,5 +1,5 @@
 import { storedBytes } from "../../services/compression/formats/storage";
-import { targetsOf } from "../../services/compression/methods/quantize/targets";
+import { targetsIn } from "../../services/compression/methods/quantize/targets";
 import { WidthSpace } from "../../services/compression/methods/quantize/width-space";
 import { isSame, klOf, openTiny, runCharted, runInterrupted, runStage } from "../support/sidecar";
 const round = async (model, options, settings = undefined) =>
@@ -39,7 +39,7 @@ describe("the search for widths", () => {
       const { layout } = await openTiny(name);
       const { output, plan } = await round(name, { bits: 4 });
       const uniformUnder = (maxBytes) => {
-        const space = new WidthSpace(layout, targetsOf(layout, plan.options), {
+        const space = new WidthSpace(layout, targetsIn(layout, plan.options).targets, {
           ...plan.options,
           maxBytes,
         });
