@@ -44,6 +44,22 @@ function rowOf(name: string, { result, stages }: Report, baseline: Report): stri
   ];
 }
 
+/** For a result that is cut as it loads. */
+function rateRows({ stages }: Report): string[][] {
+  const rates = (stages.at(-1)?.details.rates ?? []) as Record<string, number>[];
+  return rates
+    .slice(1)
+    .map(({ rate, bytes, kl, esap, perplexity }) => [
+      `  at ${rate}`,
+      formatBytes(bytes),
+      kl.toPrecision(4),
+      "",
+      esap.toFixed(4),
+      perplexity.toFixed(2),
+      "",
+    ]);
+}
+
 async function compare(suite: string, settings: Settings): Promise<void> {
   const rows = [["", "Weights", "KL", "Of baseline", "ESAP", "Perplexity", "Seconds"]];
   const { otherEvaluation } = settings;
@@ -61,7 +77,7 @@ async function compare(suite: string, settings: Settings): Promise<void> {
         other = await runRow(connection, onOther, name, stages);
         row.push(other.result.kl.toPrecision(4), other.result.perplexity.toFixed(2));
       }
-      rows.push(row);
+      rows.push(row, ...rateRows(report));
       if (settings.details)
         console.log(name, JSON.stringify({ ...report, fingerprint: undefined }));
     }
@@ -92,6 +108,8 @@ const program = new Command("npm run bench:quality --")
         "skipping",
         "expert-factors",
         "decompositions",
+        "channels",
+        "rates",
         "both",
       ])
       .default("both"),

@@ -5,6 +5,7 @@ import { say } from "../services/platform/runtime/say";
 import { count, exitAfter } from "./arguments";
 import { cancelling } from "./speed/cancelling";
 import { candidate } from "./speed/candidate";
+import { cutting, promptReading } from "./speed/channels";
 import { esap } from "./speed/esap";
 import { expertGeneration, expertTime } from "./speed/experts";
 import { generation } from "./speed/generation";
@@ -24,6 +25,8 @@ const LINES: Record<string, Line> = {
   generation,
   "expert-generation": expertGeneration,
   "expert-time": expertTime,
+  "prompt-reading": promptReading,
+  cutting,
   platform,
   search,
   scaling,

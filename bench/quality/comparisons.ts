@@ -100,6 +100,32 @@ function decompositions({ bits, blocks, steps, batch }: Settings): Comparison {
   };
 }
 
+function channels({ sparsity, steps, batch }: Settings): Comparison {
+  const cut = (method: string, options: object = {}) => [
+    { method, sparsity, steps, batch, ...options },
+  ];
+  return {
+    "one-shot": cut("ddp", { steps: 0 }),
+    ddp: cut("ddp"),
+    "ddp-by-layer": cut("ddp", { budget: "layer" }),
+    "puzzle-unhealed": cut("iterative-puzzle", { steps: 0 }),
+    "puzzle-greedy-unhealed": cut("iterative-puzzle", { steps: 0, ranking: "greedy" }),
+    "uniform-healed": cut("iterative-puzzle", { search: "uniform", rounds: 1 }),
+    "puzzle-one-round": cut("iterative-puzzle", { rounds: 1 }),
+    "iterative-puzzle": cut("iterative-puzzle"),
+  };
+}
+
+function rates({ bits, steps, batch }: Settings): Comparison {
+  const prepare = (options: object) => [{ method: "uniql", bits, steps: 0, batch, ...options }];
+  return {
+    unsorted: prepare({ sort: false }),
+    "sorted-by-leverage": prepare({ ranking: "leverage" }),
+    sorted: prepare({}),
+    tuned: prepare({ steps }),
+  };
+}
+
 export function comparisons(settings: Settings): Record<string, Comparison> {
   const { sparsity, criterion, bits, steps, batch, rank } = settings;
   const prune = (search: string) => ({ method: "evo-esap", sparsity, criterion, search });
@@ -158,6 +184,8 @@ export function comparisons(settings: Settings): Record<string, Comparison> {
     skipping: skipping(settings),
     "expert-factors": expertFactors(settings),
     decompositions: decompositions(settings),
+    channels: channels(settings),
+    rates: rates(settings),
     both: {
       "uniform+min-max": [prune("uniform"), round(true)],
       "uniform+min-max-asymmetric": [prune("uniform"), round(false)],

@@ -47,11 +47,10 @@ class Model:
             return None if block is None else (request.folder, block)
 
         if self.is_paged:
-            opening = (request.folder, request.architecture, device)
-            self.module = open_paged(*opening, weights, pager, page_of)
+            self.module = open_paged(request, device, weights, pager, page_of)
         else:
             cpu_type = DTYPES[request.narrow_type or "F32"]
-            self.module = open_whole(request.folder, request.architecture, device, cpu_type)
+            self.module = open_whole(request, device, cpu_type)
         is_narrow = bool(request.narrow_type) and device.type == "cpu"
         if is_narrow:
             widen_all_but_matrices(self.module)
@@ -63,7 +62,7 @@ class Model:
         is_recurrent = "cache_params" in signature(self._body.forward).parameters
         self._cache_argument = "cache_params" if is_recurrent else "past_key_values"
         # A tap that rounds would turn a stand-in's last bits into another code than a user gets.
-        if not any("taps" in vars(module) for module in self.module.modules()):
+        if not (getattr(self.module.config, "espalier", None) or {}).get("taps"):
             fuse_modules(self.module, device)
             fuse_attention(self._body, device)
         if is_narrow:

@@ -13,6 +13,7 @@ from .generated import sidecar_pb2 as proto
 from .loader.espalier_experts import OUTPUT, Routing
 from .loader.espalier_ops import Op
 from .loader.espalier_program import Program
+from .loader.espalier_taps import ATTENTION_TAPS
 from .model import Model
 from .objectives import ModelObjective
 from .overlays import Forward, Overlay, applied, run_on_call, tapped, wrapped
@@ -36,6 +37,7 @@ class Probe:
     def __init__(self, message: proto.Probe, ops: Mapping[str, Op]) -> None:
         self.site = message.site
         self.is_tap = message.is_tap
+        self._is_of_heads = self.site.rpartition(".")[2] in ATTENTION_TAPS
         self._is_pooled = message.is_pooled
         self.totals: list[Tensor] = []
         self._program = read_repeated_program(message.program, ops)
@@ -57,9 +59,9 @@ class Probe:
             return self._program.run({"values": rows, "positions": tokens % mask.shape[-1]})
 
         if routing is None:
-            self._add(
-                measure(values.flatten(0, -2), torch.arange(mask.numel(), device=mask.device))
-            )
+            # A token's heads lie side by side in its row.
+            rows = values.transpose(1, 2).flatten(2) if self._is_of_heads else values
+            self._add(measure(rows.flatten(0, -2), torch.arange(mask.numel(), device=mask.device)))
         elif self._is_pooled:
             self._add(measure(values, routing.tokens))
         else:

@@ -9,8 +9,9 @@ import torch
 from torch import Tensor, nn
 
 from .errors import InputError, is_out_of_memory
+from .generated import sidecar_pb2 as proto
 from .loader.espalier_program import Program
-from .loader.modeling_espalier import compressed_class, owner_of
+from .loader.modeling_espalier import compressed_class, owner_of, prepared_rate
 from .paging import Load, PagedParameters, Pager
 from .weight_files import closing_files
 
@@ -56,11 +57,12 @@ def _refuse_misfits(names: Sequence[str]) -> None:
         )
 
 
-def open_whole(folder: str, architecture: str, device: torch.device, cpu_type: torch.dtype) -> Any:
-    model_class = compressed_class(architecture)
+def open_whole(request: proto.OpenModelRequest, device: torch.device, cpu_type: torch.dtype) -> Any:
+    model_class = compressed_class(request.architecture)
     module, loading = _refusing_bad_input(
         lambda: model_class.from_pretrained(
-            folder,
+            request.folder,
+            pruning_rate=request.pruning_rate,
             dtype=cpu_type if device.type == "cpu" else "auto",
             use_safetensors=True,
             local_files_only=True,
@@ -73,9 +75,11 @@ def open_whole(folder: str, architecture: str, device: torch.device, cpu_type: t
     return module.to(device)
 
 
-def _skeleton(folder: str, architecture: str, device: torch.device) -> Any:
-    model_class = compressed_class(architecture)
-    config = model_class.config_class.from_pretrained(folder, local_files_only=True)
+def _skeleton(request: proto.OpenModelRequest, device: torch.device) -> Any:
+    model_class = compressed_class(request.architecture)
+    config = model_class.config_class.from_pretrained(request.folder, local_files_only=True)
+    if request.pruning_rate:
+        config.espalier = prepared_rate(config, request.pruning_rate)["changes"]
     if changes := getattr(config, "espalier", None):
         # The weights' programs decode them.
         changes["encoded"] = {}
@@ -98,14 +102,13 @@ def _fill_buffers(model: Any, weights: Mapping[str, StoredWeight], device: torch
 
 
 def open_paged(
-    folder: str,
-    architecture: str,
+    request: proto.OpenModelRequest,
     device: torch.device,
     weights: Mapping[str, StoredWeight],
     pager: Pager,
     page_of: Callable[[str], Hashable],
 ) -> Any:
-    model = _refusing_bad_input(partial(_skeleton, folder, architecture, device))
+    model = _refusing_bad_input(partial(_skeleton, request, device))
     # A tied weight is listed once, under its first name.
     sites = {id(parameter): site for site, parameter in model.named_parameters()}
     needed = {
@@ -126,7 +129,8 @@ def open_paged(
         def read() -> nn.Parameter:
             return nn.Parameter(weights[site].read(dtype, device), requires_grad=False)
 
-        return partial(pager.weight, page_of(site), (folder, site), read)
+        key = (request.folder, request.pruning_rate, site)
+        return partial(pager.weight, page_of(site), key, read)
 
     for module in model.modules():
         placeholders, loads = dict(module._parameters), {}

@@ -1,5 +1,6 @@
 """The op table for a worker's programs: the loader's pure ops, and those that need the sidecar."""
 
+import time
 from typing import Any
 
 import torch
@@ -45,11 +46,21 @@ def _gradient(output: Tensor, parameter: Tensor) -> Tensor:
     return torch.autograd.grad(output, parameter, retain_graph=True)[0]
 
 
+def _assign(held: Tensor, value: Tensor) -> Tensor:
+    held.detach().copy_(value)
+    return held.new_zeros(())
+
+
 def op_table(handles: Handles, device: torch.device) -> dict[str, Op]:
     def uniform(shape: list[int], seed: int) -> Tensor:
         # Drawn on the CPU, so that a seed means the same on every device.
         generator = torch.Generator().manual_seed(seed)
         return torch.rand(shape, generator=generator, device="cpu").to(device)
+
+    def clock() -> Tensor:
+        if device.type == "cuda":
+            torch.cuda.synchronize(device)
+        return torch.tensor(time.perf_counter(), dtype=torch.float64, device=device)
 
     return {
         **PURE_OPS,
@@ -64,6 +75,7 @@ def op_table(handles: Handles, device: torch.device) -> dict[str, Op]:
         "diagonal": lambda matrices: torch.diagonal(matrices, dim1=-2, dim2=-1),
         "asDiagonal": torch.diag_embed,
         "cholesky": torch.linalg.cholesky_ex,
+        "choleskyInverse": torch.cholesky_inverse,
         "eigh": torch.linalg.eigh,
         "qr": torch.linalg.qr,
         "halfGram": half_gram,
@@ -79,6 +91,8 @@ def op_table(handles: Handles, device: torch.device) -> dict[str, Op]:
         "zeros": lambda shape, dtype: torch.zeros(shape, dtype=DTYPES[dtype], device=device),
         "uniform": uniform,
         "handle": lambda handle: handles.get(handle, Tensor),
+        "assign": _assign,
+        "clock": clock,
         "parameter": lambda model, name: handles.get(model, Model).parameter(name),
         "pairedStack": PairedStack,
         "heldStack": lambda handle: handles.get(handle, PairedStack),

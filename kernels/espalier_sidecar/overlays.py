@@ -74,7 +74,7 @@ def _replace_forward(program: Program, inner: Forward, /, *args: Any, **kwargs: 
 
 
 def _replace_weights(
-    module: nn.Module, programs: Mapping[str, Program], recompute: bool
+    module: nn.Module, reader: nn.Module, programs: Mapping[str, Program], recompute: bool
 ) -> AbstractContextManager[None]:
     # Listed and not read by name, which would load a paged weight.
     stock = dict([*module.named_parameters(recurse=False), *module.named_buffers(recurse=False)])
@@ -92,7 +92,7 @@ def _replace_weights(
 
     # Recomputation stops at the last tensor that backward needs, so a linear's product runs once.
     recomputed = partial(checkpoint, run, use_reentrant=False, preserve_rng_state=False)
-    return wrapped(module, recomputed if recompute else run)
+    return wrapped(reader, recomputed if recompute else run)
 
 
 @contextmanager
@@ -100,13 +100,18 @@ def applied(
     model: nn.Module, overlays: Iterable[Overlay], recompute_weights: bool = False
 ) -> Iterator[None]:
     """Runs the model with overlays. A weight's program runs only while its module does."""
-    weights: dict[nn.Module, dict[str, Program]] = defaultdict(dict)
+    weights: dict[tuple[nn.Module, nn.Module], dict[str, Program]] = defaultdict(dict)
     forwards: list[tuple[nn.Module, Program]] = []
     with ExitStack() as attached:
         for overlay in overlays:
             module, name = owner_of(model, overlay.site)
             if overlay.weight:
-                weights[module][name] = overlay.weight
+                # A state-space mixer reads its convolution's weights, and never calls it.
+                is_read_above = isinstance(module, nn.Conv1d)
+                reader = (
+                    owner_of(model, overlay.site.rpartition(".")[0])[0] if is_read_above else module
+                )
+                weights[module, reader][name] = overlay.weight
             elif overlay.forward:
                 forwards.append((module.get_submodule(name), overlay.forward))
             elif overlay.tap:
@@ -115,8 +120,8 @@ def applied(
             else:
                 attached.enter_context(shadowed(module, {name: overlay.attribute}))
 
-        for module, programs in weights.items():
-            attached.enter_context(_replace_weights(module, programs, recompute_weights))
+        for (module, reader), programs in weights.items():
+            attached.enter_context(_replace_weights(module, reader, programs, recompute_weights))
         for module, program in forwards:
             attached.enter_context(wrapped(module, partial(_replace_forward, program)))
         yield

@@ -1,6 +1,7 @@
 """The RPCs. Each converts its request and hands over to the module that does the work."""
 
 from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
 from functools import lru_cache, partial
 from uuid import uuid4
 
@@ -239,7 +240,9 @@ class Service:
             elif isinstance(objective, BlockObjective):
                 loss = objective.mean_loss(request.walk_batches, *settings)
             else:
-                loss = objective.mean_loss(self._batches(request.batches), *settings)
+                overlays = [*objective.overlays, *self._overlays(request.overlays)]
+                batches = self._batches(request.batches)
+                loss = replace(objective, overlays=overlays).mean_loss(batches, *settings)
         gradient_norm = 0 if request.loss_only else trainer.update(request.rates).item()
         return proto.StepResponse(loss=loss.item(), gradient_norm=gradient_norm)
 

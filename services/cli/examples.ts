@@ -22,6 +22,7 @@ export const EXAMPLES: Record<string, [args: string, meaning: string][]> = {
   ],
   pull: [
     ["pull JOB --out result", "run again, it goes on where it stopped"],
+    ["pull JOB --rate 0.25 --out small", "one rate of a uniql result, as a checkpoint of its own"],
     ["pull STACK:maths --out maths", "one member, as an ordinary checkpoint"],
   ],
   stack: [

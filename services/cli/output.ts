@@ -15,7 +15,9 @@ export function printResult({ json }: OutputOptions, value: unknown, text: strin
 
 /** Columns from `firstNumeric` on are set to the right. */
 export function table(rows: readonly (readonly string[])[], firstNumeric = 1): string {
-  const widths = rows[0].map((_, column) => Math.max(...rows.map((row) => row[column].length)));
+  const widths = rows[0].map((_, column) =>
+    Math.max(...rows.map((row) => row.at(column)?.length ?? 0)),
+  );
   const align = (cell: string, column: number): string =>
     column < firstNumeric ? cell.padEnd(widths[column]) : cell.padStart(widths[column]);
   return rows.map((row) => row.map(align).join("   ").trimEnd()).join("\n");

@@ -21,6 +21,11 @@ function wholeNumber(least: number, most: number): (text: string) => number {
   };
 }
 
+function share(text: string): number {
+  if (/^(0|0?\.\d+|1)$/.test(text)) return Number(text);
+  throw new InvalidArgumentError("Give a number from 0 to 1, such as 0.25.");
+}
+
 export function buildProgram(): Command {
   const program = new Command("espalier")
     .description("Makes language models smaller.")
@@ -47,6 +52,7 @@ export function buildProgram(): Command {
   );
   command("pull <id>", "download an artifact, a job's checkpoint, or a member as STACK:NAME")
     .requiredOption("--out <dir>", "where the files go")
+    .option("--rate <share>", "write one prepared rate of a uniql result, such as 0.25", share)
     .action(pull);
   command("stack <base> [members...]", "stack deltas and adapters, each as NAME=ID; print its id")
     .option("--remove <names...>", "members to leave out, where the base is an earlier stack")

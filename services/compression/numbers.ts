@@ -31,3 +31,10 @@ export function range(count: number): number[] {
 export function argMax(values: readonly number[]): number {
   return values.reduce((best, value, index) => (value > values[best] ? index : best), 0);
 }
+
+/** Consecutive runs of this length. The last may be shorter. */
+export function chunksOf<T>(items: readonly T[], length: number): T[][] {
+  return range(Math.ceil(items.length / length)).map((at) =>
+    items.slice(at * length, (at + 1) * length),
+  );
+}

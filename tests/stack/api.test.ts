@@ -238,6 +238,9 @@ test("the methods describe their options", async () => {
     "expert-skipping",
     "td-moe",
     "decompose",
+    "ddp",
+    "uniql",
+    "iterative-puzzle",
   ]);
   expect(items[1].options.properties.bits).toMatchObject({ minimum: 2, maximum: 8, default: 4 });
 });

@@ -13,6 +13,9 @@ import transformers
 from torch.overrides import TorchFunctionMode
 from transformers import AutoModelForCausalLM, AutoTokenizer
 
+sys.path.append(str(Path(__file__).parent))
+from mask_axes import mask_axes, mask_rate
+
 transformers.logging.disable_progress_bar()
 torch.set_grad_enabled(False)
 
@@ -99,11 +102,17 @@ def angles(model, parent, windows):
     return cosines.acos().rad2deg().mean((1, 2)).tolist()
 
 
+def cache_of(outputs):
+    return {name: outputs[name] for name in ("past_key_values", "cache_params") if name in outputs}
+
+
 def measure(request):
     folder = request["folder"]
     trusting = {"trust_remote_code": True}
     if "base" in request:
         trusting["base"] = request["base"]
+    if "rate" in request:
+        trusting["pruning_rate"] = request["rate"]
     model, loading = load(folder, output_loading_info=True, **trusting)
     # After the result, to show that loading one leaves the stock classes as they were.
     parent = load(request["parent"])
@@ -147,8 +156,22 @@ def measure(request):
         model.decode_weights()
     answer["decodedGap"] = (model(windows).logits - logits).abs().max().item()
 
+    if twin := request.get("twin"):
+        twin_logits = load(twin, trust_remote_code=True)(windows).logits
+        answer["twinGap"] = (twin_logits - logits).abs().max().item()
+    prompt = windows[:1, :6]
+    cached = model(prompt[:, 5:], **cache_of(model(prompt[:, :5], use_cache=True))).logits
+    answer["cachedGap"] = (cached[0, 0] - logits[0, 5]).abs().max().item()
+
     if mask := request.get("mask"):
-        {"experts": mask_experts, "channels": mask_channels}[mask["units"]](parent, mask["layers"])
+        if "rate" in request:
+            parent = load(folder, trust_remote_code=True).decode_weights()
+            mask_rate(parent, str(request["rate"]), mask["rates"][str(request["rate"])])
+        elif "axes" in mask:
+            mask_axes(parent, mask["axes"])
+        else:
+            masking = {"experts": mask_experts, "channels": mask_channels}[mask["units"]]
+            masking(parent, mask["layers"])
         answer["maskedGap"] = (parent(windows).logits - logits).abs().max().item()
     return answer
 

@@ -162,7 +162,7 @@ beforeAll(async () => {
     const { mlp } = layout.architecture.blocks[1];
     if (!mlpsOf(layout.architecture).length) continue;
     inPython.push({
-      request: { folder, key: axisOf(mlp).configKeys[0] },
+      request: { folder, key: Object.values(axisOf(mlp).configKeys)[0][0] },
       keep: (answer) => unevenSupport.push(answer),
     });
   }

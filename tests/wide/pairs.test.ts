@@ -24,24 +24,30 @@ const OPTIONS = {
   "expert-skipping": { policy: "aset" },
   "td-moe": {},
   decompose: { ...SHORT, scheme: "tucker", sparsity: 0.3, blocks: [2] },
+  ddp: { ...SHORT, sparsity: 0.25 },
+  uniql: { ...SHORT, groupSize: 32, rates: [0.25] },
+  "iterative-puzzle": { ...SHORT, rounds: 1, levels: 4, scoreSamples: 1 },
 };
 const NAMES = Object.keys(OPTIONS);
 
 // A row is a first stage, and a column the second, in the same order. `+` runs.
 // prettier-ignore
 const COMPOSES = {
-  "evo-esap":        "++++++..++++",
-  "lr-qat":          ".....+.+.+..",
-  quantize:          ".....+.+.+..",
-  "pe-qat":          ".....+.+.+..",
-  reallm:            ".....+.+.+..",
-  finetune:          ".++++++.++++",
-  "me-switch":       ".++++++.++++",
-  "lora-quant":      ".++++++.++++",
-  "puzzle-moe":      "..+..+.+.+.+",
-  "expert-skipping": ".+++++.++.++",
-  "td-moe":          "..+..+.+.+.+",
-  decompose:         "..+..+..+++.",
+  "evo-esap":         "++++++..+++++++",
+  "lr-qat":           ".....+.+.+.....",
+  quantize:           ".....+.+.+.....",
+  "pe-qat":           ".....+.+.+.....",
+  reallm:             ".....+.+.+.....",
+  finetune:           ".++++++.++++...",
+  "me-switch":        ".++++++.++++...",
+  "lora-quant":       ".++++++.++++...",
+  "puzzle-moe":       "..+..+.+.+.+...",
+  "expert-skipping":  ".+++++.++.++...",
+  "td-moe":           "..+..+.+.+.+...",
+  decompose:          "..+..+..+++....",
+  ddp:                "++++++..+++++++",
+  uniql:              ".....+.+.+.....",
+  "iterative-puzzle": "++++++..+++++++",
 };
 
 let parent, specs, samples;

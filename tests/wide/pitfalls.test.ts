@@ -56,6 +56,11 @@ const STAGES = [
   { method: "finetune", ...SHORT, mode: "full" },
   { method: "decompose", ...SHORT },
 ];
+const CUTTING = [
+  { method: "ddp", ...SHORT, sparsity: 0.25 },
+  { method: "uniql", ...SHORT },
+  { method: "iterative-puzzle", steps: 2, batch: 2, rounds: 1, levels: 4, ranking: "greedy" },
+];
 const ON_EXPERTS = [
   { method: "puzzle-moe" },
   { method: "expert-skipping", policy: "aset", meanK: 1.5 },
@@ -84,7 +89,11 @@ async function exported(checkpoint, format) {
 
 test("these are all the methods", () => {
   expect(
-    new Set([...[...STAGES, ...ON_EXPERTS].map(({ method }) => method), "me-switch", "lora-quant"]),
+    new Set([
+      ...[...STAGES, ...CUTTING, ...ON_EXPERTS].map(({ method }) => method),
+      "me-switch",
+      "lora-quant",
+    ]),
   ).toEqual(new Set(METHODS.map(({ name }) => name)));
 });
 
@@ -155,6 +164,39 @@ describe.each(STAGES)("through %j", (stage) => {
         expect.stringMatching(/model\.layers\.0\.mlp.* do not vary.*by their size/),
       ]);
   });
+});
+
+describe.each(CUTTING)("through %j", (stage) => {
+  test("an extra head is removed, and that is reported", async () => {
+    const { output, plan } = await runStage(await openTiny("deepseek-mtp"), stage);
+    expect([...output.layout.entries.keys()].filter((name) => name.includes(".layers.3."))).toEqual(
+      [],
+    );
+    expect(plan.warnings).toContainEqual(expect.stringMatching(/prediction head .* is removed/));
+  });
+
+  test("side files arrive as they were, and a tied table is stored once", async () => {
+    const parent = await openTiny("llama");
+    const { output } = await runStage(parent, stage);
+    for (const name of ["LICENSE", "chat_template.jinja", "generation_config.json"])
+      expect(readFileSync(join(output.path, name))).toEqual(readFileSync(join(parent.path, name)));
+    expect(output.layout.architecture.tied).toBe(true);
+    expect([...output.storedTensors.keys()].filter((name) => name.includes("lm_head"))).toEqual([]);
+  });
+
+  test.each([
+    ["olmoe", [sampleOf([5, 80])]],
+    ["family/nemotron_h", [sampleOf([5, 80]), sampleOf([7, 9, 11])]],
+    ["llama-awkward", Array(8).fill(sampleOf(Array(16).fill(80)))],
+  ])(
+    "%s on next to no text leaves every value finite, and the same each time",
+    async (name, samples) => {
+      const run = async () => runStage(await openTiny(name), stage, { samples });
+      const [first, second] = [await run(), await run()];
+      await expectFinite(first.output);
+      expect(weightsOf(first.output).equals(weightsOf(second.output))).toBe(true);
+    },
+  );
 });
 
 describe.each(ON_EXPERTS)("through %j", (stage) => {

@@ -1,4 +1,4 @@
-/** The examples that merge, skip and factor, as jobs on tiny models, and their pages in Chromium. */
+/** The examples that merge, skip, factor and cut, as jobs on tiny models, and their pages in Chromium. */
 import { readFileSync } from "node:fs";
 import { join } from "node:path";
 import { parseRecipe } from "../../services/compression/recipe/parse";
@@ -25,11 +25,18 @@ test.each([
     { blocks: [1], steps: 2 },
     ["Cost of factoring one block", "Training loss"],
   ],
+  ["learned-masks", ["gpt2"], { steps: 4 }, ["Units whose mask is zero", "Kept by layer: heads"]],
+  ["many-sizes", ["llama"], { steps: 2 }, ["Influence by block", "Share cut by block"]],
+  ["iterative-puzzle", MIXTURE, { steps: 3 }, ["Damage of one narrower layer", "Width by layer"]],
 ])("%s runs, and its page draws its charts", async (name, model, smaller, titles) => {
   const { stages } = await parseRecipe(
     readFileSync(join(__dirname, `../../examples/${name}.yaml`)),
   );
-  const recipe = tinyRecipe("gpt2", stages.with(0, { ...stages[0], ...smaller }), {
+  const shortened = stages.map((stage, at) => ({
+    ...stage,
+    ...(at === 0 ? smaller : stage.length && { steps: 1, length: 64 }),
+  }));
+  const recipe = tinyRecipe("gpt2", shortened, {
     model: copyOfModel(...model),
   });
   const { id, report } = await runJob(recipe);

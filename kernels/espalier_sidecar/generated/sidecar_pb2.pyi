@@ -222,7 +222,7 @@ class SaveResponse(_message.Message):
     def __init__(self) -> None: ...
 
 class OpenModelRequest(_message.Message):
-    __slots__ = ("scope", "folder", "architecture", "blocks", "keep_packed", "weights", "narrow_type")
+    __slots__ = ("scope", "folder", "architecture", "blocks", "keep_packed", "weights", "narrow_type", "pruning_rate")
     class Block(_message.Message):
         __slots__ = ("module", "first_half", "second_half")
         MODULE_FIELD_NUMBER: _ClassVar[int]
@@ -248,6 +248,7 @@ class OpenModelRequest(_message.Message):
     KEEP_PACKED_FIELD_NUMBER: _ClassVar[int]
     WEIGHTS_FIELD_NUMBER: _ClassVar[int]
     NARROW_TYPE_FIELD_NUMBER: _ClassVar[int]
+    PRUNING_RATE_FIELD_NUMBER: _ClassVar[int]
     scope: str
     folder: str
     architecture: str
@@ -255,7 +256,8 @@ class OpenModelRequest(_message.Message):
     keep_packed: bool
     weights: _containers.RepeatedCompositeFieldContainer[OpenModelRequest.Weight]
     narrow_type: str
-    def __init__(self, scope: _Optional[str] = ..., folder: _Optional[str] = ..., architecture: _Optional[str] = ..., blocks: _Optional[_Iterable[_Union[OpenModelRequest.Block, _Mapping]]] = ..., keep_packed: _Optional[bool] = ..., weights: _Optional[_Iterable[_Union[OpenModelRequest.Weight, _Mapping]]] = ..., narrow_type: _Optional[str] = ...) -> None: ...
+    pruning_rate: float
+    def __init__(self, scope: _Optional[str] = ..., folder: _Optional[str] = ..., architecture: _Optional[str] = ..., blocks: _Optional[_Iterable[_Union[OpenModelRequest.Block, _Mapping]]] = ..., keep_packed: _Optional[bool] = ..., weights: _Optional[_Iterable[_Union[OpenModelRequest.Weight, _Mapping]]] = ..., narrow_type: _Optional[str] = ..., pruning_rate: _Optional[float] = ...) -> None: ...
 
 class OpenModelResponse(_message.Message):
     __slots__ = ("handle", "width", "parameters", "buffers")
@@ -457,20 +459,22 @@ class OpenTrainerResponse(_message.Message):
     def __init__(self, handle: _Optional[str] = ...) -> None: ...
 
 class StepRequest(_message.Message):
-    __slots__ = ("trainer", "batches", "rates", "bfloat16", "loss_only", "walk_batches")
+    __slots__ = ("trainer", "batches", "rates", "bfloat16", "loss_only", "walk_batches", "overlays")
     TRAINER_FIELD_NUMBER: _ClassVar[int]
     BATCHES_FIELD_NUMBER: _ClassVar[int]
     RATES_FIELD_NUMBER: _ClassVar[int]
     BFLOAT16_FIELD_NUMBER: _ClassVar[int]
     LOSS_ONLY_FIELD_NUMBER: _ClassVar[int]
     WALK_BATCHES_FIELD_NUMBER: _ClassVar[int]
+    OVERLAYS_FIELD_NUMBER: _ClassVar[int]
     trainer: str
     batches: _containers.RepeatedCompositeFieldContainer[Batch]
     rates: _containers.RepeatedScalarFieldContainer[float]
     bfloat16: bool
     loss_only: bool
     walk_batches: _containers.RepeatedScalarFieldContainer[int]
-    def __init__(self, trainer: _Optional[str] = ..., batches: _Optional[_Iterable[_Union[Batch, _Mapping]]] = ..., rates: _Optional[_Iterable[float]] = ..., bfloat16: _Optional[bool] = ..., loss_only: _Optional[bool] = ..., walk_batches: _Optional[_Iterable[int]] = ...) -> None: ...
+    overlays: _containers.RepeatedCompositeFieldContainer[Overlay]
+    def __init__(self, trainer: _Optional[str] = ..., batches: _Optional[_Iterable[_Union[Batch, _Mapping]]] = ..., rates: _Optional[_Iterable[float]] = ..., bfloat16: _Optional[bool] = ..., loss_only: _Optional[bool] = ..., walk_batches: _Optional[_Iterable[int]] = ..., overlays: _Optional[_Iterable[_Union[Overlay, _Mapping]]] = ...) -> None: ...
 
 class StepResponse(_message.Message):
     __slots__ = ("loss", "gradient_norm")

@@ -108,6 +108,7 @@ PURE_OPS: dict[str, Op] = {
     "pixelShuffle": functional.pixel_shuffle,
     "reshape": torch.reshape,
     "flatten": torch.flatten,
+    "unflatten": torch.unflatten,
     "unsqueeze": torch.unsqueeze,
     "transpose": torch.transpose,
     "permute": torch.permute,

@@ -3,24 +3,28 @@
 `config.espalier` says how the model differs from the stock one: tensors of other shapes, the
 integer attributes that go with them, weights that are stored as parts beside a decoder, taps that
 change activations, and routers that skip experts. A layered checkpoint is loaded as its base, and
-then given what it adds.
+then given what it adds. One with prepared rates is loaded whole, and then cut to `pruning_rate`.
 """
 
 import re
+from base64 import b64decode
+from collections.abc import Callable, Mapping
 from functools import cache, partial
 from typing import Any
 
+import torch
 import transformers
-from torch import nn
+from torch import Tensor, nn
 
 from .espalier_encoded import EncodedWeights, TiedHead, encode_weight, mix_in, set_product, tie_head
 from .espalier_experts import SkippingExperts, reroute
+from .espalier_heads import regroup, turn_by_frequencies
 from .espalier_layered import BASE_VARIANT, LOOKUP_OPTIONS, is_layered, lay_over
 from .espalier_ops import PURE_OPS
 from .espalier_program import Program
 from .espalier_taps import add_stored_tap
 
-FORMAT = 4
+FORMAT = 5
 CLASS_PREFIX = "Espalier"
 
 
@@ -28,6 +32,53 @@ def owner_of(model: nn.Module, site: str) -> tuple[nn.Module, str]:
     """Splits a dotted path into the module that holds its last part, and that part."""
     path, _, name = site.rpartition(".")
     return model.get_submodule(path), name
+
+
+def _replace(model: nn.Module, site: str, change: Callable[[Tensor], Tensor]) -> None:
+    module, name = owner_of(model, site)
+    stock = {**module._parameters, **module._buffers}.get(name)
+    if stock is None:
+        raise ValueError(f"{site} is not a tensor of the model.")
+    changed = change(stock.detach())
+    setattr(module, name, nn.Parameter(changed) if name in module._parameters else changed)
+
+
+def _set_attributes(model: nn.Module, attributes: Mapping[str, int]) -> None:
+    for site, value in attributes.items():
+        module, name = owner_of(model, site)
+        if type(vars(module).get(name)) is not int:
+            raise ValueError(f"{site} is not an integer attribute of the model.")
+        setattr(module, name, int(value))
+
+
+def prepared_rate(config: Any, rate: float) -> dict[str, Any]:
+    rates = (getattr(config, "espalier", None) or {}).get("rates", {})
+    for name, prepared in rates.items():
+        if abs(float(name) - float(rate)) < 1e-9:
+            return dict(prepared)
+    known = ", ".join(rates) or "none"
+    raise ValueError(f"pruning_rate={rate} is not among this model's prepared rates: {known}.")
+
+
+def _cut_tensor(program: Program, stored: Tensor) -> Tensor:
+    # A view would keep the whole tensor in memory.
+    cut: Tensor = program.run({"values": stored})[0]
+    return cut.clone(memory_format=torch.contiguous_format)
+
+
+def _cut(model: Any, prepared: Mapping[str, Any]) -> None:
+    changes, cuts = prepared["changes"], prepared["cuts"]
+    for site, position in cuts["tensors"].items():
+        _replace(model, site, partial(_cut_tensor, Program(cuts["programs"][position], PURE_OPS)))
+    for site, text in prepared["biases"].items():
+        bias = torch.frombuffer(bytearray(b64decode(text)), dtype=torch.float32)
+        _replace(model, site, bias.to)
+    _set_attributes(model, changes["attributes"])
+    for site, weight in changes["encoded"].items():
+        module, name = owner_of(model, site)
+        decoder = Program(changes["decoders"][weight["decoder"]], PURE_OPS)
+        vars(module)["decoders"][name] = (decoder, list(weight["parts"]))
+    model.config.espalier = changes
 
 
 def _encode(model: nn.Module, site: str, weight: dict[str, Any], programs: list[Program]) -> None:
@@ -44,19 +95,13 @@ def _rebuild(model: Any, changes: dict[str, Any]) -> None:
     if changes["format"] > FORMAT:
         raise ValueError(f"Checkpoint format {changes['format']} needs a newer loader.")
 
+    for site, rotation in changes.get("rotations", {}).items():
+        turn_by_frequencies(model, site, rotation)
     for site, shape in changes["shapes"].items():
-        module, name = owner_of(model, site)
-        stock = {**module._parameters, **module._buffers}.get(name)
-        if stock is None:
-            raise ValueError(f"{site} is not a tensor of the model.")
-        resized = stock.new_empty(shape)
-        setattr(module, name, nn.Parameter(resized) if name in module._parameters else resized)
-
-    for site, value in changes["attributes"].items():
-        module, name = owner_of(model, site)
-        if type(vars(module).get(name)) is not int:
-            raise ValueError(f"{site} is not an integer attribute of the model.")
-        setattr(module, name, int(value))
+        _replace(model, site, partial(Tensor.new_empty, size=shape))
+    _set_attributes(model, changes["attributes"])
+    for site, key_heads in changes.get("keyHeads", {}).items():
+        regroup(model.get_submodule(site), key_heads)
 
     programs = [Program(description, PURE_OPS) for description in changes["decoders"]]
     for site, router in changes.get("routers", {}).items():
@@ -104,13 +149,25 @@ class CompressedModel(nn.Module):
         }
 
     @classmethod
-    def from_pretrained(cls, path: Any, *args: Any, base: Any = None, **options: Any) -> Any:
+    def from_pretrained(
+        cls,
+        path: Any,
+        *args: Any,
+        base: Any = None,
+        pruning_rate: float | None = None,
+        **options: Any,
+    ) -> Any:
         """`base` is the base's folder, for a member of a stack whose own folder lacks it."""
         load = super().from_pretrained  # type: ignore[misc]
         lookup = {name: options[name] for name in LOOKUP_OPTIONS if name in options}
         config = options.get("config")
         if not isinstance(config, transformers.PreTrainedConfig):
             config = cls.config_class.from_pretrained(config or path, **lookup)
+        if pruning_rate:
+            prepared = prepared_rate(config, pruning_rate)
+            whole = load(path, *args, **options)
+            _cut(whole[0] if isinstance(whole, tuple) else whole, prepared)
+            return whole
         if not is_layered(config):
             return load(path, *args, **options)
 

@@ -180,7 +180,6 @@ declare const RecipeSchema: TObject<{
 			join?: string | undefined;
 			samples?: number | "all" | undefined;
 			source?: string | undefined;
-			split?: string | undefined;
 			fields?: {
 				prompt?: string | undefined;
 				text?: string | undefined;
@@ -188,11 +187,11 @@ declare const RecipeSchema: TObject<{
 				context?: string | undefined;
 				answer?: string | undefined;
 			} | undefined;
+			split?: string | undefined;
 			subset?: string | undefined;
 			mix?: {
 				join?: string | undefined;
 				weight?: number | undefined;
-				split?: string | undefined;
 				fields?: {
 					prompt?: string | undefined;
 					text?: string | undefined;
@@ -200,6 +199,7 @@ declare const RecipeSchema: TObject<{
 					context?: string | undefined;
 					answer?: string | undefined;
 				} | undefined;
+				split?: string | undefined;
 				subset?: string | undefined;
 				source: string;
 			}[] | undefined;
@@ -209,7 +209,6 @@ declare const RecipeSchema: TObject<{
 			join?: string | undefined;
 			samples?: number | "all" | undefined;
 			source?: string | undefined;
-			split?: string | undefined;
 			fields?: {
 				prompt?: string | undefined;
 				text?: string | undefined;
@@ -217,11 +216,11 @@ declare const RecipeSchema: TObject<{
 				context?: string | undefined;
 				answer?: string | undefined;
 			} | undefined;
+			split?: string | undefined;
 			subset?: string | undefined;
 			mix?: {
 				join?: string | undefined;
 				weight?: number | undefined;
-				split?: string | undefined;
 				fields?: {
 					prompt?: string | undefined;
 					text?: string | undefined;
@@ -229,6 +228,7 @@ declare const RecipeSchema: TObject<{
 					context?: string | undefined;
 					answer?: string | undefined;
 				} | undefined;
+				split?: string | undefined;
 				subset?: string | undefined;
 				source: string;
 			}[] | undefined;
@@ -238,7 +238,6 @@ declare const RecipeSchema: TObject<{
 			join?: string | undefined;
 			samples?: number | "all" | undefined;
 			source?: string | undefined;
-			split?: string | undefined;
 			fields?: {
 				prompt?: string | undefined;
 				text?: string | undefined;
@@ -246,11 +245,11 @@ declare const RecipeSchema: TObject<{
 				context?: string | undefined;
 				answer?: string | undefined;
 			} | undefined;
+			split?: string | undefined;
 			subset?: string | undefined;
 			mix?: {
 				join?: string | undefined;
 				weight?: number | undefined;
-				split?: string | undefined;
 				fields?: {
 					prompt?: string | undefined;
 					text?: string | undefined;
@@ -258,6 +257,7 @@ declare const RecipeSchema: TObject<{
 					context?: string | undefined;
 					answer?: string | undefined;
 				} | undefined;
+				split?: string | undefined;
 				subset?: string | undefined;
 				source: string;
 			}[] | undefined;
@@ -267,7 +267,6 @@ declare const RecipeSchema: TObject<{
 			join?: string | undefined;
 			samples?: number | "all" | undefined;
 			source?: string | undefined;
-			split?: string | undefined;
 			fields?: {
 				prompt?: string | undefined;
 				text?: string | undefined;
@@ -275,11 +274,11 @@ declare const RecipeSchema: TObject<{
 				context?: string | undefined;
 				answer?: string | undefined;
 			} | undefined;
+			split?: string | undefined;
 			subset?: string | undefined;
 			mix?: {
 				join?: string | undefined;
 				weight?: number | undefined;
-				split?: string | undefined;
 				fields?: {
 					prompt?: string | undefined;
 					text?: string | undefined;
@@ -287,6 +286,7 @@ declare const RecipeSchema: TObject<{
 					context?: string | undefined;
 					answer?: string | undefined;
 				} | undefined;
+				split?: string | undefined;
 				subset?: string | undefined;
 				source: string;
 			}[] | undefined;
@@ -656,13 +656,13 @@ declare const Job: import("@sinclair/typebox").TObject<{
 		tasks?: {
 			samples?: number | "all" | undefined;
 			name?: string | undefined;
-			split?: string | undefined;
 			fields?: {
+				choices?: string | string[] | undefined;
 				text?: string | undefined;
 				answer?: string | undefined;
 				question?: string | undefined;
-				choices?: string | string[] | undefined;
 			} | undefined;
+			split?: string | undefined;
 			subset?: string | undefined;
 			labels?: string | undefined;
 			firstLabel?: number | undefined;
@@ -676,7 +676,6 @@ declare const Job: import("@sinclair/typebox").TObject<{
 				join?: string | undefined;
 				samples?: number | "all" | undefined;
 				source?: string | undefined;
-				split?: string | undefined;
 				fields?: {
 					prompt?: string | undefined;
 					text?: string | undefined;
@@ -684,11 +683,11 @@ declare const Job: import("@sinclair/typebox").TObject<{
 					context?: string | undefined;
 					answer?: string | undefined;
 				} | undefined;
+				split?: string | undefined;
 				subset?: string | undefined;
 				mix?: {
 					join?: string | undefined;
 					weight?: number | undefined;
-					split?: string | undefined;
 					fields?: {
 						prompt?: string | undefined;
 						text?: string | undefined;
@@ -696,6 +695,7 @@ declare const Job: import("@sinclair/typebox").TObject<{
 						context?: string | undefined;
 						answer?: string | undefined;
 					} | undefined;
+					split?: string | undefined;
 					subset?: string | undefined;
 					source: string;
 				}[] | undefined;
@@ -705,7 +705,6 @@ declare const Job: import("@sinclair/typebox").TObject<{
 				join?: string | undefined;
 				samples?: number | "all" | undefined;
 				source?: string | undefined;
-				split?: string | undefined;
 				fields?: {
 					prompt?: string | undefined;
 					text?: string | undefined;
@@ -713,11 +712,11 @@ declare const Job: import("@sinclair/typebox").TObject<{
 					context?: string | undefined;
 					answer?: string | undefined;
 				} | undefined;
+				split?: string | undefined;
 				subset?: string | undefined;
 				mix?: {
 					join?: string | undefined;
 					weight?: number | undefined;
-					split?: string | undefined;
 					fields?: {
 						prompt?: string | undefined;
 						text?: string | undefined;
@@ -725,6 +724,7 @@ declare const Job: import("@sinclair/typebox").TObject<{
 						context?: string | undefined;
 						answer?: string | undefined;
 					} | undefined;
+					split?: string | undefined;
 					subset?: string | undefined;
 					source: string;
 				}[] | undefined;
@@ -734,7 +734,6 @@ declare const Job: import("@sinclair/typebox").TObject<{
 				join?: string | undefined;
 				samples?: number | "all" | undefined;
 				source?: string | undefined;
-				split?: string | undefined;
 				fields?: {
 					prompt?: string | undefined;
 					text?: string | undefined;
@@ -742,11 +741,11 @@ declare const Job: import("@sinclair/typebox").TObject<{
 					context?: string | undefined;
 					answer?: string | undefined;
 				} | undefined;
+				split?: string | undefined;
 				subset?: string | undefined;
 				mix?: {
 					join?: string | undefined;
 					weight?: number | undefined;
-					split?: string | undefined;
 					fields?: {
 						prompt?: string | undefined;
 						text?: string | undefined;
@@ -754,6 +753,7 @@ declare const Job: import("@sinclair/typebox").TObject<{
 						context?: string | undefined;
 						answer?: string | undefined;
 					} | undefined;
+					split?: string | undefined;
 					subset?: string | undefined;
 					source: string;
 				}[] | undefined;
@@ -763,7 +763,6 @@ declare const Job: import("@sinclair/typebox").TObject<{
 				join?: string | undefined;
 				samples?: number | "all" | undefined;
 				source?: string | undefined;
-				split?: string | undefined;
 				fields?: {
 					prompt?: string | undefined;
 					text?: string | undefined;
@@ -771,11 +770,11 @@ declare const Job: import("@sinclair/typebox").TObject<{
 					context?: string | undefined;
 					answer?: string | undefined;
 				} | undefined;
+				split?: string | undefined;
 				subset?: string | undefined;
 				mix?: {
 					join?: string | undefined;
 					weight?: number | undefined;
-					split?: string | undefined;
 					fields?: {
 						prompt?: string | undefined;
 						text?: string | undefined;
@@ -783,13 +782,14 @@ declare const Job: import("@sinclair/typebox").TObject<{
 						context?: string | undefined;
 						answer?: string | undefined;
 					} | undefined;
+					split?: string | undefined;
 					subset?: string | undefined;
 					source: string;
 				}[] | undefined;
 			} | undefined;
 		};
-		model: string;
 		seed: number;
+		model: string;
 		stages: StageSpec[];
 		exports: ("transformers" | "compressed-tensors" | "gguf" | "peft")[];
 	}>;
@@ -808,13 +808,13 @@ declare const Job: import("@sinclair/typebox").TObject<{
 		tasks?: {
 			samples?: number | "all" | undefined;
 			name?: string | undefined;
-			split?: string | undefined;
 			fields?: {
+				choices?: string | string[] | undefined;
 				text?: string | undefined;
 				answer?: string | undefined;
 				question?: string | undefined;
-				choices?: string | string[] | undefined;
 			} | undefined;
+			split?: string | undefined;
 			subset?: string | undefined;
 			labels?: string | undefined;
 			firstLabel?: number | undefined;
@@ -828,7 +828,6 @@ declare const Job: import("@sinclair/typebox").TObject<{
 				join?: string | undefined;
 				samples?: number | "all" | undefined;
 				source?: string | undefined;
-				split?: string | undefined;
 				fields?: {
 					prompt?: string | undefined;
 					text?: string | undefined;
@@ -836,11 +835,11 @@ declare const Job: import("@sinclair/typebox").TObject<{
 					context?: string | undefined;
 					answer?: string | undefined;
 				} | undefined;
+				split?: string | undefined;
 				subset?: string | undefined;
 				mix?: {
 					join?: string | undefined;
 					weight?: number | undefined;
-					split?: string | undefined;
 					fields?: {
 						prompt?: string | undefined;
 						text?: string | undefined;
@@ -848,6 +847,7 @@ declare const Job: import("@sinclair/typebox").TObject<{
 						context?: string | undefined;
 						answer?: string | undefined;
 					} | undefined;
+					split?: string | undefined;
 					subset?: string | undefined;
 					source: string;
 				}[] | undefined;
@@ -857,7 +857,6 @@ declare const Job: import("@sinclair/typebox").TObject<{
 				join?: string | undefined;
 				samples?: number | "all" | undefined;
 				source?: string | undefined;
-				split?: string | undefined;
 				fields?: {
 					prompt?: string | undefined;
 					text?: string | undefined;
@@ -865,11 +864,11 @@ declare const Job: import("@sinclair/typebox").TObject<{
 					context?: string | undefined;
 					answer?: string | undefined;
 				} | undefined;
+				split?: string | undefined;
 				subset?: string | undefined;
 				mix?: {
 					join?: string | undefined;
 					weight?: number | undefined;
-					split?: string | undefined;
 					fields?: {
 						prompt?: string | undefined;
 						text?: string | undefined;
@@ -877,6 +876,7 @@ declare const Job: import("@sinclair/typebox").TObject<{
 						context?: string | undefined;
 						answer?: string | undefined;
 					} | undefined;
+					split?: string | undefined;
 					subset?: string | undefined;
 					source: string;
 				}[] | undefined;
@@ -886,7 +886,6 @@ declare const Job: import("@sinclair/typebox").TObject<{
 				join?: string | undefined;
 				samples?: number | "all" | undefined;
 				source?: string | undefined;
-				split?: string | undefined;
 				fields?: {
 					prompt?: string | undefined;
 					text?: string | undefined;
@@ -894,11 +893,11 @@ declare const Job: import("@sinclair/typebox").TObject<{
 					context?: string | undefined;
 					answer?: string | undefined;
 				} | undefined;
+				split?: string | undefined;
 				subset?: string | undefined;
 				mix?: {
 					join?: string | undefined;
 					weight?: number | undefined;
-					split?: string | undefined;
 					fields?: {
 						prompt?: string | undefined;
 						text?: string | undefined;
@@ -906,6 +905,7 @@ declare const Job: import("@sinclair/typebox").TObject<{
 						context?: string | undefined;
 						answer?: string | undefined;
 					} | undefined;
+					split?: string | undefined;
 					subset?: string | undefined;
 					source: string;
 				}[] | undefined;
@@ -915,7 +915,6 @@ declare const Job: import("@sinclair/typebox").TObject<{
 				join?: string | undefined;
 				samples?: number | "all" | undefined;
 				source?: string | undefined;
-				split?: string | undefined;
 				fields?: {
 					prompt?: string | undefined;
 					text?: string | undefined;
@@ -923,11 +922,11 @@ declare const Job: import("@sinclair/typebox").TObject<{
 					context?: string | undefined;
 					answer?: string | undefined;
 				} | undefined;
+				split?: string | undefined;
 				subset?: string | undefined;
 				mix?: {
 					join?: string | undefined;
 					weight?: number | undefined;
-					split?: string | undefined;
 					fields?: {
 						prompt?: string | undefined;
 						text?: string | undefined;
@@ -935,13 +934,14 @@ declare const Job: import("@sinclair/typebox").TObject<{
 						context?: string | undefined;
 						answer?: string | undefined;
 					} | undefined;
+					split?: string | undefined;
 					subset?: string | undefined;
 					source: string;
 				}[] | undefined;
 			} | undefined;
 		};
-		model: string;
 		seed: number;
+		model: string;
 		stages: StageSpec[];
 		exports: ("transformers" | "compressed-tensors" | "gguf" | "peft")[];
 	}>;
@@ -1022,7 +1022,7 @@ export type JobEvent = Happening & {
 declare const PlanSummary$1: import("@sinclair/typebox").TUnsafe<PlanSummary>;
 type PlanSummary$1 = Static<typeof PlanSummary$1>;
 declare const ArtifactQuery: import("@sinclair/typebox").TObject<{
-	kind: import("@sinclair/typebox").TOptional<import("@sinclair/typebox").TUnsafe<"mask" | "model" | "adapter" | "residual-blocks" | "dataset" | "checkpoint" | "export" | "delta-stack">>;
+	kind: import("@sinclair/typebox").TOptional<import("@sinclair/typebox").TUnsafe<"mask" | "adapter" | "residual-blocks" | "model" | "dataset" | "checkpoint" | "export" | "delta-stack">>;
 	search: import("@sinclair/typebox").TOptional<import("@sinclair/typebox").TString>;
 	parent: import("@sinclair/typebox").TOptional<import("@sinclair/typebox").TString>;
 	limit: import("@sinclair/typebox").TInteger;
@@ -1046,7 +1046,7 @@ declare const UploadState: import("@sinclair/typebox").TObject<{
 }>;
 type UploadState = Static<typeof UploadState>;
 declare const NewArtifact: import("@sinclair/typebox").TObject<{
-	kind: import("@sinclair/typebox").TUnsafe<"mask" | "model" | "adapter" | "dataset">;
+	kind: import("@sinclair/typebox").TUnsafe<"mask" | "adapter" | "model" | "dataset">;
 	name: import("@sinclair/typebox").TOptional<import("@sinclair/typebox").TString>;
 	files: import("@sinclair/typebox").TArray<import("@sinclair/typebox").TObject<{
 		path: import("@sinclair/typebox").TString;

@@ -3,6 +3,7 @@ import { InputError } from "../../compression/errors";
 import { withClient } from "../connection";
 import { download } from "../download";
 import { printResult, type OutputOptions } from "../output";
+import { pullRate } from "../pull-rate";
 import { identify, upload } from "../upload";
 
 const unfinished = (transfer: string): string =>
@@ -18,14 +19,20 @@ export async function push(path: string, options: OutputOptions): Promise<void> 
 }
 
 /** A job's id stands for its checkpoint. */
-export async function pull(given: string, options: OutputOptions & { out: string }): Promise<void> {
+export async function pull(
+  given: string,
+  options: OutputOptions & { out: string; rate?: number },
+): Promise<void> {
   const id = given.replace(/^artifact:/, "");
   const out = resolve(options.out);
   const artifact = await withClient(async (client, signal) => {
     const job = await client.findJob(id);
     if (job && !job.checkpoint)
       throw new InputError(`Job ${id} has no checkpoint: it is ${job.status}.`);
-    return download(client, job?.checkpoint ?? id, out, signal);
+    const stored = job?.checkpoint ?? id;
+    return options.rate === undefined
+      ? download(client, stored, out, signal)
+      : pullRate(client, stored, options.rate, out, signal);
   }, unfinished("download"));
   printResult(options, { ...artifact, out }, out);
 }

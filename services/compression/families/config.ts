@@ -10,6 +10,16 @@ export function checkLayerCount(layers: number): number {
   return layers;
 }
 
+/** Sets those of a field's aliases that a config has, or else the first. */
+export function setField(
+  config: Record<string, unknown>,
+  aliases: readonly string[],
+  value: number,
+): void {
+  const present = aliases.filter((key) => key in config);
+  for (const key of present.length > 0 ? present : [aliases[0]]) config[key] = value;
+}
+
 /** A model's config.json. A fallback is the default of the stock transformers class. */
 export class ModelConfig {
   constructor(readonly fields: Readonly<Record<string, unknown>>) {}

@@ -1,7 +1,8 @@
+import { groupedAttention } from "./attention";
 import type { ModelConfig } from "./config";
 import { routedExperts } from "./experts";
 import { llamaStyle } from "./llama-style";
-import { attentionLinears, denseMlp, mlpLinears } from "./parts";
+import { denseMlp, mlpLinears } from "./parts";
 
 function hasExperts(config: ModelConfig, layer: number): boolean {
   const last = config.number("moe_layer_end_index", -1);
@@ -15,7 +16,12 @@ export const ernieMoe = llamaStyle({
   className: "Ernie4_5_MoeForCausalLM",
   defaults: { layers: 28, positions: 131072, tied: true },
   spelling: { inMemory: ".mlp.gate.moe_statics.", stored: ".mlp.moe_statics." },
-  attention: (config, module) => attentionLinears(module, config.flag("use_bias", false)),
+  attention: (config, module) =>
+    groupedAttention(config, module, {
+      defaults: { heads: 20, keyHeads: 4, hidden: 2560 },
+      hasBias: config.flag("use_bias", false),
+      pairs: "neighbours",
+    }),
   mlp(config, module, layer) {
     const hasBias = config.flag("use_bias", false);
     if (!hasExperts(config, layer))
@@ -24,7 +30,8 @@ export const ernieMoe = llamaStyle({
     return routedExperts(config, module, {
       countKeys: ["moe_num_experts", "num_experts"],
       topKKeys: ["moe_k", "num_experts_per_tok"],
-      defaults: { count: 64, topK: 6 },
+      defaults: { count: 64, topK: 6, width: 1536 },
+      sharesWidth: hasShared,
       renormalises: true,
       hasOtherScores: true,
       choiceBias: { tensor: `${module}.gate.moe_statics.e_score_correction_bias`, dimension: 1 },

@@ -1,5 +1,6 @@
 import type { StoredProgram } from "../tensor/program";
 import type { ModelConfig } from "./config";
+import type { Coupling } from "./coupling";
 
 /** A projection inside a block. Tensor and module names are those of the model in memory. */
 export interface Linear {
@@ -21,17 +22,62 @@ export interface Linear {
   storedPieces?: (expert: number) => string[];
 }
 
-/** An axis that several tensors share, so that they can only be cut or reordered together. */
-export interface Axis {
-  members: readonly { tensor: string; dimension: number }[];
-  /** Integer attributes of modules that hold the axis's length. */
-  attributes: readonly string[];
-  /** The config field, with its aliases, that sets the length in every block. */
-  configKeys: readonly string[];
-  /** The length that the config gives. A pruned block's own may differ. */
-  configuredLength: number;
+/** A coupling of one axis, whose first member is that axis alone. */
+export interface Axis extends Coupling {
+  name: "channels" | "experts";
   /** It is this many runs of positions, which must stay equal in length. Default: 1. */
   groups?: number;
+}
+
+/** How an attention turns its queries and keys by their positions. */
+export interface Rotation {
+  /** Channel i turns with the one half a head further on, or with its neighbour. */
+  pairs: "halves" | "neighbours";
+  /** The modules that give the queries and the keys, just before they are turned. */
+  sites: readonly [queries: string, keys: string];
+  /** A tensor that only a model with reordered heads has: the frequency of each key channel. */
+  frequencies: string;
+}
+
+/**
+ * Its axes are `heads` and, where queries share them, `keyHeads`. If heads can be made narrower,
+ * it has `queryWidth` and `valueWidth` too, which must be equal.
+ */
+export interface Attention extends Coupling {
+  /** The projection that reads the heads. */
+  output: Linear;
+  /** Set if heads can be made narrower. It is the projection that gives the values. */
+  values?: Linear;
+  rotation?: Rotation;
+  /** What its norms of queries and keys span. One for each `head` has gains that all share. */
+  norm?: "head" | "all";
+  /** Set if a query's weights over the keys need not add up to 1. */
+  hasSinks?: boolean;
+  /** For each head, its keys' head. Set once pruning has left the groups unequal. */
+  keyHeadOf?: readonly number[];
+}
+
+/** A Mamba-2 mixer. Its axes are `headWidth` and `state`. */
+export interface Mamba extends Coupling {
+  heads: number;
+  /** Of heads that share B and C. */
+  groups: number;
+  /** Gives the gate, x, B, C and each head's step, in that order. */
+  input: Linear;
+  output: Linear;
+  /** Over x, B and C. */
+  convolution: { weight: string; bias: string };
+  stepBias: string;
+  /** The logarithm of each head's rate of decay. */
+  logDecay: string;
+}
+
+/** The projections between one norm of the residual stream and the stream. */
+export interface Branch {
+  /** Its gains. */
+  norm: string;
+  readers: readonly Linear[];
+  writers: readonly Linear[];
 }
 
 export interface DenseMlp {
@@ -58,6 +104,10 @@ export interface MixtureOfExperts {
   kind: "experts";
   module: string;
   experts: Axis;
+  /** Inside the routed experts, which all have as many. */
+  channels: Coupling;
+  /** The stack that reads the channels. */
+  down: Linear;
   /** Takes hidden states, and each token's chosen experts and their weights. */
   expertsModule: string;
   /** The routed experts' weights. */
@@ -88,14 +138,18 @@ export interface Block {
   linears: readonly Linear[];
   /** A block of a state-space model, or of a hybrid, may have none. */
   mlp?: Mlp;
+  heads?: Attention;
+  mamba?: Mamba;
+  /** Absent if its norms subtract a mean. */
+  branches?: readonly Branch[];
 }
 
 export interface Architecture {
   /** The stock transformers class. */
   className: string;
   positions: number;
-  /** Of each attention's queries. */
-  heads?: number;
+  /** The module that gives what the output head reads. */
+  finalNorm: string;
   embedding: string;
   /** The output head's weight, which is the embedding again if they are tied. */
   head: string;
@@ -119,6 +173,30 @@ export function axisOf(mlp: Mlp): Axis {
 
 export function mlpsOf({ blocks }: Architecture): Mlp[] {
   return blocks.flatMap(({ mlp }) => mlp ?? []);
+}
+
+export function couplingsIn({ heads, mamba, mlp }: Block): Coupling[] {
+  const experts = mlp?.kind === "experts" ? mlp.experts : undefined;
+  return [heads, mamba, experts, mlp?.channels].filter((one) => one !== undefined);
+}
+
+export function couplingsOf({ blocks }: Architecture): Coupling[] {
+  return blocks.flatMap(couplingsIn);
+}
+
+/** What pruning can change about an attention, and shapes do not show. */
+export type AttentionFacts = Pick<Attention, "pinned" | "keyHeadOf">;
+
+export function withAttentionFacts(
+  architecture: Architecture,
+  byModule: ReadonlyMap<string, AttentionFacts>,
+): Architecture {
+  const blocks = architecture.blocks.map((block) => {
+    const { heads } = block;
+    const facts = heads && byModule.get(heads.module);
+    return facts ? { ...block, heads: { ...heads, ...facts } } : block;
+  });
+  return { ...architecture, blocks };
 }
 
 export function mixturesOf(architecture: Architecture): MixtureOfExperts[] {

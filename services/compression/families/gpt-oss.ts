@@ -1,7 +1,7 @@
+import { groupedAttention } from "./attention";
 import { routedExperts } from "./experts";
 import type { Linear } from "./family";
 import { llamaStyle } from "./llama-style";
-import { attentionLinears } from "./parts";
 
 /** Files hold these whole, as they are in memory. */
 function stackWithBias(mixture: string, name: string): Linear {
@@ -14,11 +14,18 @@ export const gptOss = llamaStyle({
   modelType: "gpt_oss",
   className: "GptOssForCausalLM",
   defaults: { layers: 36, positions: 131072 },
-  attention: (config, module) => attentionLinears(module, config.flag("attention_bias", true)),
+  attention: (config, module) =>
+    groupedAttention(config, module, {
+      defaults: { heads: 64, keyHeads: 8, width: 64 },
+      hasBias: config.flag("attention_bias", true),
+      hasSinks: true,
+    }),
   mlp: (config, module) =>
     routedExperts(config, module, {
       countKeys: ["num_local_experts", "num_experts"],
-      defaults: { count: 128, topK: 4 },
+      defaults: { count: 128, topK: 4, width: 2880 },
+      widthKey: "intermediate_size",
+      widthAttribute: "intermediate_size",
       router: "router",
       renormalises: true,
       choiceBias: { tensor: `${module}.router.bias`, dimension: 0 },

@@ -1,33 +1,53 @@
 import { range } from "../numbers";
-import type { Block, Family, Linear } from "./family";
+import type { ModelConfig } from "./config";
+import type { Run } from "./coupling";
+import type { Attention, Block, Family, Linear } from "./family";
+import { inputsOf, mlpOf, outputsOf } from "./parts";
 
 function conv1d(module: string): Linear {
   return { module, weight: `${module}.weight`, bias: `${module}.bias`, transposed: true };
 }
 
-function block(index: number, width: number): Block {
-  const module = `transformer.h.${index}`;
-  const up = conv1d(`${module}.mlp.c_fc`);
-  const down = conv1d(`${module}.mlp.c_proj`);
+function attention(module: string, count: number, hidden: number): Attention & { values: Linear } {
+  const [inward, output] = [conv1d(`${module}.c_attn`), conv1d(`${module}.c_proj`)];
+  const [queries, values]: Run[] = [
+    ["heads", "queryWidth"],
+    ["heads", "valueWidth"],
+  ];
+  const width = Math.floor(hidden / count);
+  const pinned = { queryWidth: width, valueWidth: width };
   return {
     module,
-    attention: `${module}.attn`,
-    linears: [conv1d(`${module}.attn.c_attn`), conv1d(`${module}.attn.c_proj`), up, down],
-    mlp: {
-      kind: "dense",
-      module: `${module}.mlp`,
-      down,
-      channels: {
-        members: [
-          { tensor: up.weight, dimension: 1 },
-          { tensor: `${up.module}.bias`, dimension: 0 },
-          { tensor: down.weight, dimension: 0 },
-        ],
-        attributes: [`${up.module}.nf`, `${down.module}.nx`],
-        configKeys: ["n_inner"],
-        configuredLength: width,
-      },
-    },
+    members: [...outputsOf(inward, queries, queries, values), inputsOf(output, values)],
+    configured: { heads: count, ...pinned },
+    pinned,
+    configKeys: {},
+    attributes: ({ heads, queryWidth }) => ({
+      [`${module}.num_heads`]: heads,
+      [`${module}.head_dim`]: queryWidth,
+      [`${module}.split_size`]: heads * queryWidth,
+    }),
+    output,
+    values: inward,
+  };
+}
+
+function block(config: ModelConfig, index: number): Block {
+  const module = `transformer.h.${index}`;
+  const hidden = config.count(["n_embd", "hidden_size"], 768);
+  const count = config.count(["n_head", "num_attention_heads"], 12);
+  const heads = attention(`${module}.attn`, count, hidden);
+  const { linears, mlp } = mlpOf(
+    `${module}.mlp`,
+    [conv1d(`${module}.mlp.c_fc`), conv1d(`${module}.mlp.c_proj`)],
+    { configKey: "n_inner", configured: config.count("n_inner", 4 * hidden), attributes: [] },
+  );
+  return {
+    module,
+    attention: heads.module,
+    linears: [heads.values, heads.output, ...linears],
+    heads,
+    mlp,
   };
 }
 
@@ -35,16 +55,15 @@ export const gpt2: Family = {
   modelType: "gpt2",
 
   describe(config) {
-    const width = config.count("n_inner", 4 * config.count(["n_embd", "hidden_size"], 768));
     const layers = config.layerCount(["n_layer", "num_hidden_layers"], 12);
     return {
       className: "GPT2LMHeadModel",
       positions: config.count(["n_positions", "max_position_embeddings"], 1024),
-      heads: config.count(["n_head", "num_attention_heads"], 12),
+      finalNorm: "transformer.ln_f",
       embedding: "transformer.wte.weight",
       head: "lm_head.weight",
       tied: config.flag("tie_word_embeddings", true),
-      blocks: range(layers).map((index) => block(index, width)),
+      blocks: range(layers).map((index) => block(config, index)),
     };
   },
 

@@ -1,16 +1,17 @@
 /** The frame that Llama shares with the families that descend from it. */
 import { range } from "../numbers";
+import { groupedAttention } from "./attention";
 import type { ModelConfig } from "./config";
-import type { Architecture, Block, Family, Linear } from "./family";
-import { attentionLinears, type MlpPart } from "./parts";
+import type { Architecture, Block, Family } from "./family";
+import { soleBranch, type Part } from "./parts";
 
 interface LlamaStyle {
   modelType: string;
   className: string;
   defaults: { layers: number; positions: number; tied?: boolean };
   /** Default: query, key, value and output, with the biases of `attention_bias`. */
-  attention?(config: ModelConfig, module: string): Linear[];
-  mlp(config: ModelConfig, module: string, layer: number): MlpPart;
+  attention?(config: ModelConfig, module: string): Part;
+  mlp(config: ModelConfig, module: string, layer: number): Part;
   /** A part of some tensors' names that files write otherwise. */
   spelling?: { inMemory: string; stored: string };
 }
@@ -21,11 +22,23 @@ export function llamaStyle(style: LlamaStyle): Family {
   function block(config: ModelConfig, layer: number): Block {
     const module = `model.layers.${layer}`;
     const attention = `${module}.self_attn`;
-    const projections =
-      style.attention?.(config, attention) ??
-      attentionLinears(attention, config.flag("attention_bias", false));
-    const { linears, mlp } = style.mlp(config, `${module}.mlp`, layer);
-    return { module, attention, linears: [...projections, ...linears], mlp };
+    const hasBias = config.flag("attention_bias", false);
+    const first = soleBranch(
+      `${module}.input_layernorm`,
+      style.attention?.(config, attention) ?? groupedAttention(config, attention, { hasBias }),
+    );
+    const second = soleBranch(
+      `${module}.post_attention_layernorm`,
+      style.mlp(config, `${module}.mlp`, layer),
+    );
+    return {
+      module,
+      attention,
+      heads: first.heads,
+      mlp: second.mlp,
+      linears: [...first.linears, ...second.linears],
+      branches: [...first.branches, ...second.branches],
+    };
   }
 
   return {
@@ -36,7 +49,7 @@ export function llamaStyle(style: LlamaStyle): Family {
       return {
         className: style.className,
         positions: config.count("max_position_embeddings", defaults.positions),
-        heads: config.count("num_attention_heads", 32),
+        finalNorm: "model.norm",
         embedding: "model.embed_tokens.weight",
         head: "lm_head.weight",
         tied: config.flag("tie_word_embeddings", defaults.tied ?? false),

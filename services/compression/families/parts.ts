@@ -1,29 +1,40 @@
 /** The parts that most families build their blocks from. */
-import type { Block, Linear } from "./family";
+import type { Member, Run } from "./coupling";
+import type { Axis, Block, Branch, Linear } from "./family";
 
-export type MlpPart = Pick<Block, "linears" | "mlp">;
+/** What one module of a block brings to it. */
+export type Part = Pick<Block, "linears" | "mlp" | "heads" | "mamba"> & Omit<Branch, "norm">;
 
 export function linear(module: string, hasBias = false): Linear {
   return { module, weight: `${module}.weight`, bias: hasBias ? `${module}.bias` : undefined };
 }
 
-function withOneInput(linears: readonly Linear[]): Linear[] {
+export function withOneInput(linears: readonly Linear[]): Linear[] {
   const [first, ...rest] = linears;
   return [first, ...rest.map((one) => ({ ...one, sharesInputWith: first.weight }))];
 }
 
-/** `hasBias` is for the query, key and value, and by default for the output too. */
-export function attentionLinears(
-  module: string,
-  hasBias = false,
-  hasOutputBias = hasBias,
-): Linear[] {
-  const inward = ["q", "k", "v"].map((name) => linear(`${module}.${name}_proj`, hasBias));
-  return [...withOneInput(inward), linear(`${module}.o_proj`, hasOutputBias)];
+/** For projections of which the last writes to the residual stream, and the others read it. */
+export function inAndOut(linears: readonly Linear[]): Part {
+  return { linears, readers: linears.slice(0, -1), writers: linears.slice(-1) };
 }
 
-export function mambaLinears(module: string, hasBias: boolean): Linear[] {
-  return ["in", "out"].map((name) => linear(`${module}.${name}_proj`, hasBias));
+/** A projection's outputs, in its weight and its bias. */
+export function outputsOf(one: Linear, ...runs: Run[]): Member[] {
+  const { module, weight, bias, transposed, isStack } = one;
+  const first = isStack ? 1 : 0;
+  const attribute = isStack ? undefined : `${module}.${transposed ? "nf" : "out_features"}`;
+  return [
+    { tensor: weight, dimension: transposed ? first + 1 : first, runs, isStack, attribute },
+    ...(bias ? [{ tensor: bias, dimension: first, runs, isStack }] : []),
+  ];
+}
+
+export function inputsOf({ module, weight, transposed, isStack }: Linear, run: Run): Member {
+  const first = isStack ? 1 : 0;
+  const attribute = isStack ? undefined : `${module}.${transposed ? "nx" : "in_features"}`;
+  const dimension = transposed ? first : first + 1;
+  return { tensor: weight, dimension, runs: [run], isStack, attribute };
 }
 
 /** An MLP's projections. The last reads the channels that the others make. */
@@ -32,29 +43,38 @@ export function mlpLinears(module: string, hasBias = false, isGated = true): Lin
   return [...withOneInput((isGated ? ["gate", "up"] : ["up"]).map(named)), named("down")];
 }
 
-export function denseMlp(module: string, width: number, hasBias = false, isGated = true): MlpPart {
-  const linears = mlpLinears(module, hasBias, isGated);
+/** `attributes` hold its width, beside those of its projections. */
+export function mlpOf(
+  module: string,
+  linears: readonly Linear[],
+  width: { configKey: string; configured: number; attributes: readonly string[] },
+): Part {
   const [inward, down] = [linears.slice(0, -1), linears[linears.length - 1]];
-  const tensors = inward.flatMap(({ weight, bias }) => (bias ? [weight, bias] : [weight]));
-  return {
-    linears,
-    mlp: {
-      kind: "dense",
-      module,
-      down,
-      channels: {
-        members: [
-          ...tensors.map((tensor) => ({ tensor, dimension: 0 })),
-          { tensor: down.weight, dimension: 1 },
-        ],
-        attributes: [
-          `${module}.intermediate_size`,
-          ...inward.map((one) => `${one.module}.out_features`),
-          `${down.module}.in_features`,
-        ],
-        configKeys: ["intermediate_size"],
-        configuredLength: width,
-      },
-    },
+  const run: Run = [1, "channels"];
+  const channels: Axis = {
+    name: "channels",
+    module,
+    members: [...inward.flatMap((one) => outputsOf(one, run)), inputsOf(down, run)],
+    configured: { channels: width.configured },
+    configKeys: { channels: [width.configKey] },
+    attributes: (sizes) =>
+      Object.fromEntries(width.attributes.map((site) => [site, sizes.channels])),
   };
+  return { ...inAndOut(linears), mlp: { kind: "dense", module, down, channels } };
+}
+
+export function denseMlp(module: string, width: number, hasBias = false, isGated = true): Part {
+  return mlpOf(module, mlpLinears(module, hasBias, isGated), {
+    configKey: "intermediate_size",
+    configured: width,
+    attributes: [`${module}.intermediate_size`],
+  });
+}
+
+/** A block of one part, which reads the stream through this norm. */
+export function soleBranch(
+  norm: string,
+  { readers, writers, ...part }: Part,
+): Omit<Block, "module"> & { branches: Branch[] } {
+  return { ...part, branches: [{ norm: `${norm}.weight`, readers, writers }] };
 }

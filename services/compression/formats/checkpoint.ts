@@ -1,6 +1,8 @@
 import { join } from "node:path";
 import { InputError } from "../errors";
 import { range } from "../numbers";
+import { cutRevision } from "../pruning/cut";
+import { biasesAt, cutToRate, leadingCuts, preparedRate } from "../pruning/rates";
 import { StoredGrid } from "../quantization/stored-grid";
 import type { Folder } from "../sources/folder";
 import { localFolder } from "../sources/local";
@@ -12,6 +14,7 @@ import { Tensor } from "../tensor/tensor";
 import { PLAIN_BASE } from "./changed-weight";
 import { inspectModel, type Inspection } from "./inspect-model";
 import { partName, partOwners, type Layout } from "./layout";
+import { saveCheckpoint, type Revision } from "./save-checkpoint";
 import type { Content } from "./storage";
 
 /** A model in a folder on this machine. Its tensors are read from their files when they are used. */
@@ -43,6 +46,12 @@ export class Checkpoint {
     return new Checkpoint(path, folder, inspection);
   }
 
+  /** Saves a revision of it in an empty folder, and opens that. */
+  async revised(session: Session, revision: Revision, folder: string): Promise<Checkpoint> {
+    await saveCheckpoint(session, this, revision, folder);
+    return Checkpoint.open(folder);
+  }
+
   /** The model, ready to run. A session loads it once. */
   load(session: Session): Promise<Model> {
     const model = this.models.get(session) ?? this.openModel(session);
@@ -54,6 +63,46 @@ export class Checkpoint {
     const paged = session.isPaged ? [...this.layout.entries] : [];
     const weights = paged.map(([name, { shape }]) => ({ name, shape, rows: this.rows(name) }));
     return Model.open(session, this.path, this.layout.architecture, { weights });
+  }
+
+  /** The model, cut to one of its prepared rates as it loads. */
+  loadAt(session: Session, pruningRate: number): Promise<Model> {
+    const { layout } = this;
+    const rate = preparedRate(layout, pruningRate);
+    const whole = (name: string): Tensor => this.rows(name)(0, layout.entry(name).shape[0]);
+    const cut = cutRevision(layout, whole, leadingCuts(layout, rate));
+    for (const [name, bias] of biasesAt(rate)) cut.contents.set(name, bias);
+    const weights = (session.isPaged ? [...cut.layout.entries] : []).map(([name, { shape }]) => {
+      const content = cut.contents.get(name);
+      return { name, shape, rows: content ? rowsOf(content) : this.rows(name) };
+    });
+    return Model.open(session, this.path, layout.architecture, { weights, pruningRate });
+  }
+
+  /** What to save, for one of its prepared rates as a checkpoint of its own. */
+  atRate(rate: number): Revision {
+    const prepared = preparedRate(this.layout, rate);
+    const { layout, changes } = cutToRate(this.layout, prepared);
+    const contents = new Map<string, Content>(biasesAt(prepared));
+    for (const [name, { encoding }] of layout.entries) {
+      const change = changes.get(name);
+      if (change) contents.set(name, change(this.tensor(name)));
+      if (!encoding) continue;
+      const parts = Object.entries(this.parts(name)).map(
+        ([part, stored]) => [part, changes.get(partName(name, part))?.(stored) ?? stored] as const,
+      );
+      contents.set(name, Object.fromEntries(parts));
+    }
+    return { layout, contents };
+  }
+
+  /** All its tensors, for a stage whose result this is. */
+  asRevision(): Revision {
+    const names = [...this.layout.entries.keys()];
+    return {
+      layout: this.layout,
+      contents: new Map(names.map((name) => [name, this.content(name)])),
+    };
   }
 
   /** The names and types of the tensors in the weight files. */

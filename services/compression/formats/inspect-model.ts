@@ -1,11 +1,13 @@
 import { InputError } from "../errors";
 import { familyOf } from "../families";
 import { ModelConfig } from "../families/config";
+import { lengthAt, type Coupling } from "../families/coupling";
 import {
-  axisOf,
+  couplingsOf,
   mixturesOf,
-  mlpsOf,
+  withAttentionFacts,
   type Architecture,
+  type Attention,
   type Family,
   type Linear,
 } from "../families/family";
@@ -13,7 +15,7 @@ import { sum } from "../numbers";
 import { oncePerFolder, type Folder } from "../sources/folder";
 import { isFloat } from "../tensor/dtype";
 import { PLAIN_BASE } from "./changed-weight";
-import { Layout, partName, type Base, type Entry } from "./layout";
+import { Layout, partName, type Base, type Entry, type Rates } from "./layout";
 import {
   baseFolderOf,
   layeredName,
@@ -76,6 +78,46 @@ function joinExperts(entries: Map<string, Entry>, { weight, storedPieces }: Line
   entries.set(weight, { dtype: first.dtype, shape });
 }
 
+function checkCoupling(layout: Layout, coupling: Coupling, resized: ReadonlySet<string>): void {
+  const own = layout.sizesOf(coupling);
+  for (const member of layout.membersOf(coupling)) {
+    const { tensor, dimension } = member;
+    const sizes = resized.has(tensor) ? own : coupling.configured;
+    const [length, expected] = [layout.entry(tensor).shape[dimension], lengthAt(member, sizes)];
+    const isWhole = Object.values(sizes).every((size) => Number.isInteger(size) && size > 0);
+    if (length === expected && isWhole) continue;
+    const [[field] = []] = Object.values(coupling.configKeys);
+    const isOneField = field && Object.keys(sizes).length === 1;
+    const source = isOneField
+      ? `${field} is ${Object.values(sizes)[0]}`
+      : `${expected} are expected`;
+    throw mismatch(`${tensor} has ${length} where ${source}`);
+  }
+}
+
+function checkGroups(layout: Layout, attention: Attention): void {
+  const { keyHeadOf, module } = attention;
+  const { heads, keyHeads } = layout.sizesOf(attention);
+  if (keyHeadOf && (keyHeadOf.length !== heads || !keyHeadOf.every((one) => one < keyHeads)))
+    throw mismatch(`${module} does not give each of its heads a head of keys`);
+}
+
+function checkRates(layout: Layout, rates: Rates): void {
+  const couplings = new Map(couplingsOf(layout.architecture).map((one) => [one.module, one]));
+  for (const [rate, { sizes: byModule, biases = {} }] of Object.entries(rates)) {
+    for (const [name, { length }] of Object.entries(biases)) {
+      if (layout.entries.get(name)?.shape.join() !== String(length))
+        throw mismatch(`the rate ${rate} has a ${name} of another length`);
+    }
+    for (const [module, sizes] of Object.entries(byModule)) {
+      const coupling = couplings.get(module);
+      const whole = coupling ? layout.sizesOf(coupling) : {};
+      if (!Object.entries(sizes).every(([axis, size]) => size <= whole[axis]))
+        throw mismatch(`the rate ${rate} leaves more of ${module} than there is`);
+    }
+  }
+}
+
 function checkShapes(layout: Layout, resized: ReadonlySet<string>): void {
   const { embedding, head, tied } = layout.architecture;
   const checkMatrix = (name: string, axes: number): void => {
@@ -92,15 +134,9 @@ function checkShapes(layout: Layout, resized: ReadonlySet<string>): void {
     const count = layout.lengthOf(experts);
     if (topK > count) throw mismatch(`${router.module} chooses ${topK} of ${count} experts`);
   }
-  for (const axis of mlpsOf(layout.architecture).map(axisOf)) {
-    for (const { tensor, dimension } of axis.members) {
-      const expected = resized.has(tensor) ? layout.lengthOf(axis) : axis.configuredLength;
-      const length = layout.entry(tensor).shape[dimension];
-      if (length !== expected) {
-        throw mismatch(`${tensor} has ${length} where ${axis.configKeys[0]} is ${expected}`);
-      }
-    }
-  }
+  for (const coupling of couplingsOf(layout.architecture)) checkCoupling(layout, coupling, resized);
+  for (const { heads } of layout.architecture.blocks) if (heads) checkGroups(layout, heads);
+  if (layout.rates) checkRates(layout, layout.rates);
 }
 
 /** What the weight files hold. */
@@ -201,10 +237,10 @@ export async function inspectModel(folder: Folder): Promise<Inspection> {
   const sorted = new Map([...entries].sort(([a], [b]) => byName.compare(a, b)));
   const layout = new Layout(
     stored.stock,
-    routed(architecture, stored.routing),
+    withAttentionFacts(routed(architecture, stored.routing), stored.attentions),
     sorted,
     stored.taps,
-    { bytes, base },
+    { bytes, base, rates: stored.rates },
   );
   checkShapes(layout, stored.resized);
   return { layout, places, bytes, namesOwnCode: stored.namesOwnCode };

@@ -1,8 +1,11 @@
 import { InputError } from "../errors";
+import { lengthAt, type Coupling, type Member, type Sizes } from "../families/coupling";
 import {
   linearAt,
   orientedShape,
+  withAttentionFacts,
   type Architecture,
+  type AttentionFacts,
   type Axis,
   type Linear,
 } from "../families/family";
@@ -75,8 +78,20 @@ export interface Base {
   replaced: ReadonlySet<string>;
 }
 
-/** How a layout is kept in files. A changed layout has neither. */
+/** What is left of a model at one rate. */
+export interface Rate {
+  /** By module. */
+  sizes: Readonly<Record<string, Sizes>>;
+  /** In place of the model's own. They hold the mean of what the cut channels gave. */
+  biases?: Readonly<Record<string, readonly number[]>>;
+}
+
+/** By the share that can be cut as the model loads. */
+export type Rates = Readonly<Record<string, Rate>>;
+
+/** How a layout is kept in files. A changed layout has none of this. */
 interface Filing {
+  rates?: Rates;
   /** Of the weight files that it was read from. */
   bytes?: number;
   base?: Base;
@@ -104,6 +119,15 @@ export class Layout {
   over(layout: Layout, replaced: Iterable<string> = []): Layout {
     const base = { layout, replaced: new Set(replaced) };
     return new Layout(this.config, this.architecture, this.entries, this.taps, { base });
+  }
+
+  /** Set if it can be cut as it loads. */
+  get rates(): Rates | undefined {
+    return this.filing.rates;
+  }
+
+  withRates(rates: Rates): Layout {
+    return new Layout(this.config, this.architecture, this.entries, this.taps, { rates });
   }
 
   entry(name: string): Entry {
@@ -147,6 +171,22 @@ export class Layout {
     return this.entry(tensor).shape[dimension];
   }
 
+  /** Those that this model has. */
+  membersOf({ members }: Coupling): Member[] {
+    return members.filter(({ tensor }) => this.entries.has(tensor));
+  }
+
+  sizesOf(coupling: Coupling): Sizes {
+    const sizes: Record<string, number> = { ...coupling.pinned };
+    for (const member of this.membersOf(coupling)) {
+      const open = member.runs.flat().find((size) => typeof size === "string" && !(size in sizes));
+      if (open === undefined) continue;
+      const [fixed, withOne] = [0, 1].map((size) => lengthAt(member, { ...sizes, [open]: size }));
+      sizes[open] = (this.entry(member.tensor).shape[member.dimension] - fixed) / (withOne - fixed);
+    }
+    return sizes;
+  }
+
   /** The stored weight that the output head multiplies by. */
   get headWeight(): string {
     const { tied, embedding, head } = this.architecture;
@@ -187,15 +227,21 @@ export class Layout {
 
   /** Tied weights count once. */
   get parameters(): number {
-    const entries = [...this.entries.values()];
-    const ofTaps = [...this.taps.values()].flatMap(({ parts }) => Object.values(parts));
-    const all = sum(entries.map(({ shape, encoding }) => encoding?.parameters ?? product(shape)));
-    return all - sum(ofTaps.map(({ shape }) => product(shape)));
+    const orders = this.architecture.blocks.map(({ heads }) => heads?.rotation?.frequencies);
+    const uncounted = new Set([...this.tapParts, ...orders]);
+    const counted = [...this.entries].filter(([name]) => !uncounted.has(name));
+    return sum(counted.map(([, { shape, encoding }]) => encoding?.parameters ?? product(shape)));
   }
 
   with(changes: Iterable<readonly [string, Entry]>): Layout {
     const entries = new Map([...this.entries, ...changes]);
     return new Layout(this.config, this.architecture, entries, this.taps);
+  }
+
+  /** With these facts about some attentions, by their modules. */
+  withAttentions(facts: ReadonlyMap<string, AttentionFacts>): Layout {
+    const architecture = withAttentionFacts(this.architecture, facts);
+    return new Layout(this.config, architecture, this.entries, this.taps);
   }
 
   /** With an output head of its own, which starts as a copy of the embedding. */

@@ -1,7 +1,7 @@
 /** How many experts each layer runs, where that is not what the config says. */
 import { isDeepStrictEqual } from "node:util";
 import { familyOf } from "../families";
-import { ModelConfig } from "../families/config";
+import { ModelConfig, setField } from "../families/config";
 import { mixturesOf, type Architecture, type MixtureOfExperts } from "../families/family";
 import { Layout } from "./layout";
 
@@ -45,9 +45,7 @@ export function configWithTopK(layout: Layout): Record<string, unknown> {
   const config = { ...layout.config };
   const first = mixturesOf(layout.architecture).at(0);
   if (!first || hasOwnRouting(layout) || first.topK === first.router.configuredTopK) return config;
-  const { topKKeys } = first.router;
-  const present = topKKeys.filter((key) => key in config);
-  for (const key of present.length > 0 ? present : [topKKeys[0]]) config[key] = first.topK;
+  setField(config, first.router.topKKeys, first.topK);
   return config;
 }
 
@@ -55,5 +53,10 @@ export function configWithTopK(layout: Layout): Record<string, unknown> {
 export function withStockTopK(layout: Layout, topK: number): Layout {
   const layers = mixturesOf(layout.architecture).map(() => ({ topK }));
   const config = new ModelConfig(configWithTopK(withRouting(layout, layers)));
-  return new Layout(config.fields, familyOf(config).describe(config), layout.entries, layout.taps);
+  const described = familyOf(config).describe(config);
+  const blocks = described.blocks.map((block, at) => ({
+    ...block,
+    heads: layout.architecture.blocks[at].heads,
+  }));
+  return new Layout(config.fields, { ...described, blocks }, layout.entries, layout.taps);
 }

@@ -2,18 +2,34 @@
 import { Type, type Static } from "@sinclair/typebox";
 import { Value } from "@sinclair/typebox/value";
 import { InputError } from "../errors";
-import { axisOf, mixturesOf, mlpsOf, type Axis } from "../families/family";
+import { setField } from "../families/config";
+import { axisOf, mixturesOf, mlpsOf, type AttentionFacts } from "../families/family";
+import { range } from "../numbers";
+import { cutToRate } from "../pruning/rates";
+import { mapValues } from "../records";
 import { isObject } from "../sources/folder";
 import { BYTES_PER_VALUE, type DType } from "../tensor/dtype";
-import type { StoredProgram } from "../tensor/program";
-import { FORMS, mapSteps, type Encoding, type Entry, type Layout, type StoredTap } from "./layout";
+import { trace, type StoredProgram } from "../tensor/program";
+import { Tensor } from "../tensor/tensor";
+import {
+  FORMS,
+  mapSteps,
+  type Encoding,
+  type Entry,
+  type Layout,
+  type Rate,
+  type Rates,
+  type StoredTap,
+} from "./layout";
 import { configWithTopK, hasOwnRouting, type LayerRouting } from "./routing";
+import { storedSizes, type StoredSizes } from "./stored-sizes";
 
 /**
  * Format 2 adds taps, encoded embeddings and heads, and ops. What needs none of them is format 1.
  * Format 3 is layered. Format 4, layered or not, adds paired and factored weights, and routing by layer.
+ * Format 5 adds cut heads, Mamba mixers and experts' channels, and rates.
  */
-export const CHECKPOINT_FORMAT = 4;
+export const CHECKPOINT_FORMAT = 5;
 
 const Shape = Type.Array(Type.Integer({ minimum: 0 }));
 const dtypes = Object.keys(BYTES_PER_VALUE) as DType[];
@@ -28,6 +44,7 @@ const Decoder = Type.Object({
 
 const Position = Type.Integer({ minimum: 0 });
 const TOP_K = ".top_k";
+const HEAD_WIDTH = ".head_dim";
 
 const Changes = Type.Object({
   format: Type.Integer({ minimum: 1, maximum: CHECKPOINT_FORMAT }),
@@ -64,72 +81,101 @@ const Changes = Type.Object({
   ),
   /** The programs of all three. */
   decoders: Type.Array(Decoder),
+  /** By attention, for each of its heads: the head of its keys and values. */
+  keyHeads: Type.Optional(Type.Record(Type.String(), Type.Array(Position))),
+  /** For the attentions whose channels have other frequencies than the stock class gives them. */
+  rotations: Type.Optional(
+    Type.Record(
+      Type.String(),
+      Type.Object({ pairs: Type.String(), sites: Type.Array(Type.String()) }),
+    ),
+  ),
+  /** Each also has this whole field as it is after the cut, and the `cuts` that lead there. */
+  rates: Type.Optional(
+    Type.Record(
+      Type.String(),
+      Type.Object({
+        sizes: Type.Record(Type.String(), Type.Record(Type.String(), Type.Integer({ minimum: 1 }))),
+        /** Each is FP32 values, in Base64. */
+        biases: Type.Record(Type.String(), Type.String()),
+      }),
+    ),
+  ),
   /** Only in a layered checkpoint: this same field of its base's config, or null. */
   base: Type.Optional(Type.Unknown()),
 });
 type Changes = Static<typeof Changes>;
 
-function axesByConfigKey(layout: Layout): Axis[][] {
-  const groups = new Map<string, Axis[]>();
-  for (const axis of mlpsOf(layout.architecture).map(axisOf)) {
-    const [key] = axis.configKeys;
-    groups.set(key, [...(groups.get(key) ?? []), axis]);
-  }
-  return [...groups.values()];
-}
-
-/** Whether every MLP of a kind has one size, which is all that a stock config can say. */
-export function hasEqualLayers(layout: Layout): boolean {
-  return axesByConfigKey(layout).every(
-    (axes) => new Set(axes.map((axis) => layout.lengthOf(axis))).size === 1,
-  );
-}
-
 /** The oldest that holds it, so that as many releases as possible can read it. */
-function formatFor(layout: Layout): number {
+function formatFor(layout: Layout, changes: Omit<Changes, "format">, { own }: StoredSizes): number {
   const isInFirst = ([name, { encoding }]: [string, Entry]): boolean =>
     !encoding || Boolean(layout.linearOf(name) && layout.gridOf(name));
+  const firstAxes = new Set<unknown>(mlpsOf(layout.architecture).map(axisOf));
+  if (changes.rates ?? changes.rotations ?? own.some((one) => !firstAxes.has(one))) return 5;
   if (layout.hasForms || hasOwnRouting(layout)) return 4;
   if (layout.base) return 3;
   return layout.taps.size === 0 && [...layout.entries].every(isInFirst) ? 1 : 2;
 }
 
-/** config.json for a layout. Where stock classes can express it, it is a stock config. */
-export function writeConfig(layout: Layout): Record<string, unknown> {
-  const config = configWithTopK(layout);
-  const changes: Changes = {
-    format: formatFor(layout),
-    shapes: {},
-    attributes: {},
-    encoded: {},
-    decoders: [],
-  };
-
-  for (const axes of axesByConfigKey(layout)) {
-    const changed = axes.filter((axis) => layout.lengthOf(axis) !== axis.configuredLength);
-    const lengths = new Set(axes.map((axis) => layout.lengthOf(axis)));
-    if (changed.length > 0 && lengths.size === 1) {
-      const { configKeys } = axes[0];
-      const present = configKeys.filter((key) => key in config);
-      for (const key of present.length > 0 ? present : [configKeys[0]]) {
-        config[key] = layout.lengthOf(axes[0]);
-      }
-      continue;
-    }
-    for (const axis of changed) {
-      for (const { tensor } of axis.members)
-        changes.shapes[tensor] = [...layout.entry(tensor).shape];
-      for (const site of axis.attributes) changes.attributes[site] = layout.lengthOf(axis);
-    }
-  }
-
+/** Gives a program's position in a list, to which it is added if it is new. */
+function listedIn(programs: StoredProgram[]): (program: StoredProgram) => number {
   const positions = new Map<string, number>();
-  function positionOf(program: StoredProgram): number {
+  return (program) => {
     const text = JSON.stringify(program);
-    const position = positions.get(text) ?? changes.decoders.push(program) - 1;
+    const position = positions.get(text) ?? programs.push(program) - 1;
     positions.set(text, position);
     return position;
+  };
+}
+
+function attentionChanges(layout: Layout): Pick<Changes, "keyHeads" | "rotations"> {
+  const changes: Pick<Changes, "keyHeads" | "rotations"> = {};
+  for (const { module, keyHeadOf, rotation } of layout.architecture.blocks.flatMap(
+    ({ heads }) => heads ?? [],
+  )) {
+    if (keyHeadOf) (changes.keyHeads ??= {})[module] = [...keyHeadOf];
+    if (rotation && layout.entries.has(rotation.frequencies))
+      (changes.rotations ??= {})[module] = { pairs: rotation.pairs, sites: [...rotation.sites] };
   }
+  return changes;
+}
+
+type StoredRate = NonNullable<Changes["rates"]>[string];
+
+function readRate({ sizes, biases }: StoredRate): Rate {
+  const valuesOf = (bytes: Buffer): number[] =>
+    range(bytes.length >> 2).map((at) => bytes.readFloatLE(4 * at));
+  return { sizes, biases: mapValues(biases, (text) => valuesOf(Buffer.from(text, "base64"))) };
+}
+
+function rateChanges(layout: Layout, rate: Rate): StoredRate {
+  const cut = cutToRate(layout, rate);
+  const biases = mapValues(rate.biases ?? {}, (values) =>
+    Buffer.from(Float32Array.from(values).buffer).toString("base64"),
+  );
+  const programs: StoredProgram[] = [];
+  const positionOf = listedIn(programs);
+  const tensors = [...cut.changes].map(
+    ([name, change]) => [name, positionOf(trace([change(Tensor.input("values"))]))] as const,
+  );
+  const forLoader = {
+    changes: changesOf(cut.layout, storedSizes(cut.layout, false)),
+    cuts: { tensors: Object.fromEntries(tensors), programs },
+  };
+  return { sizes: rate.sizes, biases, ...forLoader };
+}
+
+function changesOf(layout: Layout, sizes: StoredSizes): Changes {
+  const decoders: StoredProgram[] = [];
+  const positionOf = listedIn(decoders);
+  const changes: Omit<Changes, "format"> = {
+    shapes: sizes.shapes,
+    attributes: { ...sizes.attributes },
+    encoded: {},
+    decoders,
+    ...attentionChanges(layout),
+  };
+
   type Parts = Changes["encoded"][string]["parts"];
   for (const [name, { shape, encoding }] of layout.entries) {
     if (!encoding) continue;
@@ -157,11 +203,21 @@ export function writeConfig(layout: Layout): Record<string, unknown> {
     changes.routers[router.module] = { experts: expertsModule, program: positionOf(rerouting) };
   }
 
+  for (const [rate, left] of Object.entries(layout.rates ?? {}))
+    (changes.rates ??= {})[rate] = rateChanges(layout, left);
   if (layout.base) changes.base = writeConfig(layout.base.layout).espalier ?? null;
+  return { format: formatFor(layout, changes, sizes), ...changes };
+}
 
+/** config.json for a layout. Where stock classes can express it, it is a stock config. */
+export function writeConfig(layout: Layout): Record<string, unknown> {
+  const config = configWithTopK(layout);
+  const sizes = storedSizes(layout);
+  for (const [aliases, size] of sizes.fields) setField(config, aliases, size);
+  const changes = changesOf(layout, sizes);
   const isStock =
-    !layout.isEncoded && !changes.taps && Object.keys(changes.attributes).length === 0;
-  if (isStock && !layout.base) return config;
+    changes.format === 1 && !layout.isEncoded && Object.keys(changes.attributes).length === 0;
+  if (isStock) return config;
   const loader = `modeling_espalier.Espalier${layout.architecture.className}`;
   return { ...config, auto_map: { AutoModelForCausalLM: loader }, espalier: changes };
 }
@@ -182,6 +238,9 @@ export interface ReadConfig {
   taps: Map<string, StoredTap>;
   /** By router, where it is not the config's. */
   routing: Map<string, LayerRouting>;
+  /** By module, where they are not the config's. */
+  attentions: Map<string, AttentionFacts>;
+  rates?: Rates;
   namesOwnCode: boolean;
   isLayered?: boolean;
 }
@@ -207,6 +266,17 @@ function refuseForeignModels(config: Record<string, unknown>, className: string)
   }
 }
 
+function attentionsIn({ attributes, keyHeads = {} }: Changes): Map<string, AttentionFacts> {
+  const facts = new Map<string, AttentionFacts>();
+  for (const [site, width] of Object.entries(attributes)) {
+    if (!site.endsWith(HEAD_WIDTH)) continue;
+    const module = site.slice(0, -HEAD_WIDTH.length);
+    const pinned = { queryWidth: width, valueWidth: width };
+    facts.set(module, { pinned, keyHeadOf: keyHeads[module] });
+  }
+  return facts;
+}
+
 export function readConfig(config: Record<string, unknown>, className: string): ReadConfig {
   refuseForeignModels(config, className);
   const { espalier: changes, auto_map: autoMap, ...stock } = config;
@@ -218,6 +288,7 @@ export function readConfig(config: Record<string, unknown>, className: string): 
       encoded: new Map(),
       taps: new Map(),
       routing: new Map(),
+      attentions: new Map(),
       namesOwnCode,
     };
   }
@@ -266,6 +337,8 @@ export function readConfig(config: Record<string, unknown>, className: string): 
   const resized = new Set(Object.keys(changes.shapes));
   return {
     stock,
+    attentions: attentionsIn(changes),
+    rates: changes.rates && mapValues(changes.rates, readRate),
     resized,
     encoded,
     taps,

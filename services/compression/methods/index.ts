@@ -1,8 +1,10 @@
 import { Value } from "@sinclair/typebox/value";
+import { ddp } from "./ddp";
 import { decompose } from "./decompose";
 import { evoEsap } from "./evo-esap";
 import { expertSkipping } from "./expert-skipping";
 import { finetune } from "./finetune";
+import { iterativePuzzle } from "./iterative-puzzle";
 import { loraQuant } from "./lora-quant";
 import { lrQat } from "./lr-qat";
 import { meSwitch } from "./me-switch";
@@ -12,6 +14,7 @@ import { puzzleMoe } from "./puzzle-moe";
 import { quantize } from "./quantize";
 import { reallm } from "./reallm";
 import { tdMoe } from "./td-moe";
+import { uniql } from "./uniql";
 
 export const METHODS: readonly Method[] = [
   evoEsap,
@@ -26,6 +29,9 @@ export const METHODS: readonly Method[] = [
   expertSkipping,
   tdMoe,
   decompose,
+  ddp,
+  uniql,
+  iterativePuzzle,
 ];
 
 export function methodNamed(name: string): Method {

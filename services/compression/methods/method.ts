@@ -60,6 +60,13 @@ export interface SideArtifact {
   write?(session: Session, folder: string): Promise<void>;
 }
 
+/** Models on the way to a stage's result, which its helpers and its later attempts can open too. */
+export interface Drafts {
+  /** Gives its id. `label` tells users what it is. */
+  save(from: Checkpoint, revision: Revision, label: string): Promise<string>;
+  open(id: string): Promise<Checkpoint>;
+}
+
 export interface Stage {
   session: Session;
   /** What the stage before this one left. For the first stage, it is `parent`. */
@@ -76,6 +83,7 @@ export interface Stage {
   warn(message: string): void;
   /** For what is too large to hold. It lasts until the result has been saved. */
   newFolder(): Promise<string>;
+  drafts: Drafts;
   /**
    * Shares a measurement of `input` on one role's data between jobs. `name` stands for all else
    * that it depends on, and the value must be JSON.

@@ -1,27 +1,42 @@
-/** Cuts a shared axis. One description serves the trial of a cut and the checkpoint that keeps it. */
-import type { Axis, DenseMlp, MixtureOfExperts } from "../families/family";
+/** Cuts coupled channels. One description serves the trial of a cut and the checkpoint that keeps it. */
+import { attributesAt, lengthAt, type Coupling, type Sizes } from "../families/coupling";
+import type { AttentionFacts, DenseMlp, MixtureOfExperts } from "../families/family";
 import type { Entry, Layout } from "../formats/layout";
-import type { Revision } from "../formats/save-checkpoint";
 import { range } from "../numbers";
-import type { Model } from "../tensor/model";
 import { overlay, type Overlay } from "../tensor/overlay";
 import { Tensor } from "../tensor/tensor";
 import { withoutExtraHeads } from "./extra-heads";
+import { isTouched, selected, sizesAfter, type Selection } from "./selection";
 
-type Weights = (name: string) => Tensor;
+/** Gives a model's tensors by name. */
+export type Weights = (name: string) => Tensor;
 
 export interface Cut {
-  axis: Axis;
-  /** The positions that stay, in their new order. */
-  kept: readonly number[];
-  /** Other tensors that change with the cut, and keep their shapes. */
+  coupling: Coupling;
+  kept: Selection;
+  /** Tensors that change before the cut, and keep their shapes in that. */
   repair?: (weights: Weights) => ReadonlyMap<string, Tensor>;
+  /** For an attention whose groups it leaves unequal. */
+  keyHeadOf?: readonly number[];
 }
 
-function tensorsAfter({ axis, kept, repair }: Cut, weights: Weights): Map<string, Tensor> {
-  const tensors = new Map(repair?.(weights));
-  for (const { tensor, dimension } of axis.members) {
-    tensors.set(tensor, weights(tensor).indexSelect(dimension, kept));
+export type Resizing = readonly [coupling: Coupling, sizes: Sizes];
+
+/** The tensors that these cuts change. */
+export function tensorsAfter(
+  layout: Layout,
+  weights: Weights,
+  cuts: readonly Cut[],
+): Map<string, Tensor> {
+  const tensors = new Map<string, Tensor>();
+  const latest: Weights = (name) => tensors.get(name) ?? weights(name);
+  for (const { coupling, kept, repair } of cuts) {
+    for (const [name, value] of repair?.(latest) ?? []) tensors.set(name, value);
+    const sizes = layout.sizesOf(coupling);
+    for (const member of layout.membersOf(coupling).filter((one) => isTouched(one, kept))) {
+      const rank = layout.entry(member.tensor).shape.length;
+      tensors.set(member.tensor, selected(latest(member.tensor), rank, member, sizes, kept));
+    }
   }
   return tensors;
 }
@@ -33,8 +48,9 @@ export function channelCut(
   kept: readonly number[],
   meanActivations: readonly number[],
 ): Cut {
+  const cut = { coupling: channels, kept: { channels: [kept] } };
   const { bias } = down;
-  if (!bias) return { axis: channels, kept };
+  if (!bias) return cut;
 
   const isKept = new Set(kept);
   const lost = range(meanActivations.length).map((at) =>
@@ -42,8 +58,7 @@ export function channelCut(
   );
   const equation = down.transposed ? "io,i->o" : "oi,i->o";
   return {
-    axis: channels,
-    kept,
+    ...cut,
     repair(weights) {
       const output = Tensor.einsum(equation, weights(down.weight).cast("F32"), Tensor.of(lost));
       const repaired = weights(bias).cast("F32").add(output);
@@ -52,45 +67,70 @@ export function channelCut(
   };
 }
 
-/** Makes an open model compute what the cut one would. */
-export function cutOverlays(model: Model, cut: Cut): Overlay[] {
-  const tensors = tensorsAfter(cut, (name) => model.parameter(name));
+export function resizingOf(layout: Layout, { coupling, kept }: Cut): Resizing {
+  return [coupling, sizesAfter(layout.sizesOf(coupling), kept)];
+}
+
+export function attributeOverlays([coupling, sizes]: Resizing): Overlay[] {
+  return Object.entries(attributesAt(coupling, sizes)).map(([site, value]) =>
+    overlay.attribute(site, value),
+  );
+}
+
+/** Makes an open model with these weights compute what the cut one would. Groups must stay equal. */
+export function cutOverlays(layout: Layout, weights: Weights, cuts: readonly Cut[]): Overlay[] {
   return [
-    ...[...tensors].map(([name, value]) => overlay.weight(name, value)),
-    ...cut.axis.attributes.map((site) => overlay.attribute(site, cut.kept.length)),
+    ...[...tensorsAfter(layout, weights, cuts)].map(([name, value]) => overlay.weight(name, value)),
+    ...cuts.flatMap((cut) => attributeOverlays(resizingOf(layout, cut))),
   ];
 }
 
-/** The same for experts, with none of them copied: the cut router's choices are renumbered. */
-export function expertCutOverlays(model: Model, mlp: MixtureOfExperts, cut: Cut): Overlay[] {
+/** The same for whole experts, with none of them copied: the cut router's choices are renumbered. */
+export function expertCutOverlays(
+  layout: Layout,
+  weights: Weights,
+  mlp: MixtureOfExperts,
+  kept: readonly number[],
+): Overlay[] {
   const isRouting = ({ site }: Overlay): boolean => !site.startsWith(`${mlp.expertsModule}.`);
   const renumbered = overlay.forward(mlp.expertsModule, (call) => {
     const chosen = call.argument(1);
-    const original = Tensor.of(cut.kept, "I64").indexSelect(0, chosen.flatten());
+    const original = Tensor.of(kept, "I64").indexSelect(0, chosen.flatten());
     return call.forward(call.argument(0), original.reshapeLike(chosen));
   });
-  return [...cutOverlays(model, cut).filter(isRouting), renumbered];
+  const cut = { coupling: mlp.experts, kept: { experts: [kept] } };
+  return [...cutOverlays(layout, weights, [cut]).filter(isRouting), renumbered];
 }
 
-export function resized(layout: Layout, lengths: Iterable<readonly [Axis, number]>): Layout {
+/** With these sizes in place of the couplings' own. The tensors that change become plain ones. */
+export function resized(layout: Layout, resizings: Iterable<Resizing>): Layout {
   const changes = new Map<string, Entry>();
-  for (const [axis, length] of lengths) {
-    for (const { tensor, dimension } of axis.members) {
-      const { dtype, shape } = changes.get(tensor) ?? layout.entry(tensor);
-      changes.set(tensor, { dtype, shape: shape.with(dimension, length) });
+  const facts = new Map<string, AttentionFacts>();
+  for (const [coupling, given] of resizings) {
+    const sizes = { ...layout.sizesOf(coupling), ...given };
+    for (const member of layout.membersOf(coupling)) {
+      const { dtype, shape } = changes.get(member.tensor) ?? layout.entry(member.tensor);
+      const length = lengthAt(member, sizes);
+      if (length !== shape[member.dimension])
+        changes.set(member.tensor, { dtype, shape: shape.with(member.dimension, length) });
     }
+    const pinned = Object.keys(coupling.pinned ?? {}).map((axis) => [axis, sizes[axis]] as const);
+    if (pinned.length > 0) facts.set(coupling.module, { pinned: Object.fromEntries(pinned) });
   }
-  const isChanged = ([name, { shape }]: [string, Entry]): boolean =>
-    shape.join() !== layout.entry(name).shape.join();
-  return [...changes].some(isChanged) ? withoutExtraHeads(layout.with(changes)) : layout;
+  return changes.size > 0 ? withoutExtraHeads(layout.with(changes).withAttentions(facts)) : layout;
 }
 
-export function cutRevision(layout: Layout, weights: Weights, cuts: readonly Cut[]): Revision {
-  const contents = new Map<string, Tensor>();
-  const latest: Weights = (name) => contents.get(name) ?? weights(name);
-  for (const cut of cuts) {
-    for (const [name, value] of tensorsAfter(cut, latest)) contents.set(name, value);
-  }
-  const lengths = cuts.map(({ axis, kept }) => [axis, kept.length] as const);
-  return { layout: resized(layout, lengths), contents };
+export function cutRevision(
+  layout: Layout,
+  weights: Weights,
+  cuts: readonly Cut[],
+): { layout: Layout; contents: Map<string, Tensor> } {
+  const groupings = cuts
+    .filter(({ kept }) => kept.keyHeads)
+    .map(({ coupling, keyHeadOf }) => [coupling.module, { keyHeadOf }] as const);
+  const resizings = cuts.map((cut) => resizingOf(layout, cut));
+  return {
+    layout: resized(layout, resizings).withAttentions(new Map(groupings)),
+    contents: tensorsAfter(layout, weights, cuts),
+  };
 }

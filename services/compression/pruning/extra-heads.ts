@@ -11,9 +11,9 @@ function extraHeadTensors({ entries, architecture }: Layout): string[] {
 }
 
 /** For a pruned model, whose config would give a head's MLP a size that it does not have. */
-export function withoutExtraHeads(layout: Layout): Layout {
+export function withoutExtraHeads(layout: Layout, evenWithNoMlp = false): Layout {
   const extra = extraHeadTensors(layout);
-  if (!extra.some((name) => /\.(mlp|mixer)\./.test(name))) return layout;
+  if (!extra.some((name) => evenWithNoMlp || /\.(mlp|mixer)\./.test(name))) return layout;
   const entries = new Map(layout.entries);
   for (const name of extra) entries.delete(name);
   const counts = COUNT_KEYS.filter((key) => key in layout.config).map((key) => [key, 0] as const);

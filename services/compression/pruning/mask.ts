@@ -5,9 +5,10 @@ import { InputError } from "../errors";
 import { axisOf } from "../families/family";
 import type { Layout } from "../formats/layout";
 import { readJsonObject, type Folder } from "../sources/folder";
+import { CHANNEL_MASK_FORMAT, MASK_FILE } from "./channel-mask";
 import { channelCut, type Cut } from "./cut";
 
-export const MASK_FILE = "mask.json";
+export { MASK_FILE };
 export const MASK_FORMAT = 1;
 
 const MaskLayer = Type.Object({
@@ -52,6 +53,11 @@ function fits(layout: Layout, units: Mask["units"], layer: MaskLayer): boolean {
 /** Reads a mask, and refuses one that was made for a model of other shapes. */
 export async function readMask(folder: Folder, layout: Layout): Promise<Mask> {
   const mask = await readJsonObject(folder, MASK_FILE);
+  if (mask.format === CHANNEL_MASK_FORMAT) {
+    throw new InputError(
+      `${MASK_FILE} records what ${String(mask.method)} did, with training that it does not hold. Give the mask of an evo-esap stage.`,
+    );
+  }
   if (!Value.Check(Mask, mask)) {
     throw new InputError(`${MASK_FILE} is not a mask of format ${MASK_FORMAT}. Pull it again.`);
   }
@@ -71,6 +77,6 @@ export async function readMask(folder: Folder, layout: Layout): Promise<Mask> {
 export function cutOf(layout: Layout, { block, kept, meanActivations = [] }: MaskLayer): Cut {
   const { mlp } = layout.architecture.blocks[block];
   if (!mlp) throw new Error(`Block ${block} has no MLP to cut.`);
-  if (mlp.kind === "experts") return { axis: mlp.experts, kept };
+  if (mlp.kind === "experts") return { coupling: mlp.experts, kept: { experts: [kept] } };
   return channelCut(layout, mlp, kept, meanActivations);
 }

@@ -4,11 +4,11 @@ import { InputError } from "../errors";
 import type { Block, Linear } from "../families/family";
 import type { Checkpoint } from "../formats/checkpoint";
 import type { Layout } from "../formats/layout";
-import { bytesOfEntry, storedBytes } from "../formats/storage";
+import { bytesOfEntry, storedBytes, type Content } from "../formats/storage";
 import { product, sum } from "../numbers";
 import { requireNoForms } from "../structure/refusals";
 import type { Session } from "../tensor/session";
-import { rowsOf, type Rows } from "../tensor/slabs";
+import { rowsOf, slabSpans, type Rows } from "../tensor/slabs";
 import type { Tensor } from "../tensor/tensor";
 import { Grid, type GridOptions } from "./grid";
 import type { GroupedGrid } from "./grouped-grid";
@@ -56,6 +56,20 @@ export function matrixRows(input: Checkpoint, linear: Linear): Rows {
     return rowsOf(matrixOf(linear, rows(0, inputs)));
   }
   return (start, count) => matrixOf(linear, rows(start, count));
+}
+
+/** `power` is that of `GroupedGrid.ranges`. */
+export function roundedToNearest(
+  input: Checkpoint,
+  { linear, grid }: QuantizedLinear<GroupedGrid>,
+  power?: number,
+): Content {
+  const rows = matrixRows(input, linear);
+  const slabs = slabSpans(grid.shape).map(({ start, count }) => {
+    const [slab, matrix] = [grid.slab(count), rows(start, count)];
+    return slab.packedSlab(matrix, slab.ranges(matrix, power));
+  });
+  return grid.partsOfSlabs(slabs);
 }
 
 /** These weights go on their grids, and the others to 16 bits. */

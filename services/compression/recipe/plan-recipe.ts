@@ -3,7 +3,7 @@ import { inField } from "../errors";
 import { inspectOnce } from "../formats/inspect-model";
 import type { Layout } from "../formats/layout";
 import { ownBytes, storedBytes } from "../formats/storage";
-import { hasEqualLayers } from "../formats/stored-config";
+import { hasEqualLayers } from "../formats/stored-sizes";
 import { methodNamed } from "../methods";
 import type { Sources } from "../methods/method";
 import { product, sum } from "../numbers";
@@ -115,6 +115,17 @@ function unevennessOf({ parent, stages }: PlannedWork): string | undefined {
   return remedies.join(" ") || undefined;
 }
 
+/** Prepared rates last only as long as no stage changes the model. */
+function lostRates({ stages }: PlannedWork): string[] {
+  return stages.flatMap(({ input }, index) =>
+    input.rates
+      ? [
+          `stages[${index}] changes a model with prepared rates, so the result cannot be cut to them. To work on one rate, pull it with --rate first.`,
+        ]
+      : [],
+  );
+}
+
 /** Fills each task's name into the recipe. */
 async function planTasks({ tasks = [] }: Recipe, sources: SourcePlanner): Promise<PlannedTask[]> {
   const planned: PlannedTask[] = [];
@@ -203,6 +214,7 @@ export async function planRecipe(given: Recipe, openSource: OpenSource): Promise
     warnings: [
       ...(parent.namesOwnCode ? [OWN_CODE] : []),
       ...steps.flatMap(({ plan }) => plan.warnings ?? []),
+      ...lostRates(work),
       ...data.warnings,
       ...sources.warnings,
       ...exported.warnings,

@@ -2,7 +2,7 @@ import { mkdtemp } from "node:fs/promises";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
 import type { Sample } from "../data/sample";
-import type { Checkpoint } from "../formats/checkpoint";
+import { Checkpoint } from "../formats/checkpoint";
 import { Progress } from "../progress";
 import { checkRecipe } from "./parse";
 import { openStageSources } from "./plan-recipe";
@@ -43,6 +43,7 @@ export async function runAlone(
   const position = { isFirst: parent === input, parent: parent.folder };
   const plan = await method.plan(input.layout, options, sources, position);
   const warnings: string[] = [];
+  const newFolder = (): Promise<string> => mkdtemp(join(scratch, "espalier-stage-"));
   const stage: Stage = {
     session,
     input,
@@ -54,7 +55,12 @@ export async function runAlone(
     savepoints,
     samples: typeof samples === "function" ? samples : () => Promise.resolve(samples),
     warn: (message) => warnings.push(message),
-    newFolder: () => mkdtemp(join(scratch, "espalier-stage-")),
+    newFolder,
+    drafts: {
+      save: async (from, revision) =>
+        (await from.revised(session, revision, await newFolder())).path,
+      open: (folder) => Checkpoint.open(folder),
+    },
     remember: (_name, _role, measure) => measure(),
   };
   return { ...(await method.run(stage, plan.options)), plan, warnings };

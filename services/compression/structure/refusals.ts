@@ -49,3 +49,21 @@ export function requireMixtures({ architecture }: Layout, deed: string): Mixture
   if (mixtures.length > 0) return mixtures;
   throw new InputError(`The model has no experts to ${deed}. Prune or quantize it instead.`);
 }
+
+/** For a stage that cuts channels or experts out of the weights. */
+export function requirePrunable(input: Layout): void {
+  requireNoForms(input, input.linears(), "pruned", "Prune first.");
+  if (mixturesOf(input.architecture).some(({ rerouting }) => rerouting)) {
+    throw new InputError(
+      "The model skips experts by its routers' scores, which pruning would change. Prune first, and then skip.",
+    );
+  }
+  if (input.isEncoded && !withPlainBasesMerged(input).isEncoded) {
+    throw new InputError(
+      "Weights with adapters or deltas cannot be pruned. Prune first, or set merge: true in the finetune stage.",
+    );
+  }
+  if (input.isEncoded) {
+    throw new InputError("Quantized weights cannot be pruned. Prune first, and then quantize.");
+  }
+}

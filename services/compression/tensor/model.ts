@@ -20,6 +20,8 @@ interface Opening {
   weights?: PagedWeight[];
   /** The type of all its weights, in which its matrices are to stay. It cannot then be trained. */
   narrowType?: "F16" | "BF16";
+  /** A prepared rate, to cut it to. */
+  pruningRate?: number;
 }
 
 interface Observing {
@@ -48,7 +50,7 @@ export class Model {
     session: Session,
     folder: string,
     architecture: Architecture,
-    { keepPacked = false, weights = [], narrowType }: Opening = {},
+    { keepPacked = false, weights = [], narrowType, pruningRate = 0 }: Opening = {},
   ): Promise<Model> {
     const { handle, width, parameters, buffers } = await session.call("openModel", {
       scope: session.scope,
@@ -58,6 +60,7 @@ export class Model {
         return { module, firstHalf: attention ?? "", secondHalf: mlp?.module ?? "" };
       }),
       keepPacked,
+      pruningRate,
       narrowType: narrowType ?? "",
       weights: weights.map(({ name, shape, rows }) => {
         const writes = slabSpans(shape).map(
@@ -67,6 +70,11 @@ export class Model {
       }),
     });
     return new Model(session, handle, width, parameters, buffers);
+  }
+
+  /** The same model, whose measurements last only as long as this inner session. */
+  in(session: Session): Model {
+    return new Model(session, this.handle, this.width, this.parameterNames, this.bufferNames);
   }
 
   /** A weight as loaded, or a part of a packed one, whatever overlay stands in for it. */

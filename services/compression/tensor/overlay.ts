@@ -72,12 +72,12 @@ export type Probe = proto.Probe;
 export function probe(
   site: string,
   reduction: Reduction,
-  measure: (call: FinishedCall) => Tensor,
+  measure: (call: FinishedCall) => Tensor | Tensor[],
 ): Probe {
   const measured = measure({ ...call, output: Tensor.input("output"), mask: Tensor.input("mask") });
   return {
     site,
-    program: compile([measured]),
+    program: compile([measured].flat()),
     reduction: REDUCTIONS[reduction],
     isTap: false,
     isPooled: false,
@@ -86,7 +86,8 @@ export function probe(
 
 /**
  * Measures the rows that a weight multiplies, given with their positions and without padding. A
- * stack is measured for each expert, some of which get no rows, and the results are stacked.
+ * stack is measured for each expert, some of which get no rows, and the results are stacked. At an
+ * attention's `query`, `key` or `value`, a row is all of a token's heads.
  */
 export function inputProbe(
   weight: string,

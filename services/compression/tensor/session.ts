@@ -148,6 +148,11 @@ export class Session {
     return this.hold(tensors, Delivery.TRAINABLE);
   }
 
+  /** Gives held tensors new values, in place, for the programs that read them. */
+  async assign(changes: readonly (readonly [HeldTensor, Tensor])[]): Promise<void> {
+    await this.fetch(changes.map((operands) => new Tensor("assign", operands)));
+  }
+
   /** Puts each tensor's bytes at an offset of an existing file, as soon as it is computed. */
   async write(path: string, placed: readonly (readonly [Tensor, number])[]): Promise<void> {
     const writes = placed.map((operands) => new Tensor("write", operands));

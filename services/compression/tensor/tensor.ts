@@ -33,6 +33,11 @@ export class Tensor {
     return new Tensor("input", [name]);
   }
 
+  /** In seconds, from some start. It is read once all that comes before it in a program has run. */
+  static clock(): Tensor {
+    return new Tensor("clock", []);
+  }
+
   static stack(tensors: readonly Tensor[], axis = 0): Tensor {
     return new Tensor("stack", [tensors, axis]);
   }
@@ -231,6 +236,11 @@ export class Tensor {
     return { lower: result.item(0), failure: result.item(1) };
   }
 
+  /** The inverse of the matrix whose lower Cholesky factor this is. */
+  choleskyInverse(): Tensor {
+    return this.apply("choleskyInverse");
+  }
+
   /** Images are count x channels x height x width, and keep their size. */
   convolve(kernels: Tensor, bias: Tensor): Tensor {
     return this.apply("convolve", kernels, bias);
@@ -272,6 +282,11 @@ export class Tensor {
     return this.apply("flatten", first, last);
   }
 
+  /** Splits an axis into several. */
+  unflatten(axis: number, sizes: readonly number[]): Tensor {
+    return this.apply("unflatten", axis, sizes);
+  }
+
   unsqueeze(axis: number): Tensor {
     return this.apply("unsqueeze", axis);
   }
@@ -299,6 +314,11 @@ export class Tensor {
   /** Appends zeros along the last axis. */
   padEnd(count: number): Tensor {
     return count === 0 ? this : this.apply("pad", [0, count]);
+  }
+
+  /** Moves the last axis so many places on. Zeros come in at its start. */
+  delayed(places: number): Tensor {
+    return places === 0 ? this : this.apply("pad", [places, -places]);
   }
 
   repeatEach(times: number, axis: number): Tensor {

@@ -43,10 +43,15 @@ export class ModelTuning {
     private readonly scorer: Scorer,
   ) {}
 
-  static async open(stage: Stage, settings: TuningSettings): Promise<ModelTuning> {
+  /** `needsTeacher` is for a stage that adds a loss of its own to `ce`. */
+  static async open(
+    stage: Stage,
+    settings: TuningSettings,
+    needsTeacher = settings.loss !== "ce",
+  ): Promise<ModelTuning> {
     const { session } = stage;
     const model = await stage.input.load(session);
-    const teacher = settings.loss !== "ce" ? await stage.parent.load(session) : undefined;
+    const teacher = needsTeacher ? await stage.parent.load(session) : undefined;
     const validation = (await stage.samples("calibration")).slice(0, VALIDATION_SAMPLES);
     const scorer = await Scorer.open(session, teacher ?? model, validation);
     return new ModelTuning(stage, settings, model, teacher, scorer);
@@ -62,7 +67,7 @@ export class ModelTuning {
 
   /** `run` is for a stage that trains more than once, or on samples of its own length. */
   async train(
-    descent: Pick<Descent, "overlays" | "groups" | "recomputeWeights">,
+    descent: Pick<Descent, "overlays" | "groups" | "recomputeWeights"> & Partial<Training>,
     progress: Progress,
     run: { session?: Session; seed?: number; savepoints?: Savepoints; length?: number } = {},
   ): Promise<Trained> {

@@ -14,6 +14,7 @@ import type { Model } from "../tensor/model";
 import type { Overlay } from "../tensor/overlay";
 import { compile } from "../tensor/program";
 import type { HeldTensor, Session } from "../tensor/session";
+import type { Tensor } from "../tensor/tensor";
 
 const logitGaps = scoredTokens.logits.sub(scoredTokens.reference);
 
@@ -64,12 +65,16 @@ export interface Descent {
   precision: Precision | "auto";
   /** Evaluates overlays again in the backward pass, where it would keep every layer's result. */
   recomputeWeights: boolean;
+  /** For tensors that follow a schedule, or are kept within bounds. Steps count from 0. */
+  beforeStep?(step: number): Promise<void>;
   savepoints?: Savepoints;
 }
 
 /** What one step works on. */
 export interface Draw extends Pick<StepRequest, "batches" | "walkBatches"> {
   tokens: number;
+  /** Beside the trainer's own. */
+  overlays?: Overlay[];
 }
 
 export interface Objective extends Pick<OpenTrainerRequest, "referenceModel" | "loss" | "block"> {
@@ -85,6 +90,12 @@ export interface Training extends Descent {
   samples: readonly Sample[];
   batch: number;
   loss: keyof typeof LOSSES;
+  /** Is lowered with it. It is a scalar, or has a value for each token. */
+  addedLoss?: Tensor;
+  /** Of the same stage, after which its chart goes on. */
+  earlierSteps?: number;
+  /** Gives each step its own, beside the `overlays` of all. */
+  drawOverlays?(): Overlay[];
   seed: number;
 }
 
@@ -169,7 +180,7 @@ export async function openTrainer(
     block,
   });
   function run(
-    { batches, walkBatches }: Draw,
+    { batches, walkBatches, overlays: own = [] }: Draw,
     precision: Precision,
     rates?: number[],
   ): Promise<StepResponse> {
@@ -178,6 +189,7 @@ export async function openTrainer(
       trainer,
       batches,
       walkBatches,
+      overlays: own,
       rates: rates ?? [],
       bfloat16,
       lossOnly: !rates,
@@ -210,6 +222,7 @@ export async function descend(
   for (let step = losses.length; step < steps; step++) {
     const rates = groups.map(({ rate }) => rate * rateShare(step, steps));
     const drawn = step === 0 ? first : objective.draw();
+    await training.beforeStep?.(step);
     const { loss, gradientNorm } = await run(drawn, precision, rates);
     if (!Number.isFinite(loss + gradientNorm)) {
       throw new InputError(
@@ -232,13 +245,19 @@ export function train(session: Session, training: Training, progress: Progress):
   const order = shuffledEpochs(training.samples, training.seed);
   const objective: Objective = {
     referenceModel: training.teacher?.handle,
-    loss: compile([LOSSES[training.loss]]),
+    loss: compile([LOSSES[training.loss].add(training.addedLoss ?? 0)]),
     block: undefined,
     draw() {
       const batches = session.batches(range(training.batch).map(() => order.next().value));
-      return { batches, walkBatches: [], tokens: tokensIn(batches) };
+      return {
+        batches,
+        walkBatches: [],
+        tokens: tokensIn(batches),
+        overlays: training.drawOverlays?.(),
+      };
     },
-    show: (losses, earlier) => progress.draw(lossChart(training, losses, earlier)),
+    show: (losses, earlier) =>
+      progress.draw(lossChart(training, losses, earlier + (training.earlierSteps ?? 0))),
   };
   return descend(session, objective, training, progress);
 }

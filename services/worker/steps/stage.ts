@@ -6,6 +6,7 @@ import { methodNamed, withNewDefaults } from "../../compression/methods";
 import type { Method, Stage } from "../../compression/methods/method";
 import { sourceOptions } from "../../compression/recipe/recipe-sources";
 import type { StepOutput } from "../../compression/recipe/steps";
+import { mapValues } from "../../compression/records";
 import type { Folder } from "../../compression/sources/folder";
 import type { Session } from "../../compression/tensor/session";
 import type { Artifact } from "../../platform/artifacts";
@@ -30,13 +31,6 @@ interface StoredResult {
   warnings: string[];
   /** For the jobs that take it from the cache. Results from before charts have none. */
   charts?: Chart[];
-}
-
-function mapValues<From, To>(
-  record: Record<string, From>,
-  map: (from: From) => To,
-): Record<string, To> {
-  return Object.fromEntries(Object.entries(record).map(([name, value]) => [name, map(value)]));
 }
 
 async function gatherInputs(
@@ -96,6 +90,17 @@ async function openStage(
     seed: context.plan.recipe.seed,
     progress: context.progress.part(0, savingStart(context)),
     newFolder: () => workspace.newFolder(),
+    drafts: {
+      async save(from, revision, label) {
+        const folder = await workspace.newFolder();
+        await saveCheckpoint(session, from, revision, folder);
+        const name = `${context.plan.recipe.name}, ${label}`;
+        return storage.publish("checkpoint", name, await workspace.store(folder), [
+          inputs.input.id,
+        ]);
+      },
+      open: async (id) => workspace.checkpoint(await storage.artifact(id)),
+    },
     samples: async (role, length) => (await data.load(role, session, input, length)).samples,
     async remember(name, role, measure) {
       const key = { work: name, model: inputs.input.digest, data: await data.cacheKey(role) };

@@ -15,7 +15,10 @@ const FACTORS = ["widthFactor", "", "headFactor", "projectionFactor"];
 export function attentionShape(layout: Layout, linears: readonly Linear[]): number[] {
   const shapes = linears.map((linear) => layout.matrixShape(linear));
   const [inward, [width, inner]] = [shapes.slice(0, -1), shapes[shapes.length - 1]];
-  const { heads = 1 } = layout.architecture;
+  const attention = layout.architecture.blocks.find((block) =>
+    block.linears.some(({ weight }) => weight === linears[0].weight),
+  )?.heads;
+  const heads = attention ? layout.sizesOf(attention).heads : 1;
   const isEven = inward.every(
     ([outputs, inputs]) => inputs === width && outputs * inward.length === 3 * inner,
   );

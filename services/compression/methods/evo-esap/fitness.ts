@@ -2,7 +2,7 @@ import { scoredTokens, type Average, type ScoredTokens, type Scorer } from "../.
 import { axisOf } from "../../families/family";
 import type { Layout } from "../../formats/layout";
 import { drawnTokens } from "../../generate";
-import { cutOverlays, expertCutOverlays } from "../../pruning/cut";
+import { cutOverlays, expertCutOverlays, type Weights } from "../../pruning/cut";
 import { cutOf, type MaskLayer } from "../../pruning/mask";
 import type { Allocation } from "../../search/space";
 import { divergence } from "../../tensor/kernels";
@@ -59,9 +59,9 @@ export class Candidates {
   private layerOverlays(layer: number, removed: number): Overlay[] {
     const masked = this.maskLayer(layer, removed);
     const { mlp } = this.layout.architecture.blocks[masked.block];
-    const cut = cutOf(this.layout, masked);
-    if (mlp?.kind === "experts") return expertCutOverlays(this.model, mlp, cut);
-    return cutOverlays(this.model, cut);
+    const weights: Weights = (name) => this.model.parameter(name);
+    if (mlp?.kind === "experts") return expertCutOverlays(this.layout, weights, mlp, masked.kept);
+    return cutOverlays(this.layout, weights, [cutOf(this.layout, masked)]);
   }
 
   private overlaysOf(allocation: Allocation): Overlay[] {

@@ -1,15 +1,13 @@
 import type { Static } from "@sinclair/typebox";
 import { inField, InputError } from "../../errors";
-import { mixturesOf } from "../../families/family";
-import { withPlainBasesMerged } from "../../formats/adapted-weight";
 import type { Layout } from "../../formats/layout";
-import { hasEqualLayers } from "../../formats/stored-config";
+import { hasEqualLayers } from "../../formats/stored-sizes";
 import { clamp, sum } from "../../numbers";
-import { resized } from "../../pruning/cut";
+import { resized, resizingOf } from "../../pruning/cut";
 import { extraHeadWarnings } from "../../pruning/extra-heads";
 import { cutOf, readMask, type Mask } from "../../pruning/mask";
 import type { SearchSpace } from "../../search/space";
-import { requireNoForms } from "../../structure/refusals";
+import { requirePrunable } from "../../structure/refusals";
 import type { Sources, StagePlan } from "../method";
 import { criteriaFor } from "./criteria";
 import { DEFAULT_SPARSITY, type Options, type Settings } from "./options";
@@ -78,11 +76,9 @@ function planMask(input: Layout, options: Given, mask: Mask): StagePlan<Settings
       throw new InputError(`The mask sets this, to ${value}. Leave it out.`, name);
     }
   }
-  const lengths = mask.layers.map(
-    (layer) => [cutOf(input, layer).axis, layer.kept.length] as const,
-  );
+  const resizings = mask.layers.map((layer) => resizingOf(input, cutOf(input, layer)));
   const settings = settle(input, { ...options, ...own });
-  const layout = resized(input, lengths);
+  const layout = resized(input, resizings);
   const unevenness = hasEqualLayers(layout)
     ? undefined
     : "Use a mask from a job with search: uniform.";
@@ -106,20 +102,7 @@ export async function plan(
   options: Given,
   { mask }: Sources,
 ): Promise<StagePlan<Settings>> {
-  requireNoForms(input, input.linears(), "pruned", "Prune first.");
-  if (mixturesOf(input.architecture).some(({ rerouting }) => rerouting)) {
-    throw new InputError(
-      "The model skips experts by its routers' scores, which pruning would change. Prune first, and then skip.",
-    );
-  }
-  if (input.isEncoded && !withPlainBasesMerged(input).isEncoded) {
-    throw new InputError(
-      "Weights with adapters or deltas cannot be pruned. Prune first, or set merge: true in the finetune stage.",
-    );
-  }
-  if (input.isEncoded) {
-    throw new InputError("Quantized weights cannot be pruned. Prune first, and then quantize.");
-  }
+  requirePrunable(input);
   if (mask) return planMask(input, options, await inField("mask", () => readMask(mask, input)));
 
   const settings = settle(input, options);
@@ -127,15 +110,15 @@ export async function plan(
   const space = searchSpace(layers, settings);
   const lengths = space
     .uniform()
-    .map(
-      (removed, at) =>
-        [layers[at].axis, layers[at].length - removed * settings.granularity] as const,
-    );
+    .map((removed, at) => layers[at].length - removed * settings.granularity);
 
-  const layout = resized(input, lengths);
+  const layout = resized(
+    input,
+    layers.map(({ axis }, at) => [axis, { [axis.name]: lengths[at] }]),
+  );
   const warnings = extraHeadWarnings(input, layout);
   if (space.budget === 0) warnings.push("A sparsity of 0 removes nothing.");
-  const isDivided = new Set(lengths.map(([, length]) => length)).size === 1;
+  const isDivided = new Set(lengths).size === 1;
   if (settings.search === "uniform" && !isDivided) {
     warnings.push(
       `${space.budget} units do not leave ${layers.length} equal layers, so the result needs ` +

@@ -3,15 +3,15 @@ import { product, range } from "../../numbers";
 import { seedFor } from "../../random";
 import { within } from "../../savepoints";
 import type { Tensor } from "../../tensor/tensor";
+import { fullTuning } from "../../train/full-tuning";
 import { BYTES_PER_TRAINED_VALUE, ModelTuning, planTuning } from "../../train/model-tuning";
 import type { Trained } from "../../train/train";
+import type { Tunable } from "../../train/tunable";
 import type { Method, Stage } from "../method";
-import { full } from "./full";
 import { lora } from "./lora";
-import type { Tunable } from "./mode";
 import { Options, settle, type Settings } from "./options";
 
-const MODES = { lora, full };
+const MODES = { lora, full: fullTuning };
 
 /** Making a weight, and its gradient, take this many FP32 copies of it at a time. */
 const COPIES_OF_A_WEIGHT = 4;
@@ -53,7 +53,7 @@ function trainOnce(
 
 export const finetune: Method<typeof Options, Settings> = {
   name: "finetune",
-  version: 2,
+  version: 3,
   summary:
     "Fine-tunes with LoRA or in full, on text or by distilling from the parent. It heals a " +
     "compressed model, and keeps it compressed.",

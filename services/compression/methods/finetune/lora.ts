@@ -31,7 +31,7 @@ import {
   zeroStart,
   type Factors,
 } from "../../train/low-rank";
-import type { Mode } from "./mode";
+import type { TuningMode } from "../../train/tunable";
 import type { Settings } from "./options";
 
 function adaptedIn(layout: Layout, { layers }: Settings): Linear[] {
@@ -64,7 +64,7 @@ function besideItsBase(input: Checkpoint, { weight }: Linear, factors: Factors):
   return { ...base, [ADAPTER_UP]: up, [ADAPTER_DOWN]: down };
 }
 
-export const lora: Mode = {
+export const lora: TuningMode<Settings> = {
   plan(input, settings) {
     const linears = adaptedIn(input, settings);
     const adapted = linears.map((linear) => {

@@ -2,16 +2,10 @@
 import type { Content } from "../../formats/storage";
 import { product, sum } from "../../numbers";
 import { gptqBytes } from "../../quantization/gptq";
-import type { GroupedGrid } from "../../quantization/grouped-grid";
+import { roundByGptq, VALUES_PER_GPTQ_SLAB } from "../../quantization/gptq-walk";
 import { measurePeaks } from "../../quantization/half-precision";
-import {
-  bitsPerWeight,
-  matrixRows,
-  type QuantizedLinear,
-} from "../../quantization/quantized-model";
-import { slabSpans } from "../../tensor/slabs";
+import { bitsPerWeight, roundedToNearest } from "../../quantization/quantized-model";
 import type { Method, Stage } from "../method";
-import { roundByGptq, VALUES_PER_GPTQ_SLAB } from "./by-gptq";
 import { Options, powerOf, settle, type Settings } from "./options";
 import { POPULATION, searchWidths } from "./search-widths";
 import { quantizationOf, targetsIn } from "./targets";
@@ -20,19 +14,6 @@ import { WidthSpace } from "./width-space";
 const FORMS_TO_NEAREST =
   "Merged and factored weights are rounded to the nearest integers of the stage's bits. GPTQ, " +
   "float formats and the search for widths apply to the other weights.";
-
-function roundedToNearest(
-  stage: Stage,
-  { linear, grid }: QuantizedLinear<GroupedGrid>,
-  settings: Settings,
-): Content {
-  const rows = matrixRows(stage.input, linear);
-  const slabs = slabSpans(grid.shape).map(({ start, count }) => {
-    const [slab, matrix] = [grid.slab(count), rows(start, count)];
-    return slab.packedSlab(matrix, slab.ranges(matrix, powerOf(settings)));
-  });
-  return grid.partsOfSlabs(slabs);
-}
 
 export const quantize: Method<typeof Options, Settings> = {
   name: "quantize",
@@ -99,14 +80,15 @@ export const quantize: Method<typeof Options, Settings> = {
           )
         : undefined;
     const quantization = quantizationOf(layout, searched?.targets ?? targets, peaks);
+    const power = powerOf(settings);
     const gptq = isGptq
-      ? await roundByGptq(during(searchShare, 1), quantization, settings)
+      ? await roundByGptq(during(searchShare, 1), quantization, { ...settings, power })
       : undefined;
 
     const contents = new Map<string, Content>();
     for (const one of quantization.linears) {
       const { weight } = one.linear;
-      contents.set(weight, gptq?.contents.get(weight) ?? roundedToNearest(stage, one, settings));
+      contents.set(weight, gptq?.contents.get(weight) ?? roundedToNearest(stage.input, one, power));
     }
     for (const [weight, form] of forms) contents.set(weight, form.parts(stage.input.parts(weight)));
     const details = {

@@ -207,6 +207,8 @@ export interface OpenModelRequest {
   weights: OpenModelRequest_Weight[];
   /** `F16` or `BF16`, if every weight is stored so. On a CPU its matrices then stay in that type. */
   narrowType: string;
+  /** One of the checkpoint's prepared rates, to cut it to. The `weights` must be cut already. */
+  pruningRate: number;
 }
 
 export interface OpenModelRequest_Block {
@@ -403,6 +405,8 @@ export interface StepRequest {
   lossOnly: boolean;
   /** For a block's trainer, in place of `batches`: positions among its walk's. */
   walkBatches: number[];
+  /** For a whole model's trainer: beside its own, in this step alone. */
+  overlays: Overlay[];
 }
 
 export interface StepResponse {
@@ -2112,7 +2116,16 @@ export const SaveResponse: MessageFns<SaveResponse> = {
 };
 
 function createBaseOpenModelRequest(): OpenModelRequest {
-  return { scope: "", folder: "", architecture: "", blocks: [], keepPacked: false, weights: [], narrowType: "" };
+  return {
+    scope: "",
+    folder: "",
+    architecture: "",
+    blocks: [],
+    keepPacked: false,
+    weights: [],
+    narrowType: "",
+    pruningRate: 0,
+  };
 }
 
 export const OpenModelRequest: MessageFns<OpenModelRequest> = {
@@ -2137,6 +2150,9 @@ export const OpenModelRequest: MessageFns<OpenModelRequest> = {
     }
     if (message.narrowType !== "") {
       writer.uint32(58).string(message.narrowType);
+    }
+    if (message.pruningRate !== 0) {
+      writer.uint32(65).double(message.pruningRate);
     }
     return writer;
   },
@@ -2208,6 +2224,14 @@ export const OpenModelRequest: MessageFns<OpenModelRequest> = {
             }
 
             message.narrowType = reader.string();
+            continue;
+          }
+          case 8: {
+            if (tag !== 65) {
+              break;
+            }
+
+            message.pruningRate = reader.double();
             continue;
           }
         }
@@ -3692,7 +3716,7 @@ export const OpenTrainerResponse: MessageFns<OpenTrainerResponse> = {
 };
 
 function createBaseStepRequest(): StepRequest {
-  return { trainer: "", batches: [], rates: [], bfloat16: false, lossOnly: false, walkBatches: [] };
+  return { trainer: "", batches: [], rates: [], bfloat16: false, lossOnly: false, walkBatches: [], overlays: [] };
 }
 
 export const StepRequest: MessageFns<StepRequest> = {
@@ -3722,6 +3746,9 @@ export const StepRequest: MessageFns<StepRequest> = {
         writer.uint32(v);
       }
       writer.join();
+    }
+    for (const v of message.overlays) {
+      Overlay.encode(v!, writer.uint32(58).fork()).join();
     }
     return writer;
   },
@@ -3806,6 +3833,14 @@ export const StepRequest: MessageFns<StepRequest> = {
             }
 
             break;
+          }
+          case 7: {
+            if (tag !== 58) {
+              break;
+            }
+
+            message.overlays.push(Overlay.decode(reader, reader.uint32()));
+            continue;
           }
         }
         if ((tag & 7) === 4 || tag === 0) {

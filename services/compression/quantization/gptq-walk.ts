@@ -1,34 +1,23 @@
 /** Takes GPTQ through a model, a block at a time and then the output head. */
 import { join } from "node:path";
-import type { Bars } from "../../charts";
-import type { Content } from "../../formats/storage";
-import { mean } from "../../numbers";
-import { compensated, named, reported, type NamedFallback } from "../../quantization/gptq";
-import {
-  heldRanges,
-  type GroupedGrid,
-  type PackedSlab,
-  type Ranges,
-} from "../../quantization/grouped-grid";
-import { momentsAhead, type Moments } from "../../quantization/moments";
-import {
-  inBlock,
-  matrixRows,
-  type Quantization,
-  type QuantizedLinear,
-} from "../../quantization/quantized-model";
-import type { Session } from "../../tensor/session";
-import { slabSpans } from "../../tensor/slabs";
-import { Tensor } from "../../tensor/tensor";
+import type { Bars } from "../charts";
+import type { Content } from "../formats/storage";
+import { mean } from "../numbers";
+import { compensated, named, reported, type GptqSettings, type NamedFallback } from "./gptq";
+import { heldRanges, type GroupedGrid, type PackedSlab, type Ranges } from "./grouped-grid";
+import { momentsAhead, type Moments } from "./moments";
+import { inBlock, matrixRows, type Quantization, type QuantizedLinear } from "./quantized-model";
+import type { Session } from "../tensor/session";
+import { slabSpans } from "../tensor/slabs";
+import { Tensor } from "../tensor/tensor";
 import {
   partsIn,
   walkBlocks,
   writeParts,
   type BlockAhead,
   type RewrittenBlock,
-} from "../../train/block-walk";
-import type { Stage } from "../method";
-import { powerOf, type Settings } from "./options";
+} from "../train/block-walk";
+import type { Stage } from "../methods/method";
 
 /** Each slab goes through every input in turn, so they are far larger than those that are copied. */
 export const VALUES_PER_GPTQ_SLAB = 2 ** 25;
@@ -37,6 +26,13 @@ const OUTPUTS_JUDGED = 32;
 
 /** A tied head is the embeddings too, which want each weight near its own value. */
 const TIED_DAMPING = 1;
+
+interface Settings extends GptqSettings {
+  /** Whether each block reads what the quantized blocks before it give. */
+  sequential: boolean;
+  /** Of the error that the ranges are searched for. Without it, they are min-max. */
+  power?: number;
+}
 
 interface Figures {
   /** The mean, over a block's projections, of the output's squared error over its squared size. */
@@ -80,7 +76,7 @@ async function roundProjection(
       : all;
     await session.nested(async (inner) => {
       const [matrix] = await inner.keep([rows(start, count)]);
-      const ranges = await heldRanges(session, slab.ranges(matrix, powerOf(settings)));
+      const ranges = await heldRanges(session, slab.ranges(matrix, settings.power));
       const made = await compensated(inner, { grid: slab, matrix, ranges }, moments, settings);
       const [adjusted] = await inner.keep([made.matrix]);
       const [packed] = await session.keep([slab.packedSlab(adjusted, ranges).packed]);

@@ -1,17 +1,20 @@
 /** Trains every weight that is stored as itself and, of the encoded ones, the parts that are no codes. */
-import { withPlainBasesMerged } from "../../formats/adapted-weight";
-import { partOwners, type Layout } from "../../formats/layout";
-import { bytesOfEntry, type Content } from "../../formats/storage";
-import { product, sum } from "../../numbers";
-import { isFloat, type TensorType } from "../../tensor/dtype";
-import { overlay } from "../../tensor/overlay";
-import { runPure } from "../../tensor/program";
-import { Tensor } from "../../tensor/tensor";
-import type { Mode } from "./mode";
-import type { Settings } from "./options";
+import { withPlainBasesMerged } from "../formats/adapted-weight";
+import { partOwners, type Layout } from "../formats/layout";
+import { bytesOfEntry, type Content } from "../formats/storage";
+import { product, sum } from "../numbers";
+import { isFloat, type TensorType } from "../tensor/dtype";
+import { overlay } from "../tensor/overlay";
+import { runPure } from "../tensor/program";
+import { Tensor } from "../tensor/tensor";
+import type { TuningMode } from "./tunable";
 
 /** A part changes by a factor, whose logarithm moves this much faster than a weight does. */
 const PART_PACE = 20;
+
+interface Settings {
+  freezeEmbeddings: boolean;
+}
 
 type Parts = Record<string, Tensor>;
 
@@ -43,7 +46,7 @@ function scaled(stored: Tensor, { dtype }: TensorType, logarithm: Tensor): Tenso
   return exact.through((value) => value.cast(dtype).cast("F32"));
 }
 
-export const full: Mode = {
+export const fullTuning: TuningMode<Settings> = {
   plan(input, settings) {
     const layout = withPlainBasesMerged(input);
     const trained = trainedIn(layout, settings);

@@ -1,10 +1,9 @@
-import type { Layout } from "../../formats/layout";
-import type { Content } from "../../formats/storage";
-import type { Model } from "../../tensor/model";
-import type { Overlay } from "../../tensor/overlay";
-import type { Tensor } from "../../tensor/tensor";
-import type { SideArtifact, Stage } from "../method";
-import type { Settings } from "./options";
+import type { Layout } from "../formats/layout";
+import type { Content } from "../formats/storage";
+import type { Model } from "../tensor/model";
+import type { Overlay } from "../tensor/overlay";
+import type { Tensor } from "../tensor/tensor";
+import type { SideArtifact, Stage } from "../methods/method";
 
 /** What one way of tuning trains. Its values are one list of tensors, always in the same order. */
 export interface Tunable {
@@ -24,7 +23,7 @@ export interface ModePlan {
   warnings: string[];
 }
 
-export interface Mode {
+export interface TuningMode<Settings> {
   plan(input: Layout, settings: Settings): ModePlan;
   open(stage: Stage, model: Model, settings: Settings): Tunable | Promise<Tunable>;
 }

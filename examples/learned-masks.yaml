@@ -1,0 +1,7 @@
+# A fifth of the heads and of the MLP channels go, by masks that are learned. No weight is trained.
+name: gpt2-ddp
+model: hf:openai-community/gpt2
+data:
+  calibration: { source: ./text.txt, samples: 64, length: 128 }
+stages:
+  - { method: ddp, sparsity: 0.2, multiple: 32, steps: 100, batch: 2 }

@@ -1,0 +1,90 @@
+/** Attention with a projection each for queries, keys and values. */
+import type { ModelConfig } from "./config";
+import type { Member, Run } from "./coupling";
+import type { Attention, Rotation } from "./family";
+import { inAndOut, inputsOf, linear, outputsOf, withOneInput, type Part } from "./parts";
+
+export interface AttentionStyle extends Pick<Attention, "norm" | "hasSinks"> {
+  /** Those of the stock class. Without a width, the heads share the hidden size. */
+  defaults?: { heads?: number; keyHeads?: number; width?: number; hidden?: number };
+  /** For the query, key and value, and by default for the output too. */
+  hasBias?: boolean;
+  hasOutputBias?: boolean;
+  /** Default: `halves`. */
+  pairs?: Rotation["pairs"] | "none";
+}
+
+const QUERIES: Run = ["heads", "queryWidth"];
+const KEYS: Run = ["keyHeads", "queryWidth"];
+
+function normMembers(module: string, norm: Attention["norm"]): Member[] {
+  if (!norm) return [];
+  const shared: Run = [1, "queryWidth"];
+  return Object.entries({ q: QUERIES, k: KEYS }).map(([name, run]) => ({
+    tensor: `${module}.${name}_norm.weight`,
+    dimension: 0,
+    runs: [norm === "head" ? shared : run],
+  }));
+}
+
+function rotationOf(
+  module: string,
+  { pairs = "halves", norm }: AttentionStyle,
+): Rotation | undefined {
+  if (pairs === "none") return undefined;
+  const last = norm ? "norm" : "proj";
+  return {
+    pairs,
+    sites: [`${module}.q_${last}`, `${module}.k_${last}`],
+    frequencies: `${module}.key_frequencies`,
+  };
+}
+
+export function groupedAttention(
+  config: ModelConfig,
+  module: string,
+  style: AttentionStyle = {},
+): Part {
+  const { defaults = {}, hasBias = false, hasOutputBias = hasBias, norm, hasSinks } = style;
+  const count = config.count("num_attention_heads", defaults.heads ?? 32);
+  // A null is not a field left out: it stands for one head of keys for each query.
+  const usualKeys = config.fields.num_key_value_heads === null ? undefined : defaults.keyHeads;
+  const keyHeads = config.count("num_key_value_heads", usualKeys ?? count);
+  const share = Math.floor(config.count("hidden_size", defaults.hidden ?? 4096) / count);
+  const width = config.count("head_dim", defaults.width ?? share);
+
+  const [query, key, values] = withOneInput(
+    ["q", "k", "v"].map((name) => linear(`${module}.${name}_proj`, hasBias)),
+  );
+  const output = linear(`${module}.o_proj`, hasOutputBias);
+  const rotation = rotationOf(module, style);
+  const pinned = { queryWidth: width, valueWidth: width };
+  const heads: Attention = {
+    module,
+    members: [
+      ...outputsOf(query, QUERIES),
+      ...outputsOf(key, KEYS),
+      ...outputsOf(values, ["keyHeads", "valueWidth"]),
+      inputsOf(output, ["heads", "valueWidth"]),
+      ...normMembers(module, norm),
+      ...(rotation ? [{ tensor: rotation.frequencies, dimension: 0, runs: [KEYS] }] : []),
+      ...(hasSinks
+        ? [{ tensor: `${module}.sinks`, dimension: 0, runs: [["heads", 1] as const] }]
+        : []),
+    ],
+    configured: { heads: count, keyHeads, ...pinned },
+    pinned,
+    configKeys: {},
+    attributes: (sizes) => ({
+      [`${module}.head_dim`]: sizes.queryWidth,
+      [`${module}.num_key_value_groups`]: Math.floor(sizes.heads / sizes.keyHeads),
+    }),
+    output,
+    // Clipping comes between the projections and all that could be folded into them.
+    values: config.fields.clip_qkv ? undefined : values,
+    rotation,
+    norm,
+    hasSinks,
+  };
+  return { ...inAndOut([query, key, values, output]), heads };
+}

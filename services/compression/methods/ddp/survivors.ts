@@ -1,0 +1,102 @@
+/** Chooses the units that stay, so that the budget is met whatever training did. */
+import { InputError } from "../../errors";
+import { chunksOf, mean, range, sum } from "../../numbers";
+import { bestFirst, bestOf } from "../../pruning/selection";
+import type { Gate } from "./gates";
+import type { Settings } from "./options";
+
+/** By gate, row and unit. */
+export type ByUnit = number[][][];
+
+type Budget = Pick<Settings, "sparsity" | "budget">;
+
+export function unitsIn(gates: readonly Gate[]): number {
+  return sum(gates.map(({ rows, units }) => rows * units));
+}
+
+/** The gates that share a budget. */
+export function pools(gates: readonly Gate[], { budget }: Budget): Gate[][] {
+  if (budget === "layer") return gates.map((gate) => [gate]);
+  const kinds = [...new Set(gates.map(({ unit }) => unit))];
+  return kinds.map((kind) => gates.filter(({ unit }) => unit === kind));
+}
+
+function wanted(pool: readonly Gate[], sparsity: number): number {
+  // In floating point, 0.7 times 10 is a little over 7.
+  return Math.ceil((1 - sparsity) * unitsIn(pool) - 1e-9);
+}
+
+/** Every gate keeps its first run of units. The best other runs follow while they near the budget. */
+function widthsIn(
+  pool: readonly Gate[],
+  scoresOf: (gate: Gate) => number[][],
+  sparsity: number,
+): Map<Gate, number> {
+  const widths = new Map(pool.map((gate) => [gate, Math.min(gate.multiple, gate.units)]));
+  const offers = pool.flatMap((gate) => {
+    const sorted = scoresOf(gate).map((row) => row.toSorted((a, b) => b - a));
+    const byRank = range(gate.units).map((rank) => mean(sorted.map((row) => row[rank])));
+    const runs = chunksOf(byRank, gate.multiple).slice(1);
+    return runs.map((run) => ({ gate, units: run.length, score: mean(run) }));
+  });
+  let left = wanted(pool, sparsity) - sum([...widths].map(([{ rows }, width]) => rows * width));
+  for (const at of bestFirst(offers.map(({ score }) => score))) {
+    const { gate, units } = offers[at];
+    if (2 * left < gate.rows * units) break;
+    widths.set(gate, (widths.get(gate) ?? 0) + units);
+    left -= gate.rows * units;
+  }
+  return widths;
+}
+
+/** For each gate and row, the units that stay. */
+export function survivors(gates: readonly Gate[], scores: ByUnit, budget: Budget): ByUnit {
+  const scoresOf = (gate: Gate): number[][] => scores[gates.indexOf(gate)];
+  const widths = new Map(
+    pools(gates, budget).flatMap((pool) => [...widthsIn(pool, scoresOf, budget.sparsity)]),
+  );
+  return gates.map((gate) => scoresOf(gate).map((row) => bestOf(row, widths.get(gate) ?? 0)));
+}
+
+/** Each score's place in its row, from near 0 to 1. By these, every layer loses the same share. */
+export function asShares(row: readonly number[]): number[] {
+  const shares = Array<number>(row.length);
+  bestFirst(row).forEach((unit, place) => (shares[unit] = 1 - place / row.length));
+  return shares;
+}
+
+/** For a plan: as even as can be, and with every head of keys kept as long as possible. */
+export function evenScores(gates: readonly Gate[]): ByUnit {
+  return gates.map(({ rows, units, heads }) => {
+    const keyHeadOf = heads?.ofUnit.map(([head]) => heads.keyHeadOf[head]);
+    const row = range(units).map((unit) =>
+      keyHeadOf ? keyHeadOf.indexOf(keyHeadOf[unit]) - unit : 0,
+    );
+    return Array<number[]>(rows).fill(asShares(row));
+  });
+}
+
+export function requireReachable(gates: readonly Gate[], budget: Budget): void {
+  for (const pool of pools(gates, budget)) {
+    const least = sum(pool.map(({ rows, multiple, units }) => rows * Math.min(multiple, units)));
+    if (wanted(pool, budget.sparsity) >= least) continue;
+    const [{ unit, multiple }] = pool;
+    const most = Math.floor(1000 * (1 - least / unitsIn(pool))) / 1000;
+    throw new InputError(
+      `Each layer must keep ${multiple} of its ${unit}. Use a sparsity of at most ${most}.`,
+      "sparsity",
+    );
+  }
+}
+
+/** By kind of unit, the share that is gone. */
+export function removedShares(
+  gates: readonly Gate[],
+  keptIn: (at: number) => number,
+): Record<string, number> {
+  const shares = pools(gates, { budget: "global", sparsity: 0 }).map((pool) => {
+    const kept = sum(pool.map((gate) => keptIn(gates.indexOf(gate))));
+    return [pool[0].unit, 1 - kept / unitsIn(pool)] as const;
+  });
+  return Object.fromEntries(shares);
+}

@@ -1,0 +1,148 @@
+/** The shapes that each layer may take, what they cost, and the limits of each round. */
+import { InputError } from "../../errors";
+import { mixturesOf } from "../../families/family";
+import type { Layout } from "../../formats/layout";
+import { withRouting } from "../../formats/routing";
+import { range, sum } from "../../numbers";
+import { channelSets, multipleFor, valuesAt, type ChannelSet } from "../../pruning/channel-sets";
+import type { Settings } from "./options";
+
+const MOST_MULTIPLE = 128;
+
+/** A dense MLP has a top k of 1. */
+export interface Shape {
+  width: number;
+  topK: number;
+}
+
+export interface Choice extends Shape {
+  parameters: number;
+  active: number;
+  seconds?: number;
+}
+
+export type Cost = "parameters" | "active" | "seconds";
+
+/** The experts, or with none the MLPs. */
+export function layersOf(layout: Layout): ChannelSet[] {
+  return channelSets(layout, mixturesOf(layout.architecture).length > 0 ? "experts" : "dense");
+}
+
+export function shapeOf({ mlp, width }: ChannelSet): Shape {
+  return { width, topK: mlp.kind === "experts" ? mlp.topK : 1 };
+}
+
+/** From the whole down, at most `levels` of them. */
+function ladder(whole: number, multiple: number, levels: number): number[] {
+  const rungs = range(levels).map((level) => {
+    const exact = (whole * (levels - level)) / levels;
+    return level === 0
+      ? whole
+      : Math.min(whole, Math.max(1, Math.round(exact / multiple)) * multiple);
+  });
+  return [...new Set(rungs)];
+}
+
+/** For each layer. Its first choice is the layer as it is. */
+export function choicesOf(layout: Layout, settings: Settings): Choice[][] {
+  // Fewer experts for each token save no parameters, so they are tried only under another limit.
+  const triesTopK = (settings.activeShare ?? settings.latencyShare) !== undefined;
+  return layersOf(layout).map((set) => {
+    const whole = shapeOf(set);
+    const widths = ladder(
+      whole.width,
+      multipleFor(set, settings.multiple, MOST_MULTIPLE),
+      settings.levels,
+    );
+    const counts = triesTopK ? ladder(whole.topK, 1, settings.levels) : [whole.topK];
+    return widths.flatMap((width) => {
+      const parameters = valuesAt(layout, set.mlp.channels, { channels: width });
+      return counts.map((topK) => ({
+        width,
+        topK,
+        parameters,
+        active: (parameters * topK) / set.rows,
+      }));
+    });
+  });
+}
+
+/** No width and no top k grows again. The layer as it is comes first. */
+export function choicesLeft(all: readonly Choice[][], layout: Layout): Choice[][] {
+  return layersOf(layout).map((set, layer) => {
+    const now = shapeOf(set);
+    return all[layer].filter(({ width, topK }) => width <= now.width && topK <= now.topK);
+  });
+}
+
+export function totalOf(picked: readonly Choice[], cost: Cost): number {
+  return sum(picked.map((choice) => choice[cost] ?? 0));
+}
+
+/** The most of each cost, `share` of the way from the whole to the stage's budget. */
+export function budgetsAt(
+  all: readonly Choice[][],
+  settings: Settings,
+  share = 1,
+): [Cost, number][] {
+  const whole = all.map(([first]) => first);
+  const finals: [Cost, number | undefined][] = [
+    ["parameters", 1 - settings.sparsity],
+    ["active", settings.activeShare],
+    ["seconds", whole.at(0)?.seconds === undefined ? undefined : settings.latencyShare],
+  ];
+  return finals.flatMap(([cost, final]) =>
+    final === undefined
+      ? []
+      : [[cost, totalOf(whole, cost) * (1 - share * (1 - final)) * (1 + 1e-12)]],
+  );
+}
+
+const REMEDIES = {
+  parameters: (share: number) => [
+    `a sparsity of at most ${Math.floor(1000 * (1 - share)) / 1000}`,
+    "sparsity",
+  ],
+  active: (share: number) => [`at least ${Math.ceil(1000 * share) / 1000}`, "activeShare"],
+  seconds: (share: number) => [`at least ${Math.ceil(100 * share) / 100}`, "latencyShare"],
+};
+
+/** Each layer's last choice is its smallest. */
+export function requireReachable(all: readonly Choice[][], settings: Settings): void {
+  const [whole, least] = [0, -1].map((at) => all.flatMap((choices) => choices.at(at) ?? []));
+  for (const [cost, most] of budgetsAt(all, settings)) {
+    if (totalOf(least, cost) <= most) continue;
+    const [remedy, field] = REMEDIES[cost](totalOf(least, cost) / totalOf(whole, cost));
+    throw new InputError(
+      `Even the smallest layers are over this limit. Use ${remedy}, or more levels.`,
+      field,
+    );
+  }
+}
+
+/** The same rung in every layer: the one within the budgets that leaves a token the most parameters. */
+export function uniformPicks(
+  choices: readonly Choice[][],
+  budgets: readonly [Cost, number][],
+): Choice[] {
+  const count = Math.max(0, ...choices.map(({ length }) => length));
+  const rungs = range(count).map((rung) =>
+    choices.map((own) => own[Math.min(rung, own.length - 1)]),
+  );
+  const fitting = rungs.filter((picked) =>
+    budgets.every(([cost, most]) => totalOf(picked, cost) <= most),
+  );
+  return (
+    fitting.sort((a, b) => totalOf(b, "active") - totalOf(a, "active")).at(0) ?? rungs.at(-1) ?? []
+  );
+}
+
+export function withTopKs(layout: Layout, picked: readonly Shape[]): Layout {
+  const isSame = mixturesOf(layout.architecture).every(({ topK }, at) => topK === picked[at].topK);
+  return isSame
+    ? layout
+    : withRouting(
+        layout,
+        picked.map(({ topK }) => ({ topK })),
+      );
+}

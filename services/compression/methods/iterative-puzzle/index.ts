@@ -1,0 +1,152 @@
+/** Iterative Puzzle, from "Nemotron-Labs-3-Puzzle-75B-A9B: Compressing Hybrid MoE LLMs". */
+import type { Static } from "@sinclair/typebox";
+import { InputError } from "../../errors";
+import type { Layout } from "../../formats/layout";
+import { hasEqualLayers } from "../../formats/stored-sizes";
+import { maskArtifact } from "../../pruning/channel-mask";
+import { resized, type Resizing } from "../../pruning/cut";
+import { extraHeadWarnings } from "../../pruning/extra-heads";
+import { scoreShare } from "../../search/team";
+import { requirePrunable } from "../../structure/refusals";
+import {
+  BYTES_PER_TRAINED_VALUE,
+  planTuning,
+  roundedRate,
+  shortness,
+} from "../../train/model-tuning";
+import type { Method } from "../method";
+import {
+  budgetsAt,
+  choicesOf,
+  layersOf,
+  requireReachable,
+  totalOf,
+  uniformPicks,
+  withTopKs,
+  type Choice,
+} from "./choices";
+import { Options, type Settings } from "./options";
+import { mambasOf, stateLeft } from "./ranking";
+import { healedValues, runRounds } from "./rounds";
+import { damageIn, withSeconds, type Round } from "./scoring";
+
+/** The paper's, beside larger cuts of the experts. */
+const HYBRID_STATE_SPARSITY = 0.25;
+/** Adam changes a projection's output by about its rate times its width. */
+const RATE_TIMES_WIDTH = 0.1;
+const LEAST_WIDTH = 128;
+
+function settle(input: Layout, options: Static<typeof Options>): Settings {
+  const [hasLayers, hasMamba] = [layersOf(input).length > 0, mambasOf(input).length > 0];
+  if (options.stateSparsity && !hasMamba)
+    throw new InputError("The model has no Mamba layer. Leave this out.", "stateSparsity");
+  const limit = (["activeShare", "latencyShare"] as const).find(
+    (name) => options[name] !== undefined,
+  );
+  if (limit && !hasLayers)
+    throw new InputError("The model has no experts and no MLP. Leave this out.", limit);
+  const usual = hasLayers ? Math.min(options.sparsity, HYBRID_STATE_SPARSITY) : options.sparsity;
+  return {
+    ...options,
+    stateSparsity: options.stateSparsity ?? (hasMamba ? usual : 0),
+    rate:
+      options.rate ??
+      roundedRate(
+        (RATE_TIMES_WIDTH / Math.max(input.width, LEAST_WIDTH)) *
+          Math.min(shortness(options.steps), 1),
+      ),
+  };
+}
+
+/** The uniform shapes, with as many layers a rung wider as the program would have room for. */
+function plannedPicks(all: Choice[][], settings: Settings): Choice[] {
+  const budgets = budgetsAt(all, settings);
+  let picked = uniformPicks(all, budgets);
+  for (const layer of settings.search === "uniform" ? [] : all.keys()) {
+    const { width, topK } = picked[layer];
+    const wider = all[layer].findLast((choice) => choice.width > width && choice.topK === topK);
+    const trial = picked.with(layer, wider ?? picked[layer]);
+    if (budgets.every(([cost, most]) => totalOf(trial, cost) <= most)) picked = trial;
+  }
+  return picked;
+}
+
+export const iterativePuzzle: Method<typeof Options, Settings> = {
+  name: "iterative-puzzle",
+  version: 1,
+  summary:
+    "Chooses each layer's width and top k by an integer program, over rounds with distillation between them.",
+  options: Options,
+  mainOptions: ["sparsity", "rounds", "steps"],
+
+  plan(input, options) {
+    requirePrunable(input);
+    const settings = settle(input, options);
+    const all = choicesOf(input, settings);
+    requireReachable(all, settings);
+    const picked = plannedPicks(all, settings);
+    const narrowed = resized(input, [
+      ...layersOf(input).map(({ mlp }, at): Resizing => [
+        mlp.channels,
+        { channels: picked[at].width },
+      ]),
+      ...mambasOf(input).map((mamba): Resizing => [
+        mamba,
+        { state: stateLeft(input, mamba, settings) },
+      ]),
+    ]);
+    const layout = withTopKs(narrowed, picked);
+    const isIdle = layout === input && settings.latencyShare === undefined;
+    const isSearched = settings.search === "program" && all.length > 0 && !isIdle;
+    const tuning = planTuning(settings);
+    const training = settings.steps > 0 && {
+      ...tuning,
+      workingBytes: BYTES_PER_TRAINED_VALUE * healedValues(input),
+      wholeModel: "Set steps: 0, and heal the result with lr-qat and scope: block.",
+    };
+    const remedy = isSearched
+      ? "Set search: uniform."
+      : "Its config cannot say this width, so prune whole experts instead.";
+    return {
+      ...training,
+      options: settings,
+      layout,
+      data: [...tuning.data, ...(isSearched ? (["search"] as const) : [])],
+      candidatesAtOnce: Math.max(1, ...all.map(({ length }) => length)),
+      unevenness: isSearched || !hasEqualLayers(layout) ? remedy : undefined,
+      keepsSize: settings.sparsity === 0 && !isIdle,
+      warnings: [
+        ...(isIdle ? ["These limits remove nothing."] : []),
+        ...extraHeadWarnings(input, layout),
+      ],
+    };
+  },
+
+  async assist(stage, settings, round) {
+    const damage = await damageIn(stage, round as Round, settings);
+    return (share) => scoreShare(damage, share);
+  },
+
+  async run(stage, settings) {
+    const { layout } = stage.input;
+    let all = choicesOf(layout, settings);
+    if (settings.latencyShare !== undefined) {
+      stage.progress.part(0, 0, "timing the layers");
+      all = await stage.session.nested((session) => withSeconds({ ...stage, session }, all));
+      requireReachable(all, settings);
+    }
+    const { checkpoint, origins, states, earlier: rounds } = await runRounds(stage, all, settings);
+    const channels = layersOf(layout).map(({ mlp, width }, at) => ({
+      module: mlp.channels.module,
+      axis: "channels",
+      length: width,
+      kept: origins[at],
+    }));
+    const { widths, topK, left } = rounds[rounds.length - 1];
+    return {
+      ...checkpoint.asRevision(),
+      details: { widths, topK, left, stateSize: states.at(0)?.kept[0].length, rounds },
+      artifacts: [maskArtifact("iterative-puzzle", [...channels, ...states])],
+    };
+  },
+};

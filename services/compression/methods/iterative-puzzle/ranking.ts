@@ -1,0 +1,136 @@
+/** Puts each expert's channels, and each Mamba state's, in order of importance. */
+import { measureContributions } from "../../calibrate/contribution";
+import { observeMambas, type MambaFlow } from "../../calibrate/mamba";
+import type { Sample } from "../../data/sample";
+import type { Mamba } from "../../families/family";
+import type { Checkpoint } from "../../formats/checkpoint";
+import type { Layout } from "../../formats/layout";
+import { range, sum } from "../../numbers";
+import type { Progress } from "../../progress";
+import type { ChannelSet } from "../../pruning/channel-sets";
+import type { Cut } from "../../pruning/cut";
+import { bestFirst, bestOf } from "../../pruning/selection";
+import { momentsAhead } from "../../quantization/moments";
+import { matrixOf } from "../../quantization/quantized-model";
+import type { Session } from "../../tensor/session";
+import { Tensor } from "../../tensor/tensor";
+import { openWalk } from "../../train/block-walk";
+import { layersOf } from "./choices";
+import type { Settings } from "./options";
+
+/** The greedy order drops channels in so many batches. */
+const GREEDY_BATCHES = 16;
+
+export interface Ranking {
+  /** For each layer and expert, from its best channel down. */
+  orders: number[][][];
+  unvisited: number;
+}
+
+export interface Ground {
+  session: Session;
+  checkpoint: Checkpoint;
+  samples: readonly Sample[];
+}
+
+/**
+ * `products` is experts x channels x channels: the mean product of two channels' outputs. Each batch
+ * drops those that add least to the error so far. A higher score is a channel that went later.
+ */
+export function greedyScores(products: Tensor, width: number): Tensor {
+  const size = Math.ceil(width / GREEDY_BATCHES);
+  let dropped = products.diagonal().mul(0);
+  let scores = dropped;
+  for (const batch of range(Math.ceil(width / size))) {
+    const shared = products.matmul(dropped.unsqueeze(-1)).flatten(-2);
+    const added = Tensor.where(dropped.equal(0), products.diagonal().add(shared.mul(2)), 1e30);
+    const places = added.argSort().argSort();
+    const goes = places.less(Math.min(size, width - batch * size));
+    scores = Tensor.where(goes, places.add(batch * size), scores);
+    dropped = dropped.add(goes);
+  }
+  return scores;
+}
+
+async function greedyOrders(
+  { session, checkpoint, samples }: Ground,
+  progress: Progress,
+): Promise<Ranking> {
+  const sets = new Map<number, ChannelSet>(
+    layersOf(checkpoint.layout).map((set) => [set.block, set]),
+  );
+  const { blocks } = checkpoint.layout.architecture;
+  const walk = await openWalk(session, await checkpoint.load(session), session.batches(samples));
+  const ranking: Ranking = { orders: [], unvisited: 0 };
+  for (const block of blocks.keys()) {
+    const set = sets.get(block);
+    await session.nested(async (inner) => {
+      const [moments] = await momentsAhead(inner, walk, set ? [set.mlp.down] : [], true);
+      if (!set) return;
+      const matrix = matrixOf(set.mlp.down, checkpoint.tensor(set.mlp.down.weight));
+      const isUnvisited = Tensor.of(moments.tokens).equal(0).reshape([-1, 1, 1]);
+      const identity = Tensor.zeros([set.width]).add(1).asDiagonal();
+      const second = Tensor.where(
+        isUnvisited,
+        identity,
+        moments.half.add(moments.half.transpose()),
+      );
+      const scores = greedyScores(second.mul(matrix.transpose().matmul(matrix)), set.width);
+      ranking.orders.push((await inner.rows(scores)).map(bestFirst));
+      ranking.unvisited += moments.tokens.filter((count) => count === 0).length;
+    });
+    progress.report((block + 1) / blocks.length);
+  }
+  return ranking;
+}
+
+export async function rankChannels(
+  ground: Ground,
+  { ranking }: Settings,
+  progress: Progress,
+): Promise<Ranking> {
+  const { session, checkpoint, samples } = ground;
+  const readers = layersOf(checkpoint.layout).map(({ mlp }) => mlp.down);
+  if (readers.length === 0) return { orders: [], unvisited: 0 };
+  if (ranking === "greedy") return greedyOrders(ground, progress);
+  const measured = await measureContributions(session, checkpoint, readers, samples, progress);
+  return {
+    orders: measured.map(({ scores }) => scores.map(bestFirst)),
+    unvisited: sum(measured.map(({ unvisited }) => unvisited.length)),
+  };
+}
+
+export function mambasOf({ architecture }: Layout): Mamba[] {
+  return architecture.blocks.flatMap(({ mamba }) => mamba ?? []);
+}
+
+export function stateLeft(layout: Layout, mamba: Mamba, { stateSparsity }: Settings): number {
+  return Math.max(1, Math.round(layout.sizesOf(mamba).state * (1 - stateSparsity)));
+}
+
+/** Groups x state: what each state channel adds to the gated output. */
+export function stateContribution({ states, cAtPlaces, gateAtPlaces }: MambaFlow): Tensor {
+  return Tensor.einsum("bkghpn,bkghp->bkgn", states.abs(), gateAtPlaces.abs())
+    .mul(cAtPlaces.abs())
+    .sum(0)
+    .sum(0);
+}
+
+/** Each keeps the best state channels of each group. */
+export async function stateCuts(
+  { session, checkpoint, samples }: Ground,
+  settings: Settings,
+): Promise<(Cut & { kept: { state: number[][] } })[]> {
+  const { layout } = checkpoint;
+  const mambas = settings.stateSparsity > 0 ? mambasOf(layout) : [];
+  const totals = await observeMambas(layout, await checkpoint.load(session), mambas, samples, [
+    stateContribution,
+  ]);
+  const cuts = [];
+  for (const [at, coupling] of mambas.entries()) {
+    const scores = await session.rows(totals[at][0]);
+    const state = scores.map((row) => bestOf(row, stateLeft(layout, coupling, settings)));
+    cuts.push({ coupling, kept: { state } });
+  }
+  return cuts;
+}

@@ -1,0 +1,256 @@
+/** The rounds: each ranks the channels afresh, chooses each layer's shape, cuts, and distils. */
+import { unvisitedWarning } from "../../calibrate/contribution";
+import type { Checkpoint } from "../../formats/checkpoint";
+import { range, sum } from "../../numbers";
+import type { Progress } from "../../progress";
+import type { MaskedAxis } from "../../pruning/channel-mask";
+import { cutRevision } from "../../pruning/cut";
+import { seedFor } from "../../random";
+import { within } from "../../savepoints";
+import { leastDamage } from "../../search/integer-program";
+import { fullTuning } from "../../train/full-tuning";
+import { ModelTuning } from "../../train/model-tuning";
+import type { Stage } from "../method";
+import { damageChart, shapeCharts } from "./charts";
+import {
+  budgetsAt,
+  choicesLeft,
+  layersOf,
+  totalOf,
+  uniformPicks,
+  withTopKs,
+  type Choice,
+} from "./choices";
+import type { Settings } from "./options";
+import { rankChannels, stateCuts } from "./ranking";
+import { narrowing, scoreChoices } from "./scoring";
+
+/** Raise the number when what is saved, or what it means, changes. */
+const SAVED_ROUND = "round 1";
+/** A round that has lost less trains more slowly, or the steps' own noise would be the larger loss. */
+const FULL_RATE_LOSS = 0.1;
+const HEALED = { freezeEmbeddings: true };
+
+export interface RoundFigures {
+  widths: number[];
+  topK: number[];
+  /** Shares of the input's, in the layers that are searched. */
+  left: { parameters: number; active: number; seconds?: number };
+  /** The sum of the chosen layers' scores, and that of the uniform ones. */
+  damage?: { chosen: number; uniform: number };
+  steps: number;
+  validationLoss?: { before: number; after: number };
+}
+
+/** Where things stand once a round has ranked. */
+interface Ranked {
+  /** The model with its channels in order. */
+  draft: string;
+  /** For each layer and expert: where its channels were in the stage's input. */
+  origins: number[][][];
+  states: MaskedAxis[];
+  unvisited: number;
+  earlier: RoundFigures[];
+}
+
+/** Later rounds have more to mend, and get more. */
+export function stepsByRound({ steps, rounds }: Pick<Settings, "steps" | "rounds">): number[] {
+  const doneAfter = (round: number): number =>
+    Math.floor((steps * round * (round + 1)) / (rounds * (rounds + 1)));
+  return range(rounds).map((round) => doneAfter(round + 1) - doneAfter(round));
+}
+
+async function rank(
+  stage: Stage,
+  checkpoint: Checkpoint,
+  before: Omit<Ranked, "draft"> | undefined,
+  settings: Settings,
+  progress: Progress,
+): Promise<Ranked> {
+  const { layout } = checkpoint;
+  const ground = {
+    session: stage.session,
+    checkpoint,
+    samples: await stage.samples("calibration"),
+  };
+  const { orders, unvisited } = await rankChannels(ground, settings, progress);
+  const ofStates = before ? [] : await stateCuts(ground, settings);
+  const sorts = layersOf(layout).map(({ mlp }, at) => ({
+    coupling: mlp.channels,
+    kept: { channels: orders[at] },
+  }));
+  const revision = cutRevision(layout, (name) => checkpoint.tensor(name), [...sorts, ...ofStates]);
+  const earlier = before?.earlier ?? [];
+  return {
+    draft: await stage.drafts.save(checkpoint, revision, `ranked for round ${earlier.length + 1}`),
+    origins: orders.map((rows, layer) =>
+      rows.map((order, row) => order.map((at) => before?.origins[layer][row][at] ?? at)),
+    ),
+    states:
+      before?.states ??
+      ofStates.map(({ coupling, kept }) => ({
+        module: coupling.module,
+        axis: "state",
+        length: layout.sizesOf(coupling).state,
+        kept: kept.state,
+      })),
+    unvisited,
+    earlier,
+  };
+}
+
+async function choose(
+  stage: Stage,
+  { draft, earlier }: Ranked,
+  all: Choice[][],
+  settings: Settings,
+  progress: Progress,
+): Promise<{ picked: Choice[]; damage?: RoundFigures["damage"] }> {
+  const { layout } = await stage.drafts.open(draft);
+  const choices = choicesLeft(all, layout);
+  const budgets = budgetsAt(all, settings, (earlier.length + 1) / settings.rounds);
+  const uniform = uniformPicks(choices, budgets);
+  const fitsAsItIs = uniform.every((choice, layer) => choice === choices[layer][0]);
+  if (settings.search === "uniform" || fitsAsItIs) return { picked: uniform };
+
+  const scores = await scoreChoices(stage, { draft, choices }, settings, progress);
+  progress.draw(damageChart(layersOf(layout), choices, scores, settings));
+  const limits = budgets.map(([cost, most]) => ({
+    costs: choices.map((own) => own.map((choice) => choice[cost] ?? 0)),
+    most,
+  }));
+  const places = await leastDamage(scores, limits);
+  if (!places)
+    throw new Error("The integer program has no answer, though the smallest layers fit.");
+  const picked = places.map((place, layer) => choices[layer][place]);
+  const damageOf = (some: Choice[]): number =>
+    sum(some.map((choice, layer) => scores[layer][choices[layer].indexOf(choice)]));
+  return {
+    picked,
+    damage:
+      earlier.length === 0 ? { chosen: damageOf(picked), uniform: damageOf(uniform) } : undefined,
+  };
+}
+
+/** Trains all the blocks' weights to give the parent's predictions. */
+async function heal(
+  stage: Stage,
+  round: number,
+  settings: Settings,
+  progress: Progress,
+): Promise<{ healed: Checkpoint; validationLoss?: RoundFigures["validationLoss"] }> {
+  const { session, input } = stage;
+  const steps = stepsByRound(settings);
+  if (steps[round] === 0) return { healed: input };
+  const tuning = await ModelTuning.open(stage, { ...settings, steps: steps[round] });
+  const tunable = await fullTuning.open(stage, tuning.model, HEALED);
+  const values = await session.trainable(tunable.start(stage.seed));
+  const overlays = tunable.overlays(values);
+  const [before] = await tuning.lossesOf([[]]);
+  const rate = settings.rate * Math.min(1, Math.sqrt(Math.max(before, 0) / FULL_RATE_LOSS));
+  await tuning.train(
+    {
+      overlays,
+      groups: [{ parameters: values, rate }],
+      recomputeWeights: false,
+      earlierSteps: sum(steps.slice(0, round)),
+    },
+    progress,
+    { seed: seedFor(stage.seed, `round ${round}`) },
+  );
+  const [after] = await tuning.lossesOf([overlays]);
+  // A few steps can do more harm than good, above all where little was cut.
+  if (after >= before) return { healed: input, validationLoss: { before, after: before } };
+  const revision = { layout: input.layout, ...tunable.result(values) };
+  return {
+    healed: await input.revised(session, revision, await stage.newFolder()),
+    validationLoss: { before, after },
+  };
+}
+
+export function healedValues(layout: Checkpoint["layout"]): number {
+  return fullTuning.plan(layout, HEALED).trainedValues;
+}
+
+async function finishRound(
+  stage: Stage,
+  ranked: Ranked,
+  all: Choice[][],
+  settings: Settings,
+  [choosing, healing]: readonly [() => Progress, () => Progress],
+): Promise<{ checkpoint: Checkpoint; standing: Omit<Ranked, "draft"> }> {
+  const round = ranked.earlier.length;
+  const own: Stage = { ...stage, savepoints: within(stage.savepoints, `round ${round}`) };
+  const inSession = <T>(work: (inner: Stage) => Promise<T>): Promise<T> =>
+    stage.session.nested((session) => work({ ...own, session }));
+  const { picked, damage } = await inSession((inner) =>
+    choose(inner, ranked, all, settings, choosing()),
+  );
+
+  const sorted = await stage.drafts.open(ranked.draft);
+  const layers = layersOf(sorted.layout);
+  const cuts = layers.map((set, layer) => narrowing(set, picked[layer]));
+  const { layout, contents } = cutRevision(sorted.layout, (name) => sorted.tensor(name), cuts);
+  const revision = { layout: withTopKs(layout, picked), contents };
+  const input = await sorted.revised(stage.session, revision, await stage.newFolder());
+  const whole = all.map(([first]) => first);
+  shapeCharts(layers, whole, picked).forEach(stage.progress.draw);
+  const { healed, validationLoss } = await inSession((inner) =>
+    heal({ ...inner, input }, round, settings, healing()),
+  );
+
+  const left = (cost: "parameters" | "active" | "seconds"): number =>
+    whole.length > 0 ? totalOf(picked, cost) / totalOf(whole, cost) : 1;
+  const figures: RoundFigures = {
+    widths: picked.map(({ width }) => width),
+    topK: picked.map(({ topK }) => topK),
+    left: {
+      parameters: left("parameters"),
+      active: left("active"),
+      ...(settings.latencyShare && { seconds: left("seconds") }),
+    },
+    damage,
+    steps: stepsByRound(settings)[round],
+    validationLoss,
+  };
+  const origins = ranked.origins.map((rows, layer) =>
+    rows.map((row) => row.slice(0, picked[layer].width)),
+  );
+  return {
+    checkpoint: healed,
+    standing: { ...ranked, origins, earlier: [...ranked.earlier, figures] },
+  };
+}
+
+export async function runRounds(
+  stage: Stage,
+  all: Choice[][],
+  settings: Settings,
+): Promise<{ checkpoint: Checkpoint } & Omit<Ranked, "draft">> {
+  const saved = (await stage.savepoints?.load<Ranked>(SAVED_ROUND))?.value;
+  let [checkpoint, standing]: [Checkpoint, Omit<Ranked, "draft">?] = [stage.input, saved];
+  for (let round = saved?.earlier.length ?? 0; round < settings.rounds; round++) {
+    const part = (start: number, end: number, activity: string) => (): Progress =>
+      stage.progress.part(
+        (round + start) / settings.rounds,
+        (round + end) / settings.rounds,
+        `round ${round + 1} of ${settings.rounds}: ${activity}`,
+      );
+    const [current, before] = [checkpoint, standing];
+    const ranked =
+      round === saved?.earlier.length
+        ? saved
+        : await stage.session.nested((session) =>
+            rank({ ...stage, session }, current, before, settings, part(0, 0.1, "ranking")()),
+          );
+    await stage.savepoints?.offer(SAVED_ROUND, ranked);
+    const turn = settings.steps > 0 ? 0.4 : 1;
+    ({ checkpoint, standing } = await finishRound(stage, ranked, all, settings, [
+      part(0.1, turn, "scoring"),
+      part(turn, 1, "distilling"),
+    ]));
+  }
+  if (!standing) throw new Error("No round was run.");
+  if (standing.unvisited > 0) stage.warn(unvisitedWarning(standing.unvisited));
+  return { ...standing, checkpoint };
+}

@@ -1,0 +1,170 @@
+/** Puts one smaller layer at a time into a model whose channels are in order, and measures it. */
+import type { Sample } from "../../data/sample";
+import { scoredTokens, Scorer } from "../../evaluate/scorer";
+import type { Checkpoint } from "../../formats/checkpoint";
+import { range } from "../../numbers";
+import type { Progress } from "../../progress";
+import type { ChannelSet } from "../../pruning/channel-sets";
+import {
+  attributeOverlays,
+  cutOverlays,
+  resizingOf,
+  tensorsAfter,
+  type Cut,
+} from "../../pruning/cut";
+import { resumable } from "../../search/resume";
+import type { Fitness } from "../../search/scoreboard";
+import { sharedWith } from "../../search/team";
+import { divergence } from "../../tensor/kernels";
+import { overlay, probe, type Overlay } from "../../tensor/overlay";
+import type { Session } from "../../tensor/session";
+import { Tensor } from "../../tensor/tensor";
+import type { Stage } from "../method";
+import { layersOf, type Choice, type Shape } from "./choices";
+import type { Settings } from "./options";
+
+/** The least of so many runs is a layer's time. */
+const TIMED_RUNS = 5;
+
+/** What a helper needs to score for a round. */
+export interface Round {
+  draft: string;
+  choices: Choice[][];
+}
+
+export function narrowing({ mlp }: ChannelSet, { width }: Shape): Cut {
+  return { coupling: mlp.channels, kept: { channels: { leading: width } } };
+}
+
+function topKOverlays({ mlp }: ChannelSet, { topK }: Shape): Overlay[] {
+  return mlp.kind === "experts" ? [overlay.attribute(`${mlp.router.module}.top_k`, topK)] : [];
+}
+
+/** An allocation gives each layer's place among its choices. The fitness is its damage. */
+export async function damageIn(
+  stage: Stage,
+  { draft, choices }: Round,
+  settings: Settings,
+): Promise<Fitness> {
+  const { session } = stage;
+  const checkpoint = await stage.drafts.open(draft);
+  const { layout } = checkpoint;
+  const model = await checkpoint.load(session);
+  const samples = (await stage.samples("search")).slice(0, settings.scoreSamples);
+  const layers = layersOf(layout);
+  const overlaysOf = (allocation: readonly number[]): Overlay[] =>
+    allocation.flatMap((place, layer) => {
+      const [set, shape] = [layers[layer], choices[layer][place]];
+      if (place === 0) return [];
+      const narrowed = cutOverlays(layout, (name) => model.parameter(name), [
+        narrowing(set, shape),
+      ]);
+      return [...narrowed, ...topKOverlays(set, shape)];
+    });
+
+  if (settings.score === "kl") {
+    const scorer = await Scorer.open(session, model, samples);
+    const { kl } = divergence(scoredTokens);
+    return async (allocations) =>
+      (await scorer.score(model, allocations.map(overlaysOf), { kl }, undefined, [])).map(
+        (one) => one.kl.perToken,
+      );
+  }
+
+  const lastStates = probe(layout.architecture.finalNorm, "concatenate", ({ output, mask }) =>
+    output.mul(mask.unsqueeze(-1)).flatten().cast("F64"),
+  );
+  const [reference] = await model.observe(samples, [lastStates]);
+  return async (allocations) => {
+    const damages: number[] = [];
+    for (const allocation of allocations) {
+      await session.nested(async (inner) => {
+        const [states] = await model
+          .in(inner)
+          .observe(samples, [lastStates], { overlays: overlaysOf(allocation) });
+        const [cosine] = await inner.values(
+          states.matmul(reference).div(states.norm(0).mul(reference.norm(0))),
+        );
+        damages.push(1 - cosine);
+      });
+    }
+    return damages;
+  };
+}
+
+/** By layer and choice. The workers share each layer's candidates. */
+export async function scoreChoices(
+  stage: Stage,
+  round: Round,
+  settings: Settings,
+  progress: Progress,
+): Promise<number[][]> {
+  const { choices } = round;
+  const shared = sharedWith(stage.team, round, await damageIn(stage, round, settings));
+  const { fitness } = await resumable(shared, stage.savepoints);
+  const unchanged = choices.map(() => 0);
+  const damage: number[][] = [];
+  for (const [layer, own] of choices.entries()) {
+    const candidates = range(own.length - 1).map((at) => unchanged.with(layer, at + 1));
+    const scores = await fitness(candidates, unchanged);
+    // A candidate that breaks the model is worse than any that does not.
+    damage.push([0, ...scores.map((score) => (Number.isFinite(score) ? score : 1e3))]);
+    progress.report((layer + 1) / choices.length);
+  }
+  return damage;
+}
+
+async function secondsOf(
+  outer: Session,
+  checkpoint: Checkpoint,
+  set: ChannelSet,
+  shape: Shape,
+  batch: readonly Sample[],
+): Promise<number> {
+  const { layout } = checkpoint;
+  const model = await checkpoint.load(outer);
+  const cut = narrowing(set, shape);
+  return outer.nested(async (session) => {
+    // Cut beforehand, or the cutting would be timed too.
+    const tensors = tensorsAfter(layout, (name) => model.parameter(name), [cut]);
+    const held = await session.keepNamed(Object.fromEntries(tensors));
+    const overlays = [
+      ...Object.entries(held).map(([name, value]) => overlay.weight(name, value)),
+      ...attributeOverlays(resizingOf(layout, cut)),
+      ...topKOverlays(set, shape),
+    ];
+    const timed = probe(set.mlp.module, "sum", (call) => {
+      const runs = range(TIMED_RUNS).map(() => {
+        const run = Tensor.tuple(Tensor.clock(), call.forward(), Tensor.clock());
+        return run.item(2).sub(run.item(0));
+      });
+      return Tensor.stack(runs).min();
+    });
+    const [seconds] = await model.in(session).observe(batch, [timed], { overlays });
+    return (await session.values(seconds))[0];
+  });
+}
+
+/** Layers of one shape are timed once. */
+export async function withSeconds(stage: Stage, all: readonly Choice[][]): Promise<Choice[][]> {
+  const { session, input } = stage;
+  const samples = await stage.samples("calibration");
+  const batch = samples.slice(0, session.batches(samples)[0].samples.length);
+  const { device, threads, kernels } = session.description;
+  const known = new Map<string, number>();
+  const timed: Choice[][] = all.map(() => []);
+  for (const [layer, set] of layersOf(input.layout).entries()) {
+    for (const choice of all[layer]) {
+      const name = `layer seconds 1 ${[device, threads, kernels, set.mlp.kind, set.rows, choice.width, choice.topK].join()}`;
+      // Remembered, so that a later attempt solves the same program.
+      const seconds =
+        known.get(name) ??
+        (await stage.remember(name, "calibration", () =>
+          secondsOf(session, input, set, choice, batch),
+        ));
+      known.set(name, seconds);
+      timed[layer].push({ ...choice, seconds });
+    }
+  }
+  return timed;
+}

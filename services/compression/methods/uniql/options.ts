@@ -1,0 +1,93 @@
+import { Type, type Static } from "@sinclair/typebox";
+import { multipleOption } from "../../pruning/channel-sets";
+import { GptqOptions } from "../../quantization/gptq";
+import { gridOptions } from "../../quantization/quantized-model";
+import { choice } from "../../recipe/fields";
+import { trainingOptions } from "../../train/train";
+
+export const UNQUANTIZED = 16;
+/** No block loses more. */
+export const MOST_RATE = 0.85;
+
+export const Options = Type.Object({
+  rates: Type.Array(Type.Number({ minimum: 0, maximum: MOST_RATE }), {
+    default: [0.15, 0.25, 0.35],
+    minItems: 1,
+    maxItems: 16,
+    description: "The shares of the blocks' inner channels that can be cut as the result loads.",
+  }),
+  bits: Type.Integer({
+    minimum: 2,
+    maximum: UNQUANTIZED,
+    default: 4,
+    description: "Bits for each weight, up to 8. 16 leaves the weights unrounded.",
+  }),
+  groupSize: Type.Integer({
+    minimum: 0,
+    default: 128,
+    description: gridOptions.groupSize.description,
+  }),
+  tableBits: Type.Optional(
+    Type.Integer({
+      minimum: 2,
+      maximum: UNQUANTIZED,
+      description:
+        "The same for the embedding and the output head. Default: `bits`, but at least 8 for a tied table.",
+    }),
+  ),
+  ...trainingOptions,
+  rank: Type.Integer({
+    minimum: 1,
+    maximum: 1024,
+    default: 8,
+    description: "Of the adapters, which are merged.",
+  }),
+  learningRate: Type.Optional(
+    Type.Number({
+      exclusiveMinimum: 0,
+      maximum: 1,
+      description: "The adapters' peak rate. Default: lower for more steps.",
+    }),
+  ),
+  sort: Type.Boolean({
+    default: true,
+    description: "Without it, channels are cut in the order that they have.",
+  }),
+  ranking: choice(["energy", "leverage"], {
+    default: "energy",
+    description:
+      "Of an MLP's channels: the size of what each adds to the output, or the paper's ridge leverage.",
+  }),
+  rotate: Type.Optional(
+    Type.Boolean({
+      description:
+        "Folds the norms' gains into the weights, and turns the residual stream by a Hadamard matrix. " +
+        "It unties a tied head. Default: where the model has RMS norms and an untied head.",
+    }),
+  ),
+  temperature: Type.Number({
+    exclusiveMinimum: 0,
+    default: 0.1,
+    description: "The lower it is, the more is taken from the blocks that change the stream least.",
+  }),
+  ridge: Type.Number({
+    exclusiveMinimum: 0,
+    default: 1,
+    description: "Of the leverage scores, for sums over 2,048 tokens.",
+  }),
+  multiple: multipleOption("a power of two up to 128, and at most an eighth of the width"),
+  headMultiple: Type.Optional(
+    Type.Integer({
+      minimum: 2,
+      multipleOf: 2,
+      description: "The same for heads and Mamba states. Default: up to 8.",
+    }),
+  ),
+  ...GptqOptions.properties,
+});
+
+export type Settings = Static<typeof Options> & {
+  tableBits: number;
+  learningRate: number;
+  rotate: boolean;
+};
