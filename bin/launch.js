@@ -95,6 +95,16 @@ async function compile() {
   const target = join(DIST, name);
   if (fs.existsSync(target)) return target;
 
+  try {
+    fs.mkdirSync(DIST, { recursive: true });
+    fs.accessSync(DIST, fs.constants.W_OK);
+  } catch (cause) {
+    throw new Error(
+      `Espalier compiles itself into ${DIST}, which you cannot write to. ` +
+        "Install it as this user, such as with `npm install --global --prefix ~/.local`.",
+      { cause },
+    );
+  }
   const staging = join(DIST, `${name}.${process.pid}`);
   await build(sources, staging);
   try {

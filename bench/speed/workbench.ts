@@ -11,7 +11,6 @@ import type { Sample } from "../../services/compression/data/sample";
 import { tokenizerOf } from "../../services/compression/data/tokenizer";
 import { Checkpoint } from "../../services/compression/formats/checkpoint";
 import { modelFiles } from "../../services/compression/formats/model-files";
-import { saveCheckpoint } from "../../services/compression/formats/save-checkpoint";
 import { runAlone } from "../../services/compression/recipe/run-alone";
 import type { StageSpec } from "../../services/compression/recipe/schema";
 import { hubFolder } from "../../services/compression/sources/hub";
@@ -145,11 +144,10 @@ export class Workbench {
     samples: readonly Sample[] = [],
   ): Promise<Checkpoint> {
     const folder = await this.newFolder();
-    await session.nested(async (inner) => {
+    return session.nested(async (inner) => {
       const result = await runAlone(inner, parent, spec, { samples, scratch: this.root });
-      await saveCheckpoint(inner, parent, result, folder);
+      return parent.revised(inner, result, folder);
     });
-    return Checkpoint.open(folder);
   }
 
   async samples(

@@ -21,7 +21,7 @@ export const homeLock = (home: string): string => join(home, "stack");
 /** Where `up` leaves its URL, for other commands with the same home. */
 export const addressFile = (home: string): string => join(home, "url");
 
-function configuredClient(url: string): Client {
+export function configuredClient(url: string): Client {
   if (!/^https?:\/\//.test(url) || !URL.canParse(url)) {
     throw new SettingError(`ESPALIER_URL is "${url}". Write it like http://127.0.0.1:8080.`);
   }

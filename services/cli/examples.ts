@@ -1,11 +1,20 @@
 /** What `--help` shows, by command. Each is its arguments, and what they do. */
 export const EXAMPLES: Record<string, [args: string, meaning: string][]> = {
   espalier: [
+    ["compress OWNER/NAME --size 4GB --out result", "make a model fit"],
     ["plan recipe.yaml", "check a recipe"],
     ["run recipe.yaml --out result", "run it, and pull the checkpoint"],
     ["up", "keep the platform and its dashboard running"],
     ["help run", "more about one command"],
   ],
+  compress: [
+    ["compress ./my-model --size 4GB --out result", "or OWNER/NAME, for a model on the hub"],
+    [
+      "compress ./my-model --ratio 3 --runtime llama.cpp --minutes 30 --out result",
+      "with a GGUF file",
+    ],
+  ],
+  doctor: [["doctor", "exits with 1 if something is missing"]],
   run: [
     ["run recipe.yaml --out result", "on ESPALIER_URL, or else on this machine"],
     ["run recipe.yaml --out result --priority 10 --json", "ahead of others, for a script"],

@@ -79,8 +79,18 @@ export function reportOf({ id, status, error, report }: Job): Report {
   throw error.kind === "input" ? new InputError(message) : new Error(message);
 }
 
+/** What the stages that choose their own pipeline chose, as a recipe takes it. */
+function chosenRecipes({ stages }: Report): string[] {
+  return stages.flatMap(({ method, details: { recipe } }) =>
+    recipe
+      ? [`${method} chose this. report.json has the runners-up.\n${JSON.stringify(recipe)}`]
+      : [],
+  );
+}
+
 export function reportSections(report: Report): string[] {
   return [
+    ...chosenRecipes(report),
     table(beforeAndAfter(report)),
     ...(report.performance ? [timeSpent(report.performance)] : []),
     ...warningLines(report.warnings),

@@ -1,7 +1,11 @@
 /** The commands, and their arguments. */
 import { Command, InvalidArgumentError, Option } from "commander";
 import { JobStatus, ROLES } from "../api/schemas";
+import { RUNTIMES } from "../compression/methods/auto/options";
+import { parseSize } from "../platform/settings";
 import { pull, push, remove } from "./commands/artifacts";
+import { compress } from "./commands/compress";
+import { doctor } from "./commands/doctor";
 import { cancel, jobs, logs, workers } from "./commands/jobs";
 import { createKey, listKeys, revokeKey } from "./commands/keys";
 import { plan } from "./commands/plan";
@@ -26,6 +30,17 @@ function share(text: string): number {
   throw new InvalidArgumentError("Give a number from 0 to 1, such as 0.25.");
 }
 
+function size(text: string): number {
+  const bytes = parseSize(text);
+  if (bytes) return bytes;
+  throw new InvalidArgumentError("Give a size, such as 4GB or 500MiB.");
+}
+
+function amount(text: string): number {
+  if (/^\d*\.?\d+$/.test(text)) return Number(text);
+  throw new InvalidArgumentError("Give a number, such as 2.5.");
+}
+
 export function buildProgram(): Command {
   const program = new Command("espalier")
     .description("Makes language models smaller.")
@@ -35,6 +50,19 @@ export function buildProgram(): Command {
   const command = (usage: string, description: string, parent = program): Command =>
     parent.command(usage).description(description).option("--json", "print the result as JSON");
 
+  command("compress <model>", "make a model fit a size, with no recipe and no data")
+    .requiredOption("--out <dir>", "where the checkpoint goes")
+    .addOption(
+      new Option("--size <bytes>", "the most that its weights may take, such as 4GB")
+        .argParser(size)
+        .conflicts("ratio"),
+    )
+    .option("--ratio <n>", "or how many times smaller than at 16 bits (default: 3)", amount)
+    .option("--min-esap <share>", "or the smallest with at least this ESAP", share)
+    .option("--minutes <n>", "to spend on finding and training it (default: 10)", amount)
+    .addOption(new Option("--runtime <name>", "what must load it").choices(RUNTIMES))
+    .option("--data <source>", "text like your traffic (default: the model writes its own)")
+    .action(compress);
   command("run <recipe>", "run a recipe, and pull its checkpoint")
     .requiredOption("--out <dir>", "where the checkpoint goes")
     .option("--priority <n>", "higher goes first", wholeNumber(-100, 100), 0)
@@ -80,6 +108,7 @@ export function buildProgram(): Command {
   command("list", "list the keys", keys).action(listKeys);
   command("revoke <id>", "revoke a key", keys).action(revokeKey);
 
+  command("doctor", "say what this machine lacks, and how to get it").action(doctor);
   command("setup", "build the Python environment and the kernels now, as for an image")
     .option("--cuda", "build only the CUDA kernels, which needs nvcc and no GPU")
     .action(setup);

@@ -33,6 +33,11 @@ export class Progress {
     return part;
   }
 
+  /** The same progress under another name, which its next report brings. */
+  named(activity: string): Progress {
+    return new Progress(this.listener, activity, this.draw);
+  }
+
   /** The same progress, with `watch` told of each report's figures. */
   watchedBy(watch: (figures: Record<string, number>) => void): Progress {
     const listener = (update: ProgressUpdate): void => {

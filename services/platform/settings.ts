@@ -75,14 +75,19 @@ export function numberSetting(name: string, fallback: number): number {
   return Number(text);
 }
 
-/** A setting such as `5GB` or `512MiB`, in bytes. */
-export function sizeSetting(name: string): number | undefined {
-  const text = process.env[name];
-  if (!text) return undefined;
+/** Such as `5GB` or `512MiB`, in bytes. Undefined for text that is no size. */
+export function parseSize(text: string): number | undefined {
   const [, count, unit = "", isBinary] = /^(\d+(?:\.\d+)?) ?(?:([kmgt])(i)?)?b?$/i.exec(text) ?? [];
   const power = unit ? "kmgt".indexOf(unit.toLowerCase()) + 1 : 0;
   const bytes = Math.round(Number(count) * (isBinary ? 1024 : 1000) ** power);
-  if (!(bytes > 0)) throw new SettingError(`${name} is "${text}". Give a size, such as 5GB.`);
+  return bytes > 0 ? bytes : undefined;
+}
+
+export function sizeSetting(name: string): number | undefined {
+  const text = process.env[name];
+  if (!text) return undefined;
+  const bytes = parseSize(text);
+  if (!bytes) throw new SettingError(`${name} is "${text}". Give a size, such as 5GB.`);
   return bytes;
 }
 

@@ -6,6 +6,7 @@ import { LocalCluster } from "../../scripts/cluster/local-cluster";
 import { signal } from "../../scripts/cluster/processes";
 import { JobHistory } from "../../services/api";
 import { upload } from "../../services/cli/upload";
+import { sum } from "../../services/compression/numbers";
 import { metricOf, newProject, ownerOf } from "../support/cluster";
 import { fileWith, newFolder } from "../support/fixtures";
 import {
@@ -15,7 +16,7 @@ import {
   TRAINING_STEPS,
   untilIn,
 } from "../support/long-job";
-import { finished, pulled, runJob, submit, weightsHash } from "../support/stack";
+import { finished, pulled, runJob, submit, tinyRecipe, weightsHash } from "../support/stack";
 
 const WORKERS = ["worker-1", "worker-2"];
 const HUB_TOKEN = "a-token-for-the-hub";
@@ -81,6 +82,19 @@ test("a second worker scores shares of a search, and nothing of the result chang
   const { files } = await client.artifact(checkpoint);
   expect(files[0].url).toMatch(new RegExp(`^${cluster.env.S3_ENDPOINT}/.*X-Amz-Signature=`));
   expect(readFileSync(`${await pulled(checkpoint, client)}/README.md`, "utf8")).toMatch(/evo-esap/);
+});
+
+test.each([
+  { method: "expert-skipping", meanK: 1.5, search: "paper", population: 8 },
+  { method: "iterative-puzzle", rounds: 2, steps: 3, levels: 16, scoreSamples: 16 },
+  { method: "auto", minutes: 0.4 },
+])("a second worker does shares of $method", async (stage) => {
+  const sharesDone = async () =>
+    sum(await Promise.all(WORKERS.map((name) => metricOf(cluster, name, "espalier_shares"))));
+  const model = stage.method === "iterative-puzzle" ? "llama-8-layers" : "olmoe";
+  const [before, client] = [await sharesDone(), await newProject(cluster.client)];
+  await runJob(tinyRecipe(model, [stage], { prompts: [] }), client);
+  expect(await sharesDone()).toBeGreaterThan(before);
 });
 
 /** The job is held still while the server comes back, so that it is there for the next phase. */

@@ -160,6 +160,16 @@ test.each(["llama-bias", "family/nemotron_h"])(
   },
 );
 
+test.each(["gpt2", "family/qwen3_moe", "family/nemotron_h"])(
+  "on %s, what was trained is what each rate loads as",
+  async (name) => {
+    const parent = await openTiny(name);
+    const result = await runStage(parent, uniql({ bits: 16, steps: 4, learningRate: 0.005 }));
+    for (const { rate, kl } of (await reviewed(parent, result)).slice(1))
+      expect(kl / result.details.validationLoss[rate].after).toBeCloseTo(1, 1);
+  },
+);
+
 test("a rate is the same cut as it loads, a block at a time, and saved; and a stopped run resumes", async () => {
   const parent = await openTiny("llama");
   const spec = uniql({ steps: 3, groupSize: 4 });

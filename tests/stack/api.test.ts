@@ -241,6 +241,7 @@ test("the methods describe their options", async () => {
     "ddp",
     "uniql",
     "iterative-puzzle",
+    "auto",
   ]);
   expect(items[1].options.properties.bits).toMatchObject({ minimum: 2, maximum: 8, default: 4 });
 });

@@ -44,6 +44,18 @@ const CASES = [
     type: "Q4_0",
   },
   { model: "family/olmoe", stages: [even(), tune], formats: [DENSE, PACKED, GGUF], type: "Q4_0" },
+  {
+    model: "family/olmoe",
+    stages: [{ method: "expert-skipping", meanK: 1 }, round()],
+    formats: [DENSE, PACKED, GGUF],
+    type: "Q4_0",
+  },
+  {
+    model: "family/olmoe",
+    stages: [{ method: "ddp", sparsity: 0.5, budget: "layer", steps: 0 }],
+    formats: [DENSE, GGUF],
+    type: "BF16",
+  },
   { model: "family/olmoe", stages: [even(0.625)], formats: [DENSE, GGUF], type: "BF16" },
   {
     model: "qwen-words",

@@ -67,7 +67,8 @@ beforeAll(async () => {
 });
 
 test("these are all the methods", () => {
-  expect(NAMES).toEqual(METHODS.map(({ name }) => name));
+  // auto only runs the others, and auto.test.ts has it.
+  expect([...NAMES, "auto"]).toEqual(METHODS.map(({ name }) => name));
 });
 
 test.each(

@@ -93,6 +93,7 @@ test("these are all the methods", () => {
       ...[...STAGES, ...CUTTING, ...ON_EXPERTS].map(({ method }) => method),
       "me-switch",
       "lora-quant",
+      "auto",
     ]),
   ).toEqual(new Set(METHODS.map(({ name }) => name)));
 });

@@ -9,6 +9,9 @@ import { loadedBytes } from "../../services/compression/formats/storage";
 import { TextGenerator } from "../../services/compression/generate";
 import { Progress } from "../../services/compression/progress";
 import { planExports } from "../../services/compression/recipe/plan-exports";
+import { checkRecipe } from "../../services/compression/recipe/parse";
+import { planRecipe } from "../../services/compression/recipe/plan-recipe";
+import { localFolder } from "../../services/compression/sources/local";
 import { calibrationText, copyOfModel, newFolder, readJson, tinyModel } from "../support/fixtures";
 import { callsIn } from "../support/forms";
 import { expectServed } from "../support/serving";
@@ -21,6 +24,7 @@ import {
   judge,
   openTiny,
   planStage,
+  runInterrupted,
   runStage,
   shortfall,
 } from "../support/sidecar";
@@ -269,5 +273,32 @@ test("the dense export holds the same model, and routing that no stock loader ha
   );
   await expect(exportsOf(await planStage(parent, decompose({ steps: 1 })), "peft")).rejects.toThrow(
     /no other checkpoint holds/,
+  );
+});
+
+test("a peft export is said to hold no routing", async () => {
+  const stages = [{ method: "finetune", steps: 1 }, skip({ meanK: 1 })];
+  const recipe = { model: tinyModel("olmoe"), stages, exports: ["peft"] };
+  const { warnings } = await planRecipe(await checkRecipe(recipe), localFolder);
+  expect(warnings).toContainEqual(expect.stringMatching(/peft export holds the adapters alone/));
+});
+
+test("a sensitivity sweep that is stopped goes on to the same figures", async () => {
+  const [parent, stage] = [await parentOf("gpt2"), decompose({ sensitivity: true })];
+  const [unbroken, resumed] = [
+    await runStage(parent, stage),
+    await runInterrupted(parent, stage, 2),
+  ];
+  expect(resumed.details.sensitivity).toHaveLength(3);
+  expect(resumed.details).toEqual(unbroken.details);
+});
+
+test("saliency by the mean token merges otherwise than by the sum, and about as well", async () => {
+  const parent = await parentOf("olmoe");
+  const by = (saliency) => runStage(parent, merge({ saliency, pairing: "random" }));
+  const [summed, averaged] = [await by("sum"), await by("mean")];
+  expect(isSame(summed, averaged)).toBe(false);
+  expect((await judge(parent, averaged.output)).kl).toBeLessThan(
+    2 * (await judge(parent, summed.output)).kl,
   );
 });

@@ -25,7 +25,7 @@ def _with_linears(model: Any) -> Any:
     return model
 
 
-def _mean_kl(parent: Any, model: Any, windows: list[list[int]]) -> float:
+def mean_kl(parent: Any, model: Any, windows: list[list[int]]) -> float:
     total = 0.0
     for window in torch.tensor(windows).split(1):
         p, q = (one(window).logits[0, :-1].log_softmax(-1) for one in (parent, model))
@@ -68,4 +68,4 @@ class Peer:
             )
             seconds = time.perf_counter() - started
             with torch.no_grad():
-                return {"seconds": seconds, "kl": _mean_kl(load(folder), model, held_out)}
+                return {"seconds": seconds, "kl": mean_kl(load(folder), model, held_out)}

@@ -181,26 +181,26 @@ declare const RecipeSchema: TObject<{
 			samples?: number | "all" | undefined;
 			source?: string | undefined;
 			fields?: {
-				prompt?: string | undefined;
 				text?: string | undefined;
 				messages?: string | undefined;
+				prompt?: string | undefined;
 				context?: string | undefined;
 				answer?: string | undefined;
 			} | undefined;
-			split?: string | undefined;
 			subset?: string | undefined;
+			split?: string | undefined;
 			mix?: {
 				join?: string | undefined;
 				weight?: number | undefined;
 				fields?: {
-					prompt?: string | undefined;
 					text?: string | undefined;
 					messages?: string | undefined;
+					prompt?: string | undefined;
 					context?: string | undefined;
 					answer?: string | undefined;
 				} | undefined;
-				split?: string | undefined;
 				subset?: string | undefined;
+				split?: string | undefined;
 				source: string;
 			}[] | undefined;
 		}>>;
@@ -210,26 +210,26 @@ declare const RecipeSchema: TObject<{
 			samples?: number | "all" | undefined;
 			source?: string | undefined;
 			fields?: {
-				prompt?: string | undefined;
 				text?: string | undefined;
 				messages?: string | undefined;
+				prompt?: string | undefined;
 				context?: string | undefined;
 				answer?: string | undefined;
 			} | undefined;
-			split?: string | undefined;
 			subset?: string | undefined;
+			split?: string | undefined;
 			mix?: {
 				join?: string | undefined;
 				weight?: number | undefined;
 				fields?: {
-					prompt?: string | undefined;
 					text?: string | undefined;
 					messages?: string | undefined;
+					prompt?: string | undefined;
 					context?: string | undefined;
 					answer?: string | undefined;
 				} | undefined;
-				split?: string | undefined;
 				subset?: string | undefined;
+				split?: string | undefined;
 				source: string;
 			}[] | undefined;
 		}>>;
@@ -239,26 +239,26 @@ declare const RecipeSchema: TObject<{
 			samples?: number | "all" | undefined;
 			source?: string | undefined;
 			fields?: {
-				prompt?: string | undefined;
 				text?: string | undefined;
 				messages?: string | undefined;
+				prompt?: string | undefined;
 				context?: string | undefined;
 				answer?: string | undefined;
 			} | undefined;
-			split?: string | undefined;
 			subset?: string | undefined;
+			split?: string | undefined;
 			mix?: {
 				join?: string | undefined;
 				weight?: number | undefined;
 				fields?: {
-					prompt?: string | undefined;
 					text?: string | undefined;
 					messages?: string | undefined;
+					prompt?: string | undefined;
 					context?: string | undefined;
 					answer?: string | undefined;
 				} | undefined;
-				split?: string | undefined;
 				subset?: string | undefined;
+				split?: string | undefined;
 				source: string;
 			}[] | undefined;
 		}>>;
@@ -268,26 +268,26 @@ declare const RecipeSchema: TObject<{
 			samples?: number | "all" | undefined;
 			source?: string | undefined;
 			fields?: {
-				prompt?: string | undefined;
 				text?: string | undefined;
 				messages?: string | undefined;
+				prompt?: string | undefined;
 				context?: string | undefined;
 				answer?: string | undefined;
 			} | undefined;
-			split?: string | undefined;
 			subset?: string | undefined;
+			split?: string | undefined;
 			mix?: {
 				join?: string | undefined;
 				weight?: number | undefined;
 				fields?: {
-					prompt?: string | undefined;
 					text?: string | undefined;
 					messages?: string | undefined;
+					prompt?: string | undefined;
 					context?: string | undefined;
 					answer?: string | undefined;
 				} | undefined;
-				split?: string | undefined;
 				subset?: string | undefined;
+				split?: string | undefined;
 				source: string;
 			}[] | undefined;
 		}>>;
@@ -643,8 +643,8 @@ declare const Job: import("@sinclair/typebox").TObject<{
 	}>>;
 	recipe: import("@sinclair/typebox").TUnsafe<{
 		floor?: {
-			maxKl?: number | undefined;
 			minEsap?: number | undefined;
+			maxKl?: number | undefined;
 			minTop1?: number | undefined;
 			maxPerplexity?: number | undefined;
 			maxPerplexityRatio?: number | undefined;
@@ -657,16 +657,16 @@ declare const Job: import("@sinclair/typebox").TObject<{
 			samples?: number | "all" | undefined;
 			name?: string | undefined;
 			fields?: {
-				choices?: string | string[] | undefined;
 				text?: string | undefined;
 				answer?: string | undefined;
 				question?: string | undefined;
+				choices?: string | string[] | undefined;
 			} | undefined;
-			split?: string | undefined;
+			template?: string | undefined;
 			subset?: string | undefined;
+			split?: string | undefined;
 			labels?: string | undefined;
 			firstLabel?: number | undefined;
-			template?: string | undefined;
 			type: "last-word" | "multiple-choice";
 			source: string;
 		}[] | undefined;
@@ -677,26 +677,26 @@ declare const Job: import("@sinclair/typebox").TObject<{
 				samples?: number | "all" | undefined;
 				source?: string | undefined;
 				fields?: {
-					prompt?: string | undefined;
 					text?: string | undefined;
 					messages?: string | undefined;
+					prompt?: string | undefined;
 					context?: string | undefined;
 					answer?: string | undefined;
 				} | undefined;
-				split?: string | undefined;
 				subset?: string | undefined;
+				split?: string | undefined;
 				mix?: {
 					join?: string | undefined;
 					weight?: number | undefined;
 					fields?: {
-						prompt?: string | undefined;
 						text?: string | undefined;
 						messages?: string | undefined;
+						prompt?: string | undefined;
 						context?: string | undefined;
 						answer?: string | undefined;
 					} | undefined;
-					split?: string | undefined;
 					subset?: string | undefined;
+					split?: string | undefined;
 					source: string;
 				}[] | undefined;
 			} | undefined;
@@ -706,26 +706,26 @@ declare const Job: import("@sinclair/typebox").TObject<{
 				samples?: number | "all" | undefined;
 				source?: string | undefined;
 				fields?: {
-					prompt?: string | undefined;
 					text?: string | undefined;
 					messages?: string | undefined;
+					prompt?: string | undefined;
 					context?: string | undefined;
 					answer?: string | undefined;
 				} | undefined;
-				split?: string | undefined;
 				subset?: string | undefined;
+				split?: string | undefined;
 				mix?: {
 					join?: string | undefined;
 					weight?: number | undefined;
 					fields?: {
-						prompt?: string | undefined;
 						text?: string | undefined;
 						messages?: string | undefined;
+						prompt?: string | undefined;
 						context?: string | undefined;
 						answer?: string | undefined;
 					} | undefined;
-					split?: string | undefined;
 					subset?: string | undefined;
+					split?: string | undefined;
 					source: string;
 				}[] | undefined;
 			} | undefined;
@@ -735,26 +735,26 @@ declare const Job: import("@sinclair/typebox").TObject<{
 				samples?: number | "all" | undefined;
 				source?: string | undefined;
 				fields?: {
-					prompt?: string | undefined;
 					text?: string | undefined;
 					messages?: string | undefined;
+					prompt?: string | undefined;
 					context?: string | undefined;
 					answer?: string | undefined;
 				} | undefined;
-				split?: string | undefined;
 				subset?: string | undefined;
+				split?: string | undefined;
 				mix?: {
 					join?: string | undefined;
 					weight?: number | undefined;
 					fields?: {
-						prompt?: string | undefined;
 						text?: string | undefined;
 						messages?: string | undefined;
+						prompt?: string | undefined;
 						context?: string | undefined;
 						answer?: string | undefined;
 					} | undefined;
-					split?: string | undefined;
 					subset?: string | undefined;
+					split?: string | undefined;
 					source: string;
 				}[] | undefined;
 			} | undefined;
@@ -764,39 +764,39 @@ declare const Job: import("@sinclair/typebox").TObject<{
 				samples?: number | "all" | undefined;
 				source?: string | undefined;
 				fields?: {
-					prompt?: string | undefined;
 					text?: string | undefined;
 					messages?: string | undefined;
+					prompt?: string | undefined;
 					context?: string | undefined;
 					answer?: string | undefined;
 				} | undefined;
-				split?: string | undefined;
 				subset?: string | undefined;
+				split?: string | undefined;
 				mix?: {
 					join?: string | undefined;
 					weight?: number | undefined;
 					fields?: {
-						prompt?: string | undefined;
 						text?: string | undefined;
 						messages?: string | undefined;
+						prompt?: string | undefined;
 						context?: string | undefined;
 						answer?: string | undefined;
 					} | undefined;
-					split?: string | undefined;
 					subset?: string | undefined;
+					split?: string | undefined;
 					source: string;
 				}[] | undefined;
 			} | undefined;
 		};
 		seed: number;
 		model: string;
-		stages: StageSpec[];
 		exports: ("transformers" | "compressed-tensors" | "gguf" | "peft")[];
+		stages: StageSpec[];
 	}>;
 	request: import("@sinclair/typebox").TUnsafe<{
 		floor?: {
-			maxKl?: number | undefined;
 			minEsap?: number | undefined;
+			maxKl?: number | undefined;
 			minTop1?: number | undefined;
 			maxPerplexity?: number | undefined;
 			maxPerplexityRatio?: number | undefined;
@@ -809,16 +809,16 @@ declare const Job: import("@sinclair/typebox").TObject<{
 			samples?: number | "all" | undefined;
 			name?: string | undefined;
 			fields?: {
-				choices?: string | string[] | undefined;
 				text?: string | undefined;
 				answer?: string | undefined;
 				question?: string | undefined;
+				choices?: string | string[] | undefined;
 			} | undefined;
-			split?: string | undefined;
+			template?: string | undefined;
 			subset?: string | undefined;
+			split?: string | undefined;
 			labels?: string | undefined;
 			firstLabel?: number | undefined;
-			template?: string | undefined;
 			type: "last-word" | "multiple-choice";
 			source: string;
 		}[] | undefined;
@@ -829,26 +829,26 @@ declare const Job: import("@sinclair/typebox").TObject<{
 				samples?: number | "all" | undefined;
 				source?: string | undefined;
 				fields?: {
-					prompt?: string | undefined;
 					text?: string | undefined;
 					messages?: string | undefined;
+					prompt?: string | undefined;
 					context?: string | undefined;
 					answer?: string | undefined;
 				} | undefined;
-				split?: string | undefined;
 				subset?: string | undefined;
+				split?: string | undefined;
 				mix?: {
 					join?: string | undefined;
 					weight?: number | undefined;
 					fields?: {
-						prompt?: string | undefined;
 						text?: string | undefined;
 						messages?: string | undefined;
+						prompt?: string | undefined;
 						context?: string | undefined;
 						answer?: string | undefined;
 					} | undefined;
-					split?: string | undefined;
 					subset?: string | undefined;
+					split?: string | undefined;
 					source: string;
 				}[] | undefined;
 			} | undefined;
@@ -858,26 +858,26 @@ declare const Job: import("@sinclair/typebox").TObject<{
 				samples?: number | "all" | undefined;
 				source?: string | undefined;
 				fields?: {
-					prompt?: string | undefined;
 					text?: string | undefined;
 					messages?: string | undefined;
+					prompt?: string | undefined;
 					context?: string | undefined;
 					answer?: string | undefined;
 				} | undefined;
-				split?: string | undefined;
 				subset?: string | undefined;
+				split?: string | undefined;
 				mix?: {
 					join?: string | undefined;
 					weight?: number | undefined;
 					fields?: {
-						prompt?: string | undefined;
 						text?: string | undefined;
 						messages?: string | undefined;
+						prompt?: string | undefined;
 						context?: string | undefined;
 						answer?: string | undefined;
 					} | undefined;
-					split?: string | undefined;
 					subset?: string | undefined;
+					split?: string | undefined;
 					source: string;
 				}[] | undefined;
 			} | undefined;
@@ -887,26 +887,26 @@ declare const Job: import("@sinclair/typebox").TObject<{
 				samples?: number | "all" | undefined;
 				source?: string | undefined;
 				fields?: {
-					prompt?: string | undefined;
 					text?: string | undefined;
 					messages?: string | undefined;
+					prompt?: string | undefined;
 					context?: string | undefined;
 					answer?: string | undefined;
 				} | undefined;
-				split?: string | undefined;
 				subset?: string | undefined;
+				split?: string | undefined;
 				mix?: {
 					join?: string | undefined;
 					weight?: number | undefined;
 					fields?: {
-						prompt?: string | undefined;
 						text?: string | undefined;
 						messages?: string | undefined;
+						prompt?: string | undefined;
 						context?: string | undefined;
 						answer?: string | undefined;
 					} | undefined;
-					split?: string | undefined;
 					subset?: string | undefined;
+					split?: string | undefined;
 					source: string;
 				}[] | undefined;
 			} | undefined;
@@ -916,34 +916,34 @@ declare const Job: import("@sinclair/typebox").TObject<{
 				samples?: number | "all" | undefined;
 				source?: string | undefined;
 				fields?: {
-					prompt?: string | undefined;
 					text?: string | undefined;
 					messages?: string | undefined;
+					prompt?: string | undefined;
 					context?: string | undefined;
 					answer?: string | undefined;
 				} | undefined;
-				split?: string | undefined;
 				subset?: string | undefined;
+				split?: string | undefined;
 				mix?: {
 					join?: string | undefined;
 					weight?: number | undefined;
 					fields?: {
-						prompt?: string | undefined;
 						text?: string | undefined;
 						messages?: string | undefined;
+						prompt?: string | undefined;
 						context?: string | undefined;
 						answer?: string | undefined;
 					} | undefined;
-					split?: string | undefined;
 					subset?: string | undefined;
+					split?: string | undefined;
 					source: string;
 				}[] | undefined;
 			} | undefined;
 		};
 		seed: number;
 		model: string;
-		stages: StageSpec[];
 		exports: ("transformers" | "compressed-tensors" | "gguf" | "peft")[];
+		stages: StageSpec[];
 	}>;
 	checkpoint: import("@sinclair/typebox").TUnion<[
 		import("@sinclair/typebox").TString,

@@ -3,6 +3,7 @@ import { isActive, type Job } from "../../api";
 import { InputError } from "../../compression/errors";
 import { loadingSnippet } from "../../compression/evaluate/summary";
 import { leastMemory, shortageUnder } from "../../compression/recipe/budget";
+import type { Recipe } from "../../compression/recipe/schema";
 import { say } from "../../platform/runtime/say";
 import { sizeSetting } from "../../platform/settings";
 import { withGateway, type Connection } from "../connection";
@@ -50,11 +51,17 @@ async function leave({ client, isEmbedded }: Connection, id: string): Promise<st
   return `Job ${id} is cancelled. Its finished stages stay in the cache.`;
 }
 
-export async function run(
-  path: string,
-  options: OutputOptions & { out: string; priority?: number },
-): Promise<void> {
-  const recipe = await readRecipeFile(path);
+export interface RunOptions extends OutputOptions {
+  out: string;
+  priority?: number;
+}
+
+export async function run(path: string, options: RunOptions): Promise<void> {
+  await runRecipe(await readRecipeFile(path), options);
+}
+
+/** Its paths are absolute. */
+export async function runRecipe(recipe: Recipe, options: RunOptions): Promise<void> {
   const out = resolve(options.out);
   await checkDestination(out);
   const plan = await planLocally(recipe);

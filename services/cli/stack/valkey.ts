@@ -27,9 +27,8 @@ export async function packagedServer(): Promise<string> {
   }
 }
 
-async function findServer(): Promise<string> {
-  const names = ["valkey-server", "redis-server"];
-  return (await findInstalled({ names, version: FROM_VERSION_7 })) ?? packagedServer();
+export function installedValkey(): Promise<string | undefined> {
+  return findInstalled({ names: ["valkey-server", "redis-server"], version: FROM_VERSION_7 });
 }
 
 async function isAnswering(url: string): Promise<boolean> {
@@ -63,7 +62,7 @@ export async function embeddedValkey(home: string): Promise<EmbeddedServer> {
   const url = `redis://:${password}@${LOOPBACK}:${port}`;
   const spec: EmbeddedServer["spec"] = {
     name: "valkey",
-    program: await findServer(),
+    program: (await installedValkey()) ?? (await packagedServer()),
     args: ["./valkey.conf"],
     options: { cwd: folder, env: { PATH: process.env.PATH, LC_ALL: "C" } },
     stopSignal: "TERM",

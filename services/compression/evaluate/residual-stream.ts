@@ -49,12 +49,15 @@ export async function residualStream(
   result: Checkpoint,
   samples: readonly Sample[],
 ): Promise<StreamShift[]> {
-  const models = [await parent.load(outer), await result.load(outer)];
+  const models = [
+    await parent.load(outer),
+    ...(result === parent ? [] : [await result.load(outer)]),
+  ];
   const batches = outer.batches(sliceFrom(samples, 0, TOKENS));
   return outer.nested(async (session) => {
     const walks: string[] = [];
     for (const model of models) walks.push(await openWalk(session, model, batches));
-    const [before, after] = walks.map((walk) => new Tensor("walkStates", [walk]));
+    const [before, after = before] = walks.map((walk) => new Tensor("walkStates", [walk]));
     const shifts: StreamShift[] = [];
     while (shifts.length < parent.layout.architecture.blocks.length) {
       for (const walk of walks) await session.call("advance", { walk, overlays: [] });

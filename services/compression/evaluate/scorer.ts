@@ -1,7 +1,7 @@
 import { scoredCount, type Sample } from "../data/sample";
 import { mean, sum } from "../numbers";
 import { Progress } from "../progress";
-import type { Predictions } from "../tensor/kernels";
+import { divergence, type Predictions } from "../tensor/kernels";
 import type { Model } from "../tensor/model";
 import type { Overlay } from "../tensor/overlay";
 import { compile } from "../tensor/program";
@@ -36,6 +36,14 @@ export function average(sums: number[], counts: readonly number[]): Average {
     perToken: sum(sums) / sum(counts),
     perSample: mean(sums.map((total, index) => total / counts[index])),
   };
+}
+
+const { kl, esap } = divergence(scoredTokens);
+export const CLOSENESS = { kl, esap };
+
+/** Averaged as a report's are. */
+export function closenessOf(scores: Record<"kl" | "esap", Average>): { kl: number; esap: number } {
+  return { kl: scores.kl.perToken, esap: scores.esap.perSample };
 }
 
 /** Compares variants of a model with a reference model, if there is one, on fixed samples. */

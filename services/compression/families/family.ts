@@ -175,7 +175,7 @@ export function mlpsOf({ blocks }: Architecture): Mlp[] {
   return blocks.flatMap(({ mlp }) => mlp ?? []);
 }
 
-export function couplingsIn({ heads, mamba, mlp }: Block): Coupling[] {
+function couplingsIn({ heads, mamba, mlp }: Block): Coupling[] {
   const experts = mlp?.kind === "experts" ? mlp.experts : undefined;
   return [heads, mamba, experts, mlp?.channels].filter((one) => one !== undefined);
 }
@@ -197,6 +197,14 @@ export function withAttentionFacts(
     return facts ? { ...block, heads: { ...heads, ...facts } } : block;
   });
   return { ...architecture, blocks };
+}
+
+export function attentionsOf({ blocks }: Architecture): Attention[] {
+  return blocks.flatMap(({ heads }) => heads ?? []);
+}
+
+export function mambasOf({ blocks }: Architecture): Mamba[] {
+  return blocks.flatMap(({ mamba }) => mamba ?? []);
 }
 
 export function mixturesOf(architecture: Architecture): MixtureOfExperts[] {

@@ -52,8 +52,16 @@ export class Checkpoint {
     return Checkpoint.open(folder);
   }
 
-  /** The model, ready to run. A session loads it once. */
+  /** The model, ready to run. A session loads it once, and lends it to those inside it. */
   load(session: Session): Promise<Model> {
+    for (let { outer } = session; outer && !this.models.has(session); outer = outer.outer) {
+      const lent = this.models.get(outer);
+      if (lent)
+        this.models.set(
+          session,
+          lent.then((model) => model.in(session)),
+        );
+    }
     const model = this.models.get(session) ?? this.openModel(session);
     this.models.set(session, model);
     return model;

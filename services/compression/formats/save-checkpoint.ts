@@ -20,7 +20,7 @@ import {
 } from "./model-files";
 import { layOutFile } from "./safetensors";
 import { layeredTensors, shardsOf, type Content, type StoredTensor } from "./storage";
-import { writeConfig } from "./stored-config";
+import { writeConfig } from "./write-config";
 import { placedSlabs, writeTensorFile, type Placed } from "./tensor-file";
 
 const LOADER_FOLDER = join(

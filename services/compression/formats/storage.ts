@@ -1,6 +1,6 @@
 /** How the tensors of a layout are named and split in weight files. */
 import type { Architecture } from "../families/family";
-import { range, sum } from "../numbers";
+import { product, range, sum } from "../numbers";
 import { bytesOf, isFloat, type DType, type TensorType } from "../tensor/dtype";
 import { rowsOf, type Rows } from "../tensor/slabs";
 import { Tensor } from "../tensor/tensor";
@@ -153,6 +153,11 @@ export function loadedBytes(layout: Layout): number {
     named && isFloat(entry.dtype) && !tapParts.has(name) ? { ...entry, dtype: named } : entry,
   );
   return sum(loaded.map(bytesOfEntry));
+}
+
+/** Of the dense model, which is what ratios are against. */
+export function bytesAt16Bits({ entries }: Layout): number {
+  return 2 * sum([...entries.values()].map(({ shape }) => product(shape)));
 }
 
 export function bytesOfShards(shards: readonly Pick<StoredTensor, "name" | "type">[][]): number {

@@ -2,27 +2,22 @@
 import { Type, type Static } from "@sinclair/typebox";
 import { Value } from "@sinclair/typebox/value";
 import { InputError } from "../errors";
-import { setField } from "../families/config";
-import { axisOf, mixturesOf, mlpsOf, type AttentionFacts } from "../families/family";
+import type { AttentionFacts } from "../families/family";
 import { range } from "../numbers";
-import { cutToRate } from "../pruning/rates";
 import { mapValues } from "../records";
 import { isObject } from "../sources/folder";
 import { BYTES_PER_VALUE, type DType } from "../tensor/dtype";
-import { trace, type StoredProgram } from "../tensor/program";
-import { Tensor } from "../tensor/tensor";
+import type { StoredProgram } from "../tensor/program";
 import {
   FORMS,
   mapSteps,
   type Encoding,
   type Entry,
-  type Layout,
   type Rate,
   type Rates,
   type StoredTap,
 } from "./layout";
-import { configWithTopK, hasOwnRouting, type LayerRouting } from "./routing";
-import { storedSizes, type StoredSizes } from "./stored-sizes";
+import type { LayerRouting } from "./routing";
 
 /**
  * Format 2 adds taps, encoded embeddings and heads, and ops. What needs none of them is format 1.
@@ -43,7 +38,7 @@ const Decoder = Type.Object({
 });
 
 const Position = Type.Integer({ minimum: 0 });
-const TOP_K = ".top_k";
+export const TOP_K = ".top_k";
 const HEAD_WIDTH = ".head_dim";
 
 const Changes = Type.Object({
@@ -104,130 +99,14 @@ const Changes = Type.Object({
   /** Only in a layered checkpoint: this same field of its base's config, or null. */
   base: Type.Optional(Type.Unknown()),
 });
-type Changes = Static<typeof Changes>;
+export type Changes = Static<typeof Changes>;
 
-/** The oldest that holds it, so that as many releases as possible can read it. */
-function formatFor(layout: Layout, changes: Omit<Changes, "format">, { own }: StoredSizes): number {
-  const isInFirst = ([name, { encoding }]: [string, Entry]): boolean =>
-    !encoding || Boolean(layout.linearOf(name) && layout.gridOf(name));
-  const firstAxes = new Set<unknown>(mlpsOf(layout.architecture).map(axisOf));
-  if (changes.rates ?? changes.rotations ?? own.some((one) => !firstAxes.has(one))) return 5;
-  if (layout.hasForms || hasOwnRouting(layout)) return 4;
-  if (layout.base) return 3;
-  return layout.taps.size === 0 && [...layout.entries].every(isInFirst) ? 1 : 2;
-}
-
-/** Gives a program's position in a list, to which it is added if it is new. */
-function listedIn(programs: StoredProgram[]): (program: StoredProgram) => number {
-  const positions = new Map<string, number>();
-  return (program) => {
-    const text = JSON.stringify(program);
-    const position = positions.get(text) ?? programs.push(program) - 1;
-    positions.set(text, position);
-    return position;
-  };
-}
-
-function attentionChanges(layout: Layout): Pick<Changes, "keyHeads" | "rotations"> {
-  const changes: Pick<Changes, "keyHeads" | "rotations"> = {};
-  for (const { module, keyHeadOf, rotation } of layout.architecture.blocks.flatMap(
-    ({ heads }) => heads ?? [],
-  )) {
-    if (keyHeadOf) (changes.keyHeads ??= {})[module] = [...keyHeadOf];
-    if (rotation && layout.entries.has(rotation.frequencies))
-      (changes.rotations ??= {})[module] = { pairs: rotation.pairs, sites: [...rotation.sites] };
-  }
-  return changes;
-}
-
-type StoredRate = NonNullable<Changes["rates"]>[string];
+export type StoredRate = NonNullable<Changes["rates"]>[string];
 
 function readRate({ sizes, biases }: StoredRate): Rate {
   const valuesOf = (bytes: Buffer): number[] =>
     range(bytes.length >> 2).map((at) => bytes.readFloatLE(4 * at));
   return { sizes, biases: mapValues(biases, (text) => valuesOf(Buffer.from(text, "base64"))) };
-}
-
-function rateChanges(layout: Layout, rate: Rate): StoredRate {
-  const cut = cutToRate(layout, rate);
-  const biases = mapValues(rate.biases ?? {}, (values) =>
-    Buffer.from(Float32Array.from(values).buffer).toString("base64"),
-  );
-  const programs: StoredProgram[] = [];
-  const positionOf = listedIn(programs);
-  const tensors = [...cut.changes].map(
-    ([name, change]) => [name, positionOf(trace([change(Tensor.input("values"))]))] as const,
-  );
-  const forLoader = {
-    changes: changesOf(cut.layout, storedSizes(cut.layout, false)),
-    cuts: { tensors: Object.fromEntries(tensors), programs },
-  };
-  return { sizes: rate.sizes, biases, ...forLoader };
-}
-
-function changesOf(layout: Layout, sizes: StoredSizes): Changes {
-  const decoders: StoredProgram[] = [];
-  const positionOf = listedIn(decoders);
-  const changes: Omit<Changes, "format"> = {
-    shapes: sizes.shapes,
-    attributes: { ...sizes.attributes },
-    encoded: {},
-    decoders,
-    ...attentionChanges(layout),
-  };
-
-  type Parts = Changes["encoded"][string]["parts"];
-  for (const [name, { shape, encoding }] of layout.entries) {
-    if (!encoding) continue;
-    const { parameters, parts, decoder, form, product, borrowed } = encoding;
-    changes.encoded[name] = {
-      shape: [...shape],
-      parameters,
-      parts: parts as Parts,
-      decoder: positionOf(decoder),
-      ...(form && { form }),
-      ...(product && { product: mapSteps(product, positionOf) }),
-      ...(borrowed && { borrowed }),
-    };
-  }
-  for (const [site, { parts, program }] of layout.taps) {
-    changes.taps ??= {};
-    changes.taps[site] = { parts: parts as Parts, program: positionOf(program) };
-  }
-
-  const rerouted = hasOwnRouting(layout) ? mixturesOf(layout.architecture) : [];
-  for (const { router, topK, rerouting, expertsModule } of rerouted) {
-    changes.attributes[router.module + TOP_K] = topK;
-    if (!rerouting) continue;
-    changes.routers ??= {};
-    changes.routers[router.module] = { experts: expertsModule, program: positionOf(rerouting) };
-  }
-
-  for (const [rate, left] of Object.entries(layout.rates ?? {}))
-    (changes.rates ??= {})[rate] = rateChanges(layout, left);
-  if (layout.base) changes.base = writeConfig(layout.base.layout).espalier ?? null;
-  return { format: formatFor(layout, changes, sizes), ...changes };
-}
-
-/** config.json for a layout. Where stock classes can express it, it is a stock config. */
-export function writeConfig(layout: Layout): Record<string, unknown> {
-  const config = configWithTopK(layout);
-  const sizes = storedSizes(layout);
-  for (const [aliases, size] of sizes.fields) setField(config, aliases, size);
-  const changes = changesOf(layout, sizes);
-  const isStock =
-    changes.format === 1 && !layout.isEncoded && Object.keys(changes.attributes).length === 0;
-  if (isStock) return config;
-  const loader = `modeling_espalier.Espalier${layout.architecture.className}`;
-  return { ...config, auto_map: { AutoModelForCausalLM: loader }, espalier: changes };
-}
-
-/** For a layout of equal layers, as if none of its weights were encoded. */
-export function stockConfig(layout: Layout): Record<string, unknown> {
-  const config = writeConfig(layout);
-  delete config.espalier;
-  delete config.auto_map;
-  return config;
 }
 
 export interface ReadConfig {

@@ -1,4 +1,4 @@
-import { Value } from "@sinclair/typebox/value";
+import { autoOver } from "./auto";
 import { ddp } from "./ddp";
 import { decompose } from "./decompose";
 import { evoEsap } from "./evo-esap";
@@ -16,7 +16,7 @@ import { reallm } from "./reallm";
 import { tdMoe } from "./td-moe";
 import { uniql } from "./uniql";
 
-export const METHODS: readonly Method[] = [
+const COMPRESSING: readonly Method[] = [
   evoEsap,
   lrQat,
   quantize,
@@ -34,13 +34,10 @@ export const METHODS: readonly Method[] = [
   iterativePuzzle,
 ];
 
+export const METHODS: readonly Method[] = [...COMPRESSING, autoOver(COMPRESSING)];
+
 export function methodNamed(name: string): Method {
   const method = METHODS.find((candidate) => candidate.name === name);
   if (!method) throw new Error(`This release has no method "${name}".`);
   return method;
-}
-
-/** A job that an earlier release planned lacks the options that have been added since. */
-export function withNewDefaults(method: Method, planned: object): Record<string, unknown> {
-  return Value.Default(method.options, { ...planned }) as Record<string, unknown>;
 }

@@ -1,5 +1,7 @@
 import type { Static, TObject } from "@sinclair/typebox";
+import { Value } from "@sinclair/typebox/value";
 import type { DataRole, Sample } from "../data/sample";
+import type { ExportName } from "../exports/names";
 import type { Checkpoint } from "../formats/checkpoint";
 import type { Layout } from "../formats/layout";
 import type { Revision } from "../formats/save-checkpoint";
@@ -41,6 +43,10 @@ export interface StagePlan<Options> {
   addsTuning?: boolean;
   /** Set if it saves time and no bytes, so that nobody need be warned of that. */
   keepsSize?: boolean;
+  /** For a stage that runs others: the plans of some, which stand for its memory. */
+  tries?: readonly { input: Layout; plan: StagePlan<unknown> }[];
+  /** The job writes these too, whether or not its recipe lists them. */
+  exports?: readonly ExportName[];
   warnings?: readonly string[];
 }
 
@@ -82,13 +88,22 @@ export interface Stage {
   samples(role: DataRole, length?: number): Promise<readonly Sample[]>;
   warn(message: string): void;
   /** For what is too large to hold. It lasts until the result has been saved. */
-  newFolder(): Promise<string>;
+  newFolder: () => Promise<string>;
   drafts: Drafts;
   /**
    * Shares a measurement of `input` on one role's data between jobs. `name` stands for all else
    * that it depends on, and the value must be JSON.
    */
   remember<T>(name: string, role: DataRole, measure: () => Promise<T>): Promise<T>;
+  /**
+   * Shares any work on the stage's input, parent, seed and data between workers and jobs. `inputs`
+   * stand for all else that it depends on. A value is reused only while its drafts exist.
+   */
+  recall: <T>(
+    inputs: object,
+    work: () => Promise<T>,
+    draftsOf?: (value: T) => string[],
+  ) => Promise<T>;
   /** Absent where nobody could take the work over. */
   savepoints?: Savepoints;
   /** Absent where nobody could help. */
@@ -108,6 +123,27 @@ export interface Review extends Pick<Stage, "session" | "input" | "parent" | "pa
   heldOut: readonly Sample[];
 }
 
+/** A way to use a method that `auto` may try. */
+export interface Offer {
+  /** A pipeline has at most one stage of each role, in this order. */
+  role: "shrinks" | "rounds" | "heals";
+  /** Options, from the mildest to those that leave the fewest bytes. */
+  rungs: readonly object[];
+  /** From 0 to 1. Within a role, the higher is tried sooner. */
+  promise: number;
+  /** Options that give about the same size in far less time. */
+  quick?: object;
+  /** Set if more `steps` lose less. */
+  trains?: boolean;
+  /** Set if it is slow even when quick. It is then tried late, and alone. */
+  isSlow?: boolean;
+}
+
+/** For an offer: ever higher sparsities, with these other options. */
+export function sparsityRungs(options: object = {}): object[] {
+  return [1, 2, 3, 4, 5, 6, 7].map((eighths) => ({ sparsity: eighths / 8, ...options }));
+}
+
 export interface Method<Schema extends TObject = TObject, Options = Static<Schema>> {
   name: string;
   /** Part of the cache key: raise it when the same inputs would give another result. */
@@ -116,6 +152,8 @@ export interface Method<Schema extends TObject = TObject, Options = Static<Schem
   options: Schema;
   /** The options that a form shows before it is asked for more. By default, all. */
   mainOptions?: readonly string[];
+  /** What `auto` may try on this model. `plan` may still refuse any of it. */
+  offers?: (input: Layout, maxBytes: number) => Offer[];
   /** Works from shapes alone. Throws InputError for what cannot be done. */
   plan(
     input: Layout,
@@ -132,4 +170,9 @@ export interface Method<Schema extends TObject = TObject, Options = Static<Schem
   ): Promise<(share: unknown) => Promise<unknown>>;
   /** Gives more details for the report. */
   review?(review: Review, options: Options): Promise<Record<string, unknown>>;
+}
+
+/** Also for a job that an earlier release planned, which lacks the options that have been added since. */
+export function withNewDefaults(method: Method, given: object): Record<string, unknown> {
+  return Value.Default(method.options, { ...given }) as Record<string, unknown>;
 }

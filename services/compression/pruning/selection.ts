@@ -18,7 +18,7 @@ export type Kept = Leading | readonly (readonly number[])[];
 /** By axis. The others stay whole. */
 export type Selection = Readonly<Partial<Record<string, Kept>>>;
 
-export function keptCount(kept: Kept): number {
+function keptCount(kept: Kept): number {
   return "leading" in kept ? kept.leading : kept[0].length;
 }
 

@@ -25,6 +25,21 @@ function needOfLoader(layout: Layout): string | undefined {
   return hasOwnRouting(layout) ? OWN_ROUTING : undefined;
 }
 
+/** Why a format cannot hold a model of equal layers, and what to change. */
+export async function refusalOf(
+  format: ExportName,
+  layout: Layout,
+  files: Folder,
+): Promise<string | undefined> {
+  try {
+    return needOfLoader(layout) ?? (await EXPORTS[format].refusal(layout, files));
+  } catch (error) {
+    // A fault that only this format meets must not stop a job that does without it.
+    if (!(error instanceof InputError)) throw error;
+    return error.reason;
+  }
+}
+
 /** `unevenness` says how to get equal layers, if the result may have others. */
 export async function planExports(
   asked: readonly ExportName[],
@@ -33,16 +48,8 @@ export async function planExports(
   const exports: PlannedExport[] = [];
   const warnings: string[] = [];
   for (const format of EXPORT_NAMES) {
-    let own: string | undefined;
-    try {
-      own = await EXPORTS[format].refusal(layout, files);
-    } catch (error) {
-      // A fault that only this format meets must not stop a job that does without it.
-      if (!(error instanceof InputError)) throw error;
-      own = error.reason;
-    }
     const uneven = unevenness && `Its loaders need layers of equal size. ${unevenness}`;
-    const reason = [needOfLoader(layout) ?? own, uneven].filter(Boolean).join(" ");
+    const reason = [await refusalOf(format, layout, files), uneven].filter(Boolean).join(" ");
     if (!asked.includes(format)) {
       exports.push(reason ? { format, isAllowed: false, reason } : { format, isAllowed: true });
       continue;

@@ -277,11 +277,23 @@ export function planMemory(work: PlannedWork, bytesPerValue: number): StepMemory
   }
   const parent = sizesOf(work.parent);
   function ofStage({ input, plan }: PlannedWork["stages"][number]): StepMemory {
+    if (plan.tries) return largestOf(plan.tries);
     const own = stageMemory(parent, sizesOf(input), plan, work.data);
     if (!plan.comparesModels) return own;
     const review = evaluationMemory(sizesOf(input), sizesOf(plan.layout), work);
     const paged = own.paged && Math.max(own.paged, review.paged ?? 0);
     return { whole: Math.max(own.whole, review.whole), paged };
+  }
+  /** Each is judged beside the parent. What cannot be paged is left out where memory is short. */
+  function largestOf(tries: PlannedWork["stages"]): StepMemory {
+    const all = tries.flatMap((one) => [
+      ofStage(one),
+      evaluationMemory(parent, sizesOf(one.plan.layout), work),
+    ]);
+    return {
+      whole: largest(all, ({ whole }) => whole),
+      paged: largest(all, ({ paged = 0 }) => paged),
+    };
   }
   const steps = [
     prepareMemory(parent, work.data),

@@ -2,11 +2,11 @@ import type { DataRole } from "../data/sample";
 import { inField } from "../errors";
 import { inspectOnce } from "../formats/inspect-model";
 import type { Layout } from "../formats/layout";
-import { ownBytes, storedBytes } from "../formats/storage";
+import { hasSameRouting } from "../formats/routing";
+import { bytesAt16Bits, ownBytes, storedBytes } from "../formats/storage";
 import { hasEqualLayers } from "../formats/stored-sizes";
 import { methodNamed } from "../methods";
 import type { Sources } from "../methods/method";
-import { product, sum } from "../numbers";
 import type { Folder } from "../sources/folder";
 import { isPagedUnder, leastMemory, peakUnder, shortageUnder, type StepMemory } from "./budget";
 import { planData, routingRoles, type DataPlan } from "./plan-data";
@@ -69,13 +69,11 @@ export interface PlanSummary extends Omit<Plan, "format" | "data" | "memory" | "
 }
 
 const FP32 = 4;
+const NO_ROUTING_IN_PEFT =
+  "The peft export holds the adapters alone. To run fewer experts with them, set that in their base's config too.";
 const OWN_CODE =
   "config.json names code of the model's own (auto_map). That is neither run nor copied: the job " +
   "and its result use the stock transformers class of the same name.";
-
-function denseValues(layout: Layout): number {
-  return sum([...layout.entries.values()].map(({ shape }) => product(shape)));
-}
 
 export async function openStageSources(stage: StageSpec, open: OpenSource): Promise<Sources> {
   const sources: Record<string, Folder> = {};
@@ -182,6 +180,9 @@ export async function planRecipe(given: Recipe, openSource: OpenSource): Promise
     data: data.roles,
     hasTasks: tasks.length > 0,
   };
+  recipe.exports = [
+    ...new Set([...recipe.exports, ...steps.flatMap(({ plan }) => plan.exports ?? [])]),
+  ];
   const exported = await planExports(recipe.exports, {
     layout,
     files,
@@ -198,7 +199,7 @@ export async function planRecipe(given: Recipe, openSource: OpenSource): Promise
   return {
     format: PLAN_FORMAT,
     recipe: { name, ...recipe, data: data.specs },
-    parent: { bytes: parent.bytes, parameters, bytesAt16Bits: 2 * denseValues(parent.layout) },
+    parent: { bytes: parent.bytes, parameters, bytesAt16Bits: bytesAt16Bits(parent.layout) },
     stages,
     result: {
       bytes: stages.at(-1)?.bytes ?? parent.bytes,
@@ -218,6 +219,9 @@ export async function planRecipe(given: Recipe, openSource: OpenSource): Promise
       ...data.warnings,
       ...sources.warnings,
       ...exported.warnings,
+      ...(recipe.exports.includes("peft") && !hasSameRouting(parent.layout, layout)
+        ? [NO_ROUTING_IN_PEFT]
+        : []),
     ],
   };
 }

@@ -44,6 +44,7 @@ export async function runAlone(
   const plan = await method.plan(input.layout, options, sources, position);
   const warnings: string[] = [];
   const newFolder = (): Promise<string> => mkdtemp(join(scratch, "espalier-stage-"));
+  const recalled = new Map<string, unknown>();
   const stage: Stage = {
     session,
     input,
@@ -60,6 +61,11 @@ export async function runAlone(
       save: async (from, revision) =>
         (await from.revised(session, revision, await newFolder())).path,
       open: (folder) => Checkpoint.open(folder),
+    },
+    async recall<T>(inputs: object, work: () => Promise<T>) {
+      const key = JSON.stringify(inputs);
+      if (!recalled.has(key)) recalled.set(key, await work());
+      return recalled.get(key) as T;
     },
     remember: (_name, _role, measure) => measure(),
   };

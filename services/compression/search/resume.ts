@@ -1,6 +1,8 @@
 /** A seeded search asks the same questions each time, so its answers are all the state it has. */
+import type { Stage } from "../methods/method";
 import type { Savepoints } from "../savepoints";
 import type { Fitness } from "./scoreboard";
+import { sharedWith } from "./team";
 
 /** Raise the number when what is saved, or what it means, changes. */
 const SAVED_SCORES = "scores 1";
@@ -11,11 +13,25 @@ interface SavedScores {
   seconds: number;
 }
 
+export interface ResumedFitness {
+  fitness: Fitness;
+  earlierSeconds: number;
+}
+
+/** A fitness that the stage's team shares, and whose scores are saved. `setup` is for `assist`. */
+export function sharedAndSaved(
+  { team, savepoints }: Pick<Stage, "team" | "savepoints">,
+  setup: unknown,
+  fitness: Fitness,
+): Promise<ResumedFitness> {
+  return resumable(sharedWith(team, setup, fitness), savepoints);
+}
+
 /** A fitness that saves its scores, and begins with those that an earlier attempt saved. */
 export async function resumable(
   fitness: Fitness,
   savepoints: Savepoints | undefined,
-): Promise<{ fitness: Fitness; earlierSeconds: number }> {
+): Promise<ResumedFitness> {
   const saved = await savepoints?.load<SavedScores>(SAVED_SCORES);
   const { scores, seconds: earlierSeconds }: SavedScores = saved?.value ?? {
     scores: {},

@@ -46,6 +46,8 @@ export class Session {
     readonly description: DescribeResponse,
     options: CallOptions,
     private readonly settings: SessionSettings,
+    /** The session that this one is inside. */
+    readonly outer?: Session,
   ) {
     this.options = { account: this.scope, instance: description.instance, ...options };
     this.call = (name, request) => sidecar.call(name, request, this.options);
@@ -73,8 +75,13 @@ export class Session {
   }
 
   /** A session inside this one, which lasts until it is closed. It can use this one's values. */
-  inner(): Session {
-    return new Session(this.sidecar, this.description, this.options, this.settings);
+  inner(alsoStoppedBy?: AbortSignal): Session {
+    const signals = [this.options.signal, alsoStoppedBy].filter((one) => one !== undefined);
+    const options = {
+      ...this.options,
+      signal: alsoStoppedBy ? AbortSignal.any(signals) : this.options.signal,
+    };
+    return new Session(this.sidecar, this.description, options, this.settings, this);
   }
 
   /** A session inside this one, for values that should go sooner. It can use this one's. */

@@ -35,4 +35,9 @@ export const PRESETS: Preset[] = [
     summary: "Prunes evenly, and loads with no custom code.",
     stages: [{ method: "evo-esap", sparsity: 0.25, search: "uniform" }],
   },
+  {
+    name: "Make it fit",
+    summary: "Finds what loses least at a third of the size, in ten minutes.",
+    stages: [{ method: "auto" }],
+  },
 ];

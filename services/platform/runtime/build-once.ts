@@ -6,6 +6,17 @@ import { waitForLock } from "../lock";
 import { cacheFolder } from "../settings";
 import { say } from "./say";
 
+const MARKER = ".complete";
+
+function folderFor(name: string, inputs: object): string {
+  const key = digestOf({ inputs, platform: process.platform, arch: process.arch }).slice(0, 12);
+  return join(cacheFolder(), `${name}-${key}`);
+}
+
+export function isBuilt(name: string, inputs: object): boolean {
+  return existsSync(join(folderFor(name, inputs), MARKER));
+}
+
 /**
  * Gives the folder in the cache that `build` fills from these inputs. It runs once, even between
  * processes, and again from nothing if it was cut short.
@@ -15,9 +26,8 @@ export async function buildOnce(
   inputs: object,
   build: (folder: string) => Promise<void>,
 ): Promise<string> {
-  const key = digestOf({ inputs, platform: process.platform, arch: process.arch }).slice(0, 12);
-  const folder = join(cacheFolder(), `${name}-${key}`);
-  const marker = join(folder, ".complete");
+  const folder = folderFor(name, inputs);
+  const marker = join(folder, MARKER);
   if (existsSync(marker)) return folder;
 
   await mkdir(cacheFolder(), { recursive: true });

@@ -2,7 +2,7 @@ import { readdir, readFile } from "node:fs/promises";
 import { availableParallelism } from "node:os";
 import { join } from "node:path";
 import { PACKAGE_ROOT } from "../settings";
-import { buildOnce } from "./build-once";
+import { buildOnce, isBuilt } from "./build-once";
 import { runCommand, succeeds } from "./command";
 import { say } from "./say";
 
@@ -44,11 +44,13 @@ export async function kernelSources(
   return { units: paths.filter((path) => !path.endsWith(".h")), texts };
 }
 
+export async function findCompiler(): Promise<string> {
+  if (await succeeds(cxx(), ["--version"])) return cxx();
+  throw new Error("Espalier needs a C++ compiler. Install g++ or clang, or name one in CXX.");
+}
+
 async function compile(folder: string, kernels: readonly string[]): Promise<void> {
-  const compiler = cxx();
-  if (!(await succeeds(compiler, ["--version"]))) {
-    throw new Error("Espalier needs a C++ compiler. Install g++ or clang, or name one in CXX.");
-  }
+  const compiler = await findCompiler();
   say("Compiling the kernels (once)...");
   const link = ["-shared", DISPATCH, "-o", join(folder, LIBRARY)];
   const hasThreads = await succeeds(compiler, [...FLAGS, "-fopenmp", ...link]);
@@ -71,11 +73,17 @@ async function compile(folder: string, kernels: readonly string[]): Promise<void
   await runCommand(compiler, [...flags, ...objects, ...link]);
 }
 
+const builtFrom = (texts: readonly string[]): object => ({ texts, FLAGS, FORMS });
+
+export async function hasKernelLibrary(): Promise<boolean> {
+  return isBuilt("kernels", builtFrom((await kernelSources("cpu")).texts));
+}
+
 /** The path of the compiled C++ kernels. */
 export async function kernelLibrary(): Promise<string> {
   const { units, texts } = await kernelSources("cpu");
   const kernels = units.filter((path) => path !== DISPATCH);
-  const inputs = { texts, FLAGS, FORMS };
+  const inputs = builtFrom(texts);
   return join(await buildOnce("kernels", inputs, (folder) => compile(folder, kernels)), LIBRARY);
 }
 

@@ -1,14 +1,14 @@
 import { readFile } from "node:fs/promises";
 import { join } from "node:path";
 import { PACKAGE_ROOT } from "../settings";
-import { buildOnce } from "./build-once";
+import { buildOnce, isBuilt } from "./build-once";
 import { runCommand, succeeds } from "./command";
 import { say } from "./say";
 
 const INTERPRETERS = ["python3", "python3.13", "python3.12", "python3.11", "python"];
 const IS_USABLE = "import sys, venv, ensurepip; sys.exit(sys.version_info < (3, 11))";
 
-async function findInterpreter(): Promise<string> {
+export async function findInterpreter(): Promise<string> {
   const chosen = process.env.ESPALIER_PYTHON;
   for (const interpreter of chosen ? [chosen] : INTERPRETERS) {
     if (await succeeds(interpreter, ["-c", IS_USABLE])) return interpreter;
@@ -51,4 +51,8 @@ export async function pythonEnvironment(
 
 export async function sidecarPython(): Promise<string> {
   return pythonEnvironment("python", await pinnedRequirements());
+}
+
+export async function hasSidecarPython(): Promise<boolean> {
+  return isBuilt("python", await pinnedRequirements());
 }

@@ -12,7 +12,7 @@ import type { Checkpoint } from "../../compression/formats/checkpoint";
 import { CONFIG_FILE } from "../../compression/formats/model-files";
 import { shipLoader, writeJson } from "../../compression/formats/save-checkpoint";
 import { loadedBytes } from "../../compression/formats/storage";
-import { writeConfig } from "../../compression/formats/stored-config";
+import { writeConfig } from "../../compression/formats/write-config";
 import { sum } from "../../compression/numbers";
 import type { Progress } from "../../compression/progress";
 import type { StepContext } from "../step-context";

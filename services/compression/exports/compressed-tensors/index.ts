@@ -10,7 +10,7 @@ import {
   storedTensorsOf,
   type StoredTensor,
 } from "../../formats/storage";
-import { stockConfig } from "../../formats/stored-config";
+import { stockConfig } from "../../formats/write-config";
 import { Nvfp4Grid } from "../../quantization/float-grids";
 import { rowsOf, type Rows } from "../../tensor/slabs";
 import type { ExportFormat } from "../format";

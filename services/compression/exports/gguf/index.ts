@@ -4,7 +4,7 @@ import { join } from "node:path";
 import { ModelConfig } from "../../families/config";
 import type { Layout } from "../../formats/layout";
 import { licenceFiles } from "../../formats/model-files";
-import { stockConfig } from "../../formats/stored-config";
+import { stockConfig } from "../../formats/write-config";
 import { placedSlabs, writeTensorFile, type Placed } from "../../formats/tensor-file";
 import type { Folder } from "../../sources/folder";
 import type { ExportFormat } from "../format";

@@ -13,7 +13,7 @@ import { extraHeadWarnings } from "../../pruning/extra-heads";
 import { requirePrunable } from "../../structure/refusals";
 import { Tensor } from "../../tensor/tensor";
 import { ModelTuning, planTuning, roundedRate } from "../../train/model-tuning";
-import type { Method, Stage } from "../method";
+import { sparsityRungs, type Method, type Stage } from "../method";
 import { cutOf, gatesOf, maskOverlay, type Gate } from "./gates";
 import { aliveIn, learnMasks, masksOf, settleScales, stepsOf } from "./learn";
 import { Options, type Settings, type Unit } from "./options";
@@ -204,6 +204,9 @@ export const ddp: Method<typeof Options, Settings> = {
     "Learns which heads and channels to remove, and a scale for each that stays. No weight is trained.",
   options: Options,
   mainOptions: ["sparsity", "steps", "budget"],
+  offers: () => [
+    { role: "shrinks", rungs: sparsityRungs({ batch: 4 }), trains: true, promise: 0.35 },
+  ],
 
   plan(input, options) {
     requirePrunable(input);

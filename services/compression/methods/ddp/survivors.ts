@@ -15,7 +15,7 @@ export function unitsIn(gates: readonly Gate[]): number {
 }
 
 /** The gates that share a budget. */
-export function pools(gates: readonly Gate[], { budget }: Budget): Gate[][] {
+function pools(gates: readonly Gate[], { budget }: Budget): Gate[][] {
   if (budget === "layer") return gates.map((gate) => [gate]);
   const kinds = [...new Set(gates.map(({ unit }) => unit))];
   return kinds.map((kind) => gates.filter(({ unit }) => unit === kind));

@@ -1,9 +1,8 @@
 /** "EvoESAP: Non-Uniform Expert Pruning for Sparse MoE", carried over to dense MLPs' channels. */
-import { scoredTokens, Scorer } from "../../evaluate/scorer";
+import { CLOSENESS, closenessOf, Scorer } from "../../evaluate/scorer";
 import { cutRevision } from "../../pruning/cut";
 import { cutOf, MASK_FILE, readMask, type Mask, type MaskLayer } from "../../pruning/mask";
-import { divergence } from "../../tensor/kernels";
-import type { Method } from "../method";
+import { sparsityRungs, type Method } from "../method";
 import { drawMask } from "./charts";
 import { Candidates } from "./fitness";
 import { Options, type Settings } from "./options";
@@ -25,6 +24,10 @@ export const evoEsap: Method<typeof Options, Settings> = {
     "Removes experts, or a dense model's channels, and searches for how many each layer gives up.",
   options: Options,
   mainOptions: ["sparsity", "search", "criterion"],
+  offers: () => [
+    { role: "shrinks", rungs: sparsityRungs(), quick: { search: "uniform" }, promise: 0.4 },
+    { role: "shrinks", rungs: sparsityRungs({ search: "uniform" }), promise: 0.3 },
+  ],
   plan,
   assist: assistSearch,
 
@@ -56,12 +59,8 @@ export const evoEsap: Method<typeof Options, Settings> = {
     const model = await input.load(session);
     const scorer = await Scorer.open(session, model, heldOut.slice(0, REVIEW_SAMPLES));
     const candidates = new Candidates(input.layout, model, mask.layers, mask.unitSize);
-    const { kl, esap } = divergence(scoredTokens);
-    const scores = await candidates.score(scorer, [space.uniform(), searched], { kl, esap });
-    const [ofUniform, ofSearched] = scores.map((score) => ({
-      kl: score.kl.perToken,
-      esap: score.esap.perSample,
-    }));
+    const scores = await candidates.score(scorer, [space.uniform(), searched], CLOSENESS);
+    const [ofUniform, ofSearched] = scores.map(closenessOf);
     return { heldOut: { uniform: ofUniform, searched: ofSearched } };
   },
 };

@@ -4,10 +4,10 @@ import { MASK_FORMAT, type Mask } from "../../pruning/mask";
 import { Random, seedFor } from "../../random";
 import { evolve } from "../../search/evolution";
 import { searchFast } from "../../search/fast";
-import { resumable } from "../../search/resume";
+import { sharedAndSaved } from "../../search/resume";
 import { Scoreboard, type Fitness } from "../../search/scoreboard";
 import type { Allocation, SearchSpace } from "../../search/space";
-import { scoreShare, sharedWith } from "../../search/team";
+import { scoreShare } from "../../search/team";
 import { divergence } from "../../tensor/kernels";
 import type { Stage } from "../method";
 import { searchCharts } from "./charts";
@@ -108,8 +108,7 @@ export async function findMask(
   }
 
   const candidates = candidatesBy(criterion);
-  const shared = sharedWith(stage.team, criterion, fitnessOf(candidates));
-  const resumed = await resumable(shared, stage.savepoints);
+  const resumed = await sharedAndSaved(stage, criterion, fitnessOf(candidates));
   const board = new Scoreboard(space, resumed.fitness);
   const maskAt = (allocation: Allocation): Mask => {
     const layers = candidates.maskLayers(allocation);

@@ -1,12 +1,11 @@
 /** Expert skipping and ASET, from "Faster MoE LLM Inference for Extremely Large Models". */
 import type { Bars } from "../../charts";
-import { scoredTokens, Scorer, type Average } from "../../evaluate/scorer";
+import { CLOSENESS, closenessOf, Scorer } from "../../evaluate/scorer";
 import { mixturesOf } from "../../families/family";
 import type { Layout } from "../../formats/layout";
 import { withRouting } from "../../formats/routing";
 import { mean, product, sum } from "../../numbers";
 import { scoreShare } from "../../search/team";
-import { divergence } from "../../tensor/kernels";
 import type { Method, Stage, StageResult } from "../method";
 import { adaptiveLayers, calibrate, DEFAULT_THETA_MAX } from "./calibrate";
 import { countExperts } from "./count";
@@ -105,18 +104,13 @@ export const expertSkipping: Method<typeof Options, Settings> = {
 
     const reference = await input.load(session);
     const scorer = await Scorer.open(session, reference, samples);
-    const { kl, esap } = divergence(scoredTokens);
     const space = scheduleSpace(mixtures, settings.meanK ?? meanK);
     const [ofUniform] = await new Schedules(reference, scorer, mixtures, settings).score(
       [space.uniform()],
-      { kl, esap },
+      CLOSENESS,
     );
-    const [ofResult] = await scorer.score(model, [[]], { kl, esap });
-    const figures = (score: Record<"kl" | "esap", Average>) => ({
-      kl: score.kl.perToken,
-      esap: score.esap.perSample,
-    });
-    const uniform = { meanK: mean(flipped(space, space.uniform())), ...figures(ofUniform) };
-    return { heldOut: { ...counted, ...figures(ofResult), uniform } };
+    const [ofResult] = await scorer.score(model, [[]], CLOSENESS);
+    const uniform = { meanK: mean(flipped(space, space.uniform())), ...closenessOf(ofUniform) };
+    return { heldOut: { ...counted, ...closenessOf(ofResult), uniform } };
   },
 };

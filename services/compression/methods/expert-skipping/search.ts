@@ -6,10 +6,9 @@ import { Random } from "../../random";
 import { evolve } from "../../search/evolution";
 import { searchFast } from "../../search/fast";
 import { fitnessChart } from "../../search/fitness-chart";
-import { resumable } from "../../search/resume";
+import { sharedAndSaved } from "../../search/resume";
 import { Scoreboard, type Fitness } from "../../search/scoreboard";
 import { SearchSpace, type Allocation } from "../../search/space";
-import { sharedWith } from "../../search/team";
 import { divergence } from "../../tensor/kernels";
 import type { Model } from "../../tensor/model";
 import type { Overlay } from "../../tensor/overlay";
@@ -99,10 +98,7 @@ export async function findSchedule(
 ): Promise<{ schedule: number[]; details: Record<string, unknown> }> {
   const schedules = await Schedules.open(stage, settings);
   const started = performance.now();
-  const resumed = await resumable(
-    sharedWith(stage.team, null, schedules.fitness),
-    stage.savepoints,
-  );
+  const resumed = await sharedAndSaved(stage, null, schedules.fitness);
   const board = new Scoreboard(space, resumed.fitness);
   const uniform = space.uniform();
   const searching = stage.progress.part(0, 1, "searching").watchedBy((figures) => {

@@ -1,6 +1,7 @@
 /** Iterative Puzzle, from "Nemotron-Labs-3-Puzzle-75B-A9B: Compressing Hybrid MoE LLMs". */
 import type { Static } from "@sinclair/typebox";
 import { InputError } from "../../errors";
+import { mambasOf } from "../../families/family";
 import type { Layout } from "../../formats/layout";
 import { hasEqualLayers } from "../../formats/stored-sizes";
 import { maskArtifact } from "../../pruning/channel-mask";
@@ -14,7 +15,7 @@ import {
   roundedRate,
   shortness,
 } from "../../train/model-tuning";
-import type { Method } from "../method";
+import { sparsityRungs, type Method } from "../method";
 import {
   budgetsAt,
   choicesOf,
@@ -26,7 +27,7 @@ import {
   type Choice,
 } from "./choices";
 import { Options, type Settings } from "./options";
-import { mambasOf, stateLeft } from "./ranking";
+import { stateLeft } from "./ranking";
 import { healedValues, runRounds } from "./rounds";
 import { damageIn, withSeconds, type Round } from "./scoring";
 
@@ -37,7 +38,10 @@ const RATE_TIMES_WIDTH = 0.1;
 const LEAST_WIDTH = 128;
 
 function settle(input: Layout, options: Static<typeof Options>): Settings {
-  const [hasLayers, hasMamba] = [layersOf(input).length > 0, mambasOf(input).length > 0];
+  const [hasLayers, hasMamba] = [
+    layersOf(input).length > 0,
+    mambasOf(input.architecture).length > 0,
+  ];
   if (options.stateSparsity && !hasMamba)
     throw new InputError("The model has no Mamba layer. Leave this out.", "stateSparsity");
   const limit = (["activeShare", "latencyShare"] as const).find(
@@ -78,6 +82,14 @@ export const iterativePuzzle: Method<typeof Options, Settings> = {
     "Chooses each layer's width and top k by an integer program, over rounds with distillation between them.",
   options: Options,
   mainOptions: ["sparsity", "rounds", "steps"],
+  offers: () =>
+    ["program", "uniform"].map((search, at) => ({
+      role: "shrinks",
+      rungs: sparsityRungs({ search, rounds: 1, batch: 4 }),
+      quick: { search: "uniform" },
+      trains: true,
+      promise: 0.7 - 0.25 * at,
+    })),
 
   plan(input, options) {
     requirePrunable(input);
@@ -90,7 +102,7 @@ export const iterativePuzzle: Method<typeof Options, Settings> = {
         mlp.channels,
         { channels: picked[at].width },
       ]),
-      ...mambasOf(input).map((mamba): Resizing => [
+      ...mambasOf(input.architecture).map((mamba): Resizing => [
         mamba,
         { state: stateLeft(input, mamba, settings) },
       ]),

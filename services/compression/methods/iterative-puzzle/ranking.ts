@@ -2,7 +2,7 @@
 import { measureContributions } from "../../calibrate/contribution";
 import { observeMambas, type MambaFlow } from "../../calibrate/mamba";
 import type { Sample } from "../../data/sample";
-import type { Mamba } from "../../families/family";
+import { mambasOf, type Mamba } from "../../families/family";
 import type { Checkpoint } from "../../formats/checkpoint";
 import type { Layout } from "../../formats/layout";
 import { range, sum } from "../../numbers";
@@ -100,16 +100,12 @@ export async function rankChannels(
   };
 }
 
-export function mambasOf({ architecture }: Layout): Mamba[] {
-  return architecture.blocks.flatMap(({ mamba }) => mamba ?? []);
-}
-
 export function stateLeft(layout: Layout, mamba: Mamba, { stateSparsity }: Settings): number {
   return Math.max(1, Math.round(layout.sizesOf(mamba).state * (1 - stateSparsity)));
 }
 
 /** Groups x state: what each state channel adds to the gated output. */
-export function stateContribution({ states, cAtPlaces, gateAtPlaces }: MambaFlow): Tensor {
+function stateContribution({ states, cAtPlaces, gateAtPlaces }: MambaFlow): Tensor {
   return Tensor.einsum("bkghpn,bkghp->bkgn", states.abs(), gateAtPlaces.abs())
     .mul(cAtPlaces.abs())
     .sum(0)
@@ -122,7 +118,7 @@ export async function stateCuts(
   settings: Settings,
 ): Promise<(Cut & { kept: { state: number[][] } })[]> {
   const { layout } = checkpoint;
-  const mambas = settings.stateSparsity > 0 ? mambasOf(layout) : [];
+  const mambas = settings.stateSparsity > 0 ? mambasOf(layout.architecture) : [];
   const totals = await observeMambas(layout, await checkpoint.load(session), mambas, samples, [
     stateContribution,
   ]);

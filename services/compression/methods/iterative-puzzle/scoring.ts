@@ -12,9 +12,8 @@ import {
   tensorsAfter,
   type Cut,
 } from "../../pruning/cut";
-import { resumable } from "../../search/resume";
+import { sharedAndSaved } from "../../search/resume";
 import type { Fitness } from "../../search/scoreboard";
-import { sharedWith } from "../../search/team";
 import { divergence } from "../../tensor/kernels";
 import { overlay, probe, type Overlay } from "../../tensor/overlay";
 import type { Session } from "../../tensor/session";
@@ -100,8 +99,7 @@ export async function scoreChoices(
   progress: Progress,
 ): Promise<number[][]> {
   const { choices } = round;
-  const shared = sharedWith(stage.team, round, await damageIn(stage, round, settings));
-  const { fitness } = await resumable(shared, stage.savepoints);
+  const { fitness } = await sharedAndSaved(stage, round, await damageIn(stage, round, settings));
   const unchanged = choices.map(() => 0);
   const damage: number[][] = [];
   for (const [layer, own] of choices.entries()) {

@@ -10,7 +10,7 @@ import { Random } from "../../random";
 import { LEAST_MAGNITUDE, PairedStack } from "../../structure/paired-stack";
 import { requireMixtures, withPlainWeights } from "../../structure/refusals";
 import { walkBlocks, type BlockAhead, type RewrittenBlock } from "../../train/block-walk";
-import type { Method, Stage } from "../method";
+import { sparsityRungs, type Method, type Stage } from "../method";
 import { mergingChart, usageChart } from "./charts";
 import {
   addedUp,
@@ -148,6 +148,9 @@ export const puzzleMoe: Method<typeof Options> = {
     "A pair takes the bytes of one expert.",
   options: Options,
   mainOptions: ["sparsity", "pairing", "bits"],
+  offers: () => [
+    { role: "shrinks", rungs: sparsityRungs(), quick: { pairing: "random" }, promise: 0.8 },
+  ],
 
   plan(input, settings) {
     checkOptions(settings);

@@ -6,6 +6,7 @@ import { roundByGptq, VALUES_PER_GPTQ_SLAB } from "../../quantization/gptq-walk"
 import { measurePeaks } from "../../quantization/half-precision";
 import { bitsPerWeight, roundedToNearest } from "../../quantization/quantized-model";
 import type { Method, Stage } from "../method";
+import { offers } from "./offers";
 import { Options, powerOf, settle, type Settings } from "./options";
 import { POPULATION, searchWidths } from "./search-widths";
 import { quantizationOf, targetsIn } from "./targets";
@@ -23,6 +24,7 @@ export const quantize: Method<typeof Options, Settings> = {
     "layer's bits to meet a budget.",
   options: Options,
   mainOptions: ["bits", "groupSize", "rounding", "symmetric"],
+  offers,
 
   plan(given, options) {
     const settings = settle(options);

@@ -7,7 +7,7 @@ import { checkedBlocks } from "../../structure/blocks";
 import { requireMixtures, withPlainWeights } from "../../structure/refusals";
 import type { Ranks } from "../../structure/tucker";
 import { walkBlocks, type BlockAhead } from "../../train/block-walk";
-import type { Method } from "../method";
+import { sparsityRungs, type Method } from "../method";
 import { errorChart, ranksTable } from "./charts";
 import { FactoredStack } from "./factored-stack";
 import { factorLayer, type Factored, type MeasuredStack } from "./layer";
@@ -81,6 +81,7 @@ export const tdMoe: Method<typeof Options, Settings> = {
     "Stores each layer's experts as small cores, between factors that they all share. It needs no training.",
   options: Options,
   mainOptions: ["sparsity", "weighting"],
+  offers: () => [{ role: "shrinks", rungs: sparsityRungs(), promise: 0.5 }],
 
   plan(input, options) {
     const settings = settle(input, options);

@@ -1,9 +1,10 @@
 /** Where an MLP has an output bias, each rate gets its own, which holds the mean of what it cuts. */
-import type { DenseMlp } from "../../families/family";
+import type { DenseMlp, Linear } from "../../families/family";
 import type { Layout, Rate } from "../../formats/layout";
-import { range } from "../../numbers";
-import { channelCut, type Weights } from "../../pruning/cut";
-import type { Tensor } from "../../tensor/tensor";
+import type { Weights } from "../../pruning/cut";
+import { oriented } from "../../quantization/quantized-model";
+import { Tensor } from "../../tensor/tensor";
+import type { Factors } from "../../train/low-rank";
 
 /** By module, each channel's mean activation. */
 export type ChannelMeans = ReadonlyMap<string, readonly number[]>;
@@ -14,21 +15,28 @@ export function biasedMlps({ architecture }: Layout): DenseMlp[] {
   );
 }
 
+/** In FP32. `adapterOf` is for weights that have one beside them. */
 export function repairedBiases(
   layout: Layout,
   weights: Weights,
   means: ChannelMeans,
   { sizes }: Rate,
+  adapterOf?: (linear: Linear) => Factors,
 ): [string, Tensor][] {
-  return biasedMlps(layout)
-    .filter(({ module }) => module in sizes)
-    .flatMap((mlp) => {
-      const { repair } = channelCut(
-        layout,
-        mlp,
-        range(sizes[mlp.module].channels),
-        means.get(mlp.module) ?? [],
-      );
-      return [...(repair?.(weights) ?? [])];
-    });
+  return biasedMlps(layout).flatMap(({ module, down }): [string, Tensor][] => {
+    if (!down.bias || !(module in sizes)) return [];
+    const lost = Tensor.of(
+      (means.get(module) ?? []).map((mean, at) => (at < sizes[module].channels ? 0 : mean)),
+    );
+    const [up, inward] = adapterOf?.(down) ?? [];
+    const output = oriented(down, weights(down.weight)).cast("F32").matmul(lost);
+    return [
+      [
+        down.bias,
+        weights(down.bias)
+          .add(output)
+          .add(up && inward ? up.matmul(inward.matmul(lost)) : 0),
+      ],
+    ];
+  });
 }

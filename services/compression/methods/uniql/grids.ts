@@ -9,7 +9,7 @@ import { narrowable } from "./layer-rates";
 import { UNQUANTIZED, type Settings } from "./options";
 
 /** The largest that divides a head, up to the group size. */
-export function groupWithin(headWidth: number, groupSize: number): number {
+function groupWithin(headWidth: number, groupSize: number): number {
   const sizes = range(Math.min(groupSize || headWidth, headWidth)).map((size) => size + 1);
   return sizes.findLast((size) => headWidth % size === 0) ?? 1;
 }

@@ -2,7 +2,7 @@
 import type { Static } from "@sinclair/typebox";
 import type { Chart } from "../../charts";
 import { InputError } from "../../errors";
-import { scoredTokens, Scorer } from "../../evaluate/scorer";
+import { closenessOf, scoredTokens, Scorer } from "../../evaluate/scorer";
 import type { Checkpoint } from "../../formats/checkpoint";
 import type { Layout, Rate, Rates } from "../../formats/layout";
 import type { Revision } from "../../formats/save-checkpoint";
@@ -69,14 +69,14 @@ function turnable(layout: Layout, { rotate }: Settings): Layout {
 /** The sorted model with its adapters merged, and its stream turned. */
 function merged(
   sorted: Checkpoint,
-  { weights, changed }: Tuned,
+  { merged: contents }: Tuned,
   settings: Settings,
   seed: number,
 ): Revision {
   const layout = turnable(sorted.layout, settings);
-  const contents = new Map(changed.map((name) => [name, weights(name)]));
   if (!settings.rotate) return { layout, contents };
   const { head } = layout.architecture;
+  const weights = (name: string) => contents.get(name) ?? sorted.tensor(name);
   const untied = (name: string) => weights(name === head ? sorted.layout.headWeight : name);
   return {
     layout,
@@ -155,7 +155,9 @@ async function withBiases(
   const repaired: Record<string, Rate> = {};
   for (const [name, rate] of Object.entries(rates)) {
     const biases = repairedBiases(layout, (weight) => plain.tensor(weight), means, rate);
-    const fetched = await session.fetch(biases.map(([, bias]) => bias));
+    const fetched = await session.fetch(
+      biases.map(([tensor, bias]) => bias.cast(layout.entry(tensor).dtype)),
+    );
     repaired[name] = {
       ...rate,
       biases: Object.fromEntries(biases.map(([bias], at) => [bias, fetched[at].values])),
@@ -284,8 +286,7 @@ export const uniql: Method<typeof Options, Settings> = {
         achieved: 1 - blockValues(cut) / blockValues(layout),
         bytes: storedBytes(cut),
         residentBytes: loadedBytes(cut),
-        kl: scores.kl.perToken,
-        esap: scores.esap.perSample,
+        ...closenessOf(scores),
         perplexity: Math.exp(scores.nll.perToken),
       });
     }

@@ -1,14 +1,21 @@
 /** Trains one set of adapters for all the rates: each step cuts the model to one of them. */
 import type { Linear } from "../../families/family";
-import type { Rates } from "../../formats/layout";
+import type { Layout, Rate, Rates } from "../../formats/layout";
 import type { Progress } from "../../progress";
-import { attributeOverlays, resizingOf, tensorsAfter, type Weights } from "../../pruning/cut";
+import {
+  attributeOverlays,
+  resizingOf,
+  tensorsAfter,
+  type Cut,
+  type Weights,
+} from "../../pruning/cut";
 import { leadingCuts, UNCUT } from "../../pruning/rates";
+import { selected } from "../../pruning/selection";
 import { oriented } from "../../quantization/quantized-model";
 import { seedFor } from "../../random";
 import { overlay, type Overlay } from "../../tensor/overlay";
 import type { Tensor } from "../../tensor/tensor";
-import { rankFor, zeroStart } from "../../train/low-rank";
+import { adapterOverlay, rankFor, zeroStart, type Factors } from "../../train/low-rank";
 import { ModelTuning } from "../../train/model-tuning";
 import { shuffledEpochs } from "../../train/train";
 import type { Stage } from "../method";
@@ -19,11 +26,88 @@ import type { Settings } from "./options";
 const GAIN = 2;
 
 export interface Tuned {
-  /** The stage's input, with the adapters added in. */
-  weights: Weights;
-  changed: string[];
+  /** The projections, with their adapters added in. */
+  merged: Map<string, Tensor>;
   /** By rate, on calibration data. */
   validationLoss?: Record<string, { before: number; after: number }>;
+}
+
+type AdapterOf = (linear: Linear) => Factors;
+
+/** `values` are each projection's two factors, in the layout's order. */
+function adaptersIn(layout: Layout, values: readonly Tensor[]): AdapterOf {
+  const places = new Map(layout.linears().map(({ weight }, at) => [weight, 2 * at]));
+  return ({ weight }) => {
+    const at = places.get(weight) ?? NaN;
+    return [values[at].mul(GAIN), values[at + 1]];
+  };
+}
+
+function mergedWeights(
+  linears: readonly Linear[],
+  base: Weights,
+  adapterOf: AdapterOf,
+): Map<string, Tensor> {
+  const merged = linears.map((linear) => {
+    const [up, down] = adapterOf(linear);
+    return [
+      linear.weight,
+      base(linear.weight)
+        .cast("F32")
+        .add(oriented(linear, up.matmul(down))),
+    ] as const;
+  });
+  return new Map(merged);
+}
+
+/** The factor along which a projection is cut loses the same positions. */
+function cutFactors(
+  layout: Layout,
+  linear: Linear,
+  factors: Factors,
+  cuts: readonly Cut[],
+): Factors {
+  const cut = [...factors];
+  for (const { coupling, kept } of cuts) {
+    for (const member of coupling.members.filter(({ tensor }) => tensor === linear.weight)) {
+      const side = linear.transposed ? 1 - member.dimension : member.dimension;
+      cut[side] = selected(
+        cut[side],
+        2,
+        { ...member, dimension: side },
+        layout.sizesOf(coupling),
+        kept,
+      );
+    }
+  }
+  return [cut[0], cut[1]];
+}
+
+/** Adapters run beside their weights, whose gradients are then never formed. Only a stack's are merged. */
+function overlaysAt(
+  layout: Layout,
+  base: Weights,
+  adapterOf: AdapterOf,
+  means: ChannelMeans,
+  rate: Rate,
+): Overlay[] {
+  const cuts = leadingCuts(layout, rate);
+  const [stacks, single] = [true, false].map((isStack) =>
+    layout.linears().filter((one) => Boolean(one.isStack) === isStack),
+  );
+  const merged = mergedWeights(stacks, base, adapterOf);
+  const tensors = new Map([
+    ...merged,
+    ...tensorsAfter(layout, (name) => merged.get(name) ?? base(name), cuts),
+    ...repairedBiases(layout, base, means, rate, adapterOf),
+  ]);
+  return [
+    ...[...tensors].map(([name, value]) => overlay.weight(name, value)),
+    ...cuts.flatMap((cut) => attributeOverlays(resizingOf(layout, cut))),
+    ...single.map((linear) =>
+      adapterOverlay(linear, cutFactors(layout, linear, adapterOf(linear), cuts)),
+    ),
+  ];
 }
 
 /** The adapters outlast it, but not the models that it loads. */
@@ -36,42 +120,21 @@ export async function tuneForRates(
 ): Promise<Tuned> {
   const { input } = outer;
   const { layout } = input;
-  const stored: Weights = (name) => input.tensor(name);
-  if (settings.steps === 0) return { weights: stored, changed: [] };
-
-  const linears = layout.linears();
-  const changed = linears.map(({ weight }) => weight);
-  function adapted(base: Weights, factors: readonly Tensor[]): Weights {
-    const merged = (linear: Linear, at: number): [string, Tensor] => {
-      const change = factors[2 * at].mul(GAIN).matmul(factors[2 * at + 1]);
-      return [linear.weight, base(linear.weight).cast("F32").add(oriented(linear, change))];
-    };
-    const all = new Map(linears.map(merged));
-    return (name) => all.get(name) ?? base(name);
-  }
+  if (settings.steps === 0) return { merged: new Map() };
 
   return outer.session.nested(async (session) => {
     const tuning = await ModelTuning.open({ ...outer, session }, settings);
     const factors = await session.trainable(
-      linears.flatMap((linear) => {
+      layout.linears().flatMap((linear) => {
         const shape = layout.matrixShape(linear);
         return zeroStart(shape, rankFor(shape, settings.rank), seedFor(outer.seed, linear.weight));
       }),
     );
-    const weights = adapted((name) => tuning.model.parameter(name), factors);
     const byRate = Object.entries({ 0: UNCUT, ...rates });
-    const variants = byRate.map(([, rate]): Overlay[] => {
-      const cuts = leadingCuts(layout, rate);
-      const tensors = new Map([
-        ...changed.map((name) => [name, weights(name)] as const),
-        ...tensorsAfter(layout, weights, cuts),
-        ...repairedBiases(layout, weights, means, rate),
-      ]);
-      return [
-        ...[...tensors].map(([name, value]) => overlay.weight(name, value)),
-        ...cuts.flatMap((cut) => attributeOverlays(resizingOf(layout, cut))),
-      ];
-    });
+    const loaded: Weights = (name) => tuning.model.parameter(name);
+    const variants = byRate.map(([, rate]) =>
+      overlaysAt(layout, loaded, adaptersIn(layout, factors), means, rate),
+    );
 
     // Measured before a saved state is restored, when the adapters still add nothing.
     const before = await tuning.lossesOf(variants);
@@ -86,9 +149,13 @@ export async function tuneForRates(
       progress,
     );
     const after = await tuning.lossesOf(variants);
+    const trained = await outer.session.keep(factors.map((one) => one.detach()));
     return {
-      weights: adapted(stored, await outer.session.keep(factors.map((one) => one.detach()))),
-      changed,
+      merged: mergedWeights(
+        layout.linears(),
+        (name) => input.tensor(name),
+        adaptersIn(layout, trained),
+      ),
       validationLoss: Object.fromEntries(
         byRate.map(([rate], at) => [rate, { before: before[at], after: after[at] }]),
       ),

@@ -2,6 +2,7 @@
 import { unvisitedWarning } from "../../calibrate/contribution";
 import { observeMambas, type MambaFlow } from "../../calibrate/mamba";
 import type { Sample } from "../../data/sample";
+import { attentionsOf, mambasOf } from "../../families/family";
 import type { Layout } from "../../formats/layout";
 import type { Revision } from "../../formats/save-checkpoint";
 import { chunksOf, sum } from "../../numbers";
@@ -55,7 +56,7 @@ export function sortable(input: Layout): Layout {
 
 function weightsOf({ input }: Stage): Weights {
   const { layout } = input;
-  const attentions = layout.architecture.blocks.flatMap(({ heads }) => heads ?? []);
+  const attentions = attentionsOf(layout.architecture);
   return (name) => {
     const attention = attentions.find(({ rotation }) => rotation?.frequencies === name);
     if (layout.entries.has(name) || !attention?.rotation) return input.tensor(name);
@@ -168,7 +169,7 @@ async function sortMambas(
   samples: readonly Sample[],
   { ridge }: Settings,
 ): Promise<Sort[]> {
-  const mambas = input.layout.architecture.blocks.flatMap(({ mamba }) => mamba ?? []);
+  const mambas = mambasOf(input.layout.architecture);
   const totals = await observeMambas(
     input.layout,
     await input.load(session),

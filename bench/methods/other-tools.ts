@@ -1,0 +1,84 @@
+/** llama.cpp's Q4_0 and Q8_0, and llmcompressor's GPTQ, on the same model and windows. */
+import { join } from "node:path";
+import { EXPORTS } from "../../services/compression/exports";
+import { storedBytes } from "../../services/compression/formats/storage";
+import { Progress } from "../../services/compression/progress";
+import { planQuantization } from "../../services/compression/quantization/quantized-model";
+import { buildOnce } from "../../services/platform/runtime/build-once";
+import { runCommand } from "../../services/platform/runtime/command";
+import { pipInstall, sidecarPython } from "../../services/platform/runtime/python";
+import { secondsOf } from "../speed/figures";
+import { withPlain } from "../speed/plain-process";
+import { tokensOf, type Workbench } from "../speed/workbench";
+import type { Point } from "./rows";
+
+const GGUF_READER = "gguf==0.19.0";
+const GRID = { bits: 4, groupSize: 32, symmetric: true };
+/** Its quickest. */
+const PEER_BATCH = 16;
+
+export interface OtherTools {
+  evaluation: string;
+  calibrationSamples: number;
+  evaluationSamples: number;
+  llamaQuantize?: string;
+  peerPython?: string;
+}
+
+async function llamaCpp(bench: Workbench, program: string, heldOut: number[][]): Promise<Point[]> {
+  const [parent, folder] = [await bench.dense(), await bench.newFolder()];
+  await bench.withSidecar((session) => EXPORTS.gguf.write(session, parent, folder, new Progress()));
+  const reader = await buildOnce("gguf-reader", [GGUF_READER], async (target) =>
+    pipInstall(await sidecarPython(), ["--no-deps", "--target", target, GGUF_READER]),
+  );
+  const points: Point[] = [];
+  for (const type of ["Q8_0", "Q4_0"]) {
+    const path = join(folder, `${type}.gguf`);
+    const seconds = await secondsOf(() =>
+      runCommand(program, [join(folder, "model.gguf"), path, type]),
+    );
+    const judged = await withPlain(
+      "LlamaCpp",
+      bench.signal,
+      (plain) => plain.call<Pick<Point, "bytes" | "kl">>("judge", parent.path, path, heldOut),
+      { PYTHONPATH: reader },
+    );
+    points.push({ name: `llama.cpp ${type}`, kind: "other tools", seconds, ...judged });
+  }
+  return points;
+}
+
+/** Its bytes are those of the same grid here, with all else in 16 bits. */
+async function peer(bench: Workbench, python: string, windows: number[][][]): Promise<Point> {
+  const { path, layout } = await bench.dense();
+  const weights = {
+    num_bits: GRID.bits,
+    type: "int",
+    symmetric: true,
+    strategy: "group",
+    group_size: GRID.groupSize,
+  };
+  const outcome = await withPlain(
+    "Peer",
+    bench.signal,
+    (plain) =>
+      plain.call<Pick<Point, "kl" | "seconds">>("gptq", path, ...windows, weights, PEER_BATCH),
+    undefined,
+    python,
+  );
+  const bytes = storedBytes(planQuantization(layout, GRID).layout);
+  return { name: `llmcompressor gptq ${GRID.bits}`, kind: "other tools", bytes, ...outcome };
+}
+
+export async function otherTools(bench: Workbench, settings: OtherTools): Promise<Point[]> {
+  const parent = await bench.dense();
+  const [calibration, heldOut] = await bench.withSidecar(async (session) => [
+    tokensOf(await bench.samples(session, parent, settings.calibrationSamples)),
+    tokensOf(await bench.samples(session, parent, settings.evaluationSamples, settings.evaluation)),
+  ]);
+  const { llamaQuantize, peerPython } = settings;
+  return [
+    ...(llamaQuantize ? await llamaCpp(bench, llamaQuantize, heldOut) : []),
+    ...(peerPython ? [await peer(bench, peerPython, [calibration, heldOut])] : []),
+  ];
+}

@@ -1,0 +1,88 @@
+/** Draws KL against bytes, a panel for each model, with the dashboard's chart library in Chromium. */
+import { join } from "node:path";
+import { chromium } from "playwright-core";
+import { findInstalled } from "../../services/platform/runtime/installed";
+import { PACKAGE_ROOT } from "../../services/platform/settings";
+import type { Point } from "./rows";
+
+const LIBRARIES = ["d3/dist/d3.min.js", "@observablehq/plot/dist/plot.umd.min.js"];
+const COLOURS: Record<Point["kind"], string> = {
+  auto: "#000000",
+  rounding: "#0072b2",
+  removing: "#d55e00",
+  "merging or factoring": "#009e73",
+  "other tools": "#a6519c",
+};
+const PANEL = { width: 760, height: 640 };
+/** In pixels: a label's height, and about that of one of its characters' width. */
+const [LINE, CHARACTER] = [13, 6];
+
+/** Runs in the page. A label moves down until it is clear of those before it. */
+const DRAW = `
+for (const [title, points] of Object.entries(models)) {
+  const scales = {
+    x: { type: "log", label: "Weights, MB", grid: true, tickFormat: "~g", domain: [0.9 * d3.min(points, (p) => p.mb), 1.6 * d3.max(points, (p) => p.mb)] },
+    y: { type: "log", label: "KL to the parent", grid: true, nice: true },
+    color: { domain: Object.keys(colours), range: Object.values(colours), legend: true },
+  };
+  const dots = Plot.dot(points, { x: "mb", y: "kl", fill: "kind", r: 4.5 });
+  const best = Plot.line(points.filter((p) => p.kind === "auto"), { x: "mb", y: "kl", sort: "mb", strokeOpacity: 0.3 });
+  const options = { ...panel, ...scales, title, marginLeft: 55, style: { fontSize: "11px" } };
+  const bare = Plot.plot({ ...options, marks: [dots] });
+  const placed = [];
+  for (const point of d3.sort(points, (p) => -p.kl)) {
+    const [x, own] = [bare.scale("x").apply(point.mb), bare.scale("y").apply(point.kl)];
+    const label = { point, x, y: own, right: x + character * point.label.length };
+    while (placed.some((other) => Math.abs(other.y - label.y) < line && other.x < label.right && x < other.right)) label.y += 1;
+    placed.push({ ...label, dy: label.y - own });
+  }
+  const labels = placed.map(({ point, dy }) => Plot.text([point], { x: "mb", y: "kl", text: "label", fill: "kind", textAnchor: "start", dx: 8, dy }));
+  document.body.append(Plot.plot({ ...options, marks: [best, dots, labels] }));
+}`;
+
+function labelOf({ name, seconds }: Point): string {
+  return seconds === undefined ? name : `${name} (${Math.max(1, Math.round(seconds))} s)`;
+}
+
+export async function drawPicture(
+  byModel: Readonly<Record<string, Point[]>>,
+  path: string,
+): Promise<void> {
+  const executablePath =
+    process.env.CHROMIUM ?? (await findInstalled({ names: ["chromium"], version: /Chrom/ }));
+  if (!executablePath) throw new Error("The picture needs Chromium, on the PATH or in CHROMIUM.");
+  const models = Object.entries(byModel).map(
+    ([model, points]) =>
+      [
+        model,
+        points.map((point) => ({ ...point, mb: point.bytes / 1e6, label: labelOf(point) })),
+      ] as const,
+  );
+  const given = {
+    models: Object.fromEntries(models),
+    colours: COLOURS,
+    panel: PANEL,
+    line: LINE,
+    character: CHARACTER,
+  };
+  const browser = await chromium.launch({
+    executablePath,
+    args: ["--disable-background-networking", "--disable-component-update"],
+  });
+  try {
+    const page = await browser.newPage({
+      viewport: { width: models.length * (PANEL.width + 20), height: PANEL.height },
+    });
+    await page.setContent(
+      "<style>body { display: flex; font-family: sans-serif } figure { margin: 0 8px } h2 { font-size: 16px }</style><body>",
+    );
+    for (const library of LIBRARIES)
+      await page.addScriptTag({ path: join(PACKAGE_ROOT, "node_modules", library) });
+    await page.evaluate(
+      `(({ ${Object.keys(given).join()} }) => { ${DRAW} })(${JSON.stringify(given)})`,
+    );
+    await page.screenshot({ path, fullPage: true });
+  } finally {
+    await browser.close();
+  }
+}

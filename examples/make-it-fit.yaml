@@ -1,0 +1,7 @@
+# Races the methods for ten minutes, and keeps what loses least in 90 MB. The report names the winner.
+name: gpt2-90mb
+model: hf:openai-community/gpt2
+data:
+  calibration: { source: ./text.txt, samples: 64, length: 128 }
+stages:
+  - { method: auto, maxBytes: 90000000, minutes: 10 }

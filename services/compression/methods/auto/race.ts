@@ -1,0 +1,213 @@
+/** Heats on little data, finals on all of it, and then as much training as the time allows. */
+import { InputError } from "../../errors";
+import { sum } from "../../numbers";
+import type { StageSpec } from "../../recipe/schema";
+import type { Stage } from "../method";
+import { drawRace } from "./charts";
+import type { Clock } from "./clock";
+import type { Pipeline, Pipelines } from "./pipelines";
+import type { Outcome, Result, Track, Trial } from "./track";
+
+/** Shares of the race's time. A phase starts nothing after `starts`, and gives up at `ends`. */
+const HEATS = { starts: 0.2, ends: 0.3 };
+const FINALS = { starts: 0.45, ends: 0.6 };
+const TRAINING = { aim: 0.95, ends: 1.1 };
+const FINALISTS = 4;
+/** A heat that loses so many times as much as the best is not made up for by training. */
+const HOPELESS = 4;
+/** Enough to time a step, and to show what training does to a pipeline. */
+const TRIAL_STEPS = 6;
+const MOST_STEPS = 1_000_000;
+
+export type Phase = "heat" | "final" | "trained";
+
+export interface Entry extends Trial {
+  phase: Phase;
+  pipeline: Pipeline;
+  outcome: Outcome;
+}
+
+export type Finisher = Entry & { outcome: { result: Result } };
+
+/** `steps` is for each stage that trains. Without it, the stages are in their quick forms. */
+function stagesOf({ links }: Pipeline, steps?: number): StageSpec[] {
+  return links.map(({ method, options, quick, trains }) => ({
+    method,
+    ...options,
+    ...(trains && { steps: steps ?? 0 }),
+    ...(steps === undefined && quick),
+  }));
+}
+
+function kindOf({ pipeline }: Entry): string {
+  return pipeline.links.map(({ method }) => method).join();
+}
+
+export function secondsOf({ made }: Result): number {
+  return sum(made.map(({ seconds }) => seconds));
+}
+
+export class Race {
+  /** Where this race begins among the stage's seconds. */
+  private readonly start: number;
+
+  constructor(
+    private readonly parts: { stage: Stage; track: Track; clock: Clock },
+    private readonly pipelines: Pipelines,
+    private readonly maxBytes: number,
+    readonly entries: Entry[] = [],
+  ) {
+    this.start = parts.clock.seconds;
+  }
+
+  /** The seconds until this share of the race's time is gone. */
+  private until(share: number): number {
+    const { clock } = this.parts;
+    return this.start + share * (clock.budget - this.start) - clock.seconds;
+  }
+
+  /** Those within the bytes, the best first. */
+  standings(...phases: Phase[]): Finisher[] {
+    const finishers = this.entries.filter(
+      (entry): entry is Finisher =>
+        phases.includes(entry.phase) &&
+        "result" in entry.outcome &&
+        entry.outcome.result.bytes <= this.maxBytes,
+    );
+    return finishers.sort((a, b) => a.outcome.result.kl - b.outcome.result.kl);
+  }
+
+  private async teamSize(): Promise<number> {
+    return (await this.parts.stage.team?.size()) ?? 1;
+  }
+
+  /** Each goes to a worker of its own. */
+  async wave(phase: Phase, runners: readonly Omit<Entry, "phase" | "outcome">[]): Promise<Entry[]> {
+    const { stage, track, clock } = this.parts;
+    const trials = runners.map(({ stages, isHeat, seconds }): Trial => ({
+      stages,
+      isHeat,
+      seconds,
+    }));
+    const names = trials[0].stages.map(({ method }) => method).join(", ");
+    const progress = clock.progress(
+      `${phase === "trained" ? "training" : phase}: ${names}`,
+      phase === "trained",
+    );
+    const run = (trial: unknown): Promise<Outcome> => track.run(trial as Trial, progress);
+    const outcomes =
+      stage.team && trials.length > 1
+        ? ((await stage.team.spread(null, trials, run)) as Outcome[])
+        : [await run(trials[0])];
+    const entries = runners.map((runner, at) => ({ ...runner, phase, outcome: outcomes[at] }));
+    this.entries.push(...entries);
+    drawRace(stage.progress, this.entries);
+    await clock.savepoints.offer("", null);
+    return entries;
+  }
+
+  /** Until one has fitted, they go on whatever the time. */
+  private async heats(): Promise<void> {
+    const waiting = this.pipelines.all();
+    for (;;) {
+      const hasResult = this.standings("heat").length > 0;
+      if (hasResult && this.until(HEATS.starts) <= 0) return;
+      const wave: Pipeline[] = [];
+      for (let places = await this.teamSize(); places > 0; places--) {
+        const next = await waiting.next();
+        if (!next.done) wave.push(next.value);
+      }
+      if (wave.length === 0) return;
+      const seconds = hasResult ? this.until(HEATS.ends) : undefined;
+      await this.wave(
+        "heat",
+        wave.map((pipeline) => ({ pipeline, stages: stagesOf(pipeline), isHeat: true, seconds })),
+      );
+    }
+  }
+
+  /** The best two, and the best of each other kind that has a chance. */
+  private finalists(): Pipeline[] {
+    const heats = this.standings("heat");
+    const isFirstOfKind = (entry: Entry, at: number): boolean =>
+      heats.findIndex((one) => kindOf(one) === kindOf(entry)) === at;
+    const most = HOPELESS * heats[0].outcome.result.kl;
+    const chosen = heats.filter(
+      (entry, at) => (at < 2 || isFirstOfKind(entry, at)) && entry.outcome.result.kl <= most,
+    );
+    return chosen.slice(0, FINALISTS).map(({ pipeline }) => pipeline);
+  }
+
+  /** The first may take nearly all the time: only what it takes to fall back on its heat is spared. */
+  private async finals(): Promise<void> {
+    const waiting = this.finalists();
+    const reserve = secondsOf(this.standings("heat")[0].outcome.result);
+    for (let last = 0; waiting.length > 0;) {
+      const isFirst = this.standings("final").length === 0;
+      const seconds = isFirst ? this.until(1) - reserve : this.until(FINALS.ends);
+      if (seconds <= 0 || (!isFirst && this.until(FINALS.starts) < last)) return;
+      const before = this.parts.clock.seconds;
+      const wave = waiting.splice(0, await this.teamSize());
+      await this.wave(
+        "final",
+        wave.map((pipeline) => ({
+          pipeline,
+          stages: stagesOf(pipeline, TRIAL_STEPS),
+          isHeat: false,
+          seconds,
+        })),
+      );
+      last = this.parts.clock.seconds - before;
+    }
+  }
+
+  /** How many steps fit, going by what a short run of the same stages took. */
+  private stepsFor({ pipeline, outcome }: Finisher): number {
+    const again = outcome.result.made.slice(pipeline.links.findIndex(({ trains }) => trains));
+    const perStep = sum(again.map(({ stepSeconds }) => stepSeconds));
+    const fixed = sum(again.map(({ seconds }) => seconds)) - TRIAL_STEPS * perStep;
+    return perStep > 0
+      ? Math.min(Math.floor((this.until(TRAINING.aim) - fixed) / perStep), MOST_STEPS)
+      : 0;
+  }
+
+  private async training(): Promise<void> {
+    const best = this.standings("final").at(0);
+    if (!best || this.until(TRAINING.aim) <= 0) return;
+    const pipeline = await this.pipelines.healed(best.pipeline);
+    if (!pipeline.links.some(({ trains }) => trains)) return;
+    const runFor = (steps: number) =>
+      this.wave("trained", [
+        {
+          pipeline,
+          stages: stagesOf(pipeline, steps),
+          isHeat: false,
+          seconds: this.until(TRAINING.ends),
+        },
+      ]);
+    if (pipeline !== best.pipeline) await runFor(TRIAL_STEPS);
+    const timed = this.standings("final", "trained").find((entry) => entry.pipeline === pipeline);
+    const steps = timed ? this.stepsFor(timed) : 0;
+    if (steps > TRIAL_STEPS) await runFor(steps);
+  }
+
+  async run(): Promise<void> {
+    await this.heats();
+    if (this.standings("heat").length === 0) {
+      const [failure = "Each came out larger than its plan."] = this.entries.flatMap(
+        ({ outcome }) => ("failure" in outcome ? [outcome.failure] : []),
+      );
+      throw new InputError(
+        `No pipeline gave a result that fits. ${failure} Allow more bytes.`,
+        "maxBytes",
+      );
+    }
+    await this.finals();
+    await this.training();
+  }
+}
+
+/** A final's run of one pipeline, with no training. */
+export function untrained(pipeline: Pipeline, seconds?: number): Omit<Entry, "phase" | "outcome"> {
+  return { pipeline, stages: stagesOf(pipeline, 0), isHeat: false, seconds };
+}

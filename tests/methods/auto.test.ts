@@ -1,0 +1,106 @@
+/** What auto lists and refuses, from shapes alone. ../wide/auto.test.ts runs it. */
+import { readdirSync, readFileSync } from "node:fs";
+import { join } from "node:path";
+import { storedBytes } from "../../services/compression/formats/storage";
+import { METHODS } from "../../services/compression/methods";
+import { Pipelines } from "../../services/compression/methods/auto/pipelines";
+import { checkRecipe } from "../../services/compression/recipe/parse";
+import { planRecipe } from "../../services/compression/recipe/plan-recipe";
+import { localFolder } from "../../services/compression/sources/local";
+import { calibrationText, tinyModel } from "../support/fixtures";
+import { collect, openTiny } from "../support/sidecar";
+
+async function plan(model, options, { before = [], ...rest } = {}) {
+  const stages = [...before, { method: "auto", ...options }];
+  const recipe = {
+    model: tinyModel(model),
+    data: { calibration: calibrationText() },
+    stages,
+    ...rest,
+  };
+  return planRecipe(await checkRecipe(recipe), localFolder);
+}
+
+async function listed(model, maxBytes, settings = {}) {
+  const { layout: input, folder: parent } = await openTiny(model);
+  const ground = {
+    methods: METHODS,
+    input,
+    position: { isFirst: true, parent },
+    runtime: "loader",
+    ...settings,
+  };
+  const pipelines = new Pipelines(ground, maxBytes);
+  const all = await collect(pipelines.all());
+  return all.map((one) => ({
+    ...one,
+    kind: one.links.map(({ method }) => method).join(),
+    bytes: storedBytes(pipelines.layoutAfter(one)),
+  }));
+}
+
+test("its files name no other method", () => {
+  const folder = join(__dirname, "../../services/compression/methods/auto");
+  const text = readdirSync(folder)
+    .map((name) => readFileSync(join(folder, name), "utf8"))
+    .join("\n");
+  expect(
+    METHODS.map(({ name }) => name).filter((name) => name !== "auto" && text.includes(name)),
+  ).toEqual([]);
+});
+
+test("every pipeline fits and is a valid recipe, and the first uses nearly all of the bytes", async () => {
+  const all = await listed("olmoe", 260_000);
+  expect(Math.max(...all.map(({ bytes }) => bytes))).toBeLessThanOrEqual(260_000);
+  expect(all[0].bytes).toBeGreaterThan(0.96 * 260_000);
+  expect(all.map(({ kind }) => kind)).toEqual(
+    expect.arrayContaining([
+      "quantize",
+      "lr-qat",
+      "puzzle-moe,quantize",
+      "iterative-puzzle,quantize",
+      "evo-esap,quantize",
+    ]),
+  );
+  for (const { links } of all)
+    await checkRecipe({
+      model: "m",
+      stages: links.map(({ method, options, quick }) => ({ method, ...options, ...quick })),
+    });
+});
+
+test("where memory is short, nothing that needs the whole model is listed", async () => {
+  const all = await listed("olmoe", 260_000, { isPaged: true });
+  expect(all.length).toBeGreaterThan(5);
+  expect(all.flatMap(({ plans }) => plans).filter(({ plan }) => plan.wholeModel)).toEqual([]);
+});
+
+test.each(["gpt2", "olmoe"])(
+  "on %s, the smallest size that it names is the least that it takes",
+  async (model) => {
+    const [, least] =
+      /^InputError: stages\[0\].maxBytes: .*smallest possible size is (\d+) bytes/.exec(
+        await plan(model, { maxBytes: 1 }).catch(String),
+      );
+    expect((await plan(model, { maxBytes: Number(least) })).result.bytes).toBe(Number(least));
+    await expect(plan(model, { maxBytes: least - 1 })).rejects.toThrow(least);
+  },
+);
+
+test("a ratio is against 16 bits, and a runtime brings its export within the bytes", async () => {
+  const { parent, result } = await plan("gpt2", {});
+  expect(parent.bytesAt16Bits / result.bytes).toBeGreaterThanOrEqual(3);
+  const { recipe, exports } = await plan("gpt2", { maxBytes: 200_000, runtime: "llama.cpp" });
+  expect(recipe.exports).toEqual(["gguf"]);
+  expect(exports.find(({ format }) => format === "gguf").bytes).toBeLessThanOrEqual(200_000);
+});
+
+test.each([
+  ["gpt2", { maxBytes: 1e6, ratio: 2 }, {}, /ratio: It takes the place of maxBytes/],
+  ["gpt2", { ratio: 100 }, {}, /ratio: Nothing fits.*ratio of at most \d/],
+  ["gpt2", {}, { exports: ["gguf"] }, /Set runtime/],
+  ["gpt2", {}, { before: [{ method: "quantize" }] }, /Start from unquantized weights/],
+  ["family/mamba2", { runtime: "llama.cpp" }, {}, /Use runtime: loader/],
+])("on %s, %j with %j is refused", async (model, options, rest, message) => {
+  await expect(plan(model, options, rest)).rejects.toThrow(message);
+});
