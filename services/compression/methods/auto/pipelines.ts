@@ -143,16 +143,26 @@ export class Pipelines {
 
   /** By the most promising rounding that fits, if any does. */
   private async rounded(before: Pipeline | undefined): Promise<Pipeline | undefined> {
-    for (const ladder of before
-      ? this.ladders("rounds", before).filter(({ isSlow }) => !isSlow)
-      : []) {
-      const pipeline = before && (await this.fitted(before, ladder));
+    if (!before) return undefined;
+    for (const ladder of this.ladders("rounds", before).filter(({ isSlow }) => !isSlow)) {
+      const pipeline = await this.fitted(before, ladder);
+      if (pipeline) return pipeline;
+    }
+    return undefined;
+  }
+
+  /** With the ladder's deepest rung that its plan takes. */
+  private async deepest(ladder: Ladder): Promise<Pipeline | undefined> {
+    for (const rung of [...ladder.rungs.keys()].reverse()) {
+      const pipeline = await this.extended(EMPTY, ladder, rung);
       if (pipeline) return pipeline;
     }
     return undefined;
   }
 
   private async *shrunkAndRounded(ladder: Ladder): AsyncGenerator<Pipeline> {
+    // So a budget that nothing fits is refused without planning every rung.
+    if (!(await this.rounded(await this.deepest(ladder)))) return;
     let first: number | undefined;
     for (const rung of ladder.rungs.keys()) {
       if (first !== undefined && !DEEPER_RUNGS.includes(rung - first)) continue;
