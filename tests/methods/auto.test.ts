@@ -45,7 +45,9 @@ test("its files name no other method", () => {
     .map((name) => readFileSync(join(folder, name), "utf8"))
     .join("\n");
   expect(
-    METHODS.map(({ name }) => name).filter((name) => name !== "auto" && new RegExp(`\\b${name}\\b`).test(text)),
+    METHODS.map(({ name }) => name).filter(
+      (name) => name !== "auto" && new RegExp(`\\b${name}\\b`).test(text),
+    ),
   ).toEqual([]);
 });
 

@@ -1,7 +1,7 @@
 import fc from "fast-check";
 import { matches } from "../../services/compression/families/layer-patterns";
 import { saveCheckpoint } from "../../services/compression/formats/save-checkpoint";
-import { withNewDefaults } from "../../services/compression/methods";
+import { withNewDefaults } from "../../services/compression/methods/method";
 import { quantize } from "../../services/compression/methods/quantize";
 import { mean, range } from "../../services/compression/numbers";
 import { Fp8Grid, Nvfp4Grid } from "../../services/compression/quantization/float-grids";
