@@ -85,7 +85,7 @@ test("a second worker scores shares of a search, and nothing of the result chang
 });
 
 test.each([
-  { method: "expert-skipping", meanK: 1.5, search: "paper", population: 8 },
+  { method: "expert-skipping", meanK: 1.5, search: "evolution", population: 8 },
   { method: "iterative-puzzle", rounds: 2, steps: 3, levels: 16, scoreSamples: 16 },
   { method: "auto", minutes: 0.4 },
 ])("a second worker does shares of $method", async (stage) => {
