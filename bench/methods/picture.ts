@@ -22,7 +22,7 @@ const DRAW = `
 for (const [title, points] of Object.entries(models)) {
   const scales = {
     x: { type: "log", label: "Weights, MB", grid: true, tickFormat: "~g", domain: [0.9 * d3.min(points, (p) => p.mb), 1.6 * d3.max(points, (p) => p.mb)] },
-    y: { type: "log", label: "KL to the parent", grid: true, nice: true },
+    y: { type: "log", label: "KL to the parent", grid: true, nice: true, tickFormat: "~g" },
     color: { domain: Object.keys(colours), range: Object.values(colours), legend: true },
   };
   const dots = Plot.dot(points, { x: "mb", y: "kl", fill: "kind", r: 4.5 });
