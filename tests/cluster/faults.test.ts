@@ -8,7 +8,7 @@ import { JobHistory } from "../../services/api";
 import { upload } from "../../services/cli/upload";
 import { sum } from "../../services/compression/numbers";
 import { metricOf, newProject, ownerOf } from "../support/cluster";
-import { fileWith, newFolder } from "../support/fixtures";
+import { copyOfModel, fileWith, newFolder } from "../support/fixtures";
 import {
   longRecipe,
   resumptionsOf,
@@ -85,7 +85,7 @@ test("a second worker scores shares of a search, and nothing of the result chang
 });
 
 test.each([
-  { method: "expert-skipping", meanK: 1.5, search: "evolution", population: 8 },
+  { method: "expert-skipping", policy: "schedule", meanK: 4, search: "evolution" },
   { method: "iterative-puzzle", rounds: 2, steps: 3, levels: 16, scoreSamples: 16 },
   { method: "auto", minutes: 0.4 },
 ])("a second worker does shares of $method", async (stage) => {
@@ -93,7 +93,13 @@ test.each([
     sum(await Promise.all(WORKERS.map((name) => metricOf(cluster, name, "espalier_shares"))));
   const model = stage.method === "iterative-puzzle" ? "llama-8-layers" : "olmoe";
   const [before, client] = [await sharesDone(), await newProject(cluster.client)];
-  await runJob(tinyRecipe(model, [stage], { prompts: [] }), client);
+  const recipe = tinyRecipe(model, [stage], { prompts: [] });
+  if (stage.method === "expert-skipping") {
+    // With two experts for a token, there are too few schedules to share.
+    recipe.model = copyOfModel(model, { num_experts_per_tok: 7 });
+    recipe.data.search = { ...recipe.data.calibration, samples: 1024 };
+  }
+  await runJob(recipe, client);
   expect(await sharesDone()).toBeGreaterThan(before);
 });
 
