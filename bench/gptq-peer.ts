@@ -1,5 +1,4 @@
 /** Sets Espalier's GPTQ beside llmcompressor's: one model, one text, one grid and the same threads. */
-import { Command } from "commander";
 import { table } from "../services/cli/output";
 import { evaluate } from "../services/compression/evaluate/evaluate";
 import { Checkpoint } from "../services/compression/formats/checkpoint";
@@ -8,18 +7,13 @@ import { Progress } from "../services/compression/progress";
 import { runAlone } from "../services/compression/recipe/run-alone";
 import type { StageSpec } from "../services/compression/recipe/schema";
 import { count, exitAfter } from "./arguments";
+import { comparisonCommand, type Comparison } from "./comparison";
 import { shown } from "./speed/figures";
 import { withPlain } from "./speed/plain-process";
 import { tokensOf, Workbench } from "./speed/workbench";
 
-interface Settings {
-  model: string;
-  calibration: string;
-  evaluation: string;
+interface Settings extends Comparison {
   peerPython: string;
-  length: number;
-  calibrationSamples: number;
-  evaluationSamples: number;
   bits: number;
   groupSize: number;
 }
@@ -95,22 +89,14 @@ async function compare(bench: Workbench, settings: Settings): Promise<void> {
   );
 }
 
-const program = new Command("npm run bench:peer --")
-  .requiredOption("--model <source>", "a folder, or hf:OWNER/NAME")
-  .requiredOption("--calibration <file>", "plain text")
-  .requiredOption("--evaluation <file>", "held-out plain text")
+const program = comparisonCommand("npm run bench:peer --")
   .requiredOption("--peer-python <program>", "the Python of an environment that has llmcompressor")
-  .option("--length <tokens>", "of a sample", count, 128)
-  .option("--calibration-samples <n>", "how many", count, 64)
-  .option("--evaluation-samples <n>", "how many", count, 32)
   .option("--bits <n>", "for each weight", count, 3)
   .option("--group-size <n>", "inputs that share a scale", count, 32)
   .parse();
 
 const settings = program.opts<Settings>();
-const { model: dense, calibration: text, length } = settings;
-const unrepeated = { searchSamples: 1, searches: 1, repeats: 1 };
 exitAfter(
   program,
-  Workbench.during({ dense, text, length, ...unrepeated }, (bench) => compare(bench, settings)),
+  Workbench.forComparison(settings, (bench) => compare(bench, settings)),
 );

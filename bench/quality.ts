@@ -1,15 +1,14 @@
 /** Sets each method beside its simple alternative at the same size, as jobs on the real stack. */
-import { Command, Option } from "commander";
+import { Option } from "commander";
 import { resolve } from "node:path";
 import { withGateway, type Connection } from "../services/cli/connection";
 import { download } from "../services/cli/download";
 import { table } from "../services/cli/output";
 import type { Report } from "../services/compression/evaluate/report";
 import { formatBytes } from "../services/compression/quantities";
-import { sum } from "../services/compression/numbers";
-import { checkRecipe } from "../services/compression/recipe/parse";
 import type { StageSpec } from "../services/compression/recipe/schema";
-import { exitAfter } from "./arguments";
+import { count, exitAfter } from "./arguments";
+import { comparisonCommand, cutRates, recipeFor, stageSeconds } from "./comparison";
 import { comparisons, type Settings } from "./quality/comparisons";
 import { runJob } from "./run-job";
 
@@ -19,20 +18,15 @@ async function runRow(
   name: string,
   stages: StageSpec[],
 ): Promise<Report> {
-  const { model, length, seed, out } = settings;
-  const data = {
-    calibration: { source: settings.calibration, samples: settings.calibrationSamples, length },
-    search: { samples: settings.searchSamples },
-    evaluation: { source: settings.evaluation, samples: settings.evaluationSamples, length },
-  };
-  const recipe = await checkRecipe({ name, model, data, seed, stages, prompts: [] });
+  const { out } = settings;
+  const recipe = await recipeFor(settings, name, stages);
   const { checkpoint, report } = await runJob(connection, recipe);
   if (out) await download(connection.client, checkpoint, resolve(out, name));
   return report;
 }
 
-function rowOf(name: string, { result, stages }: Report, baseline: Report): string[] {
-  const isTimed = stages.every(({ cached }) => !cached);
+function rowOf(name: string, report: Report, baseline: Report): string[] {
+  const { result } = report;
   return [
     name,
     formatBytes(result.bytes),
@@ -40,24 +34,20 @@ function rowOf(name: string, { result, stages }: Report, baseline: Report): stri
     (result.kl / baseline.result.kl).toFixed(2),
     result.esap.toFixed(4),
     result.perplexity.toFixed(2),
-    isTimed ? sum(stages.map(({ seconds }) => seconds)).toFixed(0) : "cached",
+    stageSeconds(report)?.toFixed(0) ?? "cached",
   ];
 }
 
-/** For a result that is cut as it loads. */
-function rateRows({ stages }: Report): string[][] {
-  const rates = (stages.at(-1)?.details.rates ?? []) as Record<string, number>[];
-  return rates
-    .slice(1)
-    .map(({ rate, bytes, kl, esap, perplexity }) => [
-      `  at ${rate}`,
-      formatBytes(bytes),
-      kl.toPrecision(4),
-      "",
-      esap.toFixed(4),
-      perplexity.toFixed(2),
-      "",
-    ]);
+function rateRows(report: Report): string[][] {
+  return cutRates(report).map(({ rate, bytes, kl, esap, perplexity }) => [
+    `  at ${rate}`,
+    formatBytes(bytes),
+    kl.toPrecision(4),
+    "",
+    esap.toFixed(4),
+    perplexity.toFixed(2),
+    "",
+  ]);
 }
 
 async function compare(suite: string, settings: Settings): Promise<void> {
@@ -95,7 +85,7 @@ async function compare(suite: string, settings: Settings): Promise<void> {
   console.log(table(rows));
 }
 
-const program = new Command("npm run bench:quality --")
+const program = comparisonCommand("npm run bench:quality --")
   .addOption(
     new Option("--compare <what>", "which methods to compare")
       .choices([
@@ -114,14 +104,8 @@ const program = new Command("npm run bench:quality --")
       ])
       .default("both"),
   )
-  .requiredOption("--model <source>", "a folder, or hf:OWNER/NAME")
-  .requiredOption("--calibration <file>", "the text to calibrate, search and train on")
-  .requiredOption("--evaluation <file>", "held-out text")
   .option("--other-evaluation <file>", "held-out text of another kind, to judge each row on too")
-  .option("--length <tokens>", "of a sample", Number, 128)
-  .option("--calibration-samples <n>", "how many", Number, 64)
-  .option("--search-samples <n>", "how many (default: a recipe's)", Number)
-  .option("--evaluation-samples <n>", "how many", Number, 32)
+  .option("--search-samples <n>", "how many (default: a recipe's)", count)
   .option("--sparsity <share>", "the share of units to remove", Number, 0.25)
   .option("--criterion <name>", "the order of removal, in every row (default: a recipe's)")
   .option("--bits <n>", "for each weight", Number, 4)

@@ -6,7 +6,7 @@ import { PACKAGE_ROOT } from "../../services/platform/settings";
 import type { Point } from "./rows";
 
 const LIBRARIES = ["d3/dist/d3.min.js", "@observablehq/plot/dist/plot.umd.min.js"];
-const COLOURS: Record<Point["kind"], string> = {
+const COLOURS: Record<Exclude<Point["kind"], "example">, string> = {
   auto: "#000000",
   rounding: "#0072b2",
   removing: "#d55e00",
@@ -55,7 +55,9 @@ export async function drawPicture(
     ([model, points]) =>
       [
         model,
-        points.map((point) => ({ ...point, mb: point.bytes / 1e6, label: labelOf(point) })),
+        points
+          .filter(({ kind }) => kind !== "example")
+          .map((point) => ({ ...point, mb: point.bytes / 1e6, label: labelOf(point) })),
       ] as const,
   );
   const given = {

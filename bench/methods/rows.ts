@@ -8,8 +8,8 @@ export interface Effort {
 
 export interface Point {
   name: string;
-  /** What the picture colours it by. */
-  kind: "rounding" | "removing" | "merging or factoring" | "auto" | "other tools";
+  /** What the picture colours it by. It leaves the examples out. */
+  kind: "rounding" | "removing" | "merging or factoring" | "auto" | "other tools" | "example";
   bytes: number;
   kl: number;
   seconds?: number;

@@ -1,15 +1,10 @@
 /** The rows of each comparison. */
 import type { StageSpec } from "../../services/compression/recipe/schema";
+import type { Comparison } from "../comparison";
 
-export interface Settings {
-  model: string;
-  calibration: string;
-  evaluation: string;
+export interface Settings extends Comparison {
   otherEvaluation?: string;
-  length: number;
-  calibrationSamples: number;
   searchSamples?: number;
-  evaluationSamples: number;
   sparsity: number;
   criterion?: string;
   bits: number;

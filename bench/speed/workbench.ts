@@ -18,6 +18,7 @@ import { localFolder } from "../../services/compression/sources/local";
 import { parseSource } from "../../services/compression/sources/source";
 import { Session } from "../../services/compression/tensor/session";
 import { SidecarLink } from "../../services/worker/sidecar-link";
+import type { Comparison } from "../comparison";
 import { peakGigabytes } from "./figures";
 import { withPlain, type Plain } from "./plain-process";
 
@@ -57,6 +58,15 @@ export class Workbench {
     } finally {
       await rm(root, { recursive: true, force: true });
     }
+  }
+
+  /** With its model as the dense one, and its calibration as the text. */
+  static forComparison(
+    { model: dense, calibration: text, length }: Comparison,
+    work: (bench: Workbench) => Promise<void>,
+  ): Promise<void> {
+    const once = { searchSamples: 1, searches: 1, repeats: 1 };
+    return Workbench.during({ dense, text, length, ...once }, work);
   }
 
   get text(): string {

@@ -1,0 +1,54 @@
+/** What the comparisons of quality share: one model, one text to work on, and one to be judged on. */
+import { Command } from "commander";
+import type { Report } from "../services/compression/evaluate/report";
+import { sum } from "../services/compression/numbers";
+import { checkRecipe } from "../services/compression/recipe/parse";
+import type { Recipe, StageSpec } from "../services/compression/recipe/schema";
+import { count } from "./arguments";
+
+export interface Comparison {
+  model: string;
+  calibration: string;
+  evaluation: string;
+  length: number;
+  calibrationSamples: number;
+  evaluationSamples: number;
+}
+
+type Rate = Record<"rate" | "bytes" | "kl" | "esap" | "perplexity", number>;
+
+export function comparisonCommand(name: string): Command {
+  return new Command(name)
+    .requiredOption("--model <source>", "a folder, or hf:OWNER/NAME")
+    .requiredOption("--calibration <file>", "plain text to calibrate, search and train on")
+    .requiredOption("--evaluation <file>", "held-out plain text")
+    .option("--length <tokens>", "of a sample", count, 128)
+    .option("--calibration-samples <n>", "how many", count, 64)
+    .option("--evaluation-samples <n>", "how many", count, 32);
+}
+
+export function recipeFor(
+  settings: Comparison & { searchSamples?: number; seed?: number },
+  name: string,
+  stages: StageSpec[],
+): Promise<Recipe> {
+  const { model, length, seed } = settings;
+  const data = {
+    calibration: { source: settings.calibration, samples: settings.calibrationSamples, length },
+    search: { samples: settings.searchSamples },
+    evaluation: { source: settings.evaluation, samples: settings.evaluationSamples, length },
+  };
+  return checkRecipe({ name, model, data, seed, stages, prompts: [] });
+}
+
+/** Undefined if any stage came from the cache. */
+export function stageSeconds({ stages }: Report): number | undefined {
+  return stages.some(({ cached }) => cached)
+    ? undefined
+    : sum(stages.map(({ seconds }) => seconds));
+}
+
+/** The smaller sizes of a result that is cut as it loads. */
+export function cutRates({ stages }: Report): Rate[] {
+  return ((stages.at(-1)?.details.rates ?? []) as Rate[]).slice(1);
+}
