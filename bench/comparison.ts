@@ -6,7 +6,7 @@ import { checkRecipe } from "../services/compression/recipe/parse";
 import type { Recipe, StageSpec } from "../services/compression/recipe/schema";
 import { count } from "./arguments";
 
-export interface Comparison {
+export interface ModelAndText {
   model: string;
   calibration: string;
   evaluation: string;
@@ -28,7 +28,7 @@ export function comparisonCommand(name: string): Command {
 }
 
 export function recipeFor(
-  settings: Comparison & { searchSamples?: number; seed?: number },
+  settings: ModelAndText & { searchSamples?: number; seed?: number },
   name: string,
   stages: StageSpec[],
 ): Promise<Recipe> {

@@ -7,12 +7,12 @@ import { Progress } from "../services/compression/progress";
 import { runAlone } from "../services/compression/recipe/run-alone";
 import type { StageSpec } from "../services/compression/recipe/schema";
 import { count, exitAfter } from "./arguments";
-import { comparisonCommand, type Comparison } from "./comparison";
+import { comparisonCommand, type ModelAndText } from "./comparison";
 import { shown } from "./speed/figures";
 import { withPlain } from "./speed/plain-process";
 import { tokensOf, Workbench } from "./speed/workbench";
 
-interface Settings extends Comparison {
+interface Settings extends ModelAndText {
   peerPython: string;
   bits: number;
   groupSize: number;

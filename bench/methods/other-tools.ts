@@ -7,7 +7,7 @@ import { planQuantization } from "../../services/compression/quantization/quanti
 import { buildOnce } from "../../services/platform/runtime/build-once";
 import { runCommand } from "../../services/platform/runtime/command";
 import { pipInstall, sidecarPython } from "../../services/platform/runtime/python";
-import type { Comparison } from "../comparison";
+import type { ModelAndText } from "../comparison";
 import { secondsOf } from "../speed/figures";
 import { withPlain } from "../speed/plain-process";
 import { tokensOf, type Workbench } from "../speed/workbench";
@@ -18,7 +18,7 @@ const GRID = { bits: 4, groupSize: 32, symmetric: true };
 /** Its quickest. */
 const PEER_BATCH = 16;
 
-export interface OtherTools extends Comparison {
+export interface OtherTools extends ModelAndText {
   llamaQuantize?: string;
   peerPython?: string;
 }

@@ -1,8 +1,8 @@
 /** The rows of each comparison. */
 import type { StageSpec } from "../../services/compression/recipe/schema";
-import type { Comparison } from "../comparison";
+import type { ModelAndText } from "../comparison";
 
-export interface Settings extends Comparison {
+export interface Settings extends ModelAndText {
   otherEvaluation?: string;
   searchSamples?: number;
   sparsity: number;

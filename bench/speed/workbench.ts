@@ -18,7 +18,7 @@ import { localFolder } from "../../services/compression/sources/local";
 import { parseSource } from "../../services/compression/sources/source";
 import { Session } from "../../services/compression/tensor/session";
 import { SidecarLink } from "../../services/worker/sidecar-link";
-import type { Comparison } from "../comparison";
+import type { ModelAndText } from "../comparison";
 import { peakGigabytes } from "./figures";
 import { withPlain, type Plain } from "./plain-process";
 
@@ -62,7 +62,7 @@ export class Workbench {
 
   /** With its model as the dense one, and its calibration as the text. */
   static forComparison(
-    { model: dense, calibration: text, length }: Comparison,
+    { model: dense, calibration: text, length }: ModelAndText,
     work: (bench: Workbench) => Promise<void>,
   ): Promise<void> {
     const once = { searchSamples: 1, searches: 1, repeats: 1 };

@@ -4,7 +4,7 @@ import type { Chart } from "../compression/charts";
 import type { DataRole } from "../compression/data/sample";
 import type { Report } from "../compression/evaluate/report";
 import { choice } from "../compression/recipe/fields";
-import type { PlanSummary as Summary } from "../compression/recipe/plan-recipe";
+import type { PlanSummary as Summary } from "../compression/recipe/plan-summary";
 import type { DataSpec } from "../compression/recipe/data-schema";
 import type { Recipe } from "../compression/recipe/schema";
 

@@ -12,6 +12,10 @@ export function formatCount(count: number): string {
   return count.toLocaleString("en-US");
 }
 
+export function formatPercent(share: number): string {
+  return `${(100 * share).toFixed(1)}%`;
+}
+
 /** In its two largest units. */
 export function formatDuration(seconds: number): string {
   const whole = Math.max(0, Math.round(seconds));

@@ -6,7 +6,8 @@ import { join } from "node:path";
 import { gzipSync } from "node:zlib";
 import { Client } from "../../services/api/client";
 import { checkRecipe } from "../../services/compression/recipe/parse";
-import { planRecipe, summaryOf } from "../../services/compression/recipe/plan-recipe";
+import { planRecipe } from "../../services/compression/recipe/plan-recipe";
+import { summaryOf } from "../../services/compression/recipe/plan-summary";
 import { localFolder } from "../../services/compression/sources/local";
 import { runCli, startUp } from "../support/cli";
 import {

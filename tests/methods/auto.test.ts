@@ -1,9 +1,13 @@
 /** What auto lists and refuses, from shapes alone. ../wide/auto.test.ts runs it. */
 import { readdirSync, readFileSync } from "node:fs";
 import { join } from "node:path";
-import { storedBytes } from "../../services/compression/formats/storage";
+import { setImmediate } from "node:timers/promises";
+import { bytesAt16Bits, storedBytes } from "../../services/compression/formats/storage";
 import { METHODS } from "../../services/compression/methods";
 import { Pipelines } from "../../services/compression/methods/auto/pipelines";
+import { Race } from "../../services/compression/methods/auto/race";
+import { sum } from "../../services/compression/numbers";
+import { Progress } from "../../services/compression/progress";
 import { checkRecipe } from "../../services/compression/recipe/parse";
 import { planRecipe } from "../../services/compression/recipe/plan-recipe";
 import { localFolder } from "../../services/compression/sources/local";
@@ -21,7 +25,7 @@ async function plan(model, options, { before = [], ...rest } = {}) {
   return planRecipe(await checkRecipe(recipe), localFolder);
 }
 
-async function listed(model, maxBytes, settings = {}) {
+async function pipelinesOf(model, maxBytes, settings = {}) {
   const { layout: input, folder: parent } = await openTiny(model);
   const ground = {
     methods: METHODS,
@@ -30,7 +34,11 @@ async function listed(model, maxBytes, settings = {}) {
     runtime: "loader",
     ...settings,
   };
-  const pipelines = new Pipelines(ground, maxBytes);
+  return new Pipelines(ground, maxBytes);
+}
+
+async function listed(model, maxBytes, settings) {
+  const pipelines = await pipelinesOf(model, maxBytes, settings);
   const all = await collect(pipelines.all());
   return all.map((one) => ({
     ...one,
@@ -75,6 +83,63 @@ test("where memory is short, nothing that needs the whole model is listed", asyn
   const all = await listed("olmoe", 260_000, { isPaged: true });
   expect(all.length).toBeGreaterThan(5);
   expect(all.flatMap(({ plans }) => plans).filter(({ plan }) => plan.wholeModel)).toEqual([]);
+});
+
+test.each([
+  ["vllm", "llama-8-layers", ["4", "8"]],
+  ["llama.cpp", "gpt2", ["4", "5", "8"]],
+])("for %s, it tries only the widths that it runs as they are", async (runtime, model, widths) => {
+  const whole = bytesAt16Bits((await openTiny(model)).layout);
+  const seen = new Set();
+  for (const share of [0.45, 0.6, 0.9]) {
+    for (const { plans } of await listed(model, Math.round(share * whole), { runtime })) {
+      const { layout } = plans.at(-1).plan;
+      for (const grid of [...layout.entries.keys()].flatMap((name) => layout.gridOf(name) ?? [])) {
+        seen.add(String(grid.options.bits));
+        if (runtime === "llama.cpp") expect(grid.options.symmetric).toBe(true);
+      }
+    }
+  }
+  expect([...seen].sort()).toEqual(widths);
+});
+
+test("while it lists, other work goes on", async () => {
+  const pipelines = await pipelinesOf("olmoe", 1);
+  const first = await Promise.race([pipelines.first(), setImmediate("other work")]);
+  expect(first).toBe("other work");
+});
+
+/** A clock that only trials move, and trials that cost what they are said to. */
+function simulated(budget, cost) {
+  const clock = {
+    budget,
+    seconds: 0,
+    progress: () => new Progress(),
+    savepoints: { offer: async () => {} },
+  };
+  async function run({ stages, isHeat, seconds: limit = Infinity }) {
+    const made = stages.map(({ steps = 0 }) => ({
+      seconds: (isHeat ? cost.heat : cost.final) / stages.length + steps * cost.step,
+      stepSeconds: steps && cost.step,
+    }));
+    const seconds = sum(made.map((one) => one.seconds));
+    clock.seconds += Math.min(seconds, limit);
+    if (seconds > limit) return { failure: "It ran out of time." };
+    return { result: { kl: 1 + clock.seconds / budget, bytes: 1, made } };
+  }
+  return { clock, track: { run }, stage: { progress: new Progress() } };
+}
+
+test.each([
+  ["training can take the rest", false, { heat: 3, final: 10, step: 1 }],
+  ["no longer training fits", false, { heat: 3, final: 18, step: 6 }],
+  ["nothing can train", true, { heat: 3, final: 10, step: 1 }],
+  ["trials are long", true, { heat: 15, final: 25, step: 1 }],
+])("a race ends within a fifth of its time, where %s", async (_, isPaged, cost) => {
+  const parts = simulated(100, cost);
+  await new Race(parts, await pipelinesOf("olmoe", 260_000, { isPaged }), 260_000).run();
+  expect(parts.clock.seconds).toBeGreaterThanOrEqual(80);
+  expect(parts.clock.seconds).toBeLessThanOrEqual(120);
 });
 
 test.each(["gpt2", "olmoe"])(

@@ -138,7 +138,7 @@ test("a run too short to reach zero meets its budget, says so, and resumes to th
   const spec = ddp({ sparsity: 0.5, steps: 4, settling: 0.5, loss: "ce+kl" });
   const unbroken = await runStage(parent, spec);
   expect(unbroken.details.removed).toEqual({ "expert-channels": 0.5 });
-  expect(unbroken.warnings[0]).toMatch(/brought 0% .* of the 50% that go.*More steps/);
+  expect(unbroken.warnings[0]).toMatch(/brought 0.0% .* of the 50.0% that go.*More steps/);
   for (const nth of [1, 3])
     expect(isSame(await runInterrupted(parent, spec, nth), unbroken)).toBe(true);
 });
@@ -159,7 +159,7 @@ test("a budget by layer gives a stock checkpoint, whole groups stay equal, and w
   expect(readJson(grouped.output.path, "config.json").espalier.keyHeads).toBeUndefined();
   expect(grouped.details.kept.channels.map((width) => width % 32)).toEqual([0, 0, 0]);
   expect(grouped.plan.warnings).toEqual([
-    expect.stringMatching(/33.3% of the heads for a budget of 40%/),
+    expect.stringMatching(/33.3% of the heads for a budget of 40.0%/),
   ]);
 });
 

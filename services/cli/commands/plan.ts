@@ -1,5 +1,6 @@
 import { formatBytes, formatCount } from "../../compression/quantities";
-import { summaryOf, type PlanSummary, type Size } from "../../compression/recipe/plan-recipe";
+import type { Size } from "../../compression/recipe/plan-recipe";
+import { summaryOf, type PlanSummary } from "../../compression/recipe/plan-summary";
 import { deviceMemory, sizeSetting } from "../../platform/settings";
 import { withClient } from "../connection";
 import { printable, printResult, table, warningLines, type OutputOptions } from "../output";

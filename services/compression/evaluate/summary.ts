@@ -1,14 +1,10 @@
 /** A report as people read it: in the model card, and in the terminal. */
 import { exportFolder } from "../exports/names";
-import { formatBytes, formatCount } from "../quantities";
+import { formatBytes, formatCount, formatPercent } from "../quantities";
 import type { Recipe } from "../recipe/schema";
 import type { Interval } from "./intervals";
 import type { Performance } from "./performance";
 import type { Report } from "./report";
-
-export function percent(share: number): string {
-  return `${(100 * share).toFixed(1)}%`;
-}
 
 export function intervalText(
   interval: Interval | null | undefined,
@@ -68,14 +64,14 @@ export function beforeAndAfter({
     row("Perplexity", parent.perplexity, result.perplexity, intervals?.perplexity, digits(2)),
     row("KL to the parent (nats per token)", null, result.kl, intervals?.kl, digits(4)),
     row("ESAP", null, result.esap, intervals?.esap, digits(4)),
-    row("Same top token", null, result.top1, intervals?.top1, percent),
+    row("Same top token", null, result.top1, intervals?.top1, formatPercent),
     ...tasks.map((task) =>
       row(
         `Accuracy on ${task.name}`,
         task.parent.accuracy,
         task.result.accuracy,
         task.result.interval,
-        percent,
+        formatPercent,
       ),
     ),
     ...exports.map(({ format, bytes }) =>

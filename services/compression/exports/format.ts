@@ -26,4 +26,6 @@ export interface ExportFormat {
 export interface ExportPlan {
   bytes: number;
   warnings: string[];
+  /** Set if its runtime may have no kernel for some width, or holds it in a wider one. */
+  hasForeignWidths?: boolean;
 }

@@ -48,6 +48,26 @@ export function mapSteps<From, To, Steps extends Readonly<Partial<Record<keyof P
   return Object.fromEntries(mapped) as { [Step in keyof Steps]: To };
 }
 
+/** An encoding whose programs are held in another way, as config.json holds them by position. */
+type EncodingOf<Program> = Omit<Encoding, "decoder" | "product"> & {
+  decoder: Program;
+  product?: { [Step in keyof Product]: Program };
+};
+
+export function mapPrograms<From, To>(
+  { parameters, parts, decoder, form, product, borrowed }: EncodingOf<From>,
+  map: (program: From) => To,
+): EncodingOf<To> {
+  return {
+    parameters,
+    parts,
+    decoder: map(decoder),
+    ...(form && { form }),
+    ...(product && { product: mapSteps(product, map) }),
+    ...(borrowed && { borrowed }),
+  };
+}
+
 /** Each part that a weight reads, with the weight that stores it. */
 export function partOwners(weight: string, encoding?: Encoding): [part: string, owner: string][] {
   const own = Object.keys(encoding?.parts ?? {}).map((part): [string, string] => [part, weight]);

@@ -164,9 +164,16 @@ export function bytesOfShards(shards: readonly Pick<StoredTensor, "name" | "type
   return sum(shards.map((shard) => layOutFile(shard).bytes));
 }
 
+/** A layout never changes, and a large mixture's files have tens of thousands of tensors to lay out. */
+const knownBytes = new WeakMap<Layout, number>();
+
 /** The bytes of the weight files that a layout is saved in, but for its base's. */
 export function ownBytes(layout: Layout): number {
-  return bytesOfShards(layout.base ? [layeredTensors(layout, layout.base)] : shardsOf(layout));
+  const bytes =
+    knownBytes.get(layout) ??
+    bytesOfShards(layout.base ? [layeredTensors(layout, layout.base)] : shardsOf(layout));
+  knownBytes.set(layout, bytes);
+  return bytes;
 }
 
 /** The bytes of all the weight files that a layout is saved in. */

@@ -8,15 +8,7 @@ import { mapValues } from "../records";
 import { isObject } from "../sources/folder";
 import { BYTES_PER_VALUE, type DType } from "../tensor/dtype";
 import type { StoredProgram } from "../tensor/program";
-import {
-  FORMS,
-  mapSteps,
-  type Encoding,
-  type Entry,
-  type Rate,
-  type Rates,
-  type StoredTap,
-} from "./layout";
+import { FORMS, mapPrograms, type Entry, type Rate, type Rates, type StoredTap } from "./layout";
 import type { LayerRouting } from "./routing";
 
 /**
@@ -187,19 +179,11 @@ export function readConfig(config: Record<string, unknown>, className: string): 
   };
   const encoded = new Map<string, Entry>();
   for (const [name, described] of Object.entries(changes.encoded)) {
-    const { shape, parameters, parts, decoder, form, product, borrowed } = described;
-    for (const [part, lender] of Object.entries(borrowed ?? {})) {
+    for (const [part, lender] of Object.entries(described.borrowed ?? {})) {
       if (!Object.hasOwn(changes.encoded[lender]?.parts ?? {}, part)) throw damaged;
     }
-    const encoding: Encoding = {
-      parts,
-      decoder: programAt(decoder),
-      parameters,
-      ...(form && { form }),
-      ...(product && { product: mapSteps(product, programAt) }),
-      ...(borrowed && { borrowed }),
-    };
-    encoded.set(name, { dtype: "F32", shape, encoding });
+    const encoding = mapPrograms(described, programAt);
+    encoded.set(name, { dtype: "F32", shape: described.shape, encoding });
   }
   const taps = new Map<string, StoredTap>();
   for (const [site, { parts, program }] of Object.entries(changes.taps ?? {})) {

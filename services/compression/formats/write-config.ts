@@ -5,7 +5,7 @@ import { cutToRate } from "../pruning/rates";
 import { mapValues } from "../records";
 import { trace, type StoredProgram } from "../tensor/program";
 import { Tensor } from "../tensor/tensor";
-import { mapSteps, type Entry, type Layout, type Rate } from "./layout";
+import { mapPrograms, type Entry, type Layout, type Rate } from "./layout";
 import { configWithTopK, hasOwnRouting } from "./routing";
 import { TOP_K, type Changes, type StoredRate } from "./stored-config";
 import { storedSizes, type StoredSizes } from "./stored-sizes";
@@ -73,16 +73,8 @@ function changesOf(layout: Layout, sizes: StoredSizes): Changes {
   type Parts = Changes["encoded"][string]["parts"];
   for (const [name, { shape, encoding }] of layout.entries) {
     if (!encoding) continue;
-    const { parameters, parts, decoder, form, product, borrowed } = encoding;
-    changes.encoded[name] = {
-      shape: [...shape],
-      parameters,
-      parts: parts as Parts,
-      decoder: positionOf(decoder),
-      ...(form && { form }),
-      ...(product && { product: mapSteps(product, positionOf) }),
-      ...(borrowed && { borrowed }),
-    };
+    const described = mapPrograms(encoding, positionOf);
+    changes.encoded[name] = { shape: [...shape], ...described, parts: described.parts as Parts };
   }
   for (const [site, { parts, program }] of layout.taps) {
     changes.taps ??= {};

@@ -34,6 +34,15 @@ export function planTuning({ steps, batch, loss }: TuningSettings) {
   } satisfies Partial<StagePlan<unknown>>;
 }
 
+/** For a stage that works a block at a time, on calibration data, unless it trains. */
+export function planOptionalTuning(
+  settings: TuningSettings,
+  whenTraining: Partial<StagePlan<never>> & { wholeModel: string },
+): Partial<StagePlan<never>> & Pick<StagePlan<never>, "data"> {
+  const tuning = planTuning(settings);
+  return settings.steps > 0 ? { ...tuning, ...whenTraining } : { data: tuning.data };
+}
+
 export class ModelTuning {
   private constructor(
     private readonly stage: Stage,

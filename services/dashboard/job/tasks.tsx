@@ -1,7 +1,7 @@
 import type { ReactNode } from "react";
 import type { Report } from "../../api";
-import { intervalText, percent } from "../../compression/evaluate/summary";
-import { formatCount } from "../../compression/quantities";
+import { intervalText } from "../../compression/evaluate/summary";
+import { formatCount, formatPercent } from "../../compression/quantities";
 import { DataTable, type Column } from "../parts/data-table";
 import { Panel } from "../parts/page";
 
@@ -12,8 +12,8 @@ const points = (change: number): string => `${change > 0 ? "+" : ""}${(100 * cha
 const COLUMNS: Column<Task>[] = [
   { title: "Task", cell: ({ name }) => name },
   { title: "Questions", className: "number wide-only", cell: ({ items }) => formatCount(items) },
-  { title: "Parent", className: "number", cell: ({ parent }) => percent(parent.accuracy) },
-  { title: "Result", className: "number", cell: ({ result }) => percent(result.accuracy) },
+  { title: "Parent", className: "number", cell: ({ parent }) => formatPercent(parent.accuracy) },
+  { title: "Result", className: "number", cell: ({ result }) => formatPercent(result.accuracy) },
   { title: "Change, in points", className: "number", cell: ({ change }) => points(change.value) },
   {
     title: "Its 95% interval",

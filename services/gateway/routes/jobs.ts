@@ -4,7 +4,7 @@ import * as api from "../../api/schemas";
 import { InputError } from "../../compression/errors";
 import { leastMemory } from "../../compression/recipe/budget";
 import { MAX_RECIPE_BYTES, parseRecipe } from "../../compression/recipe/parse";
-import { summaryOf } from "../../compression/recipe/plan-recipe";
+import { summaryOf } from "../../compression/recipe/plan-summary";
 import { RecipeSchema, type Recipe } from "../../compression/recipe/schema";
 import { isMissingReference } from "../../platform/database";
 import { digestOf } from "../../platform/digest";

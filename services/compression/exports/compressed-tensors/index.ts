@@ -187,7 +187,11 @@ export const compressedTensors: ExportFormat = {
         "transformers runs NVFP4 in BF16 alone. Load the compressed-tensors export with dtype=torch.bfloat16.",
       );
     }
-    return { bytes: bytesOfShards(shardsOf(layout)), warnings };
+    return {
+      bytes: bytesOfShards(shardsOf(layout)),
+      warnings,
+      hasForeignWidths: bits !== undefined,
+    };
   },
 
   write(session, checkpoint, target, progress) {

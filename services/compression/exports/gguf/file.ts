@@ -32,8 +32,9 @@ export interface TensorInfo {
   bytes: number;
 }
 
+// `allocUnsafe` draws on a pool, which matters for a vocabulary. Every byte is written.
 function long(value: number): Buffer {
-  const bytes = Buffer.alloc(8);
+  const bytes = Buffer.allocUnsafe(8);
   bytes.writeBigUInt64LE(BigInt(value));
   return bytes;
 }
@@ -44,7 +45,7 @@ function scalar(type: ValueType, value: Scalar): Buffer {
     return Buffer.concat([long(bytes.length), bytes]);
   }
   if (type === "bool") return Buffer.of(Number(value));
-  const bytes = Buffer.alloc(4);
+  const bytes = Buffer.allocUnsafe(4);
   if (type === "f32") bytes.writeFloatLE(Number(value));
   else bytes.writeUInt32LE(Number(value) >>> 0);
   return bytes;

@@ -92,7 +92,11 @@ export const gguf: ExportFormat = {
           "Its blocks need widths and groups that are multiples of 32, and at 8 bits a symmetric grid.",
       );
     }
-    return { bytes: file.bytes, warnings };
+    return {
+      bytes: file.bytes,
+      warnings,
+      hasForeignWidths: tensors.some(({ isPadded }) => isPadded),
+    };
   },
 
   async write(session, checkpoint, target, progress) {

@@ -13,6 +13,8 @@ export interface GgufTensor extends TensorInfo {
   kind: TensorKind;
   /** It was quantized, on a grid that no block holds. */
   isExpanded?: boolean;
+  /** Its blocks have more bits than its grid. */
+  isPadded?: boolean;
   rows(checkpoint: Checkpoint): Rows;
 }
 
@@ -41,7 +43,7 @@ export function constantTensor(name: string, values: number[]): GgufTensor {
 function converted(
   layout: Layout,
   { from, isFloat32 }: Mapping,
-): Pick<GgufTensor, "kind" | "rows" | "isExpanded"> {
+): Pick<GgufTensor, "kind" | "rows" | "isExpanded" | "isPadded"> {
   const { dtype, shape, encoding } = layout.entry(from);
   const grid = layout.gridOf(from);
   const blockKind = grid && blockKindFor(grid);
@@ -50,7 +52,7 @@ function converted(
       const stored = checkpoint.quantized(from);
       return (start, count) => asBlocks(blockKind, stored.slab(start, count));
     };
-    return { kind: blockKind, rows };
+    return { kind: blockKind, rows, isPadded: blockKind.bits > grid.options.bits };
   }
 
   const keepsType = (dtype === "F16" || dtype === "BF16") && shape.length > 1 && !isFloat32;
@@ -69,7 +71,7 @@ export function mappedTensor(layout: Layout, mapping: Mapping): GgufTensor {
   const { name, from, half, rotaryHeads } = mapping;
   const whole = orientedShape(layout.entry(from).shape, layout.linearOf(from)?.transposed);
   const shape = half === undefined ? whole : whole.with(1, whole[1] / 2);
-  const { kind, isExpanded, rows: convertedRows } = converted(layout, mapping);
+  const { kind, rows: convertedRows, ...marks } = converted(layout, mapping);
 
   function rows(checkpoint: Checkpoint): Rows {
     const given = convertedRows(checkpoint);
@@ -79,5 +81,5 @@ export function mappedTensor(layout: Layout, mapping: Mapping): GgufTensor {
     const halves = given(0, shape[0]).reshape([rotaryHeads, 2, shape[0] / rotaryHeads / 2, -1]);
     return rowsOf(halves.transpose(1, 2).flatten(0, 2));
   }
-  return { ...described(name, shape, kind), isExpanded, rows };
+  return { ...described(name, shape, kind), ...marks, rows };
 }

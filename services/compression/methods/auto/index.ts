@@ -109,7 +109,7 @@ function summaryOf({ phase, stages, outcome: { result } }: Finisher): object {
 export function autoOver(methods: readonly Method[]): Method<typeof Options, Settings> {
   return {
     name: "auto",
-    version: 1,
+    version: 2,
     summary:
       "Makes the model fit a size: races the other methods' pipelines, and spends the rest of its time on the best.",
     options: Options,
@@ -117,11 +117,11 @@ export function autoOver(methods: readonly Method[]): Method<typeof Options, Set
 
     async plan(input, settings, _sources, position) {
       const ground = { methods, input, position, runtime: settings.runtime };
-      const pipelines = new Pipelines(ground, bytesAllowed(input, settings));
+      const allowed = bytesAllowed(input, settings);
+      const pipelines = new Pipelines(ground, allowed);
       const first = await firstPipeline(pipelines, ground, settings);
       const format = EXPORT_FOR[settings.runtime];
-      const fitsAlready =
-        settings.minEsap === undefined && storedBytes(input) <= bytesAllowed(input, settings);
+      const fitsAlready = settings.minEsap === undefined && storedBytes(input) <= allowed;
       return {
         options: settings,
         layout: pipelines.layoutAfter(first),

@@ -1,4 +1,5 @@
 /** Lists the pipelines that fit a budget, from what the methods offer and what their plans say. */
+import { setImmediate } from "node:timers/promises";
 import { InputError } from "../../errors";
 import { EXPORTS } from "../../exports";
 import type { ExportName } from "../../exports/names";
@@ -49,7 +50,7 @@ export function methodIn(methods: readonly Method[], name: string): Method {
   return method;
 }
 
-/** Of the larger of its weight files and its runtime's. Undefined if the runtime cannot load it. */
+/** Of the larger of its weight files and its runtime's. Undefined if it does not suit the runtime. */
 export async function bytesFor(
   layout: Layout,
   { runtime, position }: Ground,
@@ -58,7 +59,8 @@ export async function bytesFor(
   const format = EXPORT_FOR[runtime];
   if (!format) return storedBytes(layout);
   if (await refusalOf(format, layout, position.parent)) return undefined;
-  return Math.max(storedBytes(layout), (await EXPORTS[format].plan(layout, position.parent)).bytes);
+  const { bytes, hasForeignWidths } = await EXPORTS[format].plan(layout, position.parent);
+  return hasForeignWidths ? undefined : Math.max(storedBytes(layout), bytes);
 }
 
 export class Pipelines {
@@ -89,11 +91,11 @@ export class Pipelines {
     rung: number,
   ): Promise<Pipeline | undefined> {
     const { methods, position, runtime, isPaged } = this.ground;
-    const [method, input, options] = [
-      methodIn(methods, name),
-      this.layoutAfter(before),
-      rungs[rung],
-    ];
+    const method = methodIn(methods, name);
+    const input = this.layoutAfter(before);
+    const options = rungs[rung];
+    // Hundreds of plans of a large model would keep a gateway from its other requests.
+    await setImmediate();
     try {
       const isFirst = position.isFirst && before === EMPTY;
       const plan = await method.plan(
@@ -115,7 +117,11 @@ export class Pipelines {
   }
 
   private async ifFitting(pipeline: Pipeline | undefined): Promise<Pipeline | undefined> {
-    const bytes = pipeline && (await bytesFor(this.layoutAfter(pipeline), this.ground));
+    if (!pipeline) return undefined;
+    const layout = this.layoutAfter(pipeline);
+    // An export is slow to plan, and could only add to these bytes.
+    if (storedBytes(layout) > Math.max(this.maxBytes, this.leastBytes)) return undefined;
+    const bytes = await bytesFor(layout, this.ground);
     this.leastBytes = Math.min(this.leastBytes, bytes ?? Infinity);
     return bytes !== undefined && bytes <= this.maxBytes ? pipeline : undefined;
   }

@@ -1,4 +1,4 @@
-/** Heats on little data, finals on all of it, and then as much training as the time allows. */
+/** Heats on little data, finals on all of it, and training. What time that leaves goes to more of the first two. */
 import { InputError } from "../../errors";
 import { sum } from "../../numbers";
 import type { StageSpec } from "../../recipe/schema";
@@ -9,9 +9,16 @@ import type { Pipeline, Pipelines } from "./pipelines";
 import type { Outcome, Result, Track, Trial } from "./track";
 
 /** Shares of the race's time. A phase starts nothing after `starts`, and gives up at `ends`. */
-const HEATS = { starts: 0.2, ends: 0.3 };
-const FINALS = { starts: 0.45, ends: 0.6 };
+interface Window {
+  starts: number;
+  ends: number;
+}
+
+const HEATS: Window = { starts: 0.2, ends: 0.3 };
+const FINALS: Window = { starts: 0.45, ends: 0.6 };
 const TRAINING = { aim: 0.95, ends: 1.1 };
+const LATE_HEATS: Window = { starts: 0.7, ends: 0.8 };
+const LATE_FINALS: Window = { starts: 1.05, ends: 1.1 };
 const FINALISTS = 4;
 /** A heat that loses so many times as much as the best is not made up for by training. */
 const HOPELESS = 4;
@@ -50,6 +57,9 @@ export function secondsOf({ made }: Result): number {
 export class Race {
   /** Where this race begins among the stage's seconds. */
   private readonly start: number;
+  /** Those that have had no heat. */
+  private readonly waiting: AsyncGenerator<Pipeline>;
+  private lastFinalSeconds = 0;
 
   constructor(
     private readonly parts: { stage: Stage; track: Track; clock: Clock },
@@ -58,6 +68,7 @@ export class Race {
     readonly entries: Entry[] = [],
   ) {
     this.start = parts.clock.seconds;
+    this.waiting = pipelines.all();
   }
 
   /** The seconds until this share of the race's time is gone. */
@@ -107,18 +118,17 @@ export class Race {
   }
 
   /** Until one has fitted, they go on whatever the time. */
-  private async heats(): Promise<void> {
-    const waiting = this.pipelines.all();
+  private async heats({ starts, ends }: Window): Promise<void> {
     for (;;) {
       const hasResult = this.standings("heat").length > 0;
-      if (hasResult && this.until(HEATS.starts) <= 0) return;
+      if (hasResult && this.until(starts) <= 0) return;
       const wave: Pipeline[] = [];
       for (let places = await this.teamSize(); places > 0; places--) {
-        const next = await waiting.next();
+        const next = await this.waiting.next();
         if (!next.done) wave.push(next.value);
       }
       if (wave.length === 0) return;
-      const seconds = hasResult ? this.until(HEATS.ends) : undefined;
+      const seconds = hasResult ? this.until(ends) : undefined;
       await this.wave(
         "heat",
         wave.map((pipeline) => ({ pipeline, stages: stagesOf(pipeline), isHeat: true, seconds })),
@@ -126,38 +136,45 @@ export class Race {
     }
   }
 
-  /** The best two, and the best of each other kind that has a chance. */
-  private finalists(): Pipeline[] {
+  /** The heats that have a chance, the best first. */
+  private contenders(): Finisher[] {
     const heats = this.standings("heat");
-    const isFirstOfKind = (entry: Entry, at: number): boolean =>
-      heats.findIndex((one) => kindOf(one) === kindOf(entry)) === at;
     const most = HOPELESS * heats[0].outcome.result.kl;
-    const chosen = heats.filter(
-      (entry, at) => (at < 2 || isFirstOfKind(entry, at)) && entry.outcome.result.kl <= most,
-    );
-    return chosen.slice(0, FINALISTS).map(({ pipeline }) => pipeline);
+    return heats.filter(({ outcome }) => outcome.result.kl <= most);
   }
 
-  /** The first may take nearly all the time: only what it takes to fall back on its heat is spared. */
-  private async finals(): Promise<void> {
-    const waiting = this.finalists();
+  /** The best two, and the best of each other kind. */
+  private finalists(): Finisher[] {
+    const heats = this.contenders();
+    const isFirstOfKind = (entry: Entry): boolean =>
+      heats.find((one) => kindOf(one) === kindOf(entry)) === entry;
+    return heats.filter((entry, at) => at < 2 || isFirstOfKind(entry)).slice(0, FINALISTS);
+  }
+
+  private hasHadFinal({ pipeline }: Entry): boolean {
+    return this.entries.some((entry) => entry.pipeline === pipeline && entry.phase === "final");
+  }
+
+  /**
+   * A final starts only if one like the last would be over by `starts`. The first may take nearly
+   * all the time: only what it takes to fall back on its heat is spared.
+   */
+  private async finals(heats: readonly Finisher[], { starts, ends }: Window): Promise<void> {
+    const waiting = heats.filter((heat) => !this.hasHadFinal(heat));
     const reserve = secondsOf(this.standings("heat")[0].outcome.result);
-    for (let last = 0; waiting.length > 0;) {
+    while (waiting.length > 0) {
       const isFirst = this.standings("final").length === 0;
-      const seconds = isFirst ? this.until(1) - reserve : this.until(FINALS.ends);
-      if (seconds <= 0 || (!isFirst && this.until(FINALS.starts) < last)) return;
+      const seconds = isFirst ? this.until(1) - reserve : this.until(ends);
+      if (seconds <= 0 || (!isFirst && this.until(starts) < this.lastFinalSeconds)) return;
       const before = this.parts.clock.seconds;
-      const wave = waiting.splice(0, await this.teamSize());
-      await this.wave(
-        "final",
-        wave.map((pipeline) => ({
-          pipeline,
-          stages: stagesOf(pipeline, TRIAL_STEPS),
-          isHeat: false,
-          seconds,
-        })),
-      );
-      last = this.parts.clock.seconds - before;
+      const wave = waiting.splice(0, await this.teamSize()).map(({ pipeline }) => ({
+        pipeline,
+        stages: stagesOf(pipeline, TRIAL_STEPS),
+        isHeat: false,
+        seconds,
+      }));
+      await this.wave("final", wave);
+      this.lastFinalSeconds = this.parts.clock.seconds - before;
     }
   }
 
@@ -192,7 +209,7 @@ export class Race {
   }
 
   async run(): Promise<void> {
-    await this.heats();
+    await this.heats(HEATS);
     if (this.standings("heat").length === 0) {
       const [failure = "Each came out larger than its plan."] = this.entries.flatMap(
         ({ outcome }) => ("failure" in outcome ? [outcome.failure] : []),
@@ -202,8 +219,10 @@ export class Race {
         "maxBytes",
       );
     }
-    await this.finals();
+    await this.finals(this.finalists(), FINALS);
     await this.training();
+    await this.heats(LATE_HEATS);
+    await this.finals(this.contenders(), LATE_FINALS);
   }
 }
 

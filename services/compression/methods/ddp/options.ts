@@ -1,6 +1,7 @@
 import { Type, type Static } from "@sinclair/typebox";
 import { multipleOption } from "../../pruning/channel-sets";
 import { choice } from "../../recipe/fields";
+import type { TuningSettings } from "../../train/model-tuning";
 import { trainingOptions } from "../../train/train";
 
 export const UNITS = ["heads", "channels", "expert-channels"] as const;
@@ -80,3 +81,8 @@ export const Options = Type.Object({
 });
 
 export type Settings = Static<typeof Options> & { units: Unit[]; rate: number };
+
+/** `ce+kl` trains as `ce`, with its KL added. */
+export function tuningOf(settings: Settings): TuningSettings {
+  return { ...settings, loss: settings.loss === "kl" ? "kl" : "ce" };
+}

@@ -66,14 +66,18 @@ export function asShares(row: readonly number[]): number[] {
 }
 
 /** For a plan: as even as can be, and with every head of keys kept as long as possible. */
-export function evenScores(gates: readonly Gate[]): ByUnit {
-  return gates.map(({ rows, units, heads }) => {
+export function evenSurvivors(gates: readonly Gate[], budget: Budget): ByUnit {
+  const scores = gates.map(({ units, heads }) => {
     const keyHeadOf = heads?.ofUnit.map(([head]) => heads.keyHeadOf[head]);
     const row = range(units).map((unit) =>
       keyHeadOf ? keyHeadOf.indexOf(keyHeadOf[unit]) - unit : 0,
     );
-    return Array<number[]>(rows).fill(asShares(row));
+    return [asShares(row)];
   });
+  // One row stands for all of a gate's, which may be hundreds of experts.
+  return survivors(gates, scores, budget).map(([row], at) =>
+    Array<number[]>(gates[at].rows).fill(row),
+  );
 }
 
 export function requireReachable(gates: readonly Gate[], budget: Budget): void {
@@ -99,4 +103,8 @@ export function removedShares(
     return [pool[0].unit, 1 - kept / unitsIn(pool)] as const;
   });
   return Object.fromEntries(shares);
+}
+
+export function removedBy(gates: readonly Gate[], kept: ByUnit): Record<string, number> {
+  return removedShares(gates, (at) => sum(kept[at].map(({ length }) => length)));
 }

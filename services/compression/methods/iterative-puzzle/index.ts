@@ -11,7 +11,7 @@ import { scoreShare } from "../../search/team";
 import { requirePrunable } from "../../structure/refusals";
 import {
   BYTES_PER_TRAINED_VALUE,
-  planTuning,
+  planOptionalTuning,
   roundedRate,
   shortness,
 } from "../../train/model-tuning";
@@ -38,10 +38,8 @@ const RATE_TIMES_WIDTH = 0.1;
 const LEAST_WIDTH = 128;
 
 function settle(input: Layout, options: Static<typeof Options>): Settings {
-  const [hasLayers, hasMamba] = [
-    layersOf(input).length > 0,
-    mambasOf(input.architecture).length > 0,
-  ];
+  const hasLayers = layersOf(input).length > 0;
+  const hasMamba = mambasOf(input.architecture).length > 0;
   if (options.stateSparsity && !hasMamba)
     throw new InputError("The model has no Mamba layer. Leave this out.", "stateSparsity");
   const limit = (["activeShare", "latencyShare"] as const).find(
@@ -110,17 +108,15 @@ export const iterativePuzzle: Method<typeof Options, Settings> = {
     const layout = withTopKs(narrowed, picked);
     const isIdle = layout === input && settings.latencyShare === undefined;
     const isSearched = settings.search === "program" && all.length > 0 && !isIdle;
-    const tuning = planTuning(settings);
-    const training = settings.steps > 0 && {
-      ...tuning,
+    const tuning = planOptionalTuning(settings, {
       workingBytes: BYTES_PER_TRAINED_VALUE * healedValues(input),
       wholeModel: "Set steps: 0, and heal the result with lr-qat and scope: block.",
-    };
+    });
     const remedy = isSearched
       ? "Set search: uniform."
       : "Its config cannot say this width, so prune whole experts instead.";
     return {
-      ...training,
+      ...tuning,
       options: settings,
       layout,
       data: [...tuning.data, ...(isSearched ? (["search"] as const) : [])],

@@ -4,6 +4,7 @@ import type { Linear } from "../../families/family";
 import type { Layout } from "../../formats/layout";
 import { bytesOfEntry, type Content } from "../../formats/storage";
 import { product, sum } from "../../numbers";
+import { formatPercent } from "../../quantities";
 import { measuredAhead } from "../../quantization/moments";
 import { bitsPerWeight } from "../../quantization/quantized-model";
 import { Random } from "../../random";
@@ -134,7 +135,7 @@ function warnOf(stage: Stage, layers: readonly Layer[], { clamped, entries }: Ta
   }
   if (clamped > NOTABLY_CLAMPED * entries) {
     stage.warn(
-      `${((100 * clamped) / entries).toFixed(1)}% of the merged weights are under ${LEAST_MAGNITUDE}, the ` +
+      `${formatPercent(clamped / entries)} of the merged weights are under ${LEAST_MAGNITUDE}, the ` +
         "least that a 16-bit word holds, and were rounded to that or to zero. With bits: 8 they would keep their scale.",
     );
   }

@@ -1,8 +1,10 @@
 /** Where an MLP has an output bias, each rate gets its own, which holds the mean of what it cuts. */
 import type { DenseMlp, Linear } from "../../families/family";
-import type { Layout, Rate } from "../../formats/layout";
+import type { Checkpoint } from "../../formats/checkpoint";
+import type { Layout, Rate, Rates } from "../../formats/layout";
 import type { Weights } from "../../pruning/cut";
 import { oriented } from "../../quantization/quantized-model";
+import type { Session } from "../../tensor/session";
 import { Tensor } from "../../tensor/tensor";
 import type { Factors } from "../../train/low-rank";
 
@@ -39,4 +41,26 @@ export function repairedBiases(
       ],
     ];
   });
+}
+
+/** `layout` says in which type they are stored. */
+export async function withBiases(
+  session: Session,
+  plain: Checkpoint,
+  layout: Layout,
+  rates: Rates,
+  means: ChannelMeans,
+): Promise<Rates> {
+  const repaired: Record<string, Rate> = {};
+  for (const [name, rate] of Object.entries(rates)) {
+    const biases = repairedBiases(layout, (weight) => plain.tensor(weight), means, rate);
+    const fetched = await session.fetch(
+      biases.map(([tensor, bias]) => bias.cast(layout.entry(tensor).dtype)),
+    );
+    repaired[name] = {
+      ...rate,
+      biases: Object.fromEntries(biases.map(([bias], at) => [bias, fetched[at].values])),
+    };
+  }
+  return repaired;
 }

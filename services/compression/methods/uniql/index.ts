@@ -1,66 +1,31 @@
 /** "UniQL: Unified Quantization and Low-rank Compression for Adaptive Edge LLMs". */
-import type { Static } from "@sinclair/typebox";
-import type { Chart } from "../../charts";
-import { InputError } from "../../errors";
-import { closenessOf, scoredTokens, Scorer } from "../../evaluate/scorer";
 import type { Checkpoint } from "../../formats/checkpoint";
-import type { Layout, Rate, Rates } from "../../formats/layout";
+import type { Layout, Rates } from "../../formats/layout";
 import type { Revision } from "../../formats/save-checkpoint";
-import { loadedBytes, storedBytes, type Content } from "../../formats/storage";
-import { product, sum } from "../../numbers";
+import type { Content } from "../../formats/storage";
+import { product } from "../../numbers";
 import { maskArtifact } from "../../pruning/channel-mask";
 import { extraHeadWarnings } from "../../pruning/extra-heads";
-import { cutToRate, UNCUT } from "../../pruning/rates";
 import { gptqBytes } from "../../quantization/gptq";
 import { roundByGptq, VALUES_PER_GPTQ_SLAB } from "../../quantization/gptq-walk";
 import { measurePeaks } from "../../quantization/half-precision";
 import { bitsPerWeight, roundedToNearest } from "../../quantization/quantized-model";
 import { requirePrunable } from "../../structure/refusals";
-import { divergence } from "../../tensor/kernels";
-import type { Session } from "../../tensor/session";
-import { planTuning, roundedRate, shortness } from "../../train/model-tuning";
+import { planOptionalTuning } from "../../train/model-tuning";
 import type { Method, Stage } from "../method";
-import { repairedBiases, type ChannelMeans } from "./biases";
+import { withBiases } from "./biases";
+import { rateCharts } from "./charts";
 import { quantizationOf } from "./grids";
-import { layerRates, narrowable, prepareRates } from "./layer-rates";
+import { narrowable, prepareRates } from "./layer-rates";
 import { tuneForRates, type Tuned } from "./masked-lora";
-import { Options, UNQUANTIZED, type Settings } from "./options";
-import { canRotate, hadamard, rotated } from "./rotation";
+import { Options, settle, UNQUANTIZED, type Settings } from "./options";
+import { reviewRates } from "./review";
+import { hadamard, rotated } from "./rotation";
 import { sortable, sortModel } from "./sorting";
 
-const LEARNING_RATE = 1e-3;
-/** A tied table's errors reach both the first block and every logit. */
-const LEAST_TIED_BITS = 8;
 const RANGE_POWER = 3;
-const REVIEW_SAMPLES = 64;
 /** A weight that is merged and turned, in FP32, with the steps between. */
 const BYTES_WHILE_TURNING = 16;
-
-function settle(input: Layout, options: Static<typeof Options>): Settings {
-  const isRounded = options.bits !== UNQUANTIZED;
-  for (const field of ["bits", "tableBits"] as const) {
-    const bits = options[field] ?? UNQUANTIZED;
-    if (bits > 8 && bits < UNQUANTIZED)
-      throw new InputError("Use 2 to 8, or 16 for no rounding.", field);
-  }
-  if (!isRounded && (options.tableBits ?? UNQUANTIZED) !== UNQUANTIZED)
-    throw new InputError("With bits: 16, nothing is rounded. Leave this out.", "tableBits");
-  if (options.rotate && !canRotate(input))
-    throw new InputError(
-      "This model's norms subtract a mean, which a turn would change. Leave this out.",
-      "rotate",
-    );
-  const { tied } = input.architecture;
-  const { rotate = isRounded && canRotate(input) && !tied } = options;
-  return {
-    ...options,
-    rates: [...new Set(options.rates)].sort((a, b) => a - b),
-    rotate,
-    tableBits: options.tableBits ?? Math.max(options.bits, tied && !rotate ? LEAST_TIED_BITS : 0),
-    learningRate:
-      options.learningRate ?? roundedRate(LEARNING_RATE * Math.min(shortness(options.steps), 1)),
-  };
-}
 
 function turnable(layout: Layout, { rotate }: Settings): Layout {
   return rotate && layout.architecture.tied ? layout.untied() : layout;
@@ -107,65 +72,6 @@ async function quantized(
   return { layout, contents, details: { bitsPerWeight: bitsPerWeight(layout), ...gptq.details } };
 }
 
-function blockValues(layout: Layout): number {
-  return sum(layout.linears().map(({ weight }) => product(layout.entry(weight).shape)));
-}
-
-function rateCharts(influences: number[], { rates, temperature }: Settings): Chart[] {
-  const byBlock = {
-    kind: "bars",
-    x: "Block",
-    categories: influences.map((_, block) => String(block)),
-  } as const;
-  const shares = rates
-    .filter((rate) => rate > 0)
-    .map((rate) => [`At ${rate}`, layerRates(influences, rate, temperature)] as const);
-  return [
-    {
-      ...byBlock,
-      id: "influence",
-      title: "Influence by block",
-      note: "One less the mean cosine between a block's input and its output.",
-      y: "Influence",
-      bars: { Influence: influences },
-    },
-    ...(shares.length > 0
-      ? [
-          {
-            ...byBlock,
-            id: "rates",
-            title: "Share cut by block",
-            note: "Before the widths are rounded.",
-            y: "Share",
-            bars: Object.fromEntries(shares),
-          },
-        ]
-      : []),
-  ];
-}
-
-/** `layout` says in which type they are stored. */
-async function withBiases(
-  session: Session,
-  plain: Checkpoint,
-  layout: Layout,
-  rates: Rates,
-  means: ChannelMeans,
-): Promise<Rates> {
-  const repaired: Record<string, Rate> = {};
-  for (const [name, rate] of Object.entries(rates)) {
-    const biases = repairedBiases(layout, (weight) => plain.tensor(weight), means, rate);
-    const fetched = await session.fetch(
-      biases.map(([tensor, bias]) => bias.cast(layout.entry(tensor).dtype)),
-    );
-    repaired[name] = {
-      ...rate,
-      biases: Object.fromEntries(biases.map(([bias], at) => [bias, fetched[at].values])),
-    };
-  }
-  return repaired;
-}
-
 function withRates(layout: Layout, rates: Rates): Layout {
   return Object.keys(rates).length > 0 ? layout.withRates(rates) : layout;
 }
@@ -199,14 +105,11 @@ export const uniql: Method<typeof Options, Settings> = {
       quantizationOf(plain, { ...settings, bits: 2, groupSize: 0, tableBits: UNQUANTIZED }).linears,
       VALUES_PER_GPTQ_SLAB,
     );
-    const training = settings.steps > 0 && {
-      ...planTuning(settings),
-      wholeModel: "Set steps: 0, which sorts and quantizes a block at a time.",
-    };
     const wholeHeads = blocks.some((block) => block.heads && !narrowable(block));
     return {
-      data: ["calibration"],
-      ...training,
+      ...planOptionalTuning(settings, {
+        wholeModel: "Set steps: 0, which sorts and quantizes a block at a time.",
+      }),
       options: settings,
       layout,
       workingBytes: Math.max(rounding, BYTES_WHILE_TURNING * largest),
@@ -266,30 +169,5 @@ export const uniql: Method<typeof Options, Settings> = {
     };
   },
 
-  /** Each rate, as it is loaded. */
-  async review({ session, parent, result, heldOut }) {
-    const { layout } = result;
-    const scorer = await Scorer.open(
-      session,
-      await parent.load(session),
-      heldOut.slice(0, REVIEW_SAMPLES),
-    );
-    const { kl, esap, nll } = divergence(scoredTokens);
-    const rates = [];
-    for (const [name, rate] of Object.entries({ 0: UNCUT, ...layout.rates })) {
-      const [scores] = await session.nested(async (inner) =>
-        scorer.score(await result.loadAt(inner, Number(name)), [[]], { kl, esap, nll }),
-      );
-      const cut = cutToRate(layout, rate).layout;
-      rates.push({
-        rate: Number(name),
-        achieved: 1 - blockValues(cut) / blockValues(layout),
-        bytes: storedBytes(cut),
-        residentBytes: loadedBytes(cut),
-        ...closenessOf(scores),
-        perplexity: Math.exp(scores.nll.perToken),
-      });
-    }
-    return { rates };
-  },
+  review: reviewRates,
 };

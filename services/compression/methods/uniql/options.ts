@@ -1,13 +1,20 @@
 import { Type, type Static } from "@sinclair/typebox";
+import { InputError } from "../../errors";
+import type { Layout } from "../../formats/layout";
 import { multipleOption } from "../../pruning/channel-sets";
 import { GptqOptions } from "../../quantization/gptq";
 import { gridOptions } from "../../quantization/quantized-model";
 import { choice } from "../../recipe/fields";
+import { roundedRate, shortness } from "../../train/model-tuning";
 import { trainingOptions } from "../../train/train";
+import { canRotate } from "./rotation";
 
 export const UNQUANTIZED = 16;
 /** No block loses more. */
 export const MOST_RATE = 0.85;
+const LEARNING_RATE = 1e-3;
+/** A tied table's errors reach both the first block and every logit. */
+const LEAST_TIED_BITS = 8;
 
 export const Options = Type.Object({
   rates: Type.Array(Type.Number({ minimum: 0, maximum: MOST_RATE }), {
@@ -91,3 +98,29 @@ export type Settings = Static<typeof Options> & {
   learningRate: number;
   rotate: boolean;
 };
+
+export function settle(input: Layout, options: Static<typeof Options>): Settings {
+  const isRounded = options.bits !== UNQUANTIZED;
+  for (const field of ["bits", "tableBits"] as const) {
+    const bits = options[field] ?? UNQUANTIZED;
+    if (bits > 8 && bits < UNQUANTIZED)
+      throw new InputError("Use 2 to 8, or 16 for no rounding.", field);
+  }
+  if (!isRounded && (options.tableBits ?? UNQUANTIZED) !== UNQUANTIZED)
+    throw new InputError("With bits: 16, nothing is rounded. Leave this out.", "tableBits");
+  if (options.rotate && !canRotate(input))
+    throw new InputError(
+      "This model's norms subtract a mean, which a turn would change. Leave this out.",
+      "rotate",
+    );
+  const { tied } = input.architecture;
+  const { rotate = isRounded && canRotate(input) && !tied } = options;
+  return {
+    ...options,
+    rates: [...new Set(options.rates)].sort((a, b) => a - b),
+    rotate,
+    tableBits: options.tableBits ?? Math.max(options.bits, tied && !rotate ? LEAST_TIED_BITS : 0),
+    learningRate:
+      options.learningRate ?? roundedRate(LEARNING_RATE * Math.min(shortness(options.steps), 1)),
+  };
+}

@@ -1,0 +1,103 @@
+/** Chooses the units that stay, and their scales: by training, or without it by their activations. */
+import { measureContributions, unvisitedWarning } from "../../calibrate/contribution";
+import { chunksOf, sum } from "../../numbers";
+import { formatPercent } from "../../quantities";
+import { Tensor } from "../../tensor/tensor";
+import { ModelTuning } from "../../train/model-tuning";
+import type { Stage } from "../method";
+import { maskOverlay, type Gate } from "./gates";
+import { aliveIn, learnMasks, masksOf, settleScales, stepsOf } from "./learn";
+import { tuningOf, type Settings } from "./options";
+import { asShares, removedBy, removedShares, survivors, type ByUnit } from "./survivors";
+
+/** Contributions only decide between masks that training has left equal. */
+const TIE_BREAK = 1e-6;
+/** Between the budget and the masks' own zeros. */
+const ZEROS_TOLERANCE = 0.05;
+
+function warnOfShortRun(
+  stage: Stage,
+  zeros: Record<string, number>,
+  removed: Record<string, number>,
+): void {
+  for (const [unit, share] of Object.entries(zeros)) {
+    if (share >= removed[unit] - ZEROS_TOLERANCE) continue;
+    stage.warn(
+      `Training brought ${formatPercent(share)} of the ${unit}' masks to zero, of the ${formatPercent(removed[unit])} that go. ` +
+        "The smallest masks made up the rest, so the budget is met. More steps would choose better.",
+    );
+  }
+}
+
+/** Each unit's contribution, as its place in its row. */
+async function standings(
+  stage: Stage,
+  gates: readonly Gate[],
+  { steps }: Settings,
+): Promise<ByUnit> {
+  const measured = await measureContributions(
+    stage.session,
+    stage.input,
+    gates.map(({ reader }) => reader),
+    await stage.samples("calibration"),
+    stage.progress.part(0, steps > 0 ? 0.05 : 1, "calibrating"),
+  );
+  const unvisited = sum(measured.map((one) => one.unvisited.length));
+  if (unvisited > 0 && steps === 0) stage.warn(unvisitedWarning(unvisited));
+  return measured.map(({ scores }, at) =>
+    scores.map((row) =>
+      asShares(chunksOf(row, gates[at].unitWidth).map((unit) => Math.hypot(...unit))),
+    ),
+  );
+}
+
+export async function choose(
+  stage: Stage,
+  gates: readonly Gate[],
+  settings: Settings,
+): Promise<{ kept: ByUnit; masks?: ByUnit; details?: object }> {
+  const order = await standings(stage, gates, settings);
+  if (settings.steps === 0 || settings.sparsity === 0)
+    return { kept: survivors(gates, order, settings) };
+  const tuning = await ModelTuning.open(stage, tuningOf(settings), settings.loss !== "ce");
+  const learning = { stage, tuning, gates, settings };
+  const steps = stepsOf(settings);
+  const turn = 0.05 + (0.95 * steps.masks) / settings.steps;
+
+  const logits = await learnMasks(learning, stage.progress.part(0.05, turn, "learning the masks"));
+  const scores = logits.map((rows, gate) =>
+    rows.map((row, at) => row.map((logit, unit) => logit + TIE_BREAK * order[gate][at][unit])),
+  );
+  const kept = survivors(gates, scores, settings);
+  const zeros = removedShares(gates, (at) => aliveIn(logits[at]));
+  warnOfShortRun(stage, zeros, removedBy(gates, kept));
+
+  const ones = order.map((rows) => rows.map((row) => row.map(() => 1)));
+  const lossesOf = (...variants: ByUnit[]): Promise<number[]> =>
+    tuning.lossesOf(
+      variants.map((variant) => gates.map((gate, at) => maskOverlay(gate, Tensor.of(variant[at])))),
+    );
+  const starts = [
+    masksOf(logits, kept),
+    masksOf(ones, kept),
+    masksOf(ones, survivors(gates, order, settings)),
+  ];
+  const [scaled, unscaled, oneShot] = await lossesOf(...starts);
+  // In a short run the penalty pulls the survivors' scales down too, and they have no time to return.
+  let [masks, learned] = scaled <= unscaled ? [starts[0], scaled] : [starts[1], unscaled];
+  if (steps.scales > 0) {
+    const settled = await settleScales(
+      learning,
+      masks,
+      kept,
+      stage.progress.part(turn, 1, "settling the scales"),
+    );
+    const [loss] = await lossesOf(settled);
+    if (loss < learned) [masks, learned] = [settled, loss];
+  }
+  if (learned > oneShot)
+    stage.warn(
+      "The learned masks lose more on calibration data than a choice with no training. Use more steps, or none.",
+    );
+  return { kept, masks, details: { zeros, validationLoss: { oneShot, unscaled, learned } } };
+}

@@ -1,0 +1,45 @@
+/** Judges each rate on held-out text, as it is loaded. */
+import { closenessOf, scoredTokens, Scorer } from "../../evaluate/scorer";
+import type { Layout } from "../../formats/layout";
+import { loadedBytes, storedBytes } from "../../formats/storage";
+import { product, sum } from "../../numbers";
+import { cutToRate, UNCUT } from "../../pruning/rates";
+import { divergence } from "../../tensor/kernels";
+import type { Review } from "../method";
+
+const REVIEW_SAMPLES = 64;
+
+function blockValues(layout: Layout): number {
+  return sum(layout.linears().map(({ weight }) => product(layout.entry(weight).shape)));
+}
+
+export async function reviewRates({
+  session,
+  parent,
+  result,
+  heldOut,
+}: Review): Promise<{ rates: object[] }> {
+  const { layout } = result;
+  const scorer = await Scorer.open(
+    session,
+    await parent.load(session),
+    heldOut.slice(0, REVIEW_SAMPLES),
+  );
+  const { kl, esap, nll } = divergence(scoredTokens);
+  const rates = [];
+  for (const [name, rate] of Object.entries({ 0: UNCUT, ...layout.rates })) {
+    const [scores] = await session.nested(async (inner) =>
+      scorer.score(await result.loadAt(inner, Number(name)), [[]], { kl, esap, nll }),
+    );
+    const cut = cutToRate(layout, rate).layout;
+    rates.push({
+      rate: Number(name),
+      achieved: 1 - blockValues(cut) / blockValues(layout),
+      bytes: storedBytes(cut),
+      residentBytes: loadedBytes(cut),
+      ...closenessOf(scores),
+      perplexity: Math.exp(scores.nll.perToken),
+    });
+  }
+  return { rates };
+}
