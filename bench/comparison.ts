@@ -1,7 +1,6 @@
 /** What the comparisons of quality share: one model, one text to work on, and one to be judged on. */
 import { Command } from "commander";
 import type { Report } from "../services/compression/evaluate/report";
-import { sum } from "../services/compression/numbers";
 import { checkRecipe } from "../services/compression/recipe/parse";
 import type { Recipe, StageSpec } from "../services/compression/recipe/schema";
 import { count } from "./arguments";
@@ -39,13 +38,6 @@ export function recipeFor(
     evaluation: { source: settings.evaluation, samples: settings.evaluationSamples, length },
   };
   return checkRecipe({ name, model, data, seed, stages, prompts: [] });
-}
-
-/** Undefined if any stage came from the cache. */
-export function stageSeconds({ stages }: Report): number | undefined {
-  return stages.some(({ cached }) => cached)
-    ? undefined
-    : sum(stages.map(({ seconds }) => seconds));
 }
 
 /** The smaller sizes of a result that is cut as it loads. */

@@ -5,12 +5,14 @@ import { withGateway, type Connection } from "../services/cli/connection";
 import { table } from "../services/cli/output";
 import { planLocally } from "../services/cli/recipe-file";
 import { InputError } from "../services/compression/errors";
+import type { Report } from "../services/compression/evaluate/report";
 import { writeJson } from "../services/compression/formats/save-checkpoint";
+import { sum } from "../services/compression/numbers";
 import { formatBytes } from "../services/compression/quantities";
 import type { Recipe } from "../services/compression/recipe/schema";
 import { say } from "../services/platform/runtime/say";
 import { count, exitAfter, sizes } from "./arguments";
-import { comparisonCommand, cutRates, recipeFor, stageSeconds } from "./comparison";
+import { comparisonCommand, cutRates, recipeFor } from "./comparison";
 import { againstExamples, exampleRows } from "./methods/examples";
 import { otherTools, type OtherTools } from "./methods/other-tools";
 import { drawPicture } from "./methods/picture";
@@ -65,6 +67,16 @@ async function reasonToSkip(recipe: Recipe, maxBytes: number): Promise<string | 
   }
 }
 
+/** By the checkpoint that a stage made, for the later rows that take it from the cache. */
+const timedStages = new Map<string, number>();
+
+function secondsOf({ stages }: Report): number | undefined {
+  for (const { cached, artifacts, seconds } of stages)
+    if (!cached) timedStages.set(artifacts.checkpoint, seconds);
+  const total = sum(stages.map(({ artifacts }) => timedStages.get(artifacts.checkpoint) ?? NaN));
+  return Number.isNaN(total) ? undefined : total;
+}
+
 async function pointsOf(
   connection: Connection,
   { name, kind, stages }: Row,
@@ -81,7 +93,7 @@ async function pointsOf(
   const chosen = report.stages.at(-1)?.details.recipe;
   if (chosen) say(`  ${name} chose ${JSON.stringify(chosen)}`);
   return [
-    { name, kind, bytes: report.result.bytes, kl: report.result.kl, seconds: stageSeconds(report) },
+    { name, kind, bytes: report.result.bytes, kl: report.result.kl, seconds: secondsOf(report) },
     ...cutRates(report).map(({ rate, bytes, kl }) => ({
       name: `${name} at ${rate}`,
       kind,

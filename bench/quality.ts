@@ -5,10 +5,11 @@ import { withGateway, type Connection } from "../services/cli/connection";
 import { download } from "../services/cli/download";
 import { table } from "../services/cli/output";
 import type { Report } from "../services/compression/evaluate/report";
+import { sum } from "../services/compression/numbers";
 import { formatBytes } from "../services/compression/quantities";
 import type { StageSpec } from "../services/compression/recipe/schema";
 import { count, exitAfter } from "./arguments";
-import { comparisonCommand, cutRates, recipeFor, stageSeconds } from "./comparison";
+import { comparisonCommand, cutRates, recipeFor } from "./comparison";
 import { comparisons, type Settings } from "./quality/comparisons";
 import { runJob } from "./run-job";
 
@@ -25,8 +26,8 @@ async function runRow(
   return report;
 }
 
-function rowOf(name: string, report: Report, baseline: Report): string[] {
-  const { result } = report;
+function rowOf(name: string, { result, stages }: Report, baseline: Report): string[] {
+  const isTimed = stages.every(({ cached }) => !cached);
   return [
     name,
     formatBytes(result.bytes),
@@ -34,7 +35,7 @@ function rowOf(name: string, report: Report, baseline: Report): string[] {
     (result.kl / baseline.result.kl).toFixed(2),
     result.esap.toFixed(4),
     result.perplexity.toFixed(2),
-    stageSeconds(report)?.toFixed(0) ?? "cached",
+    isTimed ? sum(stages.map(({ seconds }) => seconds)).toFixed(0) : "cached",
   ];
 }
 

@@ -15,9 +15,9 @@ const COLOURS: Record<Exclude<Point["kind"], "example">, string> = {
 };
 const PANEL = { width: 760, height: 640 };
 /** In pixels: a label's height, and about that of one of its characters' width. */
-const [LINE, CHARACTER] = [13, 6];
+const [LINE, CHARACTER] = [11, 6];
 
-/** Runs in the page. A label moves down until it is clear of those before it. */
+/** Runs in the page. A label takes the nearest place beside its dot that is clear of the dots and of earlier labels. */
 const DRAW = `
 for (const [title, points] of Object.entries(models)) {
   const scales = {
@@ -29,14 +29,22 @@ for (const [title, points] of Object.entries(models)) {
   const best = Plot.line(points.filter((p) => p.kind === "auto"), { x: "mb", y: "kl", sort: "mb", strokeOpacity: 0.3 });
   const options = { ...panel, ...scales, title, marginLeft: 55, style: { fontSize: "11px" } };
   const bare = Plot.plot({ ...options, marks: [dots] });
-  const placed = [];
-  for (const point of d3.sort(points, (p) => -p.kl)) {
-    const [x, own] = [bare.scale("x").apply(point.mb), bare.scale("y").apply(point.kl)];
-    const label = { point, x, y: own, right: x + character * point.label.length };
-    while (placed.some((other) => Math.abs(other.y - label.y) < line && other.x < label.right && x < other.right)) label.y += 1;
-    placed.push({ ...label, dy: label.y - own });
-  }
-  const labels = placed.map(({ point, dy }) => Plot.text([point], { x: "mb", y: "kl", text: "label", fill: "kind", textAnchor: "start", dx: 8, dy }));
+  const spots = points.map((point) => ({ point, x: bare.scale("x").apply(point.mb), y: bare.scale("y").apply(point.kl) }));
+  const taken = spots.map(({ x, y }) => ({ left: x - 5, right: x + 5, y }));
+  const isFree = (box) => box.left > options.marginLeft && box.right < panel.width &&
+    taken.every((other) => Math.abs(other.y - box.y) >= line || other.left > box.right || box.left > other.right);
+  const labels = d3.sort(spots, ({ y }) => y).map(({ point, x, y }) => {
+    const width = character * point.label.length;
+    const places = d3.range(panel.height).flatMap((far) => [far, -far].flatMap((dy) => [
+      { dy, dx: 8, textAnchor: "start", box: { left: x + 8, right: x + 8 + width, y: y + dy } },
+      { dy, dx: -8, textAnchor: "end", box: { left: x - 8 - width, right: x - 8, y: y + dy } },
+    ]));
+    const { box, ...place } = places.find(({ box }) => isFree(box));
+    taken.push(box);
+    const edge = (scale, pixel) => bare.scale(scale).invert(pixel);
+    const leader = { x1: "mb", y1: "kl", x2: edge("x", x + place.dx), y2: edge("y", box.y), stroke: "kind" };
+    return [Math.abs(place.dy) > line / 2 ? Plot.link([point], leader) : null, Plot.text([point], { x: "mb", y: "kl", text: "label", fill: "kind", ...place })];
+  });
   document.body.append(Plot.plot({ ...options, marks: [best, dots, labels] }));
 }`;
 

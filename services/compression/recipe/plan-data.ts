@@ -189,8 +189,9 @@ function planWriting(roles: DataPlan["roles"]): string[] {
   const flattery = written.includes("evaluation")
     ? ", and perplexity on it is lower than on real text"
     : "";
+  const lacking = new Intl.ListFormat("en-GB", { type: "disjunction" }).format(written);
   return [
-    `The recipe gives no ${written.join(" or ")} data, so the parent writes its own text (self-generated data). ` +
+    `The recipe gives no ${lacking} data, so the parent writes its own text (self-generated data). ` +
       `It may lack what your use needs${flattery}. Name a file as data.calibration if you have one.`,
   ];
 }
