@@ -22,6 +22,11 @@ export function clamp(value: number, low: number, high: number): number {
   return Math.min(Math.max(value, low), high);
 }
 
+/** Of sizes, so 0 if there is none. */
+export function largest<T>(items: Iterable<T>, size: (item: T) => number): number {
+  return [...items].reduce((most, item) => Math.max(most, size(item)), 0);
+}
+
 /** 0, 1, ..., count - 1. */
 export function range(count: number): number[] {
   return Array.from({ length: count }, (_, index) => index);

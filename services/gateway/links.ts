@@ -15,7 +15,7 @@ function gatewayLink(request: FastifyRequest, path: string, query: object): stri
   return `${origin.replace(/\/+$/, "")}${path}?${new URLSearchParams({ ...query }).toString()}`;
 }
 
-export async function fileLink(
+async function fileLink(
   { platform: { store }, access }: Services,
   request: FastifyRequest,
   { sha256, path }: ArtifactFile,
@@ -25,7 +25,7 @@ export async function fileLink(
   return gatewayLink(request, `/v1/downloads/${sha256}`, { name, ...access.sign(sha256) });
 }
 
-export function archiveLink({ access }: Services, request: FastifyRequest, id: string): string {
+function archiveLink({ access }: Services, request: FastifyRequest, id: string): string {
   const project = request.project.name;
   const signed = access.sign(archiveSubject(project, id));
   return gatewayLink(request, `/v1/downloads/archives/${id}`, { project, ...signed });

@@ -66,7 +66,7 @@ export function requiredSetting(name: "DATABASE_URL" | "REDIS_URL"): string {
 }
 
 /** A setting that is a number, or `fallback` if it is not set. */
-export function numberSetting(name: string, fallback: number): number {
+function numberSetting(name: string, fallback: number): number {
   const text = process.env[name];
   if (!text) return fallback;
   if (!/^\d+(\.\d+)?$/.test(text)) {

@@ -15,7 +15,7 @@ export interface Mixed extends LoadedSamples {
 }
 
 /** The source of each sample in turn, until there are enough or the next source has no more. */
-export function mixingOrder(
+function mixingOrder(
   weights: readonly number[],
   total: number,
   available: readonly number[] = [],

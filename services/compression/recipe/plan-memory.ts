@@ -2,12 +2,11 @@
 import { TOKENS_PER_BATCH, type DataRole } from "../data/sample";
 import { cacheBytesPerText, textsAtOnce } from "../data/written-text";
 import { TOKENS_PER_SLICE } from "../evaluate/score-in-slices";
-import type { Block } from "../families/family";
-import type { Entry, Layout } from "../formats/layout";
+import type { Layout } from "../formats/layout";
 import type { StagePlan } from "../methods/method";
-import { product, sum } from "../numbers";
-import { bytesOf } from "../tensor/dtype";
+import { largest, product, sum } from "../numbers";
 import type { StepMemory } from "./budget";
+import { Footprint } from "./footprint";
 import type { DataPlan } from "./plan-data";
 
 /** Node, Python and PyTorch, once they have run a model. */
@@ -18,8 +17,6 @@ const SLACK_BYTES = 7e7;
 const ANCHOR_BYTES = 2 ** 29;
 const REFERENCE_BYTES = 2 ** 28;
 const WAVE_BYTES = 2 ** 27;
-const LOGITS_PER_CHUNK = 2 ** 21;
-const LEAST_ROWS_PER_CHUNK = 256;
 const CHARACTERS_PER_TOKEN = 4;
 
 export interface PlannedWork {
@@ -28,83 +25,6 @@ export interface PlannedWork {
   result: Layout;
   data: DataPlan["roles"];
   hasTasks: boolean;
-}
-
-function valuesOf(entries: Iterable<Entry>): number {
-  return sum([...entries].map(({ shape }) => product(shape)));
-}
-
-function largest<T>(items: Iterable<T>, size: (item: T) => number): number {
-  return [...items].reduce((most, item) => Math.max(most, size(item)), 0);
-}
-
-/** The sizes that one model's memory follows from. */
-class Sizes {
-  readonly weights: number;
-  readonly block: number;
-  /** The output head, or the embedding. */
-  readonly table: number;
-  /** Of one token's hidden state. */
-  readonly state: number;
-
-  constructor(
-    readonly layout: Layout,
-    private readonly bytesPerValue: number,
-  ) {
-    const { blocks, embedding } = layout.architecture;
-    const valuesIn = ({ linears }: Block): number =>
-      valuesOf(linears.map(({ weight }) => layout.entry(weight)));
-    this.weights = bytesPerValue * valuesOf(layout.entries.values());
-    this.block = bytesPerValue * largest(blocks, valuesIn);
-    this.table = bytesPerValue * valuesOf([layout.entry(embedding)]);
-    this.state = bytesPerValue * layout.width;
-  }
-
-  get tables(): number {
-    return this.layout.architecture.tied ? this.table : 2 * this.table;
-  }
-
-  /** Beside its weights, while it loads: its mapped files, and the steps of decoding or stacking a weight. */
-  get loading(): number {
-    const entries = [...this.layout.entries.values()];
-    const converted = entries.filter(
-      ({ encoding, dtype }) => !encoding && bytesOf({ dtype, shape: [] }) !== this.bytesPerValue,
-    );
-    const decoding = 8 * largest(entries, ({ shape, encoding }) => (encoding ? product(shape) : 0));
-    const stacked = this.layout.linears().filter(({ storedPieces }) => storedPieces);
-    const stacking =
-      2 *
-      this.bytesPerValue *
-      largest(stacked, ({ weight }) => valuesOf([this.layout.entry(weight)]));
-    return sum(converted.map(bytesOf)) + (this.layout.isEncoded ? decoding : stacking);
-  }
-
-  /** The values that a block's projections make for one token. */
-  private outputs({ linears, mlp }: Block): number {
-    const uses = (isStack = false): number => (isStack && mlp?.kind === "experts" ? mlp.topK : 1);
-    return sum(
-      linears.map(
-        (linear) => uses(linear.isStack) * product(this.layout.matrixShape(linear).slice(-2, -1)),
-      ),
-    );
-  }
-
-  /** What one block needs for a token. */
-  get activations(): number {
-    return (
-      this.bytesPerValue * largest(this.layout.architecture.blocks, (block) => this.outputs(block))
-    );
-  }
-
-  /** One chunk of them. */
-  logits(tokens: number): number {
-    const { vocabulary } = this.layout;
-    return (
-      4 *
-      vocabulary *
-      Math.min(tokens, Math.max(LEAST_ROWS_PER_CHUNK, LOGITS_PER_CHUNK / vocabulary))
-    );
-  }
 }
 
 interface Tokens {
@@ -128,7 +48,7 @@ function tokensOf(data: DataPlan["roles"], role: DataRole, samplesAtOnce = Infin
   };
 }
 
-function prepareMemory(parent: Sizes, data: DataPlan["roles"]): StepMemory {
+function prepareMemory(parent: Footprint, data: DataPlan["roles"]): StepMemory {
   const writings = Object.values(data).flatMap(({ writing }) => writing ?? []);
   const cache = largest(
     writings,
@@ -141,8 +61,8 @@ function prepareMemory(parent: Sizes, data: DataPlan["roles"]): StepMemory {
 }
 
 function trainingMemory(
-  parent: Sizes,
-  input: Sizes,
+  parent: Footprint,
+  input: Footprint,
   plan: StagePlan<unknown>,
   data: DataPlan["roles"],
 ): StepMemory {
@@ -160,8 +80,8 @@ function trainingMemory(
 }
 
 function blockwiseMemory(
-  parent: Sizes,
-  input: Sizes,
+  parent: Footprint,
+  input: Footprint,
   plan: StagePlan<unknown>,
   data: DataPlan["roles"],
 ): StepMemory {
@@ -176,7 +96,7 @@ function blockwiseMemory(
 }
 
 function scoringMemory(
-  input: Sizes,
+  input: Footprint,
   plan: StagePlan<unknown>,
   data: DataPlan["roles"],
 ): StepMemory {
@@ -210,8 +130,8 @@ function scoringMemory(
 
 /** One walk through the blocks, and perhaps a search before it. */
 function walkingMemory(
-  parent: Sizes,
-  input: Sizes,
+  parent: Footprint,
+  input: Footprint,
   plan: StagePlan<unknown>,
   data: DataPlan["roles"],
 ): StepMemory {
@@ -229,8 +149,8 @@ function walkingMemory(
 }
 
 function stageMemory(
-  parent: Sizes,
-  input: Sizes,
+  parent: Footprint,
+  input: Footprint,
   plan: StagePlan<unknown>,
   data: DataPlan["roles"],
 ): StepMemory {
@@ -244,8 +164,8 @@ function stageMemory(
 }
 
 function evaluationMemory(
-  parent: Sizes,
-  result: Sizes,
+  parent: Footprint,
+  result: Footprint,
   { data, hasTasks }: PlannedWork,
 ): StepMemory {
   const { all, inBatch } = hasTasks
@@ -269,18 +189,18 @@ function evaluationMemory(
 
 /** For each step: one to prepare, one for each stage, and one to evaluate. */
 export function planMemory(work: PlannedWork, bytesPerValue: number): StepMemory[] {
-  const known = new Map<Layout, Sizes>();
-  function sizesOf(layout: Layout): Sizes {
-    const sizes = known.get(layout) ?? new Sizes(layout, bytesPerValue);
-    known.set(layout, sizes);
-    return sizes;
+  const known = new Map<Layout, Footprint>();
+  function footprintOf(layout: Layout): Footprint {
+    const footprint = known.get(layout) ?? new Footprint(layout, bytesPerValue);
+    known.set(layout, footprint);
+    return footprint;
   }
-  const parent = sizesOf(work.parent);
+  const parent = footprintOf(work.parent);
   function ofStage({ input, plan }: PlannedWork["stages"][number]): StepMemory {
     if (plan.tries) return largestOf(plan.tries);
-    const own = stageMemory(parent, sizesOf(input), plan, work.data);
+    const own = stageMemory(parent, footprintOf(input), plan, work.data);
     if (!plan.comparesModels) return own;
-    const review = evaluationMemory(sizesOf(input), sizesOf(plan.layout), work);
+    const review = evaluationMemory(footprintOf(input), footprintOf(plan.layout), work);
     const paged = own.paged && Math.max(own.paged, review.paged ?? 0);
     return { whole: Math.max(own.whole, review.whole), paged };
   }
@@ -288,7 +208,7 @@ export function planMemory(work: PlannedWork, bytesPerValue: number): StepMemory
   function largestOf(tries: PlannedWork["stages"]): StepMemory {
     const all = tries.flatMap((one) => [
       ofStage(one),
-      evaluationMemory(parent, sizesOf(one.plan.layout), work),
+      evaluationMemory(parent, footprintOf(one.plan.layout), work),
     ]);
     return {
       whole: largest(all, ({ whole }) => whole),
@@ -298,7 +218,7 @@ export function planMemory(work: PlannedWork, bytesPerValue: number): StepMemory
   const steps = [
     prepareMemory(parent, work.data),
     ...work.stages.map(ofStage),
-    evaluationMemory(parent, sizesOf(work.result), work),
+    evaluationMemory(parent, footprintOf(work.result), work),
   ];
   function inAll(bytes: number): number {
     // No worker's budget would hold such a job, so it would wait for ever.

@@ -8,7 +8,7 @@ import { Shelf, type Description, type LayOut, type Room } from "./shelf";
 import { write } from "./write";
 
 export const MAX_RUNNING = 16;
-export const MAX_WAITING = 256;
+const MAX_WAITING = 256;
 
 export interface Limits extends Room {
   /** Of `bytes`, what a job has taken for now. */

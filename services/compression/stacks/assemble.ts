@@ -11,7 +11,7 @@ import type { Folder, FolderFile } from "../sources/folder";
 import { requireSameShapes, requireSameTokenizer } from "./compatibility";
 import { AUTO, BASE, checkpointFiles, STACK_FORMAT, type Manifest, type Member } from "./manifest";
 
-export const MAX_MEMBERS = 1000;
+const MAX_MEMBERS = 1000;
 const NAME = /^[A-Za-z0-9]([\w.-]{0,62}[A-Za-z0-9])?$/;
 
 export interface HashedFile extends FolderFile {
@@ -23,7 +23,7 @@ export interface HashedFolder extends Folder {
 }
 
 /** That of its one weight file or, of shards, that of their hashes in order, a line for each. */
-export async function baseHash(folder: Folder): Promise<string> {
+async function baseHash(folder: Folder): Promise<string> {
   const hashes = (await weightFiles(folder)).map(({ sha256 = "" }) => sha256).sort();
   const lines = hashes.map((hash) => `${hash}\n`).join("");
   return hashes.length === 1 ? hashes[0] : createHash("sha256").update(lines).digest("hex");

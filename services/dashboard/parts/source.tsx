@@ -2,16 +2,16 @@ import type { ReactNode } from "react";
 import { Link } from "react-router";
 import { useArtifact } from "../data/queries";
 
-export function artifactIdOf(source: string): string | undefined {
+function artifactIdOf(source: string): string | undefined {
   return /^artifact:(\w+)$/.exec(source)?.[1];
 }
 
 /** A hub name with its commit shortened. */
-export function shortSource(source: string): string {
+function shortSource(source: string): string {
   return source.replace(/^hf:/, "").replace(/@([0-9a-f]{7})[0-9a-f]{33}$/, "@$1");
 }
 
-export function ArtifactName({ id }: { id: string }): ReactNode {
+function ArtifactName({ id }: { id: string }): ReactNode {
   return useArtifact(id).data?.name || id;
 }
 

@@ -14,8 +14,8 @@ export interface Item {
   answer: number;
 }
 
-export const DEFAULT_TEMPLATE = "Question: {question}\nAnswer:";
-export const MAX_ITEMS = 100_000;
+const DEFAULT_TEMPLATE = "Question: {question}\nAnswer:";
+const MAX_ITEMS = 100_000;
 const MAX_CHOICES = 26;
 const LETTERS = range(MAX_CHOICES).map((at) => String.fromCharCode(65 + at));
 

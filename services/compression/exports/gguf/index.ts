@@ -15,7 +15,7 @@ import { llama, olmoe, qwen3Moe } from "./llama-style";
 import { constantTensor, mappedTensor, type GgufTensor } from "./tensors";
 import { readTokenizer, TOKENIZER_NEED, vocabularyOf } from "./vocabulary";
 
-export const GGUF_FILE = "model.gguf";
+const GGUF_FILE = "model.gguf";
 const QUANTIZATION_VERSION = 2;
 
 const BY_MODEL_TYPE = new Map<unknown, GgufArchitecture>([

@@ -19,6 +19,8 @@ const FINALS: Window = { starts: 0.45, ends: 0.6 };
 const TRAINING = { aim: 0.95, ends: 1.1 };
 const LATE_HEATS: Window = { starts: 0.7, ends: 0.8 };
 const LATE_FINALS: Window = { starts: 1.05, ends: 1.1 };
+/** By then even a heat that no final has beaten is made again, and kept. */
+const LATEST = 1.15;
 const FINALISTS = 4;
 /** A heat that loses so many times as much as the best is not made up for by training. */
 const HOPELESS = 4;
@@ -164,7 +166,9 @@ export class Race {
     const reserve = secondsOf(this.standings("heat")[0].outcome.result);
     while (waiting.length > 0) {
       const isFirst = this.standings("final").length === 0;
-      const seconds = isFirst ? this.until(1) - reserve : this.until(ends);
+      const seconds = isFirst
+        ? this.until(1) - reserve
+        : Math.min(this.until(ends), this.until(LATEST) - reserve);
       if (seconds <= 0 || (!isFirst && this.until(starts) < this.lastFinalSeconds)) return;
       const before = this.parts.clock.seconds;
       const wave = waiting.splice(0, await this.teamSize()).map(({ pipeline }) => ({

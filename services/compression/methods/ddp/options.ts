@@ -4,7 +4,7 @@ import { choice } from "../../recipe/fields";
 import type { TuningSettings } from "../../train/model-tuning";
 import { trainingOptions } from "../../train/train";
 
-export const UNITS = ["heads", "channels", "expert-channels"] as const;
+const UNITS = ["heads", "channels", "expert-channels"] as const;
 export type Unit = (typeof UNITS)[number];
 
 export const Options = Type.Object({

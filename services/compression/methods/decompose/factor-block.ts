@@ -22,7 +22,7 @@ export function decoded({ entry, parts }: FactoredWeight): Tensor {
   return runPure((entry.encoding as Encoding).decoder, parts);
 }
 
-export function storedMatrix(input: Checkpoint, linear: Linear): Tensor {
+function storedMatrix(input: Checkpoint, linear: Linear): Tensor {
   return matrixRows(input, linear)(0, input.layout.matrixShape(linear)[0]);
 }
 

@@ -1,34 +1,23 @@
 /** "Rethinking the Role of Tensor Decompositions in Post-Training LLM Compression". */
 import { join } from "node:path";
 import type { Bars } from "../../charts";
-import { scoredTokens, Scorer } from "../../evaluate/scorer";
-import type { Linear } from "../../families/family";
-import { withAdapter, withoutAdapter } from "../../formats/adapted-weight";
-import { type Entry, type Layout } from "../../formats/layout";
-import { product, sum } from "../../numbers";
+import { withAdapter } from "../../formats/adapted-weight";
+import type { Layout } from "../../formats/layout";
+import { sum } from "../../numbers";
 import type { Progress } from "../../progress";
-import { withPlainWeights } from "../../structure/refusals";
-import { divergence } from "../../tensor/kernels";
 import { partsIn, writeParts } from "../../train/block-walk";
 import { factorValues, rankFor } from "../../train/low-rank";
 import { BYTES_PER_TRAINED_VALUE, planTuning } from "../../train/model-tuning";
 import type { Method, Stage } from "../method";
-import {
-  factoredOverlays,
-  factorUnits,
-  relativeError,
-  zeroedOverlays,
-  type FactoredWeight,
-} from "./factor-block";
+import { factorUnits, relativeError, type FactoredWeight } from "./factor-block";
 import { Options, type Settings } from "./options";
 import { repair } from "./repair";
+import { reviewFactors } from "./review";
 import { sweepBlocks } from "./sensitivity";
-import { rankWithin, svdUnit } from "./svd";
-import { settle, suitableBlocks, targetsIn, unitsIn } from "./units";
+import { denseValues, plainIn, settle, suitableBlocks, unitsIn, valuesOf } from "./units";
 
 /** Of a unit's weights in FP32, while they are factored. */
 const COPIES_OF_A_UNIT = 8;
-const REVIEW_SAMPLES = 32;
 
 interface BlockFigures {
   block: number;
@@ -36,25 +25,6 @@ interface BlockFigures {
   /** Of the factors, without adapters. */
   values: number;
   error: number;
-}
-
-function linearsIn(
-  { architecture }: Layout,
-  blocks: readonly number[],
-  settings: Settings,
-): Linear[] {
-  return blocks.flatMap((block) => targetsIn(architecture.blocks[block], settings));
-}
-
-function denseValues(layout: Layout, linears: readonly Linear[]): number {
-  return sum(linears.map((linear) => product(layout.matrixShape(linear))));
-}
-
-const valuesOf = (entries: readonly Entry[]): number =>
-  sum(entries.map(({ encoding }) => encoding?.parameters ?? 0));
-
-function plainIn(input: Layout, blocks: readonly number[], settings: Settings): Layout {
-  return withPlainWeights(input, linearsIn(input, blocks, settings), "factored");
 }
 
 function withFactors(
@@ -213,39 +183,5 @@ export const decompose: Method<typeof Options, Settings> = {
     };
   },
 
-  /** Sets the factors, with no repair, beside zeroing and beside an SVD of the same size. */
-  async review({ session, input, result, heldOut }, settings) {
-    const linears = linearsIn(input.layout, settings.blocks, settings);
-    const factored = linears.map((linear) => ({
-      linear,
-      entry: withoutAdapter(result.layout.entry(linear.weight)),
-      parts: result.parts(linear.weight),
-    }));
-    const variants = {
-      factored: factoredOverlays(factored),
-      zeroed: zeroedOverlays(input, linears),
-    };
-
-    const plain = plainIn(input.layout, settings.blocks, settings);
-    const share = valuesOf(factored.map(({ entry }) => entry)) / denseValues(plain, linears);
-    const bySvd = linears.map((linear) => {
-      const shape = plain.matrixShape(linear);
-      return svdUnit(plain, linear, Math.max(1, rankWithin(shape, share * product(shape))));
-    });
-    const all =
-      settings.scheme === "svd"
-        ? variants
-        : { ...variants, svd: factoredOverlays(await factorUnits(session, input, bySvd)) };
-
-    const model = await input.load(session);
-    const scorer = await Scorer.open(session, model, heldOut.slice(0, REVIEW_SAMPLES));
-    const scores = await scorer.score(model, Object.values(all), {
-      kl: divergence(scoredTokens).kl,
-    });
-    return {
-      heldOutKl: Object.fromEntries(
-        Object.keys(all).map((name, at) => [name, scores[at].kl.perToken]),
-      ),
-    };
-  },
+  review: reviewFactors,
 };

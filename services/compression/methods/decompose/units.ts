@@ -2,9 +2,10 @@
 import type { Static } from "@sinclair/typebox";
 import { InputError } from "../../errors";
 import { layerName, type Block, type Linear } from "../../families/family";
-import type { Layout } from "../../formats/layout";
+import type { Entry, Layout } from "../../formats/layout";
 import { clamp, product, sum } from "../../numbers";
 import { checkedBlocks } from "../../structure/blocks";
+import { withPlainWeights } from "../../structure/refusals";
 import { factorValues, rankFor } from "../../train/low-rank";
 import { roundedRate, shortness } from "../../train/model-tuning";
 import { attentionRanksWithin, attentionShape, attentionUnit, clippedRanks } from "./attention";
@@ -153,4 +154,24 @@ export function unitsIn(layout: Layout, block: Block, settings: Settings): Unit[
     ...(joint.length > 0 ? [tuckerUnit(layout, joint, settings)] : []),
     ...apart.map((linear) => matrixUnit(layout, linear, settings)),
   ];
+}
+
+export function linearsIn(
+  { architecture }: Layout,
+  blocks: readonly number[],
+  settings: Settings,
+): Linear[] {
+  return blocks.flatMap((block) => targetsIn(architecture.blocks[block], settings));
+}
+
+export function denseValues(layout: Layout, linears: readonly Linear[]): number {
+  return sum(linears.map((linear) => product(layout.matrixShape(linear))));
+}
+
+export function valuesOf(entries: readonly Entry[]): number {
+  return sum(entries.map(({ encoding }) => encoding?.parameters ?? 0));
+}
+
+export function plainIn(input: Layout, blocks: readonly number[], settings: Settings): Layout {
+  return withPlainWeights(input, linearsIn(input, blocks, settings), "factored");
 }

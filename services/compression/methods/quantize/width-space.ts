@@ -36,7 +36,7 @@ function unitsOf(layout: Layout, targets: readonly Target[]): Unit[] {
   return [...units].map(([name, own]) => ({ name, targets: own }));
 }
 
-export function atWidth(target: Target, bits: number): Target {
+function atWidth(target: Target, bits: number): Target {
   return { ...target, scheme: { ...target.scheme, bits } };
 }
 

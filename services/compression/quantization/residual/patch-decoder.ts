@@ -6,7 +6,7 @@ import { Grid } from "../grid";
 import type { Coder } from "./residual-format";
 import type { Part, Strips } from "./strips";
 
-export const PATCH = 32;
+const PATCH = 32;
 /** Each doubles an image's sides. */
 const STAGES = 3;
 const LATENT_SIDE = PATCH / 2 ** STAGES;

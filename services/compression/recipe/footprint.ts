@@ -1,0 +1,81 @@
+import type { Block } from "../families/family";
+import type { Entry, Layout } from "../formats/layout";
+import { largest, product, sum } from "../numbers";
+import { bytesOf } from "../tensor/dtype";
+
+/** The sidecar's own limits on the logits that it makes at once. */
+const LOGITS_PER_CHUNK = 2 ** 21;
+const LEAST_ROWS_PER_CHUNK = 256;
+
+function valuesOf(entries: Iterable<Entry>): number {
+  return sum([...entries].map(({ shape }) => product(shape)));
+}
+
+/** The sizes that one model's memory follows from. */
+export class Footprint {
+  readonly weights: number;
+  readonly block: number;
+  /** The output head, or the embedding. */
+  readonly table: number;
+  /** Of one token's hidden state. */
+  readonly state: number;
+
+  constructor(
+    readonly layout: Layout,
+    private readonly bytesPerValue: number,
+  ) {
+    const { blocks, embedding } = layout.architecture;
+    const valuesIn = ({ linears }: Block): number =>
+      valuesOf(linears.map(({ weight }) => layout.entry(weight)));
+    this.weights = bytesPerValue * valuesOf(layout.entries.values());
+    this.block = bytesPerValue * largest(blocks, valuesIn);
+    this.table = bytesPerValue * valuesOf([layout.entry(embedding)]);
+    this.state = bytesPerValue * layout.width;
+  }
+
+  get tables(): number {
+    return this.layout.architecture.tied ? this.table : 2 * this.table;
+  }
+
+  /** Beside its weights, while it loads: its mapped files, and the steps of decoding or stacking a weight. */
+  get loading(): number {
+    const entries = [...this.layout.entries.values()];
+    const converted = entries.filter(
+      ({ encoding, dtype }) => !encoding && bytesOf({ dtype, shape: [] }) !== this.bytesPerValue,
+    );
+    const decoding = 8 * largest(entries, ({ shape, encoding }) => (encoding ? product(shape) : 0));
+    const stacked = this.layout.linears().filter(({ storedPieces }) => storedPieces);
+    const stacking =
+      2 *
+      this.bytesPerValue *
+      largest(stacked, ({ weight }) => valuesOf([this.layout.entry(weight)]));
+    return sum(converted.map(bytesOf)) + (this.layout.isEncoded ? decoding : stacking);
+  }
+
+  /** The values that a block's projections make for one token. */
+  private outputs({ linears, mlp }: Block): number {
+    const uses = (isStack = false): number => (isStack && mlp?.kind === "experts" ? mlp.topK : 1);
+    return sum(
+      linears.map(
+        (linear) => uses(linear.isStack) * product(this.layout.matrixShape(linear).slice(-2, -1)),
+      ),
+    );
+  }
+
+  /** What one block needs for a token. */
+  get activations(): number {
+    return (
+      this.bytesPerValue * largest(this.layout.architecture.blocks, (block) => this.outputs(block))
+    );
+  }
+
+  /** One chunk of them. */
+  logits(tokens: number): number {
+    const { vocabulary } = this.layout;
+    return (
+      4 *
+      vocabulary *
+      Math.min(tokens, Math.max(LEAST_ROWS_PER_CHUNK, LOGITS_PER_CHUNK / vocabulary))
+    );
+  }
+}
