@@ -11,7 +11,7 @@ import { table } from "../services/cli/output";
 import { planLocally, uploadSources } from "../services/cli/recipe-file";
 import { sum } from "../services/compression/numbers";
 import { formatBytes, formatCount, formatDuration } from "../services/compression/quantities";
-import { isPagedUnder, peakUnder } from "../services/compression/recipe/budget";
+import { isPagedUnder, peakUnder, shortageUnder } from "../services/compression/recipe/budget";
 import { checkRecipe } from "../services/compression/recipe/parse";
 import type { Plan } from "../services/compression/recipe/plan-recipe";
 import type { Recipe } from "../services/compression/recipe/schema";
@@ -53,10 +53,12 @@ async function watch(
 }
 
 async function measure(connection: Connection, recipe: Recipe, plan: Plan): Promise<void> {
+  const [{ memoryBytes: budget }] = await connection.client.workers();
+  const shortage = shortageUnder(plan, budget);
+  if (shortage) throw new Error(shortage);
   const { id, peaks } = await watch(connection, recipe);
   const { report, error } = await connection.client.job(id);
   if (!report) throw new Error(error?.message);
-  const [{ memoryBytes: budget }] = await connection.client.workers();
   const steps = plan.memory?.cpu ?? [];
   const row = (name: string, planned: number, measured: number, shown = formatBytes): string[] => [
     name,

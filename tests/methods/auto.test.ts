@@ -117,15 +117,17 @@ function simulated(budget, cost) {
     progress: () => new Progress(),
     savepoints: { offer: async () => {} },
   };
-  async function run({ stages, isHeat, seconds: limit = Infinity }) {
+  async function run({ stages, isHeat, samples, seconds: limit = Infinity }) {
+    const { pass = 0.01 } = cost;
+    const reading = isHeat ? 0 : pass * Math.min(samples, 128);
     const made = stages.map(({ steps = 0 }) => ({
-      seconds: (isHeat ? cost.heat : cost.final) / stages.length + steps * cost.step,
+      seconds: (reading + (isHeat ? cost.heat : cost.final)) / stages.length + steps * cost.step,
       stepSeconds: steps && cost.step,
     }));
     const seconds = sum(made.map((one) => one.seconds));
     clock.seconds += Math.min(seconds, limit);
     if (seconds > limit) return { failure: "It ran out of time." };
-    return { result: { kl: 1 + clock.seconds / budget, bytes: 1, made } };
+    return { result: { kl: 1 + clock.seconds / budget, bytes: 1, passSeconds: pass, made } };
   }
   return { clock, track: { run }, stage: { progress: new Progress() } };
 }
@@ -140,6 +142,13 @@ test.each([
   await new Race(parts, await pipelinesOf("olmoe", 260_000, { isPaged }), 260_000).run();
   expect(parts.clock.seconds).toBeGreaterThanOrEqual(80);
   expect(parts.clock.seconds).toBeLessThanOrEqual(120);
+});
+
+test("where all the data would take too long, a final reads less of it, and finishes", async () => {
+  const parts = simulated(100, { heat: 15, final: 10, step: 1, pass: 1 });
+  const race = new Race(parts, await pipelinesOf("olmoe", 260_000), 260_000);
+  await race.run();
+  expect(race.standings("final")[0].samples).toBe(16);
 });
 
 test.each(["gpt2", "olmoe"])(

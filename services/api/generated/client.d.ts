@@ -404,14 +404,6 @@ interface Plan {
 	data: DataPlan["roles"];
 	warnings: string[];
 }
-interface PlanSummary extends Omit<Plan, "format" | "data" | "memory" | "tasks"> {
-	/** Of the CPU worker that it was planned for. Null if none is known. */
-	budgetBytes: number | null;
-	/** The smallest budget that the job runs in. */
-	leastMemoryBytes: number;
-	/** Whether any step then keeps one block in memory at a time. */
-	isPaged: boolean;
-}
 type Interval = [
 	low: number,
 	high: number
@@ -594,6 +586,14 @@ declare const ServedModel: import("@sinclair/typebox").TObject<{
 	name: import("@sinclair/typebox").TString;
 }>;
 export type ServedModel = Static<typeof ServedModel>;
+interface PlanSummary extends Omit<Plan, "format" | "data" | "memory" | "tasks"> {
+	/** Of the CPU worker that it was planned for. Null if none is known. */
+	budgetBytes: number | null;
+	/** The smallest budget that the job runs in. */
+	leastMemoryBytes: number;
+	/** Whether any step then keeps one block in memory at a time. */
+	isPaged: boolean;
+}
 export interface Page<Item> {
 	items: Item[];
 	/** The cursor of the next page, or null after the last. */

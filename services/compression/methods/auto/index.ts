@@ -161,16 +161,10 @@ export function autoOver(methods: readonly Method[]): Method<typeof Options, Set
       await race.run();
 
       const [winner, ...others] = ranked(race, settings);
-      const kept = winner.isHeat
-        ? await track.run(
-            { ...winner, seconds: undefined },
-            clock.progress("keeping the best heat"),
-            true,
-          )
-        : winner.outcome;
-      if (!("result" in kept) || !kept.result.draft)
-        throw new Error("The winner could not be made again.");
-      const { made, draft, esap } = kept.result;
+      const { made, esap } = winner.outcome.result;
+      const draft =
+        winner.outcome.result.draft ??
+        (await track.draftOf(winner, clock.progress("keeping the best heat")));
       made.flatMap(({ warnings }) => warnings).forEach((warning) => stage.warn(warning));
       if (race.standings("final", "trained").length === 0)
         stage.warn(
@@ -185,7 +179,7 @@ export function autoOver(methods: readonly Method[]): Method<typeof Options, Set
           `auto took ${formatDuration(clock.seconds)}, which is over its time. Even one pipeline needs about that.`,
         );
 
-      const samples = Object.entries(track.countsFor(winner.isHeat)).map(
+      const samples = Object.entries(track.countsFor(winner)).map(
         ([role, count]) => [role, { samples: count }] as const,
       );
       return {

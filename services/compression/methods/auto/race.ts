@@ -6,7 +6,7 @@ import type { Stage } from "../method";
 import { drawRace } from "./charts";
 import type { Clock } from "./clock";
 import type { Pipeline, Pipelines } from "./pipelines";
-import type { Outcome, Result, Track, Trial } from "./track";
+import { LITTLE_DATA, type Outcome, type Result, type Track, type Trial } from "./track";
 
 /** Shares of the race's time. A phase starts nothing after `starts`, and gives up at `ends`. */
 interface Window {
@@ -21,6 +21,8 @@ const LATE_HEATS: Window = { starts: 0.7, ends: 0.8 };
 const LATE_FINALS: Window = { starts: 1.05, ends: 1.1 };
 /** By then even a heat that no final has beaten is made again, and kept. */
 const LATEST = 1.15;
+/** A final reads no more samples than take this share of the time in one pass. */
+const READING = 0.2;
 const FINALISTS = 4;
 /** A heat that loses so many times as much as the best is not made up for by training. */
 const HOPELESS = 4;
@@ -97,9 +99,11 @@ export class Race {
   /** Each goes to a worker of its own. */
   async wave(phase: Phase, runners: readonly Omit<Entry, "phase" | "outcome">[]): Promise<Entry[]> {
     const { stage, track, clock } = this.parts;
-    const trials = runners.map(({ stages, isHeat, seconds }): Trial => ({
+    const trials = runners.map(({ stages, isHeat, isKept, samples, seconds }): Trial => ({
       stages,
       isHeat,
+      isKept,
+      samples,
       seconds,
     }));
     const names = trials[0].stages.map(({ method }) => method).join(", ");
@@ -119,7 +123,7 @@ export class Race {
     return entries;
   }
 
-  /** Until one has fitted, they go on whatever the time. */
+  /** Until one has fitted, they go on whatever the time, and are kept: there may be none for more. */
   private async heats({ starts, ends }: Window): Promise<void> {
     for (;;) {
       const hasResult = this.standings("heat").length > 0;
@@ -130,10 +134,10 @@ export class Race {
         if (!next.done) wave.push(next.value);
       }
       if (wave.length === 0) return;
-      const seconds = hasResult ? this.until(ends) : undefined;
+      const terms = hasResult ? { seconds: this.until(ends) } : { isKept: true };
       await this.wave(
         "heat",
-        wave.map((pipeline) => ({ pipeline, stages: stagesOf(pipeline), isHeat: true, seconds })),
+        wave.map((pipeline) => ({ pipeline, stages: stagesOf(pipeline), isHeat: true, ...terms })),
       );
     }
   }
@@ -153,6 +157,15 @@ export class Race {
     return heats.filter((entry, at) => at < 2 || isFirstOfKind(entry)).slice(0, FINALISTS);
   }
 
+  /** A power of two, so that other jobs' trials are likely to be the same. */
+  private samplesInTime(): number {
+    const pass = Math.min(
+      ...this.standings("heat").map(({ outcome }) => outcome.result.passSeconds),
+    );
+    const affordable = (READING * (this.parts.clock.budget - this.start)) / pass;
+    return Math.max(LITTLE_DATA, 2 ** Math.floor(Math.log2(affordable)));
+  }
+
   private hasHadFinal({ pipeline }: Entry): boolean {
     return this.entries.some((entry) => entry.pipeline === pipeline && entry.phase === "final");
   }
@@ -163,7 +176,9 @@ export class Race {
    */
   private async finals(heats: readonly Finisher[], { starts, ends }: Window): Promise<void> {
     const waiting = heats.filter((heat) => !this.hasHadFinal(heat));
-    const reserve = secondsOf(this.standings("heat")[0].outcome.result);
+    const { result: fallback } = this.standings("heat")[0].outcome;
+    const reserve = fallback.draft ? 0 : secondsOf(fallback);
+    const samples = this.samplesInTime();
     while (waiting.length > 0) {
       const isFirst = this.standings("final").length === 0;
       const seconds = isFirst
@@ -175,6 +190,7 @@ export class Race {
         pipeline,
         stages: stagesOf(pipeline, TRIAL_STEPS),
         isHeat: false,
+        samples,
         seconds,
       }));
       await this.wave("final", wave);
@@ -203,6 +219,7 @@ export class Race {
           pipeline,
           stages: stagesOf(pipeline, steps),
           isHeat: false,
+          samples: best.samples,
           seconds: this.until(TRAINING.ends),
         },
       ]);

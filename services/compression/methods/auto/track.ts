@@ -15,18 +15,25 @@ import { bytesFor, methodIn, type Ground } from "./pipelines";
 
 const JUDGING_SAMPLES = 16;
 /** What a heat reads of each role. */
-const LITTLE_DATA = 8;
+export const LITTLE_DATA = 8;
 
 export type Counts = Record<Exclude<DataRole, "evaluation">, number>;
 
 /** One run of a pipeline. It is JSON, so that helpers can be sent it. */
 export interface Trial {
   stages: StageSpec[];
-  /** A heat runs on little data, and its result is not kept. */
+  /** A heat runs on little data. */
   isHeat: boolean;
+  /** Set for a heat whose files are stored, as a final's are. */
+  isKept?: boolean;
+  /** The most that it reads to calibrate and to search, if time is short. */
+  samples?: number;
   /** It is given up after so long. */
   seconds?: number;
 }
+
+/** All that says how much data a trial reads. */
+type Reading = Pick<Trial, "isHeat" | "samples">;
 
 /** What making one stage's result cost, and what it said. */
 export interface Made {
@@ -41,6 +48,8 @@ export interface Result {
   kl: number;
   esap: number;
   bytes: number;
+  /** What judging took for each sample, which is about one forward pass. */
+  passSeconds: number;
   /** One for each stage. */
   made: Made[];
   draft?: string;
@@ -79,26 +88,40 @@ export class Track {
   private constructor(
     private readonly stage: Stage,
     private readonly ground: Ground,
-    private readonly judge: Scorer,
+    private readonly judge: { scorer: Scorer; samples: number },
     private readonly counts: Counts,
   ) {}
 
   static async open(stage: Stage, ground: Ground): Promise<Track> {
     const { judging, counts } = await splitData(stage);
-    const judge = await Scorer.open(stage.session, await stage.parent.load(stage.session), judging);
-    return new Track(stage, ground, judge, counts);
+    const scorer = await Scorer.open(
+      stage.session,
+      await stage.parent.load(stage.session),
+      judging,
+    );
+    return new Track(stage, ground, { scorer, samples: judging.length }, counts);
   }
 
-  countsFor(isHeat: boolean): Counts {
-    const cap = (count: number): number => (isHeat ? Math.min(count, LITTLE_DATA) : count);
+  countsFor({ isHeat, samples = Infinity }: Reading): Counts {
     const { calibration, search, training } = this.counts;
-    return { calibration: cap(calibration), search: cap(search), training: cap(training) };
+    const most = isHeat ? LITTLE_DATA : samples;
+    return {
+      calibration: Math.min(calibration, most),
+      search: Math.min(search, most),
+      training: isHeat ? Math.min(training, most) : training,
+    };
   }
 
   /** All that these stages' result depends on, beside what `recall` knows. */
-  private keyOf(work: string, stages: readonly StageSpec[], isHeat: boolean): object {
+  private keyOf(work: string, stages: readonly StageSpec[], reading: Reading): object {
     const versions = stages.map(({ method }) => methodIn(this.ground.methods, method).version);
-    return { work, stages, versions, counts: this.countsFor(isHeat), runtime: this.ground.runtime };
+    return {
+      work,
+      stages,
+      versions,
+      counts: this.countsFor(reading),
+      runtime: this.ground.runtime,
+    };
   }
 
   /** `save` is given the stage's result while its tensors last. */
@@ -106,11 +129,11 @@ export class Track {
     { session: outer, progress }: Pick<Stage, "session" | "progress">,
     input: Checkpoint,
     { method: name, ...options }: StageSpec,
-    isHeat: boolean,
+    reading: Reading,
     save: (session: Session, revision: Revision) => Promise<Saved>,
   ): Promise<Made & { saved: Saved }> {
     const { stage, ground } = this;
-    const counts: Partial<Record<DataRole, number>> = this.countsFor(isHeat);
+    const counts: Partial<Record<DataRole, number>> = this.countsFor(reading);
     const [warnings, folders, stepTimes]: [string[], string[], number[]] = [[], [], []];
     const started = performance.now();
     return outer.nested(async (session) => {
@@ -158,7 +181,7 @@ export class Track {
   private async stored(
     work: Pick<Stage, "session" | "progress">,
     stages: readonly StageSpec[],
-    isHeat: boolean,
+    reading: Reading,
   ): Promise<(Made & { saved: string })[]> {
     const { drafts, input: start, recall } = this.stage;
     const all: (Made & { saved: string })[] = [];
@@ -170,12 +193,12 @@ export class Track {
         .join(", ")}`;
       const make = async () => {
         const input = before ? await drafts.open(before) : start;
-        return this.make(work, input, spec, isHeat, (_, revision) =>
+        return this.make(work, input, spec, reading, (_, revision) =>
           drafts.save(input, revision, label),
         );
       };
       all.push(
-        await recall(this.keyOf("stages", stages.slice(0, at + 1), isHeat), make, ({ saved }) => [
+        await recall(this.keyOf("stages", stages.slice(0, at + 1), reading), make, ({ saved }) => [
           saved,
         ]),
       );
@@ -186,25 +209,27 @@ export class Track {
   private async judged(
     session: Session,
     checkpoint: Checkpoint,
-  ): Promise<Pick<Result, "kl" | "esap" | "bytes">> {
+  ): Promise<Omit<Result, "made" | "draft">> {
+    const started = performance.now();
     const [scores] = await session.nested(async (inner) =>
-      this.judge.score(await checkpoint.load(inner), [[]], CLOSENESS),
+      this.judge.scorer.score(await checkpoint.load(inner), [[]], CLOSENESS),
     );
+    const passSeconds = (performance.now() - started) / 1000 / this.judge.samples;
     const bytes = await bytesFor(checkpoint.layout, this.ground);
     if (bytes === undefined) throw new InputError(`${this.ground.runtime} cannot load it.`);
     if (!Number.isFinite(scores.kl.perToken)) throw new InputError("Its logits are not finite.");
-    return { ...closenessOf(scores), bytes: Math.max(bytes, checkpoint.bytes) };
+    return { ...closenessOf(scores), bytes: Math.max(bytes, checkpoint.bytes), passSeconds };
   }
 
   private async kept(
     work: Pick<Stage, "session" | "progress">,
-    { stages, isHeat }: Trial,
+    { stages, ...reading }: Trial,
   ): Promise<Result> {
-    const made = await this.stored(work, stages, isHeat);
+    const made = await this.stored(work, stages, reading);
     const draft = made[made.length - 1].saved;
     const judge = async () => this.judged(this.stage.session, await this.stage.drafts.open(draft));
     return {
-      ...(await this.stage.recall(this.keyOf("judged", stages, isHeat), judge)),
+      ...(await this.stage.recall(this.keyOf("judged", stages, reading), judge)),
       made,
       draft,
     };
@@ -213,10 +238,10 @@ export class Track {
   /** Most heats lose, so a last stage's files go as soon as they are judged. */
   private async passing(
     work: Pick<Stage, "session" | "progress">,
-    { stages }: Trial,
+    { stages, ...reading }: Trial,
   ): Promise<Result> {
     const { drafts, input: start, newFolder } = this.stage;
-    const earlier = await this.stored(work, stages.slice(0, -1), true);
+    const earlier = await this.stored(work, stages.slice(0, -1), reading);
     const before = earlier.at(-1)?.saved;
     const [input, folder] = [before ? await drafts.open(before) : start, await newFolder()];
     try {
@@ -224,7 +249,7 @@ export class Track {
         work,
         input,
         stages[stages.length - 1],
-        true,
+        reading,
         (session, revision) => input.revised(session, revision, folder),
       );
       return { ...(await this.judged(work.session, saved)), made: [...earlier, last] };
@@ -233,8 +258,13 @@ export class Track {
     }
   }
 
-  /** `isKept` stores even a heat's result. */
-  async run(trial: Trial, progress = new Progress(), isKept = !trial.isHeat): Promise<Outcome> {
+  /** Makes a heat's result again, and gives its draft. */
+  async draftOf(trial: Trial, progress: Progress): Promise<string> {
+    const made = await this.stored({ session: this.stage.session, progress }, trial.stages, trial);
+    return made[made.length - 1].saved;
+  }
+
+  async run(trial: Trial, progress = new Progress()): Promise<Outcome> {
     const deadline =
       trial.seconds === undefined
         ? undefined
@@ -242,8 +272,8 @@ export class Track {
     const work = { session: this.stage.session.inner(deadline), progress };
     try {
       const heat = () =>
-        this.stage.recall(this.keyOf("heat", trial.stages, true), () => this.passing(work, trial));
-      return { result: await (isKept ? this.kept(work, trial) : heat()) };
+        this.stage.recall(this.keyOf("heat", trial.stages, trial), () => this.passing(work, trial));
+      return { result: await (trial.isHeat && !trial.isKept ? heat() : this.kept(work, trial)) };
     } catch (error) {
       if (deadline?.aborted && error === deadline.reason) return { failure: "It ran out of time." };
       if (error instanceof InputError) return { failure: error.message };
