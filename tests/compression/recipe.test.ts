@@ -176,7 +176,7 @@ describe("planning", () => {
     expect(calibration.writing).toEqual(search.writing);
     expect(evaluation.writing.purpose).toBe("evaluation");
     expect(first.warnings).toEqual([
-      expect.stringMatching(/no calibration or search or evaluation data.*writes its own/),
+      expect.stringMatching(/no calibration, search or evaluation data.*writes its own/),
     ]);
     expect((await plan(JSON.parse(JSON.stringify(first.recipe)))).recipe).toEqual(first.recipe);
   });
