@@ -1,0 +1,1 @@
+"""Tools that cover every causal language model type of the pinned transformers."""
