@@ -28,7 +28,7 @@ LAYERS = 4
 # Wide enough that rounding to 4 bits shows in the logits.
 WEIGHT_STD = 0.1
 BIAS_STD = 0.05
-MOST_PARAMETERS = 2_500_000
+MOST_PARAMETERS = 2_000_000
 
 Settings = dict[str, Any]
 
@@ -98,14 +98,14 @@ RULES: Settings = {
 
 # Towers only have to be there, so they are smaller still.
 TOWER_RULES: Settings = {
-    **_each(32, "hidden_size"),
+    "hidden_size": 32,
     **_each(64, "intermediate_size mlp_dim out_hidden_size"),
     **_each(1, "num_hidden_layers depth num_blocks num_global_layers"),
     **_each(2, "num_attention_heads num_key_value_heads num_heads attention_heads"),
     **_each(16, "head_dim image_size num_position_embeddings position_embedding_size"),
     "patch_size": 4,
 }
-TOWERS = ("vision_config", "audio_config", "vq_config")
+TOWERS = ("vision_config", "audio_config")
 TOKEN_FIELD_ENDINGS = ("_token_id", "_token_index")
 
 
@@ -117,7 +117,7 @@ def _defaults(config_class: Any) -> Settings:
 def _matching(rules: Settings, config_class: Any) -> Settings:
     """The rules that name a field of the class, directly or by an alias."""
     fields = _defaults(config_class)
-    settings = {}
+    settings: Settings = {}
     for name, value in rules.items():
         field = name if name in fields else config_class.attribute_map.get(name, name)
         if field in fields:
@@ -129,12 +129,17 @@ def _layer_lists(config_class: Any) -> Settings:
     """Short per-layer lists that keep each kind of layer in the full-size ones."""
     fields = _defaults(config_class)
     full_size = config_class()
-    settings = {}
+    settings: Settings = {}
     for name in ("layer_types", "layers_block_type", "mlp_layer_types", "indexer_types"):
         if name not in fields:
             continue
         kinds = list(dict.fromkeys(getattr(full_size, name) or []))
-        if len(kinds) > 1:
+        if len(kinds) < 2:
+            continue
+        if name == "mlp_layer_types":
+            # As published: the odd kind of MLP comes first, and only there.
+            settings[name] = [kinds[0]] + [kinds[1]] * (LAYERS - 1)
+        else:
             settings[name] = [kinds[layer % len(kinds)] for layer in range(LAYERS)]
     return settings
 

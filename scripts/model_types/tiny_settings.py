@@ -49,6 +49,8 @@ OVERRIDES: dict[str, dict[str, Any]] = {
     "bigbird_pegasus": dict(attention_type="original_full"),
     "blenderbot": dict(encoder_no_repeat_ngram_size=0),
     "blt": dict(
+        # Its config has no layer count, without which transformers cannot make a cache.
+        use_cache=False,
         encoder_hash_byte_group_vocab=128,
         encoder_hash_byte_group_size=[3, 4],
         patcher_config=dict(BLT_PART, vocab_size=397),
@@ -58,7 +60,15 @@ OVERRIDES: dict[str, dict[str, Any]] = {
     ),
     "cohere": dict(use_qk_norm=True),
     "cohere2_moe": dict(NARROW_EXPERTS, mlp_layer_types=DENSE_THEN_SPARSE),
-    "cohere_compass_text": dict(layer_types=SLIDING_AND_FULL),
+    "cohere_compass_text": dict(
+        layer_types=SLIDING_AND_FULL,
+        rope_parameters=dict(
+            sliding_attention=dict(
+                rope_type="default", rope_theta=10000.0, mrope_section=[3, 3, 2]
+            ),
+            full_attention=None,
+        ),
+    ),
     "cpmant": dict(dim_head=16, dim_ff=128),
     "ctrl": dict(dff=128),
     "dbrx": dict(
@@ -81,13 +91,8 @@ OVERRIDES: dict[str, dict[str, Any]] = {
         compress_rates=dict(compressed_sparse_attention=4, heavily_compressed_attention=8),
         moe_intermediate_size=32,
     ),
+    "doge": dict(keep_window_size=8, sliding_window=None),
     "electra": dict(embedding_size=32),
-    "emu3": dict(
-        vocabulary_map={"<image>": 390, "<|extra_200|>": 391, "<|visual token 000000|>": 392},
-        vq_config=dict(
-            codebook_size=32, base_channels=32, channel_multiplier=[1, 1], num_res_blocks=1
-        ),
-    ),
     "ernie4_5_moe": dict(use_bias=True),
     "falcon": dict(new_decoder_architecture=True, num_kv_heads=2),
     "falcon_h1": dict(
@@ -160,6 +165,7 @@ OVERRIDES: dict[str, dict[str, Any]] = {
     "minicpm3": dict(dim_model_base=48, scale_emb=2),
     "minimax": dict(
         NARROW_EXPERTS,
+        sliding_window=None,
         block_size=16,
         full_attn_alpha_factor=1.25,
         full_attn_beta_factor=0.75,
@@ -177,11 +183,12 @@ OVERRIDES: dict[str, dict[str, Any]] = {
         index_block_size=4,
         index_topk_blocks=3,
     ),
+    "ministral": dict(layer_types=SLIDING_AND_FULL),
     "mixtral": NARROW_EXPERTS,
     "mllama": dict(vision_config=dict(intermediate_layers_indices=[0], vision_output_dim=64)),
     "mllama_text_model": dict(cross_attention_layers=[2]),
     "modernbert-decoder": dict(local_attention=16),
-    "nemotron_h": dict(moe_latent_size=32),
+    "nemotron_h": dict(moe_latent_size=32, sliding_window=None),
     "olmoe": NARROW_EXPERTS,
     "opt": dict(word_embed_proj_dim=64),
     "phi3": dict(original_max_position_embeddings=128),
@@ -193,9 +200,7 @@ OVERRIDES: dict[str, dict[str, Any]] = {
         ),
     ),
     "phimoe": NARROW_EXPERTS,
-    "prophetnet": dict(
-        num_encoder_layers=4, num_decoder_layers=4, num_decoder_attention_heads=4
-    ),
+    "prophetnet": dict(num_encoder_layers=4, num_decoder_layers=4, num_decoder_attention_heads=4),
     "qwen3_5_moe_text": QWEN_3_5,
     "qwen3_5_text": QWEN_3_5,
     "qwen4_exp_text": dict(
@@ -233,8 +238,13 @@ OVERRIDES: dict[str, dict[str, Any]] = {
     "xlnet": dict(d_inner=128, d_head=16),
     "xlstm": dict(qk_dim_factor=1.0, gate_soft_cap=2.0),
     "xmod": dict(default_language="en_XX"),
+    # Given a padding id, transformers zeroes that row of the embedding on every load.
+    "youtu": dict(pad_token_id=None),
     "zamba": dict(attention_head_dim=32),
-    "zamba2": dict(adapter_rank=32, use_shared_attention_adapter=True, use_mem_rope=True),
+    # Its adapters need a key for every head.
+    "zamba2": dict(
+        num_key_value_heads=4, adapter_rank=32, use_shared_attention_adapter=True, use_mem_rope=True
+    ),
     "zaya": dict(
         num_experts_per_tok=1, router_hidden_size=32, layer_types=["hybrid_sliding", "hybrid"] * 2
     ),
@@ -244,6 +254,8 @@ DRAFTER = "It drafts from another model's hidden states and keys, and cannot run
 CODEBOOKS = "It predicts several audio codebooks at once, conditioned on a separate text encoder."
 
 UNBUILDABLE: dict[str, str] = {
+    "emu3": "AutoModelForCausalLM leaves weights unloaded when it reads a whole checkpoint.",
+    "gemma3n": "Its vision tower needs timm and Pillow; gemma3n_text covers its language model.",
     "gemma4_assistant": DRAFTER,
     "gemma4_unified_assistant": DRAFTER,
     "musicgen": CODEBOOKS,
