@@ -1,12 +1,12 @@
 /** The whole platform on this machine: real servers, as children of this process. */
-import { mkdir, rm } from "node:fs/promises";
+import { mkdir } from "node:fs/promises";
 import { availableParallelism } from "node:os";
 import { join } from "node:path";
 import type { Unlock } from "../../platform/lock";
 import { say } from "../../platform/runtime/say";
 import { kernelLibrary } from "../../platform/runtime/kernels";
 import { sidecarPython } from "../../platform/runtime/python";
-import { scratchFolder } from "../../platform/scratch";
+import { clearScratch } from "../../platform/scratch";
 import { adminToken, PACKAGE_ROOT, s3Settings, tunables } from "../../platform/settings";
 import { freePort, LOOPBACK } from "./ports";
 import { embeddedPostgres, type EmbeddedServer } from "./postgres";
@@ -86,7 +86,7 @@ export class Stack {
     // Here, where the user sees its progress, and not in a worker's log.
     if (options.workers > 0) await sidecarPython().then(kernelLibrary);
     await mkdir(join(home, "logs"), { recursive: true });
-    await rm(scratchFolder(home), { recursive: true, force: true });
+    await clearScratch(home);
 
     const env = {
       ...process.env,
