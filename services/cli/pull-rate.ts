@@ -16,8 +16,15 @@ import { say } from "../platform/runtime/say";
 import { SidecarProcess } from "../platform/runtime/sidecar-process";
 import { download } from "./download";
 import { fetchFile } from "./fetch-file";
+import { refuseObstacle } from "./pulled/changes";
 
 const STAGING = ".espalier-rate";
+
+async function requireEmpty(out: string): Promise<void> {
+  const taken = existsSync(out) && (await readdir(out)).find((name) => name !== STAGING);
+  if (taken)
+    throw new InputError(`${out} holds ${taken}. With --rate, choose a new or empty --out.`);
+}
 
 /** From the config alone, before any weights are fetched. */
 async function requirePrepared({ files }: Artifact, rate: number, scratch: string): Promise<void> {
@@ -56,9 +63,8 @@ export async function pullRate(
   out: string,
   signal: AbortSignal,
 ): Promise<Artifact> {
-  const taken = existsSync(out) && (await readdir(out)).find((name) => name !== STAGING);
-  if (taken)
-    throw new InputError(`${out} holds ${taken}. With --rate, choose a new or empty --out.`);
+  await requireEmpty(out);
+  await refuseObstacle(out, join(STAGING, "whole", "file"));
   const scratch = await mkdtemp(join(tmpdir(), "espalier-"));
   try {
     await requirePrepared(await client.artifact(id), rate, scratch);
@@ -67,6 +73,8 @@ export async function pullRate(
     say(`Cutting to a rate of ${rate}...`);
     await rm(target, { recursive: true, force: true });
     await cut(whole, rate, target, scratch, signal);
+    // The user may have put a file there meanwhile.
+    await requireEmpty(out);
     for (const name of await readdir(target)) await rename(join(target, name), join(out, name));
     await rm(join(out, STAGING), { recursive: true });
     return artifact;

@@ -36,7 +36,7 @@ export async function identify(path: string): Promise<SourceKind> {
   return "model";
 }
 
-async function filesToSend(folder: Folder, kind: SourceKind): Promise<Folder["files"]> {
+export async function filesToSend(folder: Folder, kind: SourceKind): Promise<Folder["files"]> {
   if (kind === "model") return modelFiles(folder);
   if (kind === "adapter") return adapterFiles(folder);
   return kind === "mask"

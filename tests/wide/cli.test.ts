@@ -71,7 +71,7 @@ describe("with a gateway", () => {
       gateway,
     );
     expect(JSON.parse(second.stdout).report).toEqual(readJson(out, "report.json"));
-    const added = ["README.md", "notes.txt", "recipe.json", "report.json"];
+    const added = [".espalier-pulled", "README.md", "notes.txt", "recipe.json", "report.json"];
     expect(readdirSync(out).sort()).toEqual(
       [...readdirSync(tinyModel("qwen3-moe")), ...added].sort(),
     );

@@ -71,7 +71,9 @@ test("a job goes from the form, past a growing chart, to a downloaded checkpoint
   const unzip = ["-m", "zipfile", "-e", await (await download).path(), unpacked];
   execFileSync(process.env.ESPALIER_TEST_USER_PYTHON, unzip);
   const contentsOf = (folder) =>
-    readdirSync(folder).map((name) => [name, readFileSync(join(folder, name), "base64")]);
+    readdirSync(folder)
+      .filter((name) => name !== ".espalier-pulled")
+      .map((name) => [name, readFileSync(join(folder, name), "base64")]);
   expect(contentsOf(join(unpacked, "From-the-form"))).toEqual(
     contentsOf(await pulled(job.checkpoint)),
   );

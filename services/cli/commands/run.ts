@@ -7,10 +7,11 @@ import type { Recipe } from "../../compression/recipe/schema";
 import { say } from "../../platform/runtime/say";
 import { sizeSetting } from "../../platform/settings";
 import { withGateway, type Connection } from "../connection";
-import { checkDestination, download } from "../download";
+import { download } from "../download";
 import { follow, goesOn, reportOf, reportSections } from "../follow";
 import { unlessAborted } from "../interruption";
 import { printResult, type OutputOptions } from "../output";
+import { checkDestination } from "../pulled/destination";
 import { planLocally, readRecipeFile, uploadSources } from "../recipe-file";
 
 const pullHint = (id: string): string =>
@@ -63,7 +64,7 @@ export async function run(path: string, options: RunOptions): Promise<void> {
 /** Its paths are absolute. */
 export async function runRecipe(recipe: Recipe, options: RunOptions): Promise<void> {
   const out = resolve(options.out);
-  await checkDestination(out);
+  await checkDestination(out, recipe);
   const plan = await planLocally(recipe);
   // A stack of the command's own gets no larger worker. Without a budget, that may be a GPU.
   const budget = process.env.ESPALIER_URL ? undefined : sizeSetting("ESPALIER_MEMORY");
@@ -73,6 +74,8 @@ export async function runRecipe(recipe: Recipe, options: RunOptions): Promise<vo
 
   await withGateway({ workers: 1 }, async (connection) => {
     const { client, signal } = connection;
+    // Only the gateway can tell what has changed in a result that has no record of its files.
+    await unlessAborted(checkDestination(out, recipe, client), signal);
     const uploaded = await unlessAborted(
       uploadSources(client, recipe, signal),
       signal,
