@@ -4,8 +4,8 @@ from collections.abc import Iterator, Sequence
 
 import torch
 from torch import Tensor
-from transformers import DynamicCache
 
+from .decoding import History
 from .loader.espalier_program import Program
 from .model import Model
 from .overlays import Overlay, applied
@@ -18,13 +18,13 @@ TOKENS_PER_REPLY = 8
 def generate(
     model: Model, overlays: Sequence[Overlay], prompts: Tensor, count: int, choose: Program
 ) -> Iterator[Tensor]:
-    cache = DynamicCache(config=model.module.config)
+    history = History(model)
     unread = prompts
     for steps in torch.arange(count, device=prompts.device).split(TOKENS_PER_REPLY):
         tokens = []
         with applied(model.module, overlays):
             for positions in steps.split(1):
-                logits = model.logits(model.last_state(unread, cache))
+                logits = history.next_logits(unread)
                 (chosen,) = choose.run({"logits": logits, "positions": positions})
                 tokens.append(chosen)
                 unread = chosen[:, None]

@@ -40,7 +40,7 @@ class LeadingParts:
             if beginning in self._outputs:
                 return self._outputs[beginning]
             output = inner(*args, **kwargs)
-            if beginning in wanted_later:
+            if beginning in wanted_later and not self._model.stock.shares_mappings:
                 self._outputs[beginning] = output
             return output
 

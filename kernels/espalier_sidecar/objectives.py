@@ -1,17 +1,19 @@
 """What a trainer lowers: a loss on a model's logits, on one block's output, or on no model."""
 
 from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, ExitStack
 from dataclasses import dataclass
+from functools import partial
 
 import torch
 from torch import Tensor
+from torch.utils.checkpoint import checkpoint
 
 from .batch import Batch
 from .loader.espalier_program import Program
 from .model import Model
-from .overlays import Overlay, applied
-from .walk import Walk
+from .overlays import Overlay, applied, wrapped
+from .walk import Walk, by_token
 
 
 @dataclass
@@ -28,6 +30,14 @@ class Objective:
 @dataclass
 class ModelObjective(Objective):
     reference: Model | None
+    recompute_blocks: bool = False
+
+    def _hidden_states(self, batch: Batch) -> Tensor:
+        recomputed = partial(checkpoint, use_reentrant=False, preserve_rng_state=False)
+        with self._overlaid(), ExitStack() as attached:
+            for block in self.model.blocks if self.recompute_blocks else []:
+                attached.enter_context(wrapped(block, recomputed))
+            return self.model.hidden_states(batch)
 
     def mean_loss(
         self, batches: Sequence[Batch], bfloat16: bool, check_cancelled: Callable[[], None]
@@ -46,8 +56,7 @@ class ModelObjective(Objective):
         with torch.autocast(batch.tokens.device.type, torch.bfloat16, enabled=bfloat16):
             with torch.no_grad():
                 reference_states = self.reference.hidden_states(batch) if self.reference else None
-            with self._overlaid():
-                states = self.model.hidden_states(batch)
+            states = self._hidden_states(batch)
         cut = states.detach().requires_grad_()
 
         losses = []
@@ -88,8 +97,8 @@ class BlockObjective(Objective):
                 with torch.autocast(mask.device.type, torch.bfloat16, enabled=bfloat16):
                     output = self.walk.output(number)
                 inputs = {
-                    "output": output.float(),
-                    "reference": self.reference.states[number].float(),
+                    "output": by_token(output, mask).float(),
+                    "reference": by_token(self.reference.states[number], mask).float(),
                 }
                 loss: Tensor = torch.where(mask, self.loss.run(inputs)[0], 0).sum() / tokens
                 if torch.is_grad_enabled():

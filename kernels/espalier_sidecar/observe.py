@@ -17,6 +17,7 @@ from .loader.espalier_taps import ATTENTION_TAPS
 from .model import Model
 from .objectives import ModelObjective
 from .overlays import Forward, Overlay, applied, run_on_call, tapped, wrapped
+from .stock_forward import StopForwardError, states_of
 from .walk import Walk, by_block
 from .wire import read_repeated_program
 
@@ -46,9 +47,12 @@ class Probe:
     def _add(self, values: list[Tensor]) -> None:
         self.totals = list(map(self._combine, self.totals, values)) if self.totals else values
 
-    def watch(self, mask: Tensor, inner: Forward, /, *args: Any, **kwargs: Any) -> Any:
+    def watch(
+        self, mask: Tensor, is_block: bool, inner: Forward, /, *args: Any, **kwargs: Any
+    ) -> Any:
         output = inner(*args, **kwargs)
-        self._add(run_on_call(self._program, inner, args, kwargs, output=output, mask=mask))
+        seen = states_of(output) if is_block else output
+        self._add(run_on_call(self._program, inner, args, kwargs, output=seen, mask=mask))
         return output
 
     def tap(self, mask: Tensor, values: Tensor, routing: Routing | None) -> Tensor:
@@ -61,7 +65,11 @@ class Probe:
         if routing is None:
             # A token's heads lie side by side in its row.
             rows = values.transpose(1, 2).flatten(2) if self._is_of_heads else values
-            self._add(measure(rows.flatten(0, -2), torch.arange(mask.numel(), device=mask.device)))
+            rows = rows.flatten(0, -2)
+            if len(rows) != mask.numel():
+                # These rows are not one for each token, so none can be told for padding.
+                mask = mask.new_ones(len(rows))
+            self._add(measure(rows, torch.arange(len(rows), device=mask.device)))
         elif self._is_pooled:
             self._add(measure(values, routing.tokens))
         else:
@@ -88,12 +96,9 @@ def _watched(
         attached.enter_context(applied(model.module, overlays))
         for probe in (probe for probe in probes if not probe.is_tap):
             module = model.module.get_submodule(probe.site)
-            attached.enter_context(wrapped(module, partial(probe.watch, batch.mask)))
+            watch = partial(probe.watch, batch.mask, module in model.blocks)
+            attached.enter_context(wrapped(module, watch))
         yield
-
-
-class _AllSeenError(Exception):
-    """Ends a pass whose rest nobody watches."""
 
 
 @torch.no_grad()
@@ -103,24 +108,24 @@ def observe_ahead(walk: Walk, taps: Sequence[Probe], check_cancelled: Callable[[
 
     def see(probe: Probe, mask: Tensor, values: Tensor, routing: Routing | None) -> Tensor:
         probe.tap(mask, values, routing)
-        unseen.remove(probe)
+        unseen.discard(probe)
         if not unseen:
-            raise _AllSeenError
+            raise StopForwardError
         return values
 
     for number, batch in enumerate(walk.batches):
         check_cancelled()
-        if walk.position == len(walk.model.blocks):
-            states = walk.finish(number)
-            for probe in taps:
-                probe.tap(batch.mask.new_ones(len(states)), states, None)
-            continue
+        states = walk.finish(number) if walk.position == len(walk.model.blocks) else None
+        mask = batch.mask if states is None else batch.mask.new_ones(len(states))
         unseen.update(taps)
-        with ExitStack() as attached, suppress(_AllSeenError):
+        with ExitStack() as attached, suppress(StopForwardError):
             for probe in taps:
-                tap = partial(see, probe, batch.mask)
-                attached.enter_context(tapped(walk.model.module, probe.site, tap))
-            walk.output(number)
+                site = probe.site if states is None else walk.model.head_site
+                attached.enter_context(tapped(walk.model.module, site, partial(see, probe, mask)))
+            if states is None:
+                walk.output(number)
+            else:
+                walk.model.logits(states)
 
 
 @torch.no_grad()

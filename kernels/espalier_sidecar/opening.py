@@ -1,8 +1,8 @@
-"""The two ways to put a checkpoint into its stock class: whole, or paged."""
+"""Puts a checkpoint into its stock class: by `from_pretrained`, or by a program for each weight."""
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import torch
@@ -21,6 +21,7 @@ class StoredWeight:
     shape: tuple[int, ...]
     # Gives each slab to the op `write`, with the row that it starts at.
     program: Program
+    stays: bool
 
     def read(self, dtype: torch.dtype, device: torch.device) -> Tensor:
         # It may be read first while generating, and used later for a gradient.
@@ -40,13 +41,13 @@ def _implementations(model_class: Any) -> dict[str, str | None]:
     return {"attn_implementation": attention, "experts_implementation": None}
 
 
-def _refusing_bad_input(build: Callable[[], Any]) -> Any:
+def refusing_bad_input(build: Callable[[], Any], deed: str = "load") -> Any:
     try:
         return build()
     except Exception as error:
         if is_out_of_memory(error):
             raise
-        raise InputError(f"transformers cannot load the model: {error}") from error
+        raise InputError(f"transformers cannot {deed} the model: {error}") from error
 
 
 def _refuse_misfits(names: Sequence[str]) -> None:
@@ -57,9 +58,19 @@ def _refuse_misfits(names: Sequence[str]) -> None:
         )
 
 
+def _without_extra_outputs(model: Any) -> Any:
+    """A config may ask for them, as after training with a load-balancing loss."""
+    for config in (model.config, model.config.get_text_config()):
+        for name in ("output_router_logits", "output_hidden_states", "output_attentions"):
+            if getattr(config, name, False):
+                setattr(config, name, False)
+        config.return_dict = True
+    return model
+
+
 def open_whole(request: proto.OpenModelRequest, device: torch.device, cpu_type: torch.dtype) -> Any:
     model_class = compressed_class(request.architecture)
-    module, loading = _refusing_bad_input(
+    module, loading = refusing_bad_input(
         lambda: model_class.from_pretrained(
             request.folder,
             pruning_rate=request.pruning_rate,
@@ -72,7 +83,7 @@ def open_whole(request: proto.OpenModelRequest, device: torch.device, cpu_type: 
         )
     )
     _refuse_misfits([*loading["missing_keys"], *(name for name, *_ in loading["mismatched_keys"])])
-    return module.to(device)
+    return _without_extra_outputs(module).to(device)
 
 
 def _skeleton(request: proto.OpenModelRequest, device: torch.device) -> Any:
@@ -92,50 +103,56 @@ def _skeleton(request: proto.OpenModelRequest, device: torch.device) -> Any:
 def _fill_buffers(model: Any, weights: Mapping[str, StoredWeight], device: torch.device) -> None:
     for site, buffer in list(model.named_buffers()):
         module, name = owner_of(model, site)
-        if name not in module._non_persistent_buffers_set:
-            setattr(module, name, weights[site].read(torch.float32, device))
-        else:
+        if name in module._non_persistent_buffers_set:
             setattr(module, name, torch.empty_like(buffer, device=device))
-    for module in model.modules():
-        if module._non_persistent_buffers_set:
-            model._init_weights(module)
+        elif site in weights:
+            dtype = torch.float32 if buffer.is_floating_point() else buffer.dtype
+            setattr(module, name, weights[site].read(dtype, device))
+    # Computes the buffers that no file holds. The parameters have no values yet, so it is quick.
+    for buffer in (model.get_buffer(site) for site, _ in model.named_buffers() if site in weights):
+        buffer._is_hf_initialized = True
+    model.initialize_weights()
 
 
-def open_paged(
+def open_by_programs(
     request: proto.OpenModelRequest,
     device: torch.device,
     weights: Mapping[str, StoredWeight],
     pager: Pager,
     page_of: Callable[[str], Hashable],
 ) -> Any:
-    model = _refusing_bad_input(partial(_skeleton, request, device))
-    # A tied weight is listed once, under its first name.
-    sites = {id(parameter): site for site, parameter in model.named_parameters()}
-    needed = {
-        site: tensor.shape
-        for site, tensor in model.state_dict(keep_vars=True).items()
-        if sites.get(id(tensor), site) == site
-    }
+    model = _without_extra_outputs(refusing_bad_input(partial(_skeleton, request, device)))
+    tensors = model.state_dict(keep_vars=True)
+    # A tied weight is read under the first of its names that has a program.
+    sites = {id(tensor): site for site, tensor in reversed(tensors.items()) if site in weights}
+    # The towers beside a wrapper's language model never run on text, and may have other names.
+    is_wrapper = model.config.get_text_config() is not model.config
+    text = request.blocks[0].module.rsplit(".", 2)[0] if is_wrapper else ""
     _refuse_misfits(
         [
             site
-            for site, shape in needed.items()
-            if site not in weights or weights[site].shape != shape
+            for site, tensor in tensors.items()
+            if site.startswith(text)
+            and (id(tensor) not in sites or weights[sites[id(tensor)]].shape != tensor.shape)
         ]
     )
     _fill_buffers(model, weights, device)
 
+    @cache
     def loader(site: str, dtype: torch.dtype) -> Load:
         def read() -> nn.Parameter:
             return nn.Parameter(weights[site].read(dtype, device), requires_grad=False)
 
+        if weights[site].stays:
+            return cache(read)
         key = (request.folder, request.pruning_rate, site)
         return partial(pager.weight, page_of(site), key, read)
 
     for module in model.modules():
         placeholders, loads = dict(module._parameters), {}
         for name, parameter in module.named_parameters(recurse=False):
-            loads[name] = loader(sites[id(parameter)], parameter.dtype)
+            if id(parameter) in sites:
+                loads[name] = loader(sites[id(parameter)], parameter.dtype)
             # It takes no memory, and would show in any result that it entered.
             blank = torch.full((), torch.nan, dtype=parameter.dtype, device=device)
             placeholders[name] = nn.Parameter(blank.expand(parameter.shape), requires_grad=False)

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 from transformers import DynamicCache
 
+from .decoding import History, uses_cache
 from .errors import is_out_of_memory
 from .loader.espalier_program import Program
 from .model import Model
@@ -37,7 +38,7 @@ class Continuation:
         self, runner: "Runner", variant: Variant, prompt: list[int], choose: Program | None = None
     ) -> None:
         self.runner, self.variant, self.choose = runner, variant, choose
-        self.cache = DynamicCache(config=runner.model.module.config)
+        self.history = History(runner.model)
         self.prompt = prompt
         self.made: list[int] = []
 
@@ -63,8 +64,8 @@ class Runner:
         tokens = self._tensor([sequence.unread for sequence in sequences])
         with applied(self.model.module, self._overlays), Mixture([*shares.items()]).applied():
             if len(sequences) == 1:
-                return self.model.logits(self.model.last_state(tokens, sequences[0].cache))
-            caches = SeparateCaches([sequence.cache for sequence in sequences])
+                return sequences[0].history.next_logits(tokens)
+            caches = SeparateCaches([sequence.history.cache for sequence in sequences])
             places = self._tensor([[len(one.prompt) + len(one.made) - 1] for one in sequences])
             return self.model.logits(self.model.last_state(tokens, caches, position_ids=places))
 
@@ -80,7 +81,8 @@ class Runner:
     def _shares_passes(self) -> bool:
         """Recurrent states, sliding windows and latent keys do not. A trial tells."""
         # Its frequencies follow the longest sequence in the pass.
-        if "longrope" in str(getattr(self.model.module.config, "rope_parameters", "")):
+        rope = getattr(self.model.module.config.get_text_config(), "rope_parameters", "")
+        if "longrope" in str(rope) or not uses_cache(self.model):
             return False
         alone = torch.cat([self._logits([sequence]) for sequence in self._trial_sequences()])
         try:

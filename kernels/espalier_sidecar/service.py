@@ -9,6 +9,7 @@ import grpc
 import torch
 from torch import Tensor
 
+from .assumptions import check_assumptions
 from .batch import Batch
 from .device import Device
 from .errors import CancelledError
@@ -123,10 +124,14 @@ class Service:
 
     def open_model(self, request: proto.OpenModelRequest, _call: Call) -> proto.OpenModelResponse:
         weights = {
-            weight.name: StoredWeight(tuple(weight.shape), read_program(weight.program, self._ops))
-            for weight in request.weights
+            one.name: StoredWeight(
+                tuple(one.shape), read_program(one.program, self._ops), one.stays
+            )
+            for one in request.weights
         }
         model = Model(request, self._device, weights, self._pager)
+        if request.checks_assumptions:
+            check_assumptions(model)
         handle = self._handles.add(request.scope, model)
         names = [name for name, _ in model.module.named_parameters()]
         buffers = [name for name, _ in model.module.named_buffers()]
@@ -216,7 +221,7 @@ class Service:
         model = self._handles.get(request.model, Model)
         common = (model, self._overlays(request.overlays), loss, request.recompute_weights)
         if not request.HasField("block"):
-            return ModelObjective(*common, self._reference(request))
+            return ModelObjective(*common, self._reference(request), request.recompute_blocks)
         walk = self._handles.get(request.block.walk, Walk)
         return BlockObjective(*common, walk, self._handles.get(request.block.reference_walk, Walk))
 

@@ -1,9 +1,10 @@
 """Takes many batches through a model one block at a time, so that each block is loaded once."""
 
 from collections import defaultdict
-from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterable, Iterator, MutableMapping, Sequence
 from contextlib import ExitStack
 from copy import copy
+from dataclasses import dataclass
 from typing import Any
 
 import torch
@@ -12,9 +13,32 @@ from torch import Tensor
 from .batch import Batch
 from .model import Model
 from .overlays import Forward, Overlay, applied, wrapped
+from .stock_forward import states_given, states_of
 
 # About as many hidden states go through a paged model together.
 WAVE_BYTES = 1 << 27
+
+
+@dataclass(frozen=True)
+class _Handed:
+    """Stands for what the block before gave beside its hidden states, at this place."""
+
+    place: int
+
+
+def by_token(states: Tensor, mask: Tensor) -> Tensor:
+    """As samples x positions x width. Some models keep several residual streams side by side."""
+    first = 0 if states.shape[:2] == mask.shape else 1
+    return states.movedim((first, first + 1), (0, 1)).flatten(2)
+
+
+def _with_own_mappings(kwargs: dict[str, Any], copies: dict[int, Any]) -> dict[str, Any]:
+    return {
+        name: copies.setdefault(id(value), copy(value))
+        if isinstance(value, MutableMapping)
+        else value
+        for name, value in kwargs.items()
+    }
 
 
 class Walk:
@@ -25,17 +49,28 @@ class Walk:
         self.batches = batches
         self.position = 0
         self.states: list[Tensor] = []
+        # By batch, the whole output of the block behind, and of the block ahead if it has run.
+        self._behind: dict[int, Any] = {}
+        self._ahead: dict[int, Any] = {}
         # By batch and block, the model's own call, with its masks and positions.
         self._calls: list[list[tuple[tuple[Any, ...], dict[str, Any]]]] = []
         for batch in batches:
             self._calls.append([])
             self._around_blocks(batch, self._record)
 
-    def _record(self, _inner: Forward, states: Tensor, /, *args: Any, **kwargs: Any) -> Tensor:
+    def _as_block_output(self, states: Tensor) -> Any:
+        usual = self.model.stock.block_output
+        if isinstance(usual, Tensor):
+            return states
+        return type(usual)([states, *map(_Handed, range(1, len(usual)))])
+
+    def _record(self, _inner: Forward, /, *args: Any, **kwargs: Any) -> Any:
+        states = states_given(args, kwargs)
         if not self._calls[-1]:
             self.states.append(states)
-        self._calls[-1].append((args, kwargs))
-        return states
+        kwargs.pop("hidden_states", None)
+        self._calls[-1].append((args[1:], kwargs))
+        return self._as_block_output(states)
 
     def _around_blocks(self, batch: Batch, stand_in: Forward) -> Tensor:
         with ExitStack() as attached:
@@ -45,30 +80,45 @@ class Walk:
 
     def branch(self) -> "Walk":
         other = copy(self)
-        other.states = list(self.states)
+        other.states, other._behind, other._ahead = list(self.states), dict(self._behind), {}
+        if self.model.stock.shares_mappings:
+            copies: dict[int, Any] = {}
+            other._calls = [
+                [(args, _with_own_mappings(kwargs, copies)) for args, kwargs in calls]
+                for calls in self._calls
+            ]
         return other
 
     def real_states(self) -> Tensor:
         """A row for each token that is no padding."""
         pairs = zip(self.states, self.batches, strict=True)
-        return torch.cat([states[batch.mask] for states, batch in pairs])
+        return torch.cat([by_token(states, batch.mask)[batch.mask] for states, batch in pairs])
 
     def output(self, number: int) -> Tensor:
         """What the block ahead makes of a batch."""
+
+        def given(value: Any) -> Any:
+            return self._behind[number][value.place] if isinstance(value, _Handed) else value
+
         args, kwargs = self._calls[number][self.position]
-        states: Tensor = self.model.blocks[self.position](self.states[number], *args, **kwargs)
-        return states
+        named = {name: given(value) for name, value in kwargs.items()}
+        output = self.model.blocks[self.position](self.states[number], *map(given, args), **named)
+        if not isinstance(output, Tensor):
+            self._ahead[number] = (None, *output[1:])
+        return states_of(output)
 
     def advance(self, run: Callable[[int], Tensor], check_cancelled: Callable[[], None]) -> None:
         """Replaces each batch's states by `run`'s, which is `output` under some overlays."""
         for number in range(len(self.batches)):
             check_cancelled()
             self.states[number] = run(number)
+        self._behind, self._ahead = self._ahead, {}
         self.position += 1
 
     def finish(self, number: int) -> Tensor:
         """After the last block, gives what `Model.hidden_states` would."""
-        return self._around_blocks(self.batches[number], lambda *_, **__: self.states[number])
+        output = self._as_block_output(self.states[number])
+        return self._around_blocks(self.batches[number], lambda *_, **__: output)
 
 
 def waves(model: Model, batches: Iterable[Batch], variants: int = 1) -> Iterator[list[Batch]]:

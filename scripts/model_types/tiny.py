@@ -20,7 +20,7 @@ from transformers.models.auto.modeling_auto import (
     MODEL_FOR_IMAGE_TEXT_TO_TEXT_MAPPING_NAMES,
 )
 
-from .tiny_settings import OVERRIDES, UNBUILDABLE
+from .tiny_settings import OVERRIDES, UNBUILDABLE, WRAPPERS
 
 VOCABULARY = 397
 FIRST_SPECIAL_ID = 390
@@ -169,17 +169,26 @@ def _settings(config_class: Any) -> Settings:
     """The generic rules for a config and its parts, then what its type overrides."""
     overrides = OVERRIDES.get(config_class.model_type, {})
     settings = _language_settings(config_class)
-    for name, part_class in config_class.sub_configs.items():
+    for name in config_class.sub_configs:
+        # A wrapper may take a part of any type, so the class comes from its default part.
+        part = getattr(config_class(), name, None) if name in (*TOWERS, "text_config") else None
+        part_class = config_class.sub_configs[name] if part is None else type(part)
         if name in TOWERS:
             settings[name] = _matching(TOWER_RULES, part_class)
         elif name == "text_config":
-            settings[name] = _settings(type(config_class().text_config))
+            settings[name] = _settings(part_class)
+        if part is not None:
+            settings[name]["model_type"] = part.model_type
     for name, value in overrides.items():
         if name in config_class.sub_configs and value is not None:
             settings[name] = {**settings.get(name, {}), **value}
         else:
             settings[name] = value
     return settings
+
+
+def model_types() -> list[str]:
+    return sorted([*MODEL_FOR_CAUSAL_LM_MAPPING_NAMES, *WRAPPERS])
 
 
 def tiny_config(model_type: str) -> PreTrainedConfig:
@@ -263,7 +272,10 @@ def tiny_model(model_type: str) -> PreTrainedModel:
 @torch.no_grad()
 def _check_saved(folder: Path) -> None:
     """Raises unless stock transformers loads all of the language model and runs it."""
-    loader: Any = transformers.AutoModelForCausalLM
+    is_causal_lm = folder.name in MODEL_FOR_CAUSAL_LM_MAPPING_NAMES
+    loader: Any = transformers.AutoModelForImageTextToText
+    if is_causal_lm:
+        loader = transformers.AutoModelForCausalLM
     model, report = loader.from_pretrained(folder, output_loading_info=True)
     if report["missing_keys"]:
         raise ValueError(f"Reloading leaves {min(report['missing_keys'])} without its weights.")
@@ -294,10 +306,8 @@ def main() -> None:
     parser.add_argument("folder", type=Path)
     parser.add_argument("types", nargs="*", help="all causal-LM types, if none is given")
     arguments = parser.parse_args()
-    model_types = arguments.types or list(MODEL_FOR_CAUSAL_LM_MAPPING_NAMES)
-    for model_type in model_types:
-        if model_type not in MODEL_FOR_CAUSAL_LM_MAPPING_NAMES:
-            parser.error(f"{model_type} is not a causal-LM type")
+    for model_type in set(arguments.types) - set(model_types()):
+        parser.error(f"{model_type} is not a causal-LM type")
     transformers.logging.set_verbosity_error()
     transformers.logging.disable_progress_bar()
 
@@ -305,7 +315,7 @@ def main() -> None:
     record = arguments.folder / "unbuilt.json"
     # A run for a few types keeps what is recorded of the others.
     unbuilt: dict[str, str] = json.loads(record.read_text()) if record.exists() else {}
-    for model_type in model_types:
+    for model_type in arguments.types or model_types():
         reason = _save(model_type, arguments.folder / model_type)
         if reason is None:
             unbuilt.pop(model_type, None)

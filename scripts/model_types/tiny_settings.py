@@ -37,9 +37,45 @@ BLT_PART = dict(
 )
 BLT_LOCAL_PART = dict(BLT_PART, vocab_size=397, hidden_size_global=128)
 
+
+def _multimodal_rope(*sections: int, **others: Any) -> dict[str, Any]:
+    rope = dict(rope_type="default", rope_theta=10000.0, mrope_section=list(sections), **others)
+    return dict(rope_parameters=rope)
+
+
+# Language models with a vision tower, which AutoModelForCausalLM does not list.
+WRAPPERS = (
+    "aya_vision",
+    "cohere2_vision",
+    "glm4v",
+    "glm4v_moe",
+    "idefics3",
+    "internvl",
+    "kimi_k25",
+    "lfm2_vl",
+    "llava",
+    "llava_next",
+    "llava_onevision",
+    "mistral3",
+    "ovis2",
+    "qwen2_5_vl",
+    "qwen2_vl",
+    "qwen3_vl",
+    "qwen3_vl_moe",
+    "smolvlm",
+)
+
 # Applied after the generic rules. A dict for a sub-config is merged with the rules' own, and a
 # wrapper's text_config also gets the entry of its own type.
 OVERRIDES: dict[str, dict[str, Any]] = {
+    "aya_vision": dict(alignment_intermediate_size=64),
+    "cohere2_vision": dict(alignment_intermediate_size=64),
+    "glm4v_text": _multimodal_rope(2, 3, 3),
+    "glm4v_moe_text": _multimodal_rope(2, 1, 1, partial_rotary_factor=0.5),
+    "lfm2_vl": dict(projector_hidden_size=64),
+    "qwen2_5_vl_text": _multimodal_rope(2, 3, 3),
+    "qwen2_vl": dict(vision_config=dict(embed_dim=32)),
+    "qwen2_vl_text": _multimodal_rope(2, 3, 3),
     "afmoe": dict(mup_enabled=True, global_attn_every_n_layers=2),
     "aria_text": NARROW_EXPERTS,
     "axk2": dict(gated_norm_rank=16),

@@ -4,7 +4,7 @@ import type { Checkpoint } from "./formats/checkpoint";
 import type { Layout } from "./formats/layout";
 import { range } from "./numbers";
 import { packedOverlays } from "./quantization/packed-model";
-import { Model } from "./tensor/model";
+import type { Model } from "./tensor/model";
 import type { Overlay } from "./tensor/overlay";
 import { compile } from "./tensor/program";
 import type { Session } from "./tensor/session";
@@ -47,9 +47,8 @@ export class TextGenerator {
 
   /** Its weights stay as small in memory as on disk. */
   static async open(session: Session, checkpoint: Checkpoint): Promise<TextGenerator> {
-    const { path, layout } = checkpoint;
-    const model = await Model.open(session, path, layout.architecture, { keepPacked: true });
-    const overlays = await packedOverlays(session, model, layout);
+    const model = await checkpoint.openModel(session, { keepPacked: true });
+    const overlays = await packedOverlays(session, model, checkpoint.layout);
     return new TextGenerator(session, checkpoint, model, overlays);
   }
 

@@ -2,6 +2,7 @@
 
 import sys
 from collections.abc import Callable
+from contextlib import ExitStack
 from functools import cache, partial
 from typing import Any
 
@@ -19,6 +20,8 @@ IMPLEMENTATION = "espalier"
 # The CPU form gives each query a lane. The CUDA form gives each a block, and leaves more than one
 # to PyTorch's tensor cores.
 LEAST_QUERIES_ON_CPU = 8
+MASKING_FIELDS = ("sliding_window", "attention_chunk_size", "index_topk", "keep_window_size")
+UNMASKED_LAYERS = {"full_attention", "linear_attention", "attention", "mamba", "mlp", "moe"}
 
 
 def _is_plain_fp32(*tensors: Tensor) -> bool:
@@ -41,6 +44,7 @@ def _attend(
     _, _, queries, depth = query.shape
     suits = (
         mask is None
+        and kwargs.get("position_bias") is None
         and (queries >= LEAST_QUERIES_ON_CPU if query.is_cpu else queries == 1)
         and depth == value.shape[3] <= MAX_DEPTH
         and _is_plain_fp32(query, key, value)
@@ -75,19 +79,29 @@ def _fuse_rotary(source: Any, device: torch.device) -> None:
     example = (draw(1, 2, 3, 8), draw(1, 2, 3, 8), draw(1, 3, 8), draw(1, 3, 8))
     try:
         is_same = agree(_rotate(stock, *example), stock(*example))
-    except (TypeError, RuntimeError):
+    except (IndexError, TypeError, ValueError, RuntimeError):
         return
     if is_same:
         source.apply_rotary_pos_emb = partial(_rotate, stock)
 
 
-def fuse_attention(body: Any, device: torch.device) -> None:
+def _is_plainly_causal(body: Any) -> bool:
+    """A trial on a few tokens would not show a mask that only longer text needs."""
+    config = body.config
+    return (
+        config._attn_implementation == "sdpa"
+        and not any(getattr(config, field, None) for field in MASKING_FIELDS)
+        and set(getattr(config, "layer_types", None) or ()) <= UNMASKED_LAYERS
+    )
+
+
+def fuse_attention(body: Any, device: torch.device, undo: ExitStack) -> None:
     _fuse_rotary(sys.modules[type(body).__module__], device)
     # This reads the tokens back from the device at every pass. Our padding needs no mask.
     body.warn_if_padding_and_no_attention_mask = lambda *_: None
     # transformers builds no mask for an implementation that it does not know. That spares each
     # pass a wait for the device, and is right only where attention is plainly causal.
-    is_plain = body.config._attn_implementation == "sdpa"
-    if is_plain and not getattr(body.config, "sliding_window", None):
+    if not body.config.sub_configs and _is_plainly_causal(body):
         AttentionInterface.register(IMPLEMENTATION, _attend)
         body.config._attn_implementation = IMPLEMENTATION
+        undo.callback(setattr, body.config, "_attn_implementation", "sdpa")

@@ -5,6 +5,7 @@ has given the stock module's result.
 """
 
 from collections.abc import Callable
+from contextlib import ExitStack
 from copy import deepcopy
 from dataclasses import dataclass
 from functools import partial
@@ -73,7 +74,8 @@ def _states(module: Any, draw: Draw) -> tuple[Tensor, ...]:
 
 def _routed_states(module: Any, draw: Draw) -> tuple[Tensor, ...]:
     weights, chosen = draw(3, module.num_experts).topk(1)
-    return draw(3, module.hidden_dim), chosen, weights
+    # So large that any limit on the activations shows.
+    return 100 * draw(3, module.hidden_dim), chosen, weights
 
 
 @dataclass(frozen=True)
@@ -106,19 +108,22 @@ def _proven_forward(module: nn.Module, device: torch.device) -> Callable[..., An
         try:
             example = stand_in.example(module, normal_draws(device))
             results = stand_in.forward(module, *example), _stock(module, *example)
-        except (AttributeError, TypeError, ValueError, RuntimeError):
+        except (AttributeError, IndexError, TypeError, ValueError, RuntimeError):
             return None
         return stand_in.forward if agree(*map(as_tensors, results)) else None
     return None
 
 
-def fuse_modules(model: nn.Module, device: torch.device) -> None:
-    forwards: dict[type, Callable[..., Any] | None] = dict(BY_CLASS)
+def fuse_modules(model: nn.Module, device: torch.device, undo: ExitStack) -> None:
+    forwards: dict[object, Callable[..., Any] | None] = {}
     for module in model.modules():
         # A stand-in would decode the weights that such a module multiplies by as they are stored.
-        if vars(module).get("products"):
+        if vars(module).get("products") or "forward" in vars(module):
             continue
-        if type(module) not in forwards:
-            forwards[type(module)] = _proven_forward(module, device)
-        if forward := forwards[type(module)]:
+        # Modules of one class may be set up differently, such as a norm with no gains.
+        kind = (type(module), *(name for name, _ in module.named_parameters(recurse=False)))
+        if kind not in forwards:
+            forwards[kind] = BY_CLASS.get(type(module)) or _proven_forward(module, device)
+        if forward := forwards[kind]:
             vars(module)["forward"] = partial(forward, module)
+            undo.callback(delattr, module, "forward")

@@ -1,5 +1,6 @@
 """Keeps the matrices of a model that computes in FP32 in the 16 bits that they were stored in."""
 
+from collections.abc import Iterable
 from functools import partial
 from typing import Any
 
@@ -57,9 +58,19 @@ def narrow_tables(model: Any) -> None:
         _read_narrow(module)
 
 
-def widen_all_but_matrices(model: Any) -> None:
+def narrow_matrices(model: Any, projections: Iterable[str]) -> None:
     """For a model that was loaded in 16 bits. All is copied, so that no file stays mapped."""
-    kinds = {id(one.weight): type(one) for one in model.modules() if type(one) in MATRIX_MODULES}
+    tables = [model.get_input_embeddings(), model.get_output_embeddings()]
+    wanted = {*tables, *map(model.get_submodule, projections)}
+    readers = {module for module in wanted if type(module) in MATRIX_MODULES}
+    # Any other module computes in its weights' type, so a weight tied to one must be FP32 too.
+    wide = {
+        id(weight)
+        for module in model.modules()
+        if module not in readers
+        for weight in module.parameters(recurse=False)
+    }
+    kinds = {id(one.weight): type(one) for one in readers if id(one.weight) not in wide}
     for tensor in [*model.parameters(), *model.buffers()]:
         if kinds.get(id(tensor)) is Conv1D:
             # The kernel reads a matrix an output at a time.
@@ -68,9 +79,5 @@ def widen_all_but_matrices(model: Any) -> None:
             tensor.data = tensor.data.clone()
         elif tensor.is_floating_point():
             tensor.data = tensor.data.float()
-
-
-def read_matrices_narrow(model: nn.Module) -> None:
-    for module in model.modules():
-        if type(module) in MATRIX_MODULES:
-            _read_narrow(module)
+    for module in readers:
+        _read_narrow(module)

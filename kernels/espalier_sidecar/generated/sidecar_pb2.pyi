@@ -222,25 +222,29 @@ class SaveResponse(_message.Message):
     def __init__(self) -> None: ...
 
 class OpenModelRequest(_message.Message):
-    __slots__ = ("scope", "folder", "architecture", "blocks", "keep_packed", "weights", "narrow_type", "pruning_rate")
+    __slots__ = ("scope", "folder", "architecture", "blocks", "keep_packed", "weights", "narrow_type", "pruning_rate", "is_paged", "checks_assumptions")
     class Block(_message.Message):
-        __slots__ = ("module", "first_half", "second_half")
+        __slots__ = ("module", "first_half", "second_half", "projections")
         MODULE_FIELD_NUMBER: _ClassVar[int]
         FIRST_HALF_FIELD_NUMBER: _ClassVar[int]
         SECOND_HALF_FIELD_NUMBER: _ClassVar[int]
+        PROJECTIONS_FIELD_NUMBER: _ClassVar[int]
         module: str
         first_half: str
         second_half: str
-        def __init__(self, module: _Optional[str] = ..., first_half: _Optional[str] = ..., second_half: _Optional[str] = ...) -> None: ...
+        projections: _containers.RepeatedScalarFieldContainer[str]
+        def __init__(self, module: _Optional[str] = ..., first_half: _Optional[str] = ..., second_half: _Optional[str] = ..., projections: _Optional[_Iterable[str]] = ...) -> None: ...
     class Weight(_message.Message):
-        __slots__ = ("name", "shape", "program")
+        __slots__ = ("name", "shape", "program", "stays")
         NAME_FIELD_NUMBER: _ClassVar[int]
         SHAPE_FIELD_NUMBER: _ClassVar[int]
         PROGRAM_FIELD_NUMBER: _ClassVar[int]
+        STAYS_FIELD_NUMBER: _ClassVar[int]
         name: str
         shape: _containers.RepeatedScalarFieldContainer[int]
         program: Program
-        def __init__(self, name: _Optional[str] = ..., shape: _Optional[_Iterable[int]] = ..., program: _Optional[_Union[Program, _Mapping]] = ...) -> None: ...
+        stays: bool
+        def __init__(self, name: _Optional[str] = ..., shape: _Optional[_Iterable[int]] = ..., program: _Optional[_Union[Program, _Mapping]] = ..., stays: _Optional[bool] = ...) -> None: ...
     SCOPE_FIELD_NUMBER: _ClassVar[int]
     FOLDER_FIELD_NUMBER: _ClassVar[int]
     ARCHITECTURE_FIELD_NUMBER: _ClassVar[int]
@@ -249,6 +253,8 @@ class OpenModelRequest(_message.Message):
     WEIGHTS_FIELD_NUMBER: _ClassVar[int]
     NARROW_TYPE_FIELD_NUMBER: _ClassVar[int]
     PRUNING_RATE_FIELD_NUMBER: _ClassVar[int]
+    IS_PAGED_FIELD_NUMBER: _ClassVar[int]
+    CHECKS_ASSUMPTIONS_FIELD_NUMBER: _ClassVar[int]
     scope: str
     folder: str
     architecture: str
@@ -257,7 +263,9 @@ class OpenModelRequest(_message.Message):
     weights: _containers.RepeatedCompositeFieldContainer[OpenModelRequest.Weight]
     narrow_type: str
     pruning_rate: float
-    def __init__(self, scope: _Optional[str] = ..., folder: _Optional[str] = ..., architecture: _Optional[str] = ..., blocks: _Optional[_Iterable[_Union[OpenModelRequest.Block, _Mapping]]] = ..., keep_packed: _Optional[bool] = ..., weights: _Optional[_Iterable[_Union[OpenModelRequest.Weight, _Mapping]]] = ..., narrow_type: _Optional[str] = ..., pruning_rate: _Optional[float] = ...) -> None: ...
+    is_paged: bool
+    checks_assumptions: bool
+    def __init__(self, scope: _Optional[str] = ..., folder: _Optional[str] = ..., architecture: _Optional[str] = ..., blocks: _Optional[_Iterable[_Union[OpenModelRequest.Block, _Mapping]]] = ..., keep_packed: _Optional[bool] = ..., weights: _Optional[_Iterable[_Union[OpenModelRequest.Weight, _Mapping]]] = ..., narrow_type: _Optional[str] = ..., pruning_rate: _Optional[float] = ..., is_paged: _Optional[bool] = ..., checks_assumptions: _Optional[bool] = ...) -> None: ...
 
 class OpenModelResponse(_message.Message):
     __slots__ = ("handle", "width", "parameters", "buffers")
@@ -415,7 +423,7 @@ class ScoreResponse(_message.Message):
     def __init__(self, sums: _Optional[_Union[HostTensor, _Mapping]] = ..., progress: _Optional[float] = ...) -> None: ...
 
 class OpenTrainerRequest(_message.Message):
-    __slots__ = ("scope", "model", "reference_model", "overlays", "loss", "groups", "beta1", "beta2", "max_gradient_norm", "recompute_weights", "block")
+    __slots__ = ("scope", "model", "reference_model", "overlays", "loss", "groups", "beta1", "beta2", "max_gradient_norm", "recompute_weights", "block", "recompute_blocks")
     class Group(_message.Message):
         __slots__ = ("parameters",)
         PARAMETERS_FIELD_NUMBER: _ClassVar[int]
@@ -439,6 +447,7 @@ class OpenTrainerRequest(_message.Message):
     MAX_GRADIENT_NORM_FIELD_NUMBER: _ClassVar[int]
     RECOMPUTE_WEIGHTS_FIELD_NUMBER: _ClassVar[int]
     BLOCK_FIELD_NUMBER: _ClassVar[int]
+    RECOMPUTE_BLOCKS_FIELD_NUMBER: _ClassVar[int]
     scope: str
     model: str
     reference_model: str
@@ -450,7 +459,8 @@ class OpenTrainerRequest(_message.Message):
     max_gradient_norm: float
     recompute_weights: bool
     block: OpenTrainerRequest.Block
-    def __init__(self, scope: _Optional[str] = ..., model: _Optional[str] = ..., reference_model: _Optional[str] = ..., overlays: _Optional[_Iterable[_Union[Overlay, _Mapping]]] = ..., loss: _Optional[_Union[Program, _Mapping]] = ..., groups: _Optional[_Iterable[_Union[OpenTrainerRequest.Group, _Mapping]]] = ..., beta1: _Optional[float] = ..., beta2: _Optional[float] = ..., max_gradient_norm: _Optional[float] = ..., recompute_weights: _Optional[bool] = ..., block: _Optional[_Union[OpenTrainerRequest.Block, _Mapping]] = ...) -> None: ...
+    recompute_blocks: bool
+    def __init__(self, scope: _Optional[str] = ..., model: _Optional[str] = ..., reference_model: _Optional[str] = ..., overlays: _Optional[_Iterable[_Union[Overlay, _Mapping]]] = ..., loss: _Optional[_Union[Program, _Mapping]] = ..., groups: _Optional[_Iterable[_Union[OpenTrainerRequest.Group, _Mapping]]] = ..., beta1: _Optional[float] = ..., beta2: _Optional[float] = ..., max_gradient_norm: _Optional[float] = ..., recompute_weights: _Optional[bool] = ..., block: _Optional[_Union[OpenTrainerRequest.Block, _Mapping]] = ..., recompute_blocks: _Optional[bool] = ...) -> None: ...
 
 class OpenTrainerResponse(_message.Message):
     __slots__ = ("handle",)

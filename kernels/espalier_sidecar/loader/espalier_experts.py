@@ -94,6 +94,8 @@ class SkippingExperts(nn.Module):
 
 def reroute(program: Program, _router: nn.Module, _inputs: Any, routed: Any) -> Any:
     """A router's forward hook. The program gives new weights and choices."""
-    logits, weights, chosen = routed
+    # Some routers give their choices first, and their logits last.
+    step = 1 if routed[0].is_floating_point() else -1
+    logits, weights, chosen = routed[::step]
     changed, chosen = program.run({"logits": logits, "weights": weights, "chosen": chosen})
-    return logits, changed.to(weights.dtype), chosen
+    return (logits, changed.to(weights.dtype), chosen)[::step]

@@ -9,7 +9,9 @@ from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
 
+import torch
 from torch import Tensor, nn
+from torch.overrides import TorchFunctionMode
 from transformers import AttentionInterface
 from transformers.modeling_utils import ALL_ATTENTION_FUNCTIONS
 
@@ -57,6 +59,26 @@ def _attend(module: Any, *args: Any, **kwargs: Any) -> Any:
 AttentionInterface.register(TAPPED_ATTENTION, _attend)
 
 
+class _TappedProducts(TorchFunctionMode):
+    """For experts that each multiply every token, by `bmm`. A token that is not theirs is zero."""
+
+    def __init__(self, module: nn.Module) -> None:
+        super().__init__()
+        self._module = module
+
+    def __torch_function__(
+        self, function: Any, _types: Any, args: Any = (), kwargs: Any = None
+    ) -> Any:
+        names = {name for name, _ in vars(self._module)["taps"]} if function is torch.bmm else ()
+        for name in (name for name in names if getattr(self._module, name) is args[1]):
+            experts, tokens, _ = args[0].shape
+            slots = torch.arange(experts * tokens, device=args[0].device)
+            routing = Routing(slots // tokens, slots % tokens, [tokens] * experts)
+            rows = _through_taps(self._module, name, args[0].flatten(0, 1), routing)
+            args = (rows.view_as(args[0]), args[1])
+        return function(*args, **(kwargs or {}))
+
+
 def _run_tapped(module: Any, inner: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
     name = module.taps[0][0]
     if name in ATTENTION_TAPS:
@@ -64,6 +86,9 @@ def _run_tapped(module: Any, inner: Callable[..., Any], /, *args: Any, **kwargs:
             return inner(*args, **kwargs)
     if name == "weight":
         return inner(_through_taps(module, name, args[0], None), *args[1:], **kwargs)
+    if len(args) == 1:
+        with _TappedProducts(module):
+            return inner(*args)
     hidden, chosen, weights = args
     return run_experts(module, hidden, chosen, weights, partial(_through_taps, module))
 

@@ -15,6 +15,10 @@ from typing import Any
 import torch
 import transformers
 from torch import Tensor, nn
+from transformers.conversion_mapping import (
+    get_checkpoint_conversion_mapping,
+    register_checkpoint_conversion_mapping,
+)
 
 from .espalier_encoded import EncodedWeights, TiedHead, encode_weight, mix_in, set_product, tie_head
 from .espalier_experts import SkippingExperts, reroute
@@ -190,6 +194,11 @@ class CompressedModel(nn.Module):
 @cache
 def compressed_class(architecture: str) -> Any:
     stock = getattr(transformers, architecture)
+    # transformers finds a class's renames by its name, and would give a subclass none.
+    for name in (architecture, stock.config_class.model_type):
+        if renames := get_checkpoint_conversion_mapping(name):
+            register_checkpoint_conversion_mapping(CLASS_PREFIX + architecture, renames, True)
+            break
     members = {
         "__module__": __name__,
         "config_class": stock.config_class,

@@ -642,6 +642,7 @@ declare const Job: import("@sinclair/typebox").TObject<{
 		artifacts: import("@sinclair/typebox").TOptional<import("@sinclair/typebox").TRecord<import("@sinclair/typebox").TString, import("@sinclair/typebox").TString>>;
 	}>>;
 	recipe: import("@sinclair/typebox").TUnsafe<{
+		name?: string | undefined;
 		floor?: {
 			minEsap?: number | undefined;
 			maxKl?: number | undefined;
@@ -651,7 +652,6 @@ declare const Job: import("@sinclair/typebox").TObject<{
 			minAccuracy?: number | undefined;
 			maxAccuracyDrop?: number | undefined;
 		} | undefined;
-		name?: string | undefined;
 		prompts?: string[] | undefined;
 		tasks?: {
 			samples?: number | "all" | undefined;
@@ -788,12 +788,13 @@ declare const Job: import("@sinclair/typebox").TObject<{
 				}[] | undefined;
 			} | undefined;
 		};
-		seed: number;
 		model: string;
+		seed: number;
 		exports: ("transformers" | "compressed-tensors" | "gguf" | "peft")[];
 		stages: StageSpec[];
 	}>;
 	request: import("@sinclair/typebox").TUnsafe<{
+		name?: string | undefined;
 		floor?: {
 			minEsap?: number | undefined;
 			maxKl?: number | undefined;
@@ -803,7 +804,6 @@ declare const Job: import("@sinclair/typebox").TObject<{
 			minAccuracy?: number | undefined;
 			maxAccuracyDrop?: number | undefined;
 		} | undefined;
-		name?: string | undefined;
 		prompts?: string[] | undefined;
 		tasks?: {
 			samples?: number | "all" | undefined;
@@ -940,8 +940,8 @@ declare const Job: import("@sinclair/typebox").TObject<{
 				}[] | undefined;
 			} | undefined;
 		};
-		seed: number;
 		model: string;
+		seed: number;
 		exports: ("transformers" | "compressed-tensors" | "gguf" | "peft")[];
 		stages: StageSpec[];
 	}>;
@@ -1022,7 +1022,7 @@ export type JobEvent = Happening & {
 declare const PlanSummary$1: import("@sinclair/typebox").TUnsafe<PlanSummary>;
 type PlanSummary$1 = Static<typeof PlanSummary$1>;
 declare const ArtifactQuery: import("@sinclair/typebox").TObject<{
-	kind: import("@sinclair/typebox").TOptional<import("@sinclair/typebox").TUnsafe<"mask" | "adapter" | "residual-blocks" | "model" | "dataset" | "checkpoint" | "export" | "delta-stack">>;
+	kind: import("@sinclair/typebox").TOptional<import("@sinclair/typebox").TUnsafe<"model" | "mask" | "adapter" | "residual-blocks" | "dataset" | "checkpoint" | "export" | "delta-stack">>;
 	search: import("@sinclair/typebox").TOptional<import("@sinclair/typebox").TString>;
 	parent: import("@sinclair/typebox").TOptional<import("@sinclair/typebox").TString>;
 	limit: import("@sinclair/typebox").TInteger;
@@ -1046,7 +1046,7 @@ declare const UploadState: import("@sinclair/typebox").TObject<{
 }>;
 type UploadState = Static<typeof UploadState>;
 declare const NewArtifact: import("@sinclair/typebox").TObject<{
-	kind: import("@sinclair/typebox").TUnsafe<"mask" | "adapter" | "model" | "dataset">;
+	kind: import("@sinclair/typebox").TUnsafe<"model" | "mask" | "adapter" | "dataset">;
 	name: import("@sinclair/typebox").TOptional<import("@sinclair/typebox").TString>;
 	files: import("@sinclair/typebox").TArray<import("@sinclair/typebox").TObject<{
 		path: import("@sinclair/typebox").TString;

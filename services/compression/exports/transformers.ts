@@ -12,7 +12,7 @@ function decoded(layout: Layout): Layout {
 }
 
 export const transformers: ExportFormat = {
-  version: 1,
+  version: 2,
   refusal: () => undefined,
   plan: (layout) => ({ bytes: storedBytes(decoded(layout)), warnings: [] }),
 

@@ -5,8 +5,8 @@ import type { Attention, Rotation } from "./family";
 import { inAndOut, inputsOf, linear, outputsOf, withOneInput, type Part } from "./parts";
 
 export interface AttentionStyle extends Pick<Attention, "norm" | "hasSinks"> {
-  /** Those of the stock class. Without a width, the heads share the hidden size. */
-  defaults?: { heads?: number; keyHeads?: number; width?: number; hidden?: number };
+  /** Set if whole heads can be removed, but not made narrower. */
+  hasFixedWidth?: boolean;
   /** For the query, key and value, and by default for the output too. */
   hasBias?: boolean;
   hasOutputBias?: boolean;
@@ -45,13 +45,10 @@ export function groupedAttention(
   module: string,
   style: AttentionStyle = {},
 ): Part {
-  const { defaults = {}, hasBias = false, hasOutputBias = hasBias, norm, hasSinks } = style;
-  const count = config.count("num_attention_heads", defaults.heads ?? 32);
-  // A null is not a field left out: it stands for one head of keys for each query.
-  const usualKeys = config.fields.num_key_value_heads === null ? undefined : defaults.keyHeads;
-  const keyHeads = config.count("num_key_value_heads", usualKeys ?? count);
-  const share = Math.floor(config.count("hidden_size", defaults.hidden ?? 4096) / count);
-  const width = config.count("head_dim", defaults.width ?? share);
+  const { hasBias = false, hasOutputBias = hasBias, norm, hasSinks } = style;
+  const count = config.count("num_attention_heads");
+  const keyHeads = config.count("num_key_value_heads", count);
+  const width = config.count("head_dim", Math.floor(config.count("hidden_size") / count));
 
   const [query, key, values] = withOneInput(
     ["q", "k", "v"].map((name) => linear(`${module}.${name}_proj`, hasBias)),
@@ -81,7 +78,7 @@ export function groupedAttention(
     }),
     output,
     // Clipping comes between the projections and all that could be folded into them.
-    values: config.fields.clip_qkv ? undefined : values,
+    values: config.fields.clip_qkv || style.hasFixedWidth ? undefined : values,
     rotation,
     norm,
     hasSinks,

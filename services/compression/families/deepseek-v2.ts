@@ -5,10 +5,10 @@ import { llamaStyle } from "./llama-style";
 import { denseMlp, inputsOf, linear, mlpLinears, outputsOf, type Part } from "./parts";
 
 /** Keys and values go through a narrow state, and so do queries unless their rank is null. */
-export function latentAttention(config: ModelConfig, module: string, usualHeads: number): Part {
-  const hasBias = config.flag("attention_bias", false);
+export function latentAttention(config: ModelConfig, module: string): Part {
+  const hasBias = config.flag("attention_bias");
   const queries =
-    config.fields.q_lora_rank === null
+    config.value("q_lora_rank") === null
       ? [linear(`${module}.q_proj`)]
       : [linear(`${module}.q_a_proj`, hasBias), linear(`${module}.q_b_proj`)];
   const [narrowing, widening, output] = [
@@ -16,9 +16,9 @@ export function latentAttention(config: ModelConfig, module: string, usualHeads:
     linear(`${module}.kv_b_proj`),
     linear(`${module}.o_proj`, hasBias),
   ];
-  const unturned = config.count("qk_nope_head_dim", 128);
-  const turned = config.count("qk_rope_head_dim", 64);
-  const valueWidth = config.count("v_head_dim", 128);
+  const unturned = config.count("qk_nope_head_dim");
+  const turned = config.count("qk_rope_head_dim");
+  const valueWidth = config.count("v_head_dim");
   const heads: Attention = {
     module,
     members: [
@@ -26,7 +26,7 @@ export function latentAttention(config: ModelConfig, module: string, usualHeads:
       ...outputsOf(widening, ["heads", unturned + valueWidth]),
       inputsOf(output, ["heads", valueWidth]),
     ],
-    configured: { heads: config.count("num_attention_heads", usualHeads) },
+    configured: { heads: config.count("num_attention_heads") },
     configKeys: {},
     attributes: (sizes) => ({ [`${module}.num_heads`]: sizes.heads }),
     output,
@@ -41,18 +41,14 @@ export function latentAttention(config: ModelConfig, module: string, usualHeads:
 
 export const deepseekV2 = llamaStyle({
   modelType: "deepseek_v2",
-  className: "DeepseekV2ForCausalLM",
-  defaults: { layers: 32, positions: 2048 },
-  attention: (config, module) => latentAttention(config, module, 32),
+  attention: latentAttention,
   mlp(config, module, layer) {
-    const hasBias = config.flag("mlp_bias", false);
-    if (layer < config.number("first_k_dense_replace", 0)) {
-      return denseMlp(module, config.count("intermediate_size", 11008), hasBias);
+    const hasBias = config.flag("mlp_bias");
+    if (layer < config.number("first_k_dense_replace")) {
+      return denseMlp(config, module, hasBias);
     }
     const isGrouped = config.fields.topk_method === "group_limited_greedy";
     return routedExperts(config, module, {
-      countKeys: ["n_routed_experts", "num_experts"],
-      defaults: { count: 64, width: 1407 },
       sharesWidth: true,
       renormalises: false,
       shared: mlpLinears(`${module}.shared_experts`, hasBias),

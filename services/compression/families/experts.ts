@@ -1,31 +1,30 @@
 /** Mixtures of experts, and the ways in which their routers differ. */
 import { InputError } from "../errors";
 import type { ModelConfig } from "./config";
-import type { Coupling, Run } from "./coupling";
+import type { Coupling } from "./coupling";
+import { stackIn } from "./derived-block";
 import type { Axis, Linear } from "./family";
-import { inputsOf, linear, outputsOf, type Part } from "./parts";
+import { channelOutputsOf, CHANNELS, inputsOf, linear, type Part } from "./parts";
 
-export const EXPERT_COUNT_KEYS = ["num_experts", "num_local_experts"];
+/** A class has one of these fields, and may take the others for it. */
+const COUNT_KEYS = ["num_local_experts", "num_experts", "n_routed_experts"];
 
 export interface Mixture {
-  /** The config field that counts the experts, with its aliases. */
-  countKeys: readonly string[];
-  defaults: { count: number; topK?: number; width: number };
   /** The config field that sets an expert's width. Default: `moe_intermediate_size`. */
   widthKey?: string;
   /** Set if that field sets the shared experts' width too. */
   sharesWidth?: boolean;
   /** The experts' attribute that holds it. Default: `intermediate_dim`. */
   widthAttribute?: string;
-  topKKeys?: readonly string[];
+  /** Set if the router chooses so many, whatever the config says. */
+  fixedTopK?: number;
+  givesChoicesFirst?: boolean;
   /** The router's name in the mixture. Default: `gate`. */
   router?: string;
   /** Default: the config's `norm_topk_prob`, or false. */
   renormalises?: boolean;
   /** Set if it scores by a sigmoid, or adds a bias after its softmax. */
   hasOtherScores?: boolean;
-  /** Default: the two of `gatedStacks`. */
-  stacks?: readonly Linear[];
   /** Whether the stacks are gate and up, and then down, with no biases. Default: true. */
   isPlainlyGated?: boolean;
   /** Added to the scores that choose the experts. Its last axis is theirs. */
@@ -41,51 +40,26 @@ export interface Mixture {
   otherAttributes?: readonly string[];
 }
 
-/** A weight with a matrix for each expert, which files hold as these pieces of each. */
-export function stack(mixture: string, name: string, pieces: readonly string[]): Linear {
-  const module = `${mixture}.experts`;
-  return {
-    module,
-    weight: `${module}.${name}`,
-    isStack: true,
-    joins: pieces.length > 1 ? "halves" : undefined,
-    storedPieces: (expert) => pieces.map((piece) => `${module}.${expert}.${piece}.weight`),
-  };
-}
-
-export function gatedStacks(
-  mixture: string,
-  [gate, up, down] = ["gate_proj", "up_proj", "down_proj"],
-): Linear[] {
-  return [stack(mixture, "gate_up_proj", [gate, up]), stack(mixture, "down_proj", [down])];
-}
-
 /** The groups of DeepSeek-V3's router, which ranks each by its best two experts. */
-export function groupsRankedByTwo(
-  config: ModelConfig,
-  defaults: { count: number; chosen: number },
-): Mixture["groups"] {
-  return {
-    count: config.count("n_group", defaults.count),
-    chosen: config.count("topk_group", defaults.chosen),
-    leastEach: 2,
-  };
+export function groupsRankedByTwo(config: ModelConfig): Mixture["groups"] {
+  return { count: config.count("n_group"), chosen: config.count("topk_group"), leastEach: 2 };
+}
+
+/** The stack that makes the channels, and then the one that reads them. */
+function stacksOf({ type }: ModelConfig, mixture: string): Linear[] {
+  const block = mixture.slice(0, mixture.lastIndexOf("."));
+  return Object.keys(type.inBlock.stacks).map((name) => stackIn(type, block, name));
 }
 
 function expertChannels(
   config: ModelConfig,
   [inward, down]: readonly Linear[],
-  { defaults, widthKey = "moe_intermediate_size", sharesWidth, widthAttribute }: Mixture,
+  { widthKey = "moe_intermediate_size", sharesWidth, widthAttribute }: Mixture,
 ): Coupling {
-  const run: Run = [1, "channels"];
-  const joined = { halves: [run, run], interleaved: [["channels", 2] as const] };
   return {
     module: down.module,
-    members: [
-      inputsOf(down, run),
-      ...outputsOf(inward, ...(inward.joins ? joined[inward.joins] : [run])),
-    ],
-    configured: { channels: config.count(widthKey, defaults.width) },
+    members: [inputsOf(down, CHANNELS), ...channelOutputsOf(inward)],
+    configured: { channels: config.count(widthKey) },
     configKeys: sharesWidth ? {} : { channels: [widthKey] },
     attributes: ({ channels }) => ({
       [`${down.module}.${widthAttribute ?? "intermediate_dim"}`]: channels,
@@ -93,12 +67,13 @@ function expertChannels(
   };
 }
 
-export function routedExperts(config: ModelConfig, module: string, mixture: Mixture): Part {
-  const { countKeys, defaults, choiceBias, shared = [], isPlainlyGated = true } = mixture;
-  const { groups = { count: 1, chosen: 1, leastEach: 1 }, stacks = gatedStacks(module) } = mixture;
-  const count = config.count(countKeys, defaults.count);
-  const { topKKeys = ["num_experts_per_tok"] } = mixture;
-  const topK = config.count(topKKeys, defaults.topK);
+export function routedExperts(config: ModelConfig, module: string, mixture: Mixture = {}): Part {
+  const { choiceBias, shared = [], isPlainlyGated = true, fixedTopK } = mixture;
+  const { groups = { count: 1, chosen: 1, leastEach: 1 } } = mixture;
+  const stacks = stacksOf(config, module);
+  const countKey = COUNT_KEYS.find((key) => config.value(key) !== undefined) ?? COUNT_KEYS[0];
+  const count = config.count(countKey);
+  const topK = fixedTopK ?? config.count("num_experts_per_tok");
   if (count % groups.count !== 0) {
     throw new InputError(
       `config.json has ${count} experts, which ${groups.count} groups cannot share.`,
@@ -124,7 +99,7 @@ export function routedExperts(config: ModelConfig, module: string, mixture: Mixt
       ...(choiceBias ? [choiceBias] : []),
     ].map((member) => ({ ...member, runs: [[1, "experts"]] })),
     configured: { experts: count },
-    configKeys: { experts: countKeys },
+    configKeys: { experts: config.aliasesOf(countKey) },
     attributes: (sizes) => Object.fromEntries(counters.map((site) => [site, sizes.experts])),
     groups: groups.count,
   };
@@ -145,9 +120,10 @@ export function routedExperts(config: ModelConfig, module: string, mixture: Mixt
       stacks,
       router: {
         module: router,
-        topKKeys,
+        topKKeys: fixedTopK ? [] : config.aliasesOf("num_experts_per_tok"),
+        givesChoicesFirst: mixture.givesChoicesFirst ?? false,
         configuredTopK: topK,
-        renormalises: mixture.renormalises ?? config.flag("norm_topk_prob", false),
+        renormalises: mixture.renormalises ?? config.flag("norm_topk_prob"),
         choosesBySoftmax: !mixture.hasOtherScores && groups.chosen >= groups.count,
       },
       topK,

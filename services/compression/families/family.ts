@@ -1,4 +1,5 @@
 import type { StoredProgram } from "../tensor/program";
+import type { Tensor } from "../tensor/tensor";
 import type { ModelConfig } from "./config";
 import type { Coupling } from "./coupling";
 
@@ -91,8 +92,10 @@ export interface DenseMlp {
 /** It gives logits, and each token's weights and chosen experts. */
 export interface Router {
   module: string;
-  /** The config field, with its aliases, that sets how many it chooses in every block. */
+  /** The config field, with its aliases, that sets how many it chooses in every block. None if that is fixed. */
   topKKeys: readonly string[];
+  /** Set if it gives those three the other way round. */
+  givesChoicesFirst: boolean;
   configuredTopK: number;
   /** Whether a token's weights have the same sum, however many it chooses. */
   renormalises: boolean;
@@ -147,6 +150,12 @@ export interface Block {
 export interface Architecture {
   /** The stock transformers class. */
   className: string;
+  /** The classes of transformers through which users load it. */
+  autoClasses: readonly string[];
+  /** The `model_type` of its language model. */
+  textType: string;
+  /** Without a family, its blocks have only `linears` and `attention`. */
+  hasFamily: boolean;
   positions: number;
   /** The module that gives what the output head reads. */
   finalNorm: string;
@@ -155,16 +164,29 @@ export interface Architecture {
   head: string;
   tied: boolean;
   blocks: readonly Block[];
-  /** A tensor's name in files, where other tools look for another than the one in memory. */
-  storedName?: (name: string) => string;
+  /** Tensors that transformers joins along their first axis as it loads, by the name of the whole. */
+  concatenations: ReadonlyMap<string, readonly string[]>;
+  /** False for the tensors of a wrapper's other towers. */
+  isOfLanguageModel: (name: string) => boolean;
+  /** A tensor's name in files, where other tools may look for another than the one in memory. */
+  storedName: (name: string) => string;
 }
 
-/** Where the models of one `model_type` keep things. Methods ask this, and name no tensor. */
+/** Which tensors of one `model_type` belong together. Methods ask this, and name no tensor. */
 export interface Family {
   modelType: string;
-  describe(config: ModelConfig): Architecture;
-  /** The in-memory name of a tensor in a file, or null if it is no weight and can be dropped. */
-  rename(stored: string): string | null;
+  /** For a config that gives no count of them. */
+  layers?(config: ModelConfig): number;
+  /** It may leave out projections that nothing cuts. */
+  block(config: ModelConfig, module: string, layer: number): Omit<Block, "module">;
+}
+
+export function routerOutputs(
+  { givesChoicesFirst }: Router,
+  output: Tensor,
+): Record<"logits" | "weights" | "chosen", Tensor> {
+  const [logits, chosen] = givesChoicesFirst ? [2, 0] : [0, 2];
+  return { logits: output.item(logits), weights: output.item(1), chosen: output.item(chosen) };
 }
 
 export function axisOf(mlp: Mlp): Axis {

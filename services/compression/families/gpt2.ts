@@ -1,7 +1,5 @@
-import { range } from "../numbers";
-import type { ModelConfig } from "./config";
 import type { Run } from "./coupling";
-import type { Attention, Block, Family, Linear } from "./family";
+import type { Attention, Family, Linear } from "./family";
 import { inputsOf, mlpOf, outputsOf } from "./parts";
 
 function conv1d(module: string): Linear {
@@ -32,44 +30,16 @@ function attention(module: string, count: number, hidden: number): Attention & {
   };
 }
 
-function block(config: ModelConfig, index: number): Block {
-  const module = `transformer.h.${index}`;
-  const hidden = config.count(["n_embd", "hidden_size"], 768);
-  const count = config.count(["n_head", "num_attention_heads"], 12);
-  const heads = attention(`${module}.attn`, count, hidden);
-  const { linears, mlp } = mlpOf(
-    `${module}.mlp`,
-    [conv1d(`${module}.mlp.c_fc`), conv1d(`${module}.mlp.c_proj`)],
-    { configKey: "n_inner", configured: config.count("n_inner", 4 * hidden), attributes: [] },
-  );
-  return {
-    module,
-    attention: heads.module,
-    linears: [heads.values, heads.output, ...linears],
-    heads,
-    mlp,
-  };
-}
-
 export const gpt2: Family = {
   modelType: "gpt2",
-
-  describe(config) {
-    const layers = config.layerCount(["n_layer", "num_hidden_layers"], 12);
-    return {
-      className: "GPT2LMHeadModel",
-      positions: config.count(["n_positions", "max_position_embeddings"], 1024),
-      finalNorm: "transformer.ln_f",
-      embedding: "transformer.wte.weight",
-      head: "lm_head.weight",
-      tied: config.flag("tie_word_embeddings", true),
-      blocks: range(layers).map((index) => block(config, index)),
-    };
-  },
-
-  rename(stored) {
-    // Old files hold the causal masks, and some leave out the prefix.
-    if (/\.attn\.(masked_)?bias$/.test(stored)) return null;
-    return /^(wte|wpe|h|ln_f)\./.test(stored) ? `transformer.${stored}` : stored;
+  block(config, module) {
+    const hidden = config.count("n_embd");
+    const heads = attention(`${module}.attn`, config.count("n_head"), hidden);
+    const { linears, mlp } = mlpOf(
+      `${module}.mlp`,
+      [conv1d(`${module}.mlp.c_fc`), conv1d(`${module}.mlp.c_proj`)],
+      { configKey: "n_inner", configured: config.count("n_inner", 4 * hidden) },
+    );
+    return { linears: [heads.values, heads.output, ...linears], heads, mlp };
   },
 };

@@ -1,49 +1,139 @@
+/** Describes any causal language model. A family file adds what pruning, merging and factoring need. */
 import { InputError } from "../errors";
-import type { ModelConfig } from "./config";
+import { range } from "../numbers";
+import { checkLayerCount, type ModelConfig } from "./config";
 import { deepseekV2 } from "./deepseek-v2";
 import { deepseekV3 } from "./deepseek-v3";
+import { derivedBlock, type Shapes } from "./derived-block";
 import { ernieMoe } from "./ernie-moe";
-import type { Family } from "./family";
+import type { Architecture, Block, Family } from "./family";
+import { gemma3 } from "./gemma3";
+import { glm4Moe, glm4MoeLite, glmMoeDsa } from "./glm-moe";
 import { gptOss } from "./gpt-oss";
 import { gpt2 } from "./gpt2";
+import { granite, graniteMoe } from "./granite";
 import { llama } from "./llama";
 import { mamba2 } from "./mamba2";
 import { mistral } from "./mistral";
 import { mixtral } from "./mixtral";
+import { isOfLanguageModel, nameInFile } from "./naming";
 import { nemotronH } from "./nemotron-h";
 import { olmoe } from "./olmoe";
+import { phi3, phiMoe } from "./phi";
 import { qwen2 } from "./qwen2";
 import { qwen2Moe } from "./qwen2-moe";
 import { qwen3 } from "./qwen3";
+import { qwen35Moe, qwen3Next, qwen4Exp } from "./qwen3-hybrid";
 import { qwen3Moe } from "./qwen3-moe";
 
 export const FAMILIES: readonly Family[] = [
   deepseekV2,
   deepseekV3,
   ernieMoe,
+  gemma3,
+  glm4Moe,
+  glm4MoeLite,
+  glmMoeDsa,
   gpt2,
   gptOss,
+  granite,
+  graniteMoe,
   llama,
   mamba2,
   mistral,
   mixtral,
   nemotronH,
   olmoe,
+  phi3,
+  phiMoe,
   qwen2,
   qwen2Moe,
   qwen3,
+  qwen35Moe,
   qwen3Moe,
+  qwen3Next,
+  qwen4Exp,
 ];
 
-export function familyOf(config: ModelConfig): Family {
-  const modelType = config.fields.model_type;
-  const family = FAMILIES.find((candidate) => candidate.modelType === modelType);
-  if (!family) {
-    const supported = FAMILIES.map((candidate) => candidate.modelType).join(", ");
+/** For a model that has no limit of its own. */
+const ENDLESS_POSITIONS = 2 ** 20;
+
+export function familyOf(modelType: string): Family | undefined {
+  return FAMILIES.find((family) => family.modelType === modelType);
+}
+
+/** The tensors of each entry in the list of blocks, by their names inside it. */
+function shapesByBlock(list: string, shapes: Shapes): Map<number, Map<string, readonly number[]>> {
+  const byBlock = new Map<number, Map<string, readonly number[]>>();
+  for (const [name, shape] of shapes) {
+    const found = name.startsWith(`${list}.`) && /^(\d+)\.(.+)$/.exec(name.slice(list.length + 1));
+    if (!found) continue;
+    const own = byBlock.get(Number(found[1])) ?? new Map<string, readonly number[]>();
+    byBlock.set(Number(found[1]), own.set(found[2], shape));
+  }
+  return byBlock;
+}
+
+function blocksOf(config: ModelConfig, shapes: Shapes): Block[] {
+  const { type } = config;
+  const family = familyOf(config.textType);
+  const byBlock = shapesByBlock(type.blocks, shapes);
+  // The files may hold more, for heads that predict further tokens.
+  const layers = family?.layers?.(config) ?? config.count(type.layersField ?? "", byBlock.size);
+  return range(checkLayerCount(layers)).map((layer) => {
+    const module = `${type.blocks}.${layer}`;
+    const derived = derivedBlock(type, module, byBlock.get(layer) ?? new Map());
+    if (!family) return derived;
+    const own = family.block(config, module, layer);
+    const described = new Set(own.linears.map(({ weight }) => weight));
+    const others = derived.linears.filter(({ weight }) => !described.has(weight));
+    return { module, attention: derived.attention, ...own, linears: [...others, ...own.linears] };
+  });
+}
+
+function concatenationsIn(
+  { type }: ModelConfig,
+  blocks: readonly Block[],
+  shapes: Shapes,
+): Map<string, string[]> {
+  const all = blocks.flatMap(({ module }) =>
+    Object.entries(type.inBlock.concatenated).map(([name, sources]): [string, string[]] => [
+      `${module}.${name}`,
+      sources.map((source) => `${module}.${source}`),
+    ]),
+  );
+  return new Map(all.filter(([, sources]) => sources.every((source) => shapes.has(source))));
+}
+
+/** `shapes` are those of the tensors that its files hold or encode, under their names in memory. */
+export function describe(config: ModelConfig, shapes: Shapes): Architecture {
+  const { type, textType } = config;
+  if (type.needsDecoderFlag && !config.flag("is_decoder")) {
     throw new InputError(
-      `The model type ${JSON.stringify(modelType ?? null)} in config.json is not supported. ` +
-        `Use a model of one of these types: ${supported}.`,
+      `This ${textType} model attends to later tokens (config.json lacks "is_decoder": true), so ` +
+        "it is not a causal language model. Give one that was trained as a decoder.",
     );
   }
-  return family;
+  const blocks = blocksOf(config, shapes);
+  const { className, embedding, head, wrapper, positionsField } = type;
+  // A wrapper's two configs often disagree, and transformers then goes by the files.
+  const isTied = wrapper ? !shapes.has(head) : config.flag("tie_word_embeddings");
+  return {
+    className,
+    autoClasses: [
+      "AutoModelForCausalLM",
+      ...(wrapper ? (["AutoModelForImageTextToText"] as const) : []),
+    ],
+    textType,
+    hasFamily: familyOf(textType) !== undefined,
+    positions: positionsField ? config.count(positionsField, ENDLESS_POSITIONS) : ENDLESS_POSITIONS,
+    finalNorm: type.finalNorm ?? "",
+    embedding,
+    head,
+    tied: type.canTie && isTied,
+    blocks,
+    concatenations: concatenationsIn(config, blocks, shapes),
+    isOfLanguageModel: (name) => isOfLanguageModel(type, name),
+    storedName: (name) => nameInFile(type, name),
+  };
 }

@@ -1,67 +1,42 @@
-/** The frame that Llama shares with the families that descend from it. */
-import { range } from "../numbers";
+/** The block that Llama shares with the families that descend from it. */
 import { groupedAttention } from "./attention";
 import type { ModelConfig } from "./config";
-import type { Architecture, Block, Family } from "./family";
+import type { Family } from "./family";
 import { soleBranch, type Part } from "./parts";
 
 interface LlamaStyle {
   modelType: string;
-  className: string;
-  defaults: { layers: number; positions: number; tied?: boolean };
-  /** Default: query, key, value and output, with the biases of `attention_bias`. */
-  attention?(config: ModelConfig, module: string): Part;
+  /** Default: query, key, value and output, with the biases of `attention_bias`. Null if it cannot be cut. */
+  attention?: ((config: ModelConfig, module: string) => Part) | null;
   mlp(config: ModelConfig, module: string, layer: number): Part;
-  /** A part of some tensors' names that files write otherwise. */
-  spelling?: { inMemory: string; stored: string };
+  /** Default: `mlp`. */
+  mlpName?: string;
+  /** Set unless each part reads the residual stream through one RMS norm whose weight is its gain. */
+  hasOtherNorms?: boolean;
 }
 
 export function llamaStyle(style: LlamaStyle): Family {
-  const { defaults, spelling } = style;
-
-  function block(config: ModelConfig, layer: number): Block {
-    const module = `model.layers.${layer}`;
-    const attention = `${module}.self_attn`;
-    const hasBias = config.flag("attention_bias", false);
-    const first = soleBranch(
-      `${module}.input_layernorm`,
-      style.attention?.(config, attention) ?? groupedAttention(config, attention, { hasBias }),
-    );
-    const second = soleBranch(
-      `${module}.post_attention_layernorm`,
-      style.mlp(config, `${module}.mlp`, layer),
-    );
-    return {
-      module,
-      attention,
-      heads: first.heads,
-      mlp: second.mlp,
-      linears: [...first.linears, ...second.linears],
-      branches: [...first.branches, ...second.branches],
-    };
-  }
-
+  const usual = (config: ModelConfig, module: string): Part =>
+    groupedAttention(config, module, { hasBias: config.flag("attention_bias") });
+  const { modelType, attention = usual, mlpName = "mlp", hasOtherNorms } = style;
   return {
-    modelType: style.modelType,
-
-    describe(config): Architecture {
-      const layers = config.layerCount("num_hidden_layers", defaults.layers);
+    modelType,
+    block(config, module, layer) {
+      const second = soleBranch(
+        `${module}.post_attention_layernorm`,
+        style.mlp(config, `${module}.${mlpName}`, layer),
+      );
+      if (!attention) return { mlp: second.mlp, linears: second.linears };
+      const first = soleBranch(
+        `${module}.input_layernorm`,
+        attention(config, `${module}.self_attn`),
+      );
       return {
-        className: style.className,
-        positions: config.count("max_position_embeddings", defaults.positions),
-        finalNorm: "model.norm",
-        embedding: "model.embed_tokens.weight",
-        head: "lm_head.weight",
-        tied: config.flag("tie_word_embeddings", defaults.tied ?? false),
-        blocks: range(layers).map((layer) => block(config, layer)),
-        storedName: spelling && ((name) => name.replace(spelling.inMemory, spelling.stored)),
+        heads: first.heads,
+        mlp: second.mlp,
+        linears: [...first.linears, ...second.linears],
+        branches: hasOtherNorms ? undefined : [...first.branches, ...second.branches],
       };
-    },
-
-    rename(stored) {
-      if (stored.endsWith(".rotary_emb.inv_freq")) return null;
-      const name = spelling ? stored.replace(spelling.stored, spelling.inMemory) : stored;
-      return /^(embed_tokens|layers|norm)\./.test(name) ? `model.${name}` : name;
     },
   };
 }

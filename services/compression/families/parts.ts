@@ -1,4 +1,5 @@
 /** The parts that most families build their blocks from. */
+import type { ModelConfig } from "./config";
 import type { Member, Run } from "./coupling";
 import type { Axis, Block, Branch, Linear } from "./family";
 
@@ -37,6 +38,14 @@ export function inputsOf({ module, weight, transposed, isStack }: Linear, run: R
   return { tensor: weight, dimension, runs: [run], isStack, attribute };
 }
 
+export const CHANNELS: Run = [1, "channels"];
+
+/** The outputs of a projection that makes an MLP's channels, or their gates too. */
+export function channelOutputsOf(one: Linear): Member[] {
+  const joined = { halves: [CHANNELS, CHANNELS], interleaved: [["channels", 2] as const] };
+  return outputsOf(one, ...(one.joins ? joined[one.joins] : [CHANNELS]));
+}
+
 /** An MLP's projections. The last reads the channels that the others make. */
 export function mlpLinears(module: string, hasBias = false, isGated = true): Linear[] {
   const named = (name: string): Linear => linear(`${module}.${name}_proj`, hasBias);
@@ -47,26 +56,30 @@ export function mlpLinears(module: string, hasBias = false, isGated = true): Lin
 export function mlpOf(
   module: string,
   linears: readonly Linear[],
-  width: { configKey: string; configured: number; attributes: readonly string[] },
+  width: { configKey: string; configured: number; attributes?: readonly string[] },
 ): Part {
   const [inward, down] = [linears.slice(0, -1), linears[linears.length - 1]];
-  const run: Run = [1, "channels"];
+  const { attributes = [] } = width;
   const channels: Axis = {
     name: "channels",
     module,
-    members: [...inward.flatMap((one) => outputsOf(one, run)), inputsOf(down, run)],
+    members: [...inward.flatMap(channelOutputsOf), inputsOf(down, CHANNELS)],
     configured: { channels: width.configured },
     configKeys: { channels: [width.configKey] },
-    attributes: (sizes) =>
-      Object.fromEntries(width.attributes.map((site) => [site, sizes.channels])),
+    attributes: (sizes) => Object.fromEntries(attributes.map((site) => [site, sizes.channels])),
   };
   return { ...inAndOut(linears), mlp: { kind: "dense", module, down, channels } };
 }
 
-export function denseMlp(module: string, width: number, hasBias = false, isGated = true): Part {
+export function denseMlp(
+  config: ModelConfig,
+  module: string,
+  hasBias = false,
+  isGated = true,
+): Part {
   return mlpOf(module, mlpLinears(module, hasBias, isGated), {
     configKey: "intermediate_size",
-    configured: width,
+    configured: config.count("intermediate_size"),
     attributes: [`${module}.intermediate_size`],
   });
 }

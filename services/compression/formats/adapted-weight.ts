@@ -1,4 +1,5 @@
 /** A weight that is stored as a base, plain or encoded, beside a low-rank adapter: base + up x down. */
+import { InputError } from "../errors";
 import { orientedShape } from "../families/family";
 import { product, sum } from "../numbers";
 import { bytesOf } from "../tensor/dtype";
@@ -27,11 +28,20 @@ export function withPlainBasesMerged(layout: Layout): Layout {
   );
 }
 
-/** A base has no adapters or deltas of its own. */
+/** A base has no adapters or deltas of its own, and files that the loader can read. */
 export function canBeBase(layout: Layout): boolean {
   const isChanged = (entry: Entry): boolean =>
     adapterRank(entry) > 0 || PLAIN_BASE in (entry.encoding?.parts ?? {});
-  return !layout.base && ![...layout.entries.values()].some(isChanged);
+  return !layout.base && !layout.filing.isDecoded && ![...layout.entries.values()].some(isChanged);
+}
+
+export function requireUndecodedBase(base: Layout, field?: string): void {
+  if (!base.filing.isDecoded) return;
+  throw new InputError(
+    "Another tool quantized the base, and adapters and deltas cannot lie on its files. Give its " +
+      "FP32, FP16 or BF16 original, or first export it as transformers.",
+    field,
+  );
 }
 
 function firstTerm({ nodes }: StoredProgram): StoredProgram {

@@ -1,12 +1,12 @@
 import { join } from "node:path";
 import { InputError } from "../errors";
-import { range } from "../numbers";
+import { range, sum } from "../numbers";
 import { cutRevision } from "../pruning/cut";
 import { biasesAt, cutToRate, leadingCuts, preparedRate } from "../pruning/rates";
 import { StoredGrid } from "../quantization/stored-grid";
 import type { Folder } from "../sources/folder";
 import { localFolder } from "../sources/local";
-import { Model } from "../tensor/model";
+import { Model, type Opening, type WeightSource } from "../tensor/model";
 import { runPure } from "../tensor/program";
 import type { Session } from "../tensor/session";
 import { rowsOf, type Rows } from "../tensor/slabs";
@@ -14,8 +14,31 @@ import { Tensor } from "../tensor/tensor";
 import { PLAIN_BASE } from "./changed-weight";
 import { inspectModel, type Inspection } from "./inspect-model";
 import { partName, partOwners, type Layout } from "./layout";
+import type { Place } from "./place";
 import { saveCheckpoint, type Revision } from "./save-checkpoint";
 import type { Content } from "./storage";
+
+/** The tensors of a layout as the stock class holds them. */
+function weightSources(
+  layout: Layout,
+  rowsFor: (name: string) => Rows,
+  stays: (name: string) => boolean,
+): WeightSource[] {
+  const own = [...layout.entries].map(([name, { shape }]) => ({
+    name,
+    shape,
+    rows: rowsFor(name),
+  }));
+  const joined = [...layout.architecture.concatenations].map(([name, sources]) => {
+    const shapes = sources.map((source) => layout.entry(source).shape);
+    const whole = Tensor.concatenate(
+      sources.map((source, at) => rowsFor(source)(0, shapes[at][0])),
+    );
+    const shape = shapes[0].with(0, sum(shapes.map(([rows]) => rows)));
+    return { name, shape, rows: rowsOf(whole) };
+  });
+  return [...own, ...joined].map((weight) => ({ ...weight, stays: stays(weight.name) }));
+}
 
 /** A model in a folder on this machine. Its tensors are read from their files when they are used. */
 export class Checkpoint {
@@ -67,24 +90,39 @@ export class Checkpoint {
     return model;
   }
 
-  private openModel(session: Session): Promise<Model> {
-    const paged = session.isPaged ? [...this.layout.entries] : [];
-    const weights = paged.map(([name, { shape }]) => ({ name, shape, rows: this.rows(name) }));
-    return Model.open(session, this.path, this.layout.architecture, { weights });
+  /**
+   * A model of its own, which `load` does not share. With `streamed`, those weights are read from
+   * their files for each pass, and only one block's are in memory at a time.
+   */
+  openModel(
+    session: Session,
+    { streamed, ...opening }: Opening & { streamed?: ReadonlySet<string> } = {},
+  ): Promise<Model> {
+    const { architecture, filing } = this.layout;
+    const isPaged = session.isPaged && !opening.keepPacked;
+    // transformers would need the library of the tool that quantized them.
+    if (!isPaged && !streamed && !filing.isDecoded)
+      return Model.open(session, this.path, architecture, opening);
+    const stays = (name: string): boolean => !isPaged && !streamed?.has(name);
+    const weights = weightSources(this.layout, (name) => this.rows(name), stays);
+    const { checksAssumptions } = opening;
+    return Model.open(session, this.path, architecture, { weights, isPaged, checksAssumptions });
   }
 
   /** The model, cut to one of its prepared rates as it loads. */
   loadAt(session: Session, pruningRate: number): Promise<Model> {
     const { layout } = this;
+    const { isPaged } = session;
     const rate = preparedRate(layout, pruningRate);
     const whole = (name: string): Tensor => this.rows(name)(0, layout.entry(name).shape[0]);
     const cut = cutRevision(layout, whole, leadingCuts(layout, rate));
     for (const [name, bias] of biasesAt(rate)) cut.contents.set(name, bias);
-    const weights = (session.isPaged ? [...cut.layout.entries] : []).map(([name, { shape }]) => {
+    const rows = (name: string): Rows => {
       const content = cut.contents.get(name);
-      return { name, shape, rows: content ? rowsOf(content) : this.rows(name) };
-    });
-    return Model.open(session, this.path, layout.architecture, { weights, pruningRate });
+      return content ? rowsOf(content) : this.rows(name);
+    };
+    const weights = isPaged ? weightSources(cut.layout, rows, () => false) : [];
+    return Model.open(session, this.path, layout.architecture, { weights, isPaged, pruningRate });
   }
 
   /** What to save, for one of its prepared rates as a checkpoint of its own. */
@@ -118,23 +156,28 @@ export class Checkpoint {
     return this.places;
   }
 
-  private operandsFor(name: string): string[] {
+  private rowsAt(place: Place): Rows {
+    if (place.decode) return place.decode((part) => this.rowsAt(part));
+    const operands = [join(this.path, place.file), place.storedName];
+    const [length = 1] = place.shape;
+    return (start, count) =>
+      count === length
+        ? new Tensor("read", operands)
+        : new Tensor("readRows", [...operands, start, count]);
+  }
+
+  private placeOf(name: string): Place {
     const place = this.places.get(name);
     if (!place) throw new Error(`${this.path} stores no tensor ${name}.`);
-    return [join(this.path, place.file), place.storedName];
+    return place;
   }
 
   readStored(name: string): Tensor {
-    return new Tensor("read", this.operandsFor(name));
+    return this.storedRows(name)(0, this.placeOf(name).shape.at(0) ?? 1);
   }
 
   storedRows(name: string): Rows {
-    const operands = this.operandsFor(name);
-    const [length = 1] = this.places.get(name)?.shape ?? [];
-    return (start, count) =>
-      count === length
-        ? this.readStored(name)
-        : new Tensor("readRows", [...operands, start, count]);
+    return this.rowsAt(this.placeOf(name));
   }
 
   /** The codes and ranges of a weight that is on a grid. */

@@ -1,6 +1,6 @@
 import { InputError } from "../errors";
-import { familyOf } from "../families";
-import { ModelConfig } from "../families/config";
+import { describe } from "../families";
+import { ModelConfig, withUntiedHead } from "../families/config";
 import { lengthAt, type Coupling } from "../families/coupling";
 import {
   couplingsOf,
@@ -8,7 +8,6 @@ import {
   withAttentionFacts,
   type Architecture,
   type Attention,
-  type Family,
   type Linear,
 } from "../families/family";
 import { sum } from "../numbers";
@@ -24,14 +23,10 @@ import {
   requireTokenizer,
   weightFiles,
 } from "./model-files";
+import type { Place } from "./place";
+import { inferredDtype, readPlaces } from "./read-places";
 import { routed } from "./routing";
-import { readHeader, type FiledTensor } from "./safetensors";
 import { readConfig, type ReadConfig } from "./stored-config";
-
-export interface Place extends FiledTensor {
-  file: string;
-  storedName: string;
-}
 
 export interface Inspection {
   layout: Layout;
@@ -47,17 +42,6 @@ function mismatch(detail: string): InputError {
   return new InputError(
     `The weights do not match config.json: ${detail}. Check that the two belong together.`,
   );
-}
-
-async function readPlaces(folder: Folder, family: Family): Promise<Map<string, Place>> {
-  const places = new Map<string, Place>();
-  for (const file of await weightFiles(folder)) {
-    for (const [storedName, type] of await readHeader(folder, file)) {
-      const name = family.rename(storedName);
-      if (name !== null) places.set(name, { ...type, file: file.path, storedName });
-    }
-  }
-  return places;
 }
 
 /** Replaces the per-expert tensors of a projection by their stack. */
@@ -128,6 +112,8 @@ function checkShapes(layout: Layout, resized: ReadonlySet<string>): void {
   };
   checkMatrix(embedding, 2);
   if (!tied) checkMatrix(head, 2);
+  const bare = layout.architecture.blocks.find(({ linears }) => linears.length === 0);
+  if (bare) throw mismatch(`there are no weights for ${bare.module}`);
   for (const linear of layout.linears()) checkMatrix(linear.weight, linear.isStack ? 3 : 2);
 
   for (const { router, topK, experts } of mixturesOf(layout.architecture)) {
@@ -170,19 +156,20 @@ function wholeContents(
   return { places, entries };
 }
 
-async function layeredContents(
-  folder: Folder,
+function inspectBase(folder: Folder): Promise<Inspection> {
+  const baseFolder = baseFolderOf(folder);
+  if (baseFolder) return inspectModel(baseFolder);
+  throw new InputError(
+    `${folder.source} is a delta or an adapter without its base. Pull it whole, as STACK:NAME.`,
+  );
+}
+
+function layeredContents(
+  base: Inspection,
   own: ReadonlyMap<string, Place>,
   { tied, head, embedding }: Architecture,
   { encoded }: ReadConfig,
-): Promise<Contents> {
-  const baseFolder = baseFolderOf(folder);
-  if (!baseFolder) {
-    throw new InputError(
-      `${folder.source} is a delta or an adapter without its base. Pull it whole, as STACK:NAME.`,
-    );
-  }
-  const base = await inspectModel(baseFolder);
+): Contents {
   const places = new Map<string, Place>();
   for (const [name, place] of base.places) {
     const becomesPart = encoded.has(name) && !base.layout.entries.get(name)?.encoding;
@@ -214,20 +201,35 @@ async function layeredContents(
   return { places, entries, base: { layout: base.layout, replaced } };
 }
 
+/** Writes down what transformers infers from the files, since a result's files would say otherwise. */
+function explicitConfig(
+  { stock, encoded, isLayered }: ReadConfig,
+  { type }: ModelConfig,
+  { tied }: Architecture,
+  places: ReadonlyMap<string, Place>,
+): Layout["config"] {
+  const config = type.wrapper && !tied ? withUntiedHead(stock) : stock;
+  if (stock.dtype ?? stock.torch_dtype) return config;
+  // The files of a quantized result no longer tell its parent's type, and FP32 cannot overflow.
+  return { ...config, dtype: encoded.size > 0 && !isLayered ? "float32" : inferredDtype(places) };
+}
+
 /** Learns a model's layout from its config and its files' headers, and refuses one that cannot work. */
 export async function inspectModel(folder: Folder): Promise<Inspection> {
   // Names a missing config or pickled weights before anything else is tried.
   await modelFiles(folder);
   const fields = await readConfigFile(folder);
   const config = new ModelConfig(fields);
-  const family = familyOf(config);
-  const architecture = family.describe(config);
-  const stored = readConfig(fields, architecture.className);
+  const stored = readConfig(fields, config.type.className);
   requireTokenizer(folder);
 
-  const own = await readPlaces(folder, family);
-  const { places, entries, base } = stored.isLayered
-    ? await layeredContents(folder, own, architecture, stored)
+  const own = await readPlaces(folder, config.type, fields);
+  const under = stored.isLayered ? await inspectBase(folder) : undefined;
+  const filled = [...own].filter(([, { shape }]) => !shape.includes(0));
+  const tensors = [...(under?.layout.entries ?? []), ...filled, ...stored.encoded];
+  const architecture = describe(config, new Map(tensors.map(([name, { shape }]) => [name, shape])));
+  const { places, entries, base } = under
+    ? layeredContents(under, own, architecture, stored)
     : wholeContents(own, architecture, stored);
   const ownBytes = sum((await weightFiles(folder)).map((file) => file.bytes));
   const bytes = ownBytes + (base?.layout.filing.bytes ?? 0);
@@ -236,11 +238,11 @@ export async function inspectModel(folder: Folder): Promise<Inspection> {
   const byName = new Intl.Collator("en", { numeric: true });
   const sorted = new Map([...entries].sort(([a], [b]) => byName.compare(a, b)));
   const layout = new Layout(
-    stored.stock,
+    explicitConfig(stored, config, architecture, under?.places ?? own),
     withAttentionFacts(routed(architecture, stored.routing), stored.attentions),
     sorted,
     stored.taps,
-    { bytes, base, rates: stored.rates },
+    { bytes, base, rates: stored.rates, isDecoded: Boolean(fields.quantization_config) },
   );
   checkShapes(layout, stored.resized);
   return { layout, places, bytes, namesOwnCode: stored.namesOwnCode };

@@ -1,4 +1,5 @@
 import { InputError } from "../errors";
+import { withUntiedHead } from "../families/config";
 import { lengthAt, type Coupling, type Member, type Sizes } from "../families/coupling";
 import {
   linearAt,
@@ -115,6 +116,8 @@ interface Filing {
   /** Of the weight files that it was read from. */
   bytes?: number;
   base?: Base;
+  /** Set if another tool quantized some of its weights, which are decoded as they are read. */
+  isDecoded?: boolean;
 }
 
 /** A model's names, shapes and encodings, without its values: all that planning needs. */
@@ -267,7 +270,7 @@ export class Layout {
   /** With an output head of its own, which starts as a copy of the embedding. */
   untied(): Layout {
     const { head, embedding } = this.architecture;
-    const config = { ...this.config, tie_word_embeddings: false };
+    const config = withUntiedHead(this.config);
     const entries = new Map(this.entries).set(head, this.entry(embedding));
     return new Layout(config, { ...this.architecture, tied: false }, entries, this.taps);
   }

@@ -29,6 +29,9 @@ const SIDE_FILES = [
   "chat_template.jinja",
   "chat_template.json",
   "generation_config.json",
+  "preprocessor_config.json",
+  "processor_config.json",
+  "video_preprocessor_config.json",
 ];
 const LICENCE = /^(licen[cs]e|notice|copying|use_policy)[\w-]*(\.(txt|md|rst|pdf))?$/i;
 const SIDE_FILE_PATTERNS = [/^additional_chat_templates\/[\w.-]+\.jinja$/, LICENCE];

@@ -1,7 +1,7 @@
 /** Finds what a PEFT LoRA folder does to each weight of its base, from its headers alone. */
 import { InputError } from "../errors";
-import { familyOf } from "../families";
-import { ModelConfig } from "../families/config";
+import { modelTypeOf } from "../families/model-type";
+import { nameInMemory } from "../families/naming";
 import type { Linear } from "../families/family";
 import { range, sum } from "../numbers";
 import type { Folder } from "../sources/folder";
@@ -67,8 +67,8 @@ class Reader {
     private readonly config: PeftConfig,
     private readonly tensors: ReadonlyMap<string, TensorType>,
   ) {
-    const family = familyOf(new ModelConfig(layout.config));
-    this.rename = (stored) => family.rename(stored) ?? stored;
+    const { type } = modelTypeOf(layout.config);
+    this.rename = (stored) => nameInMemory(type, stored) ?? stored;
     for (const linear of layout.linears()) {
       if (!linear.storedPieces) continue;
       for (const piece of piecesOf(layout.entry(linear.weight).shape, linear.storedPieces))
@@ -98,7 +98,7 @@ class Reader {
   private pairUp(): { pairs: Pair[]; saved: Map<string, string> } {
     const [pairs, saved] = [new Map<string, Pair>(), new Map<string, string>()];
     for (const [key, type] of this.tensors) {
-      if (!isFloat(type.dtype) || key.length > MAX_KEY_LENGTH)
+      if (!isFloat(type.dtype) || type.dtype === "F8_E4M3" || key.length > MAX_KEY_LENGTH)
         throw misfit(`${key.slice(0, MAX_KEY_LENGTH)} is no weight of an adapter`);
       const path = key.startsWith(KEY_PREFIX) ? key.slice(KEY_PREFIX.length) : key;
       const found = FACTOR_KEY.exec(path)?.groups;

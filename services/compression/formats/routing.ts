@@ -1,7 +1,7 @@
 /** How many experts each layer runs, where that is not what the config says. */
 import { isDeepStrictEqual } from "node:util";
-import { familyOf } from "../families";
-import { ModelConfig, setField } from "../families/config";
+import { describe } from "../families";
+import { ModelConfig, withField } from "../families/config";
 import { mixturesOf, type Architecture, type MixtureOfExperts } from "../families/family";
 import { Layout } from "./layout";
 
@@ -40,23 +40,23 @@ export function hasSameRouting(one: Layout, other: Layout): boolean {
   return isDeepStrictEqual(routingOf(one), routingOf(other));
 }
 
-/** A copy of its config, which has the layers' top k if they all have the same. */
-export function configWithTopK(layout: Layout): Record<string, unknown> {
-  const config = { ...layout.config };
+/** Its config, with the layers' top k if they all have the same. */
+export function configWithTopK(layout: Layout): Layout["config"] {
+  const { config } = layout;
   const first = mixturesOf(layout.architecture).at(0);
   if (!first || hasOwnRouting(layout) || first.topK === first.router.configuredTopK) return config;
-  setField(config, first.router.topKKeys, first.topK);
-  return config;
+  return withField(config, first.router.topKKeys, first.topK);
 }
 
 /** As it is once it has been saved and read again, with a config of this top k. */
 export function withStockTopK(layout: Layout, topK: number): Layout {
   const layers = mixturesOf(layout.architecture).map(() => ({ topK }));
-  const config = new ModelConfig(configWithTopK(withRouting(layout, layers)));
-  const described = familyOf(config).describe(config);
+  const config = configWithTopK(withRouting(layout, layers));
+  const shapes = new Map([...layout.entries].map(([name, { shape }]) => [name, shape]));
+  const described = describe(new ModelConfig(config), shapes);
   const blocks = described.blocks.map((block, at) => ({
     ...block,
     heads: layout.architecture.blocks[at].heads,
   }));
-  return new Layout(config.fields, { ...described, blocks }, layout.entries, layout.taps);
+  return new Layout(config, { ...described, blocks }, layout.entries, layout.taps);
 }

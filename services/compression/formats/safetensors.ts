@@ -45,8 +45,7 @@ export async function readHeader(
   for (const [name, entry] of Object.entries(parseJsonObject(text, `The header of ${file.path}`))) {
     if (name === "__metadata__") continue;
     if (!Value.Check(HeaderEntry, entry)) throw broken(`the entry for ${name} is malformed`);
-    // FP8 weights mean nothing without the scales of the tool that made them.
-    if (!Object.hasOwn(BYTES_PER_VALUE, entry.dtype) || entry.dtype === "F8_E4M3") {
+    if (!Object.hasOwn(BYTES_PER_VALUE, entry.dtype)) {
       throw new InputError(
         `${name} in ${file.path} has the dtype ${entry.dtype}. Give FP32, FP16 or BF16 weights.`,
       );

@@ -1,7 +1,7 @@
 /** How the tensors of a layout are named and split in weight files. */
 import type { Architecture } from "../families/family";
 import { product, range, sum } from "../numbers";
-import { bytesOf, isFloat, type DType, type TensorType } from "../tensor/dtype";
+import { bytesOf, isFloat, LOADED_TYPES, type TensorType } from "../tensor/dtype";
 import { rowsOf, type Rows } from "../tensor/slabs";
 import { Tensor } from "../tensor/tensor";
 import { PLAIN_BASE } from "./changed-weight";
@@ -20,11 +20,6 @@ export interface StoredTensor {
 }
 
 const MAX_SHARD_BYTES = 2 * 2 ** 30;
-const LOADED_TYPES = new Map<unknown, DType>([
-  ["float32", "F32"],
-  ["float16", "F16"],
-  ["bfloat16", "BF16"],
-]);
 
 function plainRows(content: Content, { shape }: TensorType): Rows {
   if (typeof content === "function") return content;
@@ -118,7 +113,7 @@ export function layeredTensors(layout: Layout, base: Base): StoredTensor[] {
 /** Shares groups of tensors out between weight files, under the names that files give them. */
 export function intoShards<Stored extends Pick<StoredTensor, "name" | "type">>(
   groups: readonly Stored[][],
-  storedName: Architecture["storedName"],
+  storedName: Architecture["storedName"] | undefined,
   maxBytes = MAX_SHARD_BYTES,
 ): Stored[][] {
   const shards: Stored[][] = [[]];
@@ -148,7 +143,7 @@ export function bytesOfEntry(entry: Entry): number {
 /** Of the tensors that `from_pretrained` holds: parts as they are stored, and the rest in the config's type. */
 export function loadedBytes(layout: Layout): number {
   const { config, entries, tapParts } = layout;
-  const named = LOADED_TYPES.get(config.dtype ?? config.torch_dtype);
+  const named = LOADED_TYPES.get(String(config.dtype ?? config.torch_dtype));
   const loaded = [...entries].map(([name, entry]) =>
     named && isFloat(entry.dtype) && !tapParts.has(name) ? { ...entry, dtype: named } : entry,
   );

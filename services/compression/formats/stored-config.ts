@@ -118,17 +118,11 @@ export interface ReadConfig {
 
 /** Some publishers ship the code that transformers has since taken in, under the same name. */
 function mapsToStockClass(autoMap: unknown, className: string): boolean {
-  const target = isObject(autoMap) ? autoMap.AutoModelForCausalLM : undefined;
-  return typeof target === "string" && target.endsWith(`.${className}`);
+  const targets = Object.values(isObject(autoMap) ? autoMap : {});
+  return targets.some((target) => typeof target === "string" && target.endsWith(`.${className}`));
 }
 
-function refuseForeignModels(config: Record<string, unknown>, className: string): void {
-  if (config.quantization_config) {
-    throw new InputError(
-      "The model is already quantized by another tool (config.json has quantization_config). " +
-        "Give its FP32, FP16 or BF16 original.",
-    );
-  }
+function refuseOwnCode(config: Record<string, unknown>, className: string): void {
   if (config.auto_map && !config.espalier && !mapsToStockClass(config.auto_map, className)) {
     throw new InputError(
       "The model brings its own code (config.json has auto_map), which Espalier never runs. " +
@@ -149,8 +143,10 @@ function attentionsIn({ attributes, keyHeads = {} }: Changes): Map<string, Atten
 }
 
 export function readConfig(config: Record<string, unknown>, className: string): ReadConfig {
-  refuseForeignModels(config, className);
+  refuseOwnCode(config, className);
   const { espalier: changes, auto_map: autoMap, ...stock } = config;
+  // Its weights are decoded as they are read.
+  delete stock.quantization_config;
   if (changes === undefined) {
     const namesOwnCode = Boolean(autoMap);
     return {

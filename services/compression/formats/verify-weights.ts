@@ -4,8 +4,9 @@ import type { Session } from "../tensor/session";
 import { slabsOf } from "../tensor/slabs";
 import { Tensor } from "../tensor/tensor";
 import type { Checkpoint } from "./checkpoint";
+import { verifyRouters } from "./verify-routers";
 
-/** Refuses the faults that only a model's values show. */
+/** Refuses the faults that only a model's values, or running it, show. */
 export async function verifyWeights(session: Session, checkpoint: Checkpoint): Promise<void> {
   const floats = [...checkpoint.storedTensors].filter(
     ([, { dtype, shape }]) => isFloat(dtype) && !shape.includes(0),
@@ -35,5 +36,8 @@ export async function verifyWeights(session: Session, checkpoint: Checkpoint): P
     }
   }
 
-  await session.nested((trial) => checkpoint.load(trial));
+  await session.nested(async (trial) => {
+    const model = await checkpoint.openModel(trial, { checksAssumptions: true });
+    await verifyRouters(trial, model, checkpoint.layout);
+  });
 }

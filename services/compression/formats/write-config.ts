@@ -1,5 +1,5 @@
 /** Writes a layout's config.json. stored-config.ts says what its `espalier` field holds, and reads it. */
-import { setField } from "../families/config";
+import { withField } from "../families/config";
 import { attentionsOf, axisOf, mixturesOf, mlpsOf } from "../families/family";
 import { cutToRate } from "../pruning/rates";
 import { mapValues } from "../records";
@@ -97,15 +97,16 @@ function changesOf(layout: Layout, sizes: StoredSizes): Changes {
 
 /** config.json for a layout. Where stock classes can express it, it is a stock config. */
 export function writeConfig(layout: Layout): Record<string, unknown> {
-  const config = configWithTopK(layout);
+  let config = configWithTopK(layout);
   const sizes = storedSizes(layout);
-  for (const [aliases, size] of sizes.fields) setField(config, aliases, size);
+  for (const [aliases, size] of sizes.fields) config = withField(config, aliases, size);
   const changes = changesOf(layout, sizes);
   const isStock =
     changes.format === 1 && !layout.isEncoded && Object.keys(changes.attributes).length === 0;
-  if (isStock) return config;
-  const loader = `modeling_espalier.Espalier${layout.architecture.className}`;
-  return { ...config, auto_map: { AutoModelForCausalLM: loader }, espalier: changes };
+  if (isStock) return { ...config };
+  const { className, autoClasses } = layout.architecture;
+  const autoMap = autoClasses.map((auto) => [auto, `modeling_espalier.Espalier${className}`]);
+  return { ...config, auto_map: Object.fromEntries(autoMap) as unknown, espalier: changes };
 }
 
 /** For a layout of equal layers, as if none of its weights were encoded. */

@@ -31,6 +31,8 @@ export interface StagePlan<Options> {
   samplesPerStep?: number;
   /** Memory that it needs beside its models and their activations. */
   workingBytes?: number;
+  /** Set if it trains with its models' projections left in their files, and recomputes each block. */
+  lowMemory?: boolean;
   /** The most variants of its model that it scores in one call. */
   candidatesAtOnce?: number;
   /** Set if it cannot work a block at a time. It says how to do without the whole model. */

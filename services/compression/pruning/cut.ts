@@ -5,7 +5,7 @@ import type { Entry, Layout } from "../formats/layout";
 import { range } from "../numbers";
 import { overlay, type Overlay } from "../tensor/overlay";
 import { Tensor } from "../tensor/tensor";
-import { withoutExtraHeads } from "./extra-heads";
+import { withFittingHeads } from "./extra-heads";
 import { isTouched, selected, sizesAfter, type Selection } from "./selection";
 
 /** Gives a model's tensors by name. */
@@ -117,7 +117,7 @@ export function resized(layout: Layout, resizings: Iterable<Resizing>): Layout {
     const pinned = Object.keys(coupling.pinned ?? {}).map((axis) => [axis, sizes[axis]] as const);
     if (pinned.length > 0) facts.set(coupling.module, { pinned: Object.fromEntries(pinned) });
   }
-  return changes.size > 0 ? withoutExtraHeads(layout.with(changes).withAttentions(facts)) : layout;
+  return changes.size > 0 ? withFittingHeads(layout.with(changes).withAttentions(facts)) : layout;
 }
 
 export function cutRevision(

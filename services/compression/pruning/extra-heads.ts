@@ -1,31 +1,60 @@
 /** Heads that predict further tokens. The stock class does not run them, and no method sees them. */
+import { withField } from "../families/config";
+import { couplingsOf } from "../families/family";
+import { textFields } from "../families/model-type";
 import { Layout } from "../formats/layout";
+import { storedSizes } from "../formats/stored-sizes";
 
-const COUNT_KEYS = ["num_nextn_predict_layers", "num_mtp_layers"];
+const COUNT_KEYS = ["num_nextn_predict_layers", "num_mtp_layers", "mtp_num_hidden_layers"];
 
-function extraHeadTensors({ entries, architecture }: Layout): string[] {
-  const layerOf = (name: string): number => Number(/^model\.layers\.(\d+)\./.exec(name)?.[1]);
+function extraHeadTensors({ entries, architecture: { blocks } }: Layout): string[] {
+  const list = blocks[0].module.replace(/\d+$/, "");
+  const layerOf = (name: string): number =>
+    name.startsWith(list) ? Number.parseInt(name.slice(list.length)) : NaN;
   return [...entries.keys()].filter(
-    (name) => /(^|\.)mtp[._]/.test(name) || layerOf(name) >= architecture.blocks.length,
+    (name) => /(^|\.)mtp[._]/.test(name) || layerOf(name) >= blocks.length,
   );
 }
 
-/** For a pruned model, whose config would give a head's MLP a size that it does not have. */
-export function withoutExtraHeads(layout: Layout, evenWithNoMlp = false): Layout {
+/** Whether the config now gives another size to a kind of module that the head has too. */
+function isResizedByConfig(layout: Layout, head: readonly string[]): boolean {
+  const changed = storedSizes(layout).fields.map(([[key]]) => key);
+  return couplingsOf(layout.architecture)
+    .filter(({ configKeys }) =>
+      Object.values(configKeys).some((keys) => keys && changed.includes(keys[0])),
+    )
+    .some(({ members: [{ tensor }] }) => {
+      // Files may hold the head's experts one by one.
+      const inBlock = tensor.replace(/^.*?\.\d+\./, ".").replace(/(\.experts\.).*/, "$1");
+      return head.some((name) => name.includes(inBlock));
+    });
+}
+
+export function withoutExtraHeads(layout: Layout): Layout {
   const extra = extraHeadTensors(layout);
-  if (!extra.some((name) => evenWithNoMlp || /\.(mlp|mixer)\./.test(name))) return layout;
+  if (extra.length === 0) return layout;
   const entries = new Map(layout.entries);
   for (const name of extra) entries.delete(name);
-  const counts = COUNT_KEYS.filter((key) => key in layout.config).map((key) => [key, 0] as const);
-  const config = { ...layout.config, ...Object.fromEntries(counts) };
+  const counts = COUNT_KEYS.filter((key) => key in textFields(layout.config));
+  const config = counts.length > 0 ? withField(layout.config, counts, 0) : layout.config;
   return new Layout(config, layout.architecture, entries, layout.taps);
 }
 
-export function extraHeadWarnings(before: Layout, after: Layout): string[] {
-  const removed = extraHeadTensors(before).filter((name) => !after.entries.has(name));
-  if (removed.length === 0) return [];
+/** For a pruned model. Uneven layers leave the config's sizes as they were, and so keep the head. */
+export function withFittingHeads(layout: Layout): Layout {
+  const head = extraHeadTensors(layout);
+  return head.length > 0 && isResizedByConfig(layout, head) ? withoutExtraHeads(layout) : layout;
+}
+
+/** `isSearched` is for a stage whose result may have other sizes than its plan. */
+export function extraHeadWarnings(before: Layout, after: Layout, isSearched = false): string[] {
+  const head = extraHeadTensors(before);
+  if (head.length === 0 || (after.entries.has(head[0]) && !isSearched)) return [];
+  const fate = isSearched
+    ? "is removed if all layers end at one new size, which it would not fit"
+    : "no longer fits the pruned model, and is removed";
   return [
-    `The multi-token prediction head (${removed.length} tensors, such as ${removed[0]}) no longer ` +
-      "fits the pruned model, and is removed. Only speculative decoding uses it.",
+    `The multi-token prediction head (${head.length} tensors, such as ${head[0]}) ${fate}. ` +
+      "Only speculative decoding uses it.",
   ];
 }

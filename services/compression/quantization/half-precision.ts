@@ -16,6 +16,9 @@ export type Peaks = ReadonlyMap<string, number>;
 /** Half of FP16's largest value, which leaves room for an asymmetric range and for training. */
 const F16_SAFE_LIMIT = 32_000;
 
+/** What transformers calls a routing bias, for the types that have no family. */
+const CHOICE_BIAS = /(e_score_correction|expert)_bias$/;
+
 export async function measurePeaks(session: Session, input: Checkpoint): Promise<Peaks> {
   const names = [...input.layout.entries]
     .filter(([, { dtype, shape }]) => isFloat(dtype) && !shape.includes(0))
@@ -35,7 +38,7 @@ export function halfTypeOf(name: string, peaks?: Peaks): HalfType {
 }
 
 /**
- * Every FP32 tensor but a routing bias goes to 16 bits, and adapters merge into their weights.
+ * Every FP32 tensor of the language model but a routing bias goes to 16 bits, and adapters merge into their weights.
  * Paired and factored weights stay as they are.
  */
 export function halved(given: Layout, peaks?: Peaks): Layout {
@@ -49,9 +52,11 @@ export function halved(given: Layout, peaks?: Peaks): Layout {
   const exact = new Set(
     mlpsOf(input.architecture).map((mlp) => mlp.kind === "experts" && mlp.choiceBias),
   );
+  const { isOfLanguageModel } = input.architecture;
   const changes = new Map<string, Entry>();
   for (const [name, { dtype, shape, encoding }] of input.entries) {
-    if (!encoding && isFloat(dtype) && BYTES_PER_VALUE[dtype] > 2 && !exact.has(name)) {
+    const stays = encoding || exact.has(name) || CHOICE_BIAS.test(name) || !isOfLanguageModel(name);
+    if (!stays && isFloat(dtype) && BYTES_PER_VALUE[dtype] > 2) {
       changes.set(name, { dtype: halfTypeOf(name, peaks), shape });
     }
   }

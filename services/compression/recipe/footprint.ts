@@ -15,6 +15,8 @@ function valuesOf(entries: Iterable<Entry>): number {
 export class Footprint {
   readonly weights: number;
   readonly block: number;
+  /** All but the blocks' projections. */
+  readonly unprojected: number;
   /** The output head, or the embedding. */
   readonly table: number;
   /** Of one token's hidden state. */
@@ -23,12 +25,14 @@ export class Footprint {
   constructor(
     readonly layout: Layout,
     private readonly bytesPerValue: number,
+    readonly device: "cpu" | "gpu",
   ) {
     const { blocks, embedding } = layout.architecture;
     const valuesIn = ({ linears }: Block): number =>
       valuesOf(linears.map(({ weight }) => layout.entry(weight)));
     this.weights = bytesPerValue * valuesOf(layout.entries.values());
     this.block = bytesPerValue * largest(blocks, valuesIn);
+    this.unprojected = this.weights - bytesPerValue * sum(blocks.map(valuesIn));
     this.table = bytesPerValue * valuesOf([layout.entry(embedding)]);
     this.state = bytesPerValue * layout.width;
   }

@@ -60,6 +60,22 @@ function prepareMemory(parent: Footprint, data: DataPlan["roles"]): StepMemory {
   };
 }
 
+/** Only a GPU holds the teacher. Each block's input is kept, and one block's activations. */
+function lowTrainingMemory(
+  parent: Footprint,
+  input: Footprint,
+  plan: StagePlan<unknown>,
+  tokens: number,
+): number {
+  const ofTeacher = parent.device === "gpu" ? parent.weights : parent.unprojected;
+  const teacher = plan.usesParent ? ofTeacher : 0;
+  const student = plan.usesParent && parent === input ? 0 : input.unprojected;
+  const kept =
+    tokens * (input.layout.architecture.blocks.length * input.state + 3 * input.activations);
+  const passing = Math.max(parent.block, 4 * input.logits(tokens));
+  return teacher + student + (plan.workingBytes ?? 0) + kept + passing;
+}
+
 function trainingMemory(
   parent: Footprint,
   input: Footprint,
@@ -73,6 +89,7 @@ function trainingMemory(
   // A stage that takes gradients and no steps takes them on its calibration data.
   const role = plan.samplesPerStep ? "training" : "calibration";
   const { inBatch } = tokensOf({ ...data, ...own }, role, plan.samplesPerStep);
+  if (plan.lowMemory) return { whole: lowTrainingMemory(parent, input, plan, inBatch) };
   const teacher = plan.usesParent && parent !== input ? parent.weights : 0;
   const kept = 2 * input.layout.architecture.blocks.length * inBatch * input.activations;
   const working = (plan.workingBytes ?? 0) + kept + 4 * input.logits(inBatch);
@@ -188,10 +205,13 @@ function evaluationMemory(
 }
 
 /** For each step: one to prepare, one for each stage, and one to evaluate. */
-export function planMemory(work: PlannedWork, bytesPerValue: number): StepMemory[] {
+export function planMemory(work: PlannedWork, device: Footprint["device"]): StepMemory[] {
+  // A CPU runs a model in FP32, and a GPU as it is stored.
+  const { dtype } = work.parent.entry(work.parent.architecture.embedding);
+  const bytesPerValue = device === "cpu" || dtype === "F32" ? 4 : 2;
   const known = new Map<Layout, Footprint>();
   function footprintOf(layout: Layout): Footprint {
-    const footprint = known.get(layout) ?? new Footprint(layout, bytesPerValue);
+    const footprint = known.get(layout) ?? new Footprint(layout, bytesPerValue, device);
     known.set(layout, footprint);
     return footprint;
   }

@@ -58,12 +58,14 @@ export interface Plan {
   warnings: string[];
 }
 
-const FP32 = 4;
 const NO_ROUTING_IN_PEFT =
   "The peft export holds the adapters alone. To run fewer experts with them, set that in their base's config too.";
 const OWN_CODE =
   "config.json names code of the model's own (auto_map). That is neither run nor copied: the job " +
   "and its result use the stock transformers class of the same name.";
+const DECODED =
+  "Another tool quantized this model. The parent that results are judged against is its decoded " +
+  "weights, with unquantized activations. Weights that no stage quantizes again are stored decoded.";
 
 export async function openStageSources(stage: StageSpec, open: OpenSource): Promise<Sources> {
   const sources: Record<string, Folder> = {};
@@ -179,11 +181,7 @@ export async function planRecipe(given: Recipe, openSource: OpenSource): Promise
     unevenness: unevennessOf(work),
   });
 
-  const { dtype } = parent.layout.entry(parent.layout.architecture.embedding);
-  const memory = {
-    cpu: planMemory(work, FP32),
-    gpu: planMemory(work, dtype === "F32" ? FP32 : FP32 / 2),
-  };
+  const memory = { cpu: planMemory(work, "cpu"), gpu: planMemory(work, "gpu") };
   const name = recipe.name ?? [layout.config.model_type, ...stages.map((s) => s.method)].join("-");
   const { parameters } = parent.layout;
   return {
@@ -204,6 +202,7 @@ export async function planRecipe(given: Recipe, openSource: OpenSource): Promise
     data: data.roles,
     warnings: [
       ...(parent.namesOwnCode ? [OWN_CODE] : []),
+      ...(parent.layout.filing.isDecoded ? [DECODED] : []),
       ...steps.flatMap(({ plan }) => plan.warnings ?? []),
       ...lostRates(work),
       ...data.warnings,

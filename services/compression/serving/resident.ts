@@ -1,10 +1,11 @@
 /** A model that stays in memory, as small as it is stored, for all that are served on it. */
+import type { Checkpoint } from "../formats/checkpoint";
 import { bytesOfEntry } from "../formats/storage";
 import type { Layout } from "../formats/layout";
 import { product, sum } from "../numbers";
 import { packedOverlays } from "../quantization/packed-model";
 import { isFloat } from "../tensor/dtype";
-import { Model } from "../tensor/model";
+import type { Model } from "../tensor/model";
 import type { Session } from "../tensor/session";
 import { Batcher } from "./batcher";
 
@@ -18,9 +19,8 @@ export interface Resident {
 function narrowTypeOf(layout: Layout): "F16" | "BF16" | undefined {
   const types = new Set([...layout.entries.values()].map(({ dtype }) => dtype).filter(isFloat));
   const [type] = types;
-  return types.size === 1 && layout.taps.size === 0 && (type === "F16" || type === "BF16")
-    ? type
-    : undefined;
+  const isPlain = types.size === 1 && layout.taps.size === 0 && !layout.filing.isDecoded;
+  return isPlain && (type === "F16" || type === "BF16") ? type : undefined;
 }
 
 /** A CPU holds in FP32 whatever its kernels cannot read narrower: experts, and the models that mix types. */
@@ -34,13 +34,10 @@ export function residentBytes(layout: Layout, isOnCpu: boolean): number {
   );
 }
 
-export async function openResident(
-  session: Session,
-  path: string,
-  layout: Layout,
-): Promise<Resident> {
+export async function openResident(session: Session, checkpoint: Checkpoint): Promise<Resident> {
+  const { layout } = checkpoint;
   const opening = { keepPacked: true, narrowType: narrowTypeOf(layout) };
-  const model = await Model.open(session, path, layout.architecture, opening);
+  const model = await checkpoint.openModel(session, opening);
   const overlays = await packedOverlays(session, model, layout);
   const { handle } = await session.call("openRunner", {
     scope: session.scope,

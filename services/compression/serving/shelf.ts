@@ -182,7 +182,7 @@ export class Shelf {
   }: Description): Opening<Served> {
     const base = this.residents.lend(held.key, () =>
       this.opening(held.bytes, held.folder, async (session, path) => ({
-        ...(await openResident(session, path, held.layout)),
+        ...(await openResident(session, await Checkpoint.open(path))),
         path,
         tokenizerKey: tokenizerKeyOf(held.folder),
       })),

@@ -44,14 +44,25 @@ export function withPlainWeights(layout: Layout, linears: readonly Linear[], dee
 }
 
 /** `deed` is what the stage does to experts, such as `merge`. */
-export function requireMixtures({ architecture }: Layout, deed: string): MixtureOfExperts[] {
-  const mixtures = mixturesOf(architecture);
+/** For a stage that must know which tensors belong together. */
+export function requireFamily({ architecture: { hasFamily, textType } }: Layout): void {
+  if (hasFamily) return;
+  throw new InputError(
+    `Models of the type ${textType} can be quantized and tuned, but not pruned, merged or factored. ` +
+      "Use quantize, lr-qat or finetune. docs/model-types.md says which types take every method.",
+  );
+}
+
+export function requireMixtures(layout: Layout, deed: string): MixtureOfExperts[] {
+  requireFamily(layout);
+  const mixtures = mixturesOf(layout.architecture);
   if (mixtures.length > 0) return mixtures;
   throw new InputError(`The model has no experts to ${deed}. Prune or quantize it instead.`);
 }
 
 /** For a stage that cuts channels or experts out of the weights. */
 export function requirePrunable(input: Layout): void {
+  requireFamily(input);
   requireNoForms(input, input.linears(), "pruned", "Prune first.");
   if (mixturesOf(input.architecture).some(({ rerouting }) => rerouting)) {
     throw new InputError(

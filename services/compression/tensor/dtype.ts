@@ -17,6 +17,13 @@ export const BYTES_PER_VALUE = {
 
 export type DType = keyof typeof BYTES_PER_VALUE;
 
+/** By their names in config.json. */
+export const LOADED_TYPES: ReadonlyMap<string, DType> = new Map([
+  ["float32", "F32"],
+  ["float16", "F16"],
+  ["bfloat16", "BF16"],
+]);
+
 export interface TensorType {
   dtype: DType;
   shape: readonly number[];

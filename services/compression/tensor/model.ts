@@ -7,17 +7,23 @@ import { HeldTensor, type Session } from "./session";
 import { slabSpans, type Rows } from "./slabs";
 import { Tensor } from "./tensor";
 
-export interface PagedWeight {
+export interface WeightSource {
   name: string;
   shape: readonly number[];
   rows: Rows;
+  /** Otherwise it is dropped when another block's weight is read. */
+  stays: boolean;
 }
 
-interface Opening {
+export interface Opening {
   /** Otherwise, encoded weights are decoded once. */
   keepPacked?: boolean;
-  /** With these, it is paged. */
-  weights?: PagedWeight[];
+  /** With these, each weight is read when it is first used. */
+  weights?: WeightSource[];
+  /** Runs many batches through a block together. It needs `weights`. */
+  isPaged?: boolean;
+  /** Runs every block, and refuses a model that is not built as the methods assume. */
+  checksAssumptions?: boolean;
   /** The type of all its weights, in which its matrices are to stay. It cannot then be trained. */
   narrowType?: "F16" | "BF16";
   /** A prepared rate, to cut it to. */
@@ -50,23 +56,29 @@ export class Model {
     session: Session,
     folder: string,
     architecture: Architecture,
-    { keepPacked = false, weights = [], narrowType, pruningRate = 0 }: Opening = {},
+    opening: Opening = {},
   ): Promise<Model> {
+    const { keepPacked = false, weights = [], narrowType, pruningRate = 0 } = opening;
     const { handle, width, parameters, buffers } = await session.call("openModel", {
       scope: session.scope,
       folder,
       architecture: architecture.className,
-      blocks: architecture.blocks.map(({ module, attention, mlp }) => {
-        return { module, firstHalf: attention ?? "", secondHalf: mlp?.module ?? "" };
-      }),
+      blocks: architecture.blocks.map(({ module, attention, mlp, linears }) => ({
+        module,
+        firstHalf: attention ?? "",
+        secondHalf: mlp?.module ?? "",
+        projections: linears.map((linear) => linear.module),
+      })),
+      isPaged: opening.isPaged ?? false,
+      checksAssumptions: opening.checksAssumptions ?? false,
       keepPacked,
       pruningRate,
       narrowType: narrowType ?? "",
-      weights: weights.map(({ name, shape, rows }) => {
+      weights: weights.map(({ name, shape, rows, stays }) => {
         const writes = slabSpans(shape).map(
           ({ start, count }) => new Tensor("write", [rows(start, count), start]),
         );
-        return { name, shape: [...shape], program: compile(writes) };
+        return { name, shape: [...shape], program: compile(writes), stays };
       }),
     });
     return new Model(session, handle, width, parameters, buffers);

@@ -1,5 +1,6 @@
 /** What the stages that train through a whole model have in common. */
 import { Scorer } from "../evaluate/scorer";
+import type { Checkpoint } from "../formats/checkpoint";
 import type { Stage, StagePlan } from "../methods/method";
 import type { Progress } from "../progress";
 import type { Savepoints } from "../savepoints";
@@ -8,7 +9,10 @@ import type { Overlay } from "../tensor/overlay";
 import type { Session } from "../tensor/session";
 import { LOSSES, train, type Descent, type Trained, type Training } from "./train";
 
-export type TuningSettings = Pick<Training, "steps" | "batch" | "loss" | "precision">;
+export type TuningSettings = Pick<Training, "steps" | "batch" | "loss" | "precision"> & {
+  /** For a stage whose overlays stand in for every projection. */
+  lowMemory?: boolean;
+};
 
 /** A value, its gradient and Adam's two moments, in FP32. */
 export const BYTES_PER_TRAINED_VALUE = 16;
@@ -43,6 +47,29 @@ export function planOptionalTuning(
   return settings.steps > 0 ? { ...tuning, ...whenTraining } : { data: tuning.data };
 }
 
+/** Reads the projections from their files, a block at a time, in each pass that uses them. */
+function streamed(session: Session, checkpoint: Checkpoint): Promise<Model> {
+  const weights = checkpoint.layout.linears().map(({ weight }) => weight);
+  return checkpoint.openModel(session, { streamed: new Set(weights) });
+}
+
+async function loadModels(
+  { session, input, parent }: Stage,
+  needsTeacher: boolean,
+  lowMemory = false,
+): Promise<{ model: Model; teacher?: Model }> {
+  // A GPU holds the teacher as it is stored, and would wait for the disk. A CPU would hold it in FP32.
+  const holdsTeacher = !lowMemory || session.description.device !== "cpu";
+  const loadTeacher = (): Promise<Model> =>
+    holdsTeacher ? parent.load(session) : streamed(session, parent);
+  if (needsTeacher && input === parent) {
+    const model = await loadTeacher();
+    return { model, teacher: model };
+  }
+  const model = await (lowMemory ? streamed(session, input) : input.load(session));
+  return { model, teacher: needsTeacher ? await loadTeacher() : undefined };
+}
+
 export class ModelTuning {
   private constructor(
     private readonly stage: Stage,
@@ -59,8 +86,7 @@ export class ModelTuning {
     needsTeacher = settings.loss !== "ce",
   ): Promise<ModelTuning> {
     const { session } = stage;
-    const model = await stage.input.load(session);
-    const teacher = needsTeacher ? await stage.parent.load(session) : undefined;
+    const { model, teacher } = await loadModels(stage, needsTeacher, settings.lowMemory);
     const validation = (await stage.samples("calibration")).slice(0, VALIDATION_SAMPLES);
     const scorer = await Scorer.open(session, teacher ?? model, validation);
     return new ModelTuning(stage, settings, model, teacher, scorer);

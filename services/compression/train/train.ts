@@ -65,6 +65,8 @@ export interface Descent {
   precision: Precision | "auto";
   /** Evaluates overlays again in the backward pass, where it would keep every layer's result. */
   recomputeWeights: boolean;
+  /** Keeps only each block's input, and runs the block again in the backward pass. */
+  recomputeBlocks?: boolean;
   /** For tensors that follow a schedule, or are kept within bounds. Steps count from 0. */
   beforeStep?(step: number): Promise<void>;
   savepoints?: Savepoints;
@@ -162,7 +164,8 @@ export async function openTrainer(
     overlays,
     groups,
     recomputeWeights,
-  }: Pick<Descent, "model" | "overlays" | "groups" | "recomputeWeights">,
+    recomputeBlocks = false,
+  }: Pick<Descent, "model" | "overlays" | "groups" | "recomputeWeights" | "recomputeBlocks">,
 ) {
   const { handle: trainer } = await session.call("openTrainer", {
     scope: session.scope,
@@ -177,6 +180,7 @@ export async function openTrainer(
     beta2: 0.95,
     maxGradientNorm: 1,
     recomputeWeights,
+    recomputeBlocks,
     block,
   });
   function run(

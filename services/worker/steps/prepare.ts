@@ -77,12 +77,18 @@ async function gatherData(
   }
 }
 
+/** Part of the cache key: raise it when a check is added. */
+const VERIFY_VERSION = 2;
+
 async function verify(context: StepContext, model: Artifact): Promise<void> {
-  await context.storage.remember({ work: "verify", model: model.digest }, async () => {
-    const checkpoint = await context.workspace.checkpoint(model);
-    await context.inSession((session) => verifyWeights(session, checkpoint));
-    return true;
-  });
+  await context.storage.remember(
+    { work: "verify", version: VERIFY_VERSION, model: model.digest },
+    async () => {
+      const checkpoint = await context.workspace.checkpoint(model);
+      await context.inSession((session) => verifyWeights(session, checkpoint));
+      return true;
+    },
+  );
 }
 
 /** Gives the artifact of each source that a stage's options name. */

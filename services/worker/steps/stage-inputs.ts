@@ -10,7 +10,7 @@ import type { CacheKey } from "../job-storage";
 import type { StepContext } from "../step-context";
 
 /** Part of the cache key: raise it when the same result would be saved in other files. */
-const SAVING_VERSION = 2;
+const SAVING_VERSION = 3;
 
 export interface StageInputs {
   method: Method;

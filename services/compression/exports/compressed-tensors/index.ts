@@ -1,5 +1,5 @@
 /** The formats of compressed-tensors, which vLLM and transformers read. */
-import { layerName, tablesOf, type Architecture } from "../../families/family";
+import { layerName, tablesOf, type Architecture, type Linear } from "../../families/family";
 import type { Checkpoint } from "../../formats/checkpoint";
 import type { Layout } from "../../formats/layout";
 import { writeModelFolder, type OutgoingTensor } from "../../formats/save-checkpoint";
@@ -45,8 +45,8 @@ function quantizedTensors(scheme: Scheme): Planned[] {
  */
 function fileNaming({
   architecture: { storedName, embedding },
-}: Layout): Architecture["storedName"] {
-  return storedName?.(embedding) === embedding ? storedName : undefined;
+}: Layout): Architecture["storedName"] | undefined {
+  return storedName(embedding) === embedding ? storedName : undefined;
 }
 
 function renamedMatrices(layout: Layout): string[] {
@@ -143,10 +143,16 @@ function refusalOfGroups(schemes: readonly Scheme[]): string | undefined {
 }
 
 export const compressedTensors: ExportFormat = {
-  version: 2,
+  version: 3,
 
   refusal(layout) {
-    if (layout.linears().some(({ transposed }) => transposed)) {
+    const { hasFamily, textType } = layout.architecture;
+    if (!hasFamily || textType !== layout.config.model_type) {
+      return `Espalier does not write it for ${String(layout.config.model_type)} models. Export transformers instead.`;
+    }
+    const isWholeStack = ({ isStack, storedPieces }: Linear): boolean =>
+      Boolean(isStack) && !storedPieces;
+    if (layout.linears().some((linear) => linear.transposed || isWholeStack(linear))) {
       return (
         "Its loaders read only Linear modules, and this family keeps weights in others. Export " +
         "transformers instead, or for GPT-2, gguf."

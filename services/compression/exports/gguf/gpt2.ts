@@ -17,15 +17,15 @@ export const gpt2: GgufArchitecture = {
   misfit(config) {
     if (!TANH_GELUS.includes(config.fields.activation_function ?? "gelu_new"))
       return "activation_function";
-    if (!config.flag("scale_attn_weights", true)) return "scale_attn_weights";
-    return config.flag("scale_attn_by_inverse_layer_idx", false)
+    if (!config.flag("scale_attn_weights")) return "scale_attn_weights";
+    return config.flag("scale_attn_by_inverse_layer_idx")
       ? "scale_attn_by_inverse_layer_idx"
       : undefined;
   },
 
   metadata: (config, { width }) => ({
     feed_forward_length: u32(config.count("n_inner", 4 * width)),
-    "attention.head_count": u32(config.count(["n_head", "num_attention_heads"], 12)),
+    "attention.head_count": u32(config.count("n_head")),
     "attention.layer_norm_epsilon": f32(config.number("layer_norm_epsilon", 1e-5)),
   }),
 

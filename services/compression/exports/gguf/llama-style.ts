@@ -1,5 +1,5 @@
 /** Llama, and the two mixtures of experts that llama.cpp builds on it. */
-import { ModelConfig } from "../../families/config";
+import { ConfigFields, type ModelConfig } from "../../families/config";
 import { mlpsOf, type Block } from "../../families/family";
 import type { Layout } from "../../formats/layout";
 import { clamp, range } from "../../numbers";
@@ -31,14 +31,14 @@ function headsOf(
 }
 
 /** Older configs keep the base apart from the scaling. */
-function rotationOf({ fields }: ModelConfig): { kind: unknown; settings: ModelConfig } {
+function rotationOf({ fields }: ModelConfig): { kind: unknown; settings: ConfigFields } {
   const given = [fields.rope_scaling, fields.rope_parameters].find(isObject) ?? {};
-  const settings = new ModelConfig({ rope_theta: fields.rope_theta, ...given });
+  const settings = new ConfigFields({ rope_theta: fields.rope_theta, ...given });
   return { kind: given.rope_type ?? given.type ?? "default", settings };
 }
 
 /** Llama 3 slows its long waves by `factor`, leaves its short ones, and blends those between. */
-function frequencyDivisors(settings: ModelConfig, depth: number): number[] {
+function frequencyDivisors(settings: ConfigFields, depth: number): number[] {
   const [factor, low, high] = [
     settings.number("factor", 8),
     settings.number("low_freq_factor", 1),
@@ -159,9 +159,9 @@ export const olmoe = llamaStyle({
   misfits(config, layout) {
     const { queries, keys } = headsOf(config, layout);
     return {
-      norm_topk_prob: config.flag("norm_topk_prob", false),
-      clip_qkv: config.flag("clip_qkv", false),
-      attention_bias: config.flag("attention_bias", false),
+      norm_topk_prob: config.flag("norm_topk_prob"),
+      clip_qkv: config.flag("clip_qkv"),
+      attention_bias: config.flag("attention_bias"),
       num_key_value_heads: keys !== queries,
     };
   },
@@ -172,9 +172,9 @@ export const qwen3Moe = llamaStyle({
   defaultEpsilon: 1e-6,
   rotations: ["default"],
   misfits: (config, { architecture }) => ({
-    norm_topk_prob: !config.flag("norm_topk_prob", false),
-    attention_bias: config.flag("attention_bias", false),
-    use_sliding_window: config.flag("use_sliding_window", false),
+    norm_topk_prob: !config.flag("norm_topk_prob"),
+    attention_bias: config.flag("attention_bias"),
+    use_sliding_window: config.flag("use_sliding_window"),
     "mlp_only_layers or decoder_sparse_step": mlpsOf(architecture).some(
       ({ kind }) => kind === "dense",
     ),

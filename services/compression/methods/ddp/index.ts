@@ -90,7 +90,7 @@ export const ddp: Method<typeof Options, Settings> = {
         ...(layout === input
           ? [`A sparsity of ${settings.sparsity} removes nothing.`]
           : roundingWarnings(removed, settings)),
-        ...extraHeadWarnings(input, layout),
+        ...extraHeadWarnings(input, layout, true),
       ],
     };
   },

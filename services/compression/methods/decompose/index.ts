@@ -8,6 +8,7 @@ import type { Progress } from "../../progress";
 import { partsIn, writeParts } from "../../train/block-walk";
 import { factorValues, rankFor } from "../../train/low-rank";
 import { BYTES_PER_TRAINED_VALUE, planTuning } from "../../train/model-tuning";
+import { requireFamily } from "../../structure/refusals";
 import type { Method, Stage } from "../method";
 import { factorUnits, relativeError, type FactoredWeight } from "./factor-block";
 import { Options, type Settings } from "./options";
@@ -108,6 +109,7 @@ export const decompose: Method<typeof Options, Settings> = {
   mainOptions: ["scheme", "sparsity", "blocks", "steps"],
 
   plan(input, options) {
+    requireFamily(input);
     const settings = settle(input, options);
     const { blocks, steps, sensitivity, adapterRank } = settings;
     const read = sensitivity ? suitableBlocks(input, settings) : blocks;

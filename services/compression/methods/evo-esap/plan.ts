@@ -116,7 +116,7 @@ export async function plan(
     input,
     layers.map(({ axis }, at) => [axis, { [axis.name]: lengths[at] }]),
   );
-  const warnings = extraHeadWarnings(input, layout);
+  const warnings = extraHeadWarnings(input, layout, settings.search !== "uniform");
   if (space.budget === 0) warnings.push("A sparsity of 0 removes nothing.");
   const isDivided = new Set(lengths).size === 1;
   if (settings.search === "uniform" && !isDivided) {

@@ -29,6 +29,10 @@ function skippable(input: Layout): MixtureOfExperts[] {
     throw new InputError(
       "The model skips experts by layer or by token already. Keep one such stage.",
     );
+  if (mixtures[0].router.topKKeys.length === 0)
+    throw new InputError(
+      `This family's router always chooses ${mixtures[0].topK} experts. Prune, merge or quantize the model instead.`,
+    );
   if (mixtures[0].topK === 1)
     throw new InputError(
       "Each token runs one expert, so there is none to skip. Merge or quantize the model instead.",

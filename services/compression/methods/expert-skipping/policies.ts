@@ -1,5 +1,5 @@
 /** What a policy does to one layer, as a checkpoint stores it and as an open model tries it. */
-import type { MixtureOfExperts } from "../../families/family";
+import { routerOutputs, type MixtureOfExperts } from "../../families/family";
 import type { LayerRouting } from "../../formats/routing";
 import { overlay, type Overlay } from "../../tensor/overlay";
 import { retrace, trace, type StoredProgram } from "../../tensor/program";
@@ -38,12 +38,13 @@ export function routingOverlays(
   mixture: MixtureOfExperts,
   { topK, rerouting }: LayerRouting,
 ): Overlay[] {
-  const { module } = mixture.router;
+  const { module, givesChoicesFirst } = mixture.router;
   if (!rerouting) return topK === mixture.topK ? [] : [overlay.attribute(`${module}.top_k`, topK)];
   const rerouted = overlay.output(module, (routed) => {
-    const [logits, weights, chosen] = [0, 1, 2].map((at) => routed.item(at));
-    const [newWeights, newChosen] = retrace(rerouting, { logits, weights, chosen });
-    return Tensor.tuple(logits, newWeights.castLike(weights), newChosen);
+    const given = routerOutputs(mixture.router, routed);
+    const [weights, chosen] = retrace(rerouting, given);
+    const outputs = [given.logits, weights.castLike(given.weights), chosen];
+    return Tensor.tuple(...(givesChoicesFirst ? outputs.toReversed() : outputs));
   });
   return [rerouted];
 }

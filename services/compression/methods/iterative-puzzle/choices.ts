@@ -54,7 +54,8 @@ export function choicesOf(layout: Layout, settings: Settings): Choice[][] {
       multipleFor(set, settings.multiple, MOST_MULTIPLE),
       settings.levels,
     );
-    const counts = triesTopK ? ladder(whole.topK, 1, settings.levels) : [whole.topK];
+    const isFixed = set.mlp.kind === "experts" && set.mlp.router.topKKeys.length === 0;
+    const counts = triesTopK && !isFixed ? ladder(whole.topK, 1, settings.levels) : [whole.topK];
     return widths.flatMap((width) => {
       const parameters = valuesAt(layout, set.mlp.channels, { channels: width });
       return counts.map((topK) => ({

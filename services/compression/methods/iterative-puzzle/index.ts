@@ -125,7 +125,7 @@ export const iterativePuzzle: Method<typeof Options, Settings> = {
       keepsSize: settings.sparsity === 0 && !isIdle,
       warnings: [
         ...(isIdle ? ["These limits remove nothing."] : []),
-        ...extraHeadWarnings(input, layout),
+        ...extraHeadWarnings(input, layout, true),
       ],
     };
   },

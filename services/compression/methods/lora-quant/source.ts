@@ -1,7 +1,7 @@
 /** An adapter's folder, as the changes that it makes to its base. */
 import { join } from "node:path";
 import { InputError } from "../../errors";
-import { canBeBase } from "../../formats/adapted-weight";
+import { canBeBase, requireUndecodedBase } from "../../formats/adapted-weight";
 import type { Checkpoint } from "../../formats/checkpoint";
 import type { Layout } from "../../formats/layout";
 import { ADAPTER_WEIGHTS_FILE } from "../../formats/model-files";
@@ -27,6 +27,7 @@ export interface Changes {
 }
 
 export function readAdapter(folder: Folder, base: Layout): Promise<PeftContents> {
+  requireUndecodedBase(base);
   if (!canBeBase(base))
     throw new InputError("The model has adapters or a delta already. Give the adapter's own base.");
   return readPeftFolder(folder, base);

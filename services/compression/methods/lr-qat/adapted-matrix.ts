@@ -58,14 +58,15 @@ export class AdaptedMatrix {
   static async create(
     session: Session,
     grid: Grid,
-    { steps, ranges }: Rounded,
+    { steps, ranges, held }: Rounded,
     settings: AdapterSettings,
     seed: number,
   ): Promise<AdaptedMatrix> {
     const rank = rankFor(grid.shape, settings.rank);
     const gain = settings.alpha / rank;
     const format = baseFormat(settings.base, grid);
-    const [frozen] = await session.keep([format.freeze(steps)]);
+    const [frozen] =
+      held?.base === settings.base ? [held.steps] : await session.keep([format.freeze(steps)]);
     const base = format.thaw(frozen);
 
     let factors: readonly Tensor[] = [];

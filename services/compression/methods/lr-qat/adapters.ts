@@ -32,7 +32,9 @@ export async function adapt(
     { parameters: adapted.flatMap((one) => one.adapters), rate: settings.rate },
     { parameters: adapted.map((one) => one.logScaleChange), rate: settings.scaleRate },
   ];
-  const { steps, precision, checkpointing: recomputeWeights } = settings;
+  const { steps, precision, checkpointing, lowMemory, scope } = settings;
+  // A block that is recomputed makes its weights again too.
+  const recomputeBlocks = lowMemory && scope === "model";
   return {
     tuned,
     descent: {
@@ -40,7 +42,8 @@ export async function adapt(
       groups,
       steps,
       precision,
-      recomputeWeights,
+      recomputeWeights: checkpointing && !recomputeBlocks,
+      recomputeBlocks,
     },
   };
 }

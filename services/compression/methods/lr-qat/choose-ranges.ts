@@ -1,6 +1,6 @@
 import { argMax } from "../../numbers";
 import type { Progress } from "../../progress";
-import { heldRanges } from "../../quantization/grouped-grid";
+import { heldRanges, type Ranges } from "../../quantization/grouped-grid";
 import type { Session } from "../../tensor/session";
 import type { Settings } from "./options";
 import type { Projection, Rounded } from "./projection";
@@ -14,14 +14,21 @@ export interface ChosenRanges {
   rounded: Rounded[];
 }
 
+type RangesOf = (projection: Projection, at: number) => Ranges;
+
+function searchedBy(power: number | undefined): RangesOf {
+  return ({ grid, matrix }) => grid.ranges(matrix, power);
+}
+
 async function roundAll(
   session: Session,
   projections: readonly Projection[],
-  power: number | undefined,
+  rangesOf: RangesOf,
 ): Promise<Rounded[]> {
   const rounded: Rounded[] = [];
-  for (const { grid, matrix } of projections) {
-    const ranges = await heldRanges(session, grid.ranges(matrix, power));
+  for (const [at, projection] of projections.entries()) {
+    const { grid, matrix } = projection;
+    const ranges = await heldRanges(session, rangesOf(projection, at));
     rounded.push({ ranges, steps: grid.inSteps(matrix, ranges) });
   }
   return rounded;
@@ -40,11 +47,19 @@ export async function chooseRanges(
   progress: Progress,
 ): Promise<ChosenRanges> {
   const powers = powersTried(settings);
-  const variants: Rounded[][] = [];
-  for (const power of powers) {
-    variants.push(await roundAll(session, projections, power));
-    progress.report(variants.length / (powers.length + 1));
+  if (powers.length === 1) {
+    const rounded = await roundAll(session, projections, searchedBy(powers[0]));
+    return { power: powers[0] ?? "minmax", rounded };
   }
-  const best = powers.length === 1 ? 0 : argMax((await lossesOf(variants)).map((loss) => -loss));
-  return { power: powers[best] ?? "minmax", rounded: variants[best] };
+  // Only the best rule's ranges outlast the trial.
+  return session.nested(async (trial) => {
+    const variants: Rounded[][] = [];
+    for (const power of powers) {
+      variants.push(await roundAll(trial, projections, searchedBy(power)));
+      progress.report(variants.length / (powers.length + 1));
+    }
+    const best = argMax((await lossesOf(variants)).map((loss) => -loss));
+    const rounded = await roundAll(session, projections, (_, at) => variants[best][at].ranges);
+    return { power: powers[best] ?? "minmax", rounded };
+  });
 }

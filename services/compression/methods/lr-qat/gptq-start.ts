@@ -11,13 +11,14 @@ import type { Tensor } from "../../tensor/tensor";
 import { openWalk } from "../../train/block-walk";
 import type { Stage } from "../method";
 import { activationOverlays } from "./activations";
-import type { Settings } from "./options";
+import { defaultBase, type Settings } from "./options";
 import { roundedOverlays, type Projection, type Rounded } from "./projection";
 
 /** Held in 16 bits where those are fine enough, and so far from a tie that they keep each code. */
 function withinItsCode(steps: Tensor, grid: Grid): Tensor {
   const { bits } = grid.options;
-  const [dtype, fractionBits] = bits > 5 ? (["F32", 23] as const) : (["F16", 10] as const);
+  const [dtype, fractionBits] =
+    defaultBase(bits) === "float32" ? (["F32", 23] as const) : (["F16", 10] as const);
   const most = 0.5 - 2 ** (bits - 2 - fractionBits);
   const codes = grid.nearest(steps);
   return codes.add(steps.sub(codes).clamp(-most, most)).cast(dtype);
@@ -52,7 +53,11 @@ export function gptqStartOfBlock(
           Value.Create(GptqOptions),
         );
         const [held] = await session.keep([withinItsCode(grid.inSteps(made.matrix, ranges), grid)]);
-        start.rounded.push({ steps: held.cast("F32"), ranges });
+        start.rounded.push({
+          steps: held.cast("F32"),
+          ranges,
+          held: { steps: held, base: defaultBase(grid.options.bits) },
+        });
         start.fallbacks.push(...named(made.fallbacks, linear));
       });
     }

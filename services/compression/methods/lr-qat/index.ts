@@ -1,5 +1,6 @@
 /** "Low-Rank Quantization-Aware Training for LLMs". */
-import { product, sum } from "../../numbers";
+import type { Block } from "../../families/family";
+import { largest, product, sum } from "../../numbers";
 import { gptqBytes, reported } from "../../quantization/gptq";
 import {
   bitsPerWeight,
@@ -15,13 +16,15 @@ import { withActivationTaps } from "./activations";
 import { baseFormat } from "./adapted-matrix";
 import { tuneByBlock } from "./by-block";
 import { powersTried } from "./choose-ranges";
-import { Options, settle, type Settings } from "./options";
+import { defaultBase, Options, settle, type Settings } from "./options";
 import { tuneWholeModel } from "./whole-model";
 
 /** Rounding a weight, and its gradient, take this many FP32 copies of it at a time. */
 const COPIES_WHILE_ROUNDING = 4;
 /** By default, a start from GPTQ may take this much memory, or as much as the model in FP32. */
 const SMALL_BYTES = 5e8;
+/** In a smaller model, `lowMemory` would save less than the runtime itself takes. */
+const LARGE_PARAMETERS = 1e8;
 
 export function trainedValues(
   linears: readonly QuantizedLinear[],
@@ -32,20 +35,30 @@ export function trainedValues(
   return { adapters: sum(adapters), scales: sum(scales) };
 }
 
-/** For projections that are trained together. */
-function workingBytes(linears: readonly QuantizedLinear[], settings: Settings): number {
+/** For projections that are trained together: the most that any of its three phases holds. */
+function workingBytes(
+  blocks: readonly Block[],
+  linears: readonly QuantizedLinear[],
+  settings: Settings,
+): number {
   const { adapters, scales } = trainedValues(linears, settings.rank);
-  const sizes = linears.map(({ grid }) => product(grid.shape));
-  const frozen = sum(
-    linears.map(({ grid }, at) => baseFormat(settings.base, grid).bytesPerWeight * sizes[at]),
-  );
-  const trained = settings.steps > 0 ? frozen + BYTES_PER_TRAINED_VALUE * (adapters + scales) : 0;
-  const ranges = 4 * scales * powersTried(settings).length * (settings.symmetric ? 1 : 2);
-  const rounding =
-    4 *
-    (COPIES_WHILE_ROUNDING * Math.max(...sizes) + (settings.checkpointing ? 0 : 2 * sum(sizes)));
-  const start = settings.start === "gptq" ? (settings.bits > 5 ? 4 : 2) * sum(sizes) : 0;
-  return Math.ceil(start + trained + ranges + rounding);
+  const bytesIn = (base: Settings["base"], some = linears): number =>
+    sum(some.map(({ grid }) => baseFormat(base, grid).bytesPerWeight * product(grid.shape)));
+  const ranges = 4 * scales * (settings.symmetric ? 1 : 2);
+  const rounding = COPIES_WHILE_ROUNDING * largest(linears, (one) => bytesIn("float32", [one]));
+  const searching = ranges * (powersTried(settings).length + 1) + rounding;
+
+  const isGptq = settings.start === "gptq";
+  const start = ranges + (isGptq ? bytesIn(defaultBase(settings.bits)) : 0);
+  const starting = start + (isGptq ? gptqBytes(blocks, linears) : 0);
+
+  const frozen =
+    isGptq && settings.base === defaultBase(settings.bits) ? 0 : bytesIn(settings.base);
+  // The backward pass reads each rounded weight, and what it was rounded from.
+  const ofBlock = largest(blocks, (block) => bytesIn("float32", inBlock(linears, block)));
+  const kept = 2 * (settings.lowMemory ? ofBlock : settings.checkpointing ? 0 : bytesIn("float32"));
+  const training = start + frozen + BYTES_PER_TRAINED_VALUE * (adapters + scales) + rounding + kept;
+  return Math.ceil(Math.max(searching, starting, settings.steps > 0 ? training : 0));
 }
 
 export const lrQat: Method<typeof Options, Settings> = {
@@ -75,23 +88,26 @@ export const lrQat: Method<typeof Options, Settings> = {
     const { layout, linears } = planQuantization(input, settle(options));
     const { blocks } = input.architecture;
     const forGptq = gptqBytes(blocks, linears);
-    const settings = settle(options, forGptq <= Math.max(4 * input.parameters, SMALL_BYTES));
+    const settings = settle(options, {
+      affordsGptq: forGptq <= Math.max(4 * input.parameters, SMALL_BYTES),
+      isLarge: input.parameters > LARGE_PARAMETERS,
+    });
     const common = { options: settings, layout: withActivationTaps(layout, settings) };
-    const gptq = settings.start === "gptq" ? forGptq : 0;
     if (settings.scope === "block") {
-      const bytes = blocks.map((block) => workingBytes(inBlock(linears, block), settings));
+      const bytes = blocks.map((block) => workingBytes([block], inBlock(linears, block), settings));
       return {
         ...common,
         data: ["calibration"],
         usesParent: true,
         samplesPerStep: settings.batch,
-        workingBytes: Math.max(...bytes) + gptq,
+        workingBytes: Math.max(...bytes),
       };
     }
     return {
       ...common,
       ...planTuning(settings),
-      workingBytes: workingBytes(linears, settings) + gptq,
+      workingBytes: workingBytes(blocks, linears, settings),
+      lowMemory: settings.lowMemory,
       wholeModel: "Set scope: block to tune one block at a time.",
     };
   },

@@ -90,6 +90,13 @@ export const Options = Type.Object({
     default: true,
     description: "Recomputes the rounded weights in the backward pass, to save memory.",
   }),
+  lowMemory: Type.Optional(
+    Type.Boolean({
+      description:
+        "For `scope: model`: reads the unquantized weights from their files in each pass, and " +
+        "recomputes each block's activations. The result is the same. Default: on above 100 million parameters.",
+    }),
+  ),
 });
 
 export type Settings = Required<Static<typeof Options>>;
@@ -114,11 +121,14 @@ function defaultRates({ steps, bits, loss }: Static<typeof Options>): {
  * The paper's fixed point puts many weights exactly on a tie. The least correction flips them all,
  * in the pattern of its signs, which is a large step that no rate controls. Finer bases have few.
  */
-function defaultBase(bits: number): Settings["base"] {
+export function defaultBase(bits: number): "float16" | "float32" {
   return bits > 5 ? "float32" : "float16";
 }
 
-export function settle(options: Static<typeof Options>, affordsGptq = true): Settings {
+export function settle(
+  options: Static<typeof Options>,
+  { affordsGptq = true, isLarge = false } = {},
+): Settings {
   const { bits, steps, rank } = options;
   const defaults = defaultRates(options);
   const settings: Settings = {
@@ -126,6 +136,7 @@ export function settle(options: Static<typeof Options>, affordsGptq = true): Set
     symmetric: options.symmetric ?? bits > 2,
     start:
       options.start ?? (steps > 0 && options.scope === "model" && affordsGptq ? "gptq" : "nearest"),
+    lowMemory: options.lowMemory ?? (isLarge && options.checkpointing && options.scope === "model"),
     kvBits: options.kvBits ?? options.activationBits,
     base: options.base ?? defaultBase(bits),
     rate: options.rate ?? defaults.rate,

@@ -15,6 +15,8 @@ export interface Rounded {
   /** Grouped, and not yet rounded. */
   steps: Tensor;
   ranges: Ranges;
+  /** Set if `steps` are held, and not computed from the weight. */
+  held?: { steps: Tensor; base: "float16" | "float32" };
 }
 
 export function roundedOverlays(

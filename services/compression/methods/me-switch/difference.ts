@@ -1,6 +1,7 @@
 /** Which tensors of a fine-tune differ from its base, and how each of those is stored. */
 import { isDeepStrictEqual } from "node:util";
 import type { Linear } from "../../families/family";
+import { requireUndecodedBase } from "../../formats/adapted-weight";
 import { withChange } from "../../formats/changed-weight";
 import type { Checkpoint } from "../../formats/checkpoint";
 import { inspectOnce } from "../../formats/inspect-model";
@@ -30,6 +31,7 @@ export function layerOn(
   { bits, channels }: Settings,
   peaks?: Peaks,
 ): { layout: Layout; linears: DeltaLinear[] } {
+  requireUndecodedBase(base, "base");
   requireNoForms(tuned, tuned.linears(), "stored as a delta", "Make the delta of plain weights.");
   const narrow = halved(tuned, peaks);
   const linears = tuned
@@ -54,7 +56,7 @@ export function layerOn(
 export async function likelyShared(base: Folder, tuned: Folder): Promise<Set<string>> {
   async function beginning(folder: Folder, name: string): Promise<Uint8Array | undefined> {
     const place = (await inspectOnce(folder)).places.get(name);
-    if (!place) return undefined;
+    if (!place || place.decode) return undefined;
     const end = place.start + Math.min(bytesOf(place), SAMPLED_BYTES) - 1;
     return readBytes(folder, place.file, { start: place.start, end });
   }

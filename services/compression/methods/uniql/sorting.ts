@@ -51,7 +51,7 @@ export function sortable(input: Layout): Layout {
       [attention.rotation.frequencies, { dtype: "I16", shape: [keyHeads * queryWidth] }] as const,
     ];
   });
-  return withoutExtraHeads(input.with(frequencies), true);
+  return withoutExtraHeads(input.with(frequencies));
 }
 
 function weightsOf({ input }: Stage): Weights {

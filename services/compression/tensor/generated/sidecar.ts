@@ -203,12 +203,16 @@ export interface OpenModelRequest {
   blocks: OpenModelRequest_Block[];
   /** Leaves encoded weights in their parts, and the embedding and the head in 16 bits if they fit. */
   keepPacked: boolean;
-  /** With these the model is paged: of all such models, one block is in memory at a time. */
+  /** With these, each weight is read by its program when a module first uses it. */
   weights: OpenModelRequest_Weight[];
   /** `F16` or `BF16`, if every weight is stored so. On a CPU its matrices then stay in that type. */
   narrowType: string;
   /** One of the checkpoint's prepared rates, to cut it to. The `weights` must be cut already. */
   pruningRate: number;
+  /** Runs many batches through a block together. Of all such models, one block is in memory at a time. */
+  isPaged: boolean;
+  /** Runs every block, and refuses a model that is not built as the other calls assume. */
+  checksAssumptions: boolean;
 }
 
 export interface OpenModelRequest_Block {
@@ -216,13 +220,19 @@ export interface OpenModelRequest_Block {
   /** Modules inside it, if it has two halves. No change inside the second alters the output of the first. */
   firstHalf: string;
   secondHalf: string;
+  /** The modules that hold its projections' weights. */
+  projections: string[];
 }
 
 export interface OpenModelRequest_Weight {
   name: string;
   shape: number[];
   /** Its op `write` takes a slab of the weight, and the row that it starts at. */
-  program: Program | undefined;
+  program:
+    | Program
+    | undefined;
+  /** Keeps it once it has been read. Otherwise it goes when another block's weight is read. */
+  stays: boolean;
 }
 
 export interface OpenModelResponse {
@@ -373,7 +383,11 @@ export interface OpenTrainerRequest {
   maxGradientNorm: number;
   /** Evaluate weight overlays again in the backward pass instead of keeping their results. */
   recomputeWeights: boolean;
-  block: OpenTrainerRequest_Block | undefined;
+  block:
+    | OpenTrainerRequest_Block
+    | undefined;
+  /** Keep only each block's input, and run the block again in the backward pass. */
+  recomputeBlocks: boolean;
 }
 
 export interface OpenTrainerRequest_Group {
@@ -2125,6 +2139,8 @@ function createBaseOpenModelRequest(): OpenModelRequest {
     weights: [],
     narrowType: "",
     pruningRate: 0,
+    isPaged: false,
+    checksAssumptions: false,
   };
 }
 
@@ -2153,6 +2169,12 @@ export const OpenModelRequest: MessageFns<OpenModelRequest> = {
     }
     if (message.pruningRate !== 0) {
       writer.uint32(65).double(message.pruningRate);
+    }
+    if (message.isPaged !== false) {
+      writer.uint32(72).bool(message.isPaged);
+    }
+    if (message.checksAssumptions !== false) {
+      writer.uint32(80).bool(message.checksAssumptions);
     }
     return writer;
   },
@@ -2234,6 +2256,22 @@ export const OpenModelRequest: MessageFns<OpenModelRequest> = {
             message.pruningRate = reader.double();
             continue;
           }
+          case 9: {
+            if (tag !== 72) {
+              break;
+            }
+
+            message.isPaged = reader.bool();
+            continue;
+          }
+          case 10: {
+            if (tag !== 80) {
+              break;
+            }
+
+            message.checksAssumptions = reader.bool();
+            continue;
+          }
         }
         if ((tag & 7) === 4 || tag === 0) {
           break;
@@ -2248,7 +2286,7 @@ export const OpenModelRequest: MessageFns<OpenModelRequest> = {
 };
 
 function createBaseOpenModelRequest_Block(): OpenModelRequest_Block {
-  return { module: "", firstHalf: "", secondHalf: "" };
+  return { module: "", firstHalf: "", secondHalf: "", projections: [] };
 }
 
 export const OpenModelRequest_Block: MessageFns<OpenModelRequest_Block> = {
@@ -2261,6 +2299,9 @@ export const OpenModelRequest_Block: MessageFns<OpenModelRequest_Block> = {
     }
     if (message.secondHalf !== "") {
       writer.uint32(26).string(message.secondHalf);
+    }
+    for (const v of message.projections) {
+      writer.uint32(34).string(v!);
     }
     return writer;
   },
@@ -2302,6 +2343,14 @@ export const OpenModelRequest_Block: MessageFns<OpenModelRequest_Block> = {
             message.secondHalf = reader.string();
             continue;
           }
+          case 4: {
+            if (tag !== 34) {
+              break;
+            }
+
+            message.projections.push(reader.string());
+            continue;
+          }
         }
         if ((tag & 7) === 4 || tag === 0) {
           break;
@@ -2316,7 +2365,7 @@ export const OpenModelRequest_Block: MessageFns<OpenModelRequest_Block> = {
 };
 
 function createBaseOpenModelRequest_Weight(): OpenModelRequest_Weight {
-  return { name: "", shape: [], program: undefined };
+  return { name: "", shape: [], program: undefined, stays: false };
 }
 
 export const OpenModelRequest_Weight: MessageFns<OpenModelRequest_Weight> = {
@@ -2333,6 +2382,9 @@ export const OpenModelRequest_Weight: MessageFns<OpenModelRequest_Weight> = {
     }
     if (message.program !== undefined) {
       Program.encode(message.program, writer.uint32(26).fork()).join();
+    }
+    if (message.stays !== false) {
+      writer.uint32(32).bool(message.stays);
     }
     return writer;
   },
@@ -2382,6 +2434,14 @@ export const OpenModelRequest_Weight: MessageFns<OpenModelRequest_Weight> = {
             }
 
             message.program = Program.decode(reader, reader.uint32());
+            continue;
+          }
+          case 4: {
+            if (tag !== 32) {
+              break;
+            }
+
+            message.stays = reader.bool();
             continue;
           }
         }
@@ -3411,6 +3471,7 @@ function createBaseOpenTrainerRequest(): OpenTrainerRequest {
     maxGradientNorm: 0,
     recomputeWeights: false,
     block: undefined,
+    recomputeBlocks: false,
   };
 }
 
@@ -3448,6 +3509,9 @@ export const OpenTrainerRequest: MessageFns<OpenTrainerRequest> = {
     }
     if (message.block !== undefined) {
       OpenTrainerRequest_Block.encode(message.block, writer.uint32(90).fork()).join();
+    }
+    if (message.recomputeBlocks !== false) {
+      writer.uint32(96).bool(message.recomputeBlocks);
     }
     return writer;
   },
@@ -3551,6 +3615,14 @@ export const OpenTrainerRequest: MessageFns<OpenTrainerRequest> = {
             }
 
             message.block = OpenTrainerRequest_Block.decode(reader, reader.uint32());
+            continue;
+          }
+          case 12: {
+            if (tag !== 96) {
+              break;
+            }
+
+            message.recomputeBlocks = reader.bool();
             continue;
           }
         }

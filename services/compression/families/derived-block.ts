@@ -1,0 +1,64 @@
+/** Finds a block's projections from its tensors' names and shapes, with no family file. */
+import type { Block, Linear } from "./family";
+import type { ModelType } from "./model-type";
+
+/** By the names inside a block. */
+export type Shapes = ReadonlyMap<string, readonly number[]>;
+
+/** Routers that only another config than the type's tiny one has. */
+const ROUTER = /(^|\.)(gate|router)\./;
+
+/** The stack of experts' weights at this name inside a block. */
+export function stackIn({ inBlock }: ModelType, block: string, name: string): Linear {
+  const { transposed, hasBias, joins } = inBlock.stacks[name];
+  const weight = `${block}.${name}`;
+  const module = weight.slice(0, weight.lastIndexOf("."));
+  const pieces = inBlock.pieces[name];
+  return {
+    module,
+    weight,
+    isStack: true,
+    transposed,
+    bias: hasBias ? `${weight}_bias` : undefined,
+    joins,
+    storedPieces: pieces && ((expert) => pieces.map((one) => `${module}.${expert}.${one}.weight`)),
+  };
+}
+
+function stacksIn(type: ModelType, block: string, shapes: Shapes): Linear[] {
+  const isStored = (name: string | undefined): boolean =>
+    name !== undefined && shapes.has(name.slice(block.length + 1));
+  return Object.keys(type.inBlock.stacks)
+    .map((name) => stackIn(type, block, name))
+    .filter(({ weight, storedPieces }) => isStored(weight) || isStored(storedPieces?.(0)[0]));
+}
+
+export function derivedBlock(type: ModelType, module: string, shapes: Shapes): Block {
+  const { kept, transposed, sharedInputs, attentions } = type.inBlock;
+  const stacks = stacksIn(type, module, shapes);
+  const isProjection = (name: string): boolean =>
+    name.endsWith(".weight") &&
+    shapes.get(name)?.length === 2 &&
+    !kept.includes(name) &&
+    !ROUTER.test(name) &&
+    !stacks.some((stack) => `${module}.${name}`.startsWith(`${stack.module}.`));
+
+  const names = [...shapes.keys()].filter(isProjection).sort();
+  const singles = names.map((name): Linear => {
+    const inner = name.replace(/\.weight$/, "");
+    const reader = sharedInputs[name];
+    return {
+      module: `${module}.${inner}`,
+      weight: `${module}.${name}`,
+      bias: shapes.has(`${inner}.bias`) ? `${module}.${inner}.bias` : undefined,
+      transposed: transposed.includes(name) || undefined,
+      sharesInputWith: reader && names.includes(reader) ? `${module}.${reader}` : undefined,
+    };
+  });
+  const attention = attentions.find((inner) => names.some((name) => name.startsWith(`${inner}.`)));
+  return {
+    module,
+    attention: attention && `${module}.${attention}`,
+    linears: [...singles, ...stacks],
+  };
+}

@@ -1,0 +1,17 @@
+import { groupedAttention } from "./attention";
+import { llamaStyle } from "./llama-style";
+import { denseMlp } from "./parts";
+
+export const gemma3 = llamaStyle({
+  modelType: "gemma3_text",
+  // A gain is 1 + weight, and each part has a second norm on its output.
+  hasOtherNorms: true,
+  attention: (config, module) =>
+    groupedAttention(config, module, {
+      hasBias: config.flag("attention_bias"),
+      norm: "head",
+      // Its norms put the heads before the positions, where the loader's RoPE cannot follow.
+      hasFixedWidth: true,
+    }),
+  mlp: (config, module) => denseMlp(config, module),
+});

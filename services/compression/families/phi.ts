@@ -1,0 +1,34 @@
+import { groupedAttention } from "./attention";
+import { routedExperts } from "./experts";
+import { llamaStyle } from "./llama-style";
+import { inAndOut, linear, mlpOf } from "./parts";
+
+export const phi3 = llamaStyle({
+  modelType: "phi3",
+  // It splits its one projection by the config's count of heads, so a layer cannot have fewer.
+  attention: (_config, module) =>
+    inAndOut([linear(`${module}.qkv_proj`), linear(`${module}.o_proj`)]),
+  mlp: (config, module) =>
+    mlpOf(
+      module,
+      [{ ...linear(`${module}.gate_up_proj`), joins: "halves" }, linear(`${module}.down_proj`)],
+      { configKey: "intermediate_size", configured: config.count("intermediate_size") },
+    ),
+});
+
+export const phiMoe = llamaStyle({
+  modelType: "phimoe",
+  // They are LayerNorms.
+  hasOtherNorms: true,
+  attention: (config, module) =>
+    groupedAttention(config, module, { hasBias: config.flag("attention_bias") }),
+  mlp: (config, module) =>
+    routedExperts(config, module, {
+      widthKey: "intermediate_size",
+      router: "router",
+      renormalises: false,
+      hasOtherScores: true,
+      fixedTopK: 2,
+      otherAttributes: [`${module}.router.out_features`],
+    }),
+});

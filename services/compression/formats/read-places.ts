@@ -1,0 +1,51 @@
+/** Finds a model's tensors in its weight files, under their names in memory. */
+import { InputError } from "../errors";
+import type { ModelType } from "../families/model-type";
+import { nameInMemory } from "../families/naming";
+import type { Folder } from "../sources/folder";
+import { isFloat, LOADED_TYPES } from "../tensor/dtype";
+import { weightFiles } from "./model-files";
+import type { Place } from "./place";
+import { decodedPlaces } from "./published";
+import { readHeader } from "./safetensors";
+
+type Fields = Readonly<Record<string, unknown>>;
+
+async function storedPlaces(folder: Folder): Promise<Map<string, Place>> {
+  const places = new Map<string, Place>();
+  for (const { path: file, ...rest } of await weightFiles(folder)) {
+    for (const [storedName, type] of await readHeader(folder, { path: file, ...rest }))
+      places.set(storedName, { ...type, file, storedName });
+  }
+  return places;
+}
+
+/** The name of the type in which transformers loads a model whose config names none: its first tensor's. */
+export function inferredDtype(places: ReadonlyMap<string, Place>): string {
+  const first = [...places.values()].find(({ dtype }) => isFloat(dtype) && dtype !== "F8_E4M3");
+  return [...LOADED_TYPES].find(([, dtype]) => dtype === first?.dtype)?.[0] ?? "float32";
+}
+
+export async function readPlaces(
+  folder: Folder,
+  type: ModelType,
+  { quantization_config: quantization, dtype, torch_dtype: oldDtype }: Fields,
+): Promise<Map<string, Place>> {
+  let stored = await storedPlaces(folder);
+  if (quantization) {
+    const named = String(dtype ?? oldDtype ?? inferredDtype(stored));
+    stored = await decodedPlaces(stored, quantization, folder, LOADED_TYPES.get(named) ?? "BF16");
+  }
+  const places = new Map<string, Place>();
+  for (const [storedName, place] of stored) {
+    if (place.dtype === "F8_E4M3") {
+      throw new InputError(
+        `${storedName} in ${place.file} has the dtype F8_E4M3, and config.json does not say how ` +
+          "it is scaled. Give the config that it was published with, or FP32, FP16 or BF16 weights.",
+      );
+    }
+    const name = nameInMemory(type, storedName);
+    if (name !== null) places.set(name, place);
+  }
+  return places;
+}
