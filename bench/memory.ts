@@ -2,13 +2,14 @@
 import { Command } from "commander";
 import { mkdtemp, rm } from "node:fs/promises";
 import { tmpdir } from "node:os";
-import { join } from "node:path";
+import { join, resolve } from "node:path";
 import { parse as parseYaml } from "yaml";
 import { descendantsOf } from "../scripts/cluster/processes";
 import { peakMemory, resetPeakMemory } from "../scripts/peak-memory";
 import { withGateway, type Connection } from "../services/cli/connection";
+import { download } from "../services/cli/download";
 import { table } from "../services/cli/output";
-import { planLocally, uploadSources } from "../services/cli/recipe-file";
+import { planLocally, readRecipeFile, uploadSources } from "../services/cli/recipe-file";
 import { sum } from "../services/compression/numbers";
 import { formatBytes, formatCount, formatDuration } from "../services/compression/quantities";
 import { isPagedUnder, peakUnder, shortageUnder } from "../services/compression/recipe/budget";
@@ -23,9 +24,12 @@ import { PACKAGE_ROOT } from "../services/platform/settings";
 import { count, exitAfter } from "./arguments";
 
 interface Settings {
-  model: string;
+  recipe?: string;
+  out?: string;
+  home?: string;
+  model?: string;
   layers?: number;
-  text: string;
+  text?: string;
   budget?: string;
   samples: number;
   length: number;
@@ -52,13 +56,14 @@ async function watch(
   return { id, peaks };
 }
 
-async function measure(connection: Connection, recipe: Recipe, plan: Plan): Promise<void> {
+async function measure(connection: Connection, recipe: Recipe, plan: Plan, out?: string): Promise<void> {
   const [{ memoryBytes: budget }] = await connection.client.workers();
   const shortage = shortageUnder(plan, budget);
   if (shortage) throw new Error(shortage);
   const { id, peaks } = await watch(connection, recipe);
-  const { report, error } = await connection.client.job(id);
+  const { report, error, checkpoint } = await connection.client.job(id);
   if (!report) throw new Error(error?.message);
+  if (out && checkpoint) await download(connection.client, checkpoint, resolve(out));
   const steps = plan.memory?.cpu ?? [];
   const row = (name: string, planned: number, measured: number, shown = formatBytes): string[] => [
     name,
@@ -98,46 +103,47 @@ async function measure(connection: Connection, recipe: Recipe, plan: Plan): Prom
   );
 }
 
+async function recipeFrom(settings: Settings, folder: string): Promise<Recipe> {
+  const { layers, samples, length, exports, model: given, text } = settings;
+  if (settings.recipe) return readRecipeFile(settings.recipe);
+  if (!given || !text) throw new Error("Give --recipe, or --model and --text.");
+  const model = layers ? join(folder, "model") : given;
+  if (layers) {
+    say(`Writing a random model of ${layers} layers...`);
+    const script = join(PACKAGE_ROOT, "bench/memory/random_model.py");
+    await runCommand(await sidecarPython(), [script, model, String(layers), given]);
+  }
+  const data = { calibration: { source: text, samples, length }, evaluation: { samples } };
+  return checkRecipe({ model, data, stages: parseYaml(settings.stages) as unknown, exports });
+}
+
 async function run(settings: Settings): Promise<void> {
-  const { layers, samples, length, exports } = settings;
   const folder = await mkdtemp(join(tmpdir(), "espalier-memory-"));
   Object.assign(process.env, {
     ESPALIER_URL: "",
-    ESPALIER_HOME: folder,
+    ESPALIER_HOME: settings.home ?? folder,
     ESPALIER_MEMORY: settings.budget ?? "",
   });
   try {
-    const model = layers ? join(folder, "model") : settings.model;
-    if (layers) {
-      say(`Writing a random model of ${layers} layers...`);
-      const script = join(PACKAGE_ROOT, "bench/memory/random_model.py");
-      await runCommand(await sidecarPython(), [script, model, String(layers), settings.model]);
-    }
-    const data = {
-      calibration: { source: settings.text, samples, length },
-      evaluation: { samples },
-    };
-    const recipe = await checkRecipe({
-      model,
-      data,
-      stages: parseYaml(settings.stages) as unknown,
-      exports,
-    });
+    const recipe = await recipeFrom(settings, folder);
     const plan = (await planLocally(recipe)) as Plan;
-    await withGateway({ workers: 1 }, (connection) => measure(connection, recipe, plan));
+    await withGateway({ workers: 1 }, (one) => measure(one, recipe, plan, settings.out));
   } finally {
     await rm(folder, { recursive: true });
   }
 }
 
 const program = new Command("npm run bench:memory --")
-  .requiredOption("--model <source>", "a folder, or hf:OWNER/NAME")
+  .option("--recipe <file>", "to run, in place of one made of --model, --text and --stages")
+  .option("--out <folder>", "to pull the result into")
+  .option("--home <folder>", "that outlasts the run, so that finished stages are not run again")
+  .option("--model <source>", "a folder, or hf:OWNER/NAME")
   .option(
     "--layers <n>",
     "use a random model of OLMoE-1B-7B's shape, with the tokenizer in --model",
     count,
   )
-  .requiredOption("--text <file>", "to calibrate and evaluate on")
+  .option("--text <file>", "to calibrate and evaluate on")
   .option("--budget <size>", "the worker's, such as 5GB (default: the machine's memory)")
   .option("--samples <n>", "for each role", count, 4)
   .option("--length <tokens>", "of a sample", count, 128)

@@ -1,6 +1,6 @@
 """Derives from transformers what planning must know of each model type, since it has no Python.
 
-Usage: python -m scripts.model_types.describe FILE
+Usage: python -m scripts.model_types.describe FOLDER
 `services/compression/families/model-type.ts` says what each field means.
 """
 
@@ -20,6 +20,7 @@ from transformers.core_model_loading import PrefixChange, WeightConverter, Weigh
 from transformers.pytorch_utils import Conv1D
 
 from .tiny import model_types, tiny_model
+from .tiny_settings import UNBUILDABLE
 from .trace import Trace, block_lists, is_causal, trace_of
 
 Facts = dict[str, Any]
@@ -237,27 +238,26 @@ def describe(model: Any) -> Facts:
 
 
 def _facts_of(model_type: str) -> Facts:
+    if reason := UNBUILDABLE.get(model_type):
+        return {"refusal": reason[0].lower() + reason[1:].rstrip("."), "isUnbuilt": True}
     try:
-        model = tiny_model(model_type)
-    except Exception as error:
-        reason = " ".join(str(error).split()).rstrip(".")
-        return {"refusal": reason[:1].lower() + reason[1:], "isUnbuilt": True}
-    try:
-        return describe(model)
+        return describe(tiny_model(model_type))
     except UnsupportedError as error:
         return {"refusal": str(error)}
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description="Writes the table of model types.")
-    parser.add_argument("file", type=Path)
-    file = parser.parse_args().file
+    parser.add_argument("folder", type=Path)
+    folder = parser.parse_args().folder
     transformers.logging.set_verbosity_error()
     rows = [
         f"  {json.dumps(name)}: {json.dumps(_facts_of(name), separators=(',', ':'))},\n"
         for name in model_types()
     ]
-    file.write_text(
+    # The sweep that follows must be free to try every type.
+    (folder / "failed-types.ts").write_text("export const FAILED_TYPES = {};\n")
+    (folder / "model-types.ts").write_text(
         "// Written by `npm run model-types`, from transformers. Do not edit.\n"
         'import type { ModelType, RefusedType } from "../model-type";\n\n'
         f'export const TRANSFORMERS_VERSION = "{transformers.__version__}";\n\n'

@@ -13,6 +13,7 @@ from typing import Any
 
 import torch
 import transformers
+from tokenizers import Tokenizer, models
 from transformers import PreTrainedConfig, PreTrainedModel
 from transformers.models.auto.configuration_auto import CONFIG_MAPPING
 from transformers.models.auto.modeling_auto import (
@@ -286,6 +287,13 @@ def _check_saved(folder: Path) -> None:
     model.generate(input_ids, min_new_tokens=4, max_new_tokens=4, do_sample=False)
 
 
+def _tokenizer() -> Any:
+    """Spells each token as its id, so that written text shows which tokens it is."""
+    vocabulary = {f"t{index}_": index for index in range(VOCABULARY)}
+    words = Tokenizer(models.BPE(vocabulary, []))
+    return transformers.PreTrainedTokenizerFast(tokenizer_object=words, eos_token="t0_")
+
+
 def _save(model_type: str, folder: Path) -> str | None:
     """Saves a model of the type, or leaves nothing and returns the reason."""
     shutil.rmtree(folder, ignore_errors=True)
@@ -293,6 +301,7 @@ def _save(model_type: str, folder: Path) -> str | None:
         return UNBUILDABLE[model_type]
     try:
         tiny_model(model_type).save_pretrained(folder)
+        _tokenizer().save_pretrained(folder)
         _check_saved(folder)
     except Exception as error:  # Each type fails in its own way, and the rest should go on.
         shutil.rmtree(folder, ignore_errors=True)

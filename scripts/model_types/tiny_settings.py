@@ -290,7 +290,7 @@ DRAFTER = "It drafts from another model's hidden states and keys, and cannot run
 CODEBOOKS = "It predicts several audio codebooks at once, conditioned on a separate text encoder."
 
 UNBUILDABLE: dict[str, str] = {
-    "emu3": "AutoModelForCausalLM leaves weights unloaded when it reads a whole checkpoint.",
+    "emu3": "Stock transformers leaves weights unloaded when it reads a whole checkpoint.",
     "gemma3n": "Its vision tower needs timm and Pillow; gemma3n_text covers its language model.",
     "gemma4_assistant": DRAFTER,
     "gemma4_unified_assistant": DRAFTER,
