@@ -26,6 +26,11 @@ function faultIn(tried: Tried, answer: Answer): string | undefined {
   return undefined;
 }
 
+function reported(type: string, failure: Failure): Failure {
+  console.log(`${type}: ${failure.message}. ${(failure.cause as Error).message.slice(0, 300)}`);
+  return failure;
+}
+
 async function loadAsUser(outcomes: Outcomes, folder: string, scratch: string): Promise<void> {
   const all = [...outcomes].flatMap(([type, tried]) =>
     tried instanceof Failure ? [] : tried.map((one) => ({ type, ...one })),
@@ -40,7 +45,9 @@ async function loadAsUser(outcomes: Outcomes, folder: string, scratch: string): 
   const answers = JSON.parse(await readFile(answered, "utf8")) as Answer[];
   for (const [at, one] of all.entries()) {
     const fault = faultIn(one, answers[at]);
-    if (fault) outcomes.set(one.type, new Failure(`loading after ${one.deed}`, new Error(fault)));
+    if (!fault || outcomes.get(one.type) instanceof Failure) continue;
+    const failure = new Failure(`loading after ${one.deed}`, new Error(fault));
+    outcomes.set(one.type, reported(one.type, failure));
   }
 }
 
@@ -55,7 +62,7 @@ async function main(folder: string, asked: readonly string[]): Promise<void> {
     for (const type of asked.length > 0 ? asked : described) {
       say(type);
       const tried = tryType(sidecar, join(folder, type), scratch);
-      outcomes.set(type, await tried.catch((error: Failure) => error));
+      outcomes.set(type, await tried.catch((error: Failure) => reported(type, error)));
     }
     await loadAsUser(outcomes, folder, scratch);
   } finally {
@@ -66,9 +73,7 @@ async function main(folder: string, asked: readonly string[]): Promise<void> {
 
   const failed = new Map<string, string>();
   for (const [type, outcome] of outcomes) {
-    if (!(outcome instanceof Failure)) continue;
-    failed.set(type, outcome.message);
-    console.log(`${type}: ${outcome.message}. ${(outcome.cause as Error).message.slice(0, 300)}`);
+    if (outcome instanceof Failure) failed.set(type, outcome.message);
   }
   console.log(`${outcomes.size - failed.size} passed, ${failed.size} failed`);
   if (asked.length === 0) await writeTables(failed);

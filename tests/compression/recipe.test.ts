@@ -233,8 +233,8 @@ describe("planning", () => {
     ],
     [() => ({ data: { calibration: "/no/such/file" } }), /data\.calibration: .* does not exist/],
     [
-      () => ({ model: copyOfModel("gpt2", { model_type: "bert" }) }),
-      /model: .*"bert".*not supported.*olmoe/,
+      () => ({ model: copyOfModel("gpt2", { model_type: "vit" }) }),
+      /model: .*"vit".*not supported.*model-types/,
     ],
     [() => ({ model: copyOfModel("gpt2", { auto_map: { AutoModel: "x.Y" } }) }), /own code/],
     [() => ({ model: copyOfModel("gpt2", { quantization_config: { bits: 4 } }) }), /another tool/],

@@ -36,9 +36,14 @@ class Barred(TorchFunctionMode):
         return result + self.barrier if function is torch.nn.functional.linear else result
 
 
+def blocks_of(model):
+    body = getattr(model.base_model, "language_model", model.base_model)
+    return body.layers if hasattr(body, "layers") else body.h
+
+
 def mlp_of(model, block):
-    layer = model.base_model.layers[block]
-    return layer.mlp if hasattr(layer, "mlp") else layer.mixer
+    layer = blocks_of(model)[block]
+    return next(getattr(layer, n) for n in ("mlp", "mixer", "block_sparse_moe") if hasattr(layer, n))
 
 
 def mask_experts(parent, layers):
@@ -88,8 +93,11 @@ def resident_bytes(model):
 
 def block_outputs(model, windows):
     outputs = []
-    blocks = model.base_model.h if model.config.model_type == "gpt2" else model.base_model.layers
-    hooks = [block.register_forward_hook(lambda *call: outputs.append(call[2])) for block in blocks]
+
+    def keep(_block, _inputs, output):
+        outputs.append(output[0] if isinstance(output, tuple) else output)
+
+    hooks = [block.register_forward_hook(keep) for block in blocks_of(model)]
     model(windows)
     for hook in hooks:
         hook.remove()

@@ -10,6 +10,9 @@ import transformers
 from safetensors.torch import load_file, save_file
 from tokenizers import ByteLevelBPETokenizer, SentencePieceBPETokenizer
 
+sys.path.append(str(Path(__file__).parents[2]))
+from scripts.model_types.tiny import tiny_model
+
 root, text = Path(sys.argv[1]), sys.argv[2]
 transformers.logging.disable_progress_bar()
 
@@ -49,6 +52,10 @@ def build(name, config, dtype, **saving):
     for key, buffer in model.named_buffers():
         if key.endswith("bias"):
             torch.nn.init.normal_(buffer, std=0.05)
+    save(name, model, dtype, **saving)
+
+
+def save(name, model, dtype, **saving):
     model.generation_config.eos_token_id = [0, 7]
     model.to(dtype).save_pretrained(root / name, **saving)
     tokenizer.save_pretrained(root / name)
@@ -165,9 +172,21 @@ FAMILIES = {
         n_group=2,
     ),
 }
+DTYPES = (torch.float32, torch.float16, torch.bfloat16)
 for index, (model_type, fields) in enumerate(FAMILIES.items()):
-    dtype = (torch.float32, torch.float16, torch.bfloat16)[index % 3]
+    dtype = DTYPES[index % 3]
     build(f"family/{model_type}", transformers.AutoConfig.for_model(model_type, **fields), dtype)
+
+# These are the models of the sweep over every type.
+FROM_SWEEP = {
+    "family": "granitemoe granite gemma3_text phi3 phimoe glm4_moe glm4_moe_lite glm_moe_dsa "
+    "qwen3_next qwen3_5_moe_text qwen4_exp_text",
+    "other": "gemma3 cohere gemma2 falcon llama4_text",
+}
+for folder, model_types in FROM_SWEEP.items():
+    for index, model_type in enumerate(model_types.split()):
+        save(f"{folder}/{model_type}", tiny_model(model_type), DTYPES[index % 3])
+(root / "other/gemma3/preprocessor_config.json").write_text('{"size": 16}')
 
 
 def as_old_files_have_it(tensors):

@@ -86,5 +86,5 @@ def mask_rate(model, rate, by_module):
             width = module.down_proj.shape[1 if module.is_transposed else 2]
             scale_inputs(module, front(sizes["channels"], width)[None])
         else:
-            width = module.c_fc.nf if hasattr(module, "c_fc") else module.up_proj.out_features
+            width = module.c_fc.nf if hasattr(module, "c_fc") else module.down_proj.in_features
             scale_inputs(module, front(sizes["channels"], width)[None])

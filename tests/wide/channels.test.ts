@@ -1,11 +1,11 @@
 /** The methods that cut coupled channels, on every family: as a user loads them, against masks. */
 import { readdirSync } from "node:fs";
 import { join } from "node:path";
-import { FAMILIES } from "../../services/compression/families";
 import { storedBytes } from "../../services/compression/formats/storage";
 import { TextGenerator } from "../../services/compression/generate";
 import { MASK_FILE } from "../../services/compression/pruning/mask";
 import { runCli } from "../support/cli";
+import { DENSE_TYPES as DENSE, SWEPT_TYPES as TYPES } from "../support/families";
 import { calibrationText, newFolder, readJson } from "../support/fixtures";
 import {
   collect,
@@ -21,17 +21,18 @@ import {
 import { gateway, pulled, runJob, tinyRecipe } from "../support/stack";
 import { loadAsUser } from "../support/user";
 
-const TYPES = FAMILIES.map(({ modelType }) => modelType);
 const PROMPT = [5, 80, 17, 301, 44, 9, 120, 7, 66];
 const SHORT = { steps: 4, batch: 2 };
 const RATE = 0.3;
-const DENSE = ["gpt2", "llama", "mistral", "qwen2", "qwen3"];
-const MIXED = ["qwen2_moe", "ernie4_5_moe", "deepseek_v2", "deepseek_v3", "nemotron_h"];
+const MIXED = /^(qwen2_moe|qwen3_next|ernie|deepseek|nemotron|glm)/;
+const WITH_WHOLE_ATTENTION = /^(olmoe|phi3|glm_moe_dsa|qwen3_next|qwen3_5|qwen4)/;
+/** Their norms do not commute with a rotation of the residual stream. */
+const UNROTATED = /^(gpt2|gemma3|phimoe|glm_moe_dsa|qwen3_next|qwen3_5|qwen4)/;
 
 function unitsOf(type) {
-  const channels = DENSE.includes(type) || MIXED.includes(type) ? ["channels"] : [];
+  const channels = DENSE.includes(type) || MIXED.test(type) ? ["channels"] : [];
   return [
-    ...(type === "olmoe" ? [] : ["heads"]),
+    ...(WITH_WHOLE_ATTENTION.test(type) ? [] : ["heads"]),
     ...channels,
     ...(DENSE.includes(type) ? [] : ["expert-channels"]),
   ];
@@ -128,7 +129,7 @@ test.each(TYPES)("sorting and turning leave %s as it was", async (type) => {
     method: "uniql",
     bits: 16,
     steps: 0,
-    rotate: type !== "gpt2",
+    rotate: !UNROTATED.test(type),
   });
   expect((await judge(parent, output)).kl).toBeLessThan(1e-6);
 });

@@ -3,7 +3,6 @@ import { cpSync, readdirSync, rmSync } from "node:fs";
 import { join } from "node:path";
 import { evaluate } from "../../services/compression/evaluate/evaluate";
 import { EXPORTS } from "../../services/compression/exports";
-import { FAMILIES } from "../../services/compression/families";
 import { Checkpoint } from "../../services/compression/formats/checkpoint";
 import { verifyWeights } from "../../services/compression/formats/verify-weights";
 import { Progress } from "../../services/compression/progress";
@@ -22,6 +21,7 @@ import {
   shortfall,
   valuesOf,
 } from "../support/sidecar";
+import { SWEPT_TYPES } from "../support/families";
 import { adapterFor, gaussian, peftFolder, tunedFrom } from "../support/tuned";
 import { asUser, loadAsUser, userScript } from "../support/user";
 
@@ -40,7 +40,7 @@ describe("every family", () => {
   const LOADED_APART = ["gpt_oss", "nemotron_h"];
   const results = [];
 
-  test.each(FAMILIES.map(({ modelType }) => modelType))(
+  test.each(SWEPT_TYPES)(
     "%s: takes a delta and an adapter, and serves them in one batch",
     async (type) => {
       const base = await openTiny(`family/${type}`);

@@ -1,10 +1,11 @@
 /** What every family must do, on a tiny model of its stock class. */
 import { readdirSync } from "node:fs";
-import { FAMILIES } from "../../services/compression/families";
 import { mlpsOf } from "../../services/compression/families/family";
 import { storedBytes } from "../../services/compression/formats/storage";
+import { verifyWeights } from "../../services/compression/formats/verify-weights";
 import { TextGenerator } from "../../services/compression/generate";
 import { MASK_FILE } from "../../services/compression/pruning/mask";
+import { ALL_TYPES as TYPES } from "../support/families";
 import { calibrationText, tinyModel } from "../support/fixtures";
 import {
   collect,
@@ -20,7 +21,6 @@ import {
 } from "../support/sidecar";
 import { loadAsUser } from "../support/user";
 
-const TYPES = FAMILIES.map(({ modelType }) => modelType);
 const PROMPT = [5, 80, 17, 301, 44, 9, 120, 7, 66];
 
 // No model's layers can share the first evenly.
@@ -70,6 +70,11 @@ test("every family has a tiny model", () => {
 });
 
 describe.each(TYPES)("%s", (type) => {
+  test("is built and routed as its family says", async () => {
+    const verifying = inSession((session) => verifyWeights(session, outcomes[type].parent));
+    await expect(verifying).resolves.toBeUndefined();
+  });
+
   test("saved unchanged, is the file that transformers wrote", async () => {
     const { parent } = outcomes[type];
     expect(weightsOf(await savedAgain(parent)).equals(weightsOf(parent))).toBe(true);

@@ -2,7 +2,6 @@
 import { mkdirSync } from "node:fs";
 import { join } from "node:path";
 import { EXPORTS } from "../../services/compression/exports";
-import { FAMILIES } from "../../services/compression/families";
 import { mixturesOf } from "../../services/compression/families/family";
 import { Checkpoint } from "../../services/compression/formats/checkpoint";
 import { loadedBytes } from "../../services/compression/formats/storage";
@@ -28,13 +27,15 @@ import {
   runStage,
   shortfall,
 } from "../support/sidecar";
+import { DENSE_TYPES, SWEPT_TYPES } from "../support/families";
 import { adapterFor } from "../support/tuned";
 import { askInParallel, loadAsUser, userScript } from "../support/user";
 
 const PROMPT = [5, 80, 17, 301, 44, 9, 120, 7, 66];
-const DENSE = ["gpt2", "llama", "mistral", "qwen2", "qwen3", "mamba2"];
-const MIXTURES = FAMILIES.map(({ modelType }) => modelType).filter((type) => !DENSE.includes(type));
-const WITH_SOFTMAX = ["olmoe", "mixtral", "qwen2_moe", "qwen3_moe", "gpt_oss"];
+const DENSE = [...DENSE_TYPES, "mamba2"].filter((type) => SWEPT_TYPES.includes(type));
+// Phi's router always chooses two experts, so it cannot skip any.
+const MIXTURES = SWEPT_TYPES.filter((type) => !DENSE.includes(type) && type !== "phimoe");
+const WITH_SOFTMAX = /^(olmoe|mixtral|qwen|gpt_oss|granitemoe)/;
 
 const merge = (options = {}) => ({ method: "puzzle-moe", ...options });
 const skip = (options = {}) => ({ method: "expert-skipping", ...options });
@@ -50,7 +51,7 @@ const CASES = [
       type,
       [
         merge({ sparsity: 0.34 }),
-        WITH_SOFTMAX.includes(type) ? ASET : skip({ shape: [3, 3, 1, 1] }),
+        WITH_SOFTMAX.test(type) ? ASET : skip({ shape: [3, 3, 1, 1] }),
       ],
     ],
     [type, [factor({ weighting: "both" }), skip({ meanK: 2, mixing: "rescale" }), decompose()]],
@@ -63,6 +64,7 @@ const CASES = [
     ],
   ]),
   ["olmoe", [{ method: "evo-esap", sparsity: 0.34, generations: 1 }, merge(), ASET, round]],
+  ["phimoe", [merge()]],
   ["olmoe", [merge({ bits: 3, groupSize: 16 }), heal()]],
   ["olmoe", [{ method: "quantize", symmetric: false }, ASET]],
   ["olmoe", [skip({ meanK: 2 })]],

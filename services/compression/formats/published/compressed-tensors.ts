@@ -32,20 +32,23 @@ function weightSchemes({ config_groups: groups }: Fields): Fields[] {
     .filter(isObject);
 }
 
-/** Words hide the count of inputs. Reading it costs a request, so the config is asked first. */
-async function inputsOf(
-  packed: Place,
-  scales: Place,
-  shapePart: Place,
-  [scheme, ...others]: readonly Fields[],
-  folder: Folder,
-): Promise<number> {
-  const grouped = Number(scheme?.group_size) * scales.shape[1];
-  const isSure = (grouped * Number(scheme?.num_bits)) / WORD_BITS === packed.shape[1];
-  if (others.length === 0 && isSure) return grouped;
-  const range = { start: shapePart.start, end: shapePart.start + bytesOf(shapePart) - 1 };
-  const bytes = Buffer.from(await readBytes(folder, shapePart.file, range));
-  return bytes.readInt32LE(bytes.length / 2);
+type InputsOf = (packed: Place, scales: Place, shapePart: Place) => Promise<number>;
+
+/** Words hide the count of inputs. Reading it costs a request, so it is read once for each kind of weight. */
+function inputCounter([scheme, ...others]: readonly Fields[], folder: Folder): InputsOf {
+  const known = new Map<string, number>();
+  return async (packed, scales, shapePart) => {
+    const grouped = Number(scheme?.group_size) * scales.shape[1];
+    const isSure = (grouped * Number(scheme?.num_bits)) / WORD_BITS === packed.shape[1];
+    if (others.length === 0 && isSure) return grouped;
+    const kind = [packed.storedName.replace(/\d+/g, ""), packed.shape, scales.shape].join();
+    if (!known.has(kind)) {
+      const range = { start: shapePart.start, end: shapePart.start + bytesOf(shapePart) - 1 };
+      const bytes = Buffer.from(await readBytes(folder, shapePart.file, range));
+      known.set(kind, bytes.readInt32LE(bytes.length / 2));
+    }
+    return known.get(kind) as number;
+  };
 }
 
 /** Signed codes, which each row holds from its lowest bit up with an offset that makes them unsigned. */
@@ -58,14 +61,16 @@ async function packedIntegers(
   stored: Stored,
   name: string,
   schemes: readonly Fields[],
-  folder: Folder,
+  inputsOf: InputsOf,
 ): Promise<PackedWeight> {
   const [packed, scales, shapePart] = ["_packed", SCALE, "_shape"].map((part) =>
     requirePart(stored, name + part),
   );
   const [zeros, groupOf] = [stored.get(`${name}_zero_point`), stored.get(`${name}_g_idx`)];
+  if (packed.shape.length !== 2 || shapePart.shape.join() !== "2" || bytesOf(shapePart) < 8)
+    throw misfit(`${name} is not a packed matrix`);
   const [rows, words] = packed.shape;
-  const shape = [rows, await inputsOf(packed, scales, shapePart, schemes, folder)];
+  const shape = [rows, await inputsOf(packed, scales, shapePart)];
   const bits = schemes
     .map((scheme) => Number(scheme.num_bits))
     .find((one) => one <= 8 && Math.ceil((shape[1] * one) / WORD_BITS) === words);
@@ -132,13 +137,14 @@ export const compressedTensors: PublishedFormat = async (stored, config, folder)
   refuseOtherChanges(config);
   const schemes = weightSchemes(config);
   const size = schemes.map((scheme) => blockSizeIn(scheme.block_structure)).find(Boolean);
+  const inputsOf = inputCounter(schemes, folder);
   const weights: PackedWeight[] = [];
   for (const scalesName of stored.keys()) {
     if (!scalesName.endsWith(`.weight${SCALE}`)) continue;
     const name = scalesName.slice(0, -SCALE.length);
     const packed = stored.get(`${name}_packed`);
     if (packed?.dtype === "U8") weights.push(packedFloats(stored, name));
-    else if (packed) weights.push(await packedIntegers(stored, name, schemes, folder));
+    else if (packed) weights.push(await packedIntegers(stored, name, schemes, inputsOf));
     else if (["I8", "F8_E4M3"].includes(requirePart(stored, name).dtype))
       weights.push(unpacked(stored, name, size));
     else throw misfit(`${name} has scales, and was saved without being compressed`);

@@ -23,8 +23,8 @@ import { tuneWholeModel } from "./whole-model";
 const COPIES_WHILE_ROUNDING = 4;
 /** By default, a start from GPTQ may take this much memory, or as much as the model in FP32. */
 const SMALL_BYTES = 5e8;
-/** In a smaller model, `lowMemory` would save less than the runtime itself takes. */
-const LARGE_PARAMETERS = 1e8;
+/** With fewer to quantize, `lowMemory` would save less than the runtime itself takes. */
+const MANY_WEIGHTS = 1e8;
 
 export function trainedValues(
   linears: readonly QuantizedLinear[],
@@ -90,7 +90,7 @@ export const lrQat: Method<typeof Options, Settings> = {
     const forGptq = gptqBytes(blocks, linears);
     const settings = settle(options, {
       affordsGptq: forGptq <= Math.max(4 * input.parameters, SMALL_BYTES),
-      isLarge: input.parameters > LARGE_PARAMETERS,
+      isLarge: sum(linears.map(({ grid }) => product(grid.shape))) > MANY_WEIGHTS,
     });
     const common = { options: settings, layout: withActivationTaps(layout, settings) };
     if (settings.scope === "block") {

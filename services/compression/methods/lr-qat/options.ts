@@ -94,7 +94,7 @@ export const Options = Type.Object({
     Type.Boolean({
       description:
         "For `scope: model`: reads the unquantized weights from their files in each pass, and " +
-        "recomputes each block's activations. The result is the same. Default: on above 100 million parameters.",
+        "recomputes each block's activations. The result is the same. Default: on if it quantizes over 100 million weights.",
     }),
   ),
 });
