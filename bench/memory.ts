@@ -56,7 +56,12 @@ async function watch(
   return { id, peaks };
 }
 
-async function measure(connection: Connection, recipe: Recipe, plan: Plan, out?: string): Promise<void> {
+async function measure(
+  connection: Connection,
+  recipe: Recipe,
+  plan: Plan,
+  out?: string,
+): Promise<void> {
   const [{ memoryBytes: budget }] = await connection.client.workers();
   const shortage = shortageUnder(plan, budget);
   if (shortage) throw new Error(shortage);

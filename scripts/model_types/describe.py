@@ -160,13 +160,16 @@ def _block_facts(model: Any, blocks: str, trace: Trace) -> Facts:
         raise UnsupportedError(
             "most of its weights are neither linear layers nor transformers' usual stacks of experts"
         )
+    converters = _converter_facts(model, suffixes)
+    if not converters["pieces"].keys() <= stacks.keys():
+        raise UnsupportedError("its experts are not transformers' usual stacks")
     return {
         "kept": sorted(kept),
         "transposed": sorted(transposed),
         "sharedInputs": shared_inputs,
         "stacks": stacks,
         "attentions": sorted(attentions),
-        **_converter_facts(model, suffixes),
+        **converters,
     }
 
 

@@ -1,6 +1,7 @@
 /** Takes one tiny model through all that every model type must support. */
 import { mkdtemp, writeFile } from "node:fs/promises";
 import { join } from "node:path";
+import { InputError } from "../../services/compression/errors";
 import { evaluate } from "../../services/compression/evaluate/evaluate";
 import { Checkpoint } from "../../services/compression/formats/checkpoint";
 import { modelFiles } from "../../services/compression/formats/model-files";
@@ -39,10 +40,17 @@ export interface Tried {
   written: number[];
 }
 
+/** A refusal names its own cause, in its first sentence. */
+function reasonFor(deed: string, cause: unknown): string {
+  if (!(cause instanceof InputError)) return `${deed} fails on a tiny model of this type`;
+  const [sentence] = cause.message.split(". ");
+  return sentence.replace(/^The /, "the ");
+}
+
 /** Its message completes "The model type is not supported:". */
 export class Failure extends Error {
   constructor(deed: string, cause: unknown) {
-    super(`${deed} fails on a tiny model of this type`, { cause });
+    super(reasonFor(deed, cause), { cause });
   }
 }
 
@@ -57,7 +65,11 @@ async function written(session: Session, result: Checkpoint, scratch: string): P
       await writeFile(join(target, path), await folder.read(path));
     return target;
   }
-  const engine = new Engine(session, layOut, () => ({ bytes: 1e9, memberBytes: 1e9, lentBytes: 0 }));
+  const engine = new Engine(session, layOut, () => ({
+    bytes: 1e9,
+    memberBytes: 1e9,
+    lentBytes: 0,
+  }));
   const files = await Promise.all(
     result.folder.files.map(async (file) => ({
       ...file,
@@ -85,7 +97,10 @@ export async function tryType(sidecar: Sidecar, folder: string, scratch: string)
   const inSession = <T>(work: (session: Session) => Promise<T>, isPaged = false): Promise<T> =>
     Session.run(sidecar, undefined, work, undefined, { isPaged });
   const parent = await during("reading its files", Checkpoint.open(folder));
-  await during("checking its forward pass", inSession((one) => verifyWeights(one, parent)));
+  await during(
+    "checking its forward pass",
+    inSession((one) => verifyWeights(one, parent)),
+  );
 
   async function klOf(result: Checkpoint, isPaged: boolean): Promise<number> {
     const judging = (one: Session) => evaluate(one, parent, result, samples, new Progress());

@@ -3,14 +3,7 @@ import { Checkpoint } from "../../services/compression/formats/checkpoint";
 import { verifyWeights } from "../../services/compression/formats/verify-weights";
 import { calibrationText, copyOfModel, newFolder, readJson, tinyModel } from "../support/fixtures";
 import { expectServed } from "../support/serving";
-import {
-  inPagedSession,
-  inSession,
-  isSame,
-  judge,
-  planStage,
-  runStage,
-} from "../support/sidecar";
+import { inPagedSession, inSession, isSame, judge, planStage, runStage } from "../support/sidecar";
 import { adapterFor } from "../support/tuned";
 import { asUser, loadAsUser, userScript } from "../support/user";
 
@@ -39,7 +32,11 @@ const opened = (at) =>
 
 beforeAll(async () => {
   folders = CASES.map(() => ({ published: newFolder(), decoded: newFolder() }));
-  const requests = CASES.map((one, at) => ({ ...one, ...folders[at], source: tinyModel(one.model) }));
+  const requests = CASES.map((one, at) => ({
+    ...one,
+    ...folders[at],
+    source: tinyModel(one.model),
+  }));
   await asUser(userScript("make_published.py"), requests);
 });
 
@@ -90,7 +87,8 @@ test("a job on FP8 or MXFP4 weights gives what it gives on a decoded copy", asyn
 
 test("the prediction head of an FP8 model is kept, unless pruning changes a size that it shares", async () => {
   const [published] = await opened(0);
-  const headOf = ({ layout }) => [...layout.entries.keys()].filter((name) => /\.3\.self/.test(name));
+  const headOf = ({ layout }) =>
+    [...layout.entries.keys()].filter((name) => /\.3\.self/.test(name));
   const pruning = { method: "evo-esap", generations: 1 };
   const uneven = await runStage(published, { ...pruning, sparsity: 0.375 });
   expect(headOf(uneven.output)).toEqual(headOf(published));

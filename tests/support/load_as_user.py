@@ -43,7 +43,9 @@ def blocks_of(model):
 
 def mlp_of(model, block):
     layer = blocks_of(model)[block]
-    return next(getattr(layer, n) for n in ("mlp", "mixer", "block_sparse_moe") if hasattr(layer, n))
+    return next(
+        getattr(layer, n) for n in ("mlp", "mixer", "block_sparse_moe") if hasattr(layer, n)
+    )
 
 
 def mask_experts(parent, layers):

@@ -33,7 +33,9 @@ def block_fp8(tensors, _settings):
         if not is_projection(name, weight):
             continue
         rows, columns = weight.shape
-        padded = torch.nn.functional.pad(weight.float(), (0, -columns % size[1], 0, -rows % size[0]))
+        padded = torch.nn.functional.pad(
+            weight.float(), (0, -columns % size[1], 0, -rows % size[0])
+        )
         blocks = padded.view(-1, size[0], padded.shape[1] // size[1], size[1])
         scales = blocks.abs().amax((1, 3)) / 448
         codes = (blocks / scales[:, None, :, None]).view_as(padded).to(torch.float8_e4m3fn)
@@ -87,7 +89,9 @@ def compressed_tensors(tensors, settings):
         stored[f"{prefix}input_scale"] = torch.ones(1)
         decoded[name] = compressor.decompress(parts, scheme)["weight"].to(weight.dtype).contiguous()
     groups = {"group_0": json.loads(scheme.model_dump_json())}
-    config = dict(quant_method="compressed-tensors", format=settings["format"], config_groups=groups)
+    config = dict(
+        quant_method="compressed-tensors", format=settings["format"], config_groups=groups
+    )
     return stored, decoded, config
 
 

@@ -49,10 +49,7 @@ const CASES = [
   ...MIXTURES.flatMap((type) => [
     [
       type,
-      [
-        merge({ sparsity: 0.34 }),
-        WITH_SOFTMAX.test(type) ? ASET : skip({ shape: [3, 3, 1, 1] }),
-      ],
+      [merge({ sparsity: 0.34 }), WITH_SOFTMAX.test(type) ? ASET : skip({ shape: [3, 3, 1, 1] })],
     ],
     [type, [factor({ weighting: "both" }), skip({ meanK: 2, mixing: "rescale" }), decompose()]],
   ]),

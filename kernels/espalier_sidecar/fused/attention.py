@@ -54,19 +54,14 @@ def _attend(
     return sdpa_attention_forward(module, query, key, value, mask, **kwargs)
 
 
-def _rotate(
-    stock: Callable[..., Any],
-    query: Tensor,
-    key: Tensor,
-    cos: Tensor,
-    sin: Tensor,
-    *rest: Any,
-    **named: Any,
-) -> Any:
-    is_usual = not (rest or named) and cos.shape == (1, *query.shape[2:])
+def _rotate(stock: Callable[..., Any], *args: Any, **named: Any) -> Any:
+    if len(args) != 4 or named:
+        return stock(*args, **named)
+    query, key, cos, sin = args
+    is_usual = cos.shape == (1, *query.shape[2:])
     if is_usual and _is_plain_fp32(query, key, cos) and rotary.is_compiled:
         return rotary(query, cos[0], sin[0]), rotary(key, cos[0], sin[0])
-    return stock(query, key, cos, sin, *rest, **named)
+    return stock(*args)
 
 
 @cache

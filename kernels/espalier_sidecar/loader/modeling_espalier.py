@@ -153,6 +153,11 @@ class CompressedModel(nn.Module):
         }
 
     @classmethod
+    def is_custom_code(cls) -> bool:
+        """transformers would give custom code none of its type's renames or computed buffers."""
+        return False
+
+    @classmethod
     def from_pretrained(
         cls,
         path: Any,
@@ -194,11 +199,9 @@ class CompressedModel(nn.Module):
 @cache
 def compressed_class(architecture: str) -> Any:
     stock = getattr(transformers, architecture)
-    # transformers finds a class's renames by its name, and would give a subclass none.
-    for name in (architecture, stock.config_class.model_type):
-        if renames := get_checkpoint_conversion_mapping(name):
-            register_checkpoint_conversion_mapping(CLASS_PREFIX + architecture, renames, True)
-            break
+    # transformers finds some classes' renames by their names, and would give a subclass none.
+    if renames := get_checkpoint_conversion_mapping(architecture):
+        register_checkpoint_conversion_mapping(CLASS_PREFIX + architecture, renames, True)
     members = {
         "__module__": __name__,
         "config_class": stock.config_class,

@@ -24,7 +24,9 @@ export function isOfLanguageModel({ wrapper, head }: ModelType, name: string): b
 /** Null for a tensor that is no weight, and can be dropped. */
 export function nameInMemory(type: ModelType, stored: string): string | null {
   const { body, inBody, onLoad } = type.naming;
-  const loaded = onLoad.reduce(renamed, stored);
+  // transformers keeps a name that the model has, and a pattern for blocks may match this one too.
+  const isFinalNorm = stored === `${type.finalNorm}.weight`;
+  const loaded = isFinalNorm ? stored : onLoad.reduce(renamed, stored);
   const name = inBody.includes(loaded.split(".", 1)[0]) ? `${body}.${loaded}` : loaded;
   if (!isOfLanguageModel(type, name)) return stored;
   return COMPUTED.test(name) ? null : name;

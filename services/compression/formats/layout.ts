@@ -222,8 +222,9 @@ export class Layout {
     return weight === this.headWeight && weight !== head ? [weight, head] : [weight];
   }
 
+  /** The count of logits. An embedding may have more rows, for tokens that are never predicted. */
   get vocabulary(): number {
-    return this.entry(this.architecture.embedding).shape[0];
+    return this.entry(this.headWeight).shape[0];
   }
 
   /** Of the hidden states. */

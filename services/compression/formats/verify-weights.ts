@@ -8,8 +8,10 @@ import { verifyRouters } from "./verify-routers";
 
 /** Refuses the faults that only a model's values, or running it, show. */
 export async function verifyWeights(session: Session, checkpoint: Checkpoint): Promise<void> {
+  const { tied, head, embedding, isOfLanguageModel } = checkpoint.layout.architecture;
+  // A tower may hold infinite bounds, and is only copied.
   const floats = [...checkpoint.storedTensors].filter(
-    ([, { dtype, shape }]) => isFloat(dtype) && !shape.includes(0),
+    ([name, { dtype, shape }]) => isOfLanguageModel(name) && isFloat(dtype) && !shape.includes(0),
   );
   const finite = await session.fetch(
     floats.map(([name, { shape }]) => {
@@ -25,7 +27,6 @@ export async function verifyWeights(session: Session, checkpoint: Checkpoint): P
     );
   }
 
-  const { tied, head, embedding } = checkpoint.layout.architecture;
   if (tied && checkpoint.storedTensors.has(head)) {
     const areEqual = checkpoint.readStored(head).equal(checkpoint.tensor(embedding)).min();
     if (!(await session.values(areEqual))[0]) {
