@@ -18,7 +18,7 @@ const CASES = [
   ["olmoe", "pack-quantized", integers(4, { ...GROUPS, symmetric: false, actorder: "group" })],
   ["llama", "pack-quantized", integers(8, { strategy: "channel" })],
   ["llama", "int-quantized", integers(8, { strategy: "channel" })],
-  ["olmoe", "float-quantized", floats(8, { strategy: "block", block_structure: [16, 32] })],
+  ["olmoe", "float-quantized", floats(8, { strategy: "block", block_structure: [16, 16] })],
   [
     "olmoe",
     "nvfp4-pack-quantized",

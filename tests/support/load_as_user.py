@@ -37,7 +37,8 @@ class Barred(TorchFunctionMode):
 
 
 def blocks_of(model):
-    body = getattr(model.base_model, "language_model", model.base_model)
+    body = getattr(model, "model", model.base_model)
+    body = getattr(body, "language_model", body)
     return body.layers if hasattr(body, "layers") else body.h
 
 

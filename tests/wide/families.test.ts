@@ -80,14 +80,15 @@ describe.each(TYPES)("%s", (type) => {
     expect(weightsOf(await savedAgain(parent)).equals(weightsOf(parent))).toBe(true);
   });
 
-  test("leaves no matrix in a block but a router's or a gate's unquantized", () => {
+  test("quantizes every matrix in a block but tables and those that choose", () => {
     const { layout } = outcomes[type].tuned.output;
     const left = [...layout.entries]
       .filter(
         ([name, { shape, encoding }]) => /\.\d+\./.test(name) && shape.length > 1 && !encoding,
       )
       .map(([name]) => name);
-    expect(left.filter((name) => !/(gate|router|conv1d)\.weight$|bias$/.test(name))).toEqual([]);
+    const isKept = /(gate|router|conv1d)\.weight$|bias$|\.(indexer|ngram_embedding)\./;
+    expect(left.filter((name) => !isKept.test(name))).toEqual([]);
   });
 
   test("tuned, loads for a user as it was evaluated, and generates from its codes", async () => {

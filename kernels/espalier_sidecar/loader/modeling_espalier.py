@@ -185,6 +185,11 @@ class CompressedModel(nn.Module):
         lay_over(loaded[0] if isinstance(loaded, tuple) else loaded, path, lookup)
         return loaded
 
+    def save_pretrained(self, *args: Any, **options: Any) -> None:
+        """Under the names in memory: splitting a stack by expert would misshape its parts."""
+        options.setdefault("save_original_format", False)
+        super().save_pretrained(*args, **options)  # type: ignore[misc]
+
     def decode_weights(self) -> "CompressedModel":
         """Decodes every weight now and for good: faster to run, and as large as a dense model."""
         # Borrowers go first, while the parts that they read are still there.

@@ -33,13 +33,29 @@ function stacksIn(type: ModelType, block: string, shapes: Shapes): Linear[] {
     .filter(({ weight, storedPieces }) => isStored(weight) || isStored(storedPieces?.(0)[0]));
 }
 
+/** The tensors that transformers concatenates as it loads, each with its sources in order. */
+export function concatenationsIn({ inBlock }: ModelType, shapes: Shapes): [string, string[]][] {
+  function numbered(source: string): string[] {
+    const nameAt = (index: number): string => source.replace("*", String(index));
+    const names = [nameAt(0)];
+    while (source.includes("*") && shapes.has(nameAt(names.length)))
+      names.push(nameAt(names.length));
+    return names;
+  }
+  return Object.entries(inBlock.concatenated)
+    .map(([name, sources]): [string, string[]] => [name, sources.flatMap(numbered)])
+    .filter(([, sources]) => sources.every((source) => shapes.has(source)));
+}
+
 export function derivedBlock(type: ModelType, module: string, shapes: Shapes): Block {
   const { kept, transposed, sharedInputs, attentions } = type.inBlock;
   const stacks = stacksIn(type, module, shapes);
+  const sources = new Set(concatenationsIn(type, shapes).flatMap(([, names]) => names));
   const isProjection = (name: string): boolean =>
     name.endsWith(".weight") &&
     shapes.get(name)?.length === 2 &&
     !kept.includes(name) &&
+    !sources.has(name) &&
     !ROUTER.test(name) &&
     !stacks.some((stack) => `${module}.${name}`.startsWith(`${stack.module}.`));
 

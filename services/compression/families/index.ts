@@ -4,7 +4,7 @@ import { range } from "../numbers";
 import { checkLayerCount, type ModelConfig } from "./config";
 import { deepseekV2 } from "./deepseek-v2";
 import { deepseekV3 } from "./deepseek-v3";
-import { derivedBlock, type Shapes } from "./derived-block";
+import { concatenationsIn, derivedBlock, type Shapes } from "./derived-block";
 import { ernieMoe } from "./ernie-moe";
 import type { Architecture, Block, Family } from "./family";
 import { gemma3 } from "./gemma3";
@@ -91,18 +91,14 @@ function blocksOf(config: ModelConfig, shapes: Shapes): Block[] {
   });
 }
 
-function concatenationsIn(
-  { type }: ModelConfig,
-  blocks: readonly Block[],
-  shapes: Shapes,
-): Map<string, string[]> {
-  const all = blocks.flatMap(({ module }) =>
-    Object.entries(type.inBlock.concatenated).map(([name, sources]): [string, string[]] => [
-      `${module}.${name}`,
-      sources.map((source) => `${module}.${source}`),
-    ]),
-  );
-  return new Map(all.filter(([, sources]) => sources.every((source) => shapes.has(source))));
+function concatenationsOf({ type }: ModelConfig, shapes: Shapes): Map<string, string[]> {
+  const all = new Map<string, string[]>();
+  for (const [layer, own] of shapesByBlock(type.blocks, shapes)) {
+    const inBlock = (name: string): string => `${type.blocks}.${layer}.${name}`;
+    for (const [name, sources] of concatenationsIn(type, own))
+      all.set(inBlock(name), sources.map(inBlock));
+  }
+  return all;
 }
 
 /** `shapes` are those of the tensors that its files hold or encode, under their names in memory. */
@@ -132,7 +128,7 @@ export function describe(config: ModelConfig, shapes: Shapes): Architecture {
     head,
     tied: type.canTie && isTied,
     blocks,
-    concatenations: concatenationsIn(config, blocks, shapes),
+    concatenations: concatenationsOf(config, shapes),
     isOfLanguageModel: (name) => isOfLanguageModel(type, name),
     storedName: (name) => nameInFile(type, name),
   };

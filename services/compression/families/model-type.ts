@@ -35,7 +35,7 @@ export interface BlockFacts {
   attentions: readonly string[];
   /** For a stack that files hold an expert at a time, the names of each expert's matrices. */
   pieces: Readonly<Partial<Record<string, readonly string[]>>>;
-  /** For a tensor that files hold as several, those in order. */
+  /** For a tensor that files hold as several, those in order. A `*` stands for 0, 1 and so on. */
   concatenated: Readonly<Record<string, readonly string[]>>;
 }
 

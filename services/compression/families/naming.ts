@@ -21,12 +21,18 @@ export function isOfLanguageModel({ wrapper, head }: ModelType, name: string): b
   return !wrapper || name.startsWith(`${wrapper.languageModel}.`) || name.startsWith(headModule);
 }
 
+/** transformers keeps a name that the model has already, though a pattern may match it. */
+function loadedName({ naming: { onLoad, onSave }, finalNorm }: ModelType, stored: string): string {
+  const loaded = onLoad.reduce(renamed, stored);
+  if (loaded === stored || stored === `${finalNorm}.weight`) return stored;
+  const saved = onSave.reduce(renamed, stored);
+  return saved !== stored && onLoad.reduce(renamed, saved) === stored ? stored : loaded;
+}
+
 /** Null for a tensor that is no weight, and can be dropped. */
 export function nameInMemory(type: ModelType, stored: string): string | null {
-  const { body, inBody, onLoad } = type.naming;
-  // transformers keeps a name that the model has, and a pattern for blocks may match this one too.
-  const isFinalNorm = stored === `${type.finalNorm}.weight`;
-  const loaded = isFinalNorm ? stored : onLoad.reduce(renamed, stored);
+  const { body, inBody } = type.naming;
+  const loaded = loadedName(type, stored);
   const name = inBody.includes(loaded.split(".", 1)[0]) ? `${body}.${loaded}` : loaded;
   if (!isOfLanguageModel(type, name)) return stored;
   return COMPUTED.test(name) ? null : name;

@@ -190,8 +190,9 @@ export class Layout {
   }
 
   lengthOf(axis: Axis): number {
-    const [{ tensor, dimension }] = axis.members;
-    return this.entry(tensor).shape[dimension];
+    const [{ tensor, dimension, runs }] = axis.members;
+    // A fused gate and up projection has two rows for each channel.
+    return this.entry(tensor).shape[dimension] / lengthAt({ runs }, { [axis.name]: 1 });
   }
 
   /** Those that this model has. */
