@@ -88,11 +88,12 @@ class StockForward:
     def _logits_by_class(self, states: Tensor) -> Tensor:
         """The class scales, caps or transforms them as it would after its own body."""
         field = next(iter(self._body_output))
-        output = type(self._body_output)(**{field: states[None]})
-        tokens = states.new_zeros((1, len(states)), dtype=torch.int64)
+        # Each row is a sequence of its own, as a served member's rows are.
+        output = type(self._body_output)(**{field: states[:, None]})
+        tokens = states.new_zeros((len(states), 1), dtype=torch.int64)
         with shadowed(self.body, {"forward": lambda *_, **__: output}):
             logits: Tensor = self._module(input_ids=tokens, use_cache=False).logits
-        return logits.squeeze(0).float()
+        return logits.squeeze(1).float()
 
     def logits(self, states: Tensor) -> Tensor:
         """From a row of hidden states for each token."""

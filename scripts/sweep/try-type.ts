@@ -25,7 +25,7 @@ export const PROMPT = SAMPLES[0].slice(0, 10);
 const samples = SAMPLES.map((tokens) => ({ tokens: Uint32Array.from(tokens), firstScored: 1 }));
 
 const STAGES: Readonly<Record<string, StageSpec>> = {
-  "round-to-nearest quantization": { method: "quantize" },
+  "round-to-nearest quantization": { method: "quantize", embeddings: true, head: true },
   GPTQ: { method: "quantize", rounding: "gptq" },
   "lr-qat": { method: "lr-qat", steps: 2, batch: 2, ranges: "minmax", lowMemory: true },
   finetune: { method: "finetune", steps: 2, batch: 2, rank: 2, rate: 0.01 },

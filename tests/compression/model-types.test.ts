@@ -52,10 +52,10 @@ test("the table of types comes from the pinned transformers", async () => {
 
 test("types with no family are quantized, served and loaded, with their scaled or capped logits", async () => {
   const pairs = [];
-  // Capped logits; scaled ones; blocks that give tuples; experts that multiply every token.
+  // Capped logits and scaled embeddings; scaled logits; blocks that give tuples; experts that multiply every token.
   for (const [type, stage] of [
-    ["gemma2", TUNED],
-    ["cohere", GPTQ],
+    ["gemma2", { ...GPTQ, embeddings: true }],
+    ["cohere", TUNED],
     ["falcon", GPTQ],
     ["llama4_text", GPTQ],
   ]) {

@@ -35,7 +35,9 @@ const PROMPT = [5, 80, 17, 301, 44, 9, 120, 7, 66];
 const DENSE = [...DENSE_TYPES, "mamba2"].filter((type) => SWEPT_TYPES.includes(type));
 // Phi's router always chooses two experts, so it cannot skip any.
 const MIXTURES = SWEPT_TYPES.filter((type) => !DENSE.includes(type) && type !== "phimoe");
-const WITH_SOFTMAX = /^(olmoe|mixtral|qwen|gpt_oss|granitemoe)/;
+const WITH_SOFTMAX = MIXTURES.filter((type) =>
+  /^(olmoe|mixtral|qwen|gpt_oss|granitemoe)/.test(type),
+);
 
 const merge = (options = {}) => ({ method: "puzzle-moe", ...options });
 const skip = (options = {}) => ({ method: "expert-skipping", ...options });
@@ -49,7 +51,10 @@ const CASES = [
   ...MIXTURES.flatMap((type) => [
     [
       type,
-      [merge({ sparsity: 0.34 }), WITH_SOFTMAX.test(type) ? ASET : skip({ shape: [3, 3, 1, 1] })],
+      [
+        merge({ sparsity: 0.34 }),
+        WITH_SOFTMAX.includes(type) ? ASET : skip({ shape: [3, 3, 1, 1] }),
+      ],
     ],
     [type, [factor({ weighting: "both" }), skip({ meanK: 2, mixing: "rescale" }), decompose()]],
   ]),

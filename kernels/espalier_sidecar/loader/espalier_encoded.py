@@ -35,6 +35,8 @@ class EncodedWeights(nn.Module):
     products: dict[str, dict[str, Program]]
     # For a weight that reads parts of another, each one's module and buffer.
     borrowed: dict[str, dict[str, tuple[nn.Module, str]]]
+    # For each weight, a tensor of its shape that holds no values.
+    outlines: dict[str, Tensor]
     # Empty. Loading and `.to()` convert it, and so it tells which dtype the module computes in.
     dtype_marker: Tensor
 
@@ -61,7 +63,7 @@ class EncodedWeights(nn.Module):
             for part in parts:
                 delattr(self, f"{name}_{part}")
             self.register_parameter(name, nn.Parameter(weight))
-        self.products, self.borrowed = {}, {}
+        self.products, self.borrowed, self.outlines = {}, {}, {}
 
     def __getattr__(self, name: str) -> Any:
         if name in vars(self).get("decoders", ()):
@@ -129,12 +131,11 @@ def encode_weight(
     if not isinstance(module, EncodedWeights):
         mix_in(EncodedWeights, module)
         assert isinstance(module, EncodedWeights)
-        module.decoders, module.products, module.borrowed = {}, {}, {}
+        module.decoders, module.products, module.borrowed, module.outlines = {}, {}, {}, {}
         module.register_buffer("dtype_marker", parameter.new_empty(0), persistent=False)
     register_parts(module, name, parts)
     module.decoders[name] = (decoder, list(parts))
-    # Keeps transformers from drawing random values for a weight that it cannot see.
-    vars(module)["_is_hf_initialized"] = True
+    module.outlines[name] = parameter.detach().to("meta")
 
 
 def set_product(

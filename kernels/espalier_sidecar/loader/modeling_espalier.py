@@ -9,6 +9,7 @@ then given what it adds. One with prepared rates is loaded whole, and then cut t
 import re
 from base64 import b64decode
 from collections.abc import Callable, Mapping
+from contextlib import ExitStack
 from functools import cache, partial
 from typing import Any
 
@@ -20,7 +21,15 @@ from transformers.conversion_mapping import (
     register_checkpoint_conversion_mapping,
 )
 
-from .espalier_encoded import EncodedWeights, TiedHead, encode_weight, mix_in, set_product, tie_head
+from .espalier_encoded import (
+    EncodedWeights,
+    TiedHead,
+    encode_weight,
+    mix_in,
+    set_product,
+    shadowed,
+    tie_head,
+)
 from .espalier_experts import SkippingExperts, reroute
 from .espalier_heads import regroup, turn_by_frequencies
 from .espalier_layered import BASE_VARIANT, LOOKUP_OPTIONS, is_layered, lay_over
@@ -156,6 +165,14 @@ class CompressedModel(nn.Module):
     def is_custom_code(cls) -> bool:
         """transformers would give custom code none of its type's renames or computed buffers."""
         return False
+
+    def initialize_weights(self) -> None:
+        """Computes the buffers that no file holds, and draws no values for an encoded weight."""
+        with ExitStack() as hidden:
+            for module in self.modules():
+                if isinstance(module, EncodedWeights):
+                    hidden.enter_context(shadowed(module, module.outlines))
+            super().initialize_weights()  # type: ignore[misc]
 
     @classmethod
     def from_pretrained(
