@@ -52,12 +52,13 @@ test("the table of types comes from the pinned transformers", async () => {
 
 test("types with no family are quantized, served and loaded, with their scaled or capped logits", async () => {
   const pairs = [];
-  // Capped logits and scaled embeddings; scaled logits; blocks that give tuples; experts that multiply every token.
+  // Capped logits and scaled embeddings; scaled logits; blocks that give tuples; experts that multiply every token; a head with a bias.
   for (const [type, stage] of [
     ["gemma2", { ...GPTQ, embeddings: true }],
     ["cohere", TUNED],
     ["falcon", GPTQ],
     ["llama4_text", GPTQ],
+    ["phi", { method: "quantize", head: true }],
   ]) {
     const parent = await openTiny(`other/${type}`);
     await inSession((session) => verifyWeights(session, parent));

@@ -190,13 +190,15 @@ test("a user's model multiplies only what is routed, and never forms a whole sta
 
 test.each([16, 3])("experts merged at %d bits generate through their kernel", async (bits) => {
   const { output } = await runStage(await openTiny("olmoe"), merge({ bits, sparsity: 0.25 }));
-  const calls = await callsIn(inSession, async (session) =>
-    collect((await TextGenerator.open(session, output)).continue(PROMPT, 4)),
-  );
-  const [name, count] = Object.entries(calls).find(([kernel]) =>
-    kernel.startsWith("pairedExperts"),
-  );
-  expect([name.endsWith("reference"), count]).toEqual([
+  async function kernelFor(tokens) {
+    const calls = await callsIn(inSession, async (session) =>
+      collect((await TextGenerator.open(session, output)).continue(PROMPT, tokens)),
+    );
+    return Object.entries(calls).find(([kernel]) => kernel.startsWith("pairedExperts"));
+  }
+  // Both counts include the trial of its KV cache.
+  const [[name, count], [, fewer]] = [await kernelFor(6), await kernelFor(2)];
+  expect([name.endsWith("reference"), count - fewer]).toEqual([
     false,
     4 * mixturesOf(output.layout.architecture).length,
   ]);

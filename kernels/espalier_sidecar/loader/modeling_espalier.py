@@ -125,10 +125,11 @@ def _rebuild(model: Any, changes: dict[str, Any]) -> None:
     for site, weight in changes["encoded"].items():
         _encode(model, site, weight, programs)
 
-    embedding = model.get_input_embeddings()
-    if isinstance(embedding, EncodedWeights) and model.all_tied_weights_keys:
-        tie_head(model.get_output_embeddings(), embedding)
-        model._tied_weights_keys, model.all_tied_weights_keys = {}, {}
+    # Others may stay tied, such as the head's bias.
+    ties = model.all_tied_weights_keys
+    for site in [site for site, source in ties.items() if source in changes["encoded"]]:
+        tie_head(owner_of(model, site)[0], owner_of(model, ties.pop(site))[0])
+        model._tied_weights_keys = dict(ties)
 
     for site, tap in changes.get("taps", {}).items():
         add_stored_tap(*owner_of(model, site), programs[tap["program"]], tap["parts"])
@@ -213,7 +214,8 @@ class CompressedModel(nn.Module):
         for module in sorted(self.modules(), key=lambda one: not vars(one).get("borrowed")):
             if isinstance(module, EncodedWeights):
                 module.decode_permanently()
-            elif isinstance(module, TiedHead):
+        for module in self.modules():
+            if isinstance(module, TiedHead):
                 module.tie_permanently()
         return self
 

@@ -162,6 +162,7 @@ export interface Architecture {
   embedding: string;
   /** The output head's weight, which is the embedding again if they are tied. */
   head: string;
+  hasHeadBias: boolean;
   tied: boolean;
   blocks: readonly Block[];
   /** Tensors that transformers joins along their first axis as it loads, by the name of the whole. */
@@ -249,6 +250,8 @@ export function linearAt(weight: string): Linear {
 }
 
 /** The embedding and the output head, which are vocabulary x width like an out x in matrix. */
-export function tablesOf({ embedding, head }: Architecture): { embedding: Linear; head: Linear } {
-  return { embedding: linearAt(embedding), head: linearAt(head) };
+export function tablesOf(architecture: Architecture): { embedding: Linear; head: Linear } {
+  const head = linearAt(architecture.head);
+  const bias = architecture.hasHeadBias ? `${head.module}.bias` : undefined;
+  return { embedding: linearAt(architecture.embedding), head: { ...head, bias } };
 }

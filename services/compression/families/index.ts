@@ -101,6 +101,12 @@ function concatenationsOf({ type }: ModelConfig, shapes: Shapes): Map<string, st
   return all;
 }
 
+/** BERT and its like store it under the module that holds the head. */
+function hasHeadBias(head: string, shapes: Shapes): boolean {
+  const path = head.split(".");
+  return [-1, -2].some((end) => shapes.has([...path.slice(0, end), "bias"].join(".")));
+}
+
 /** `shapes` are those of the tensors that its files hold or encode, under their names in memory. */
 export function describe(config: ModelConfig, shapes: Shapes): Architecture {
   const { type, textType } = config;
@@ -126,6 +132,7 @@ export function describe(config: ModelConfig, shapes: Shapes): Architecture {
     finalNorm: type.finalNorm ?? "",
     embedding,
     head,
+    hasHeadBias: hasHeadBias(head, shapes),
     tied: type.canTie && isTied,
     blocks,
     concatenations: concatenationsOf(config, shapes),
