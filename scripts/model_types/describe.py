@@ -158,7 +158,7 @@ def _block_facts(model: Any, blocks: str, trace: Trace) -> Facts:
     total = sum(weight.numel() for weight in model.get_submodule(blocks).parameters())
     if quantized < total / 2:
         raise UnsupportedError(
-            "most of its weights are neither linear layers nor transformers' usual stacks of experts"
+            "most of its weights are neither linear layers nor the usual stacks of experts"
         )
     converters = _converter_facts(model, suffixes)
     if not converters["pieces"].keys() <= stacks.keys():
@@ -259,7 +259,9 @@ def main() -> None:
         for name in model_types()
     ]
     # The sweep that follows must be free to try every type.
-    (folder / "failed-types.ts").write_text("export const FAILED_TYPES = {};\n")
+    (folder / "failed-types.ts").write_text(
+        "export const FAILED_TYPES: Readonly<Partial<Record<string, string>>> = {};\n"
+    )
     (folder / "model-types.ts").write_text(
         "// Written by `npm run model-types`, from transformers. Do not edit.\n"
         'import type { ModelType, RefusedType } from "../model-type";\n\n'

@@ -12,6 +12,7 @@ import { Random } from "../../services/compression/random";
 import { runAlone } from "../../services/compression/recipe/run-alone";
 import type { StageSpec } from "../../services/compression/recipe/schema";
 import { Engine } from "../../services/compression/serving/engine";
+import type { Writing } from "../../services/compression/serving/messages";
 import type { Folder } from "../../services/compression/sources/folder";
 import { Session } from "../../services/compression/tensor/session";
 import type { Sidecar } from "../../services/compression/tensor/sidecar";
@@ -78,7 +79,7 @@ async function written(session: Session, result: Checkpoint, scratch: string): P
   );
   const penalties = { presencePenalty: 0, frequencyPenalty: 0 };
   const greedy = { temperature: 0, topP: 1, ...penalties, stops: [], seed: 1, echo: false };
-  const writing = { ...greedy, prompt: PROMPT, maxTokens: 6, biases: [[0, -100] as const] };
+  const writing: Writing = { ...greedy, prompt: PROMPT, maxTokens: 6, biases: [[0, -100]] };
   let text = "";
   const { signal } = new AbortController();
   try {

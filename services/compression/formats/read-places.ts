@@ -33,8 +33,9 @@ export async function readPlaces(
 ): Promise<Map<string, Place>> {
   let stored = await storedPlaces(folder);
   if (quantization) {
-    const named = String(dtype ?? oldDtype ?? inferredDtype(stored));
-    stored = await decodedPlaces(stored, quantization, folder, LOADED_TYPES.get(named) ?? "BF16");
+    const named = dtype ?? oldDtype ?? inferredDtype(stored);
+    const [, decoded = "BF16"] = [...LOADED_TYPES].find(([name]) => name === named) ?? [];
+    stored = await decodedPlaces(stored, quantization, folder, decoded);
   }
   const places = new Map<string, Place>();
   for (const [storedName, place] of stored) {

@@ -1,1 +1,1 @@
-export const FAILED_TYPES = {};
+export const FAILED_TYPES: Readonly<Partial<Record<string, string>>> = {};

@@ -11,7 +11,7 @@ export interface PackedWeight {
   /** The first holds its codes. */
   parts: readonly Place[];
   /** In FP32. For a stack, `read` gives only some of the experts. */
-  values(read: (part: Place) => Tensor): Tensor;
+  values: (read: (part: Place) => Tensor) => Tensor;
 }
 
 /** Finds the quantized weights among a model's tensors, given its `quantization_config`. */
