@@ -62,6 +62,18 @@ def _rename(transform: Any) -> list[Facts]:
     ]
 
 
+def _unrenamed(model: Any, renames: list[WeightRenaming]) -> Facts:
+    names = model.state_dict().keys()
+    kept = set()
+    for name in names:
+        renamed = name
+        for rename in renames:
+            renamed, _ = rename.rename_source_key(renamed)
+        if renamed not in names:
+            kept.add(re.sub(r"\.\d+\.", ".*.", name))
+    return {"unrenamed": sorted(kept)} if kept else {}
+
+
 def _naming_facts(model: Any) -> Facts:
     transforms = get_model_conversion_mapping(model, add_legacy=False)
     renames = [one for one in transforms if isinstance(one, WeightRenaming)]
@@ -73,6 +85,7 @@ def _naming_facts(model: Any) -> Facts:
         "inBody": [] if body is model else [name for name, _ in body.named_children()],
         "onLoad": [rename for one in renames for rename in _rename(one)],
         "onSave": [rename for one in reversible for rename in _rename(one.reverse_transform())],
+        **_unrenamed(model, renames),
     }
 
 

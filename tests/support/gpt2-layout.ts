@@ -1,5 +1,5 @@
+import { describe } from "../../services/compression/families";
 import { ModelConfig } from "../../services/compression/families/config";
-import { gpt2 } from "../../services/compression/families/gpt2";
 import { Layout } from "../../services/compression/formats/layout";
 import { product, sum } from "../../services/compression/numbers";
 
@@ -12,7 +12,7 @@ const SHAPES = [
 
 /** GPT-2's projections, and one tensor for all its other parameters. */
 export function gpt2Layout() {
-  const architecture = gpt2.describe(new ModelConfig({}));
+  const architecture = describe(new ModelConfig({ model_type: "gpt2" }), new Map());
   const linears = architecture.blocks.flatMap((block) =>
     block.linears.map(({ weight }, index) => [weight, { dtype: "F32", shape: SHAPES[index] }]),
   );

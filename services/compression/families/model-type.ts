@@ -18,6 +18,8 @@ export interface Naming {
   inBody: readonly string[];
   onLoad: readonly Rename[];
   onSave: readonly Rename[];
+  /** Names in memory that `onLoad` would match, and transformers keeps. A `*` is any index. */
+  unrenamed?: readonly string[];
 }
 
 /** By the names inside a block, over all kinds of block that the type has. */

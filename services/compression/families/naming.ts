@@ -21,12 +21,9 @@ export function isOfLanguageModel({ wrapper, head }: ModelType, name: string): b
   return !wrapper || name.startsWith(`${wrapper.languageModel}.`) || name.startsWith(headModule);
 }
 
-/** transformers keeps a name that the model has already, though a pattern may match it. */
-function loadedName({ naming: { onLoad, onSave }, finalNorm }: ModelType, stored: string): string {
-  const loaded = onLoad.reduce(renamed, stored);
-  if (loaded === stored || stored === `${finalNorm}.weight`) return stored;
-  const saved = onSave.reduce(renamed, stored);
-  return saved !== stored && onLoad.reduce(renamed, saved) === stored ? stored : loaded;
+function loadedName({ naming: { onLoad, unrenamed = [] } }: ModelType, stored: string): string {
+  const general = unrenamed.length > 0 ? stored.replace(/\.\d+\./g, ".*.") : stored;
+  return unrenamed.some((name) => general.startsWith(name)) ? stored : onLoad.reduce(renamed, stored);
 }
 
 /** Null for a tensor that is no weight, and can be dropped. */
