@@ -114,7 +114,8 @@ test("a config keeps the numbers that JavaScript would write otherwise, and text
     '{\n  "a": 0.0,\n  "b": [\n    1e6,\n    -Infinity\n  ],\n  "c": "1.0 \\" NaN",\n  "d": 0.5,\n  "e": 2\n}\n';
   const fields = parseConfig(text, "config.json");
   expect(configText(fields)).toBe(text);
-  expect([new ModelConfig(fields).number("a", 1), fields.c]).toEqual([0, '1.0 " NaN']);
+  const config = new ModelConfig({ ...fields, model_type: "gpt2" });
+  expect([config.number("a", 1), fields.c]).toEqual([0, '1.0 " NaN']);
 });
 
 test("a weight of several slabs is rounded, stored and decoded as one of a single slab would be", async () => {

@@ -1,7 +1,7 @@
+import { describe as describeModel } from "../../services/compression/families";
 import { ModelConfig } from "../../services/compression/families/config";
 import { lengthAt } from "../../services/compression/families/coupling";
 import { couplingsOf } from "../../services/compression/families/family";
-import { gpt2 } from "../../services/compression/families/gpt2";
 import { Layout } from "../../services/compression/formats/layout";
 import { gatesOf, maskOverlay } from "../../services/compression/methods/ddp/gates";
 import {
@@ -85,7 +85,7 @@ describe("the card's checks", () => {
     }));
 
   test("GPT-2 at a fifth loses 28 heads and 7,372 channels", async () => {
-    const architecture = gpt2.describe(new ModelConfig({}));
+    const architecture = describeModel(new ModelConfig({ model_type: "gpt2" }), new Map());
     const entries = new Map([[architecture.embedding, { dtype: "F32", shape: [50257, 768] }]]);
     for (const { members, configured } of couplingsOf(architecture)) {
       for (const member of members) {

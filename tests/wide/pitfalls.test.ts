@@ -168,11 +168,17 @@ describe.each(STAGES)("through %j", (stage) => {
 });
 
 describe.each(CUTTING)("through %j", (stage) => {
-  test("an extra head is removed, and that is reported", async () => {
-    const { output, plan } = await runStage(await openTiny("deepseek-mtp"), stage);
-    expect([...output.layout.entries.keys()].filter((name) => name.includes(".layers.3."))).toEqual(
-      [],
-    );
+  test("an extra head is kept only at the config's sizes, and its removal is foretold", async () => {
+    const parent = await openTiny("deepseek-mtp");
+    const { output, plan } = await runStage(parent, stage);
+    const headOf = ({ layout }) =>
+      [...layout.entries].filter(([name]) => name.includes(".layers.3."));
+    const [before, after] = [parent, output].map(({ path }) => readJson(path, "config.json"));
+    // uniql turns the residual stream that the head reads.
+    const fits =
+      stage.method !== "uniql" && after.moe_intermediate_size === before.moe_intermediate_size;
+    expect(headOf(output)).toEqual(fits ? headOf(parent) : []);
+    expect(after.num_nextn_predict_layers).toBe(Number(fits));
     expect(plan.warnings).toContainEqual(expect.stringMatching(/prediction head .* is removed/));
   });
 

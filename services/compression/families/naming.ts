@@ -23,7 +23,9 @@ export function isOfLanguageModel({ wrapper, head }: ModelType, name: string): b
 
 function loadedName({ naming: { onLoad, unrenamed = [] } }: ModelType, stored: string): string {
   const general = unrenamed.length > 0 ? stored.replace(/\.\d+\./g, ".*.") : stored;
-  return unrenamed.some((name) => general.startsWith(name)) ? stored : onLoad.reduce(renamed, stored);
+  return unrenamed.some((name) => general.startsWith(name))
+    ? stored
+    : onLoad.reduce(renamed, stored);
 }
 
 /** Null for a tensor that is no weight, and can be dropped. */
