@@ -52,13 +52,15 @@ test("the table of types comes from the pinned transformers", async () => {
 
 test("types with no family are quantized, served and loaded, with their scaled or capped logits", async () => {
   const pairs = [];
-  // Capped logits and scaled embeddings; scaled logits; blocks that give tuples; experts that multiply every token; a head with a bias.
+  // Capped logits and scaled embeddings; scaled logits; blocks that give tuples; experts that multiply every token; a head with a bias;
+  // norms without weights, so that no parameter is left.
   for (const [type, stage] of [
     ["gemma2", { ...GPTQ, embeddings: true }],
     ["cohere", TUNED],
     ["falcon", GPTQ],
     ["llama4_text", GPTQ],
     ["phi", { method: "quantize", head: true }],
+    ["olmo", { method: "quantize", embeddings: true, head: true }],
   ]) {
     const parent = await openTiny(`other/${type}`);
     await inSession((session) => verifyWeights(session, parent));

@@ -181,7 +181,7 @@ for index, (model_type, fields) in enumerate(FAMILIES.items()):
 FROM_SWEEP = {
     "family": "granitemoe granite gemma3_text phi3 phimoe glm4_moe glm4_moe_lite glm_moe_dsa "
     "qwen3_next qwen3_5_moe_text qwen4_exp_text",
-    "other": "gemma3 cohere gemma2 falcon llama4_text phi",
+    "other": "gemma3 cohere gemma2 falcon llama4_text phi olmo",
 }
 for folder, model_types in FROM_SWEEP.items():
     for index, model_type in enumerate(model_types.split()):

@@ -11,6 +11,7 @@ from base64 import b64decode
 from collections.abc import Callable, Mapping
 from contextlib import ExitStack
 from functools import cache, partial
+from itertools import chain
 from typing import Any
 
 import torch
@@ -161,6 +162,20 @@ class CompressedModel(nn.Module):
             *(self._keys_to_ignore_on_load_unexpected or ()),
             *(f"^{re.escape(site)}$" for site in changes["encoded"]),
         }
+
+    def _first_float(self) -> Tensor:
+        """A model whose norms have no weights has no parameter left once the rest is encoded."""
+        floats = (one for one in self.parameters() if one.is_floating_point())
+        markers = (one.dtype_marker for one in self.modules() if isinstance(one, EncodedWeights))
+        return next(chain(floats, markers))
+
+    @property
+    def device(self) -> torch.device:
+        return self._first_float().device
+
+    @property
+    def dtype(self) -> torch.dtype:
+        return self._first_float().dtype
 
     @classmethod
     def is_custom_code(cls) -> bool:
