@@ -15,6 +15,18 @@ const kernelsIn = (calls) =>
     .filter((key) => !key.endsWith("reference"))
     .map((key) => key.split(" ")[0]);
 
+/** The tokens, and the calls that made them. Those that check the model as it opens are left out. */
+async function generated(checkpoint, count) {
+  const open = (session) => TextGenerator.open(session, checkpoint);
+  const opening = await callsIn(inSession, open);
+  let made;
+  const all = await callsIn(inSession, async (session) => {
+    made = await collect((await open(session)).continue(PROMPT, count));
+  });
+  const later = Object.entries(all).map(([key, calls]) => [key, calls - (opening[key] ?? 0)]);
+  return { made, calls: Object.fromEntries(later.filter(([, calls]) => calls > 0)) };
+}
+
 test.each([
   ["gpt2", {}, { bits: 4 }, 12],
   ["gpt2", {}, { bits: 2, symmetric: false, groupSize: 0 }, 12],
@@ -29,12 +41,7 @@ test.each([
   async (name, config, grid, products) => {
     const parent = await Checkpoint.open(copyOfModel(name, config));
     const { output } = await runStage(parent, { method: "quantize", ...grid });
-    let made;
-    const calls = await callsIn(inSession, async (session) => {
-      made = await collect(
-        (await TextGenerator.open(session, output)).continue(PROMPT, NEW_TOKENS),
-      );
-    });
+    const { made, calls } = await generated(output, NEW_TOKENS);
     expect(made).toHaveLength(NEW_TOKENS);
     expect(await inSession((session) => shortfall(session, output, PROMPT, made))).toBeLessThan(
       1e-3,
@@ -59,10 +66,7 @@ test.each([
 ])("%s after %j generates its decoded self's likeliest tokens", async (name, stages, products) => {
   let output = await openTiny(name);
   for (const stage of stages) ({ output } = await runStage(output, stage));
-  let made;
-  const calls = await callsIn(inSession, async (session) => {
-    made = await collect((await TextGenerator.open(session, output)).continue(PROMPT, 6));
-  });
+  const { made, calls } = await generated(output, 6);
   expect(await inSession((session) => shortfall(session, output, PROMPT, made))).toBeLessThan(1e-3);
   const coded = Object.entries(calls).filter(([key]) =>
     /^(packed|codebook)Matvec (?!reference)/.test(key),
