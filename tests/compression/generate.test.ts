@@ -15,15 +15,19 @@ const kernelsIn = (calls) =>
     .filter((key) => !key.endsWith("reference"))
     .map((key) => key.split(" ")[0]);
 
-/** The tokens, and the calls that made them. Those that check the model as it opens are left out. */
+/** The tokens, and the calls that made them. The first use also checks the model and its KV cache, so its calls are left out. */
 async function generated(checkpoint, count) {
-  const open = (session) => TextGenerator.open(session, checkpoint);
-  const opening = await callsIn(inSession, open);
+  async function usedOnce(session) {
+    const generator = await TextGenerator.open(session, checkpoint);
+    await collect(generator.continue(PROMPT, 1));
+    return generator;
+  }
+  const first = await callsIn(inSession, usedOnce);
   let made;
   const all = await callsIn(inSession, async (session) => {
-    made = await collect((await open(session)).continue(PROMPT, count));
+    made = await collect((await usedOnce(session)).continue(PROMPT, count));
   });
-  const later = Object.entries(all).map(([key, calls]) => [key, calls - (opening[key] ?? 0)]);
+  const later = Object.entries(all).map(([key, calls]) => [key, calls - (first[key] ?? 0)]);
   return { made, calls: Object.fromEntries(later.filter(([, calls]) => calls > 0)) };
 }
 
