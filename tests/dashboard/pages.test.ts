@@ -133,6 +133,8 @@ test("under a proxy's path, the pages load and a file downloads", async () => {
 
 test("the keyboard alone signs in, opens a job and changes the theme", async () => {
   const { page } = await open(`${client.url}/#/jobs?search=small`, { colorScheme: "light" });
+  // React may draw the field after the page's load event, and earlier keys go nowhere.
+  await labelled(page, "API key").and(page.locator(":focus")).waitFor();
   await page.keyboard.type("wrong\n");
   await seen(page, "does not know this key");
   expect(await accessibilityFindings(page)).toEqual([]);
