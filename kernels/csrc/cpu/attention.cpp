@@ -1,5 +1,5 @@
 // Causal attention with a query in each lane, so that the softmax never crosses lanes.
-#include "../shared/attention.h"
+#include "../common/attention.h"
 
 #include "tile.h"
 

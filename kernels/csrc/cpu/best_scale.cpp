@@ -1,6 +1,6 @@
 // Searches each group's quantization scale. Lanes hold different scales, so a group may have any
 // length and nothing is summed across lanes.
-#include "../shared/quantize.h"
+#include "../common/quantize.h"
 #include "vector.h"
 
 namespace {

@@ -2,7 +2,7 @@
 //
 // A strip's inputs are put in its order once. Then a code costs one load of its centre, and one
 // multiply-add for all its rows.
-#include "../shared/layouts/codebook.h"
+#include "../common/layouts/codebook.h"
 #include "vector.h"
 
 namespace {

@@ -1,6 +1,6 @@
 // Overlap, KL and log loss between two softmaxes, fused over the vocabulary. A row is read from
 // memory once; its later passes run in cache.
-#include "../shared/divergence.h"
+#include "../common/divergence.h"
 
 #include "vector.h"
 

@@ -1,6 +1,6 @@
 // Multiplies FP32 vectors by low-rank factors that stay packed. A group is dequantized once, for
 // all the tokens, and each token's sums run in one order however many there are.
-#include "../shared/layouts/factors.h"
+#include "../common/layouts/factors.h"
 #include "vector.h"
 
 namespace {

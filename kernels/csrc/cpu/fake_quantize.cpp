@@ -1,5 +1,5 @@
 // Fake quantization. One pass rounds, clips and scales, and another gives both gradients.
-#include "../shared/quantize.h"
+#include "../common/quantize.h"
 #include "vector.h"
 
 ESPALIER_KERNEL(FakeQuantize, args, threads) {

@@ -4,7 +4,7 @@
 // quantized to 16 bits with a scale of their own, so that one instruction multiplies two codes in
 // every lane: in FP32 the processor could not keep up with memory. Zero points come off a group at
 // a time.
-#include "../shared/layouts/packed.h"
+#include "../common/layouts/packed.h"
 #include "vector.h"
 
 namespace {

@@ -1,6 +1,6 @@
 // Runs tokens through gated MLPs whose matrices stay paired. A row is decoded into the cache, and
 // multiplied there by all of an expert's tokens.
-#include "../shared/layouts/paired.h"
+#include "../common/layouts/paired.h"
 #include "slots.h"
 
 namespace {

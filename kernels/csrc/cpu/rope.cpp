@@ -1,5 +1,5 @@
 // RoPE: rotates each pair of features by its position's angle, in one pass.
-#include "../shared/attention.h"
+#include "../common/attention.h"
 #include "vector.h"
 
 ESPALIER_KERNEL(Rope, args, threads) {

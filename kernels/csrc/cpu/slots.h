@@ -1,7 +1,7 @@
 // Sorts tokens' choices by expert, and sums what the experts make of them.
 #pragma once
 
-#include "../shared/moe.h"
+#include "../common/moe.h"
 #include "tile.h"
 
 namespace {

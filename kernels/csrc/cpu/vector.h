@@ -6,7 +6,7 @@
 #include <immintrin.h>
 #endif
 
-#include "../shared/element.h"
+#include "../common/element.h"
 
 namespace {
 

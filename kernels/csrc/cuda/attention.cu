@@ -2,7 +2,7 @@
 // and keep a running softmax. Lanes hold features.
 #include <cfloat>
 
-#include "../shared/attention.h"
+#include "../common/attention.h"
 #include "device.h"
 
 namespace {

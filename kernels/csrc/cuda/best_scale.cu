@@ -1,6 +1,6 @@
 // A warp for each group, with a different scale in each lane. The lanes load the group together,
 // and pass its values between them.
-#include "../shared/quantize.h"
+#include "../common/quantize.h"
 #include "device.h"
 
 namespace {

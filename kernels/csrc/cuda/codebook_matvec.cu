@@ -1,5 +1,5 @@
 // Each weight is looked up at its column's place. A warp's rows mostly share their code.
-#include "../shared/layouts/codebook.h"
+#include "../common/layouts/codebook.h"
 #include "matvec.h"
 
 namespace {

@@ -2,7 +2,7 @@
 // none allocates, waits or uses atomics, so results do not vary between runs.
 #pragma once
 
-#include "../shared/element.h"
+#include "../common/element.h"
 
 namespace {
 

@@ -1,7 +1,7 @@
 // A block for each row, in two passes: the normalisers with a running peak, and then the figures.
 #include <cfloat>
 
-#include "../shared/divergence.h"
+#include "../common/divergence.h"
 #include "device.h"
 
 namespace {

@@ -1,5 +1,5 @@
 // A warp for each token and component, and then a thread for each token and output.
-#include "../shared/layouts/factors.h"
+#include "../common/layouts/factors.h"
 #include "device.h"
 
 namespace {

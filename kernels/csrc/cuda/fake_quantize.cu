@@ -1,5 +1,5 @@
 // Fake quantization with a warp for each group, which sums the gradient of the group's scale.
-#include "../shared/quantize.h"
+#include "../common/quantize.h"
 #include "device.h"
 
 namespace {

@@ -3,7 +3,7 @@
 // `dot(expert, row, inputs)` gives this lane's share of one row's product.
 #pragma once
 
-#include "../shared/moe.h"
+#include "../common/moe.h"
 #include "device.h"
 
 namespace {

@@ -1,5 +1,5 @@
 // A run of eight codes fills whole bytes, and lies in one group.
-#include "../shared/layouts/packed.h"
+#include "../common/layouts/packed.h"
 #include "matvec.h"
 
 namespace {

@@ -1,5 +1,5 @@
 // Each weight is decoded in a register, as it is multiplied.
-#include "../shared/layouts/paired.h"
+#include "../common/layouts/paired.h"
 #include "gated.h"
 
 namespace {

@@ -1,5 +1,5 @@
 // RoPE with a thread for each pair of features.
-#include "../shared/attention.h"
+#include "../common/attention.h"
 #include "device.h"
 
 namespace {
