@@ -2,8 +2,9 @@ import { runCommand } from "../../services/platform/command";
 import { tinyModel } from "../support/models";
 import { fromRoot } from "../support/paths";
 
-// `npm run test:install` tries the other two as well.
-test.each(["tarball-scripts-on", "git-scripts-off"])("%s installs and works", async (way) => {
+// `npm run test:install` tries the other three ways as well.
+test("the package installs from git with scripts off, and works", async () => {
+  const way = "git-scripts-off";
   const args = [
     "bin/launch.js",
     "scripts/check-install.ts",

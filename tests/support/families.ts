@@ -4,12 +4,17 @@ export const ALL_TYPES = FAMILIES.map(({ modelType }) => modelType);
 
 /** Each is built of the same parts as another family, and families.test.ts holds it to its stock class. */
 const NEAR_RELATIVES = [
+  "deepseek_v2",
   "glm4_moe",
   "glm4_moe_lite",
   "glm_moe_dsa",
   "granite",
+  "mistral",
   "phimoe",
+  "qwen2",
+  "qwen3",
   "qwen3_5_moe_text",
+  "qwen3_moe",
   "qwen3_next",
   "qwen4_exp_text",
 ];

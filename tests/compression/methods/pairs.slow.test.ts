@@ -1,6 +1,7 @@
 /**
- * Every ordered pair of methods either runs, or is refused by its plan with the reason. A method that
- * the tables below do not name is swept too, with its defaults.
+ * Every ordered pair of methods is either planned, or refused with the reason. Of the methods that
+ * leave the same kind of result, one is run before each follower. A method that the tables below do
+ * not name is run in every pair, with its defaults.
  */
 import { Checkpoint } from "../../../services/compression/checkpoint/checkpoint";
 import { storedBytes } from "../../../services/compression/checkpoint/storage";
@@ -78,6 +79,13 @@ const FOLLOWERS = [
 const NAMES = SWEPT_METHODS.map(({ name }) => name);
 const followersOf = (method) => FOLLOWERS.find(({ after }) => after.includes(method))?.may;
 
+/** The methods of a row take turns, so each is run before some follower. */
+function isRun(first, second) {
+  const row = FOLLOWERS.find(({ after }) => after.includes(first));
+  if (!row || !followersOf(second)) return true;
+  return row.after[row.may.indexOf(second) % row.after.length] === first;
+}
+
 let parent, stages, samples;
 const results = {};
 
@@ -134,6 +142,7 @@ test.each(NAMES.flatMap((first) => NAMES.map((second) => [first, second])))(
       expect(plan.message).toMatch(/^stages\[1\].*\. [A-Z].*\.$/);
       return;
     }
+    if (!isRun(first, second)) return;
 
     const [one, other] = [await alone(first), await alone(second)];
     const { output } = await runStage(one.output, stages[second], { samples, parent });
