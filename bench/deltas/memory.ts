@@ -68,11 +68,11 @@ export async function servedBytes(
         if (piece.end) return;
     }
     await serve(folders[0]);
-    engine.shelf.shrink(0);
+    engine.models.shrink(0);
     await sleep(SETTLING_MS);
     const idle = await residentBytes(link.pid);
     for (const folder of folders) await serve(folder);
-    return { tensors: engine.shelf.bytes, process: (await residentBytes(link.pid)) - idle };
+    return { tensors: engine.models.bytes, process: (await residentBytes(link.pid)) - idle };
   } finally {
     await link.close();
   }

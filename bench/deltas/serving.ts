@@ -112,7 +112,7 @@ export async function measureRouting(path: string, domains: readonly Domain[]): 
   for (const domain of domains) {
     const prompts = await promptsOf(domain);
     shares.push(
-      `${domain.name} ${prompts.filter((prompt) => router.route(prompt) === domain.name).length} of ${prompts.length}`,
+      `${domain.name} ${prompts.filter((prompt) => router.select(prompt) === domain.name).length} of ${prompts.length}`,
     );
   }
   return `Routed rightly: ${shares.join(", ")}`;

@@ -87,7 +87,7 @@ async function written(session: Session, result: Checkpoint, scratch: string): P
     for await (const piece of engine.write({ ...result.folder, files }, writing, signal))
       text += piece.text;
   } finally {
-    engine.shelf.shrink(0);
+    engine.models.shrink(0);
   }
   // The tiny tokenizer spells each token as its id.
   const ids = [...text.matchAll(/t(\d+)/g)].map(([, id]) => Number(id));

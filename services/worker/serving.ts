@@ -166,7 +166,7 @@ export class Serving {
     const { running } = this;
     const room = this.limits().bytes - bytes;
     const engine = await running?.engine.catch(() => undefined);
-    if (!engine?.shelf.shrink(room)) await this.stop(running, FOR_A_JOB);
+    if (!engine?.models.shrink(room)) await this.stop(running, FOR_A_JOB);
   }
 
   /** The step has ended. */

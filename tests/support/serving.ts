@@ -76,7 +76,7 @@ export async function withEngine(work, limits = {}) {
       try {
         return await work({ engine, session, room, calls, steps, stream, pieces, text, tokens });
       } finally {
-        engine.shelf.shrink(0);
+        engine.models.shrink(0);
       }
     },
     (usage) => kernels.push(...usage.kernels),

@@ -18,7 +18,7 @@ export interface Limits extends Room {
 type Seat = NonNullable<ReturnType<ModelCache["take"]>>;
 
 export class Engine {
-  readonly shelf: ModelCache;
+  readonly models: ModelCache;
   private running = 0;
   private readonly waiting: object[] = [];
   private readonly changes = new EventEmitter().setMaxListeners(0);
@@ -28,7 +28,7 @@ export class Engine {
     layOut: LayOut,
     private readonly limits: () => Limits,
   ) {
-    this.shelf = new ModelCache(session, layOut);
+    this.models = new ModelCache(session, layOut);
   }
 
   private requireRoom(needed: number): Room {
@@ -60,7 +60,7 @@ export class Engine {
       for (;;) {
         const room = this.requireRoom(ModelCache.bytesFor(model, tokens));
         const isNext = this.waiting[0] === ticket && this.running < MAX_RUNNING;
-        const seat = isNext ? this.shelf.take(model, tokens, room) : undefined;
+        const seat = isNext ? this.models.take(model, tokens, room) : undefined;
         if (seat) {
           this.running++;
           return seat;
@@ -78,7 +78,7 @@ export class Engine {
     const { prompt, maxTokens } = writing;
     const most =
       maxTokens + 1 + (typeof prompt === "string" ? Buffer.byteLength(prompt) : prompt.length);
-    const seat = await this.admit(await this.shelf.describe(folder), most, signal);
+    const seat = await this.admit(await this.models.describe(folder), most, signal);
     const session = this.session.inner();
     try {
       for await (const piece of write(session, await seat.served, writing)) {

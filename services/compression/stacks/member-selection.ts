@@ -122,7 +122,7 @@ export class MemberSelector {
   }
 
   /** A prompt like none of the texts goes to the first member. */
-  route(prompt: string): string {
+  select(prompt: string): string {
     const scores = this.names.map(() => 0);
     for (const feature of featuresOf(prompt)) {
       const own = this.shares.map((shares) => shares.get(feature) ?? 0);

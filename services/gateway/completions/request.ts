@@ -76,7 +76,7 @@ async function chooserFor(
   return (prompt) => {
     if (typeof prompt !== "string")
       throw new InputError("Member selection reads text. Send that, or name a member.", "prompt");
-    return memberOf(project, artifact, selector.route(prompt));
+    return memberOf(project, artifact, selector.select(prompt));
   };
 }
 

@@ -69,11 +69,11 @@ describe("a stack's members on one base", () => {
       const own = (member) => member.bytes - base.bytes;
       room.memberBytes = own(a) + Math.max(own(b), own(c));
       await text(base, { prompt });
-      const bare = engine.shelf.bytes;
+      const bare = engine.models.bytes;
       calls.length = 0;
       for (const member of [a, b, a, c, a]) {
         await text(member, { prompt });
-        expect(engine.shelf.bytes - bare).toBeLessThanOrEqual(room.memberBytes);
+        expect(engine.models.bytes - bare).toBeLessThanOrEqual(room.memberBytes);
       }
       expect([count(calls, "openAdapter"), count(calls, "openModel")]).toEqual([3, 0]);
 
@@ -95,14 +95,14 @@ describe("a stack's members on one base", () => {
   test("a request that is refused or left holds up no other, and frees its memory", () =>
     withEngine(async ({ engine, stream, text }) => {
       const expected = await text(base, { prompt, maxTokens: 20 });
-      const idle = engine.shelf.bytes;
+      const idle = engine.models.bytes;
       const running = text(base, { prompt, maxTokens: 20 });
       await expect(text(base, { prompt: [397] })).rejects.toThrow(/token 397/);
       let seen = 0;
       for await (const piece of await stream(base, { prompt, maxTokens: 50 }))
         if (piece && ++seen === 3) break;
       expect(await running).toBe(expected);
-      expect(engine.shelf.bytes).toBe(idle);
+      expect(engine.models.bytes).toBe(idle);
     }));
 });
 
@@ -188,7 +188,7 @@ test("member selection goes by what a prompt is like, however much text each mem
     code: ["Write a function in Python.", "Sort the list [1, 2]"],
     鯨: ["白い鯨を見た"],
   };
-  const router = new MemberSelector(
+  const selector = new MemberSelector(
     new Map(Object.entries(texts).map(([name, own]) => [name, profileOf(own)])),
   );
   const prompts = [
@@ -197,6 +197,6 @@ test("member selection goes by what a prompt is like, however much text each mem
     "鯨はどこ",
     "zzz",
   ];
-  expect(prompts.map((prompt) => router.route(prompt))).toEqual(["sums", "code", "鯨", "sums"]);
+  expect(prompts.map((prompt) => selector.select(prompt))).toEqual(["sums", "code", "鯨", "sums"]);
   expect(profileOf([" "])).toBeUndefined();
 });

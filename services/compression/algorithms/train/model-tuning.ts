@@ -20,7 +20,7 @@ export const BYTES_PER_TRAINED_VALUE = 16;
 /** Variants of a model are compared on this many calibration samples. */
 const VALIDATION_SAMPLES = 8;
 
-export function roundedRate(learningRate: number): number {
+export function roundedLearningRate(learningRate: number): number {
   return Number(learningRate.toPrecision(2));
 }
 

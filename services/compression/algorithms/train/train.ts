@@ -130,7 +130,7 @@ const BFLOAT16_LEAST_WIDTH = 256;
  * Gives a training step's share of the peak learning rate: linear warm-up for a tenth, then linear
  * decay.
  */
-export function rateShare(step: number, steps: number): number {
+export function learningRateShare(step: number, steps: number): number {
   const warmUp = Math.ceil(steps * WARM_UP_SHARE);
   return step < warmUp ? (step + 1) / warmUp : (steps - step) / (steps - warmUp + 1);
 }
@@ -245,7 +245,7 @@ export async function descend(
   objective.show?.(losses, 0);
 
   for (let step = losses.length; step < steps; step++) {
-    const learningRates = groups.map(({ rate }) => rate * rateShare(step, steps));
+    const learningRates = groups.map(({ rate }) => rate * learningRateShare(step, steps));
     const drawn = step === 0 ? first : objective.draw();
     await training.beforeStep?.(step);
     const { loss, gradientNorm } = await run(drawn, precision, learningRates);

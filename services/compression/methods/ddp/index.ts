@@ -4,7 +4,7 @@
  */
 import type { Static } from "@sinclair/typebox";
 import { maskArtifact } from "../../algorithms/pruning/channel-mask";
-import { planOptionalTuning, roundedRate } from "../../algorithms/train/model-tuning";
+import { planOptionalTuning, roundedLearningRate } from "../../algorithms/train/model-tuning";
 import { InputError } from "../../errors";
 import { moeLayersOf } from "../../families/architecture";
 import { cutRevision, resized, resizingOf } from "../../model/cut";
@@ -42,7 +42,8 @@ function settle(input: Layout, options: Static<typeof Options>): Settings {
   // Adam moves a mask by about the learning rate in each training step, so a short run needs a
   // higher learning rate to reach zero.
   const speedup = Math.max(1, PAPER.steps / Math.max(options.steps, 1)) ** 0.75;
-  const { rate = roundedRate(Math.min(PAPER.learningRate * speedup, MAX_LEARNING_RATE)) } = options;
+  const { rate = roundedLearningRate(Math.min(PAPER.learningRate * speedup, MAX_LEARNING_RATE)) } =
+    options;
   return { ...options, units: unitsFor(input, options), rate };
 }
 

@@ -1,6 +1,6 @@
 /** Decides which projections of each block are factored, and at which ranks. */
 import type { Static } from "@sinclair/typebox";
-import { roundedRate, shortness } from "../../algorithms/train/model-tuning";
+import { roundedLearningRate, shortness } from "../../algorithms/train/model-tuning";
 import type { Entry } from "../../encodings/encoding";
 import { InputError } from "../../errors";
 import { type Block, layerName, type Linear } from "../../families/architecture";
@@ -90,7 +90,7 @@ export function settle(input: Layout, options: Given): Settings {
     adapterRank:
       options.adapterRank ??
       clamp(Math.round(input.hiddenSize / WIDTH_PER_ADAPTER_RANK), 1, PAPER.adapterRank),
-    rate: options.rate ?? roundedRate(LEARNING_RATE * shortness(options.steps)),
+    rate: options.rate ?? roundedLearningRate(LEARNING_RATE * shortness(options.steps)),
   };
 }
 

@@ -1,5 +1,5 @@
 import { Type, type Static } from "@sinclair/typebox";
-import { roundedRate, shortness } from "../../algorithms/train/model-tuning";
+import { roundedLearningRate, shortness } from "../../algorithms/train/model-tuning";
 import { trainingOptions } from "../../algorithms/train/train";
 import { InputError } from "../../errors";
 import { LayerPattern } from "../../families/layer-patterns";
@@ -90,6 +90,6 @@ export function settle(input: Layout, options: Static<typeof Options>, isFirst: 
     alpha: options.alpha ?? 2 * options.rank,
     rate:
       options.rate ??
-      roundedRate(LEARNING_RATES[options.mode] * Math.min(shortness(options.steps), 1)),
+      roundedLearningRate(LEARNING_RATES[options.mode] * Math.min(shortness(options.steps), 1)),
   };
 }

@@ -10,7 +10,7 @@ import { scoreShare } from "../../algorithms/search/shares";
 import {
   BYTES_PER_TRAINED_VALUE,
   planOptionalTuning,
-  roundedRate,
+  roundedLearningRate,
   shortness,
 } from "../../algorithms/train/model-tuning";
 import { InputError } from "../../errors";
@@ -58,7 +58,7 @@ function settle(input: Layout, options: Static<typeof Options>): Settings {
     stateSparsity: options.stateSparsity ?? (hasMamba ? usual : 0),
     rate:
       options.rate ??
-      roundedRate(
+      roundedLearningRate(
         (LEARNING_RATE_TIMES_WIDTH / Math.max(input.hiddenSize, LEAST_WIDTH)) *
           Math.min(shortness(options.steps), 1),
       ),

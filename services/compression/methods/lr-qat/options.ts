@@ -1,6 +1,6 @@
 import { Type, type Static } from "@sinclair/typebox";
 import { gridOptions } from "../../algorithms/quantization/quantized-model";
-import { roundedRate, shortness } from "../../algorithms/train/model-tuning";
+import { roundedLearningRate, shortness } from "../../algorithms/train/model-tuning";
 import { trainingOptions } from "../../algorithms/train/train";
 import { InputError } from "../../errors";
 import { choice } from "../../stage/options";
@@ -116,9 +116,9 @@ function defaultLearningRates({ steps, bits, loss }: Static<typeof Options>): {
 } {
   return {
     // Distillation only repairs quantization error. Supervised training moves the model further.
-    rate: roundedRate((loss === "kl" ? 0.025 : 0.05) * shortness(steps)),
+    rate: roundedLearningRate((loss === "kl" ? 0.025 : 0.05) * shortness(steps)),
     // A finer grid leaves less error for a scale to repair, and a scale can add just as much.
-    scaleRate: roundedRate(0.003 * shortness(steps) * 2 ** (3 - bits)),
+    scaleRate: roundedLearningRate(0.003 * shortness(steps) * 2 ** (3 - bits)),
   };
 }
 

@@ -1,5 +1,5 @@
 import { Type, type Static } from "@sinclair/typebox";
-import { roundedRate, shortness } from "../../algorithms/train/model-tuning";
+import { roundedLearningRate, shortness } from "../../algorithms/train/model-tuning";
 import { trainingOptions } from "../../algorithms/train/train";
 import { choice, source } from "../../stage/options";
 
@@ -62,6 +62,7 @@ const LEARNING_RATES = { "least-squares": 0.005, largest: 0.03 };
 export function settle(options: Static<typeof Options>): Settings {
   return {
     ...options,
-    rate: options.rate ?? roundedRate(LEARNING_RATES[options.start] * shortness(options.steps)),
+    rate:
+      options.rate ?? roundedLearningRate(LEARNING_RATES[options.start] * shortness(options.steps)),
   };
 }

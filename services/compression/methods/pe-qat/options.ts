@@ -1,6 +1,6 @@
 import { Type, type Static } from "@sinclair/typebox";
 import { gridOptions } from "../../algorithms/quantization/quantized-model";
-import { roundedRate, shortness } from "../../algorithms/train/model-tuning";
+import { roundedLearningRate, shortness } from "../../algorithms/train/model-tuning";
 import { trainingOptions } from "../../algorithms/train/train";
 import { choice } from "../../stage/options";
 
@@ -85,6 +85,6 @@ export function settle(options: Static<typeof Options>): Settings {
   return {
     ...options,
     activationBits: options.activationBits ?? options.bits,
-    rate: options.rate ?? roundedRate(0.0003 * shortness(options.steps)),
+    rate: options.rate ?? roundedLearningRate(0.0003 * shortness(options.steps)),
   };
 }

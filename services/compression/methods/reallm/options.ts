@@ -1,5 +1,5 @@
 import { Type, type Static } from "@sinclair/typebox";
-import { roundedRate } from "../../algorithms/train/model-tuning";
+import { roundedLearningRate } from "../../algorithms/train/model-tuning";
 import { trainingOptions } from "../../algorithms/train/train";
 import { InputError } from "../../errors";
 import { choice } from "../../stage/options";
@@ -101,7 +101,7 @@ export function settle(options: Static<typeof Options>, hiddenSize: number): Set
     rank: options.rank ?? Math.max(4, Math.round(hiddenSize / 64)),
     blockSteps: options.blockSteps ?? Math.min(options.steps, MOST_DEFAULT_BLOCK_STEPS),
     // More bits leave less error to repair.
-    rate: options.rate ?? roundedRate(0.008 * 2 ** (2 - options.bits)),
-    blockRate: options.blockRate ?? roundedRate(0.03 * 2 ** (2 - options.bits)),
+    rate: options.rate ?? roundedLearningRate(0.008 * 2 ** (2 - options.bits)),
+    blockRate: options.blockRate ?? roundedLearningRate(0.03 * 2 ** (2 - options.bits)),
   };
 }

@@ -2,7 +2,7 @@ import { Type, type Static } from "@sinclair/typebox";
 import { multipleOption } from "../../algorithms/pruning/channel-sets";
 import { GptqOptions } from "../../algorithms/quantization/gptq";
 import { gridOptions } from "../../algorithms/quantization/quantized-model";
-import { roundedRate, shortness } from "../../algorithms/train/model-tuning";
+import { roundedLearningRate, shortness } from "../../algorithms/train/model-tuning";
 import { trainingOptions } from "../../algorithms/train/train";
 import { InputError } from "../../errors";
 import type { Layout } from "../../model/layout";
@@ -130,6 +130,7 @@ export function settle(input: Layout, options: Static<typeof Options>): Settings
     rotate,
     tableBits: options.tableBits ?? Math.max(options.bits, tied && !rotate ? LEAST_TIED_BITS : 0),
     learningRate:
-      options.learningRate ?? roundedRate(LEARNING_RATE * Math.min(shortness(options.steps), 1)),
+      options.learningRate ??
+      roundedLearningRate(LEARNING_RATE * Math.min(shortness(options.steps), 1)),
   };
 }

@@ -1,5 +1,5 @@
 import { planQuantization } from "../../../../services/compression/algorithms/quantization/quantized-model";
-import { rateShare } from "../../../../services/compression/algorithms/train/train";
+import { learningRateShare } from "../../../../services/compression/algorithms/train/train";
 import { bytesOfEntry } from "../../../../services/compression/checkpoint/storage";
 import { IntGrid } from "../../../../services/compression/encodings/kinds/int";
 import { trainedValues } from "../../../../services/compression/methods/lr-qat";
@@ -161,9 +161,9 @@ describe("the worked checks", () => {
   });
 
   test("the learning rate warms up over a tenth of the run, and then falls", () => {
-    const shares = range(20).map((step) => rateShare(step, 20));
+    const shares = range(20).map((step) => learningRateShare(step, 20));
     expectClose([...shares.slice(0, 3), shares[19]], [0.5, 1, 18 / 19, 1 / 19]);
-    expect(rateShare(0, 1)).toBe(1);
+    expect(learningRateShare(0, 1)).toBe(1);
   });
 });
 
