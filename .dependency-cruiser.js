@@ -41,7 +41,8 @@ module.exports = {
     forbid(
       "compression-and-platform-stand-alone",
       { path: "^services/(compression|platform)/" },
-      { path: "^services/", pathNot: "^services/$1/" },
+      // Environment variables and recipes write sizes alike.
+      { path: "^services/", pathNot: "^services/($1/|compression/parse-size\\.ts$)" },
     ),
     forbid(
       "compression-knows-no-server",

@@ -4,4 +4,4 @@ model: hf:openai-community/gpt2
 data:
   calibration: { source: ./text.txt, samples: 64, length: 128 }
 stages:
-  - { method: quantize, rounding: gptq, maxBytes: 120000000 }
+  - { method: quantize, rounding: gptq, maxBytes: 120 MB }

@@ -4,4 +4,4 @@ model: hf:openai-community/gpt2
 data:
   calibration: { source: ./text.txt, samples: 64, length: 128 }
 stages:
-  - { method: auto, maxBytes: 90000000, minutes: 10 }
+  - { method: auto, maxBytes: 90 MB, minutes: 10 }

@@ -2,7 +2,7 @@
 import { Command, InvalidArgumentError, Option } from "commander";
 import { JOB_STATUSES, MAX_PRIORITY, ROLES } from "../api/values";
 import { RUNTIMES } from "../compression/auto/options";
-import { parseSize } from "../platform/sizes";
+import { parseSize } from "../compression/parse-size";
 import { pull, push, remove } from "./commands/artifacts";
 import { compress } from "./commands/compress";
 import { doctor } from "./commands/doctor";

@@ -2,7 +2,7 @@
 import { Type, type Static } from "@sinclair/typebox";
 import Ajv, { type KeywordDefinition } from "ajv";
 import envSchema from "env-schema";
-import { parseSize } from "./sizes";
+import { parseSize } from "../compression/parse-size";
 
 /** A flag or an environment variable is at fault. The message names the cause and the fix. */
 export class SettingError extends Error {

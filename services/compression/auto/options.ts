@@ -1,5 +1,5 @@
 import { Type, type Static } from "@sinclair/typebox";
-import { choice } from "../stage/options";
+import { byteSize, choice } from "../stage/options";
 
 export const RUNTIMES = ["loader", "transformers", "vllm", "llama.cpp"] as const;
 export type Runtime = (typeof RUNTIMES)[number];
@@ -7,9 +7,7 @@ export type Runtime = (typeof RUNTIMES)[number];
 export const DEFAULT_RATIO = 3;
 
 export const Options = Type.Object({
-  maxBytes: Type.Optional(
-    Type.Integer({ minimum: 1, description: "The size budget for the weight files, in bytes." }),
-  ),
+  maxBytes: Type.Optional(byteSize("The size budget for the weight files.")),
   ratio: Type.Optional(
     Type.Number({
       minimum: 1,

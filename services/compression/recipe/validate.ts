@@ -3,9 +3,20 @@ import type { TSchema } from "@sinclair/typebox";
 import Ajv, { type ErrorObject } from "ajv";
 import { closest, distance } from "fastest-levenshtein";
 import { InputError } from "../errors";
+import { parseSize } from "../parse-size";
 import { WHOLE_NUMBER } from "../stage/options";
 
 const ajv = new Ajv({ useDefaults: true, verbose: true, strict: false, strictNumbers: true });
+ajv.addKeyword({
+  keyword: "x-size",
+  type: "string",
+  modifying: true,
+  validate(_schema: true, text: string, _parent, place) {
+    const bytes = parseSize(text);
+    if (place && bytes) place.parentData[place.parentDataProperty] = bytes;
+    return bytes !== undefined;
+  },
+});
 const MAX_QUOTED_CHARACTERS = 60;
 
 const TYPE_NAMES: Record<string, string> = {
@@ -39,6 +50,9 @@ function advice(given: unknown, known: readonly string[]): string {
 
 function reasonFor({ keyword, params, data, parentSchema, message }: ErrorObject): string {
   const details = params as Record<string, string>;
+  if (parentSchema?.["x-size"]) {
+    return `Must be a size, such as 3 MB, 4 GiB or a whole number of bytes, not ${quoted(data)}.`;
+  }
   switch (keyword) {
     case "additionalProperties": {
       const known = Object.keys(parentSchema?.properties as object);

@@ -20,6 +20,16 @@ export function source(kind: SourceKind, description: string): TString {
   return Type.String({ minLength: 1, maxLength: 4096, description, "x-source": kind });
 }
 
+/** A size in bytes. A recipe may write it with a unit, and validation leaves the number. */
+export function byteSize(description: string): TUnsafe<number> {
+  return Type.Unsafe<number>({
+    type: ["integer", "string"],
+    minimum: 1,
+    description: `${description} Give bytes, or a size such as \`3 MB\` or \`4 GiB\`.`,
+    "x-size": true,
+  });
+}
+
 /** An optional name, on one line. */
 export const label = (description: string) =>
   Type.Optional(Type.String({ minLength: 1, maxLength: 200, pattern: "^\\P{Cc}*$", description }));

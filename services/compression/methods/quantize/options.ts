@@ -4,7 +4,7 @@ import { gridOptions } from "../../algorithms/quantization/quantized-model";
 import { GRID_KINDS, gridKindNamed } from "../../encodings";
 import { InputError } from "../../errors";
 import { LayerPattern } from "../../families/layer-patterns";
-import { choice, strict } from "../../stage/options";
+import { byteSize, choice, strict } from "../../stage/options";
 
 const FORMATS = GRID_KINDS.map(({ name }) => name);
 
@@ -73,13 +73,11 @@ export const Options = Type.Object({
     description: "Other settings for some layers. Where several match, the later one's fields win.",
   }),
   maxBytes: Type.Optional(
-    Type.Integer({
-      minimum: 1,
-      description:
-        "A budget for the weight files, which turns on mixed precision. A search by ESAP then " +
+    byteSize(
+      "A budget for the weight files, which turns on mixed precision. A search by ESAP then " +
         "chooses the bit width of each attention and MLP, and of quantized embeddings and LM " +
         "head, in place of `bits`.",
-    }),
+    ),
   ),
   widths: Type.Array(Type.Integer({ minimum: 2, maximum: 8 }), {
     default: [2, 3, 4, 5, 6, 8],
