@@ -6,6 +6,8 @@ interface Captioned {
   title: string;
   /** The note says how to read the chart. */
   note?: string;
+  /** Drawing a chart with this set takes it away. */
+  isWithdrawn?: boolean;
 }
 
 /** A line chart over a rising x. Drawing it again keeps the points before the first new one. */
@@ -50,6 +52,8 @@ export interface Table extends Captioned {
   rows: (string | number | null)[][];
   /** Two columns of text, which are shown with their first difference marked. */
   compared?: [number, number];
+  /** One row to mark, such as a search's winner. */
+  marked?: { label: string; row: number };
 }
 
 export type Chart = Series | Bars | HeatMap | Table;
@@ -64,7 +68,8 @@ export class ChartBook {
   }
 
   add(chart: Chart): void {
-    this.byId.set(chart.id, chart.kind === "series" ? this.extended(chart) : chart);
+    if (chart.isWithdrawn) this.byId.delete(chart.id);
+    else this.byId.set(chart.id, chart.kind === "series" ? this.extended(chart) : chart);
   }
 
   /** The points grow in place: copying them at each training step would be quadratic. */

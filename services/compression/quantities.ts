@@ -1,11 +1,23 @@
 /** Quantities as people read them. */
 
-export function formatBytes(bytes: number): string {
-  const units = ["B", "kB", "MB", "GB", "TB"];
+const BYTE_UNITS = ["B", "kB", "MB", "GB", "TB"];
+
+function powerOf(bytes: number): number {
   // What would be rounded to 1000.0 takes the next unit.
   const magnitude = Math.log10(Math.max(bytes, 1) / 0.99995);
-  const power = Math.min(Math.floor(magnitude / 3), units.length - 1);
-  return `${(bytes / 1000 ** power).toFixed(power === 0 ? 0 : 1)} ${units[power]}`;
+  return Math.min(Math.floor(magnitude / 3), BYTE_UNITS.length - 1);
+}
+
+export function formatBytes(bytes: number): string {
+  const power = powerOf(bytes);
+  return `${(bytes / 1000 ** power).toFixed(power === 0 ? 0 : 1)} ${BYTE_UNITS[power]}`;
+}
+
+/** Formats a size beside its limit, as "2.99 of 3 MB". Both are rounded down, to keep their order. */
+export function formatBytesOf(bytes: number, limit: number): string {
+  const power = powerOf(limit);
+  const [used, most] = [bytes, limit].map((size) => Math.floor((100 * size) / 1000 ** power) / 100);
+  return `${used} of ${most} ${BYTE_UNITS[power]}`;
 }
 
 export function formatCount(count: number): string {

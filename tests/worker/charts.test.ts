@@ -84,7 +84,11 @@ test("of merged and skipped experts, with the residual stream that every job sho
   const charts = chartsOf(job);
   const { parent, result, residualStream, stages } = job.report;
   const [merged, skipped] = stages.map(({ details }) => details);
-  expect(charts.pairs.marked.columns).toEqual(merged.layers.map(({ pairs }) => pairs.flat()));
+  expect(charts.pairs.marked?.columns ?? merged.layers.map(() => [])).toEqual(
+    merged.layers.map(({ pairs }) =>
+      [...charts.pairs.values[0].keys()].filter((one) => !pairs.flat().includes(one)),
+    ),
+  );
   expect(charts["experts-run"].bars.After).toEqual(skipped.heldOut.byLayer);
   expect(skipped.heldOut.expertFlops).toEqual({ before: 6 * 6 * 64 * 32, after: 4 * 6 * 64 * 32 });
   expect(charts["stream-angle"].points).toEqual(

@@ -17,12 +17,15 @@ export function described(stages: readonly StageSpec[]): string {
 export function drawTrials(
   progress: Progress,
   trials: readonly (Trial & { phase: string; outcome: Outcome })[],
+  winner?: Trial,
 ): void {
+  const row = trials.findIndex((trial) => trial === winner);
   progress.draw({
     kind: "table",
     id: "trials",
     title: "Trials",
-    note: "Proxy trials run quick settings on little data. All trials are scored on the same text, which none has seen.",
+    note: "Proxy trials run quick settings on little data. All trials are scored on the same text, which none has seen. Lower KL and higher ESAP are better.",
+    marked: winner && { label: "chosen", row },
     columns: ["Phase", "Pipeline", "Weights", "KL", "ESAP"],
     rows: trials.map(({ phase, stages, outcome }) => [
       phase,

@@ -6,7 +6,9 @@ import type { Layout } from "../model/layout";
 import { formatBytes, formatDuration } from "../quantities";
 import type { Stage, StagePlan } from "../stage/method";
 import type { Runnable } from "../stage/runner";
+import { drawTrials } from "./charts";
 import { Clock } from "./clock";
+import { describeChoice } from "./describe";
 import { DEFAULT_RATIO, Options, type Settings } from "./options";
 import { type Constraints, EXPORT_FOR, type Pipeline, Pipelines } from "./pipelines";
 import { type FinishedTrial, type ScoredTrial, Search, secondsOf, untrained } from "./search";
@@ -18,6 +20,16 @@ const TRAINING_SAMPLES = 256;
 /** The search for the least size ends at this share of the time, or once its bounds are this close. */
 const SIZE_SEARCH = { share: 0.5, closeness: 1.04 };
 const TIME_TOLERANCE = 1.2;
+/** Trials must lose this much less than `minEsap` allows, since other text will judge the result. */
+const ESAP_MARGIN = 0.1;
+
+function trialEsapFor(minEsap: number): number {
+  return minEsap + ESAP_MARGIN * (1 - minEsap);
+}
+
+function trains({ stages }: Trial): boolean {
+  return stages.some(({ steps }) => Number(steps) > 0);
+}
 
 function bytesAllowed(input: Layout, { maxBytes, ratio, minEsap }: Settings): number {
   if (maxBytes !== undefined && ratio !== undefined)
@@ -71,7 +83,7 @@ async function leastBytesFor(
       ? await search.runTogether("full", [untrained(pipeline, clock.until(SIZE_SEARCH.share))])
       : [];
     const result = trial && "result" in trial.outcome ? trial.outcome.result : undefined;
-    if (result && result.esap >= minEsap) high = Math.min(bytes, result.bytes);
+    if (result && result.esap >= trialEsapFor(minEsap)) high = Math.min(bytes, result.bytes);
     else low = bytes;
   }
   return high;
@@ -86,7 +98,7 @@ function ranked(search: Search, { minEsap }: Settings): ScoredTrial[] {
     isProxy && outcome.result.kl < all[0].outcome.result.kl;
   const byLoss = [...new Set([...all.filter(isBetterProxy), ...all])];
   if (minEsap === undefined) return byLoss;
-  const passing = byLoss.filter(({ outcome }) => outcome.result.esap >= minEsap);
+  const passing = byLoss.filter(({ outcome }) => outcome.result.esap >= trialEsapFor(minEsap));
   return [
     ...new Set([
       ...passing.sort((a, b) => a.outcome.result.bytes - b.outcome.result.bytes),
@@ -179,6 +191,11 @@ export const auto: Runnable = {
     const checkpoint =
       winner.outcome.result.checkpoint ??
       (await trials.keep(winner, clock.progress("storing the best proxy trial")));
+    trials.showOnly(winner);
+    drawTrials(stage.progress, finished, winner);
+    clock.progress(
+      `chose ${winner.stages.map(({ method }) => method).join(", ")}, from a ${winner.phase} trial`,
+    );
     records.flatMap(({ warnings }) => warnings).forEach((warning) => stage.warn(warning));
     if (search.ranking("full", "trained").length === 0)
       stage.warn(
@@ -204,7 +221,11 @@ export const auto: Runnable = {
         runnersUp: others.slice(0, RUNNERS_UP).map(summaryOf),
         tried: finished.length,
         searchSeconds: clock.seconds,
+        maxBytes: minEsap === undefined || settings.ratio ? allowed : settings.maxBytes,
+        isTrainingDropped: finished.some(trains) && !trains(winner),
       },
     };
   },
+
+  describe: describeChoice,
 };

@@ -114,7 +114,7 @@ export class Search {
       seconds,
     }));
     const names = shares[0].stages.map(({ method }) => method).join(", ");
-    const activity = phase === "trained" ? "training" : `${phase} trial`;
+    const activity = phase === "trained" ? "trial with training" : `${phase} trial`;
     const progress = clock.progress(`${activity}: ${names}`, phase === "trained");
     const run = (trial: unknown): Promise<Outcome> => trials.run(trial as Trial, progress);
     const outcomes =

@@ -1,5 +1,6 @@
 /** Runs a pipeline on one worker, and scores its result on text that the pipeline has not seen. */
 import { isDeepStrictEqual } from "node:util";
+import type { Chart } from "../charts";
 import type { Checkpoint } from "../checkpoint/checkpoint";
 import { InputError } from "../errors";
 import { CLOSENESS, closenessOf, Scorer } from "../inference/scorer";
@@ -93,6 +94,9 @@ function recordOf({
 }
 
 export class Trials {
+  /** The charts on show, by id, each with the stages of the trial that drew it last. */
+  private readonly drawn = new Map<string, { chart: Chart; stages: StageSpec[] }>();
+
   private constructor(
     private readonly stage: StageWithRunner,
     private readonly constraints: Constraints,
@@ -193,14 +197,23 @@ export class Trials {
     return { ...value.measured, records: [...earlier, value].map(recordOf) };
   }
 
-  private executionIn(session: Session, progress: Progress): Execution {
+  private executionIn(session: Session, shown: Progress, { stages }: Trial): Execution {
     const { savepoints } = this.stage;
+    const progress = shown.copiedTo((chart) => this.drawn.set(chart.id, { chart, stages }));
     return { inSession: (work) => session.nested(work), progress, savepoints: () => savepoints };
+  }
+
+  /** Takes away the losers' charts, which would pass for the result's. */
+  showOnly(winner: Trial): void {
+    for (const { chart, stages } of this.drawn.values()) {
+      if (!isDeepStrictEqual(stages, winner.stages))
+        this.stage.progress.draw({ ...chart, isWithdrawn: true });
+    }
   }
 
   /** Makes an unkept trial's result again, and gives the id of its checkpoint. */
   async keep(trial: Trial, progress: Progress): Promise<string> {
-    const execution = this.executionIn(this.stage.session, progress);
+    const execution = this.executionIn(this.stage.session, progress, trial);
     const stored = await this.runStored(trial, trial.stages.length, execution);
     return stored[stored.length - 1].artifacts.checkpoint;
   }
@@ -211,7 +224,7 @@ export class Trials {
         ? undefined
         : AbortSignal.timeout(Math.max(0, Math.round(1000 * trial.seconds)));
     const session = this.stage.session.inner(deadline);
-    const execution = this.executionIn(session, progress);
+    const execution = this.executionIn(session, progress, trial);
     try {
       const isKept = !trial.isProxy || trial.isKept;
       return {

@@ -2,6 +2,7 @@
 import type { Checkpoint } from "../checkpoint/checkpoint";
 import { scoredTokens, Scorer } from "../inference/scorer";
 import type { Review } from "../stage/method";
+import { percent } from "../stage/wording";
 import { divergence } from "../tensor/kernels";
 import type { Overlay } from "../tensor/overlay";
 
@@ -58,4 +59,12 @@ export async function measureGain(
     gainKept: gain > LEAST_GAIN ? (before.own - after.result) / gain : null,
     kl: after.kl,
   };
+}
+
+/** Adds a sentence on the share of the gain that is kept, if there was a gain. */
+export function withGain(sentence: string, gain?: Gain): string {
+  const kept = gain?.gainKept ?? null;
+  return kept === null
+    ? sentence
+    : `${sentence} It keeps ${percent(kept)} of what the tuning gained on held-out text.`;
 }

@@ -190,4 +190,6 @@ export const awq: Method<typeof Options, Settings> = {
     const { layout, contents, figures } = await rewriteBlocks(stage, pass, progress);
     return { layout, contents, details: { alphas: figures } };
   },
+
+  describe: () => "Rescaled the weights by their activations, so that quantizing them loses less.",
 };

@@ -10,6 +10,8 @@ export const REPORT_FORMAT = 1;
 
 export interface StageReport {
   method: string;
+  /** What the stage did, in its method's words. Reports of earlier releases lack it. */
+  summary?: string;
   seconds: number;
   cached: boolean;
   details: Record<string, unknown>;

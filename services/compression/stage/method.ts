@@ -7,6 +7,7 @@ import type { Progress } from "../progress";
 import type { Folder } from "../sources/folder";
 import type { Sample } from "../tensor/sample";
 import type { Session } from "../tensor/session";
+import type { Tensor } from "../tensor/tensor";
 import type { Peers, ShareWork } from "./peers";
 import type { Savepoints } from "./savepoints";
 
@@ -156,6 +157,22 @@ export interface Method<Schema extends TObject = TObject, Options = Static<Schem
   assist?(stage: Stage, options: Options, setup: unknown): Promise<ShareWork>;
   /** Gives more details for the report. */
   review?(review: Review, options: Options): Promise<Record<string, unknown>>;
+  /**
+   * Tells users what the stage did, in a plain sentence or two that start with a verb in the past
+   * tense. `details` has those of `run` and of `review`, but a trial of `auto` has no review.
+   */
+  describe?(options: Options, details: object): string;
+  /** The matrix by which `run` multiplied the residual stream, if it rotated it. */
+  rotation?(options: Options, hiddenSize: number, seed: number): Tensor | undefined;
+}
+
+export function describeStage(
+  method: Pick<Method<TObject, object>, "name" | "summary" | "options" | "describe">,
+  options: object,
+  details: object,
+): string {
+  const sentence = method.describe?.(withDefaults(method, options), details);
+  return sentence ?? `Ran ${method.name}. ${method.summary}`;
 }
 
 /** Fills in what a recipe leaves out, and what a job that an earlier release planned lacks. */

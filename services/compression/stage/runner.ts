@@ -36,10 +36,11 @@ export interface StageWithRunner extends Stage {
 }
 
 /** A `Method`, or one that needs the runner. */
-export interface Runnable extends Omit<Method, "run" | "assist" | "review"> {
+export interface Runnable extends Omit<Method, "run" | "assist" | "review" | "describe"> {
   run(stage: StageWithRunner, options: object): Promise<StageResult>;
   assist?(stage: StageWithRunner, options: object, setup: unknown): Promise<ShareWork>;
   review?(review: Review, options: object): Promise<Record<string, unknown>>;
+  describe?(options: object, details: object): string;
 }
 
 /** What all the stages of one job have in common. */

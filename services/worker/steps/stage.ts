@@ -2,7 +2,7 @@
 import { methodNamed } from "../../compression/recipe/methods";
 import { sourceOptions } from "../../compression/recipe/recipe-sources";
 import type { StepOutput } from "../../compression/recipe/steps";
-import { withDefaults } from "../../compression/stage/method";
+import { describeStage, withDefaults } from "../../compression/stage/method";
 import type { ShareWork } from "../../compression/stage/peers";
 import { type StageRequest, StageRunner } from "../../compression/stage/runner";
 import type { StageData, StageStore } from "../../compression/stage/store";
@@ -58,7 +58,8 @@ export async function runStage(context: StepContext, index: number): Promise<Ste
   const details = { ...result.details, ...(await runner.review(request, result, context)) };
   const seconds = (performance.now() - started) / 1000;
   const { artifacts, warnings, cached } = result;
-  const stage = { method: request.method.name, seconds, cached, details, artifacts };
+  const summary = describeStage(request.method, request.options, details);
+  const stage = { method: request.method.name, summary, seconds, cached, details, artifacts };
   return { model: artifacts.checkpoint, stage, warnings };
 }
 

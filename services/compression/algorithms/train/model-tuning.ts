@@ -36,6 +36,7 @@ export function planTuning({ steps, batch, loss }: TuningSettings) {
   return {
     data: steps > 0 ? ["calibration", "training"] : ["calibration"],
     usesParent: loss !== "ce",
+    addsTuning: loss === "ce" && steps > 0,
     trainingSamples: steps * batch,
     samplesPerStep: batch,
   } satisfies Partial<StagePlan<unknown>>;

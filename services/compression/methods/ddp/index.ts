@@ -13,6 +13,7 @@ import type { Layout } from "../../model/layout";
 import { hasEqualLayers } from "../../model/stored-sizes";
 import { formatPercent } from "../../quantities";
 import type { Method } from "../../stage/method";
+import { listed, percent, withTraining } from "../../stage/wording";
 import { requirePrunable } from "../../stage/refusals";
 import { choose } from "./choose";
 import { cutOf, type Gate, gatesOf } from "./gates";
@@ -125,5 +126,12 @@ export const ddp: Method<typeof Options, Settings> = {
         ),
       ],
     };
+  },
+
+  describe(settings, { removed }: { removed: Record<string, number> }) {
+    const shares = Object.entries(removed).map(
+      ([unit, share]) => `${percent(share)} of the ${unit.replace("-", " ")}`,
+    );
+    return withTraining(`Removed ${listed(shares)}.`, "the choice of them", settings);
   },
 };

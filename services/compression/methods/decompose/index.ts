@@ -11,6 +11,7 @@ import type { Layout } from "../../model/layout";
 import { sum } from "../../numbers";
 import type { Progress } from "../../progress";
 import type { Method, Stage } from "../../stage/method";
+import { counted, withTraining } from "../../stage/wording";
 import { requireFamily } from "../../stage/refusals";
 import { factorValues, rankFor } from "../../tensor/low-rank";
 import { type FactoredWeight, factorUnits, relativeError } from "./factor-block";
@@ -189,4 +190,15 @@ export const decompose: Method<typeof Options, Settings> = {
   },
 
   review: reviewFactors,
+
+  describe(settings) {
+    const factors = {
+      svd: "low-rank",
+      tucker: "Tucker",
+      tt: "tensor-train",
+      "tucker-tt": "Tucker and tensor-train",
+    }[settings.scheme];
+    const done = `Replaced weights in ${counted(settings.blocks.length, "block")} with ${factors} factors.`;
+    return withTraining(done, "adapters on them", settings);
+  },
 };

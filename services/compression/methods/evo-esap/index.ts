@@ -8,7 +8,9 @@ import { MASK_FILE } from "../../algorithms/pruning/channel-mask";
 import { cutOf, type Mask, type MaskLayer, readMask } from "../../algorithms/pruning/mask";
 import { CLOSENESS, closenessOf, Scorer } from "../../inference/scorer";
 import { cutRevision } from "../../model/cut";
+import { sum } from "../../numbers";
 import type { Method } from "../../stage/method";
+import { percent } from "../../stage/wording";
 import { drawMask } from "./charts";
 import { Candidates } from "./fitness";
 import { Options, type Settings } from "./options";
@@ -64,5 +66,15 @@ export const evoEsap: Method<typeof Options, Settings> = {
     const scores = await candidates.score(scorer, [space.uniform(), searched], CLOSENESS);
     const [ofUniform, ofSearched] = scores.map(closenessOf);
     return { heldOut: { uniform: ofUniform, searched: ofSearched } };
+  },
+
+  describe({ mask, search, sparsity, units }, { allocation }: { allocation: number[] }) {
+    if (mask) return "Removed the experts or channels that an earlier job's mask names.";
+    const count = units === "experts" ? ` (${sum(allocation)} in all)` : "";
+    const spread =
+      search === "uniform"
+        ? "evenly over the layers"
+        : "after a search for how many each layer can spare";
+    return `Removed the least important ${percent(sparsity)} of the ${units}${count}, ${spread}.`;
   },
 };

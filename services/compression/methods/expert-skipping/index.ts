@@ -12,6 +12,7 @@ import type { Layout } from "../../model/layout";
 import { withRouting } from "../../model/routing";
 import { mean, product, sum } from "../../numbers";
 import type { Method, Stage, StageResult } from "../../stage/method";
+import { percent } from "../../stage/wording";
 import { adaptiveLayers, calibrate, DEFAULT_THETA_MAX } from "./calibrate";
 import { countExperts } from "./count";
 import { Options, type Settings } from "./options";
@@ -20,6 +21,12 @@ import { findSchedule, flipped, Schedules, scheduleSpace } from "./search";
 
 /** This many held-out samples are enough to show that a search overfitted. */
 const REVIEW_SAMPLES = 64;
+
+/** What the review counts on held-out text. */
+interface Counted {
+  meanK: number;
+  expertFlops: { before: number; after: number };
+}
 
 function countChart({ architecture }: Layout, counts: number[]): Bars {
   const layers = [...architecture.blocks.entries()].filter(
@@ -117,5 +124,18 @@ export const expertSkipping: Method<typeof Options, Settings> = {
     const [ofResult] = await scorer.score(model, [[]], CLOSENESS);
     const uniform = { meanK: mean(flipped(space, space.uniform())), ...closenessOf(ofUniform) };
     return { heldOut: { ...counted, ...closenessOf(ofResult), uniform } };
+  },
+
+  describe(_settings, { meanK, heldOut }: { meanK?: number; heldOut?: Counted }) {
+    const run = heldOut?.meanK ?? meanK;
+    const experts =
+      run === undefined
+        ? "fewer experts"
+        : `an average of ${Number(run.toFixed(2))} experts per layer`;
+    const flops = heldOut?.expertFlops;
+    const saved = flops
+      ? `${percent(1 - flops.after / flops.before)} of the experts' work`
+      : "work";
+    return `Made each token run ${experts}. That saves ${saved}, and no space.`;
   },
 };

@@ -16,6 +16,7 @@ import type { Tunable } from "../../algorithms/train/tunable";
 import { product, range } from "../../numbers";
 import { seedFor } from "../../random";
 import type { Method, Stage } from "../../stage/method";
+import { trainingPhrase } from "../../stage/wording";
 import { within } from "../../stage/savepoints";
 import type { Tensor } from "../../tensor/tensor";
 import { lora } from "./lora";
@@ -127,5 +128,11 @@ export const finetune: Method<typeof Options, Settings> = {
       ...(ofRuns.length > 0 && { runLosses: ofRuns }),
     };
     return { layout, ...tunable.result(values), details };
+  },
+
+  describe(settings) {
+    if (settings.mode === "full") return `Fine-tuned the whole model ${trainingPhrase(settings)}.`;
+    const merged = settings.merge ? ", and merged them into the weights" : "";
+    return `Trained LoRA adapters of rank ${settings.rank} ${trainingPhrase(settings)}${merged}.`;
   },
 };

@@ -20,6 +20,7 @@ import { extraHeadWarnings } from "../../model/extra-heads";
 import type { Layout } from "../../model/layout";
 import { hasEqualLayers } from "../../model/stored-sizes";
 import type { Method } from "../../stage/method";
+import { counted, percent, withTraining } from "../../stage/wording";
 import { requirePrunable } from "../../stage/refusals";
 import {
   budgetsAt,
@@ -153,5 +154,17 @@ export const iterativePuzzle: Method<typeof Options, Settings> = {
       details: { widths, topK, left, stateSize: states.at(0)?.kept[0].length, rounds },
       artifacts: [maskArtifact("iterative-puzzle", [...channels, ...states])],
     };
+  },
+
+  describe(settings) {
+    const limits = [
+      settings.sparsity > 0 && `remove at least ${percent(settings.sparsity)} of their parameters`,
+      settings.activeShare &&
+        `keep at most ${percent(settings.activeShare)} of those active per token`,
+      settings.latencyShare && `take at most ${percent(settings.latencyShare)} of their time`,
+    ].filter(Boolean);
+    const aim = limits.length > 0 ? `, to ${limits.join(" and ")}` : "";
+    const done = `Narrowed the MLPs or experts in ${counted(settings.rounds, "round")}${aim}.`;
+    return withTraining(done, "the model", settings);
   },
 };

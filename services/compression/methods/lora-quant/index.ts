@@ -9,7 +9,7 @@ import type { Codec } from "../../encodings/codec";
 import { ADAPTER_DOWN, ADAPTER_UP, PlainAdapter } from "../../encodings/kinds/adapter";
 import { PackedAdapter } from "../../encodings/kinds/packed-adapter";
 import { inField, InputError } from "../../errors";
-import { measureGain } from "../../evaluate/gain";
+import { type Gain, measureGain, withGain } from "../../evaluate/gain";
 import { layerName } from "../../families/architecture";
 import type { Layout } from "../../model/layout";
 import { range, sum } from "../../numbers";
@@ -198,5 +198,11 @@ export const loraQuant: Method<typeof Options, Settings> = {
       },
     );
     return { heldOut };
+  },
+
+  describe({ bits }, { bitsPerValue, heldOut }: { bitsPerValue: number; heldOut?: Gain }) {
+    if (bits === UNQUANTIZED) return "Added the LoRA adapter to its base, unquantized.";
+    const done = `Quantized the LoRA adapter to ${bitsPerValue.toFixed(1)} bits per value.`;
+    return withGain(done, heldOut);
   },
 };

@@ -15,12 +15,13 @@ import { BYTES_PER_TRAINED_VALUE, planTuning } from "../../algorithms/train/mode
 import type { Block } from "../../families/architecture";
 import { largest, product, sum } from "../../numbers";
 import type { Method } from "../../stage/method";
+import { counted, gridPhrase, withTraining } from "../../stage/wording";
 import { factorValues } from "../../tensor/low-rank";
 import { withActivationQuantizers } from "./activations";
 import { baseFormat } from "./adapted-matrix";
 import { tuneByBlock } from "./by-block";
 import { powersTried } from "./choose-ranges";
-import { defaultBase, Options, type Settings, settle } from "./options";
+import { defaultBase, Options, type Settings, settle, UNQUANTIZED } from "./options";
 import { tuneWholeModel } from "./whole-model";
 
 /** Fake-quantizing a weight, with its gradient, takes this many FP32 copies of it at a time. */
@@ -116,5 +117,18 @@ export const lrQat: Method<typeof Options, Settings> = {
         ...reportFallbacks(stage, fallbacks),
       },
     };
+  },
+
+  describe(settings) {
+    const { activationBits, kvBits, scope, steps } = settings;
+    const parts = [
+      `the weights to ${gridPhrase(settings)}`,
+      activationBits < UNQUANTIZED && `the activations to ${activationBits} bits`,
+      kvBits < UNQUANTIZED && `the KV cache to ${kvBits} bits`,
+    ];
+    const done = `Quantized ${parts.filter(Boolean).join(", and ")}.`;
+    return scope === "block" && steps > 0
+      ? `${done} Trained each block for ${counted(steps, "step")} to match the original model.`
+      : withTraining(done, "the quantized model", settings);
   },
 };

@@ -11,13 +11,14 @@ import { inspectOnce } from "../../checkpoint/inspect-model";
 import { matrixRows } from "../../checkpoint/matrices";
 import type { Content } from "../../checkpoint/storage";
 import { inField, InputError } from "../../errors";
-import { measureGain } from "../../evaluate/gain";
+import { type Gain, measureGain, withGain } from "../../evaluate/gain";
 import type { Linear } from "../../families/architecture";
 import type { Layout } from "../../model/layout";
 import { product, sum } from "../../numbers";
 import type { Folder } from "../../sources/folder";
 import { requireSameShapes, requireSameTokenizer } from "../../stacks/compatibility";
 import type { Method, Position, Stage } from "../../stage/method";
+import { counted, withTraining } from "../../stage/wording";
 import { bytesOf } from "../../tensor/dtype";
 import type { Session } from "../../tensor/session";
 import { type DeltaLinear, layerOn, likelyShared, sharedTensors } from "./difference";
@@ -207,5 +208,10 @@ export const meSwitch: Method<typeof Options, Settings> = {
     return {
       heldOut: await measureGain(review, { checkpoint: base }, { checkpoint: review.input }),
     };
+  },
+
+  describe(settings, { heldOut }: { heldOut?: Gain }) {
+    const done = `Stored the fine-tune as its base plus a delta of ${counted(settings.bits, "bit")} per weight.`;
+    return withGain(withTraining(done, "the delta's scales", settings), heldOut);
   },
 };

@@ -21,6 +21,7 @@ import type { Layout } from "../../model/layout";
 import { mean, product, sum } from "../../numbers";
 import { seedFor } from "../../random";
 import type { Method } from "../../stage/method";
+import { gridPhrase, withTraining } from "../../stage/wording";
 import { factorValues } from "../../tensor/low-rank";
 import type { Session } from "../../tensor/session";
 import type { Tensor } from "../../tensor/tensor";
@@ -158,5 +159,10 @@ export const peQat: Method<typeof Options, Settings> = {
       contents: new Map(projections.flatMap((one) => one.contents())),
       details: { bitsPerWeight: bitsPerWeight(quantization.layout), ...details },
     };
+  },
+
+  describe(settings) {
+    const done = `Quantized the weights to ${gridPhrase(settings)}, and the activations to ${settings.activationBits} bits.`;
+    return withTraining(done, "the quantized model", settings);
   },
 };

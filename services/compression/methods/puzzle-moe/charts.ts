@@ -15,6 +15,10 @@ export function mergingChart(layers: readonly Layer[]): Bars {
 }
 
 export function usageChart(layers: readonly Layer[]): HeatMap {
+  const singles = layers.map(({ tokens, pairs }) => {
+    const paired = new Set(pairs.flat());
+    return [...tokens.keys()].filter((expert) => !paired.has(expert));
+  });
   return {
     kind: "heatmap",
     id: "pairs",
@@ -27,6 +31,8 @@ export function usageChart(layers: readonly Layer[]): HeatMap {
     values: layers.map(({ tokens }) =>
       tokens.map((count) => Number((count / Math.max(...tokens)).toPrecision(3))),
     ),
-    marked: { label: "Paired", columns: layers.map(({ pairs }) => pairs.flat()) },
+    marked: singles.some(({ length }) => length > 0)
+      ? { label: "Left unmerged", columns: singles }
+      : undefined,
   };
 }

@@ -19,6 +19,7 @@ import { product, sum } from "../../numbers";
 import { formatPercent } from "../../quantities";
 import { Random } from "../../random";
 import type { Method, Stage } from "../../stage/method";
+import { percent } from "../../stage/wording";
 import { requireMoeLayers, withPlainWeights } from "../../stage/refusals";
 import { mergingChart, usageChart } from "./charts";
 import {
@@ -217,5 +218,10 @@ export const puzzleMoe: Method<typeof Options> = {
       layers: layers.map(({ block, pairs, tally }) => ({ block, pairs, ...sharesOf(tally) })),
     };
     return { layout, contents, details };
+  },
+
+  describe(_settings, { expertBytes }: { expertBytes: { before: number; after: number } }) {
+    const saved = percent(1 - expertBytes.after / expertBytes.before);
+    return `Merged experts in pairs that share their magnitudes, which saves ${saved} of the experts' bytes.`;
   },
 };

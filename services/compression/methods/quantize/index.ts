@@ -14,6 +14,7 @@ import { bitsPerWeight, quantizeByRtn } from "../../algorithms/quantization/quan
 import type { Content } from "../../checkpoint/storage";
 import { product, sum } from "../../numbers";
 import type { Method, Stage } from "../../stage/method";
+import { gridPhrase } from "../../stage/wording";
 import { BitWidthSpace } from "./bit-width-space";
 import { POPULATION, searchBitWidths } from "./mixed-precision";
 import { Options, powerOf, type Settings, settle } from "./options";
@@ -109,5 +110,14 @@ export const quantize: Method<typeof Options, Settings> = {
       ...gptq?.details,
     };
     return { layout: quantization.layout, contents, details };
+  },
+
+  describe(settings, { bitsPerWeight: bits }: { bitsPerWeight: number }) {
+    const { format, maxBytes, overrides, rounding } = settings;
+    const how = rounding === "gptq" ? "with GPTQ" : "rounding each to the nearest value";
+    const grid = format === "int" ? gridPhrase(settings) : format.toUpperCase();
+    const isMixed = maxBytes !== undefined || overrides.length > 0;
+    const mixed = `precisions that vary by layer (${bits.toFixed(1)} bits per weight, with scales)`;
+    return `Quantized the weights to ${isMixed ? mixed : grid}, ${how}.`;
   },
 };

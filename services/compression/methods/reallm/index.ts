@@ -24,6 +24,7 @@ import { layerName } from "../../families/architecture";
 import type { Layout } from "../../model/layout";
 import { product, sum } from "../../numbers";
 import type { Method, Stage } from "../../stage/method";
+import { counted, withTraining } from "../../stage/wording";
 import { factorValues } from "../../tensor/low-rank";
 import { residualBlocks } from "./artifact";
 import { decomposeByBlock, type MatrixFigures } from "./by-block";
@@ -185,5 +186,10 @@ export const reallm: Method<typeof Options, Settings> = {
       ...tuned,
     };
     return { layout, contents, details, artifacts: [residualBlocks(decomposed)] };
+  },
+
+  describe(settings) {
+    const done = `Stored each weight matrix as factors of rank ${settings.rank} plus a residual of ${counted(settings.bits, "bit")} per weight.`;
+    return withTraining(done, "the factors", settings);
   },
 };

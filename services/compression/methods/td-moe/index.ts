@@ -10,6 +10,7 @@ import type { Layout } from "../../model/layout";
 import { mean, product, sum } from "../../numbers";
 import { checkedBlocks } from "../../stage/blocks";
 import type { Method } from "../../stage/method";
+import { percent } from "../../stage/wording";
 import { requireMoeLayers, withPlainWeights } from "../../stage/refusals";
 import { errorChart, ranksTable } from "./charts";
 import { FactoredExperts } from "./factored-experts";
@@ -162,5 +163,10 @@ export const tdMoe: Method<typeof Options, Settings> = {
       tensors: tensors.map(({ block, name, ranks, error }) => ({ block, name, ranks, error })),
     };
     return { layout, contents, details };
+  },
+
+  describe(_settings, { expertValues }: { expertValues: { before: number; after: number } }) {
+    const kept = percent(expertValues.after / expertValues.before);
+    return `Replaced the experts with Tucker factors that they share, which hold ${kept} as many values.`;
   },
 };

@@ -18,6 +18,7 @@ import { extraHeadWarnings } from "../../model/extra-heads";
 import type { Layout, PreparedRates } from "../../model/layout";
 import { product } from "../../numbers";
 import type { Method, Stage } from "../../stage/method";
+import { gridPhrase, listed, percent, withTraining } from "../../stage/wording";
 import { requirePrunable } from "../../stage/refusals";
 import { withBiases } from "./biases";
 import { pruningRateCharts } from "./charts";
@@ -180,4 +181,13 @@ export const uniql: Method<typeof Options, Settings> = {
   },
 
   review: reviewPruningRates,
+
+  describe(settings) {
+    const grid =
+      settings.bits === UNQUANTIZED ? "" : `, and quantized it to ${gridPhrase(settings)}`;
+    const done = `Prepared the model to be pruned by ${listed(settings.rates.map(percent))} as it loads${grid}.`;
+    return withTraining(done, "it", settings);
+  },
+
+  rotation: ({ rotate }, hiddenSize, seed) => (rotate ? hadamard(hiddenSize, seed) : undefined),
 };

@@ -1,6 +1,7 @@
 /** Evaluates the result on held-out text, loading it at each pruning rate. */
 import { loadAtPruningRate } from "../../checkpoint/pruning-rates";
 import { loadedBytes, storedBytes } from "../../checkpoint/storage";
+import type { RateReport } from "../../evaluate/rate-report";
 import { closenessOf, scoredTokens, Scorer } from "../../inference/scorer";
 import type { Layout } from "../../model/layout";
 import { cutToPruningRate, UNCUT } from "../../model/pruning-rates";
@@ -19,18 +20,18 @@ export async function reviewPruningRates({
   parent,
   result,
   heldOut,
-}: Review): Promise<{ rates: object[] }> {
+}: Review): Promise<{ rates: RateReport[] }> {
   const { layout } = result;
   const scorer = await Scorer.open(
     session,
     await parent.load(session),
     heldOut.slice(0, REVIEW_SAMPLES),
   );
-  const { kl, esap, nll } = divergence(scoredTokens);
+  const metrics = { ...divergence(scoredTokens) };
   const rates = [];
   for (const [name, rate] of Object.entries({ 0: UNCUT, ...layout.pruningRates })) {
     const [scores] = await session.nested(async (inner) =>
-      scorer.score(await loadAtPruningRate(inner, result, Number(name)), [[]], { kl, esap, nll }),
+      scorer.score(await loadAtPruningRate(inner, result, Number(name)), [[]], metrics),
     );
     const cut = cutToPruningRate(layout, rate).layout;
     rates.push({
@@ -39,7 +40,9 @@ export async function reviewPruningRates({
       bytes: storedBytes(cut),
       residentBytes: loadedBytes(cut),
       ...closenessOf(scores),
+      top1: scores.top1.perToken,
       perplexity: Math.exp(scores.nll.perToken),
+      perplexityRatio: Math.exp(scores.nll.perToken - scores.referenceNll.perToken),
     });
   }
   return { rates };

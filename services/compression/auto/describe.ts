@@ -1,0 +1,28 @@
+import { COMPRESSING } from "../methods";
+import { formatBytesOf } from "../quantities";
+import { describeStage, methodIn, type StageSpec } from "../stage/method";
+import { counted } from "../stage/wording";
+import type { Settings } from "./options";
+
+export interface AutoDetails {
+  winner: { stages: StageSpec[]; bytes: number; details: object[] };
+  tried: number;
+  /** The size budget, however the options gave it. */
+  maxBytes?: number;
+  /** Whether a trial trained, and lost to one that did not. */
+  isTrainingDropped?: boolean;
+}
+
+export function describeChoice(settings: Settings, details: AutoDetails): string {
+  const { winner, tried, maxBytes = settings.maxBytes, isTrainingDropped } = details;
+  const names = winner.stages.map(({ method }) => method).join(", then ");
+  const sentences = [
+    `Chose ${names}, as the best of ${counted(tried, "trial")}.`,
+    ...winner.stages.map(({ method, ...options }, at) =>
+      describeStage(methodIn(COMPRESSING, method), options, winner.details[at]),
+    ),
+    isTrainingDropped && "Training was tried and did not help, so the result has none.",
+    maxBytes && `It fits: ${formatBytesOf(winner.bytes, maxBytes)}.`,
+  ];
+  return sentences.filter(Boolean).join(" ");
+}

@@ -1,0 +1,35 @@
+/** Phrases from which methods build their sentences on what they did. */
+import { formatCount } from "../quantities";
+
+/** A share as a percentage with no needless digit, such as "25%". */
+export function percent(share: number): string {
+  return `${Number((100 * share).toFixed(1))}%`;
+}
+
+export function counted(count: number, noun: string): string {
+  return `${formatCount(count)} ${noun}${count === 1 ? "" : "s"}`;
+}
+
+export function listed(items: readonly string[]): string {
+  return new Intl.ListFormat("en-GB").format(items);
+}
+
+export function gridPhrase({ bits, groupSize }: { bits: number; groupSize: number }): string {
+  const scales = groupSize === 0 ? "with a scale for each channel" : `in groups of ${groupSize}`;
+  return `${counted(bits, "bit")} ${scales}`;
+}
+
+export interface TrainingSettings {
+  steps: number;
+  loss: string;
+}
+
+export function trainingPhrase({ steps, loss }: TrainingSettings): string {
+  const aim = loss === "ce" ? "on the training text" : "to match the original model";
+  return `for ${counted(steps, "step")} ${aim}`;
+}
+
+/** Adds a sentence on the training of `what`, unless the stage did not train. */
+export function withTraining(sentence: string, what: string, settings: TrainingSettings): string {
+  return settings.steps > 0 ? `${sentence} Trained ${what} ${trainingPhrase(settings)}.` : sentence;
+}
