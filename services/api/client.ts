@@ -1,6 +1,7 @@
 import type { Completion, NewCompletion, ServedModel } from "./completion-schemas";
 import { ApiError, UnreachableError } from "./errors";
 import { followEvents, messagesOf, type FollowOptions } from "./events";
+import { pinnedAs } from "./pinning";
 import type * as api from "./schemas";
 import type { NewStack, Stack } from "./stack-schemas";
 import { Transport, type ClientOptions } from "./transport";
@@ -77,10 +78,10 @@ export class Client {
     return this.json(withQuery("/v1/jobs", { priority }), asJson(recipe, headers));
   }
 
-  /** Submits a job's recipe again, with the same model commit. Finished stages come from the cache. */
+  /** Submits a job's recipe again, with the same commit of each hub source. Finished stages come from the cache. */
   async retry(id: string): Promise<api.Job> {
     const { recipe, request, priority } = await this.job(id);
-    return this.submit({ ...request, model: recipe.model }, undefined, priority);
+    return this.submit(pinnedAs(recipe, request), undefined, priority);
   }
 
   plan(recipe: api.NewRecipe): Promise<api.PlanSummary> {
@@ -189,6 +190,19 @@ export class Client {
       yield chunk;
     }
     throw new UnreachableError("The completion broke off.");
+  }
+
+  /** Says with whose token a project reads the hub. The default is the key's own project. */
+  hubToken(project?: string): Promise<api.HubToken> {
+    return this.json(withQuery("/v1/hub-token", { project }));
+  }
+
+  setHubToken(choice: api.NewHubToken, project?: string): Promise<api.HubToken> {
+    return this.json(withQuery("/v1/hub-token", { project }), { ...asJson(choice), method: "PUT" });
+  }
+
+  removeHubToken(project?: string): Promise<api.HubToken> {
+    return this.json(withQuery("/v1/hub-token", { project }), { method: "DELETE" });
   }
 
   createKey(key: api.NewKey): Promise<api.KeyWithSecret> {

@@ -10,6 +10,7 @@ export { JobHistory, type LogLine, type StepHistory } from "./job-history";
 export type {
   Artifact,
   ArtifactQuery,
+  HubToken,
   Identity,
   Job,
   JobEvent,
@@ -18,6 +19,7 @@ export type {
   KeyWithSecret,
   MethodInfo,
   NewArtifact,
+  NewHubToken,
   NewKey,
   NewRecipe,
   Page,

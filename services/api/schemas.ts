@@ -79,12 +79,13 @@ export const Priority = Type.Integer({
   minimum: -MAX_PRIORITY,
   maximum: MAX_PRIORITY,
   default: 0,
-  description: "A free worker takes the job with the highest. No running step is interrupted.",
+  description: "Orders the jobs of one project, the highest first. No running step is interrupted.",
 });
 
 const Waiting = Type.Object({
   reason: choice(["turn", "workers", "memory", "retry", "outage"]),
   message: Type.String(),
+  place: nullable(Type.Integer({ description: "In the queue of all projects. Place 1 is next." })),
 });
 
 export const Job = Type.Object({
@@ -95,6 +96,12 @@ export const Job = Type.Object({
   secondsLeft: nullable(Type.Number({ description: "An estimate, from the running step's pace." })),
   priority: Type.Integer(),
   waiting: nullable(Waiting),
+  worker: nullable(
+    Type.Object(
+      { id: Type.String(), host: Type.String(), pid: Type.Integer() },
+      { description: "The worker that runs the job's current step." },
+    ),
+  ),
   stages: Type.Array(
     Type.Object({
       method: Type.String(),
@@ -256,15 +263,36 @@ export type WorkerInfo = Static<typeof WorkerInfo>;
 export const Identity = Type.Object({ project: Type.String(), role: choice([...ROLES]) });
 export type Identity = Static<typeof Identity>;
 
+export const ProjectName = Type.Optional(
+  Type.String({
+    pattern: "^[a-z0-9][a-z0-9_-]{0,62}$",
+    description: "By default, the caller's project.",
+  }),
+);
+
+export const NewHubToken = Type.Object(
+  {
+    token: Type.Optional(
+      Type.String({ pattern: "^[!-~]{1,4096}$", description: "No route gives it back." }),
+    ),
+    useOperators: Type.Optional(
+      Type.Boolean({ description: "Grants the operator's token. It takes the first admin key." }),
+    ),
+  },
+  { additionalProperties: false },
+);
+export type NewHubToken = Static<typeof NewHubToken>;
+
+export const HubToken = Type.Object({
+  project: Type.String(),
+  owner: choice(["own", "operator", "none"]),
+});
+export type HubToken = Static<typeof HubToken>;
+
 export const NewKey = Type.Object(
   {
     role: choice([...ROLES]),
-    project: Type.Optional(
-      Type.String({
-        pattern: "^[a-z0-9][a-z0-9_-]{0,62}$",
-        description: "By default, the caller's project.",
-      }),
-    ),
+    project: ProjectName,
     name: Type.Optional(Type.String({ maxLength: 200, pattern: "^[^\\p{Cc}\\p{Cs}]*$" })),
   },
   { additionalProperties: false },

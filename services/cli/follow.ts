@@ -19,13 +19,11 @@ async function explainWaits(
 ): Promise<never> {
   for (let said: string | undefined; ;) {
     await sleep(WAITING_POLL_MS, undefined, { signal });
-    const { waiting, status } = await client.job(id);
+    const { waiting } = await client.job(id);
     if (waiting?.reason === "memory" && isEmbedded) {
       throw new InputError(`Job ${id} does not fit. ${waiting.message}`);
     }
-    // Between two steps, a job waits for its turn for a moment.
-    const message =
-      status === "running" && waiting?.reason === "turn" ? undefined : waiting?.message;
+    const message = waiting?.message;
     if (message && message !== said && !signal.aborted) progress.say(message);
     said = message;
   }

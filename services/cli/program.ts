@@ -7,6 +7,7 @@ import { pull, push, remove } from "./commands/artifacts";
 import { compress } from "./commands/compress";
 import { doctor } from "./commands/doctor";
 import { gateway, sidecar, worker } from "./commands/foreground";
+import { grantHubToken, removeHubToken, setHubToken, showHubToken } from "./commands/hub-token";
 import { cancel, jobs, logs, workers } from "./commands/jobs";
 import { createKey, listKeys, revokeKey } from "./commands/keys";
 import { plan } from "./commands/plan";
@@ -90,10 +91,15 @@ export function buildProgram(): Command {
     .action(compress);
   command("run <recipe>", "run a recipe, and pull its checkpoint", {
     "run recipe.yaml --out result": "on ESPALIER_URL, or else on this machine",
-    "run recipe.yaml --out result --priority 10 --json": "ahead of others, for a script",
+    "run recipe.yaml --out result --priority 10 --json": "ahead of the project's other jobs",
   })
     .requiredOption("--out <dir>", "where the checkpoint goes")
-    .option("--priority <n>", "higher goes first", wholeNumber(-MAX_PRIORITY, MAX_PRIORITY), 0)
+    .option(
+      "--priority <n>",
+      "higher goes first among the project's jobs",
+      wholeNumber(-MAX_PRIORITY, MAX_PRIORITY),
+      0,
+    )
     .action(run);
   command("watch <id>", "follow a job to its end, and print its report", {
     "watch JOB": "Ctrl-C leaves the job running",
@@ -185,6 +191,36 @@ export function buildProgram(): Command {
     },
     keys,
   ).action(revokeKey);
+
+  const hubToken = plain("hub-token", "choose the token with which a project reads the hub", {
+    "hub-token show": "takes an admin key",
+  });
+  const project = ["--project <name>", "the project (default: your key's)"] as const;
+  command("show", "say whose token it is", { "hub-token show --json": "for a script" }, hubToken)
+    .option(...project)
+    .action(showHubToken);
+  command(
+    "set",
+    "give the project a token of its own, from standard input",
+    { "hub-token set": "after `hf auth token |`" },
+    hubToken,
+  )
+    .option(...project)
+    .action(setHubToken);
+  command(
+    "grant <project>",
+    "let a project use the operator's token",
+    { "hub-token grant vision": "takes the first admin key" },
+    hubToken,
+  ).action(grantHubToken);
+  command(
+    "remove",
+    "remove the project's token or grant",
+    { "hub-token remove --project vision": "it then reads only public repositories" },
+    hubToken,
+  )
+    .option(...project)
+    .action(removeHubToken);
 
   command("doctor", "say what this machine lacks, and how to get it", {
     doctor: "exits with 1 if something is missing",

@@ -15,6 +15,7 @@ import { dashboardRoutes } from "./routes/dashboard";
 import { downloadRoutes } from "./routes/downloads";
 import { eventRoutes } from "./routes/events";
 import { hubRoutes } from "./routes/hub";
+import { hubTokenRoutes } from "./routes/hub-tokens";
 import { jobRoutes } from "./routes/jobs";
 import { keyRoutes } from "./routes/keys";
 import { stackRoutes } from "./routes/stacks";
@@ -33,6 +34,7 @@ const ROUTES = [
   downloadRoutes,
   hubRoutes,
   keyRoutes,
+  hubTokenRoutes,
   systemRoutes,
   dashboardRoutes,
 ];

@@ -3,6 +3,7 @@ import type * as api from "../api/schemas";
 import type { Plan } from "../compression/recipe/plan-recipe";
 import { readOutputs } from "../compression/recipe/steps";
 import { isActive, type Job } from "../platform/jobs";
+import type { Place } from "../platform/queue-order";
 import type { WorkerInfo } from "../platform/worker-registry";
 import { whyWaiting } from "./waiting";
 
@@ -33,9 +34,14 @@ export function withoutDetails(job: api.Job): api.Job {
   return { ...job, report: { ...job.report, stages } };
 }
 
-export function jobView(job: Job, workers: readonly WorkerInfo[] | undefined): api.Job {
+export function jobView(
+  job: Job,
+  workers: readonly WorkerInfo[] | undefined,
+  place?: Place,
+): api.Job {
   const plan = readPlan(job.plan);
-  const waiting = whyWaiting(job, workers);
+  const waiting = whyWaiting(job, workers, place);
+  const worker = isActive(job) ? workers?.find(({ id }) => id === job.worker) : undefined;
   return {
     id: job.id,
     name: job.name,
@@ -44,6 +50,7 @@ export function jobView(job: Job, workers: readonly WorkerInfo[] | undefined): a
     secondsLeft: waiting ? null : secondsLeft(job),
     priority: job.priority,
     waiting,
+    worker: worker ? { id: worker.id, host: worker.host, pid: worker.pid } : null,
     stages: stageViews(job, plan),
     recipe: plan.recipe,
     request: (job.request as api.Job["request"] | null) ?? plan.recipe,

@@ -2,7 +2,6 @@ import { LRUCache } from "lru-cache";
 import { HttpError } from "./problems";
 import type { GatewayMetrics } from "./metrics";
 import type { Job, NewJob } from "../platform/jobs";
-import { hubAccess } from "../platform/hub-access";
 import { digestOf } from "../platform/digest";
 import { isMissingReference } from "../platform/database/errors";
 import { leastMemory } from "../compression/recipe/budget";
@@ -27,7 +26,10 @@ export class Submissions {
   ) {}
 
   /** `inputs` are the ids of the artifacts that the recipe names. */
-  async plan(recipe: Recipe, { artifacts }: Project): Promise<{ plan: Plan; inputs: string[] }> {
+  async plan(
+    recipe: Recipe,
+    { artifacts, hubTokens }: Project,
+  ): Promise<{ plan: Plan; inputs: string[] }> {
     const inputs = new Set<string>();
     const artifact = async (id: string, kind: SourceKind): Promise<Folder> => {
       const found = requireKind(id, await artifacts.find(id), kind);
@@ -36,7 +38,7 @@ export class Submissions {
       this.folders.set(id, folder);
       return folder;
     };
-    const hub = await hubAccess();
+    const hub = await hubTokens.access();
     const plan = await planRecipe(recipe, (source, kind) =>
       openSource(source, kind, { artifact, hub }),
     );
@@ -68,7 +70,7 @@ export class Submissions {
     recipe: Recipe,
     submission: Pick<NewJob, "requestDigest" | "idempotencyKey" | "priority">,
   ): Promise<Job> {
-    const { log, leases, queues } = this.platform;
+    const { log, queues } = this.platform;
     const { plan, inputs } = await this.plan(recipe, project);
     const { name = "" } = plan.recipe;
     const needs = {
@@ -84,10 +86,7 @@ export class Submissions {
     this.metrics.submitted.inc();
     log.info({ job: job.id, project: project.name }, "A job was submitted");
     // Nothing waits for Redis: the job is safe in Postgres, and is also queued from there.
-    leases
-      .untaken(job.id)
-      .then((due) => due && queues.dispatch(due))
-      .catch(() => {});
+    queues.dispatch(job).catch(() => {});
     return job;
   }
 }

@@ -3,14 +3,28 @@ import type { Job as JobView } from "../api/schemas";
 import { formatBytes } from "../compression/quantities";
 import { wholeModelAdvice } from "../compression/recipe/budget";
 import { isActive, type Job } from "../platform/jobs";
+import type { Place } from "../platform/queue-order";
 import { fits, needOn, type WorkerInfo } from "../platform/worker-registry";
 
-/** Gives null if the job has ended or has a worker. `workers` is undefined while Redis is away. */
-export function whyWaiting(
+type Waiting = NonNullable<JobView["waiting"]>;
+
+/** A job that is due again for less than this is only between two steps. */
+const BETWEEN_STEPS_SECONDS = 1;
+
+function causeOfTurn({ status }: Job, turn: Place | undefined): string | undefined {
+  const { isOutranked, hasOtherProjects, waitedSeconds = 0 } = turn ?? {};
+  const waits = status === "queued" ? "The job is waiting" : "The job is paused between two steps";
+  if (isOutranked) return `${waits}, since jobs of a higher priority go first.`;
+  if (hasOtherProjects) return `${waits}, since projects take turns on the workers.`;
+  if (status === "queued") return "The job is waiting for its turn on a worker.";
+  return waitedSeconds < BETWEEN_STEPS_SECONDS ? undefined : `${waits}, until a worker is free.`;
+}
+
+function causeOf(
   job: Job,
   workers: readonly WorkerInfo[] | undefined,
-): JobView["waiting"] {
-  if (!isActive(job)) return null;
+  turn: Place | undefined,
+): Omit<Waiting, "place"> | null {
   if (!workers) return job.worker ? null : { reason: "outage", message: "Redis is unreachable." };
   if (workers.some(({ id }) => id === job.worker)) return null;
   if (workers.length === 0) return { reason: "workers", message: "No worker is running." };
@@ -31,5 +45,19 @@ export function whyWaiting(
     return { reason: "retry", message: "The job's worker was lost. Another will take over." };
   if (job.setback)
     return { reason: "retry", message: `${job.setback} The step will be tried again.` };
-  return { reason: "turn", message: "The job is waiting for its turn on a worker." };
+  const message = causeOfTurn(job, turn);
+  return message ? { reason: "turn", message } : null;
+}
+
+/** Gives null if the job has ended or has a worker. `workers` is undefined while Redis is away. */
+export function whyWaiting(
+  job: Job,
+  workers: readonly WorkerInfo[] | undefined,
+  turn: Place | undefined,
+): Waiting | null {
+  const cause = isActive(job) ? causeOf(job, workers, turn) : null;
+  if (!cause) return null;
+  const place = turn?.place ?? null;
+  if (!place || cause.reason !== "turn") return { ...cause, place };
+  return { ...cause, message: `${cause.message} It is number ${place} in the queue.`, place };
 }

@@ -1,5 +1,7 @@
+import { forgetWorkOf } from "./cache";
 import type { Database, Transaction } from "./database/connection";
 import { isId } from "./database/search";
+import type { JobEvent } from "./generated/client";
 import { type Holds, markForSweeping } from "./holds";
 import { ACTIVE, isActive } from "./jobs";
 
@@ -28,6 +30,27 @@ async function removeArtifacts(transaction: Transaction, ids: string[]): Promise
   return hashes;
 }
 
+const PROMPTS_REMOVED = "The continuations were removed, since a data set of this job was deleted.";
+
+/** Removes what the jobs that read a data set still hold of its text. */
+async function forgetText(transaction: Transaction, artifactId: string): Promise<void> {
+  const uses = await transaction.jobArtifact.findMany({ where: { artifactId } });
+  const jobIds = uses.map(({ jobId }) => jobId);
+  await forgetWorkOf(transaction, jobIds);
+  // An event is replaced and not removed, since a job's events have no gaps. Postgres cannot look
+  // into JSON that holds an escaped null character, so the events are matched as text.
+  const events = await transaction.$queryRaw<JobEvent[]>`
+    SELECT "jobId", "number", "data" FROM "JobEvent"
+    WHERE "jobId" = ANY(${jobIds}) AND "data"::text LIKE '%"id":"continuations"%'`;
+  for (const { jobId, number, data } of events) {
+    const { status, progress } = data as { status: string; progress: number };
+    await transaction.jobEvent.update({
+      where: { jobId_number: { jobId, number } },
+      data: { data: { type: "log", level: "info", message: PROMPTS_REMOVED, status, progress } },
+    });
+  }
+}
+
 /** Deletes one project's jobs and artifacts. Each method gives false if there was no such thing. */
 export class Deletion {
   constructor(
@@ -39,7 +62,8 @@ export class Deletion {
   artifact(id: string): Promise<boolean> {
     return this.andFree(id, async (transaction) => {
       const where = { id, project: this.project };
-      if (!(await transaction.artifact.findUnique({ where }))) return undefined;
+      const artifact = await transaction.artifact.findUnique({ where });
+      if (!artifact) return undefined;
       await lock(transaction, [id]);
       const use = await transaction.jobArtifact.findFirst({
         where: { artifactId: id, job: { status: { in: ACTIVE } } },
@@ -47,11 +71,12 @@ export class Deletion {
       if (use) {
         throw new InUseError(`Job ${use.jobId} is using it. Wait for that job, or cancel it.`);
       }
+      if (artifact.kind === "dataset") await forgetText(transaction, id);
       return removeArtifacts(transaction, [id]);
     });
   }
 
-  /** Also deletes the job's results that no other job has used. Uploads and hub models stay. */
+  /** Also deletes the results and cached work that no other job has used. Uploads and hub models stay. */
   job(id: string): Promise<boolean> {
     return this.andFree(id, async (transaction) => {
       const job = await transaction.job.findUnique({
@@ -63,6 +88,7 @@ export class Deletion {
 
       const outputs = job.artifacts.map(({ artifactId }) => artifactId);
       await lock(transaction, outputs);
+      await forgetWorkOf(transaction, [id]);
       await transaction.job.deleteMany({ where: { id } });
       const unused = await transaction.artifact.findMany({
         where: { id: { in: outputs }, parents: { isEmpty: false }, jobs: { none: {} } },

@@ -1,19 +1,19 @@
 /**
- * Who runs which job. The queue only tells workers where to look: a job is a worker's once Postgres
+ * Who runs which job. The queue only wakes a worker: a job is that worker's once Postgres
  * has given it the lease, and every write to the job names that lease.
  */
-import { JOB_RANK } from "./queue-order";
+import { fitsOneOf, IS_ACTIVE, IS_DUE, waitingJobs } from "./queue-order";
 import type { Database } from "./database/connection";
 import { Prisma } from "./generated/client";
 import type { Job } from "./jobs";
-import { needOn, type Needs, type Profile } from "./worker-registry";
+import type { Needs, WorkerInfo } from "./worker-registry";
 
 export interface Lease {
   id: string;
   lease: number;
 }
 
-export type DueJob = Pick<Job, "id" | "nextStep" | "lease"> & Needs & { rank: number };
+type Taker = Pick<WorkerInfo, "id" | "device" | "memoryBytes">;
 
 export interface Release {
   /** The time before another worker may take the job. */
@@ -23,8 +23,6 @@ export interface Release {
   isExcused?: boolean;
 }
 
-const IS_ACTIVE = Prisma.sql`"status" IN ('queued', 'running')`;
-const DUE_JOB = Prisma.sql`"id", "nextStep", "lease", "cpuBytes", "gpuBytes", ${JOB_RANK} AS "rank"`;
 const inSeconds = (seconds: number): Prisma.Sql =>
   // The time is truncated, because the column would round the present up into the future.
   Prisma.sql`date_trunc('milliseconds', now()) + make_interval(secs => ${seconds}::float8)`;
@@ -35,26 +33,27 @@ export class Leases {
     readonly seconds: number,
   ) {}
 
-  /** Gives undefined if the job has ended, has moved on from `step`, or is not due. */
-  async take(
-    { id, step }: { id: string; step: number },
-    worker: string,
-  ): Promise<{ job: Job; waitedSeconds: number } | undefined> {
-    const taken = await this.database.$queryRaw<{ lease: number; waitedSeconds: number }[]>`
-      WITH due AS (
-        SELECT "id", "dueAt" FROM "Job"
-        WHERE "id" = ${id} AND "nextStep" = ${step} AND ${IS_ACTIVE}
-          AND "dueAt" <= now() + interval '1 millisecond'
-        FOR UPDATE)
-      UPDATE "Job"
-      SET "lease" = "lease" + 1, "attempts" = "attempts" + 1, "worker" = ${worker},
-        "dueAt" = ${inSeconds(this.seconds)}
-      FROM due WHERE "Job"."id" = due."id"
-      RETURNING "lease", extract(epoch FROM now() - due."dueAt")::float8 AS "waitedSeconds"`;
+  /** Gives the worker the first of the waiting jobs that fit it, which uses up its project's turn. */
+  async takeNext(worker: Taker): Promise<{ job: Job; waitedSeconds: number } | undefined> {
+    // The conditions are repeated, since another worker may take a job before it is locked.
+    const taken = await this.database.$queryRaw<(Lease & { waitedSeconds: number })[]>`
+      WITH first AS (
+        SELECT "id", "waitedSeconds" FROM "Job" JOIN (${waitingJobs([worker])}) waiting USING ("id")
+        WHERE ${IS_ACTIVE} AND ${IS_DUE}
+        ORDER BY "place" LIMIT 1 FOR NO KEY UPDATE OF "Job" SKIP LOCKED),
+      taken AS (
+        UPDATE "Job"
+        SET "lease" = "lease" + 1, "attempts" = "attempts" + 1, "worker" = ${worker.id},
+          "dueAt" = ${inSeconds(this.seconds)}
+        FROM first WHERE "Job"."id" = first."id"
+        RETURNING "Job"."id", "project", "lease", "waitedSeconds"),
+      turn AS (
+        INSERT INTO "Project" ("name", "lastTurnAt") SELECT "project", now() FROM taken
+        ON CONFLICT ("name") DO UPDATE SET "lastTurnAt" = now())
+      SELECT "id", "lease", "waitedSeconds" FROM taken`;
     if (taken.length === 0) return undefined;
-    const [{ lease, waitedSeconds }] = taken;
-    const job = await this.current({ id, lease });
-    return job && { job, waitedSeconds };
+    const job = await this.current(taken[0]);
+    return job && { job, waitedSeconds: taken[0].waitedSeconds };
   }
 
   /** The job, whatever its project, if this is still its lease. */
@@ -70,34 +69,27 @@ export class Leases {
     return count === 1;
   }
 
-  /** Gives the job, if it is unfinished and was still this lease's. */
+  /** Gives the job's needs, if it is unfinished and was still this lease's. */
   async release(
     { id, lease }: Lease,
     { pauseSeconds = 0, setback, isExcused = false }: Release,
-  ): Promise<DueJob | undefined> {
-    const released = await this.database.$queryRaw<DueJob[]>`
+  ): Promise<Needs | undefined> {
+    const released = await this.database.$queryRaw<Needs[]>`
       UPDATE "Job"
       SET "worker" = NULL, "dueAt" = ${inSeconds(pauseSeconds)}, "setback" = ${setback ?? null},
         "attempts" = greatest(0, "attempts" - ${Number(isExcused)}::int)
       WHERE "id" = ${id} AND "lease" = ${lease} AND ${IS_ACTIVE}
-      RETURNING ${DUE_JOB}`;
+      RETURNING "cpuBytes", "gpuBytes"`;
     return released.at(0);
   }
 
-  /** The first of the jobs that wait for a worker and fit this one. */
-  due(worker: Profile, limit: number): Promise<DueJob[]> {
-    const need = Prisma.raw(`"${needOn(worker)}"`);
-    return this.database.$queryRaw<DueJob[]>`
-      SELECT ${DUE_JOB} FROM "Job"
-      WHERE ${IS_ACTIVE} AND "dueAt" <= now() AND ${need} <= ${worker.memoryBytes}::float8
-      ORDER BY "rank", "serial" LIMIT ${limit}`;
-  }
-
-  /** A job that has just been submitted, unless a worker has taken it already. */
-  async untaken(id: string): Promise<DueJob | undefined> {
-    const found = await this.database.$queryRaw<DueJob[]>`
-      SELECT ${DUE_JOB} FROM "Job" WHERE "id" = ${id} AND "lease" = 0`;
-    return found.at(0);
+  /** Counts the jobs that wait for a worker and fit this one, up to `limit`. */
+  async countDue(worker: Taker, limit: number): Promise<number> {
+    const [{ count }] = await this.database.$queryRaw<{ count: number }[]>`
+      SELECT count(*)::int AS "count" FROM (
+        SELECT FROM "Job" WHERE ${IS_ACTIVE} AND ${IS_DUE} AND ${fitsOneOf([worker])}
+        LIMIT ${limit}) due`;
+    return count;
   }
 
   /** Counts the cluster's jobs that wait for a worker, and those that have one. */

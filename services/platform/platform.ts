@@ -7,12 +7,14 @@ import { type Database, openDatabase } from "./database/connection";
 import { Deletion } from "./deletion";
 import { Holds } from "./holds";
 import { openHome } from "./home";
+import { HubTokens } from "./hub-tokens";
 import { Jobs } from "./jobs";
 import { Keys } from "./keys";
 import { Leases } from "./leases";
 import type { Logger } from "./logging";
 import { Notifier } from "./notifier";
 import { WorkQueues } from "./queue";
+import { Places } from "./queue-order";
 import { connectRedis } from "./redis";
 import { SavedStates } from "./saved-states";
 import { keepScratch } from "./scratch";
@@ -32,6 +34,7 @@ export interface Project {
   cache: Cache;
   jobs: Jobs;
   deletion: Deletion;
+  hubTokens: HubTokens;
 }
 
 /** The servers and stores that a gateway and a worker use. */
@@ -46,6 +49,7 @@ export interface Platform {
   holds: Holds;
   keys: Keys;
   leases: Leases;
+  places: Places;
   states: SavedStates;
   notifier: Notifier;
   queues: WorkQueues;
@@ -94,6 +98,7 @@ export async function openPlatform(log: Logger): Promise<Platform> {
       cache: new Cache(database, name),
       jobs: new Jobs(database, notifier, name),
       deletion: new Deletion(database, holds, name),
+      hubTokens: new HubTokens(database, name),
     }),
   });
   return {
@@ -106,6 +111,7 @@ export async function openPlatform(log: Logger): Promise<Platform> {
     holds,
     keys: new Keys(database),
     leases: new Leases(database, Math.max(1, settings.ESPALIER_LEASE_SECONDS)),
+    places: new Places(database, workers),
     states: new SavedStates(database, holds),
     notifier,
     queues: new WorkQueues(redis, workers, log),

@@ -1,22 +1,16 @@
 /**
- * Tells workers what there is to do. Each profile of worker has a queue, and a step goes on every
- * one that it fits. Redis may lose or repeat a ticket: leases decide who runs a step.
+ * Tells workers that there is work. Each profile of worker has a queue, and a step puts a ticket on
+ * every one that it fits. That ticket names no job: its worker asks Postgres whose turn it is, so
+ * Redis may lose or repeat it.
  */
 import { Queue, Worker } from "bullmq";
 import type { Redis } from "ioredis";
 import { randomUUID } from "node:crypto";
-import { SHARE_RANK } from "./queue-order";
 import { digestOf } from "./digest";
-import type { DueJob, Lease } from "./leases";
+import type { Lease } from "./leases";
 import type { Logger } from "./logging";
 import { bestEffort } from "./redis";
-import { fits, type Profile, type WorkerRegistry } from "./worker-registry";
-
-/** One step of one job. Everything else about it is in Postgres. */
-export interface StepTicket {
-  id: string;
-  step: number;
-}
+import { fits, type Needs, type Profile, type WorkerRegistry } from "./worker-registry";
 
 /** A part of a running step's work, for an idle worker. */
 export interface ShareTicket extends Lease {
@@ -26,7 +20,7 @@ export interface ShareTicket extends Lease {
 }
 
 export interface Handlers {
-  step(ticket: StepTicket): Promise<void>;
+  step(): Promise<void>;
   /** Gives null to decline. */
   share(ticket: ShareTicket): Promise<unknown>;
 }
@@ -43,6 +37,8 @@ export interface OfferedShare {
 
 const PREFIX = "espalier";
 const UNCOLLECTED_SECONDS = 600;
+/** A lower number goes first, so only a worker with no step to run takes a share. */
+const [STEP_PRIORITY, SHARE_PRIORITY] = [1, 2];
 
 export function queueName({ device, threads, kernels, memoryBytes }: Profile): string {
   return `work-${digestOf({ device, threads, kernels, memoryBytes }).slice(0, 16)}`;
@@ -69,27 +65,25 @@ export class WorkQueues {
     return queue;
   }
 
-  /** Adding a step that is already waiting does nothing, so it is safe to repeat. */
-  async add(profile: Profile, jobs: readonly DueJob[]): Promise<void> {
-    const tickets = jobs.map((job) => ({
-      name: "step",
-      data: { id: job.id, step: job.nextStep } satisfies StepTicket,
-      opts: {
-        // A dead worker's ticket stays on the queue for a while, and must not hold up the next.
-        jobId: `${job.id}-${job.nextStep}-${job.lease}`,
-        priority: job.rank,
-        removeOnComplete: true,
-        removeOnFail: true,
-      },
-    }));
+  private async add(profile: Profile, count: number): Promise<void> {
+    const opts = { priority: STEP_PRIORITY, removeOnComplete: true, removeOnFail: true };
+    const tickets = Array.from({ length: count }, () => ({ name: "step", data: {}, opts }));
     await bestEffort(this.connection, () => this.queueOf(profile).addBulk(tickets));
   }
 
-  /** Queues the job for every kind of live worker that it fits. */
-  async dispatch(job: DueJob): Promise<void> {
+  /** Adds tickets until the queue has one for each of so many steps. */
+  async fill(profile: Profile, steps: number): Promise<void> {
+    if (steps === 0) return;
+    const count = () => this.queueOf(profile).getCountsPerPriority([STEP_PRIORITY]);
+    const queued = (await bestEffort(this.connection, count))?.[STEP_PRIORITY];
+    if (queued !== undefined && queued < steps) await this.add(profile, steps - queued);
+  }
+
+  /** Queues a ticket for every kind of live worker that the job fits. */
+  async dispatch(job: Needs): Promise<void> {
     const able = (await this.workers.recent()).filter((worker) => fits(job, worker));
     const profiles = new Map(able.map((worker) => [queueName(worker), worker]));
-    await Promise.all([...profiles.values()].map((profile) => this.add(profile, [job])));
+    await Promise.all([...profiles.values()].map((profile) => this.add(profile, 1)));
   }
 
   /** Gives true to one of a profile's workers in each period. */
@@ -104,7 +98,7 @@ export class WorkQueues {
     await bestEffort(this.connection, () =>
       queue.add("share", ticket, {
         jobId,
-        priority: SHARE_RANK,
+        priority: SHARE_PRIORITY,
         removeOnComplete: { age: UNCOLLECTED_SECONDS },
         removeOnFail: true,
       }),
@@ -125,8 +119,7 @@ export class WorkQueues {
   consume(profile: Profile, handlers: Handlers, lockMs: number): { close(): Promise<void> } {
     const worker = new Worker<unknown>(
       queueName(profile),
-      ({ name, data }) =>
-        name === "step" ? handlers.step(data as StepTicket) : handlers.share(data as ShareTicket),
+      ({ name, data }) => (name === "step" ? handlers.step() : handlers.share(data as ShareTicket)),
       {
         connection: this.connection,
         prefix: PREFIX,

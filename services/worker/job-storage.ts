@@ -1,6 +1,7 @@
 import { createReadStream } from "node:fs";
 import type { Readable } from "node:stream";
 import type { Folder } from "../compression/sources/folder";
+import type { HubAccess } from "../compression/sources/hub";
 import type { Artifact, ArtifactFile } from "../platform/artifacts";
 import type { Job } from "../platform/jobs";
 import type { Platform, Project } from "../platform/platform";
@@ -30,6 +31,10 @@ export class JobStorage {
   /** Finds an artifact by its id, or as a recipe names it. */
   artifact(source: string): Promise<Artifact> {
     return this.project.artifacts.get(source.replace(/^artifact:/, ""));
+  }
+
+  hubAccess(): Promise<HubAccess> {
+    return this.project.hubTokens.access();
   }
 
   localPath(sha256: string): Promise<string> {
@@ -70,9 +75,14 @@ export class JobStorage {
   ): Promise<{ value: T; cached: boolean }> {
     // Smaller batches add in another order, and other jobs must not inherit the difference.
     const { tokensPerBatch } = this.job;
-    const key = tokensPerBatch && inputs.work !== "download" ? { inputs, tokensPerBatch } : inputs;
+    const isDownload = inputs.work === "download";
+    const key = tokensPerBatch && !isDownload ? { inputs, tokensPerBatch } : inputs;
     const isUsable = artifactsOf && ((value: T) => this.areWhole(artifactsOf(value)));
-    const result = await this.project.cache.remember(key, compute, isUsable);
+    const result = await this.project.cache.remember(key, compute, {
+      jobId: this.job.id,
+      isPermanent: isDownload,
+      isUsable,
+    });
     this.metrics.cache.inc({ work: inputs.work, outcome: result.cached ? "hit" : "miss" });
     return result;
   }

@@ -30,7 +30,7 @@ export interface WorkerOptions {
 /** Postgres is the record. A due job goes on the queue even if Redis or its worker has lost it. */
 async function requeue({ platform: { queues, leases }, self }: WorkerContext): Promise<void> {
   if (!(await queues.takeTurn(self, REQUEUE_MS / 2))) return;
-  await queues.add(self, await leases.due(self, REQUEUED_JOBS));
+  await queues.fill(self, await leases.countDue(self, REQUEUED_JOBS));
 }
 
 /** Starts a worker, and gives the function that stops it. */

@@ -1,5 +1,5 @@
 import { isDatabaseOutage } from "../platform/database/errors";
-import type { Handlers, ShareTicket, StepTicket } from "../platform/queue";
+import type { Handlers, ShareTicket } from "../platform/queue";
 import { retry } from "../platform/retry";
 import { Attempt } from "./attempt";
 import type { Serving } from "./serving";
@@ -19,9 +19,9 @@ export class Tickets implements Handlers {
     this.shares = new ShareRunner(worker, serving);
   }
 
-  async step(ticket: StepTicket): Promise<void> {
+  async step(): Promise<void> {
     if (this.worker.stopping.aborted) return;
-    this.running = this.attempt(ticket);
+    this.running = this.attempt();
     await this.running;
   }
 
@@ -34,14 +34,14 @@ export class Tickets implements Handlers {
     return Promise.allSettled([this.running, this.shares.leave()]);
   }
 
-  /** Runs a ticket's step if the worker gets the lease, and queues what is then left of the job. */
-  private async attempt(ticket: StepTicket): Promise<void> {
+  /** Runs a step of the job whose turn it is, and queues what is then left of the job. */
+  private async attempt(): Promise<void> {
     const { worker, serving } = this;
     const { leases, queues } = worker.platform;
-    const taken = await leases.take(ticket, worker.self.id);
+    const taken = await leases.takeNext(worker.self);
     if (!taken) return;
     const { job, waitedSeconds } = taken;
-    worker.metrics.wait.observe(Math.max(0, waitedSeconds));
+    worker.metrics.wait.observe(waitedSeconds);
     await this.shares.leave();
     await serving.yieldTo(nextStepMemory(job, worker.self).bytes);
 

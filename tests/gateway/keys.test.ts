@@ -49,7 +49,7 @@ test("each role reaches its routes, and no others", async () => {
     return found.sort();
   };
   const managing = routes
-    .filter(([method, path]) => method === "DELETE" || path.startsWith("/v1/keys"))
+    .filter(([method, path]) => method === "DELETE" || /^\/v1\/(keys|hub-token)/.test(path))
     .map((route) => route.join(" "));
   const changing = routes
     .filter(([method, path]) => !["GET", "HEAD"].includes(method) && path !== "/v1/plans")

@@ -5,13 +5,16 @@ import pg from "pg";
 import { embeddedPostgres } from "../../services/cli/embedded/postgres";
 import { Service } from "../../services/cli/embedded/service";
 import { Artifacts } from "../../services/platform/artifacts";
+import { Cache } from "../../services/platform/cache";
 import { openDatabase } from "../../services/platform/database/connection";
 import { isDatabaseOutage } from "../../services/platform/database/errors";
 import { migrate } from "../../services/platform/database/migrate";
+import { Deletion } from "../../services/platform/deletion";
 import { Jobs } from "../../services/platform/jobs";
 import { Keys } from "../../services/platform/keys";
 import { Leases } from "../../services/platform/leases";
-import { SHARE_RANK } from "../../services/platform/queue-order";
+import { Places } from "../../services/platform/queue-order";
+import { eventually } from "../support/cli";
 import { newFolder } from "../support/fixtures";
 import { fromRoot } from "../support/paths";
 
@@ -39,6 +42,12 @@ afterAll(async () => {
   await service.stop();
   await server.cleanUp();
 });
+
+const WORKER = { id: "worker", device: "cpu", memoryBytes: 1 };
+const emptyQueue = () => database.job.updateMany({ data: { status: "cancelled" } });
+const jobsOf = (project) => new Jobs(database, { announce() {} }, project);
+const jobIn = (project, name, rest = {}) =>
+  jobsOf(project).create({ name, plan: {}, requestDigest: "d", ...rest });
 
 const SQL_TYPES = {
   String: "text",
@@ -123,13 +132,15 @@ test("jobs that arrive together keep their order, and one's fault is not another
 });
 
 test("a worker that stands still inside a transaction does not keep its job from another", async () => {
-  const jobs = new Jobs(database, { announce() {} });
-  const { id } = await jobs.create({ name: "held", plan: {}, requestDigest: "d" });
+  await emptyQueue();
+  const { id } = await jobIn("default", "held");
   const paused = await openDatabase(server.url, 500);
   let taken;
   const standStill = async (transaction) => {
     await transaction.job.update({ where: { id }, data: { name: "lost" } });
-    taken = await new Leases(database, 60).take({ id, step: 0 }, "successor");
+    taken = await eventually(() =>
+      new Leases(database, 60).takeNext({ ...WORKER, id: "successor" }),
+    );
     await transaction.job.update({ where: { id }, data: { worker: "paused" } });
   };
   // A paused process's own timers do not fire.
@@ -141,28 +152,98 @@ test("a worker that stands still inside a transaction does not keep its job from
   await paused.$disconnect();
 }, 20_000);
 
-test("due jobs are ranked by priority, then begun before new, then by age", async () => {
-  const [jobs, leases] = [new Jobs(database, { announce() {} }), new Leases(database, 60)];
-  const ids = {};
-  for (const [name, priority] of Object.entries({
-    low: -100,
-    old: 0,
-    young: 0,
-    begun: 0,
-    high: 100,
-  })) {
-    ids[name] = (await jobs.create({ name, priority, plan: {}, requestDigest: "d" })).id;
-  }
-  const { job } = await leases.take({ id: ids.begun, step: 0 }, "worker");
-  const released = await leases.release(job, {});
+describe("the queue", () => {
+  const take = async () => (await new Leases(database, 60).takeNext(WORKER))?.job;
+  const release = (job) => new Leases(database, 60).release(job, {});
+  const placesOf = (jobs) => {
+    const places = new Places(database, { recent: async () => [WORKER] });
+    return Promise.all(jobs.map(({ id }) => places.of(id)));
+  };
+  beforeEach(emptyQueue);
 
-  const all = await leases.due({ device: "cpu", memoryBytes: 1 }, 100);
-  const due = all.filter(({ id }) => Object.values(ids).includes(id));
-  expect(due.map(({ id }) => id)).toEqual([ids.high, ids.begun, ids.old, ids.young, ids.low]);
-  // The queue gets the same rank by every way, and BullMQ takes rank 0 for none.
-  expect([await leases.untaken(ids.high), released]).toEqual(due.slice(0, 2));
-  expect(due[0].rank).toBeGreaterThan(0);
-  expect(due.at(-1).rank).toBeLessThan(SHARE_RANK);
+  test("orders a project's jobs by priority, then begun before new, then by age", async () => {
+    const low = await jobIn("a", "low", { priority: -100 });
+    const [old, young] = [await jobIn("a", "old"), await jobIn("a", "young")];
+    const begun = await jobIn("a", "begun");
+    await database.job.update({ where: { id: begun.id }, data: { lease: 1 } });
+    const high = await jobIn("a", "high", { priority: 100 });
+    const large = await jobIn("a", "large", { priority: 100, cpuBytes: 2 });
+
+    const order = [high, begun, old, young, low];
+    expect(await placesOf([...order, large])).toMatchObject([
+      ...order.map((job, at) => ({ place: at + 1, isOutranked: job !== high })),
+      undefined,
+    ]);
+    for (const { name } of order) expect(await take()).toMatchObject({ name });
+    expect(await take()).toBeUndefined();
+  });
+
+  test("gives projects turns, whatever their jobs' priorities", async () => {
+    for (const name of "123") await jobIn("many", `many ${name}`, { priority: 100 });
+    const first = await take();
+    const late = [await jobIn("few", "few", { priority: -100 }), await jobIn("last", "last")];
+    expect(await placesOf(late)).toMatchObject([
+      { place: 1, hasOtherProjects: true },
+      { place: 2 },
+    ]);
+    await release(first);
+
+    const names = [];
+    while (names.length < 6) {
+      const job = await take();
+      names.push(job.name);
+      await release(job);
+    }
+    expect(names).toEqual(["few", "last", "many 1", "few", "last", "many 1"]);
+  });
+
+  test("gives workers that ask at once a job each", async () => {
+    for (const name of "123456") await jobIn("a", name);
+    const taken = await Promise.all([..."12345678"].map(take));
+    expect(taken.flatMap((job) => job?.name ?? []).sort()).toEqual([..."123456"]);
+  });
+});
+
+describe("cached text", () => {
+  const deletion = () => new Deletion(database, { async sweep() {} }, "cache");
+  const remember = ({ id }, text, rest = {}) =>
+    new Cache(database, "cache").remember({ text }, async () => ({ text }), { jobId: id, ...rest });
+  const cached = async () =>
+    (await database.cacheEntry.findMany()).map(({ value }) => value.text).sort();
+  beforeEach(() => database.cacheEntry.deleteMany());
+
+  test("goes with the last job that used it, even if two are deleted at once", async () => {
+    const jobs = await Promise.all([..."abc"].map((name) => jobIn("cache", name)));
+    for (const job of jobs) await remember(job, "shared");
+    await remember(jobs[0], "own");
+    await remember(jobs[0], "download", { isPermanent: true });
+    await emptyQueue();
+
+    await deletion().job(jobs[0].id);
+    expect(await cached()).toEqual(["download", "shared"]);
+    await Promise.all(jobs.slice(1).map(({ id }) => deletion().job(id)));
+    expect(await cached()).toEqual(["download"]);
+  });
+
+  test("goes with its data set, from the job's events too, and a late worker cannot add it", async () => {
+    const { id } = await new Artifacts(database, {}, "cache").create("dataset", []);
+    const [reader, other] = [
+      await jobIn("cache", "a", { inputs: [id] }),
+      await jobIn("cache", "b"),
+    ];
+    for (const job of [reader, other]) await remember(job, "of the model");
+    await remember(reader, "private");
+    const chart = { id: "continuations", rows: [["private \0"]] };
+    await jobsOf("cache").record(reader, { type: "chart", chart });
+    await emptyQueue();
+
+    await deletion().artifact(id);
+    expect(await remember(reader, "late")).toEqual({ value: { text: "late" }, cached: false });
+    expect(await cached()).toEqual(["of the model"]);
+    const events = await jobsOf("cache").eventsAfter(reader.id, 0, 10);
+    expect(events.map(({ data }) => data.type)).toEqual(["status", "log"]);
+    expect(JSON.stringify(events)).not.toContain("private");
+  });
 });
 
 test("a key is stored only as its hash", async () => {
@@ -185,6 +266,7 @@ test("a database of the first schema opens with its jobs and artifacts, and thei
     INSERT INTO _prisma_migrations (migration_name) VALUES ('0001_initial');
     INSERT INTO "Artifact" (id, kind, digest, parents)
       VALUES ('${input}', 'model', 'd', '{}'), ('${output}', 'checkpoint', 'e', '{${input}}');
+    INSERT INTO "CacheEntry" (key, value) VALUES ('text', '{"prompts": ["a"]}'), ('download', '"${input}"');
     INSERT INTO "ArtifactFile" VALUES ('${output}', 'config.json', 'hash', 7);
     INSERT INTO "Job" (id, name, status, plan, "checkpointId", "idempotencyKey", "requestDigest")
       VALUES ('old', 'Old', 'succeeded', '{"recipe": {"model": "artifact:${input}"}}', '${output}', 'k', 'r')`);
@@ -194,7 +276,9 @@ test("a database of the first schema opens with its jobs and artifacts, and thei
   const job = await new Jobs(upgraded, {}).findByKey("k");
   const artifact = await new Artifacts(upgraded, {}).get(job.checkpointId);
   const links = await upgraded.jobArtifact.findMany({ orderBy: { artifactId: "asc" } });
+  const entries = await upgraded.cacheEntry.findMany();
   await upgraded.$disconnect();
+  expect(entries).toMatchObject([{ key: "download" }]);
   expect(job).toMatchObject({ id: "old", name: "Old", status: "succeeded", request: null });
   expect(artifact).toMatchObject({
     name: "",

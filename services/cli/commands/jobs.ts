@@ -1,7 +1,13 @@
-import type { JobEvent, JobQuery } from "../../api";
+import type { Job, JobEvent, JobQuery } from "../../api";
 import { formatBytes, formatDuration } from "../../compression/quantities";
 import { withClient } from "../connection";
 import { printable, printResult, table, type OutputOptions } from "../output";
+
+function whereIs({ worker, waiting }: Job): string {
+  if (worker) return `${worker.host}:${worker.pid}`;
+  if (!waiting) return "";
+  return waiting.place ? `waits, number ${waiting.place}` : "waits";
+}
 
 export async function jobs(
   options: OutputOptions & Pick<JobQuery, "limit" | "status" | "search">,
@@ -13,15 +19,26 @@ export async function jobs(
     job.name,
     job.createdAt.slice(0, 19).replace("T", " "),
     job.status,
+    whereIs(job),
     `${Math.floor(100 * job.progress)}%`,
     job.secondsLeft === null ? "" : formatDuration(job.secondsLeft),
   ]);
-  const heading = ["Id", "Name", "Submitted (UTC)", "Status", "Progress", "Left"];
-  const reasons = page.items.flatMap(({ id, waiting }) =>
-    waiting && waiting.reason !== "turn" ? `${id} waits: ${waiting.message}` : [],
+  const heading = [
+    "Id",
+    "Name",
+    "Submitted (UTC)",
+    "Status",
+    "Worker or place",
+    "Progress",
+    "Left",
+  ];
+  const reasons = page.items.flatMap(({ id, status, waiting }) =>
+    waiting && (waiting.reason !== "turn" || status === "running")
+      ? `${id} waits: ${waiting.message}`
+      : [],
   );
   const none = status || search ? "No job matches." : "No jobs yet.";
-  const listing = rows.length > 0 ? table([heading, ...rows], 4) : none;
+  const listing = rows.length > 0 ? table([heading, ...rows], 5) : none;
   printResult(options, page, [listing, ...reasons].join("\n"));
 }
 

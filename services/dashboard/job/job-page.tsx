@@ -7,7 +7,7 @@ import { ChartCard } from "../charts/chart-card";
 import { useLiveHistory, type HistoryView } from "../data/live-history";
 import { useJob } from "../data/queries";
 import { DeleteJob, JobActions } from "../jobs/job-actions";
-import { durationOf, JobProgress, percentOf, Status } from "../jobs/status";
+import { durationOf, JobProgress, percentOf, Status, workerName } from "../jobs/status";
 import { CodeBlock } from "../parts/code-block";
 import { Page, Panel } from "../parts/page";
 import { SourceLink } from "../parts/source";
@@ -29,8 +29,9 @@ function Facts({ job }: { job: Job }): ReactNode {
   return (
     <>
       <span role="status">
-        <Status status={job.status} />
+        <Status status={job.status} waiting={job.waiting} />
       </span>
+      {job.worker && <span>on {workerName(job.worker)}</span>}
       <span>
         <SourceLink source={job.recipe.model} />
       </span>
@@ -72,9 +73,8 @@ function Notices({ job, history }: { job: Job; history: HistoryView }): ReactNod
           <strong>Failed in {error.step}.</strong> {error.message} {ADVICE[error.kind]}
         </Notice>
       )}
-      {waiting && waiting.reason !== "turn" && <Notice tone="warning">{waiting.message}</Notice>}
-      {waiting?.reason === "turn" && job.status === "queued" && (
-        <Notice tone="info">{waiting.message}</Notice>
+      {waiting && (
+        <Notice tone={waiting.reason === "turn" ? "info" : "warning"}>{waiting.message}</Notice>
       )}
       {[...warnings].map((warning) => (
         <Notice key={warning} tone="warning">

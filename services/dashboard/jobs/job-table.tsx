@@ -6,7 +6,7 @@ import { DataTable, type Column } from "../parts/data-table";
 import { SourceName } from "../parts/source";
 import { Time } from "../parts/time";
 import { JobActions } from "./job-actions";
-import { durationOf, JobProgress, methodsOf, Status } from "./status";
+import { durationOf, JobProgress, methodsOf, Status, workerName } from "./status";
 
 function Outcome({ job }: { job: Job }): ReactNode {
   const { report, error, waiting, status } = job;
@@ -20,7 +20,15 @@ function Outcome({ job }: { job: Job }): ReactNode {
       </div>
     );
   }
-  if (status === "running" && waiting?.reason !== "workers") return <JobProgress job={job} />;
+  if (status === "running" && !waiting) {
+    return (
+      <>
+        <JobProgress job={job} />
+        {job.worker && <div className="hint">on {workerName(job.worker)}</div>}
+      </>
+    );
+  }
+  if (waiting?.reason === "turn") return <span className="quiet">{waiting.message}</span>;
   const message = error?.message ?? waiting?.message;
   return (
     <span className="quiet clipped" title={message}>
@@ -42,7 +50,7 @@ export const JOB_COLUMNS = {
       </>
     ),
   },
-  status: { title: "Status", cell: (job) => <Status status={job.status} /> },
+  status: { title: "Status", cell: (job) => <Status status={job.status} waiting={job.waiting} /> },
   outcome: {
     title: "Progress or result",
     className: "outcome",

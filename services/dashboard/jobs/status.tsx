@@ -2,8 +2,14 @@ import type { ReactNode } from "react";
 import type { Job } from "../../api";
 import { formatDuration, formatTimeLeft } from "../../compression/quantities";
 
-export function Status({ status }: Pick<Job, "status">): ReactNode {
-  return <span className={`status ${status}`}>{status}</span>;
+/** A job that has begun stays `running` in the API while it has no worker. */
+export function Status({ status, waiting }: Pick<Job, "status" | "waiting">): ReactNode {
+  const shown = status === "running" && waiting ? "waiting" : status;
+  return <span className={`status ${shown}`}>{shown}</span>;
+}
+
+export function workerName({ host, pid }: NonNullable<Job["worker"]>): string {
+  return `${host}, process ${pid}`;
 }
 
 export function percentOf(fraction: number): string {

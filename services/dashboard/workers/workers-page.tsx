@@ -4,6 +4,7 @@ import type { Job, WorkerInfo } from "../../api";
 import { formatBytes } from "../../compression/quantities";
 import { useJobs, useWorkers } from "../data/queries";
 import { JOB_COLUMNS, JobTable } from "../jobs/job-table";
+import { workerName } from "../jobs/status";
 import { DataTable, type Column } from "../parts/data-table";
 import { Page, Panel } from "../parts/page";
 import { Empty, Loaded } from "../parts/states";
@@ -44,7 +45,7 @@ function Memory({ worker }: { worker: WorkerInfo }): ReactNode {
 
 function workerColumns(jobs: readonly Job[]): Column<WorkerInfo>[] {
   return [
-    { title: "Worker", className: "name", cell: ({ host, pid }) => `${host}, process ${pid}` },
+    { title: "Worker", className: "name", cell: workerName },
     { title: "Doing", className: "name", cell: (worker) => <Doing worker={worker} jobs={jobs} /> },
     { title: "Device", cell: ({ device }) => device },
     { title: "Threads", className: "number wide-only", cell: ({ threads }) => threads },
@@ -53,18 +54,23 @@ function workerColumns(jobs: readonly Job[]): Column<WorkerInfo>[] {
   ];
 }
 
+/** Jobs with a worker come first, and those that cannot get one yet come last. */
+function placeOf({ waiting }: Job): number {
+  return waiting ? (waiting.place ?? Number.MAX_SAFE_INTEGER) : 0;
+}
+
 function inTurn(a: Job, b: Job): number {
-  return b.priority - a.priority || a.createdAt.localeCompare(b.createdAt);
+  return placeOf(a) - placeOf(b) || a.createdAt.localeCompare(b.createdAt);
 }
 
 export function WorkersPage(): ReactNode {
   const workers = useWorkers();
   const running = useJobs({ status: "running", limit: MOST_JOBS });
   const queued = useJobs({ status: "queued", limit: MOST_JOBS });
-  const started = running.data?.items.toSorted(inTurn) ?? [];
+  const started = running.data?.items ?? [];
   // The two lists are read a moment apart, so a job that has just started can be in both.
   const waiting = queued.data?.items.filter((job) => !started.some(({ id }) => id === job.id));
-  const queue = [...started, ...(waiting?.toSorted(inTurn) ?? [])];
+  const queue = [...started, ...(waiting ?? [])].toSorted(inTurn);
 
   return (
     <Page title="Workers and the queue">

@@ -5,7 +5,7 @@ import { InputError } from "../../compression/errors";
 import { MAX_RECIPE_BYTES, parseRecipe } from "../../compression/recipe/parse";
 import { summaryOf } from "../../compression/recipe/plan-summary";
 import { type Recipe, RecipeSchema } from "../../compression/recipe/schema";
-import type { Job } from "../../platform/jobs";
+import { isActive, type Job } from "../../platform/jobs";
 import type { Project } from "../../platform/platform";
 import { ADMIN, type Routes } from "../context";
 import { jobView, withoutDetails } from "../job-view";
@@ -36,7 +36,9 @@ export const jobRoutes: Routes = (app, { platform, metrics }) => {
 
   async function viewsOf(jobs: readonly Job[]): Promise<api.Job[]> {
     const workers = await liveWorkers();
-    return jobs.map((job) => jobView(job, workers));
+    const placeOf = async (job: Job) =>
+      isActive(job) && !job.worker ? platform.places.of(job.id) : undefined;
+    return Promise.all(jobs.map(async (job) => jobView(job, workers, await placeOf(job))));
   }
 
   const view = async (job: Job): Promise<api.Job> => (await viewsOf([job]))[0];

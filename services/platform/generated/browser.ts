@@ -62,3 +62,13 @@ export type ApiKey = Prisma.ApiKeyModel
  * The result of a piece of work, under the hash of its inputs.
  */
 export type CacheEntry = Prisma.CacheEntryModel
+/**
+ * Model CacheUse
+ * A job that made or read an entry. An entry can hold users' text, and is deleted with its last use.
+ */
+export type CacheUse = Prisma.CacheUseModel
+/**
+ * Model Project
+ * A project needs no row until one of these is set.
+ */
+export type Project = Prisma.ProjectModel

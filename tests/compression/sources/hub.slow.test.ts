@@ -132,7 +132,11 @@ test("a stage that needs the whole model says so at submission", async () => {
   const advice = /lr-qat needs the whole model, in about .*Set scope: block/;
   const job = await submit(recipe, client);
   await client.cancel(job.id);
-  expect(job.waiting).toEqual({ reason: "memory", message: expect.stringMatching(advice) });
+  expect(job.waiting).toMatchObject({
+    reason: "memory",
+    place: null,
+    message: expect.stringMatching(advice),
+  });
   expect((await client.plan(job.request)).warnings).toEqual([expect.stringMatching(advice)]);
 
   const args = ["run", fileWith("recipe.json", JSON.stringify(recipe)), "--out", newFolder()];

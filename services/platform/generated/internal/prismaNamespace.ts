@@ -405,7 +405,9 @@ export const ModelName = {
   ArtifactFile: 'ArtifactFile',
   Hold: 'Hold',
   ApiKey: 'ApiKey',
-  CacheEntry: 'CacheEntry'
+  CacheEntry: 'CacheEntry',
+  CacheUse: 'CacheUse',
+  Project: 'Project'
 } as const
 
 export type ModelName = (typeof ModelName)[keyof typeof ModelName]
@@ -421,7 +423,7 @@ export type TypeMap<ExtArgs extends runtime.Types.Extensions.InternalArgs = runt
     omit: GlobalOmitOptions
   }
   meta: {
-    modelProps: "job" | "jobEvent" | "savedState" | "jobArtifact" | "artifact" | "artifactFile" | "hold" | "apiKey" | "cacheEntry"
+    modelProps: "job" | "jobEvent" | "savedState" | "jobArtifact" | "artifact" | "artifactFile" | "hold" | "apiKey" | "cacheEntry" | "cacheUse" | "project"
     txIsolationLevel: TransactionIsolationLevel
   }
   model: {
@@ -1091,6 +1093,154 @@ export type TypeMap<ExtArgs extends runtime.Types.Extensions.InternalArgs = runt
         }
       }
     }
+    CacheUse: {
+      payload: Prisma.$CacheUsePayload<ExtArgs>
+      fields: Prisma.CacheUseFieldRefs
+      operations: {
+        findUnique: {
+          args: Prisma.CacheUseFindUniqueArgs<ExtArgs>
+          result: runtime.Types.Utils.PayloadToResult<Prisma.$CacheUsePayload> | null
+        }
+        findUniqueOrThrow: {
+          args: Prisma.CacheUseFindUniqueOrThrowArgs<ExtArgs>
+          result: runtime.Types.Utils.PayloadToResult<Prisma.$CacheUsePayload>
+        }
+        findFirst: {
+          args: Prisma.CacheUseFindFirstArgs<ExtArgs>
+          result: runtime.Types.Utils.PayloadToResult<Prisma.$CacheUsePayload> | null
+        }
+        findFirstOrThrow: {
+          args: Prisma.CacheUseFindFirstOrThrowArgs<ExtArgs>
+          result: runtime.Types.Utils.PayloadToResult<Prisma.$CacheUsePayload>
+        }
+        findMany: {
+          args: Prisma.CacheUseFindManyArgs<ExtArgs>
+          result: runtime.Types.Utils.PayloadToResult<Prisma.$CacheUsePayload>[]
+        }
+        create: {
+          args: Prisma.CacheUseCreateArgs<ExtArgs>
+          result: runtime.Types.Utils.PayloadToResult<Prisma.$CacheUsePayload>
+        }
+        createMany: {
+          args: Prisma.CacheUseCreateManyArgs<ExtArgs>
+          result: BatchPayload
+        }
+        createManyAndReturn: {
+          args: Prisma.CacheUseCreateManyAndReturnArgs<ExtArgs>
+          result: runtime.Types.Utils.PayloadToResult<Prisma.$CacheUsePayload>[]
+        }
+        delete: {
+          args: Prisma.CacheUseDeleteArgs<ExtArgs>
+          result: runtime.Types.Utils.PayloadToResult<Prisma.$CacheUsePayload>
+        }
+        update: {
+          args: Prisma.CacheUseUpdateArgs<ExtArgs>
+          result: runtime.Types.Utils.PayloadToResult<Prisma.$CacheUsePayload>
+        }
+        deleteMany: {
+          args: Prisma.CacheUseDeleteManyArgs<ExtArgs>
+          result: BatchPayload
+        }
+        updateMany: {
+          args: Prisma.CacheUseUpdateManyArgs<ExtArgs>
+          result: BatchPayload
+        }
+        updateManyAndReturn: {
+          args: Prisma.CacheUseUpdateManyAndReturnArgs<ExtArgs>
+          result: runtime.Types.Utils.PayloadToResult<Prisma.$CacheUsePayload>[]
+        }
+        upsert: {
+          args: Prisma.CacheUseUpsertArgs<ExtArgs>
+          result: runtime.Types.Utils.PayloadToResult<Prisma.$CacheUsePayload>
+        }
+        aggregate: {
+          args: Prisma.CacheUseAggregateArgs<ExtArgs>
+          result: runtime.Types.Utils.Optional<Prisma.AggregateCacheUse>
+        }
+        groupBy: {
+          args: Prisma.CacheUseGroupByArgs<ExtArgs>
+          result: runtime.Types.Utils.Optional<Prisma.CacheUseGroupByOutputType>[]
+        }
+        count: {
+          args: Prisma.CacheUseCountArgs<ExtArgs>
+          result: runtime.Types.Utils.Optional<Prisma.CacheUseCountAggregateOutputType> | number
+        }
+      }
+    }
+    Project: {
+      payload: Prisma.$ProjectPayload<ExtArgs>
+      fields: Prisma.ProjectFieldRefs
+      operations: {
+        findUnique: {
+          args: Prisma.ProjectFindUniqueArgs<ExtArgs>
+          result: runtime.Types.Utils.PayloadToResult<Prisma.$ProjectPayload> | null
+        }
+        findUniqueOrThrow: {
+          args: Prisma.ProjectFindUniqueOrThrowArgs<ExtArgs>
+          result: runtime.Types.Utils.PayloadToResult<Prisma.$ProjectPayload>
+        }
+        findFirst: {
+          args: Prisma.ProjectFindFirstArgs<ExtArgs>
+          result: runtime.Types.Utils.PayloadToResult<Prisma.$ProjectPayload> | null
+        }
+        findFirstOrThrow: {
+          args: Prisma.ProjectFindFirstOrThrowArgs<ExtArgs>
+          result: runtime.Types.Utils.PayloadToResult<Prisma.$ProjectPayload>
+        }
+        findMany: {
+          args: Prisma.ProjectFindManyArgs<ExtArgs>
+          result: runtime.Types.Utils.PayloadToResult<Prisma.$ProjectPayload>[]
+        }
+        create: {
+          args: Prisma.ProjectCreateArgs<ExtArgs>
+          result: runtime.Types.Utils.PayloadToResult<Prisma.$ProjectPayload>
+        }
+        createMany: {
+          args: Prisma.ProjectCreateManyArgs<ExtArgs>
+          result: BatchPayload
+        }
+        createManyAndReturn: {
+          args: Prisma.ProjectCreateManyAndReturnArgs<ExtArgs>
+          result: runtime.Types.Utils.PayloadToResult<Prisma.$ProjectPayload>[]
+        }
+        delete: {
+          args: Prisma.ProjectDeleteArgs<ExtArgs>
+          result: runtime.Types.Utils.PayloadToResult<Prisma.$ProjectPayload>
+        }
+        update: {
+          args: Prisma.ProjectUpdateArgs<ExtArgs>
+          result: runtime.Types.Utils.PayloadToResult<Prisma.$ProjectPayload>
+        }
+        deleteMany: {
+          args: Prisma.ProjectDeleteManyArgs<ExtArgs>
+          result: BatchPayload
+        }
+        updateMany: {
+          args: Prisma.ProjectUpdateManyArgs<ExtArgs>
+          result: BatchPayload
+        }
+        updateManyAndReturn: {
+          args: Prisma.ProjectUpdateManyAndReturnArgs<ExtArgs>
+          result: runtime.Types.Utils.PayloadToResult<Prisma.$ProjectPayload>[]
+        }
+        upsert: {
+          args: Prisma.ProjectUpsertArgs<ExtArgs>
+          result: runtime.Types.Utils.PayloadToResult<Prisma.$ProjectPayload>
+        }
+        aggregate: {
+          args: Prisma.ProjectAggregateArgs<ExtArgs>
+          result: runtime.Types.Utils.Optional<Prisma.AggregateProject>
+        }
+        groupBy: {
+          args: Prisma.ProjectGroupByArgs<ExtArgs>
+          result: runtime.Types.Utils.Optional<Prisma.ProjectGroupByOutputType>[]
+        }
+        count: {
+          args: Prisma.ProjectCountArgs<ExtArgs>
+          result: runtime.Types.Utils.Optional<Prisma.ProjectCountAggregateOutputType> | number
+        }
+      }
+    }
   }
 } & {
   other: {
@@ -1249,6 +1399,24 @@ export const CacheEntryScalarFieldEnum = {
 } as const
 
 export type CacheEntryScalarFieldEnum = (typeof CacheEntryScalarFieldEnum)[keyof typeof CacheEntryScalarFieldEnum]
+
+
+export const CacheUseScalarFieldEnum = {
+  key: 'key',
+  jobId: 'jobId'
+} as const
+
+export type CacheUseScalarFieldEnum = (typeof CacheUseScalarFieldEnum)[keyof typeof CacheUseScalarFieldEnum]
+
+
+export const ProjectScalarFieldEnum = {
+  name: 'name',
+  hubToken: 'hubToken',
+  hasOperatorsToken: 'hasOperatorsToken',
+  lastTurnAt: 'lastTurnAt'
+} as const
+
+export type ProjectScalarFieldEnum = (typeof ProjectScalarFieldEnum)[keyof typeof ProjectScalarFieldEnum]
 
 
 export const SortOrder = {
@@ -1583,6 +1751,8 @@ export type GlobalOmitConfig = {
   hold?: Prisma.HoldOmit
   apiKey?: Prisma.ApiKeyOmit
   cacheEntry?: Prisma.CacheEntryOmit
+  cacheUse?: Prisma.CacheUseOmit
+  project?: Prisma.ProjectOmit
 }
 
 /* Types for Logging */

@@ -59,7 +59,9 @@ export const ModelName = {
   ArtifactFile: 'ArtifactFile',
   Hold: 'Hold',
   ApiKey: 'ApiKey',
-  CacheEntry: 'CacheEntry'
+  CacheEntry: 'CacheEntry',
+  CacheUse: 'CacheUse',
+  Project: 'Project'
 } as const
 
 export type ModelName = (typeof ModelName)[keyof typeof ModelName]
@@ -197,6 +199,24 @@ export const CacheEntryScalarFieldEnum = {
 } as const
 
 export type CacheEntryScalarFieldEnum = (typeof CacheEntryScalarFieldEnum)[keyof typeof CacheEntryScalarFieldEnum]
+
+
+export const CacheUseScalarFieldEnum = {
+  key: 'key',
+  jobId: 'jobId'
+} as const
+
+export type CacheUseScalarFieldEnum = (typeof CacheUseScalarFieldEnum)[keyof typeof CacheUseScalarFieldEnum]
+
+
+export const ProjectScalarFieldEnum = {
+  name: 'name',
+  hubToken: 'hubToken',
+  hasOperatorsToken: 'hasOperatorsToken',
+  lastTurnAt: 'lastTurnAt'
+} as const
+
+export type ProjectScalarFieldEnum = (typeof ProjectScalarFieldEnum)[keyof typeof ProjectScalarFieldEnum]
 
 
 export const SortOrder = {

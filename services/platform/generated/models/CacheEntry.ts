@@ -162,12 +162,14 @@ export type CacheEntryWhereInput = {
   key?: Prisma.StringFilter<"CacheEntry"> | string
   value?: Prisma.JsonFilter<"CacheEntry">
   createdAt?: Prisma.DateTimeFilter<"CacheEntry"> | Date | string
+  uses?: Prisma.CacheUseListRelationFilter
 }
 
 export type CacheEntryOrderByWithRelationInput = {
   key?: Prisma.SortOrder
   value?: Prisma.SortOrder
   createdAt?: Prisma.SortOrder
+  uses?: Prisma.CacheUseOrderByRelationAggregateInput
 }
 
 export type CacheEntryWhereUniqueInput = Prisma.AtLeast<{
@@ -177,6 +179,7 @@ export type CacheEntryWhereUniqueInput = Prisma.AtLeast<{
   NOT?: Prisma.CacheEntryWhereInput | Prisma.CacheEntryWhereInput[]
   value?: Prisma.JsonFilter<"CacheEntry">
   createdAt?: Prisma.DateTimeFilter<"CacheEntry"> | Date | string
+  uses?: Prisma.CacheUseListRelationFilter
 }, "key">
 
 export type CacheEntryOrderByWithAggregationInput = {
@@ -201,24 +204,28 @@ export type CacheEntryCreateInput = {
   key: string
   value: Prisma.JsonNullValueInput | runtime.InputJsonValue
   createdAt?: Date | string
+  uses?: Prisma.CacheUseCreateNestedManyWithoutEntryInput
 }
 
 export type CacheEntryUncheckedCreateInput = {
   key: string
   value: Prisma.JsonNullValueInput | runtime.InputJsonValue
   createdAt?: Date | string
+  uses?: Prisma.CacheUseUncheckedCreateNestedManyWithoutEntryInput
 }
 
 export type CacheEntryUpdateInput = {
   key?: Prisma.StringFieldUpdateOperationsInput | string
   value?: Prisma.JsonNullValueInput | runtime.InputJsonValue
   createdAt?: Prisma.DateTimeFieldUpdateOperationsInput | Date | string
+  uses?: Prisma.CacheUseUpdateManyWithoutEntryNestedInput
 }
 
 export type CacheEntryUncheckedUpdateInput = {
   key?: Prisma.StringFieldUpdateOperationsInput | string
   value?: Prisma.JsonNullValueInput | runtime.InputJsonValue
   createdAt?: Prisma.DateTimeFieldUpdateOperationsInput | Date | string
+  uses?: Prisma.CacheUseUncheckedUpdateManyWithoutEntryNestedInput
 }
 
 export type CacheEntryCreateManyInput = {
@@ -255,12 +262,102 @@ export type CacheEntryMinOrderByAggregateInput = {
   createdAt?: Prisma.SortOrder
 }
 
+export type CacheEntryScalarRelationFilter = {
+  is?: Prisma.CacheEntryWhereInput
+  isNot?: Prisma.CacheEntryWhereInput
+}
+
+export type CacheEntryCreateNestedOneWithoutUsesInput = {
+  create?: Prisma.XOR<Prisma.CacheEntryCreateWithoutUsesInput, Prisma.CacheEntryUncheckedCreateWithoutUsesInput>
+  connectOrCreate?: Prisma.CacheEntryCreateOrConnectWithoutUsesInput
+  connect?: Prisma.CacheEntryWhereUniqueInput
+}
+
+export type CacheEntryUpdateOneRequiredWithoutUsesNestedInput = {
+  create?: Prisma.XOR<Prisma.CacheEntryCreateWithoutUsesInput, Prisma.CacheEntryUncheckedCreateWithoutUsesInput>
+  connectOrCreate?: Prisma.CacheEntryCreateOrConnectWithoutUsesInput
+  upsert?: Prisma.CacheEntryUpsertWithoutUsesInput
+  connect?: Prisma.CacheEntryWhereUniqueInput
+  update?: Prisma.XOR<Prisma.XOR<Prisma.CacheEntryUpdateToOneWithWhereWithoutUsesInput, Prisma.CacheEntryUpdateWithoutUsesInput>, Prisma.CacheEntryUncheckedUpdateWithoutUsesInput>
+}
+
+export type CacheEntryCreateWithoutUsesInput = {
+  key: string
+  value: Prisma.JsonNullValueInput | runtime.InputJsonValue
+  createdAt?: Date | string
+}
+
+export type CacheEntryUncheckedCreateWithoutUsesInput = {
+  key: string
+  value: Prisma.JsonNullValueInput | runtime.InputJsonValue
+  createdAt?: Date | string
+}
+
+export type CacheEntryCreateOrConnectWithoutUsesInput = {
+  where: Prisma.CacheEntryWhereUniqueInput
+  create: Prisma.XOR<Prisma.CacheEntryCreateWithoutUsesInput, Prisma.CacheEntryUncheckedCreateWithoutUsesInput>
+}
+
+export type CacheEntryUpsertWithoutUsesInput = {
+  update: Prisma.XOR<Prisma.CacheEntryUpdateWithoutUsesInput, Prisma.CacheEntryUncheckedUpdateWithoutUsesInput>
+  create: Prisma.XOR<Prisma.CacheEntryCreateWithoutUsesInput, Prisma.CacheEntryUncheckedCreateWithoutUsesInput>
+  where?: Prisma.CacheEntryWhereInput
+}
+
+export type CacheEntryUpdateToOneWithWhereWithoutUsesInput = {
+  where?: Prisma.CacheEntryWhereInput
+  data: Prisma.XOR<Prisma.CacheEntryUpdateWithoutUsesInput, Prisma.CacheEntryUncheckedUpdateWithoutUsesInput>
+}
+
+export type CacheEntryUpdateWithoutUsesInput = {
+  key?: Prisma.StringFieldUpdateOperationsInput | string
+  value?: Prisma.JsonNullValueInput | runtime.InputJsonValue
+  createdAt?: Prisma.DateTimeFieldUpdateOperationsInput | Date | string
+}
+
+export type CacheEntryUncheckedUpdateWithoutUsesInput = {
+  key?: Prisma.StringFieldUpdateOperationsInput | string
+  value?: Prisma.JsonNullValueInput | runtime.InputJsonValue
+  createdAt?: Prisma.DateTimeFieldUpdateOperationsInput | Date | string
+}
+
+
+/**
+ * Count Type CacheEntryCountOutputType
+ */
+
+export type CacheEntryCountOutputType = {
+  uses: number
+}
+
+export type CacheEntryCountOutputTypeSelect<ExtArgs extends runtime.Types.Extensions.InternalArgs = runtime.Types.Extensions.DefaultArgs> = {
+  uses?: boolean | CacheEntryCountOutputTypeCountUsesArgs
+}
+
+/**
+ * CacheEntryCountOutputType without action
+ */
+export type CacheEntryCountOutputTypeDefaultArgs<ExtArgs extends runtime.Types.Extensions.InternalArgs = runtime.Types.Extensions.DefaultArgs> = {
+  /**
+   * Select specific fields to fetch from the CacheEntryCountOutputType
+   */
+  select?: Prisma.CacheEntryCountOutputTypeSelect<ExtArgs> | null
+}
+
+/**
+ * CacheEntryCountOutputType without action
+ */
+export type CacheEntryCountOutputTypeCountUsesArgs<ExtArgs extends runtime.Types.Extensions.InternalArgs = runtime.Types.Extensions.DefaultArgs> = {
+  where?: Prisma.CacheUseWhereInput
+}
 
 
 export type CacheEntrySelect<ExtArgs extends runtime.Types.Extensions.InternalArgs = runtime.Types.Extensions.DefaultArgs> = runtime.Types.Extensions.GetSelect<{
   key?: boolean
   value?: boolean
   createdAt?: boolean
+  uses?: boolean | Prisma.CacheEntry$usesArgs<ExtArgs>
+  _count?: boolean | Prisma.CacheEntryCountOutputTypeDefaultArgs<ExtArgs>
 }, ExtArgs["result"]["cacheEntry"]>
 
 export type CacheEntrySelectCreateManyAndReturn<ExtArgs extends runtime.Types.Extensions.InternalArgs = runtime.Types.Extensions.DefaultArgs> = runtime.Types.Extensions.GetSelect<{
@@ -282,10 +379,18 @@ export type CacheEntrySelectScalar = {
 }
 
 export type CacheEntryOmit<ExtArgs extends runtime.Types.Extensions.InternalArgs = runtime.Types.Extensions.DefaultArgs> = runtime.Types.Extensions.GetOmit<"key" | "value" | "createdAt", ExtArgs["result"]["cacheEntry"]>
+export type CacheEntryInclude<ExtArgs extends runtime.Types.Extensions.InternalArgs = runtime.Types.Extensions.DefaultArgs> = {
+  uses?: boolean | Prisma.CacheEntry$usesArgs<ExtArgs>
+  _count?: boolean | Prisma.CacheEntryCountOutputTypeDefaultArgs<ExtArgs>
+}
+export type CacheEntryIncludeCreateManyAndReturn<ExtArgs extends runtime.Types.Extensions.InternalArgs = runtime.Types.Extensions.DefaultArgs> = {}
+export type CacheEntryIncludeUpdateManyAndReturn<ExtArgs extends runtime.Types.Extensions.InternalArgs = runtime.Types.Extensions.DefaultArgs> = {}
 
 export type $CacheEntryPayload<ExtArgs extends runtime.Types.Extensions.InternalArgs = runtime.Types.Extensions.DefaultArgs> = {
   name: "CacheEntry"
-  objects: {}
+  objects: {
+    uses: Prisma.$CacheUsePayload<ExtArgs>[]
+  }
   scalars: runtime.Types.Extensions.GetPayloadResult<{
     key: string
     value: runtime.JsonValue
@@ -684,6 +789,7 @@ readonly fields: CacheEntryFieldRefs;
  */
 export interface Prisma__CacheEntryClient<T, Null = never, ExtArgs extends runtime.Types.Extensions.InternalArgs = runtime.Types.Extensions.DefaultArgs, GlobalOmitOptions = {}> extends Prisma.PrismaPromise<T> {
   readonly [Symbol.toStringTag]: "PrismaPromise"
+  uses<T extends Prisma.CacheEntry$usesArgs<ExtArgs> = {}>(args?: Prisma.Subset<T, Prisma.CacheEntry$usesArgs<ExtArgs>>): Prisma.PrismaPromise<runtime.Types.Result.GetResult<Prisma.$CacheUsePayload<ExtArgs>, T, "findMany", GlobalOmitOptions> | Null>
   /**
    * Attaches callbacks for the resolution and/or rejection of the Promise.
    * @param onfulfilled The callback to execute when the Promise is resolved.
@@ -733,6 +839,10 @@ export type CacheEntryFindUniqueArgs<ExtArgs extends runtime.Types.Extensions.In
    */
   omit?: Prisma.CacheEntryOmit<ExtArgs> | null
   /**
+   * Choose, which related nodes to fetch as well
+   */
+  include?: Prisma.CacheEntryInclude<ExtArgs> | null
+  /**
    * Filter, which CacheEntry to fetch.
    */
   where: Prisma.CacheEntryWhereUniqueInput
@@ -751,6 +861,10 @@ export type CacheEntryFindUniqueOrThrowArgs<ExtArgs extends runtime.Types.Extens
    */
   omit?: Prisma.CacheEntryOmit<ExtArgs> | null
   /**
+   * Choose, which related nodes to fetch as well
+   */
+  include?: Prisma.CacheEntryInclude<ExtArgs> | null
+  /**
    * Filter, which CacheEntry to fetch.
    */
   where: Prisma.CacheEntryWhereUniqueInput
@@ -768,6 +882,10 @@ export type CacheEntryFindFirstArgs<ExtArgs extends runtime.Types.Extensions.Int
    * Omit specific fields from the CacheEntry
    */
   omit?: Prisma.CacheEntryOmit<ExtArgs> | null
+  /**
+   * Choose, which related nodes to fetch as well
+   */
+  include?: Prisma.CacheEntryInclude<ExtArgs> | null
   /**
    * Filter, which CacheEntry to fetch.
    */
@@ -817,6 +935,10 @@ export type CacheEntryFindFirstOrThrowArgs<ExtArgs extends runtime.Types.Extensi
    */
   omit?: Prisma.CacheEntryOmit<ExtArgs> | null
   /**
+   * Choose, which related nodes to fetch as well
+   */
+  include?: Prisma.CacheEntryInclude<ExtArgs> | null
+  /**
    * Filter, which CacheEntry to fetch.
    */
   where?: Prisma.CacheEntryWhereInput
@@ -864,6 +986,10 @@ export type CacheEntryFindManyArgs<ExtArgs extends runtime.Types.Extensions.Inte
    * Omit specific fields from the CacheEntry
    */
   omit?: Prisma.CacheEntryOmit<ExtArgs> | null
+  /**
+   * Choose, which related nodes to fetch as well
+   */
+  include?: Prisma.CacheEntryInclude<ExtArgs> | null
   /**
    * Filter, which CacheEntries to fetch.
    */
@@ -913,6 +1039,10 @@ export type CacheEntryCreateArgs<ExtArgs extends runtime.Types.Extensions.Intern
    */
   omit?: Prisma.CacheEntryOmit<ExtArgs> | null
   /**
+   * Choose, which related nodes to fetch as well
+   */
+  include?: Prisma.CacheEntryInclude<ExtArgs> | null
+  /**
    * The data needed to create a CacheEntry.
    */
   data: Prisma.XOR<Prisma.CacheEntryCreateInput, Prisma.CacheEntryUncheckedCreateInput>
@@ -960,6 +1090,10 @@ export type CacheEntryUpdateArgs<ExtArgs extends runtime.Types.Extensions.Intern
    * Omit specific fields from the CacheEntry
    */
   omit?: Prisma.CacheEntryOmit<ExtArgs> | null
+  /**
+   * Choose, which related nodes to fetch as well
+   */
+  include?: Prisma.CacheEntryInclude<ExtArgs> | null
   /**
    * The data needed to update a CacheEntry.
    */
@@ -1027,6 +1161,10 @@ export type CacheEntryUpsertArgs<ExtArgs extends runtime.Types.Extensions.Intern
    */
   omit?: Prisma.CacheEntryOmit<ExtArgs> | null
   /**
+   * Choose, which related nodes to fetch as well
+   */
+  include?: Prisma.CacheEntryInclude<ExtArgs> | null
+  /**
    * The filter to search for the CacheEntry to update in case it exists.
    */
   where: Prisma.CacheEntryWhereUniqueInput
@@ -1053,6 +1191,10 @@ export type CacheEntryDeleteArgs<ExtArgs extends runtime.Types.Extensions.Intern
    */
   omit?: Prisma.CacheEntryOmit<ExtArgs> | null
   /**
+   * Choose, which related nodes to fetch as well
+   */
+  include?: Prisma.CacheEntryInclude<ExtArgs> | null
+  /**
    * Filter which CacheEntry to delete.
    */
   where: Prisma.CacheEntryWhereUniqueInput
@@ -1073,6 +1215,30 @@ export type CacheEntryDeleteManyArgs<ExtArgs extends runtime.Types.Extensions.In
 }
 
 /**
+ * CacheEntry.uses
+ */
+export type CacheEntry$usesArgs<ExtArgs extends runtime.Types.Extensions.InternalArgs = runtime.Types.Extensions.DefaultArgs> = {
+  /**
+   * Select specific fields to fetch from the CacheUse
+   */
+  select?: Prisma.CacheUseSelect<ExtArgs> | null
+  /**
+   * Omit specific fields from the CacheUse
+   */
+  omit?: Prisma.CacheUseOmit<ExtArgs> | null
+  /**
+   * Choose, which related nodes to fetch as well
+   */
+  include?: Prisma.CacheUseInclude<ExtArgs> | null
+  where?: Prisma.CacheUseWhereInput
+  orderBy?: Prisma.CacheUseOrderByWithRelationInput | Prisma.CacheUseOrderByWithRelationInput[]
+  cursor?: Prisma.CacheUseWhereUniqueInput
+  take?: number
+  skip?: number
+  distinct?: Prisma.CacheUseScalarFieldEnum | Prisma.CacheUseScalarFieldEnum[]
+}
+
+/**
  * CacheEntry without action
  */
 export type CacheEntryDefaultArgs<ExtArgs extends runtime.Types.Extensions.InternalArgs = runtime.Types.Extensions.DefaultArgs> = {
@@ -1084,4 +1250,8 @@ export type CacheEntryDefaultArgs<ExtArgs extends runtime.Types.Extensions.Inter
    * Omit specific fields from the CacheEntry
    */
   omit?: Prisma.CacheEntryOmit<ExtArgs> | null
+  /**
+   * Choose, which related nodes to fetch as well
+   */
+  include?: Prisma.CacheEntryInclude<ExtArgs> | null
 }

@@ -435,6 +435,7 @@ export type JobWhereInput = {
   events?: Prisma.JobEventListRelationFilter
   states?: Prisma.SavedStateListRelationFilter
   artifacts?: Prisma.JobArtifactListRelationFilter
+  cacheUses?: Prisma.CacheUseListRelationFilter
 }
 
 export type JobOrderByWithRelationInput = {
@@ -471,6 +472,7 @@ export type JobOrderByWithRelationInput = {
   events?: Prisma.JobEventOrderByRelationAggregateInput
   states?: Prisma.SavedStateOrderByRelationAggregateInput
   artifacts?: Prisma.JobArtifactOrderByRelationAggregateInput
+  cacheUses?: Prisma.CacheUseOrderByRelationAggregateInput
 }
 
 export type JobWhereUniqueInput = Prisma.AtLeast<{
@@ -511,6 +513,7 @@ export type JobWhereUniqueInput = Prisma.AtLeast<{
   events?: Prisma.JobEventListRelationFilter
   states?: Prisma.SavedStateListRelationFilter
   artifacts?: Prisma.JobArtifactListRelationFilter
+  cacheUses?: Prisma.CacheUseListRelationFilter
 }, "id" | "serial" | "project_idempotencyKey">
 
 export type JobOrderByWithAggregationInput = {
@@ -621,6 +624,7 @@ export type JobCreateInput = {
   events?: Prisma.JobEventCreateNestedManyWithoutJobInput
   states?: Prisma.SavedStateCreateNestedManyWithoutJobInput
   artifacts?: Prisma.JobArtifactCreateNestedManyWithoutJobInput
+  cacheUses?: Prisma.CacheUseCreateNestedManyWithoutJobInput
 }
 
 export type JobUncheckedCreateInput = {
@@ -657,6 +661,7 @@ export type JobUncheckedCreateInput = {
   events?: Prisma.JobEventUncheckedCreateNestedManyWithoutJobInput
   states?: Prisma.SavedStateUncheckedCreateNestedManyWithoutJobInput
   artifacts?: Prisma.JobArtifactUncheckedCreateNestedManyWithoutJobInput
+  cacheUses?: Prisma.CacheUseUncheckedCreateNestedManyWithoutJobInput
 }
 
 export type JobUpdateInput = {
@@ -692,6 +697,7 @@ export type JobUpdateInput = {
   events?: Prisma.JobEventUpdateManyWithoutJobNestedInput
   states?: Prisma.SavedStateUpdateManyWithoutJobNestedInput
   artifacts?: Prisma.JobArtifactUpdateManyWithoutJobNestedInput
+  cacheUses?: Prisma.CacheUseUpdateManyWithoutJobNestedInput
 }
 
 export type JobUncheckedUpdateInput = {
@@ -728,6 +734,7 @@ export type JobUncheckedUpdateInput = {
   events?: Prisma.JobEventUncheckedUpdateManyWithoutJobNestedInput
   states?: Prisma.SavedStateUncheckedUpdateManyWithoutJobNestedInput
   artifacts?: Prisma.JobArtifactUncheckedUpdateManyWithoutJobNestedInput
+  cacheUses?: Prisma.CacheUseUncheckedUpdateManyWithoutJobNestedInput
 }
 
 export type JobCreateManyInput = {
@@ -1039,6 +1046,20 @@ export type JobUpdateOneRequiredWithoutArtifactsNestedInput = {
   update?: Prisma.XOR<Prisma.XOR<Prisma.JobUpdateToOneWithWhereWithoutArtifactsInput, Prisma.JobUpdateWithoutArtifactsInput>, Prisma.JobUncheckedUpdateWithoutArtifactsInput>
 }
 
+export type JobCreateNestedOneWithoutCacheUsesInput = {
+  create?: Prisma.XOR<Prisma.JobCreateWithoutCacheUsesInput, Prisma.JobUncheckedCreateWithoutCacheUsesInput>
+  connectOrCreate?: Prisma.JobCreateOrConnectWithoutCacheUsesInput
+  connect?: Prisma.JobWhereUniqueInput
+}
+
+export type JobUpdateOneRequiredWithoutCacheUsesNestedInput = {
+  create?: Prisma.XOR<Prisma.JobCreateWithoutCacheUsesInput, Prisma.JobUncheckedCreateWithoutCacheUsesInput>
+  connectOrCreate?: Prisma.JobCreateOrConnectWithoutCacheUsesInput
+  upsert?: Prisma.JobUpsertWithoutCacheUsesInput
+  connect?: Prisma.JobWhereUniqueInput
+  update?: Prisma.XOR<Prisma.XOR<Prisma.JobUpdateToOneWithWhereWithoutCacheUsesInput, Prisma.JobUpdateWithoutCacheUsesInput>, Prisma.JobUncheckedUpdateWithoutCacheUsesInput>
+}
+
 export type JobCreateWithoutEventsInput = {
   id: string
   serial?: number
@@ -1072,6 +1093,7 @@ export type JobCreateWithoutEventsInput = {
   expectedAt?: Date | string | null
   states?: Prisma.SavedStateCreateNestedManyWithoutJobInput
   artifacts?: Prisma.JobArtifactCreateNestedManyWithoutJobInput
+  cacheUses?: Prisma.CacheUseCreateNestedManyWithoutJobInput
 }
 
 export type JobUncheckedCreateWithoutEventsInput = {
@@ -1107,6 +1129,7 @@ export type JobUncheckedCreateWithoutEventsInput = {
   expectedAt?: Date | string | null
   states?: Prisma.SavedStateUncheckedCreateNestedManyWithoutJobInput
   artifacts?: Prisma.JobArtifactUncheckedCreateNestedManyWithoutJobInput
+  cacheUses?: Prisma.CacheUseUncheckedCreateNestedManyWithoutJobInput
 }
 
 export type JobCreateOrConnectWithoutEventsInput = {
@@ -1157,6 +1180,7 @@ export type JobUpdateWithoutEventsInput = {
   expectedAt?: Prisma.NullableDateTimeFieldUpdateOperationsInput | Date | string | null
   states?: Prisma.SavedStateUpdateManyWithoutJobNestedInput
   artifacts?: Prisma.JobArtifactUpdateManyWithoutJobNestedInput
+  cacheUses?: Prisma.CacheUseUpdateManyWithoutJobNestedInput
 }
 
 export type JobUncheckedUpdateWithoutEventsInput = {
@@ -1192,6 +1216,7 @@ export type JobUncheckedUpdateWithoutEventsInput = {
   expectedAt?: Prisma.NullableDateTimeFieldUpdateOperationsInput | Date | string | null
   states?: Prisma.SavedStateUncheckedUpdateManyWithoutJobNestedInput
   artifacts?: Prisma.JobArtifactUncheckedUpdateManyWithoutJobNestedInput
+  cacheUses?: Prisma.CacheUseUncheckedUpdateManyWithoutJobNestedInput
 }
 
 export type JobCreateWithoutStatesInput = {
@@ -1227,6 +1252,7 @@ export type JobCreateWithoutStatesInput = {
   expectedAt?: Date | string | null
   events?: Prisma.JobEventCreateNestedManyWithoutJobInput
   artifacts?: Prisma.JobArtifactCreateNestedManyWithoutJobInput
+  cacheUses?: Prisma.CacheUseCreateNestedManyWithoutJobInput
 }
 
 export type JobUncheckedCreateWithoutStatesInput = {
@@ -1262,6 +1288,7 @@ export type JobUncheckedCreateWithoutStatesInput = {
   expectedAt?: Date | string | null
   events?: Prisma.JobEventUncheckedCreateNestedManyWithoutJobInput
   artifacts?: Prisma.JobArtifactUncheckedCreateNestedManyWithoutJobInput
+  cacheUses?: Prisma.CacheUseUncheckedCreateNestedManyWithoutJobInput
 }
 
 export type JobCreateOrConnectWithoutStatesInput = {
@@ -1312,6 +1339,7 @@ export type JobUpdateWithoutStatesInput = {
   expectedAt?: Prisma.NullableDateTimeFieldUpdateOperationsInput | Date | string | null
   events?: Prisma.JobEventUpdateManyWithoutJobNestedInput
   artifacts?: Prisma.JobArtifactUpdateManyWithoutJobNestedInput
+  cacheUses?: Prisma.CacheUseUpdateManyWithoutJobNestedInput
 }
 
 export type JobUncheckedUpdateWithoutStatesInput = {
@@ -1347,6 +1375,7 @@ export type JobUncheckedUpdateWithoutStatesInput = {
   expectedAt?: Prisma.NullableDateTimeFieldUpdateOperationsInput | Date | string | null
   events?: Prisma.JobEventUncheckedUpdateManyWithoutJobNestedInput
   artifacts?: Prisma.JobArtifactUncheckedUpdateManyWithoutJobNestedInput
+  cacheUses?: Prisma.CacheUseUncheckedUpdateManyWithoutJobNestedInput
 }
 
 export type JobCreateWithoutArtifactsInput = {
@@ -1382,6 +1411,7 @@ export type JobCreateWithoutArtifactsInput = {
   expectedAt?: Date | string | null
   events?: Prisma.JobEventCreateNestedManyWithoutJobInput
   states?: Prisma.SavedStateCreateNestedManyWithoutJobInput
+  cacheUses?: Prisma.CacheUseCreateNestedManyWithoutJobInput
 }
 
 export type JobUncheckedCreateWithoutArtifactsInput = {
@@ -1417,6 +1447,7 @@ export type JobUncheckedCreateWithoutArtifactsInput = {
   expectedAt?: Date | string | null
   events?: Prisma.JobEventUncheckedCreateNestedManyWithoutJobInput
   states?: Prisma.SavedStateUncheckedCreateNestedManyWithoutJobInput
+  cacheUses?: Prisma.CacheUseUncheckedCreateNestedManyWithoutJobInput
 }
 
 export type JobCreateOrConnectWithoutArtifactsInput = {
@@ -1467,6 +1498,7 @@ export type JobUpdateWithoutArtifactsInput = {
   expectedAt?: Prisma.NullableDateTimeFieldUpdateOperationsInput | Date | string | null
   events?: Prisma.JobEventUpdateManyWithoutJobNestedInput
   states?: Prisma.SavedStateUpdateManyWithoutJobNestedInput
+  cacheUses?: Prisma.CacheUseUpdateManyWithoutJobNestedInput
 }
 
 export type JobUncheckedUpdateWithoutArtifactsInput = {
@@ -1502,6 +1534,166 @@ export type JobUncheckedUpdateWithoutArtifactsInput = {
   expectedAt?: Prisma.NullableDateTimeFieldUpdateOperationsInput | Date | string | null
   events?: Prisma.JobEventUncheckedUpdateManyWithoutJobNestedInput
   states?: Prisma.SavedStateUncheckedUpdateManyWithoutJobNestedInput
+  cacheUses?: Prisma.CacheUseUncheckedUpdateManyWithoutJobNestedInput
+}
+
+export type JobCreateWithoutCacheUsesInput = {
+  id: string
+  serial?: number
+  project?: string
+  name: string
+  priority?: number
+  status?: $Enums.JobStatus
+  progress?: number
+  plan: Prisma.JsonNullValueInput | runtime.InputJsonValue
+  request?: Prisma.NullableJsonNullValueInput | runtime.InputJsonValue
+  steps?: Prisma.JsonNullValueInput | runtime.InputJsonValue
+  nextStep?: number
+  checkpointId?: string | null
+  report?: Prisma.NullableJsonNullValueInput | runtime.InputJsonValue
+  error?: Prisma.NullableJsonNullValueInput | runtime.InputJsonValue
+  idempotencyKey?: string | null
+  requestDigest: string
+  eventCount?: number
+  createdAt?: Date | string
+  startedAt?: Date | string | null
+  finishedAt?: Date | string | null
+  cpuBytes?: number
+  gpuBytes?: number
+  lease?: number
+  worker?: string | null
+  dueAt?: Date | string
+  attempts?: number
+  setback?: string | null
+  tokensPerBatch?: number | null
+  savedAt?: Date | string | null
+  expectedAt?: Date | string | null
+  events?: Prisma.JobEventCreateNestedManyWithoutJobInput
+  states?: Prisma.SavedStateCreateNestedManyWithoutJobInput
+  artifacts?: Prisma.JobArtifactCreateNestedManyWithoutJobInput
+}
+
+export type JobUncheckedCreateWithoutCacheUsesInput = {
+  id: string
+  serial?: number
+  project?: string
+  name: string
+  priority?: number
+  status?: $Enums.JobStatus
+  progress?: number
+  plan: Prisma.JsonNullValueInput | runtime.InputJsonValue
+  request?: Prisma.NullableJsonNullValueInput | runtime.InputJsonValue
+  steps?: Prisma.JsonNullValueInput | runtime.InputJsonValue
+  nextStep?: number
+  checkpointId?: string | null
+  report?: Prisma.NullableJsonNullValueInput | runtime.InputJsonValue
+  error?: Prisma.NullableJsonNullValueInput | runtime.InputJsonValue
+  idempotencyKey?: string | null
+  requestDigest: string
+  eventCount?: number
+  createdAt?: Date | string
+  startedAt?: Date | string | null
+  finishedAt?: Date | string | null
+  cpuBytes?: number
+  gpuBytes?: number
+  lease?: number
+  worker?: string | null
+  dueAt?: Date | string
+  attempts?: number
+  setback?: string | null
+  tokensPerBatch?: number | null
+  savedAt?: Date | string | null
+  expectedAt?: Date | string | null
+  events?: Prisma.JobEventUncheckedCreateNestedManyWithoutJobInput
+  states?: Prisma.SavedStateUncheckedCreateNestedManyWithoutJobInput
+  artifacts?: Prisma.JobArtifactUncheckedCreateNestedManyWithoutJobInput
+}
+
+export type JobCreateOrConnectWithoutCacheUsesInput = {
+  where: Prisma.JobWhereUniqueInput
+  create: Prisma.XOR<Prisma.JobCreateWithoutCacheUsesInput, Prisma.JobUncheckedCreateWithoutCacheUsesInput>
+}
+
+export type JobUpsertWithoutCacheUsesInput = {
+  update: Prisma.XOR<Prisma.JobUpdateWithoutCacheUsesInput, Prisma.JobUncheckedUpdateWithoutCacheUsesInput>
+  create: Prisma.XOR<Prisma.JobCreateWithoutCacheUsesInput, Prisma.JobUncheckedCreateWithoutCacheUsesInput>
+  where?: Prisma.JobWhereInput
+}
+
+export type JobUpdateToOneWithWhereWithoutCacheUsesInput = {
+  where?: Prisma.JobWhereInput
+  data: Prisma.XOR<Prisma.JobUpdateWithoutCacheUsesInput, Prisma.JobUncheckedUpdateWithoutCacheUsesInput>
+}
+
+export type JobUpdateWithoutCacheUsesInput = {
+  id?: Prisma.StringFieldUpdateOperationsInput | string
+  project?: Prisma.StringFieldUpdateOperationsInput | string
+  name?: Prisma.StringFieldUpdateOperationsInput | string
+  priority?: Prisma.IntFieldUpdateOperationsInput | number
+  status?: Prisma.EnumJobStatusFieldUpdateOperationsInput | $Enums.JobStatus
+  progress?: Prisma.FloatFieldUpdateOperationsInput | number
+  plan?: Prisma.JsonNullValueInput | runtime.InputJsonValue
+  request?: Prisma.NullableJsonNullValueInput | runtime.InputJsonValue
+  steps?: Prisma.JsonNullValueInput | runtime.InputJsonValue
+  nextStep?: Prisma.IntFieldUpdateOperationsInput | number
+  checkpointId?: Prisma.NullableStringFieldUpdateOperationsInput | string | null
+  report?: Prisma.NullableJsonNullValueInput | runtime.InputJsonValue
+  error?: Prisma.NullableJsonNullValueInput | runtime.InputJsonValue
+  idempotencyKey?: Prisma.NullableStringFieldUpdateOperationsInput | string | null
+  requestDigest?: Prisma.StringFieldUpdateOperationsInput | string
+  eventCount?: Prisma.IntFieldUpdateOperationsInput | number
+  createdAt?: Prisma.DateTimeFieldUpdateOperationsInput | Date | string
+  startedAt?: Prisma.NullableDateTimeFieldUpdateOperationsInput | Date | string | null
+  finishedAt?: Prisma.NullableDateTimeFieldUpdateOperationsInput | Date | string | null
+  cpuBytes?: Prisma.FloatFieldUpdateOperationsInput | number
+  gpuBytes?: Prisma.FloatFieldUpdateOperationsInput | number
+  lease?: Prisma.IntFieldUpdateOperationsInput | number
+  worker?: Prisma.NullableStringFieldUpdateOperationsInput | string | null
+  dueAt?: Prisma.DateTimeFieldUpdateOperationsInput | Date | string
+  attempts?: Prisma.IntFieldUpdateOperationsInput | number
+  setback?: Prisma.NullableStringFieldUpdateOperationsInput | string | null
+  tokensPerBatch?: Prisma.NullableIntFieldUpdateOperationsInput | number | null
+  savedAt?: Prisma.NullableDateTimeFieldUpdateOperationsInput | Date | string | null
+  expectedAt?: Prisma.NullableDateTimeFieldUpdateOperationsInput | Date | string | null
+  events?: Prisma.JobEventUpdateManyWithoutJobNestedInput
+  states?: Prisma.SavedStateUpdateManyWithoutJobNestedInput
+  artifacts?: Prisma.JobArtifactUpdateManyWithoutJobNestedInput
+}
+
+export type JobUncheckedUpdateWithoutCacheUsesInput = {
+  id?: Prisma.StringFieldUpdateOperationsInput | string
+  serial?: Prisma.IntFieldUpdateOperationsInput | number
+  project?: Prisma.StringFieldUpdateOperationsInput | string
+  name?: Prisma.StringFieldUpdateOperationsInput | string
+  priority?: Prisma.IntFieldUpdateOperationsInput | number
+  status?: Prisma.EnumJobStatusFieldUpdateOperationsInput | $Enums.JobStatus
+  progress?: Prisma.FloatFieldUpdateOperationsInput | number
+  plan?: Prisma.JsonNullValueInput | runtime.InputJsonValue
+  request?: Prisma.NullableJsonNullValueInput | runtime.InputJsonValue
+  steps?: Prisma.JsonNullValueInput | runtime.InputJsonValue
+  nextStep?: Prisma.IntFieldUpdateOperationsInput | number
+  checkpointId?: Prisma.NullableStringFieldUpdateOperationsInput | string | null
+  report?: Prisma.NullableJsonNullValueInput | runtime.InputJsonValue
+  error?: Prisma.NullableJsonNullValueInput | runtime.InputJsonValue
+  idempotencyKey?: Prisma.NullableStringFieldUpdateOperationsInput | string | null
+  requestDigest?: Prisma.StringFieldUpdateOperationsInput | string
+  eventCount?: Prisma.IntFieldUpdateOperationsInput | number
+  createdAt?: Prisma.DateTimeFieldUpdateOperationsInput | Date | string
+  startedAt?: Prisma.NullableDateTimeFieldUpdateOperationsInput | Date | string | null
+  finishedAt?: Prisma.NullableDateTimeFieldUpdateOperationsInput | Date | string | null
+  cpuBytes?: Prisma.FloatFieldUpdateOperationsInput | number
+  gpuBytes?: Prisma.FloatFieldUpdateOperationsInput | number
+  lease?: Prisma.IntFieldUpdateOperationsInput | number
+  worker?: Prisma.NullableStringFieldUpdateOperationsInput | string | null
+  dueAt?: Prisma.DateTimeFieldUpdateOperationsInput | Date | string
+  attempts?: Prisma.IntFieldUpdateOperationsInput | number
+  setback?: Prisma.NullableStringFieldUpdateOperationsInput | string | null
+  tokensPerBatch?: Prisma.NullableIntFieldUpdateOperationsInput | number | null
+  savedAt?: Prisma.NullableDateTimeFieldUpdateOperationsInput | Date | string | null
+  expectedAt?: Prisma.NullableDateTimeFieldUpdateOperationsInput | Date | string | null
+  events?: Prisma.JobEventUncheckedUpdateManyWithoutJobNestedInput
+  states?: Prisma.SavedStateUncheckedUpdateManyWithoutJobNestedInput
+  artifacts?: Prisma.JobArtifactUncheckedUpdateManyWithoutJobNestedInput
 }
 
 
@@ -1513,12 +1705,14 @@ export type JobCountOutputType = {
   events: number
   states: number
   artifacts: number
+  cacheUses: number
 }
 
 export type JobCountOutputTypeSelect<ExtArgs extends runtime.Types.Extensions.InternalArgs = runtime.Types.Extensions.DefaultArgs> = {
   events?: boolean | JobCountOutputTypeCountEventsArgs
   states?: boolean | JobCountOutputTypeCountStatesArgs
   artifacts?: boolean | JobCountOutputTypeCountArtifactsArgs
+  cacheUses?: boolean | JobCountOutputTypeCountCacheUsesArgs
 }
 
 /**
@@ -1550,6 +1744,13 @@ export type JobCountOutputTypeCountStatesArgs<ExtArgs extends runtime.Types.Exte
  */
 export type JobCountOutputTypeCountArtifactsArgs<ExtArgs extends runtime.Types.Extensions.InternalArgs = runtime.Types.Extensions.DefaultArgs> = {
   where?: Prisma.JobArtifactWhereInput
+}
+
+/**
+ * JobCountOutputType without action
+ */
+export type JobCountOutputTypeCountCacheUsesArgs<ExtArgs extends runtime.Types.Extensions.InternalArgs = runtime.Types.Extensions.DefaultArgs> = {
+  where?: Prisma.CacheUseWhereInput
 }
 
 
@@ -1587,6 +1788,7 @@ export type JobSelect<ExtArgs extends runtime.Types.Extensions.InternalArgs = ru
   events?: boolean | Prisma.Job$eventsArgs<ExtArgs>
   states?: boolean | Prisma.Job$statesArgs<ExtArgs>
   artifacts?: boolean | Prisma.Job$artifactsArgs<ExtArgs>
+  cacheUses?: boolean | Prisma.Job$cacheUsesArgs<ExtArgs>
   _count?: boolean | Prisma.JobCountOutputTypeDefaultArgs<ExtArgs>
 }, ExtArgs["result"]["job"]>
 
@@ -1694,6 +1896,7 @@ export type JobInclude<ExtArgs extends runtime.Types.Extensions.InternalArgs = r
   events?: boolean | Prisma.Job$eventsArgs<ExtArgs>
   states?: boolean | Prisma.Job$statesArgs<ExtArgs>
   artifacts?: boolean | Prisma.Job$artifactsArgs<ExtArgs>
+  cacheUses?: boolean | Prisma.Job$cacheUsesArgs<ExtArgs>
   _count?: boolean | Prisma.JobCountOutputTypeDefaultArgs<ExtArgs>
 }
 export type JobIncludeCreateManyAndReturn<ExtArgs extends runtime.Types.Extensions.InternalArgs = runtime.Types.Extensions.DefaultArgs> = {}
@@ -1705,6 +1908,7 @@ export type $JobPayload<ExtArgs extends runtime.Types.Extensions.InternalArgs = 
     events: Prisma.$JobEventPayload<ExtArgs>[]
     states: Prisma.$SavedStatePayload<ExtArgs>[]
     artifacts: Prisma.$JobArtifactPayload<ExtArgs>[]
+    cacheUses: Prisma.$CacheUsePayload<ExtArgs>[]
   }
   scalars: runtime.Types.Extensions.GetPayloadResult<{
     id: string
@@ -2170,6 +2374,7 @@ export interface Prisma__JobClient<T, Null = never, ExtArgs extends runtime.Type
   events<T extends Prisma.Job$eventsArgs<ExtArgs> = {}>(args?: Prisma.Subset<T, Prisma.Job$eventsArgs<ExtArgs>>): Prisma.PrismaPromise<runtime.Types.Result.GetResult<Prisma.$JobEventPayload<ExtArgs>, T, "findMany", GlobalOmitOptions> | Null>
   states<T extends Prisma.Job$statesArgs<ExtArgs> = {}>(args?: Prisma.Subset<T, Prisma.Job$statesArgs<ExtArgs>>): Prisma.PrismaPromise<runtime.Types.Result.GetResult<Prisma.$SavedStatePayload<ExtArgs>, T, "findMany", GlobalOmitOptions> | Null>
   artifacts<T extends Prisma.Job$artifactsArgs<ExtArgs> = {}>(args?: Prisma.Subset<T, Prisma.Job$artifactsArgs<ExtArgs>>): Prisma.PrismaPromise<runtime.Types.Result.GetResult<Prisma.$JobArtifactPayload<ExtArgs>, T, "findMany", GlobalOmitOptions> | Null>
+  cacheUses<T extends Prisma.Job$cacheUsesArgs<ExtArgs> = {}>(args?: Prisma.Subset<T, Prisma.Job$cacheUsesArgs<ExtArgs>>): Prisma.PrismaPromise<runtime.Types.Result.GetResult<Prisma.$CacheUsePayload<ExtArgs>, T, "findMany", GlobalOmitOptions> | Null>
   /**
    * Attaches callbacks for the resolution and/or rejection of the Promise.
    * @param onfulfilled The callback to execute when the Promise is resolved.
@@ -2691,6 +2896,30 @@ export type Job$artifactsArgs<ExtArgs extends runtime.Types.Extensions.InternalA
   take?: number
   skip?: number
   distinct?: Prisma.JobArtifactScalarFieldEnum | Prisma.JobArtifactScalarFieldEnum[]
+}
+
+/**
+ * Job.cacheUses
+ */
+export type Job$cacheUsesArgs<ExtArgs extends runtime.Types.Extensions.InternalArgs = runtime.Types.Extensions.DefaultArgs> = {
+  /**
+   * Select specific fields to fetch from the CacheUse
+   */
+  select?: Prisma.CacheUseSelect<ExtArgs> | null
+  /**
+   * Omit specific fields from the CacheUse
+   */
+  omit?: Prisma.CacheUseOmit<ExtArgs> | null
+  /**
+   * Choose, which related nodes to fetch as well
+   */
+  include?: Prisma.CacheUseInclude<ExtArgs> | null
+  where?: Prisma.CacheUseWhereInput
+  orderBy?: Prisma.CacheUseOrderByWithRelationInput | Prisma.CacheUseOrderByWithRelationInput[]
+  cursor?: Prisma.CacheUseWhereUniqueInput
+  take?: number
+  skip?: number
+  distinct?: Prisma.CacheUseScalarFieldEnum | Prisma.CacheUseScalarFieldEnum[]
 }
 
 /**

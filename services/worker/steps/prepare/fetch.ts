@@ -1,5 +1,4 @@
 /** Makes artifacts of what a job names on the hub. */
-import { hubAccess } from "../../../platform/hub-access";
 import { adapterFiles, modelFiles } from "../../../compression/checkpoint/model-files";
 import { sum } from "../../../compression/numbers";
 import type { Progress } from "../../../compression/progress";
@@ -27,7 +26,7 @@ async function download(
 ): Promise<string> {
   const { storage, signal } = context;
   const kind = paths ? "dataset" : "model";
-  const folder = await hubFolder(await hubAccess(), repository, revision, kind);
+  const folder = await hubFolder(await storage.hubAccess(), repository, revision, kind);
   const wanted = paths
     ? folder.files.filter(({ path }) => paths.includes(path))
     : await (isAdapter ? adapterFiles : modelFiles)(folder);
