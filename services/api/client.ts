@@ -74,14 +74,18 @@ export class Client {
 
   /** With no idempotency key, one is made, so that sending again cannot make a second job. */
   submit(recipe: api.NewRecipe, idempotencyKey?: string, priority = 0): Promise<api.Job> {
+    return this.postJob(recipe, { priority }, idempotencyKey);
+  }
+
+  private postJob(recipe: api.NewRecipe, query: object, idempotencyKey?: string): Promise<api.Job> {
     const headers = { "idempotency-key": idempotencyKey || randomKey() };
-    return this.json(withQuery("/v1/jobs", { priority }), asJson(recipe, headers));
+    return this.json(withQuery("/v1/jobs", query), asJson(recipe, headers));
   }
 
   /** Submits a job's recipe again, with the same commit of each hub source. Finished stages come from the cache. */
-  async retry(id: string): Promise<api.Job> {
+  async retry(id: string, idempotencyKey?: string): Promise<api.Job> {
     const { recipe, request, priority } = await this.job(id);
-    return this.submit(pinnedAs(recipe, request), undefined, priority);
+    return this.postJob(pinnedAs(recipe, request), { priority, retryOf: id }, idempotencyKey);
   }
 
   plan(recipe: api.NewRecipe): Promise<api.PlanSummary> {
@@ -123,7 +127,8 @@ export class Client {
     { files, ...description }: Omit<api.NewArtifact, "files"> & { files: readonly UploadFile[] },
     options: UploadOptions = {},
   ): Promise<api.Artifact> {
-    return this.createArtifact({ ...description, files: await uploadFiles(this, files, options) });
+    const sent = await uploadFiles(this, files, options);
+    return this.createArtifact({ ...description, files: sent }, options.signal);
   }
 
   advanceUpload(upload: api.Upload, signal?: AbortSignal): Promise<api.UploadState> {
@@ -143,8 +148,8 @@ export class Client {
     return this.transport.once(withQuery("/v1/blobs", { sha256 }), init as RequestInit);
   }
 
-  createArtifact(manifest: api.NewArtifact): Promise<api.Artifact> {
-    return this.json("/v1/artifacts", asJson(manifest));
+  createArtifact(manifest: api.NewArtifact, signal?: AbortSignal): Promise<api.Artifact> {
+    return this.json("/v1/artifacts", { ...asJson(manifest), signal });
   }
 
   artifact(id: string): Promise<api.Artifact> {

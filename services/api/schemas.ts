@@ -22,10 +22,23 @@ const document = <Shape>(description: string) =>
 export const pageOf = <Item extends TSchema>(item: Item) =>
   Type.Object({ items: Type.Array(item), next: nullable(Type.String()) });
 
+/** Where a page stands in its list. A page has this if its query has `count`. */
+const PagePlace = Type.Object({
+  total: Type.Integer({ description: "How many items match, on all pages." }),
+  newer: Type.Integer({ description: "How many of them come before this page." }),
+  previous: nullable(
+    Type.String({ description: "The cursor of the page before. Null if that is the first." }),
+  ),
+});
+export const countedPageOf = <Item extends TSchema>(item: Item) =>
+  Type.Object({ ...pageOf(item).properties, place: Type.Optional(PagePlace) });
+const Count = Type.Optional(Type.Boolean({ description: "True adds `place` to the answer." }));
+
 export interface Page<Item> {
   items: Item[];
   /** The cursor of the next page, or null after the last. */
   next: string | null;
+  place?: Static<typeof PagePlace>;
 }
 
 /** A recipe as it is written: all but the model may be left out, and a data role may be a source. */
@@ -37,7 +50,9 @@ export type NewRecipe = Pick<Recipe, "model"> &
   };
 
 export const Name = Type.String({ maxLength: 255, pattern: "^[^\\p{Cc}\\p{Cs}]*$" });
-const Search = Type.Optional(described(Name, "A part of the name, or the start of the id."));
+const Search = Type.Optional(
+  described(Name, "Words of a name, a model or a method, or the start of an id."),
+);
 const idFilter = (description: string) =>
   Type.Optional(Type.String({ pattern: "^\\w{1,64}$", description }));
 const Time = Type.String({ format: "date-time" });
@@ -82,6 +97,11 @@ export const Priority = Type.Integer({
   description: "Orders the jobs of one project, the highest first. No running step is interrupted.",
 });
 
+export const Submission = Type.Object({
+  priority: Priority,
+  retryOf: idFilter("The job that this one repeats."),
+});
+
 const Waiting = Type.Object({
   reason: choice(["turn", "workers", "memory", "retry", "outage"]),
   message: Type.String(),
@@ -95,6 +115,7 @@ export const Job = Type.Object({
   progress: Type.Number({ description: "Rises from 0 to 1, and never falls." }),
   secondsLeft: nullable(Type.Number({ description: "An estimate, from the running step's pace." })),
   priority: Type.Integer(),
+  retryOf: nullable(Type.String({ description: "The id of the job that this one repeats." })),
   waiting: nullable(Waiting),
   worker: nullable(
     Type.Object(
@@ -127,6 +148,7 @@ export const JobQuery = Type.Object({
   ...pageQuery,
   status: Type.Optional(JobStatus),
   search: Search,
+  count: Count,
   artifact: idFilter("Only the jobs that read or make this artifact."),
   details: Type.Boolean({
     default: true,
@@ -171,6 +193,7 @@ export const ArtifactQuery = Type.Object({
   ...pageQuery,
   kind: Type.Optional(ArtifactKind),
   search: Search,
+  count: Count,
   parent: idFilter("Only the artifacts that were made from this one."),
 });
 export type ArtifactQuery = Static<typeof ArtifactQuery>;

@@ -49,6 +49,7 @@ export function jobView(
     progress: job.progress,
     secondsLeft: waiting ? null : secondsLeft(job),
     priority: job.priority,
+    retryOf: job.retryOf,
     waiting,
     worker: worker ? { id: worker.id, host: worker.host, pid: worker.pid } : null,
     stages: stageViews(job, plan),

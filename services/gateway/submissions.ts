@@ -15,6 +15,12 @@ import type { Platform, Project } from "../platform/platform";
 const REMEMBERED_ARTIFACTS = 64;
 const MAX_KEY_CHARACTERS = 255;
 
+/** A commit or an id is left out, since any short word could match a part of it. */
+function searchWords({ recipe, modelType = "" }: Plan): string[] {
+  const repository = /^hf:[^@]*/.exec(recipe.model)?.[0] ?? "";
+  return [repository, modelType, ...recipe.stages.map(({ method }) => method)];
+}
+
 /** Turns recipes into plans and jobs, over a project's artifacts. */
 export class Submissions {
   /** Planning reads a folder only the first time that it meets it, and artifacts never change. */
@@ -49,7 +55,7 @@ export class Submissions {
   async submit(
     project: Project,
     recipe: Recipe,
-    priority: number,
+    { priority, retryOf }: Pick<NewJob, "priority" | "retryOf">,
     idempotencyKey?: string,
   ): Promise<Job> {
     if (idempotencyKey && idempotencyKey.length > MAX_KEY_CHARACTERS) {
@@ -58,7 +64,7 @@ export class Submissions {
     const requestDigest = digestOf(recipe);
     const job =
       (await project.jobs.findByKey(idempotencyKey)) ??
-      (await this.create(project, recipe, { requestDigest, idempotencyKey, priority }));
+      (await this.create(project, recipe, { requestDigest, idempotencyKey, priority, retryOf }));
     if (job.requestDigest !== requestDigest) {
       throw new HttpError(422, "This Idempotency-Key was used with another recipe. Use a new one.");
     }
@@ -68,9 +74,12 @@ export class Submissions {
   private async create(
     project: Project,
     recipe: Recipe,
-    submission: Pick<NewJob, "requestDigest" | "idempotencyKey" | "priority">,
+    submission: Pick<NewJob, "requestDigest" | "idempotencyKey" | "priority" | "retryOf">,
   ): Promise<Job> {
     const { log, queues } = this.platform;
+    if (submission.retryOf && !(await project.jobs.find(submission.retryOf))) {
+      throw new HttpError(422, `There is no job ${submission.retryOf} to retry.`);
+    }
     const { plan, inputs } = await this.plan(recipe, project);
     const { name = "" } = plan.recipe;
     const needs = {
@@ -78,7 +87,15 @@ export class Submissions {
       gpuBytes: leastMemory(plan.memory.gpu),
     };
     const job = await project.jobs
-      .create({ name, plan, request: recipe, inputs, ...needs, ...submission })
+      .create({
+        name,
+        keywords: searchWords(plan),
+        plan,
+        request: recipe,
+        inputs,
+        ...needs,
+        ...submission,
+      })
       .catch((error: unknown) => {
         if (!isMissingReference(error)) throw error;
         throw new HttpError(422, "An artifact that the recipe names has just been deleted.");

@@ -2,8 +2,8 @@ import type { Readable } from "node:stream";
 import { batched } from "./batched";
 import type { Database } from "./database/connection";
 import { isMissingReference } from "./database/errors";
-import { type Page, type PageRequest, paginate } from "./database/paging";
-import { isId, matching } from "./database/search";
+import { type Page, type PagePlace, type PageRequest, paginate, placeOf } from "./database/paging";
+import { artifactsMatching, isId, keywordsOf } from "./database/search";
 import { digestOf } from "./digest";
 import type { Artifact as ArtifactRow, ArtifactFile as FileRow, Prisma } from "./generated/client";
 import { DEFAULT_PROJECT, inProject } from "./projects";
@@ -35,6 +35,7 @@ export interface ArtifactFilter {
 
 export interface ArtifactFolder {
   source: string;
+  name: string;
   files: readonly ArtifactFile[];
   read(path: string, range?: { start: number; end: number }): Promise<Readable>;
 }
@@ -85,7 +86,7 @@ export class Artifacts {
     const id = digestOf(inProject(project, { kind, digest, parents })).slice(0, 24);
     await this.database.$transaction([
       this.database.artifact.createMany({
-        data: { id, project, kind, name, digest, parents },
+        data: { id, project, kind, name, keywords: keywordsOf(name ?? ""), digest, parents },
         skipDuplicates: true,
       }),
       this.database.artifactFile.createMany({
@@ -123,14 +124,25 @@ export class Artifacts {
     return artifact;
   }
 
-  async list(request: PageRequest, filter: ArtifactFilter = {}): Promise<Page<Artifact>> {
-    const { kind, parent, search } = filter;
-    const where: Prisma.ArtifactWhereInput = {
+  private whereOf({ kind, parent, search }: ArtifactFilter): Prisma.ArtifactWhereInput {
+    return {
       project: this.project,
       kind,
       ...(parent && { parents: { has: parent } }),
-      ...(search && matching(search)),
+      ...(search && artifactsMatching(search)),
     };
+  }
+
+  placeOf(request: PageRequest, filter: ArtifactFilter): Promise<PagePlace> {
+    const [{ artifact }, where] = [this.database, this.whereOf(filter)];
+    return placeOf(request, {
+      count: (part) => artifact.count({ where: { ...part, ...where } }),
+      findFirst: (query) => artifact.findFirst({ ...query, where: { ...query.where, ...where } }),
+    });
+  }
+
+  async list(request: PageRequest, filter: ArtifactFilter = {}): Promise<Page<Artifact>> {
+    const where = this.whereOf(filter);
     const { items, next } = await paginate(request, (page) =>
       this.database.artifact.findMany({
         ...page,
@@ -142,12 +154,15 @@ export class Artifacts {
   }
 
   /** Reads an artifact's files by their paths. */
-  folder({ id, files }: Artifact, from: Pick<BlobStore, "read"> = this.store): ArtifactFolder {
+  folder(
+    { id, name, files }: Artifact,
+    from: Pick<BlobStore, "read"> = this.store,
+  ): ArtifactFolder {
     const read: ArtifactFolder["read"] = (path, range) => {
       const file = files.find((candidate) => candidate.path === path);
       if (!file) throw new Error(`The artifact ${id} has no file ${path}.`);
       return from.read(file.sha256, range);
     };
-    return { source: `artifact:${id}`, files, read };
+    return { source: `artifact:${id}`, name, files, read };
   }
 }

@@ -2,8 +2,8 @@ import { randomBytes } from "node:crypto";
 import { batched } from "./batched";
 import type { Database } from "./database/connection";
 import { isDatabaseOutage } from "./database/errors";
-import { type Page, type PageRequest, paginate } from "./database/paging";
-import { isId, matching } from "./database/search";
+import { type Page, type PagePlace, type PageRequest, paginate, placeOf } from "./database/paging";
+import { isId, jobsMatching, keywordsOf } from "./database/search";
 import type { Job, JobStatus, Prisma } from "./generated/client";
 import type { Notifier } from "./notifier";
 import { DEFAULT_PROJECT } from "./projects";
@@ -18,6 +18,9 @@ export function isActive({ status }: Pick<Job, "status">): boolean {
 
 export interface NewJob {
   name: string;
+  /** What a search finds the job by, beside its name. */
+  keywords?: readonly string[];
+  retryOf?: string;
   plan: object;
   /** The recipe as submitted. */
   request?: object;
@@ -45,7 +48,7 @@ export interface JobChange {
 
 export interface JobFilter {
   status?: JobStatus;
-  /** A part of the name, in any case, or the start of the id. */
+  /** Words of the name, the model or the methods, in any case, or the start of an id. */
   search?: string;
   /** The id of an artifact that the job reads or makes. */
   artifact?: string;
@@ -91,7 +94,13 @@ export class Jobs {
     const links = jobs.flatMap(({ id: jobId, inputs = [] }) =>
       inputs.map((artifactId) => ({ jobId, artifactId, isOutput: false })),
     );
-    const data = jobs.map((job) => ({ ...job, inputs: undefined, project, eventCount: 1 }));
+    const data = jobs.map((job) => ({
+      ...job,
+      keywords: keywordsOf(job.name, ...(job.keywords ?? [])),
+      inputs: undefined,
+      project,
+      eventCount: 1,
+    }));
     const [made] = await database.$transaction([
       database.job.createManyAndReturn({ data, omit: { plan: true, request: true } }),
       database.jobEvent.createMany({ data: jobs.map(({ id }) => ({ ...first, jobId: id })) }),
@@ -147,14 +156,25 @@ export class Jobs {
     return (await this.database.job.findUnique({ where, select })) ?? undefined;
   }
 
-  list(request: PageRequest, filter: JobFilter = {}): Promise<Page<Job>> {
-    const { status, search, artifact: artifactId } = filter;
-    const where: Prisma.JobWhereInput = {
+  private whereOf({ status, search, artifact: artifactId }: JobFilter): Prisma.JobWhereInput {
+    return {
       project: this.project,
       status,
-      ...(search && matching(search)),
+      ...(search && jobsMatching(search)),
       ...(artifactId && { artifacts: { some: { artifactId } } }),
     };
+  }
+
+  placeOf(request: PageRequest, filter: JobFilter): Promise<PagePlace> {
+    const [{ job }, where] = [this.database, this.whereOf(filter)];
+    return placeOf(request, {
+      count: (part) => job.count({ where: { ...part, ...where } }),
+      findFirst: (query) => job.findFirst({ ...query, where: { ...query.where, ...where } }),
+    });
+  }
+
+  list(request: PageRequest, filter: JobFilter = {}): Promise<Page<Job>> {
+    const where = this.whereOf(filter);
     return paginate(request, (page) =>
       this.database.job.findMany({ ...page, where: { ...page.where, ...where } }),
     );

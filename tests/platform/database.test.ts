@@ -1,5 +1,5 @@
 import { createHash } from "node:crypto";
-import { readFileSync } from "node:fs";
+import { readdirSync, readFileSync } from "node:fs";
 import { join } from "node:path";
 import pg from "pg";
 import { embeddedPostgres } from "../../services/cli/embedded/postgres";
@@ -295,4 +295,67 @@ test("a database that a newer release wrote is refused", async () => {
   await database.$executeRaw`
     INSERT INTO _prisma_migrations (id, checksum, migration_name) VALUES ('x', 'x', '9999_later')`;
   await expect(migrate(server.url)).rejects.toThrow(/newer release.*9999_later/);
+});
+
+describe("a search", () => {
+  const PAGE = { limit: 50 };
+  let jobs, artifacts, summer, winter, result;
+  const found = async (list, search) =>
+    (await list.list(PAGE, { search })).items.map(({ name }) => name);
+
+  beforeAll(async () => {
+    jobs = new Jobs(database, { announce() {} }, "searched");
+    artifacts = new Artifacts(database, undefined, "searched");
+    const files = (path) => [{ path, sha256: "0".repeat(64), bytes: 1 }];
+    const model = await artifacts.create("model", files("a"), [], { name: "Ölmoe-base" });
+    const create = (name, model, method, inputs) => {
+      const plan = { recipe: { model, prompts: ["\0"], stages: [{ method }] } };
+      return jobs.create({ name, plan, keywords: [model, method], inputs, requestDigest: "d" });
+    };
+    summer = await create("Été 100%", "hf:Qwen/Qwen3", "quantize");
+    winter = await create("зима", "", "lr-qat", [model.id]);
+    const made = { name: "Résultat", jobId: winter.id };
+    result = await artifacts.create("checkpoint", files("b"), [model.id], made);
+  });
+
+  test("finds jobs and artifacts by name, model, method and id, in any case", async () => {
+    for (const word of ["É", "éTÉ", "E\u0301", "%", "qwen3", "QUANTIZE  qwen", summer.id]) {
+      expect([word, await found(jobs, word)]).toEqual([word, [summer.name]]);
+    }
+    for (const word of ["ЗИМА", "ölmoe", "lr-qat", result.id, `artifact:${result.id}`]) {
+      expect([word, await found(jobs, word)]).toEqual([word, [winter.name]]);
+    }
+    for (const word of ["É", "lr-qat", winter.id, result.id]) {
+      expect([word, await found(artifacts, word)]).toEqual([word, [result.name]]);
+    }
+    expect(await found(artifacts, "ÖLMOE")).toEqual([result.name, "Ölmoe-base"]);
+    expect([await found(jobs, "_"), await found(jobs, "qwen lr-qat")]).toEqual([[], []]);
+  });
+
+  test("finds what was stored before the keywords were", async () => {
+    const migration = readdirSync(fromRoot("prisma/migrations")).find((one) => /search/.test(one));
+    const client = new pg.Client({ connectionString: server.url });
+    await client.connect();
+    await client.query(`ALTER TABLE "Job" DROP "keywords", DROP "retryOf";
+      ALTER TABLE "Artifact" DROP "keywords";
+      ${readFileSync(fromRoot(`prisma/migrations/${migration}/migration.sql`), "utf8")}`);
+    await client.end();
+    expect(await found(jobs, "été qwen3 quantize")).toEqual([summer.name]);
+    expect(await found(jobs, "ЗИМА ölmoe lr-qat")).toEqual([winter.name]);
+  });
+});
+
+test("a page knows its place in the list, and the way back", async () => {
+  const jobs = new Jobs(database, { announce() {} }, "paged");
+  await Promise.all(
+    [..."abcde"].map((name) => jobs.create({ name, plan: {}, requestDigest: "d" })),
+  );
+  const { next: second } = await jobs.list({ limit: 2 });
+  const { next: third } = await jobs.list({ limit: 2, cursor: second });
+  const places = [undefined, second, third].map((cursor) => jobs.placeOf({ limit: 2, cursor }, {}));
+  expect(await Promise.all(places)).toEqual([
+    { total: 5, newer: 0, previous: null },
+    { total: 5, newer: 2, previous: null },
+    { total: 5, newer: 4, previous: second },
+  ]);
 });

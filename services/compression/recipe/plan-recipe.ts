@@ -9,6 +9,7 @@ import { hasSameRouting } from "../model/routing";
 import { hasEqualLayers } from "../model/stored-sizes";
 import type { Folder } from "../sources/folder";
 import type { Sources, StageSpec } from "../stage/method";
+import { defaultName } from "./default-name";
 import { methodNamed } from "./methods";
 import { type DataPlan, planData, selectionRoles } from "./plan-data";
 import { planMemory, type PlannedWork, type StepMemory } from "./plan-memory";
@@ -43,6 +44,8 @@ export interface Plan {
   format: typeof PLAN_FORMAT;
   /** The recipe, with every default filled in and hub models pinned to a commit. */
   recipe: Recipe;
+  /** The `model_type` of the model's config. Plans of earlier releases lack it. */
+  modelType?: string;
   parent: Size & { bytesAt16Bits: number };
   stages: PlannedStage[];
   /** For a delta or an adapter, `ownBytes` is the size without the base model's files. */
@@ -194,11 +197,13 @@ export async function planRecipe(given: Recipe, openSource: OpenSource): Promise
   });
 
   const memory = { cpu: planMemory(work, "cpu"), gpu: planMemory(work, "gpu") };
-  const name = recipe.name ?? [layout.config.model_type, ...stages.map((s) => s.method)].join("-");
+  const modelType = String(layout.config.model_type);
+  const name = recipe.name ?? defaultName(given, files, modelType);
   const { parameters } = parent.layout;
   return {
     format: PLAN_FORMAT,
     recipe: { name, ...recipe, data: data.specs },
+    modelType,
     parent: { bytes: parent.bytes, parameters, bytesAt16Bits: bytesAt16Bits(parent.layout) },
     stages,
     result: {

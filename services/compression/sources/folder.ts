@@ -20,6 +20,8 @@ export interface ByteRange {
 export interface Folder {
   /** The source that names exactly these files: a hub name is pinned to its commit. */
   source: string;
+  /** What people call an artifact. */
+  name?: string;
   files: readonly FolderFile[];
   read(path: string, range?: ByteRange): Promise<AsyncIterable<Uint8Array>>;
 }

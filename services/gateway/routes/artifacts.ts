@@ -74,12 +74,15 @@ export const artifactRoutes: Routes = (app, services) => {
       schema: {
         summary: "List artifacts, newest first.",
         querystring: api.ArtifactQuery,
-        response: { 200: api.pageOf(api.Artifact) },
+        response: { 200: api.countedPageOf(api.Artifact) },
       },
     },
     async (request) => {
-      const { items, next } = await request.project.artifacts.list(request.query, request.query);
-      return { items: await Promise.all(items.map((artifact) => view(artifact, request))), next };
+      const { project, query } = request;
+      const { items, next } = await project.artifacts.list(query, query);
+      const views = await Promise.all(items.map((artifact) => view(artifact, request)));
+      const place = query.count ? await project.artifacts.placeOf(query, query) : undefined;
+      return { items: views, next, place };
     },
   );
 

@@ -54,7 +54,7 @@ export const jobRoutes: Routes = (app, { platform, metrics }) => {
         ...recipeBody,
         summary: "Submit a recipe. One that cannot work is refused now.",
         headers: Type.Object({ "idempotency-key": Type.Optional(Type.String()) }),
-        querystring: Type.Object({ priority: api.Priority }),
+        querystring: api.Submission,
         response: { 202: api.Job },
       },
     },
@@ -62,7 +62,7 @@ export const jobRoutes: Routes = (app, { platform, metrics }) => {
       const job = await submissions.submit(
         request.project,
         await recipeOf(request),
-        request.query.priority,
+        request.query,
         request.headers["idempotency-key"] || undefined,
       );
       return reply
@@ -98,13 +98,14 @@ export const jobRoutes: Routes = (app, { platform, metrics }) => {
       schema: {
         summary: "List jobs, newest first.",
         querystring: api.JobQuery,
-        response: { 200: api.pageOf(api.Job) },
+        response: { 200: api.countedPageOf(api.Job) },
       },
     },
     async ({ project, query }) => {
       const { items, next } = await project.jobs.list(query, query);
       const views = await viewsOf(items);
-      return { items: query.details ? views : views.map(withoutDetails), next };
+      const place = query.count ? await project.jobs.placeOf(query, query) : undefined;
+      return { items: query.details ? views : views.map(withoutDetails), next, place };
     },
   );
 

@@ -1285,6 +1285,8 @@ export const JobScalarFieldEnum = {
   serial: 'serial',
   project: 'project',
   name: 'name',
+  keywords: 'keywords',
+  retryOf: 'retryOf',
   priority: 'priority',
   status: 'status',
   progress: 'progress',
@@ -1351,6 +1353,7 @@ export const ArtifactScalarFieldEnum = {
   project: 'project',
   kind: 'kind',
   name: 'name',
+  keywords: 'keywords',
   digest: 'digest',
   parents: 'parents',
   createdAt: 'createdAt'

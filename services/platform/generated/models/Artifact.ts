@@ -40,6 +40,7 @@ export type ArtifactMinAggregateOutputType = {
   project: string | null
   kind: string | null
   name: string | null
+  keywords: string | null
   digest: string | null
   createdAt: Date | null
 }
@@ -50,6 +51,7 @@ export type ArtifactMaxAggregateOutputType = {
   project: string | null
   kind: string | null
   name: string | null
+  keywords: string | null
   digest: string | null
   createdAt: Date | null
 }
@@ -60,6 +62,7 @@ export type ArtifactCountAggregateOutputType = {
   project: number
   kind: number
   name: number
+  keywords: number
   digest: number
   parents: number
   createdAt: number
@@ -81,6 +84,7 @@ export type ArtifactMinAggregateInputType = {
   project?: true
   kind?: true
   name?: true
+  keywords?: true
   digest?: true
   createdAt?: true
 }
@@ -91,6 +95,7 @@ export type ArtifactMaxAggregateInputType = {
   project?: true
   kind?: true
   name?: true
+  keywords?: true
   digest?: true
   createdAt?: true
 }
@@ -101,6 +106,7 @@ export type ArtifactCountAggregateInputType = {
   project?: true
   kind?: true
   name?: true
+  keywords?: true
   digest?: true
   parents?: true
   createdAt?: true
@@ -199,6 +205,7 @@ export type ArtifactGroupByOutputType = {
   project: string
   kind: string
   name: string
+  keywords: string
   digest: string
   parents: string[]
   createdAt: Date
@@ -233,6 +240,7 @@ export type ArtifactWhereInput = {
   project?: Prisma.StringFilter<"Artifact"> | string
   kind?: Prisma.StringFilter<"Artifact"> | string
   name?: Prisma.StringFilter<"Artifact"> | string
+  keywords?: Prisma.StringFilter<"Artifact"> | string
   digest?: Prisma.StringFilter<"Artifact"> | string
   parents?: Prisma.StringNullableListFilter<"Artifact">
   createdAt?: Prisma.DateTimeFilter<"Artifact"> | Date | string
@@ -246,6 +254,7 @@ export type ArtifactOrderByWithRelationInput = {
   project?: Prisma.SortOrder
   kind?: Prisma.SortOrder
   name?: Prisma.SortOrder
+  keywords?: Prisma.SortOrder
   digest?: Prisma.SortOrder
   parents?: Prisma.SortOrder
   createdAt?: Prisma.SortOrder
@@ -262,6 +271,7 @@ export type ArtifactWhereUniqueInput = Prisma.AtLeast<{
   project?: Prisma.StringFilter<"Artifact"> | string
   kind?: Prisma.StringFilter<"Artifact"> | string
   name?: Prisma.StringFilter<"Artifact"> | string
+  keywords?: Prisma.StringFilter<"Artifact"> | string
   digest?: Prisma.StringFilter<"Artifact"> | string
   parents?: Prisma.StringNullableListFilter<"Artifact">
   createdAt?: Prisma.DateTimeFilter<"Artifact"> | Date | string
@@ -275,6 +285,7 @@ export type ArtifactOrderByWithAggregationInput = {
   project?: Prisma.SortOrder
   kind?: Prisma.SortOrder
   name?: Prisma.SortOrder
+  keywords?: Prisma.SortOrder
   digest?: Prisma.SortOrder
   parents?: Prisma.SortOrder
   createdAt?: Prisma.SortOrder
@@ -294,6 +305,7 @@ export type ArtifactScalarWhereWithAggregatesInput = {
   project?: Prisma.StringWithAggregatesFilter<"Artifact"> | string
   kind?: Prisma.StringWithAggregatesFilter<"Artifact"> | string
   name?: Prisma.StringWithAggregatesFilter<"Artifact"> | string
+  keywords?: Prisma.StringWithAggregatesFilter<"Artifact"> | string
   digest?: Prisma.StringWithAggregatesFilter<"Artifact"> | string
   parents?: Prisma.StringNullableListFilter<"Artifact">
   createdAt?: Prisma.DateTimeWithAggregatesFilter<"Artifact"> | Date | string
@@ -305,6 +317,7 @@ export type ArtifactCreateInput = {
   project?: string
   kind: string
   name?: string
+  keywords?: string
   digest: string
   parents?: Prisma.ArtifactCreateparentsInput | string[]
   createdAt?: Date | string
@@ -318,6 +331,7 @@ export type ArtifactUncheckedCreateInput = {
   project?: string
   kind: string
   name?: string
+  keywords?: string
   digest: string
   parents?: Prisma.ArtifactCreateparentsInput | string[]
   createdAt?: Date | string
@@ -330,6 +344,7 @@ export type ArtifactUpdateInput = {
   project?: Prisma.StringFieldUpdateOperationsInput | string
   kind?: Prisma.StringFieldUpdateOperationsInput | string
   name?: Prisma.StringFieldUpdateOperationsInput | string
+  keywords?: Prisma.StringFieldUpdateOperationsInput | string
   digest?: Prisma.StringFieldUpdateOperationsInput | string
   parents?: Prisma.ArtifactUpdateparentsInput | string[]
   createdAt?: Prisma.DateTimeFieldUpdateOperationsInput | Date | string
@@ -343,6 +358,7 @@ export type ArtifactUncheckedUpdateInput = {
   project?: Prisma.StringFieldUpdateOperationsInput | string
   kind?: Prisma.StringFieldUpdateOperationsInput | string
   name?: Prisma.StringFieldUpdateOperationsInput | string
+  keywords?: Prisma.StringFieldUpdateOperationsInput | string
   digest?: Prisma.StringFieldUpdateOperationsInput | string
   parents?: Prisma.ArtifactUpdateparentsInput | string[]
   createdAt?: Prisma.DateTimeFieldUpdateOperationsInput | Date | string
@@ -356,6 +372,7 @@ export type ArtifactCreateManyInput = {
   project?: string
   kind: string
   name?: string
+  keywords?: string
   digest: string
   parents?: Prisma.ArtifactCreateparentsInput | string[]
   createdAt?: Date | string
@@ -366,6 +383,7 @@ export type ArtifactUpdateManyMutationInput = {
   project?: Prisma.StringFieldUpdateOperationsInput | string
   kind?: Prisma.StringFieldUpdateOperationsInput | string
   name?: Prisma.StringFieldUpdateOperationsInput | string
+  keywords?: Prisma.StringFieldUpdateOperationsInput | string
   digest?: Prisma.StringFieldUpdateOperationsInput | string
   parents?: Prisma.ArtifactUpdateparentsInput | string[]
   createdAt?: Prisma.DateTimeFieldUpdateOperationsInput | Date | string
@@ -377,6 +395,7 @@ export type ArtifactUncheckedUpdateManyInput = {
   project?: Prisma.StringFieldUpdateOperationsInput | string
   kind?: Prisma.StringFieldUpdateOperationsInput | string
   name?: Prisma.StringFieldUpdateOperationsInput | string
+  keywords?: Prisma.StringFieldUpdateOperationsInput | string
   digest?: Prisma.StringFieldUpdateOperationsInput | string
   parents?: Prisma.ArtifactUpdateparentsInput | string[]
   createdAt?: Prisma.DateTimeFieldUpdateOperationsInput | Date | string
@@ -401,6 +420,7 @@ export type ArtifactCountOrderByAggregateInput = {
   project?: Prisma.SortOrder
   kind?: Prisma.SortOrder
   name?: Prisma.SortOrder
+  keywords?: Prisma.SortOrder
   digest?: Prisma.SortOrder
   parents?: Prisma.SortOrder
   createdAt?: Prisma.SortOrder
@@ -416,6 +436,7 @@ export type ArtifactMaxOrderByAggregateInput = {
   project?: Prisma.SortOrder
   kind?: Prisma.SortOrder
   name?: Prisma.SortOrder
+  keywords?: Prisma.SortOrder
   digest?: Prisma.SortOrder
   createdAt?: Prisma.SortOrder
 }
@@ -426,6 +447,7 @@ export type ArtifactMinOrderByAggregateInput = {
   project?: Prisma.SortOrder
   kind?: Prisma.SortOrder
   name?: Prisma.SortOrder
+  keywords?: Prisma.SortOrder
   digest?: Prisma.SortOrder
   createdAt?: Prisma.SortOrder
 }
@@ -477,6 +499,7 @@ export type ArtifactCreateWithoutJobsInput = {
   project?: string
   kind: string
   name?: string
+  keywords?: string
   digest: string
   parents?: Prisma.ArtifactCreateparentsInput | string[]
   createdAt?: Date | string
@@ -489,6 +512,7 @@ export type ArtifactUncheckedCreateWithoutJobsInput = {
   project?: string
   kind: string
   name?: string
+  keywords?: string
   digest: string
   parents?: Prisma.ArtifactCreateparentsInput | string[]
   createdAt?: Date | string
@@ -516,6 +540,7 @@ export type ArtifactUpdateWithoutJobsInput = {
   project?: Prisma.StringFieldUpdateOperationsInput | string
   kind?: Prisma.StringFieldUpdateOperationsInput | string
   name?: Prisma.StringFieldUpdateOperationsInput | string
+  keywords?: Prisma.StringFieldUpdateOperationsInput | string
   digest?: Prisma.StringFieldUpdateOperationsInput | string
   parents?: Prisma.ArtifactUpdateparentsInput | string[]
   createdAt?: Prisma.DateTimeFieldUpdateOperationsInput | Date | string
@@ -528,6 +553,7 @@ export type ArtifactUncheckedUpdateWithoutJobsInput = {
   project?: Prisma.StringFieldUpdateOperationsInput | string
   kind?: Prisma.StringFieldUpdateOperationsInput | string
   name?: Prisma.StringFieldUpdateOperationsInput | string
+  keywords?: Prisma.StringFieldUpdateOperationsInput | string
   digest?: Prisma.StringFieldUpdateOperationsInput | string
   parents?: Prisma.ArtifactUpdateparentsInput | string[]
   createdAt?: Prisma.DateTimeFieldUpdateOperationsInput | Date | string
@@ -540,6 +566,7 @@ export type ArtifactCreateWithoutFilesInput = {
   project?: string
   kind: string
   name?: string
+  keywords?: string
   digest: string
   parents?: Prisma.ArtifactCreateparentsInput | string[]
   createdAt?: Date | string
@@ -552,6 +579,7 @@ export type ArtifactUncheckedCreateWithoutFilesInput = {
   project?: string
   kind: string
   name?: string
+  keywords?: string
   digest: string
   parents?: Prisma.ArtifactCreateparentsInput | string[]
   createdAt?: Date | string
@@ -579,6 +607,7 @@ export type ArtifactUpdateWithoutFilesInput = {
   project?: Prisma.StringFieldUpdateOperationsInput | string
   kind?: Prisma.StringFieldUpdateOperationsInput | string
   name?: Prisma.StringFieldUpdateOperationsInput | string
+  keywords?: Prisma.StringFieldUpdateOperationsInput | string
   digest?: Prisma.StringFieldUpdateOperationsInput | string
   parents?: Prisma.ArtifactUpdateparentsInput | string[]
   createdAt?: Prisma.DateTimeFieldUpdateOperationsInput | Date | string
@@ -591,6 +620,7 @@ export type ArtifactUncheckedUpdateWithoutFilesInput = {
   project?: Prisma.StringFieldUpdateOperationsInput | string
   kind?: Prisma.StringFieldUpdateOperationsInput | string
   name?: Prisma.StringFieldUpdateOperationsInput | string
+  keywords?: Prisma.StringFieldUpdateOperationsInput | string
   digest?: Prisma.StringFieldUpdateOperationsInput | string
   parents?: Prisma.ArtifactUpdateparentsInput | string[]
   createdAt?: Prisma.DateTimeFieldUpdateOperationsInput | Date | string
@@ -643,6 +673,7 @@ export type ArtifactSelect<ExtArgs extends runtime.Types.Extensions.InternalArgs
   project?: boolean
   kind?: boolean
   name?: boolean
+  keywords?: boolean
   digest?: boolean
   parents?: boolean
   createdAt?: boolean
@@ -657,6 +688,7 @@ export type ArtifactSelectCreateManyAndReturn<ExtArgs extends runtime.Types.Exte
   project?: boolean
   kind?: boolean
   name?: boolean
+  keywords?: boolean
   digest?: boolean
   parents?: boolean
   createdAt?: boolean
@@ -668,6 +700,7 @@ export type ArtifactSelectUpdateManyAndReturn<ExtArgs extends runtime.Types.Exte
   project?: boolean
   kind?: boolean
   name?: boolean
+  keywords?: boolean
   digest?: boolean
   parents?: boolean
   createdAt?: boolean
@@ -679,12 +712,13 @@ export type ArtifactSelectScalar = {
   project?: boolean
   kind?: boolean
   name?: boolean
+  keywords?: boolean
   digest?: boolean
   parents?: boolean
   createdAt?: boolean
 }
 
-export type ArtifactOmit<ExtArgs extends runtime.Types.Extensions.InternalArgs = runtime.Types.Extensions.DefaultArgs> = runtime.Types.Extensions.GetOmit<"id" | "serial" | "project" | "kind" | "name" | "digest" | "parents" | "createdAt", ExtArgs["result"]["artifact"]>
+export type ArtifactOmit<ExtArgs extends runtime.Types.Extensions.InternalArgs = runtime.Types.Extensions.DefaultArgs> = runtime.Types.Extensions.GetOmit<"id" | "serial" | "project" | "kind" | "name" | "keywords" | "digest" | "parents" | "createdAt", ExtArgs["result"]["artifact"]>
 export type ArtifactInclude<ExtArgs extends runtime.Types.Extensions.InternalArgs = runtime.Types.Extensions.DefaultArgs> = {
   files?: boolean | Prisma.Artifact$filesArgs<ExtArgs>
   jobs?: boolean | Prisma.Artifact$jobsArgs<ExtArgs>
@@ -708,6 +742,10 @@ export type $ArtifactPayload<ExtArgs extends runtime.Types.Extensions.InternalAr
      * For people. It is no part of the id.
      */
     name: string
+    /**
+     * What a search reads: the name, in lower case.
+     */
+    keywords: string
     /**
      * The hash of the files' paths and contents.
      */
@@ -1147,6 +1185,7 @@ export interface ArtifactFieldRefs {
   readonly project: Prisma.FieldRef<"Artifact", 'String'>
   readonly kind: Prisma.FieldRef<"Artifact", 'String'>
   readonly name: Prisma.FieldRef<"Artifact", 'String'>
+  readonly keywords: Prisma.FieldRef<"Artifact", 'String'>
   readonly digest: Prisma.FieldRef<"Artifact", 'String'>
   readonly parents: Prisma.FieldRef<"Artifact", 'String[]'>
   readonly createdAt: Prisma.FieldRef<"Artifact", 'DateTime'>

@@ -57,6 +57,8 @@ export type JobMinAggregateOutputType = {
   serial: number | null
   project: string | null
   name: string | null
+  keywords: string | null
+  retryOf: string | null
   priority: number | null
   status: $Enums.JobStatus | null
   progress: number | null
@@ -85,6 +87,8 @@ export type JobMaxAggregateOutputType = {
   serial: number | null
   project: string | null
   name: string | null
+  keywords: string | null
+  retryOf: string | null
   priority: number | null
   status: $Enums.JobStatus | null
   progress: number | null
@@ -113,6 +117,8 @@ export type JobCountAggregateOutputType = {
   serial: number
   project: number
   name: number
+  keywords: number
+  retryOf: number
   priority: number
   status: number
   progress: number
@@ -174,6 +180,8 @@ export type JobMinAggregateInputType = {
   serial?: true
   project?: true
   name?: true
+  keywords?: true
+  retryOf?: true
   priority?: true
   status?: true
   progress?: true
@@ -202,6 +210,8 @@ export type JobMaxAggregateInputType = {
   serial?: true
   project?: true
   name?: true
+  keywords?: true
+  retryOf?: true
   priority?: true
   status?: true
   progress?: true
@@ -230,6 +240,8 @@ export type JobCountAggregateInputType = {
   serial?: true
   project?: true
   name?: true
+  keywords?: true
+  retryOf?: true
   priority?: true
   status?: true
   progress?: true
@@ -350,6 +362,8 @@ export type JobGroupByOutputType = {
   serial: number
   project: string
   name: string
+  keywords: string
+  retryOf: string | null
   priority: number
   status: $Enums.JobStatus
   progress: number
@@ -406,6 +420,8 @@ export type JobWhereInput = {
   serial?: Prisma.IntFilter<"Job"> | number
   project?: Prisma.StringFilter<"Job"> | string
   name?: Prisma.StringFilter<"Job"> | string
+  keywords?: Prisma.StringFilter<"Job"> | string
+  retryOf?: Prisma.StringNullableFilter<"Job"> | string | null
   priority?: Prisma.IntFilter<"Job"> | number
   status?: Prisma.EnumJobStatusFilter<"Job"> | $Enums.JobStatus
   progress?: Prisma.FloatFilter<"Job"> | number
@@ -443,6 +459,8 @@ export type JobOrderByWithRelationInput = {
   serial?: Prisma.SortOrder
   project?: Prisma.SortOrder
   name?: Prisma.SortOrder
+  keywords?: Prisma.SortOrder
+  retryOf?: Prisma.SortOrderInput | Prisma.SortOrder
   priority?: Prisma.SortOrder
   status?: Prisma.SortOrder
   progress?: Prisma.SortOrder
@@ -484,6 +502,8 @@ export type JobWhereUniqueInput = Prisma.AtLeast<{
   NOT?: Prisma.JobWhereInput | Prisma.JobWhereInput[]
   project?: Prisma.StringFilter<"Job"> | string
   name?: Prisma.StringFilter<"Job"> | string
+  keywords?: Prisma.StringFilter<"Job"> | string
+  retryOf?: Prisma.StringNullableFilter<"Job"> | string | null
   priority?: Prisma.IntFilter<"Job"> | number
   status?: Prisma.EnumJobStatusFilter<"Job"> | $Enums.JobStatus
   progress?: Prisma.FloatFilter<"Job"> | number
@@ -521,6 +541,8 @@ export type JobOrderByWithAggregationInput = {
   serial?: Prisma.SortOrder
   project?: Prisma.SortOrder
   name?: Prisma.SortOrder
+  keywords?: Prisma.SortOrder
+  retryOf?: Prisma.SortOrderInput | Prisma.SortOrder
   priority?: Prisma.SortOrder
   status?: Prisma.SortOrder
   progress?: Prisma.SortOrder
@@ -562,6 +584,8 @@ export type JobScalarWhereWithAggregatesInput = {
   serial?: Prisma.IntWithAggregatesFilter<"Job"> | number
   project?: Prisma.StringWithAggregatesFilter<"Job"> | string
   name?: Prisma.StringWithAggregatesFilter<"Job"> | string
+  keywords?: Prisma.StringWithAggregatesFilter<"Job"> | string
+  retryOf?: Prisma.StringNullableWithAggregatesFilter<"Job"> | string | null
   priority?: Prisma.IntWithAggregatesFilter<"Job"> | number
   status?: Prisma.EnumJobStatusWithAggregatesFilter<"Job"> | $Enums.JobStatus
   progress?: Prisma.FloatWithAggregatesFilter<"Job"> | number
@@ -595,6 +619,8 @@ export type JobCreateInput = {
   serial?: number
   project?: string
   name: string
+  keywords?: string
+  retryOf?: string | null
   priority?: number
   status?: $Enums.JobStatus
   progress?: number
@@ -632,6 +658,8 @@ export type JobUncheckedCreateInput = {
   serial?: number
   project?: string
   name: string
+  keywords?: string
+  retryOf?: string | null
   priority?: number
   status?: $Enums.JobStatus
   progress?: number
@@ -668,6 +696,8 @@ export type JobUpdateInput = {
   id?: Prisma.StringFieldUpdateOperationsInput | string
   project?: Prisma.StringFieldUpdateOperationsInput | string
   name?: Prisma.StringFieldUpdateOperationsInput | string
+  keywords?: Prisma.StringFieldUpdateOperationsInput | string
+  retryOf?: Prisma.NullableStringFieldUpdateOperationsInput | string | null
   priority?: Prisma.IntFieldUpdateOperationsInput | number
   status?: Prisma.EnumJobStatusFieldUpdateOperationsInput | $Enums.JobStatus
   progress?: Prisma.FloatFieldUpdateOperationsInput | number
@@ -705,6 +735,8 @@ export type JobUncheckedUpdateInput = {
   serial?: Prisma.IntFieldUpdateOperationsInput | number
   project?: Prisma.StringFieldUpdateOperationsInput | string
   name?: Prisma.StringFieldUpdateOperationsInput | string
+  keywords?: Prisma.StringFieldUpdateOperationsInput | string
+  retryOf?: Prisma.NullableStringFieldUpdateOperationsInput | string | null
   priority?: Prisma.IntFieldUpdateOperationsInput | number
   status?: Prisma.EnumJobStatusFieldUpdateOperationsInput | $Enums.JobStatus
   progress?: Prisma.FloatFieldUpdateOperationsInput | number
@@ -742,6 +774,8 @@ export type JobCreateManyInput = {
   serial?: number
   project?: string
   name: string
+  keywords?: string
+  retryOf?: string | null
   priority?: number
   status?: $Enums.JobStatus
   progress?: number
@@ -774,6 +808,8 @@ export type JobUpdateManyMutationInput = {
   id?: Prisma.StringFieldUpdateOperationsInput | string
   project?: Prisma.StringFieldUpdateOperationsInput | string
   name?: Prisma.StringFieldUpdateOperationsInput | string
+  keywords?: Prisma.StringFieldUpdateOperationsInput | string
+  retryOf?: Prisma.NullableStringFieldUpdateOperationsInput | string | null
   priority?: Prisma.IntFieldUpdateOperationsInput | number
   status?: Prisma.EnumJobStatusFieldUpdateOperationsInput | $Enums.JobStatus
   progress?: Prisma.FloatFieldUpdateOperationsInput | number
@@ -807,6 +843,8 @@ export type JobUncheckedUpdateManyInput = {
   serial?: Prisma.IntFieldUpdateOperationsInput | number
   project?: Prisma.StringFieldUpdateOperationsInput | string
   name?: Prisma.StringFieldUpdateOperationsInput | string
+  keywords?: Prisma.StringFieldUpdateOperationsInput | string
+  retryOf?: Prisma.NullableStringFieldUpdateOperationsInput | string | null
   priority?: Prisma.IntFieldUpdateOperationsInput | number
   status?: Prisma.EnumJobStatusFieldUpdateOperationsInput | $Enums.JobStatus
   progress?: Prisma.FloatFieldUpdateOperationsInput | number
@@ -845,6 +883,8 @@ export type JobCountOrderByAggregateInput = {
   serial?: Prisma.SortOrder
   project?: Prisma.SortOrder
   name?: Prisma.SortOrder
+  keywords?: Prisma.SortOrder
+  retryOf?: Prisma.SortOrder
   priority?: Prisma.SortOrder
   status?: Prisma.SortOrder
   progress?: Prisma.SortOrder
@@ -891,6 +931,8 @@ export type JobMaxOrderByAggregateInput = {
   serial?: Prisma.SortOrder
   project?: Prisma.SortOrder
   name?: Prisma.SortOrder
+  keywords?: Prisma.SortOrder
+  retryOf?: Prisma.SortOrder
   priority?: Prisma.SortOrder
   status?: Prisma.SortOrder
   progress?: Prisma.SortOrder
@@ -919,6 +961,8 @@ export type JobMinOrderByAggregateInput = {
   serial?: Prisma.SortOrder
   project?: Prisma.SortOrder
   name?: Prisma.SortOrder
+  keywords?: Prisma.SortOrder
+  retryOf?: Prisma.SortOrder
   priority?: Prisma.SortOrder
   status?: Prisma.SortOrder
   progress?: Prisma.SortOrder
@@ -964,6 +1008,10 @@ export type StringFieldUpdateOperationsInput = {
   set?: string
 }
 
+export type NullableStringFieldUpdateOperationsInput = {
+  set?: string | null
+}
+
 export type IntFieldUpdateOperationsInput = {
   set?: number
   increment?: number
@@ -982,10 +1030,6 @@ export type FloatFieldUpdateOperationsInput = {
   decrement?: number
   multiply?: number
   divide?: number
-}
-
-export type NullableStringFieldUpdateOperationsInput = {
-  set?: string | null
 }
 
 export type DateTimeFieldUpdateOperationsInput = {
@@ -1065,6 +1109,8 @@ export type JobCreateWithoutEventsInput = {
   serial?: number
   project?: string
   name: string
+  keywords?: string
+  retryOf?: string | null
   priority?: number
   status?: $Enums.JobStatus
   progress?: number
@@ -1101,6 +1147,8 @@ export type JobUncheckedCreateWithoutEventsInput = {
   serial?: number
   project?: string
   name: string
+  keywords?: string
+  retryOf?: string | null
   priority?: number
   status?: $Enums.JobStatus
   progress?: number
@@ -1152,6 +1200,8 @@ export type JobUpdateWithoutEventsInput = {
   id?: Prisma.StringFieldUpdateOperationsInput | string
   project?: Prisma.StringFieldUpdateOperationsInput | string
   name?: Prisma.StringFieldUpdateOperationsInput | string
+  keywords?: Prisma.StringFieldUpdateOperationsInput | string
+  retryOf?: Prisma.NullableStringFieldUpdateOperationsInput | string | null
   priority?: Prisma.IntFieldUpdateOperationsInput | number
   status?: Prisma.EnumJobStatusFieldUpdateOperationsInput | $Enums.JobStatus
   progress?: Prisma.FloatFieldUpdateOperationsInput | number
@@ -1188,6 +1238,8 @@ export type JobUncheckedUpdateWithoutEventsInput = {
   serial?: Prisma.IntFieldUpdateOperationsInput | number
   project?: Prisma.StringFieldUpdateOperationsInput | string
   name?: Prisma.StringFieldUpdateOperationsInput | string
+  keywords?: Prisma.StringFieldUpdateOperationsInput | string
+  retryOf?: Prisma.NullableStringFieldUpdateOperationsInput | string | null
   priority?: Prisma.IntFieldUpdateOperationsInput | number
   status?: Prisma.EnumJobStatusFieldUpdateOperationsInput | $Enums.JobStatus
   progress?: Prisma.FloatFieldUpdateOperationsInput | number
@@ -1224,6 +1276,8 @@ export type JobCreateWithoutStatesInput = {
   serial?: number
   project?: string
   name: string
+  keywords?: string
+  retryOf?: string | null
   priority?: number
   status?: $Enums.JobStatus
   progress?: number
@@ -1260,6 +1314,8 @@ export type JobUncheckedCreateWithoutStatesInput = {
   serial?: number
   project?: string
   name: string
+  keywords?: string
+  retryOf?: string | null
   priority?: number
   status?: $Enums.JobStatus
   progress?: number
@@ -1311,6 +1367,8 @@ export type JobUpdateWithoutStatesInput = {
   id?: Prisma.StringFieldUpdateOperationsInput | string
   project?: Prisma.StringFieldUpdateOperationsInput | string
   name?: Prisma.StringFieldUpdateOperationsInput | string
+  keywords?: Prisma.StringFieldUpdateOperationsInput | string
+  retryOf?: Prisma.NullableStringFieldUpdateOperationsInput | string | null
   priority?: Prisma.IntFieldUpdateOperationsInput | number
   status?: Prisma.EnumJobStatusFieldUpdateOperationsInput | $Enums.JobStatus
   progress?: Prisma.FloatFieldUpdateOperationsInput | number
@@ -1347,6 +1405,8 @@ export type JobUncheckedUpdateWithoutStatesInput = {
   serial?: Prisma.IntFieldUpdateOperationsInput | number
   project?: Prisma.StringFieldUpdateOperationsInput | string
   name?: Prisma.StringFieldUpdateOperationsInput | string
+  keywords?: Prisma.StringFieldUpdateOperationsInput | string
+  retryOf?: Prisma.NullableStringFieldUpdateOperationsInput | string | null
   priority?: Prisma.IntFieldUpdateOperationsInput | number
   status?: Prisma.EnumJobStatusFieldUpdateOperationsInput | $Enums.JobStatus
   progress?: Prisma.FloatFieldUpdateOperationsInput | number
@@ -1383,6 +1443,8 @@ export type JobCreateWithoutArtifactsInput = {
   serial?: number
   project?: string
   name: string
+  keywords?: string
+  retryOf?: string | null
   priority?: number
   status?: $Enums.JobStatus
   progress?: number
@@ -1419,6 +1481,8 @@ export type JobUncheckedCreateWithoutArtifactsInput = {
   serial?: number
   project?: string
   name: string
+  keywords?: string
+  retryOf?: string | null
   priority?: number
   status?: $Enums.JobStatus
   progress?: number
@@ -1470,6 +1534,8 @@ export type JobUpdateWithoutArtifactsInput = {
   id?: Prisma.StringFieldUpdateOperationsInput | string
   project?: Prisma.StringFieldUpdateOperationsInput | string
   name?: Prisma.StringFieldUpdateOperationsInput | string
+  keywords?: Prisma.StringFieldUpdateOperationsInput | string
+  retryOf?: Prisma.NullableStringFieldUpdateOperationsInput | string | null
   priority?: Prisma.IntFieldUpdateOperationsInput | number
   status?: Prisma.EnumJobStatusFieldUpdateOperationsInput | $Enums.JobStatus
   progress?: Prisma.FloatFieldUpdateOperationsInput | number
@@ -1506,6 +1572,8 @@ export type JobUncheckedUpdateWithoutArtifactsInput = {
   serial?: Prisma.IntFieldUpdateOperationsInput | number
   project?: Prisma.StringFieldUpdateOperationsInput | string
   name?: Prisma.StringFieldUpdateOperationsInput | string
+  keywords?: Prisma.StringFieldUpdateOperationsInput | string
+  retryOf?: Prisma.NullableStringFieldUpdateOperationsInput | string | null
   priority?: Prisma.IntFieldUpdateOperationsInput | number
   status?: Prisma.EnumJobStatusFieldUpdateOperationsInput | $Enums.JobStatus
   progress?: Prisma.FloatFieldUpdateOperationsInput | number
@@ -1542,6 +1610,8 @@ export type JobCreateWithoutCacheUsesInput = {
   serial?: number
   project?: string
   name: string
+  keywords?: string
+  retryOf?: string | null
   priority?: number
   status?: $Enums.JobStatus
   progress?: number
@@ -1578,6 +1648,8 @@ export type JobUncheckedCreateWithoutCacheUsesInput = {
   serial?: number
   project?: string
   name: string
+  keywords?: string
+  retryOf?: string | null
   priority?: number
   status?: $Enums.JobStatus
   progress?: number
@@ -1629,6 +1701,8 @@ export type JobUpdateWithoutCacheUsesInput = {
   id?: Prisma.StringFieldUpdateOperationsInput | string
   project?: Prisma.StringFieldUpdateOperationsInput | string
   name?: Prisma.StringFieldUpdateOperationsInput | string
+  keywords?: Prisma.StringFieldUpdateOperationsInput | string
+  retryOf?: Prisma.NullableStringFieldUpdateOperationsInput | string | null
   priority?: Prisma.IntFieldUpdateOperationsInput | number
   status?: Prisma.EnumJobStatusFieldUpdateOperationsInput | $Enums.JobStatus
   progress?: Prisma.FloatFieldUpdateOperationsInput | number
@@ -1665,6 +1739,8 @@ export type JobUncheckedUpdateWithoutCacheUsesInput = {
   serial?: Prisma.IntFieldUpdateOperationsInput | number
   project?: Prisma.StringFieldUpdateOperationsInput | string
   name?: Prisma.StringFieldUpdateOperationsInput | string
+  keywords?: Prisma.StringFieldUpdateOperationsInput | string
+  retryOf?: Prisma.NullableStringFieldUpdateOperationsInput | string | null
   priority?: Prisma.IntFieldUpdateOperationsInput | number
   status?: Prisma.EnumJobStatusFieldUpdateOperationsInput | $Enums.JobStatus
   progress?: Prisma.FloatFieldUpdateOperationsInput | number
@@ -1759,6 +1835,8 @@ export type JobSelect<ExtArgs extends runtime.Types.Extensions.InternalArgs = ru
   serial?: boolean
   project?: boolean
   name?: boolean
+  keywords?: boolean
+  retryOf?: boolean
   priority?: boolean
   status?: boolean
   progress?: boolean
@@ -1797,6 +1875,8 @@ export type JobSelectCreateManyAndReturn<ExtArgs extends runtime.Types.Extension
   serial?: boolean
   project?: boolean
   name?: boolean
+  keywords?: boolean
+  retryOf?: boolean
   priority?: boolean
   status?: boolean
   progress?: boolean
@@ -1830,6 +1910,8 @@ export type JobSelectUpdateManyAndReturn<ExtArgs extends runtime.Types.Extension
   serial?: boolean
   project?: boolean
   name?: boolean
+  keywords?: boolean
+  retryOf?: boolean
   priority?: boolean
   status?: boolean
   progress?: boolean
@@ -1863,6 +1945,8 @@ export type JobSelectScalar = {
   serial?: boolean
   project?: boolean
   name?: boolean
+  keywords?: boolean
+  retryOf?: boolean
   priority?: boolean
   status?: boolean
   progress?: boolean
@@ -1891,7 +1975,7 @@ export type JobSelectScalar = {
   expectedAt?: boolean
 }
 
-export type JobOmit<ExtArgs extends runtime.Types.Extensions.InternalArgs = runtime.Types.Extensions.DefaultArgs> = runtime.Types.Extensions.GetOmit<"id" | "serial" | "project" | "name" | "priority" | "status" | "progress" | "plan" | "request" | "steps" | "nextStep" | "checkpointId" | "report" | "error" | "idempotencyKey" | "requestDigest" | "eventCount" | "createdAt" | "startedAt" | "finishedAt" | "cpuBytes" | "gpuBytes" | "lease" | "worker" | "dueAt" | "attempts" | "setback" | "tokensPerBatch" | "savedAt" | "expectedAt", ExtArgs["result"]["job"]>
+export type JobOmit<ExtArgs extends runtime.Types.Extensions.InternalArgs = runtime.Types.Extensions.DefaultArgs> = runtime.Types.Extensions.GetOmit<"id" | "serial" | "project" | "name" | "keywords" | "retryOf" | "priority" | "status" | "progress" | "plan" | "request" | "steps" | "nextStep" | "checkpointId" | "report" | "error" | "idempotencyKey" | "requestDigest" | "eventCount" | "createdAt" | "startedAt" | "finishedAt" | "cpuBytes" | "gpuBytes" | "lease" | "worker" | "dueAt" | "attempts" | "setback" | "tokensPerBatch" | "savedAt" | "expectedAt", ExtArgs["result"]["job"]>
 export type JobInclude<ExtArgs extends runtime.Types.Extensions.InternalArgs = runtime.Types.Extensions.DefaultArgs> = {
   events?: boolean | Prisma.Job$eventsArgs<ExtArgs>
   states?: boolean | Prisma.Job$statesArgs<ExtArgs>
@@ -1918,6 +2002,14 @@ export type $JobPayload<ExtArgs extends runtime.Types.Extensions.InternalArgs = 
     serial: number
     project: string
     name: string
+    /**
+     * What a search reads: the name, the model and the methods, in lower case.
+     */
+    keywords: string
+    /**
+     * The job that this one repeats, which may have been deleted since.
+     */
+    retryOf: string | null
     priority: number
     status: $Enums.JobStatus
     progress: number
@@ -2408,6 +2500,8 @@ export interface JobFieldRefs {
   readonly serial: Prisma.FieldRef<"Job", 'Int'>
   readonly project: Prisma.FieldRef<"Job", 'String'>
   readonly name: Prisma.FieldRef<"Job", 'String'>
+  readonly keywords: Prisma.FieldRef<"Job", 'String'>
+  readonly retryOf: Prisma.FieldRef<"Job", 'String'>
   readonly priority: Prisma.FieldRef<"Job", 'Int'>
   readonly status: Prisma.FieldRef<"Job", 'JobStatus'>
   readonly progress: Prisma.FieldRef<"Job", 'Float'>
