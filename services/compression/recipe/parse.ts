@@ -1,63 +1,17 @@
-import { parse as parseYaml } from "yaml";
 import { DATA_ROLES } from "../data/roles";
 import { inField, InputError } from "../errors";
 import { checkTask } from "../evaluate/evaluation-schema";
 import { decodeBuffer } from "../sources/decode";
 import { isObject } from "../sources/folder";
 import { checkDataSpec } from "../stage/data-options";
+import { parseDocument } from "./document";
 import { METHODS } from "./methods";
 import { type Recipe, RecipeSchema, stageSchema } from "./schema";
 import { validate } from "./validate";
 
 export const MAX_RECIPE_BYTES = 256 * 1024;
-const MAX_NESTING = 32;
 
 const STAGE_SCHEMAS = new Map(METHODS.map((method) => [method.name, stageSchema(method)]));
-
-/**
- * Nesting is checked first, because the parser recurses. Brackets in strings count too, but a
- * recipe has few.
- */
-function refuseDeepNesting(text: string): void {
-  let depth = 0;
-  for (const [bracket] of text.matchAll(/[[\]{}]/g)) {
-    depth = Math.max(0, depth + ("[{".includes(bracket) ? 1 : -1));
-    if (depth > MAX_NESTING) {
-      throw new InputError(`The recipe nests deeper than the limit of ${MAX_NESTING} levels.`);
-    }
-  }
-}
-
-function countStrings(json: string): number {
-  return json.replace(/\\./g, "").split('"').length;
-}
-
-/**
- * JSON.parse is far quicker than the YAML parser, which gets all other cases, such as a repeated
- * key.
- */
-function parsePlainJson(text: string): unknown {
-  try {
-    // The same round trip as below, so that a number such as 1e999 ends up alike.
-    const written = JSON.stringify(JSON.parse(text));
-    return countStrings(written) === countStrings(text) ? JSON.parse(written) : undefined;
-  } catch {
-    return undefined;
-  }
-}
-
-function parseDocument(text: string): unknown {
-  refuseDeepNesting(text);
-  const plain = parsePlainJson(text);
-  if (plain !== undefined) return plain;
-  try {
-    // JSON is YAML too. The round trip refuses an alias that holds itself.
-    return JSON.parse(JSON.stringify(parseYaml(text, { logLevel: "error" }) ?? null));
-  } catch (error) {
-    const [cause] = (error as Error).message.split(/:?\n/);
-    throw new InputError(`The recipe is not valid JSON or YAML: ${cause}.`);
-  }
-}
 
 /** A list stands for a mix, and a source in it for one of weight 1. */
 function writeOutMix(data: Record<string, unknown>, role: string): void {

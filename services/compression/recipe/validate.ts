@@ -1,5 +1,6 @@
 /** Checks a value against a schema, and says in a sentence what is wrong with it. */
 import type { TSchema } from "@sinclair/typebox";
+import { ValuePointer } from "@sinclair/typebox/value";
 import Ajv, { type ErrorObject } from "ajv";
 import { closest, distance } from "fastest-levenshtein";
 import { InputError } from "../errors";
@@ -18,6 +19,7 @@ ajv.addKeyword({
   },
 });
 const MAX_QUOTED_CHARACTERS = 60;
+const CHARACTERS_PER_SLIP = 3;
 
 const TYPE_NAMES: Record<string, string> = {
   integer: "a whole number",
@@ -39,13 +41,27 @@ function quoted(value: unknown): string {
   return text.length > MAX_QUOTED_CHARACTERS ? `${text.slice(0, MAX_QUOTED_CHARACTERS)}…` : text;
 }
 
+const squeezed = (name: string): string => name.toLowerCase().replace(/[-_ ]/g, "");
+
+/** A name is near if it differs by a slip of the keys, or holds the other at one end. */
+function nearestTo(given: string, known: readonly string[]): string | undefined {
+  const typed = squeezed(given.slice(0, MAX_QUOTED_CHARACTERS));
+  const names = known.map(squeezed);
+  const nearest = closest(typed, names);
+  const isSwapped = [...typed].sort().join() === [...nearest].sort().join();
+  const slips = distance(typed, nearest) - (isSwapped ? 1 : 0);
+  if (slips <= Math.min(typed.length, nearest.length) / CHARACTERS_PER_SLIP) {
+    return known[names.indexOf(nearest)];
+  }
+  const holds = (long: string, short: string): boolean =>
+    short.length >= CHARACTERS_PER_SLIP && (long.startsWith(short) || long.endsWith(short));
+  return known.find((_name, at) => holds(names[at], typed) || holds(typed, names[at]));
+}
+
 function advice(given: unknown, known: readonly string[]): string {
   const all = `Known: ${known.join(", ")}.`;
-  if (typeof given !== "string") return all;
-  const typed = given.slice(0, MAX_QUOTED_CHARACTERS);
-  const nearest = closest(typed, known);
-  const isNear = distance(typed, nearest) < Math.max(typed.length, nearest.length);
-  return isNear ? `Did you mean "${nearest}"? ${all}` : all;
+  const nearest = typeof given === "string" && known.length > 0 && nearestTo(given, known);
+  return nearest ? `Did you mean "${nearest}"? ${all}` : all;
 }
 
 function reasonFor({ keyword, params, data, parentSchema, message }: ErrorObject): string {
@@ -99,10 +115,29 @@ function fieldAt(pointer: string): string | undefined {
   return field.replace(/^\./, "") || undefined;
 }
 
+/**
+ * PyYAML reads `no` as false and `600_000` as a number. Such text is read that way only where the
+ * schema refuses it, so a job named `no` keeps its name.
+ */
+function readAsPyYaml(root: unknown, { data, instancePath }: ErrorObject): boolean {
+  if (typeof data !== "string") return false;
+  if (/^(yes|no|on|off)$/i.test(data)) {
+    ValuePointer.Set(root, instancePath, /^(yes|on)$/i.test(data));
+    return true;
+  }
+  if (!/^[-+]?\d+(_\d+)+(\.\d*)?$/.test(data)) return false;
+  ValuePointer.Set(root, instancePath, Number(data.replaceAll("_", "")));
+  return true;
+}
+
 /** Fills the schema's defaults into `value`. */
 export function validate(schema: TSchema, value: unknown): void {
   const check = ajv.compile(schema);
-  if (check(value)) return;
+  const wantsNoText = (one: ErrorObject): boolean =>
+    one.keyword === "type" && /boolean|integer|number/.test(String(one.params.type));
+  do if (check(value)) return;
+  while (check.errors?.some((one) => wantsNoText(one) && readAsPyYaml(value, one)));
+
   const errors = check.errors ?? [];
   let error = errors.find(({ keyword }) => keyword === "anyOf") ?? errors[0];
 

@@ -18,12 +18,62 @@ async function plan(fields) {
 }
 
 describe("parsing", () => {
+  const doubling = (first, twice) =>
+    Array.from(
+      { length: 45 },
+      (_, at) => `a${at}: &a${at} ${at ? twice(`*a${at - 1}`) : first}`,
+    ).join("\n");
+  const taskWith = (template) =>
+    JSON.stringify({ model: "m", tasks: [{ type: "multiple-choice", source: "a", template }] });
+
   test("reads JSON and YAML alike, however they were saved", async () => {
     const json = JSON.stringify({ model: "hf:a/b", stages: [{ method: "quantize" }] }, null, "\t");
     const yaml = "model: hf:a/b\r\n\r\nstages:\r\n  - method: quantize\r\n";
     const expected = await parse(json);
     expect(expected).toMatchObject({ seed: 42, stages: [{ bits: 4, rounding: "nearest" }] });
     expect(await parseRecipe(Buffer.from(`\ufeff${yaml}`, "utf16le"))).toEqual(expected);
+  });
+
+  test("reads YAML as Python's users write it, and leaves text as it is", async () => {
+    const yaml = `---
+model: m
+name: no
+seed: 1_000
+data:
+  calibration: &text { source: a, samples: 1_024 }
+  search: &short { length: 32 }
+  evaluation:
+    <<: [*text, *short]
+    source: b
+stages:
+  - { method: quantize, symmetric: No, head: on, embeddings: True, maxBytes: 600_000 }
+  - { method: uniql, rates: !!python/tuple [1.0e-01] }
+---
+`;
+    expect(await parse(yaml)).toMatchObject({
+      name: "no",
+      seed: 1000,
+      data: { evaluation: { source: "b", samples: 1024, length: 32 } },
+      stages: [
+        { symmetric: false, head: true, embeddings: true, maxBytes: 600_000 },
+        { rates: [0.1] },
+      ],
+    });
+  });
+
+  test("counts no bracket in a string or a comment as nesting", async () => {
+    const prompts = ["{".repeat(40)];
+    const yaml = `${"# range [0, 1)\n".repeat(40)}model: m\nprompts: ["${prompts[0]}"]`;
+    expect(await parse(yaml)).toMatchObject({ prompts });
+    expect(await parse(JSON.stringify({ model: "m", prompts }))).toMatchObject({ prompts });
+  });
+
+  test.each([
+    "{model: m, stages: [{method: pruneall}]}",
+    "{model: m, tasks: [{type: last-word, source: a, spots: 5}]}",
+    "{model: m, exports: [hub]}",
+  ])("suggests no name that is far from the one in %s", async (text) => {
+    await expect(parse(text)).rejects.toThrow(/Unknown \w+ "\w+"\. Known: /);
   });
 
   test("accepts every example", async () => {
@@ -77,6 +127,18 @@ describe("parsing", () => {
     ["{model: m, floor: {maxKL: 0.5}}", 'Did you mean "maxKl"?'],
     ["{model: m, model: n}", "not valid JSON or YAML"],
     ['{"model": "m\\"", "model": "n"}', "not valid JSON or YAML"],
+    ["model: m\nprompts:\n  - *.down_proj", /at line 3.*starts with \* in quotes/],
+    ["model: m\nprompts: [*]", /at line 2.*starts with \* in quotes/],
+    ["model: m\nname: {question}x", "at line 2"],
+    ["model: m\n---\nmodel: n", "at line 2: A second document"],
+    [`model: &m m\nprompts: [${"*m, ".repeat(101)}]`, "limit of 100 aliases"],
+    [doubling("[]", (alias) => `[${alias}, ${alias}]`), "1 MiB of text in all"],
+    [doubling("{}", (alias) => `{<<: [${alias}, ${alias}]}`), "1 MiB of text in all"],
+    ["- ".repeat(40), "nests deeper than the limit of 32"],
+    ["[".repeat(40) + "]".repeat(40), "nests deeper than the limit of 32"],
+    [taskWith("{{ question | trim }}"), "Braces may hold only a field's name"],
+    [taskWith("{question} {choices[0]}"), "Braces may hold only a field's name"],
+    [taskWith("{question}\\nAnswer:"), "put it in double quotes"],
     ["model: &a [*a]", "not valid JSON or YAML"],
     ["", "A recipe is an object"],
     ["[".repeat(100_000), "nests deeper than the limit of 32"],
