@@ -1,6 +1,7 @@
 /** Continues the same prompts with the original model and with the result. */
 import type { Table } from "../charts";
 import type { Checkpoint } from "../checkpoint/checkpoint";
+import { encodePrompts } from "../data/prompts";
 import { textsOf, tokenizerOf } from "../data/tokenizer";
 import { TextGenerator } from "../inference/generate";
 import { range } from "../numbers";
@@ -31,7 +32,7 @@ export async function promptsOf(
   checkpoint: Checkpoint,
   texts: string[],
 ): Promise<number[][]> {
-  const { tokens } = await tokenizerOf(session, checkpoint.path)(texts, true);
+  const { tokens } = await encodePrompts(tokenizerOf(session, checkpoint.path), texts);
   return tokens.filter((prompt) => prompt.length > 0);
 }
 

@@ -3,6 +3,7 @@ import { Type, type Static } from "@sinclair/typebox";
 import { InputError } from "../errors";
 import { DataSource, Samples, splitOptions } from "../stage/data-options";
 import { choice, label, source, strict } from "../stage/options";
+import { checkTemplate } from "./tasks/template";
 
 export const TaskSpec = Type.Object(
   {
@@ -38,7 +39,7 @@ export const TaskSpec = Type.Object(
       Type.String({
         maxLength: 4000,
         pattern: "^[^\\x00]*$",
-        description: "What each choice follows, with `{question}` in it.",
+        description: "What each choice follows, with `{question}` or other fields' names in it.",
       }),
     ),
   },
@@ -83,6 +84,5 @@ export function checkTask({
       `This is for the other type of task, and not for ${type}. Leave it out.`,
       idle,
     );
-  if (template?.includes("{question}") === false)
-    throw new InputError("Must have {question} in it.", "template");
+  if (template !== undefined) checkTemplate(template);
 }

@@ -1,5 +1,6 @@
 /** Self-generated data: text that a model samples for itself, where a recipe gives it none. */
 import type { Checkpoint } from "../checkpoint/checkpoint";
+import { encodePrompts } from "../data/prompts";
 import { textsOf, tokenizerOf } from "../data/tokenizer";
 import type { Layout } from "../model/layout";
 import { clamp } from "../numbers";
@@ -42,7 +43,7 @@ export async function writeTexts(
   progress: Progress,
 ): Promise<string[]> {
   const { layout, path } = checkpoint;
-  const { tokens, endOfText = 0 } = await tokenizerOf(session, path)([""], true);
+  const { tokens, endOfText = 0 } = await encodePrompts(tokenizerOf(session, path), [""]);
   const start = [tokens[0].at(0) ?? endOfText];
   const length = Math.min(writing.length, layout.architecture.positions - 1);
   const generator = await TextGenerator.onLoaded(session, checkpoint);

@@ -1,4 +1,5 @@
 /** Continues one prompt on a model that is ready. */
+import { encodePrompts } from "../data/prompts";
 import { textsOf, tokenizerOf } from "../data/tokenizer";
 import { checkRequest } from "../inference/generate";
 import { Random } from "../random";
@@ -20,7 +21,9 @@ async function tokensOf(
   prompt: Writing["prompt"],
 ): Promise<number[]> {
   if (typeof prompt !== "string") return prompt;
-  const { tokens, endOfText } = await tokenizerOf(session, served.tokenizerPath)([prompt], true);
+  const { tokens, endOfText } = await encodePrompts(tokenizerOf(session, served.tokenizerPath), [
+    prompt,
+  ]);
   return tokens[0].length > 0 || endOfText === undefined ? tokens[0] : [endOfText];
 }
 

@@ -1,5 +1,10 @@
+import { writeFileSync } from "node:fs";
+import { join } from "node:path";
+import { Checkpoint } from "../../../services/compression/checkpoint/checkpoint";
 import { DataFile } from "../../../services/compression/data/data-file";
+import { tokenizerOf } from "../../../services/compression/data/tokenizer";
 import { ratioInterval, shareInterval } from "../../../services/compression/evaluate/intervals";
+import { answerItems } from "../../../services/compression/evaluate/tasks/answer";
 import { readItems } from "../../../services/compression/evaluate/tasks/items";
 import {
   scoreInSlices,
@@ -7,11 +12,12 @@ import {
 } from "../../../services/compression/inference/score-in-slices";
 import { scoredTokens } from "../../../services/compression/inference/scorer";
 import { mean, range } from "../../../services/compression/numbers";
+import { Progress } from "../../../services/compression/progress";
 import { Random } from "../../../services/compression/random";
 import { breachesOf } from "../../../services/compression/recipe/floor";
 import { localFolder } from "../../../services/compression/sources/local";
-import { fileWith, jsonLines } from "../../support/fixtures";
-import { openTiny } from "../../support/models";
+import { fileWith, jsonLines, readJson } from "../../support/fixtures";
+import { copyOfModel, openTiny } from "../../support/models";
 import { inOffloadedSession, inSession, someSamples } from "../../support/sidecar";
 import { expectClose } from "../../support/values";
 
@@ -54,6 +60,13 @@ describe("a task's file", () => {
     [{ Question: "Who?", options: JSON.stringify(choices), answer: "Pip" }],
     [{ question: "Who?", A: "Ahab", B: "Pip", answer: "b" }],
     [{ question: "Who?", choices: { text: choices, label: ["1", "2"] }, answerKey: "2" }],
+    [{ question: "Who?", choices: [" Ahab", " Pip\n"], gold: [1] }],
+    [{ question: "Who?", choices, answer: "(B)" }],
+    [{ question: "Who?", choices, answer: "1.0" }],
+    [{ question: "Who?", A: "Ahab", B: "Pip", C: "", D: null, answer: "pip" }],
+    [{ question: "Who?", option1: "Ahab", option2: "Pip", answer: 2 }, { firstLabel: 1 }],
+    [{ question: "Who?", choices, answer: 1 }, { template: "Question: {{ question }}\nAnswer: " }],
+    [{ lead: "Question", q: "Who?", choices, answer: 1 }, { template: "{lead}: {q}\nAnswer:" }],
     [{ goal: "Who?", sol1: "Ahab", sol2: "Pip" }, {}, "\r\n1\r\n\r\n"],
     [
       { q: "Who?", x: "Ahab", y: "Pip", a: 2 },
@@ -68,6 +81,30 @@ describe("a task's file", () => {
     expect(await read([row, {}], { template: "<{question}>", samples: 1 })).toEqual([
       { ...item, context: "<Is $& {question}?>" },
     ]);
+  });
+
+  test("asks a record's passage, and puts no space after a line break", async () => {
+    const row = { passage: "Pip fell.", question: "Who?", choices, answer: 1 };
+    expect(await read([row])).toEqual([{ ...item, context: `Pip fell.\n${item.context}` }]);
+    expect(await read([row], { template: "{question}\n" })).toEqual([
+      { ...item, context: "Who?\n", separator: "" },
+    ]);
+  });
+
+  test("reads all of a file's answers as positions, or all as text", async () => {
+    const answersTo = async (labels, options = {}, texts = ["2", "3", "1", "40"]) => {
+      const rows = labels.map((answer) => ({ question: "Sum?", choices: texts, answer }));
+      return (await read(rows, options)).map(({ answer }) => answer);
+    };
+    expect(await answersTo(["2", "40"])).toEqual([0, 3]);
+    expect(await answersTo(["2", "0"])).toEqual([2, 0]);
+    expect(await answersTo([2, 3])).toEqual([2, 3]);
+    expect(await answersTo(["2", "3"], { firstLabel: 1 })).toEqual([1, 2]);
+    expect(await answersTo(["a", "the"], {}, ["the", "a"])).toEqual([1, 0]);
+    expect(await answersTo([true], {}, ["False", "True"])).toEqual([1]);
+    await expect(answersTo(["2", "3"])).rejects.toThrow(/line 1: the answer "2".*in both ways/);
+    await expect(answersTo([2], {}, [2, 3, 1])).rejects.toThrow("in both ways");
+    await expect(answersTo(["A"], {}, ["B", "A"])).rejects.toThrow("in both ways");
   });
 
   test("gives a passage's last word, from records or from lines", async () => {
@@ -90,6 +127,15 @@ describe("a task's file", () => {
       /line 2: the answer "2" is none of the 2 choices.*firstLabel/,
     ],
     [[{ ...asked, label: -1 }], {}, undefined, /none of the 2 choices/],
+    [[{ ...asked, gold: [0, 1] }], {}, undefined, /must have one right answer/],
+    [
+      [{ question: "Who?", option1: "a", option2: "b", option3: "c", answer: 2 }],
+      {},
+      undefined,
+      /from 0 or from 1.*firstLabel/,
+    ],
+    [[{ ...asked, label: 0 }], { template: "{lead} {question}" }, undefined, /needs "lead"/],
+    [[{ ...asked, label: 0 }], { template: "{question} {label}" }, undefined, /gives the answer/],
     [[asked], {}, undefined, /line 1 has the fields.*needs a "label"/],
     [[{ question: "Who?", label: 0 }], {}, undefined, /needs 2 to 26 "choices"/],
     [[asked], {}, "0\n1\n", /a\.lst has 2 answers, and a\.jsonl 1 questions/],
@@ -103,6 +149,28 @@ describe("a task's file", () => {
     [[], {}, undefined, /is empty/],
   ])("is refused with its line (%#)", async (rows, options, labels, message) => {
     await expect(read(rows, options, labels)).rejects.toThrow(message);
+  });
+});
+
+test("a tokenizer that appends an end token changes no answer", async () => {
+  const folder = copyOfModel("gpt2");
+  const path = join(folder, "tokenizer.json");
+  const tokenizer = readJson(path);
+  const [{ id, content }] = tokenizer.added_tokens;
+  const single = [
+    { Sequence: { id: "A", type_id: 0 } },
+    { SpecialToken: { id: content, type_id: 0 } },
+  ];
+  const special_tokens = { [content]: { id: content, ids: [id], tokens: [content] } };
+  tokenizer.post_processor = { type: "TemplateProcessing", single, pair: single, special_tokens };
+  writeFileSync(path, JSON.stringify(tokenizer));
+
+  const items = [{ context: "Call me", choices: ["the whale", "Ishmael"], answer: 1 }];
+  const [plain, appending] = [await openTiny("gpt2"), await Checkpoint.open(folder)];
+  await inSession(async (session) => {
+    expect((await tokenizerOf(session, folder)(["me"], true)).tokens[0].at(-1)).toBe(id);
+    const answersOf = (model) => answerItems(session, model, items, new Progress());
+    expect(await answersOf(appending)).toEqual(await answersOf(plain));
   });
 });
 

@@ -1,6 +1,7 @@
 /** Has a model answer a task's questions by the likelihood of each choice. */
 import type { Checkpoint } from "../../checkpoint/checkpoint";
 import { sharedStart } from "../../data/chat";
+import { encodePrompts } from "../../data/prompts";
 import { tokenizerOf } from "../../data/tokenizer";
 import { scoreInSlices } from "../../inference/score-in-slices";
 import { scoredTokens } from "../../inference/scorer";
@@ -26,7 +27,7 @@ const ITEMS_PER_CALL = 256;
 /** This is far more text than a sample holds. */
 const MAX_CHARACTERS = 2 ** 16;
 
-/** A choice follows its context after a space. A sample that is too long loses its start. */
+/** A sample that is too long loses its start. */
 async function samplesOf(
   session: Session,
   checkpoint: Checkpoint,
@@ -36,14 +37,16 @@ async function samplesOf(
   const length = Math.min(checkpoint.layout.architecture.positions, TOKENS_PER_BATCH);
   const samples: Sample[] = [];
   for (let first = 0; first < items.length; first += ITEMS_PER_CALL) {
-    const pairs = items.slice(first, first + ITEMS_PER_CALL).flatMap(({ context, choices }) => {
-      const lead = context.slice(-MAX_CHARACTERS);
-      return choices.flatMap((choice) => [
-        lead.trimEnd(),
-        `${lead} ${choice.slice(0, MAX_CHARACTERS)}`,
-      ]);
-    });
-    const { tokens, endOfText = 0 } = await tokenize(pairs, true);
+    const pairs = items
+      .slice(first, first + ITEMS_PER_CALL)
+      .flatMap(({ context, choices, separator = " " }) => {
+        const lead = context.slice(-MAX_CHARACTERS);
+        return choices.flatMap((choice) => [
+          lead.trimEnd(),
+          `${lead}${separator}${choice.slice(0, MAX_CHARACTERS)}`,
+        ]);
+      });
+    const { tokens, endOfText = 0 } = await encodePrompts(tokenize, pairs);
     for (let at = 0; at < tokens.length; at += 2) {
       const shared = sharedStart(tokens[at], tokens[at + 1]);
       // Something must come before the first token that is scored, and there must be one.
@@ -88,10 +91,12 @@ export async function answerItems(
     const places = choices.map(() => placeOf.get(next++) as number);
     const likelihoods = places.map((place) => -sums.loss[place]);
     const perCharacter = likelihoods.map((one, at) => one / Math.max([...choices[at]].length, 1));
+    // Two choices may have the same text.
+    const isRight = (scores: number[]): boolean => choices[argMax(scores)] === choices[answer];
     answers.isRight.push(
-      choices.length === 1 ? sums.misses[places[0]] === 0 : argMax(likelihoods) === answer,
+      choices.length === 1 ? sums.misses[places[0]] === 0 : isRight(likelihoods),
     );
-    answers.isRightByLength.push(argMax(perCharacter) === answer);
+    answers.isRightByLength.push(isRight(perCharacter));
     answers.loss.push(-likelihoods[answer]);
   }
   return answers;

@@ -3,25 +3,27 @@ import type { DataFile } from "../../data/data-file";
 import { Fields } from "../../data/fields";
 import type { Row } from "../../data/rows/row";
 import { InputError } from "../../errors";
-import { range } from "../../numbers";
-import { isObject } from "../../sources/folder";
 import type { TaskSpec } from "../evaluation-schema";
+import { choicesOf } from "./choices";
+import { answersOf, labelIn, type Labelled } from "./labels";
+import { fillTemplate } from "./template";
 
 export interface Item {
   context: string;
   /** The texts that may follow the context. A last-word task has only the right one. */
   choices: string[];
   answer: number;
+  /** What stands between the context and a choice, if not a space. */
+  separator?: string;
 }
+
+type Question = Labelled & Pick<Item, "context" | "separator">;
 
 const DEFAULT_TEMPLATE = "Question: {question}\nAnswer:";
 const MAX_ITEMS = 100_000;
-const MAX_CHOICES = 26;
-const LETTERS = range(MAX_CHOICES).map((at) => String.fromCharCode(65 + at));
 
 const QUESTION_NAMES = ["question", "goal", "prompt", "query", "ctx", "context"];
-const CHOICE_LIST_NAMES = ["choices", "options", "endings"];
-const NUMBERED_CHOICES = ["sol", "choice", "option", "ending"];
+const PASSAGE_NAMES = ["passage", "article", "context"];
 const ANSWER_NAMES = ["label", "gold", "answerKey", "answer"];
 
 function lastWordItem(row: Row, { fields: names }: TaskSpec): Item {
@@ -37,75 +39,66 @@ function lastWordItem(row: Row, { fields: names }: TaskSpec): Item {
   return { context, choices: [text.slice(space + 1)], answer: 0 };
 }
 
-/** The fields of the first run of names, such as sol1 and sol2 or A to D, that the record has. */
-function spreadChoices(fields: Fields): string[] {
-  const numbered = NUMBERED_CHOICES.map((stem) => range(MAX_CHOICES + 1).map((at) => stem + at));
-  const runs = [...numbered, LETTERS].map((names) =>
-    names.filter((name) => fields.nameAmong([name])),
-  );
-  return runs.find(({ length }) => length > 1) ?? [];
+/** With no template, a record's passage comes before its question. */
+function contextOf(fields: Fields, { fields: names = {}, template }: TaskSpec): string {
+  const questionField = fields.nameAmong(names.question ? [names.question] : QUESTION_NAMES);
+  const answerField = fields.nameAmong(names.answer ? [names.answer] : ANSWER_NAMES);
+  const context = fillTemplate(template ?? DEFAULT_TEMPLATE, (name) => {
+    if (name === "question") {
+      if (questionField) return fields.text([questionField]) as string;
+      throw fields.lacking('a "question". Name another field as `fields.question`.');
+    }
+    if (name === answerField) {
+      throw fields.fault(`the template's {${name}} gives the answer away. End it before that.`);
+    }
+    if (!fields.has(name)) throw fields.lacking(`"${name}", which the template names.`);
+    return fields.text([name]) ?? "";
+  });
+  const passage = fields.value(PASSAGE_NAMES.filter((name) => name !== questionField));
+  const hasPassage = template === undefined && typeof passage === "string" && passage.trim() !== "";
+  return hasPassage ? `${passage.trim()}\n${context}` : context;
 }
 
-function choicesOf(
-  fields: Fields,
-  named: string | string[] | undefined,
-): { texts: string[]; keys?: string[] } {
-  const listNames = typeof named === "string" ? [named] : CHOICE_LIST_NAMES;
-  const given = Array.isArray(named) ? undefined : fields.structure(listNames);
-  const spread = Array.isArray(named) ? named : named ? [] : spreadChoices(fields);
-  // ARC's choices are an object of two lists.
-  const list = isObject(given) ? given.text : (given ?? spread.map((name) => fields.text([name])));
-  const isText = (one: unknown): boolean => ["string", "number", "bigint"].includes(typeof one);
-  if (!Array.isArray(list) || list.length < 2 || list.length > MAX_CHOICES || !list.every(isText)) {
-    throw fields.lacking(`2 to ${MAX_CHOICES} "choices". Name other fields as \`fields.choices\`.`);
-  }
-  const keys = isObject(given) && Array.isArray(given.label) ? given.label.map(String) : undefined;
-  return { texts: list.map(String), keys };
-}
-
-/** An answer is one of the choices' own keys, a number, a letter, or a choice's text. */
-function answerOf(
-  label: string,
-  { texts, keys }: ReturnType<typeof choicesOf>,
-  first: number,
-): number {
-  if (keys?.includes(label)) return keys.indexOf(label);
-  if (/^-?\d+$/.test(label)) return Number(label) - first;
-  const letter = LETTERS.indexOf(label.toUpperCase());
-  return letter >= 0 && letter < texts.length
-    ? letter
-    : texts.findIndex((text) => text.trim() === label);
-}
-
-function choiceItem(row: Row, task: TaskSpec, labelRow?: Row): Item {
-  const { fields: names = {}, template = DEFAULT_TEMPLATE, firstLabel = 0 } = task;
+function questionIn(row: Row, task: TaskSpec, labelRow = row): Question {
   const fields = new Fields(row);
-  const question = fields.text(names.question ? [names.question] : QUESTION_NAMES);
-  if (question === undefined)
-    throw fields.lacking('a "question". Name another field as `fields.question`.');
-  const choices = choicesOf(fields, names.choices);
-
-  const holder = labelRow ?? row;
-  const label = isObject(holder.value)
-    ? new Fields(holder).text(names.answer ? [names.answer] : ANSWER_NAMES)
-    : String(holder.value);
-  if (label === undefined) {
-    throw new Fields(holder).lacking(
-      'a "label". Name another field as `fields.answer`, or a file of them as `labels`.',
-    );
-  }
-  const answer = answerOf(label.trim(), choices, firstLabel);
-  if (answer < 0 || answer >= choices.texts.length) {
-    throw new InputError(
-      `${holder.place}: the answer ${JSON.stringify(label.slice(0, 40))} is none of the ${choices.texts.length} choices. ` +
-        `Numbers count from ${firstLabel}, which \`firstLabel\` changes.`,
-    );
-  }
+  const written = contextOf(fields, task);
+  const trimmed = written.trimEnd();
+  // A choice follows one space, unless it starts a line.
+  const startsLine = written.slice(trimmed.length).includes("\n");
   return {
-    context: template.replaceAll("{question}", () => question),
-    choices: choices.texts,
-    answer,
+    ...(startsLine ? { context: written, separator: "" } : { context: trimmed }),
+    choices: choicesOf(fields, task.fields?.choices),
+    label: labelIn(labelRow, task.fields?.answer ? [task.fields.answer] : ANSWER_NAMES),
   };
+}
+
+/** Gives the records that the task asks about, each with its line of `labels`. */
+async function* rowsOf(
+  task: TaskSpec,
+  file: DataFile,
+  labels?: DataFile,
+): AsyncGenerator<[row: Row, labelRow?: Row]> {
+  const labelRows: Row[] = [];
+  for await (const row of labels?.rows() ?? []) if (labelRows.push(row) > MAX_ITEMS) break;
+
+  const miscounted = (questions: string): InputError =>
+    new InputError(
+      `${labels?.name} has ${labelRows.length} answers, and ${file.name} ${questions} questions. Give one for each.`,
+    );
+  let count = 0;
+  for await (const row of file.rows()) {
+    if (count === MAX_ITEMS) {
+      throw new InputError(
+        `${file.name} is over the limit of ${MAX_ITEMS} questions. Set \`samples\`.`,
+      );
+    }
+    if (labels && count === labelRows.length) throw miscounted("more");
+    yield [row, labelRows.at(count++)];
+    if (count === task.samples) return;
+  }
+  if (count === 0)
+    throw new InputError(`${file.name} is empty. Give a file with some questions in it.`);
+  if (labels && count < labelRows.length) throw miscounted(String(count));
 }
 
 /** `labels` holds the answers, a line each, where the questions do not. */
@@ -114,31 +107,20 @@ export async function readItems(
   file: DataFile,
   labels?: DataFile,
 ): Promise<Item[]> {
-  const wanted = typeof task.samples === "number" ? task.samples : Infinity;
-  const labelRows: Row[] = [];
-  for await (const row of labels?.rows() ?? []) if (labelRows.push(row) > MAX_ITEMS) break;
-
-  const items: Item[] = [];
-  const miscounted = (questions: string): InputError =>
-    new InputError(
-      `${labels?.name} has ${labelRows.length} answers, and ${file.name} ${questions} questions. Give one for each.`,
-    );
-  for await (const row of file.rows()) {
-    if (items.length === MAX_ITEMS) {
-      throw new InputError(
-        `${file.name} is over the limit of ${MAX_ITEMS} questions. Set \`samples\`.`,
-      );
-    }
-    if (labels && items.length === labelRows.length) throw miscounted("more");
-    items.push(
-      task.type === "last-word"
-        ? lastWordItem(row, task)
-        : choiceItem(row, task, labelRows.at(items.length)),
-    );
-    if (items.length === wanted) return items;
+  if (task.type === "last-word") {
+    const items: Item[] = [];
+    for await (const [row] of rowsOf(task, file)) items.push(lastWordItem(row, task));
+    return items;
   }
-  if (items.length === 0)
-    throw new InputError(`${file.name} is empty. Give a file with some questions in it.`);
-  if (labels && items.length < labelRows.length) throw miscounted(String(items.length));
-  return items;
+  const questions: Question[] = [];
+  for await (const [row, labelRow] of rowsOf(task, file, labels)) {
+    questions.push(questionIn(row, task, labelRow));
+  }
+  const answers = answersOf(questions, task.firstLabel);
+  return questions.map(({ context, separator, choices }, at) => ({
+    context,
+    separator,
+    choices: choices.texts,
+    answer: answers[at],
+  }));
 }

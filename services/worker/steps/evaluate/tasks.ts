@@ -7,7 +7,7 @@ import type { StepContext } from "../../step-context";
 import type { Side } from "./compare";
 
 /** Part of the cache key: raise it when the same model and file would give other answers. */
-const ANSWERS_VERSION = 1;
+const ANSWERS_VERSION = 2;
 
 /** Answers are cached for each model alone, so that jobs share the original model's. */
 export async function runTasks(
