@@ -7,12 +7,13 @@ import { tokenizerOf } from "../compression/data/tokenizer";
 import { inField, InputError } from "../compression/errors";
 import { filesKey, type Portion, portionsOf, type RolePlan } from "../compression/recipe/plan-data";
 import type { Plan } from "../compression/recipe/plan-recipe";
+import { typicalLength } from "../compression/recipe/plan-samples";
 import type { FoundSource } from "../compression/recipe/plan-sources";
 import type { Session } from "../compression/tensor/session";
 import type { JobStorage } from "./job-storage";
 
 /** Part of cache keys: raise it when the same file would give other samples. */
-const SAMPLES_VERSION = 1;
+const SAMPLES_VERSION = 2;
 
 type LoadedRoles = Map<DataRole, Mixed>;
 
@@ -62,8 +63,8 @@ export class JobData {
     const planned = this.roleOf(role);
     const portions = [];
     for (const portion of portionsOf(planned)) {
-      const { start, end, weight } = portion;
-      portions.push({ ...(await this.open(portion)).contents, start, end, weight });
+      const { start, end, part, seed, weight } = portion;
+      portions.push({ ...(await this.open(portion)).contents, start, end, part, seed, weight });
     }
     return { version: SAMPLES_VERSION, portions, samples: planned.samples, length: planned.length };
   }
@@ -85,8 +86,9 @@ export class JobData {
       load: async (samples: number) =>
         loadSamples((await this.open(portion)).file, { ...portion, samples, length }, tokenize),
     });
+    const wanted = samplesWanted({ samples: planned.samples, length: typicalLength(planned) });
     const loaded = await inField(`data.${role}`, () =>
-      loadMix(portionsOf(planned).map(ingredientOf), samplesWanted(planned)),
+      loadMix(portionsOf(planned).map(ingredientOf), wanted),
     );
     const { vocabulary } = model.layout;
     if (loaded.samples.some(({ tokens }) => tokens.some((token) => token >= vocabulary))) {

@@ -9,6 +9,7 @@ import { jsonLines, jsonRecords } from "./rows/json";
 import { parquetRecords } from "./rows/parquet";
 import type { Row } from "./rows/row";
 import { MAX_FILE_BYTES, unpacked } from "./rows/unpack";
+import { type Survey, surveyRecords, surveyText } from "./survey";
 
 /** How a source is read. */
 export interface Reading {
@@ -137,21 +138,20 @@ export class DataFile {
     }
   }
 
-  /** Checks the whole source. Gives its number of records, or of characters if it is one text. */
+  /** Checks the whole source. */
+  async survey(): Promise<Survey> {
+    const survey = await (this.hasRecords
+      ? surveyRecords(this.records())
+      : surveyText(this.text()));
+    if (survey.size > 0) return survey;
+    throw new InputError(
+      `${this.name} is empty. Give a file with some text, answers or assistant's turns in it.`,
+    );
+  }
+
+  /** Gives the source's number of records, or of characters if it is one text. */
   async measure(): Promise<number> {
-    let size = 0;
-    let hasText = false;
-    for await (const item of this.hasRecords ? this.records() : this.text()) {
-      const isRecord = typeof item !== "string";
-      size += isRecord ? 1 : item.length;
-      hasText ||= isRecord || item.trim() !== "";
-    }
-    if (!hasText) {
-      throw new InputError(
-        `${this.name} is empty. Give a file with some text, answers or assistant's turns in it.`,
-      );
-    }
-    return size;
+    return (await this.survey()).size;
   }
 
   /** Checks the file's syntax alone: which fields count is for a recipe to say. */

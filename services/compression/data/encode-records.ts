@@ -2,21 +2,26 @@
 import { clamp } from "../numbers";
 import { type Sample, scoredCount, type Span } from "../tensor/sample";
 import { encodeChat, type EncodedChat } from "./chat";
-
+import type { Note, Outcome } from "./loaded-samples";
 import type { DataRecord, TextRecord } from "./record";
+import type { SpecialTokens } from "./special-tokens";
 import type { Tokenizer } from "./tokenizer";
 
-export interface LoadedSamples {
-  samples: Sample[];
-  /** The number of records that were truncated to the sequence length. */
-  cut: number;
-  /** True if conversations were written as plain text because the model has no chat template. */
-  lacksTemplate?: boolean;
+export interface RecordEncoding {
+  length: number;
+  /** The most text that is read of a prompt or an answer. */
+  characters: number;
+  tokenize: Tokenizer;
+  special: SpecialTokens;
 }
 
-/** Fits a prompt and its answer into `length`. A long prompt loses its start, to leave room. */
+/**
+ * Fits a prompt and its answer into `length`. A long prompt loses its start, so that the answer
+ * keeps its end. An answer that is too long even so shares the room evenly with its prompt.
+ */
 export function fitAnswer(prompt: number[], answer: number[], length: number): Sample {
-  const promptRoom = length - Math.min(answer.length, Math.floor(length / 2));
+  const staysWhole = answer.length <= length - Math.ceil(length / 4);
+  const promptRoom = length - (staysWhole ? answer.length : Math.floor(length / 2));
   const keptPrompt = prompt.slice(Math.max(prompt.length - promptRoom, 0));
   return {
     tokens: Uint32Array.from([...keptPrompt, ...answer].slice(0, length)),
@@ -45,38 +50,36 @@ export function fitChat(
   return { ...sample, unscored: gaps.filter(([start, end]) => start < end) };
 }
 
-/** `characters` is the most text that is read of a prompt or an answer. */
+function outcomeOf(sample: Sample, wholeLength: number, notes: Note[] = []): Outcome {
+  if (scoredCount(sample) <= 0) return { notes: ["unscored"] };
+  return { sample, notes: wholeLength > sample.tokens.length ? [...notes, "cut"] : notes };
+}
+
 export async function encodeRecords(
   records: readonly DataRecord[],
-  { length, characters }: { length: number; characters: number },
-  tokenize: Tokenizer,
-): Promise<LoadedSamples> {
+  { length, characters, tokenize, special }: RecordEncoding,
+): Promise<Outcome[]> {
   const leadTexts = records.map((record) => ("text" in record ? leadOf(record, characters) : ""));
   const answerTexts = records.map((record) =>
     "prompt" in record ? record.text.slice(0, characters) : "",
   );
-  const leads = await tokenize(leadTexts, true);
+  const leads = await tokenize(leadTexts, false);
   const answers = await tokenize(answerTexts, false);
-  const ending = answers.endOfText === undefined ? [] : [answers.endOfText];
 
-  const loaded: LoadedSamples = { samples: [], cut: 0 };
-  function add(sample: Sample, wholeLength: number): void {
-    if (scoredCount(sample) <= 0) return;
-    loaded.samples.push(sample);
-    if (wholeLength > length) loaded.cut++;
-  }
+  const outcomes: Outcome[] = [];
   for (const [index, record] of records.entries()) {
-    const lead = leads.tokens[index];
     if ("messages" in record) {
       const chat = await encodeChat(record, characters, tokenize);
-      if (!chat.isTemplated) loaded.lacksTemplate = true;
-      add(fitChat(chat, length), chat.turns[chat.turns.length - 1][1]);
+      const end = chat.turns[chat.turns.length - 1][1];
+      outcomes.push(outcomeOf(fitChat(chat, length), end, chat.isTemplated ? [] : ["untemplated"]));
     } else if (record.prompt === undefined) {
-      add(fitAnswer([], lead, length), lead.length);
+      const text = special.around(leads.tokens[index]);
+      outcomes.push(outcomeOf(fitAnswer([], text, length), text.length));
     } else {
-      const answer = [...answers.tokens[index], ...ending];
-      add(fitAnswer(lead, answer, length), lead.length + answer.length);
+      const prompt = special.opened(leads.tokens[index]);
+      const answer = special.ended(answers.tokens[index]);
+      outcomes.push(outcomeOf(fitAnswer(prompt, answer, length), prompt.length + answer.length));
     }
   }
-  return loaded;
+  return outcomes;
 }

@@ -1,8 +1,8 @@
 /**
  * Interleaves several sources, so that every prefix of the samples follows the sources' weights.
  */
-import { argMax, sum } from "../numbers";
-import type { LoadedSamples } from "./encode-records";
+import { argMax } from "../numbers";
+import { type LoadedSamples, sumOfNotes } from "./loaded-samples";
 
 export interface Ingredient {
   weight: number;
@@ -41,7 +41,7 @@ export async function loadMix(ingredients: readonly Ingredient[], total: number)
   const weights = ingredients.map(({ weight }) => weight);
   const loaded: LoadedSamples[] = [];
   const loadFrom = (at: number, count: number): Promise<LoadedSamples> =>
-    count > 0 ? ingredients[at].load(count) : Promise.resolve({ samples: [], cut: 0 });
+    count > 0 ? ingredients[at].load(count) : Promise.resolve({ samples: [], notes: {} });
   for (const [at, count] of mixingOrder(weights, total).counts.entries())
     loaded.push(await loadFrom(at, count));
 
@@ -50,15 +50,15 @@ export async function loadMix(ingredients: readonly Ingredient[], total: number)
     total,
     loaded.map(({ samples }) => samples.length),
   );
-  for (const [at, { samples, cut }] of loaded.entries()) {
-    // Only the samples that are used count as cut.
-    if (cut > 0 && samples.length > counts[at]) loaded[at] = await loadFrom(at, counts[at]);
+  for (const [at, { samples, notes }] of loaded.entries()) {
+    // Only the samples that are used are counted in the notes.
+    if (Object.keys(notes).length > 0 && samples.length > counts[at])
+      loaded[at] = await loadFrom(at, counts[at]);
   }
   const taken = weights.map(() => 0);
   return {
     samples: order.map((at) => loaded[at].samples[taken[at]++]),
-    cut: sum(loaded.map(({ cut }) => cut)),
-    lacksTemplate: loaded.some(({ lacksTemplate }) => lacksTemplate),
+    notes: sumOfNotes(loaded.map(({ notes }) => notes)),
     counts,
     exhausted,
   };

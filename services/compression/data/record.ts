@@ -46,7 +46,7 @@ const ROLE_ALIASES = new Map([
 ]);
 const MAX_MESSAGES = 512;
 
-function contentOf(message: Fields): string {
+function messageText(message: Fields): string {
   const names = ["content", "value"];
   const parts = message.value(names);
   if (!Array.isArray(parts)) return message.text(names) ?? "";
@@ -70,7 +70,7 @@ function messagesIn(fields: Fields, names: readonly string[]): Message[] {
     return {
       ...Object.fromEntries(others),
       role: ROLE_ALIASES.get(role) ?? role,
-      content: contentOf(message),
+      content: messageText(message),
     };
   });
 }
@@ -137,6 +137,16 @@ export function recordOf(row: Row, names: FieldNames = {}): DataRecord {
     '"text", or "messages", or "prompt" (or "question" or "instruction") with "answer" (or ' +
       '"completion", "response" or "output"). Name other fields in the recipe\'s `fields`.',
   );
+}
+
+export function isDocument(record: DataRecord): boolean {
+  return "text" in record && record.prompt === undefined;
+}
+
+/** Gives all of a record's text, whatever its form. */
+export function contentOf(record: DataRecord): string {
+  if ("text" in record) return record.prompt ? `${record.prompt}\n${record.text}` : record.text;
+  return record.messages.map(({ content }) => content).join("\n");
 }
 
 export function hasTextToPredict(record: DataRecord): boolean {

@@ -1,9 +1,11 @@
 /** Works out which part of which sources each data role reads. */
-import { MAX_TOKENS_PER_ROLE, type Selection } from "../data/load-samples";
 import { DATA_ROLES, type DataRole } from "../data/roles";
+import { HELD_OUT_ONE_IN, type Range } from "../data/selection";
+import type { Survey } from "../data/survey";
 import { inField, InputError } from "../errors";
 import type { Writing } from "../inference/written-text";
 import type { DataSpec, SourceSpec } from "../stage/data-options";
+import { type DataNeeds, hasSource, mainSpec, type SampleSizes, sampleSizes } from "./plan-samples";
 import type { FoundSource, SourcePlanner } from "./plan-sources";
 import type { Recipe } from "./schema";
 
@@ -11,12 +13,12 @@ import type { Recipe } from "./schema";
 export const WRITTEN = "parent";
 
 /** What a role takes from one source. */
-export interface Portion extends FoundSource, Pick<Selection, "start" | "end"> {
+export interface Portion extends FoundSource, Range {
   weight?: number;
   writing?: Writing;
 }
 
-export interface RolePlan extends Portion, Selection {
+export interface RolePlan extends Portion, SampleSizes {
   /** Whether the recipe set `samples`, in which case finding fewer is worth a warning. */
   isCountGiven: boolean;
   /** The other sources of a mix. */
@@ -31,36 +33,17 @@ export interface DataPlan {
   warnings: string[];
 }
 
-export interface DataNeeds {
-  roles: ReadonlySet<DataRole>;
-  trainingSamples: number;
-  positions: number;
+/** A source in full, with what planning learnt of it. */
+interface WholeSource {
+  portion: Portion;
+  survey: Survey;
 }
 
-const DEFAULT_LENGTH = 256;
-const CALIBRATION_SAMPLES = 128;
-const SEARCH_SAMPLES = 32;
-const HELD_OUT_SAMPLES = 64;
-const HELD_OUT_SHARE = 0.1;
-/** A short run still draws its samples from this much text, and not from the file's first pages. */
-const TRAINING_POOL_TOKENS = 2 ** 22;
-/** Generating takes a forward pass for each token, so self-generated data is smaller. */
-const WRITTEN_LENGTH = 128;
-const WRITTEN_SAMPLES = { calibration: 64, search: 32, training: 256, evaluation: 32 };
-const MAX_WRITTEN_TOKENS = 2 ** 22;
+/** Held-out samples are drawn by this seed and not the recipe's, so that jobs can be compared. */
+const HELD_OUT_SEED = 0;
 
-export function portionsOf({
-  source,
-  files,
-  fields,
-  join,
-  start,
-  end,
-  weight,
-  writing,
-  mixedWith = [],
-}: RolePlan): Portion[] {
-  return [{ source, files, fields, join, start, end, weight, writing }, ...mixedWith];
+export function portionsOf(plan: RolePlan): Portion[] {
+  return [plan, ...(plan.mixedWith ?? [])];
 }
 
 /** The key is equal for portions that read the same files, however they were planned. */
@@ -72,10 +55,6 @@ export function filesKey({
   return JSON.stringify([source, files ?? null, writing?.purpose ?? null]);
 }
 
-function hasSource(spec?: DataSpec): boolean {
-  return Boolean(spec?.source ?? spec?.mix);
-}
-
 /** Lists the roles that have text, starting with the one that best shows what the result is for. */
 export function selectionRoles(data: Recipe["data"]): DataRole[] {
   return (["training", "calibration", "evaluation"] as const).filter((role) =>
@@ -83,94 +62,41 @@ export function selectionRoles(data: Recipe["data"]): DataRole[] {
   );
 }
 
-function defaultSamples(
-  role: DataRole,
-  data: Recipe["data"],
-  length: number,
-  trainingSamples: number,
-): Selection["samples"] {
-  switch (role) {
-    case "calibration":
-      return CALIBRATION_SAMPLES;
-    case "search":
-      return SEARCH_SAMPLES;
-    case "training": {
-      const wanted = Math.max(trainingSamples, Math.ceil(TRAINING_POOL_TOKENS / length));
-      return Math.min(wanted, Math.floor(MAX_TOKENS_PER_ROLE / length));
-    }
-    case "evaluation":
-      return hasSource(data.evaluation) ? "all" : HELD_OUT_SAMPLES;
-  }
-}
-
-function sizeOf(
-  role: DataRole,
-  data: Recipe["data"],
-  needs: DataNeeds,
-  main?: DataSpec,
-): Pick<Selection, "samples" | "length"> {
-  const spec = data[role] ?? {};
-  const isWritten = !hasSource(spec) && !main;
-  const usualLength = Math.min(isWritten ? WRITTEN_LENGTH : DEFAULT_LENGTH, needs.positions);
-  const length =
-    spec.length ??
-    data.calibration?.length ??
-    main?.length ??
-    data.evaluation?.length ??
-    usualLength;
-  let usual = isWritten
-    ? WRITTEN_SAMPLES[role]
-    : defaultSamples(role, data, length, needs.trainingSamples);
-  const calibration = data.calibration?.samples;
-  if (role === "search" && !hasSource(spec) && typeof calibration === "number")
-    usual = Math.min(calibration, SEARCH_SAMPLES);
-  if (role === "training" && isWritten)
-    usual = Math.min(WRITTEN_SAMPLES.training, needs.trainingSamples);
-  const samples = isWritten && spec.samples === "all" ? usual : (spec.samples ?? usual);
-
-  if (length > needs.positions) {
-    throw new InputError(
-      `${length} is more than the model's ${needs.positions} positions.`,
-      "length",
-    );
-  }
-  const limit = isWritten ? MAX_WRITTEN_TOKENS : MAX_TOKENS_PER_ROLE;
-  if (samples !== "all" && samples * length > limit) {
-    throw new InputError(
-      `${samples} samples of ${length} are over the limit of ${limit} tokens.`,
-      "samples",
-    );
-  }
-  return { samples, length };
-}
-
 /** Gives each source in full, in the recipe's order, and fills the chosen splits into `spec`. */
-async function wholePortions(
+async function wholeSources(
   role: DataRole,
   spec: DataSpec,
   sources: SourcePlanner,
-): Promise<Portion[]> {
+): Promise<WholeSource[]> {
   const splits =
     role === "evaluation" ? ["test", "validation", "train"] : ["train", "validation", "test"];
-  async function portionOf(one: SourceSpec, weight?: number): Promise<Portion> {
-    const { found, size } = await sources.data(one, splits);
-    return { ...found, start: 0, end: size, weight };
+  async function sourceOf(one: SourceSpec, weight?: number): Promise<WholeSource> {
+    const { found, survey } = await sources.data(one, splits);
+    return { portion: { ...found, start: 0, end: survey.size, weight }, survey };
   }
-  if (!spec.mix) return [await portionOf(spec as SourceSpec)];
-  const portions: Portion[] = [];
+  if (!spec.mix) return [await sourceOf(spec as SourceSpec)];
+  const mixed: WholeSource[] = [];
   for (const [index, one] of spec.mix.entries()) {
-    portions.push(await inField(`mix[${index}]`, () => portionOf(one, one.weight)));
+    mixed.push(await inField(`mix[${index}]`, () => sourceOf(one, one.weight)));
   }
-  return portions;
+  return mixed;
 }
 
-/** Evaluation takes the last tenth, which no other role sees. */
-function withHeldOutPart(role: DataRole, portion: Portion): Portion {
-  const size = portion.end;
+/** Evaluation takes one record in ten, or the last tenth of a text. No other role sees that part. */
+function withHeldOutPart(role: DataRole, { portion, survey }: WholeSource): Portion {
+  const { size, hasRecords } = survey;
   if (size < 2)
     throw new InputError("One record cannot be split. Give more, or name data.evaluation.");
-  const boundary = size - Math.ceil(size * HELD_OUT_SHARE);
-  return role === "evaluation" ? { ...portion, start: boundary } : { ...portion, end: boundary };
+  const isEvaluation = role === "evaluation";
+  if (hasRecords) return { ...portion, part: isEvaluation ? "held-out" : "rest" };
+  const boundary = size - Math.ceil(size / HELD_OUT_ONE_IN);
+  return isEvaluation ? { ...portion, start: boundary } : { ...portion, end: boundary };
+}
+
+/** A given evaluation source is read from its start, so that other tools can repeat the figures. */
+function seedOf(role: DataRole, { data, seed }: Pick<Recipe, "data" | "seed">): number | undefined {
+  if (role !== "evaluation") return seed;
+  return hasSource(data.evaluation) ? undefined : HELD_OUT_SEED;
 }
 
 /** Roles with one purpose share generated texts, so the largest count and sequence length apply. */
@@ -197,30 +123,35 @@ function planWriting(roles: DataPlan["roles"]): string[] {
 }
 
 export async function planData(
-  given: Recipe["data"],
+  recipe: Pick<Recipe, "data" | "seed">,
   needs: DataNeeds,
   sources: SourcePlanner,
 ): Promise<DataPlan> {
-  const data = structuredClone(given);
-  const own = new Map<DataSpec | undefined, Portion[]>();
+  const data = structuredClone(recipe.data);
+  const own = new Map<DataSpec | undefined, WholeSource[]>();
   for (const role of DATA_ROLES) {
     const spec = data[role];
     if (spec && hasSource(spec))
-      own.set(spec, await inField(`data.${role}`, () => wholePortions(role, spec, sources)));
+      own.set(spec, await inField(`data.${role}`, () => wholeSources(role, spec, sources)));
   }
-  const main = [data.calibration, data.training, data.search].find(hasSource);
-  const keysOf = (spec?: DataSpec): string[] => own.get(spec)?.map(filesKey) ?? [];
+  const main = mainSpec(data);
+  const keysOf = (spec?: DataSpec): string[] =>
+    own.get(spec)?.map(({ portion }) => filesKey(portion)) ?? [];
   const heldOut = hasSource(data.evaluation) ? [] : keysOf(main);
 
   function planRole(role: DataRole): RolePlan {
-    const whole = own.get(data[role]) ?? own.get(main) ?? [{ source: WRITTEN, start: 0, end: 0 }];
-    const [first, ...others] = whole.map((one) =>
-      heldOut.includes(filesKey(one)) ? withHeldOutPart(role, one) : one,
+    const whole = own.get(data[role]) ?? own.get(main) ?? [];
+    const [first = { source: WRITTEN, start: 0, end: 0 }, ...others] = whole.map(
+      (one): Portion => ({
+        ...(heldOut.includes(filesKey(one.portion)) ? withHeldOutPart(role, one) : one.portion),
+        seed: seedOf(role, recipe),
+      }),
     );
+    const answered = whole.map(({ survey }) => survey.answered);
     const isCountGiven = data[role]?.samples !== undefined;
     return {
       ...first,
-      ...sizeOf(role, data, needs, main),
+      ...sampleSizes(role, data, needs, answered),
       isCountGiven,
       ...(others.length > 0 && { mixedWith: others }),
     };

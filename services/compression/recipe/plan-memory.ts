@@ -46,7 +46,10 @@ interface Tokens {
 function tokensOf(data: DataPlan["roles"], role: DataRole, samplesAtOnce = Infinity): Tokens {
   const planned = data[role];
   if (!planned) return { all: 0, inBatch: 0 };
-  const { samples, length, start, end } = planned;
+  const { samples, start, end, expected } = planned;
+  const [length, longest] = [expected?.mean, expected?.longest].map((tokens = Infinity) =>
+    Math.min(tokens, planned.length),
+  );
   // A source's size is in records or in characters. A file of very many records is taken for text.
   const available = Math.max(
     (end - start) / CHARACTERS_PER_TOKEN,
@@ -55,7 +58,11 @@ function tokensOf(data: DataPlan["roles"], role: DataRole, samplesAtOnce = Infin
   const all = samples === "all" ? available : samples * length;
   return {
     all,
-    inBatch: Math.min(all, samplesAtOnce * length, Math.max(length, TOKENS_PER_BATCH)),
+    inBatch: Math.min(
+      (all / length) * longest,
+      samplesAtOnce * longest,
+      Math.max(longest, TOKENS_PER_BATCH),
+    ),
   };
 }
 

@@ -175,7 +175,7 @@ export async function planRecipe(given: Recipe, openSource: OpenSource): Promise
     trainingSamples: Math.max(0, ...stages.map((stage) => stage.trainingSamples)),
     positions: layout.architecture.positions,
   };
-  const data = await planData(recipe.data, needs, sources);
+  const data = await planData(recipe, needs, sources);
   const tasks = await planTasks(recipe, sources);
   const work = {
     parent: parent.layout,

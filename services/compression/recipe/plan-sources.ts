@@ -1,6 +1,7 @@
 /** Finds the files that a recipe's data and tasks name, and reads them through to refuse broken ones. */
 import { DataFile, type Reading } from "../data/data-file";
 import { chooseFiles } from "../data/splits";
+import type { Survey } from "../data/survey";
 import { inField, InputError } from "../errors";
 import type { TaskSpec } from "../evaluate/evaluation-schema";
 import { readItems } from "../evaluate/tasks/items";
@@ -18,14 +19,14 @@ export interface PlannedTask {
   labels?: FoundSource;
 }
 
-const sizesOf = oncePerFolder(() => Promise.resolve(new Map<string, Promise<number>>()));
+const surveysOf = oncePerFolder(() => Promise.resolve(new Map<string, Promise<Survey>>()));
 
-async function measure(folder: Folder, reading: Reading): Promise<number> {
-  const [sizes, key] = [await sizesOf(folder), JSON.stringify(reading)];
-  const size = sizes.get(key) ?? new DataFile(folder, reading).measure();
-  sizes.set(key, size);
-  size.catch(() => sizes.delete(key));
-  return size;
+async function surveyOnce(folder: Folder, reading: Reading): Promise<Survey> {
+  const [surveys, key] = [await surveysOf(folder), JSON.stringify(reading)];
+  const survey = surveys.get(key) ?? new DataFile(folder, reading).survey();
+  surveys.set(key, survey);
+  survey.catch(() => surveys.delete(key));
+  return survey;
 }
 
 export class SourcePlanner {
@@ -49,14 +50,17 @@ export class SourcePlanner {
     return { folder, files };
   }
 
-  /** Finds and measures a source. The size is in records, or in characters for plain text. */
+  /** Finds and measures a source. */
   async data(
     spec: SourceSpec,
     splits: readonly string[],
-  ): Promise<{ found: FoundSource; size: number }> {
+  ): Promise<{ found: FoundSource; survey: Survey }> {
     const { folder, files } = await this.find(spec, splits);
     const reading = { files, fields: spec.fields, join: spec.join };
-    return { found: { source: spec.source, ...reading }, size: await measure(folder, reading) };
+    return {
+      found: { source: spec.source, ...reading },
+      survey: await surveyOnce(folder, reading),
+    };
   }
 
   async task(task: TaskSpec): Promise<PlannedTask> {

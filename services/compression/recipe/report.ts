@@ -22,6 +22,8 @@ export interface StageReport {
 export interface RoleReport {
   samples: number;
   tokens: number;
+  /** The tokens whose prediction counts, which prompts do not. Reports of earlier releases lack it. */
+  scoredTokens?: number;
   /** How many samples each source of a mix gave. */
   mix?: number[];
   /** The id of the artifact that holds the text, if the original model generated it. */

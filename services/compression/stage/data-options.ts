@@ -43,7 +43,7 @@ const readingOptions = {
 
 export const Samples = Type.Optional(
   Type.Union([Type.Integer({ minimum: 1, maximum: 10_000_000 }), Type.Literal("all")], {
-    description: 'How many samples to take from the start: a positive whole number, or "all".',
+    description: 'How many samples to take: a positive whole number, or "all".',
   }),
 );
 
@@ -70,7 +70,8 @@ export const DataSpec = Type.Object(
     length: Type.Optional(
       Type.Integer({
         minimum: 2,
-        description: "The sequence length: the most tokens in a sample.",
+        description:
+          "The sequence length: the most tokens in a sample. Default: enough for whole answers, and 256 for other text.",
       }),
     ),
     ...readingOptions,

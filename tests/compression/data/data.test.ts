@@ -141,14 +141,14 @@ describe("samples", () => {
       const rows = Array.from({ length: 1000 }, (_, row) => ({
         text: "whale ".repeat(row ? 40 : 200_000),
       }));
-      const { samples, cut } = await samplesOf(
+      const { samples, notes } = await samplesOf(
         session,
         fileWith("a.jsonl", jsonLines(rows)),
         4,
         16,
       );
       expect(samples.map(({ tokens }) => tokens.length)).toEqual([16, 16, 16, 16]);
-      expect(cut).toBe(4);
+      expect(notes).toEqual({ cut: 4 });
     }));
 
   test("score an answer and its end, and not the prompt", () =>
@@ -168,6 +168,9 @@ describe("samples", () => {
   test("lose the start of a long prompt before they lose its answer", () => {
     const { tokens, firstScored } = fitAnswer([1, 2, 3, 4, 5, 6, 7], [8, 9], 6);
     expect([[...tokens], firstScored]).toEqual([[4, 5, 6, 7, 8, 9], 4]);
+    expect([...fitAnswer([1, 2, 3], [4, 5, 6, 7, 8, 9], 8).tokens]).toEqual([
+      2, 3, 4, 5, 6, 7, 8, 9,
+    ]);
   });
 
   test("are batched in order, within the bound", () => {

@@ -227,7 +227,7 @@ describe("a conversation", () => {
         text,
         counted,
         endings: stretches.map((one) => one.at(-1)),
-        lacksTemplate: loaded.lacksTemplate,
+        notes: loaded.notes,
       };
     });
 
@@ -239,6 +239,7 @@ describe("a conversation", () => {
       ),
       counted: ["Ahab 🐋", "a"],
       endings: [0, 0],
+      notes: {},
     });
     expect((await encoded(tinyModel("olmoe"), said)).counted).toEqual(["Ahab."]);
   });
@@ -250,7 +251,7 @@ describe("a conversation", () => {
     expect([text, counted[0].trim(), rest]).toEqual([
       "User: Who?\nAssistant: Ahab.",
       "Ahab.",
-      { endings: [0], lacksTemplate: true },
+      { endings: [0], notes: { untemplated: 1 } },
     ]);
   });
 
@@ -287,7 +288,7 @@ describe("a mix", () => {
     weight,
     load: async (count) => ({
       samples: Array(Math.min(count, size)).fill(name),
-      cut: Math.min(count, size),
+      notes: { cut: Math.min(count, size) },
     }),
   });
 
@@ -299,7 +300,7 @@ describe("a mix", () => {
   test("ends where a source runs out, and counts only what it uses", async () => {
     expect(await loadMix([source("a", 1, 99), source("b", 1, 2)], 50)).toMatchObject({
       counts: [3, 2],
-      cut: 5,
+      notes: { cut: 5 },
       exhausted: 1,
     });
   });

@@ -212,6 +212,25 @@ describe("planning", () => {
     }
   });
 
+  test("draws by the seed, but for evaluation, and gives answers the length that they need", async () => {
+    const rows = [40, 900].map((size) => ({ prompt: "Who?", answer: "a".repeat(size) }));
+    const answers = fileWith("a.jsonl", jsonLines(rows));
+    const model = copyOfModel("olmoe", { max_position_embeddings: 4096 });
+    const planned = async (data) =>
+      (await plan({ model, seed: 7, stages: [{ method: "lr-qat" }], data })).data;
+
+    const heldOut = await planned({ calibration: answers });
+    expect(heldOut.training).toMatchObject({ seed: 7, part: "rest", length: 1280 });
+    expect(heldOut.evaluation).toMatchObject({ seed: 0, part: "held-out", length: 1280 });
+    const calibration = { source: calibrationText(), length: 32 };
+    const given = await planned({ calibration, training: answers, evaluation: heldOutText() });
+    expect(given).toMatchObject({
+      calibration: { seed: 7, length: 32 },
+      training: { seed: 7, length: 1280 },
+      evaluation: { seed: undefined, length: 32 },
+    });
+  });
+
   test("reads all of an evaluation file, and warns if it is also tuned on", async () => {
     const apart = await plan({
       ...prune({}),

@@ -3,10 +3,11 @@ import { DATA_ROLES, type DataRole } from "../../../compression/data/roles";
 import { sum } from "../../../compression/numbers";
 import { filesKey, type RolePlan } from "../../../compression/recipe/plan-data";
 import type { DataReport } from "../../../compression/recipe/report";
+import { scoredCount } from "../../../compression/tensor/sample";
 import type { Artifact } from "../../../platform/artifacts";
 import type { StepContext } from "../../step-context";
 
-type Counts = Omit<Mixed, "samples"> & { samples: number; tokens: number };
+type Counts = Omit<Mixed, "samples"> & { samples: number; tokens: number; scoredTokens: number };
 
 async function countSamples(
   context: StepContext,
@@ -22,6 +23,7 @@ async function countSamples(
         ...rest,
         samples: samples.length,
         tokens: sum(samples.map(({ tokens }) => tokens.length)),
+        scoredTokens: sum(samples.map(scoredCount)),
       };
     }),
   );
@@ -31,7 +33,7 @@ async function countSamples(
 function warningsOn(
   role: DataRole,
   asked: RolePlan,
-  { samples, cut, exhausted, lacksTemplate }: Counts,
+  { samples, exhausted, notes: { cut = 0, untemplated } }: Counts,
 ): string[] {
   const warnings: string[] = [];
   if (asked.isCountGiven && asked.samples !== "all" && samples < asked.samples) {
@@ -48,7 +50,7 @@ function warningsOn(
   if (cut > 0 && !asked.writing) {
     warnings.push(`${cut} of the ${samples} ${role} samples were cut to ${asked.length} tokens.`);
   }
-  if (lacksTemplate) {
+  if (untemplated) {
     warnings.push(
       'The model has no chat template that writes the assistant\'s turns, so messages are written as "User: …" and "Assistant: …".',
     );
@@ -69,6 +71,7 @@ export async function countData(
     data[role] = {
       samples: counted.samples,
       tokens: counted.tokens,
+      scoredTokens: counted.scoredTokens,
       mix: asked.mixedWith && counted.counts,
       selfGenerated: asked.writing && fetched[filesKey(asked)],
     };
