@@ -181,6 +181,60 @@ class RenderChatsResponse(_message.Message):
     end_of_text: str
     def __init__(self, chats: _Optional[_Iterable[_Union[RenderChatsResponse.Rendering, _Mapping]]] = ..., end_of_text: _Optional[str] = ...) -> None: ...
 
+class DescribeTokenizerRequest(_message.Message):
+    __slots__ = ("folder",)
+    FOLDER_FIELD_NUMBER: _ClassVar[int]
+    folder: str
+    def __init__(self, folder: _Optional[str] = ...) -> None: ...
+
+class DescribeTokenizerResponse(_message.Message):
+    __slots__ = ("definition", "named_tokens", "chat_templates", "end_of_turn", "has_wrong_class")
+    class NamedTokensEntry(_message.Message):
+        __slots__ = ("key", "value")
+        KEY_FIELD_NUMBER: _ClassVar[int]
+        VALUE_FIELD_NUMBER: _ClassVar[int]
+        key: str
+        value: int
+        def __init__(self, key: _Optional[str] = ..., value: _Optional[int] = ...) -> None: ...
+    class ChatTemplatesEntry(_message.Message):
+        __slots__ = ("key", "value")
+        KEY_FIELD_NUMBER: _ClassVar[int]
+        VALUE_FIELD_NUMBER: _ClassVar[int]
+        key: str
+        value: str
+        def __init__(self, key: _Optional[str] = ..., value: _Optional[str] = ...) -> None: ...
+    DEFINITION_FIELD_NUMBER: _ClassVar[int]
+    NAMED_TOKENS_FIELD_NUMBER: _ClassVar[int]
+    CHAT_TEMPLATES_FIELD_NUMBER: _ClassVar[int]
+    END_OF_TURN_FIELD_NUMBER: _ClassVar[int]
+    HAS_WRONG_CLASS_FIELD_NUMBER: _ClassVar[int]
+    definition: str
+    named_tokens: _containers.ScalarMap[str, int]
+    chat_templates: _containers.ScalarMap[str, str]
+    end_of_turn: int
+    has_wrong_class: bool
+    def __init__(self, definition: _Optional[str] = ..., named_tokens: _Optional[_Mapping[str, int]] = ..., chat_templates: _Optional[_Mapping[str, str]] = ..., end_of_turn: _Optional[int] = ..., has_wrong_class: _Optional[bool] = ...) -> None: ...
+
+class RunByDefaultRequest(_message.Message):
+    __slots__ = ("folder", "architecture", "tokens")
+    FOLDER_FIELD_NUMBER: _ClassVar[int]
+    ARCHITECTURE_FIELD_NUMBER: _ClassVar[int]
+    TOKENS_FIELD_NUMBER: _ClassVar[int]
+    folder: str
+    architecture: str
+    tokens: _containers.RepeatedScalarFieldContainer[int]
+    def __init__(self, folder: _Optional[str] = ..., architecture: _Optional[str] = ..., tokens: _Optional[_Iterable[int]] = ...) -> None: ...
+
+class RunByDefaultResponse(_message.Message):
+    __slots__ = ("dtype", "top_logits", "next_token_logits")
+    DTYPE_FIELD_NUMBER: _ClassVar[int]
+    TOP_LOGITS_FIELD_NUMBER: _ClassVar[int]
+    NEXT_TOKEN_LOGITS_FIELD_NUMBER: _ClassVar[int]
+    dtype: str
+    top_logits: _containers.RepeatedScalarFieldContainer[float]
+    next_token_logits: _containers.RepeatedScalarFieldContainer[float]
+    def __init__(self, dtype: _Optional[str] = ..., top_logits: _Optional[_Iterable[float]] = ..., next_token_logits: _Optional[_Iterable[float]] = ...) -> None: ...
+
 class ComputeRequest(_message.Message):
     __slots__ = ("scope", "program", "delivery")
     class Delivery(int, metaclass=_enum_type_wrapper.EnumTypeWrapper):

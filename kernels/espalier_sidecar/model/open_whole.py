@@ -14,21 +14,31 @@ from .stock_class import (
 )
 
 
-def open_whole(request: proto.OpenModelRequest, device: torch.device, cpu_type: torch.dtype) -> Any:
-    model_class = compressed_class(request.architecture)
+def _from_pretrained(folder: str, architecture: str, **options: Any) -> Any:
+    model_class = compressed_class(architecture)
     module, loading = refusing_bad_input(
         lambda: model_class.from_pretrained(
-            request.folder,
-            pruning_rate=request.pruning_rate,
-            dtype=cpu_type if device.type == "cpu" else "auto",
+            folder,
             use_safetensors=True,
             local_files_only=True,
             ignore_mismatched_sizes=True,
             output_loading_info=True,
             **implementations(model_class),
+            **options,
         )
     )
     refuse_mismatches(
         [*loading["missing_keys"], *(name for name, *_ in loading["mismatched_keys"])]
     )
-    return without_extra_outputs(module).to(device)
+    return without_extra_outputs(module)
+
+
+def open_whole(request: proto.OpenModelRequest, device: torch.device, cpu_type: torch.dtype) -> Any:
+    dtype = cpu_type if device.type == "cpu" else "auto"
+    options = {"pruning_rate": request.pruning_rate, "dtype": dtype}
+    return _from_pretrained(request.folder, request.architecture, **options).to(device)
+
+
+def open_by_default(folder: str, architecture: str, device: torch.device) -> Any:
+    """Loads a folder in the dtype that a user gets, and with none of the sidecar's kernels."""
+    return _from_pretrained(folder, architecture).to(device)

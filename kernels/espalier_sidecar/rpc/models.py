@@ -6,6 +6,7 @@ from ..generated import sidecar_pb2 as proto
 from ..model.assumptions import check_assumptions
 from ..model.model import Model
 from ..model.open_by_programs import StoredWeight
+from ..model.open_whole import open_by_default
 from ..model.overlays import applied
 from ..model.sequential import SequentialPass
 from ..wire import read_program
@@ -27,6 +28,20 @@ def open_model(
     buffers = [name for name, _ in model.module.named_buffers()]
     return proto.OpenModelResponse(
         handle=handle, hidden_size=model.hidden_size, parameters=names, buffers=buffers
+    )
+
+
+@torch.no_grad()
+def run_by_default(
+    state: State, request: proto.RunByDefaultRequest, _call: Call
+) -> proto.RunByDefaultResponse:
+    model = open_by_default(request.folder, request.architecture, state.device)
+    tokens = torch.tensor(request.tokens, device=state.device)
+    logits = model(input_ids=tokens[None], use_cache=False).logits[0, :-1].float()
+    return proto.RunByDefaultResponse(
+        dtype=str(model.dtype).removeprefix("torch."),
+        top_logits=logits.amax(-1).tolist(),
+        next_token_logits=logits.gather(-1, tokens[1:, None])[:, 0].tolist(),
     )
 
 

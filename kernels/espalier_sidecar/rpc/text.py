@@ -1,7 +1,7 @@
 """The RPCs on a model's tokenizer."""
 
 from ..generated import sidecar_pb2 as proto
-from ..tokenizer import open_tokenizer, render_chat, text_of
+from ..tokenizer import describe, open_tokenizer, render_chat, text_of
 from .state import Call, State
 
 
@@ -31,3 +31,9 @@ def render_chats(
     return proto.RenderChatsResponse(
         chats=[render_chat(tokenizer, chat) for chat in chats], end_of_text=tokenizer.eos_token
     )
+
+
+def describe_tokenizer(
+    _state: State, request: proto.DescribeTokenizerRequest, _call: Call
+) -> proto.DescribeTokenizerResponse:
+    return describe(request.folder)

@@ -165,6 +165,50 @@ export interface RenderChatsResponse_Rendering {
   error?: string | undefined;
 }
 
+export interface DescribeTokenizerRequest {
+  folder: string;
+}
+
+/** The tokenizer as it is once loaded, which no one of its files need show. */
+export interface DescribeTokenizerResponse {
+  /** What its tokenizer.json would hold. This is empty for a tokenizer that is written in Python. */
+  definition: string;
+  /** The ids of its named tokens, by role: bos, eos, pad and unk. */
+  namedTokens: { [key: string]: number };
+  /** Its chat templates, by name. An only one is named "default". */
+  chatTemplates: { [key: string]: string };
+  /** The special token with which the chat template ends an assistant's turn. */
+  endOfTurn?:
+    | number
+    | undefined;
+  /** True if the class that its config names loses text, so that tokenizer.json is used as it is. */
+  hasWrongClass: boolean;
+}
+
+export interface DescribeTokenizerResponse_NamedTokensEntry {
+  key: string;
+  value: number;
+}
+
+export interface DescribeTokenizerResponse_ChatTemplatesEntry {
+  key: string;
+  value: string;
+}
+
+/** Loads a folder as `from_pretrained` does with no options, and runs it on one sequence. */
+export interface RunByDefaultRequest {
+  folder: string;
+  architecture: string;
+  tokens: number[];
+}
+
+export interface RunByDefaultResponse {
+  dtype: string;
+  /** At each position but the last: the largest logit, and the next token's. */
+  topLogits: number[];
+  nextTokenLogits: number[];
+}
+
 export interface ComputeRequest {
   scope: string;
   program: Program | undefined;
@@ -1907,6 +1951,443 @@ export const RenderChatsResponse_Rendering: MessageFns<RenderChatsResponse_Rende
 
             message.error = reader.string();
             continue;
+          }
+        }
+        if ((tag & 7) === 4 || tag === 0) {
+          break;
+        }
+        reader.skip(tag & 7);
+      }
+      return message;
+    } finally {
+      (reader as any).__tsProtoDecodeDepth = previousRecursionDepth;
+    }
+  },
+};
+
+function createBaseDescribeTokenizerRequest(): DescribeTokenizerRequest {
+  return { folder: "" };
+}
+
+export const DescribeTokenizerRequest: MessageFns<DescribeTokenizerRequest> = {
+  encode(message: DescribeTokenizerRequest, writer: BinaryWriter = new BinaryWriter()): BinaryWriter {
+    if (message.folder !== "") {
+      writer.uint32(10).string(message.folder);
+    }
+    return writer;
+  },
+
+  decode(input: BinaryReader | Uint8Array, length?: number): DescribeTokenizerRequest {
+    const reader = input instanceof BinaryReader ? input : new BinaryReader(input);
+    const previousRecursionDepth = (reader as any).__tsProtoDecodeDepth ?? 0;
+    if (previousRecursionDepth >= 100) {
+      throw new globalThis.Error("protobuf decode recursion limit exceeded");
+    }
+    (reader as any).__tsProtoDecodeDepth = previousRecursionDepth + 1;
+    try {
+      const end = length === undefined ? reader.len : reader.pos + length;
+      const message = createBaseDescribeTokenizerRequest();
+      while (reader.pos < end) {
+        const tag = reader.uint32();
+        switch (tag >>> 3) {
+          case 1: {
+            if (tag !== 10) {
+              break;
+            }
+
+            message.folder = reader.string();
+            continue;
+          }
+        }
+        if ((tag & 7) === 4 || tag === 0) {
+          break;
+        }
+        reader.skip(tag & 7);
+      }
+      return message;
+    } finally {
+      (reader as any).__tsProtoDecodeDepth = previousRecursionDepth;
+    }
+  },
+};
+
+function createBaseDescribeTokenizerResponse(): DescribeTokenizerResponse {
+  return { definition: "", namedTokens: {}, chatTemplates: {}, endOfTurn: undefined, hasWrongClass: false };
+}
+
+export const DescribeTokenizerResponse: MessageFns<DescribeTokenizerResponse> = {
+  encode(message: DescribeTokenizerResponse, writer: BinaryWriter = new BinaryWriter()): BinaryWriter {
+    if (message.definition !== "") {
+      writer.uint32(10).string(message.definition);
+    }
+    globalThis.Object.entries(message.namedTokens).forEach(([key, value]: [string, number]) => {
+      DescribeTokenizerResponse_NamedTokensEntry.encode({ key: key as any, value }, writer.uint32(18).fork()).join();
+    });
+    globalThis.Object.entries(message.chatTemplates).forEach(([key, value]: [string, string]) => {
+      DescribeTokenizerResponse_ChatTemplatesEntry.encode({ key: key as any, value }, writer.uint32(26).fork()).join();
+    });
+    if (message.endOfTurn !== undefined) {
+      writer.uint32(32).uint32(message.endOfTurn);
+    }
+    if (message.hasWrongClass !== false) {
+      writer.uint32(40).bool(message.hasWrongClass);
+    }
+    return writer;
+  },
+
+  decode(input: BinaryReader | Uint8Array, length?: number): DescribeTokenizerResponse {
+    const reader = input instanceof BinaryReader ? input : new BinaryReader(input);
+    const previousRecursionDepth = (reader as any).__tsProtoDecodeDepth ?? 0;
+    if (previousRecursionDepth >= 100) {
+      throw new globalThis.Error("protobuf decode recursion limit exceeded");
+    }
+    (reader as any).__tsProtoDecodeDepth = previousRecursionDepth + 1;
+    try {
+      const end = length === undefined ? reader.len : reader.pos + length;
+      const message = createBaseDescribeTokenizerResponse();
+      while (reader.pos < end) {
+        const tag = reader.uint32();
+        switch (tag >>> 3) {
+          case 1: {
+            if (tag !== 10) {
+              break;
+            }
+
+            message.definition = reader.string();
+            continue;
+          }
+          case 2: {
+            if (tag !== 18) {
+              break;
+            }
+
+            const entry2 = DescribeTokenizerResponse_NamedTokensEntry.decode(reader, reader.uint32());
+            if (entry2.value !== undefined) {
+              message.namedTokens[entry2.key] = entry2.value;
+            }
+            continue;
+          }
+          case 3: {
+            if (tag !== 26) {
+              break;
+            }
+
+            const entry3 = DescribeTokenizerResponse_ChatTemplatesEntry.decode(reader, reader.uint32());
+            if (entry3.value !== undefined) {
+              message.chatTemplates[entry3.key] = entry3.value;
+            }
+            continue;
+          }
+          case 4: {
+            if (tag !== 32) {
+              break;
+            }
+
+            message.endOfTurn = reader.uint32();
+            continue;
+          }
+          case 5: {
+            if (tag !== 40) {
+              break;
+            }
+
+            message.hasWrongClass = reader.bool();
+            continue;
+          }
+        }
+        if ((tag & 7) === 4 || tag === 0) {
+          break;
+        }
+        reader.skip(tag & 7);
+      }
+      return message;
+    } finally {
+      (reader as any).__tsProtoDecodeDepth = previousRecursionDepth;
+    }
+  },
+};
+
+function createBaseDescribeTokenizerResponse_NamedTokensEntry(): DescribeTokenizerResponse_NamedTokensEntry {
+  return { key: "", value: 0 };
+}
+
+export const DescribeTokenizerResponse_NamedTokensEntry: MessageFns<DescribeTokenizerResponse_NamedTokensEntry> = {
+  encode(message: DescribeTokenizerResponse_NamedTokensEntry, writer: BinaryWriter = new BinaryWriter()): BinaryWriter {
+    if (message.key !== "") {
+      writer.uint32(10).string(message.key);
+    }
+    if (message.value !== 0) {
+      writer.uint32(16).uint32(message.value);
+    }
+    return writer;
+  },
+
+  decode(input: BinaryReader | Uint8Array, length?: number): DescribeTokenizerResponse_NamedTokensEntry {
+    const reader = input instanceof BinaryReader ? input : new BinaryReader(input);
+    const previousRecursionDepth = (reader as any).__tsProtoDecodeDepth ?? 0;
+    if (previousRecursionDepth >= 100) {
+      throw new globalThis.Error("protobuf decode recursion limit exceeded");
+    }
+    (reader as any).__tsProtoDecodeDepth = previousRecursionDepth + 1;
+    try {
+      const end = length === undefined ? reader.len : reader.pos + length;
+      const message = createBaseDescribeTokenizerResponse_NamedTokensEntry();
+      while (reader.pos < end) {
+        const tag = reader.uint32();
+        switch (tag >>> 3) {
+          case 1: {
+            if (tag !== 10) {
+              break;
+            }
+
+            message.key = reader.string();
+            continue;
+          }
+          case 2: {
+            if (tag !== 16) {
+              break;
+            }
+
+            message.value = reader.uint32();
+            continue;
+          }
+        }
+        if ((tag & 7) === 4 || tag === 0) {
+          break;
+        }
+        reader.skip(tag & 7);
+      }
+      return message;
+    } finally {
+      (reader as any).__tsProtoDecodeDepth = previousRecursionDepth;
+    }
+  },
+};
+
+function createBaseDescribeTokenizerResponse_ChatTemplatesEntry(): DescribeTokenizerResponse_ChatTemplatesEntry {
+  return { key: "", value: "" };
+}
+
+export const DescribeTokenizerResponse_ChatTemplatesEntry: MessageFns<DescribeTokenizerResponse_ChatTemplatesEntry> = {
+  encode(
+    message: DescribeTokenizerResponse_ChatTemplatesEntry,
+    writer: BinaryWriter = new BinaryWriter(),
+  ): BinaryWriter {
+    if (message.key !== "") {
+      writer.uint32(10).string(message.key);
+    }
+    if (message.value !== "") {
+      writer.uint32(18).string(message.value);
+    }
+    return writer;
+  },
+
+  decode(input: BinaryReader | Uint8Array, length?: number): DescribeTokenizerResponse_ChatTemplatesEntry {
+    const reader = input instanceof BinaryReader ? input : new BinaryReader(input);
+    const previousRecursionDepth = (reader as any).__tsProtoDecodeDepth ?? 0;
+    if (previousRecursionDepth >= 100) {
+      throw new globalThis.Error("protobuf decode recursion limit exceeded");
+    }
+    (reader as any).__tsProtoDecodeDepth = previousRecursionDepth + 1;
+    try {
+      const end = length === undefined ? reader.len : reader.pos + length;
+      const message = createBaseDescribeTokenizerResponse_ChatTemplatesEntry();
+      while (reader.pos < end) {
+        const tag = reader.uint32();
+        switch (tag >>> 3) {
+          case 1: {
+            if (tag !== 10) {
+              break;
+            }
+
+            message.key = reader.string();
+            continue;
+          }
+          case 2: {
+            if (tag !== 18) {
+              break;
+            }
+
+            message.value = reader.string();
+            continue;
+          }
+        }
+        if ((tag & 7) === 4 || tag === 0) {
+          break;
+        }
+        reader.skip(tag & 7);
+      }
+      return message;
+    } finally {
+      (reader as any).__tsProtoDecodeDepth = previousRecursionDepth;
+    }
+  },
+};
+
+function createBaseRunByDefaultRequest(): RunByDefaultRequest {
+  return { folder: "", architecture: "", tokens: [] };
+}
+
+export const RunByDefaultRequest: MessageFns<RunByDefaultRequest> = {
+  encode(message: RunByDefaultRequest, writer: BinaryWriter = new BinaryWriter()): BinaryWriter {
+    if (message.folder !== "") {
+      writer.uint32(10).string(message.folder);
+    }
+    if (message.architecture !== "") {
+      writer.uint32(18).string(message.architecture);
+    }
+    if (message.tokens.length !== 0) {
+      writer.uint32(26).fork();
+      for (const v of message.tokens) {
+        writer.uint32(v);
+      }
+      writer.join();
+    }
+    return writer;
+  },
+
+  decode(input: BinaryReader | Uint8Array, length?: number): RunByDefaultRequest {
+    const reader = input instanceof BinaryReader ? input : new BinaryReader(input);
+    const previousRecursionDepth = (reader as any).__tsProtoDecodeDepth ?? 0;
+    if (previousRecursionDepth >= 100) {
+      throw new globalThis.Error("protobuf decode recursion limit exceeded");
+    }
+    (reader as any).__tsProtoDecodeDepth = previousRecursionDepth + 1;
+    try {
+      const end = length === undefined ? reader.len : reader.pos + length;
+      const message = createBaseRunByDefaultRequest();
+      while (reader.pos < end) {
+        const tag = reader.uint32();
+        switch (tag >>> 3) {
+          case 1: {
+            if (tag !== 10) {
+              break;
+            }
+
+            message.folder = reader.string();
+            continue;
+          }
+          case 2: {
+            if (tag !== 18) {
+              break;
+            }
+
+            message.architecture = reader.string();
+            continue;
+          }
+          case 3: {
+            if (tag === 24) {
+              message.tokens.push(reader.uint32());
+
+              continue;
+            }
+
+            if (tag === 26) {
+              const end2 = reader.uint32() + reader.pos;
+              while (reader.pos < end2) {
+                message.tokens.push(reader.uint32());
+              }
+
+              continue;
+            }
+
+            break;
+          }
+        }
+        if ((tag & 7) === 4 || tag === 0) {
+          break;
+        }
+        reader.skip(tag & 7);
+      }
+      return message;
+    } finally {
+      (reader as any).__tsProtoDecodeDepth = previousRecursionDepth;
+    }
+  },
+};
+
+function createBaseRunByDefaultResponse(): RunByDefaultResponse {
+  return { dtype: "", topLogits: [], nextTokenLogits: [] };
+}
+
+export const RunByDefaultResponse: MessageFns<RunByDefaultResponse> = {
+  encode(message: RunByDefaultResponse, writer: BinaryWriter = new BinaryWriter()): BinaryWriter {
+    if (message.dtype !== "") {
+      writer.uint32(10).string(message.dtype);
+    }
+    if (message.topLogits.length !== 0) {
+      writer.uint32(18).fork();
+      for (const v of message.topLogits) {
+        writer.float(v);
+      }
+      writer.join();
+    }
+    if (message.nextTokenLogits.length !== 0) {
+      writer.uint32(26).fork();
+      for (const v of message.nextTokenLogits) {
+        writer.float(v);
+      }
+      writer.join();
+    }
+    return writer;
+  },
+
+  decode(input: BinaryReader | Uint8Array, length?: number): RunByDefaultResponse {
+    const reader = input instanceof BinaryReader ? input : new BinaryReader(input);
+    const previousRecursionDepth = (reader as any).__tsProtoDecodeDepth ?? 0;
+    if (previousRecursionDepth >= 100) {
+      throw new globalThis.Error("protobuf decode recursion limit exceeded");
+    }
+    (reader as any).__tsProtoDecodeDepth = previousRecursionDepth + 1;
+    try {
+      const end = length === undefined ? reader.len : reader.pos + length;
+      const message = createBaseRunByDefaultResponse();
+      while (reader.pos < end) {
+        const tag = reader.uint32();
+        switch (tag >>> 3) {
+          case 1: {
+            if (tag !== 10) {
+              break;
+            }
+
+            message.dtype = reader.string();
+            continue;
+          }
+          case 2: {
+            if (tag === 21) {
+              message.topLogits.push(reader.float());
+
+              continue;
+            }
+
+            if (tag === 18) {
+              const end2 = reader.uint32() + reader.pos;
+              while (reader.pos < end2) {
+                message.topLogits.push(reader.float());
+              }
+
+              continue;
+            }
+
+            break;
+          }
+          case 3: {
+            if (tag === 29) {
+              message.nextTokenLogits.push(reader.float());
+
+              continue;
+            }
+
+            if (tag === 26) {
+              const end2 = reader.uint32() + reader.pos;
+              while (reader.pos < end2) {
+                message.nextTokenLogits.push(reader.float());
+              }
+
+              continue;
+            }
+
+            break;
           }
         }
         if ((tag & 7) === 4 || tag === 0) {
@@ -5247,6 +5728,17 @@ export const SidecarServiceService = {
     responseSerialize: (value: RenderChatsResponse): Buffer => Buffer.from(RenderChatsResponse.encode(value).finish()),
     responseDeserialize: (value: Buffer): RenderChatsResponse => RenderChatsResponse.decode(value),
   },
+  describeTokenizer: {
+    path: "/espalier.v1.SidecarService/DescribeTokenizer" as const,
+    requestStream: false as const,
+    responseStream: false as const,
+    requestSerialize: (value: DescribeTokenizerRequest): Buffer =>
+      Buffer.from(DescribeTokenizerRequest.encode(value).finish()),
+    requestDeserialize: (value: Buffer): DescribeTokenizerRequest => DescribeTokenizerRequest.decode(value),
+    responseSerialize: (value: DescribeTokenizerResponse): Buffer =>
+      Buffer.from(DescribeTokenizerResponse.encode(value).finish()),
+    responseDeserialize: (value: Buffer): DescribeTokenizerResponse => DescribeTokenizerResponse.decode(value),
+  },
   compute: {
     path: "/espalier.v1.SidecarService/Compute" as const,
     requestStream: false as const,
@@ -5273,6 +5765,16 @@ export const SidecarServiceService = {
     requestDeserialize: (value: Buffer): OpenModelRequest => OpenModelRequest.decode(value),
     responseSerialize: (value: OpenModelResponse): Buffer => Buffer.from(OpenModelResponse.encode(value).finish()),
     responseDeserialize: (value: Buffer): OpenModelResponse => OpenModelResponse.decode(value),
+  },
+  runByDefault: {
+    path: "/espalier.v1.SidecarService/RunByDefault" as const,
+    requestStream: false as const,
+    responseStream: false as const,
+    requestSerialize: (value: RunByDefaultRequest): Buffer => Buffer.from(RunByDefaultRequest.encode(value).finish()),
+    requestDeserialize: (value: Buffer): RunByDefaultRequest => RunByDefaultRequest.decode(value),
+    responseSerialize: (value: RunByDefaultResponse): Buffer =>
+      Buffer.from(RunByDefaultResponse.encode(value).finish()),
+    responseDeserialize: (value: Buffer): RunByDefaultResponse => RunByDefaultResponse.decode(value),
   },
   observe: {
     path: "/espalier.v1.SidecarService/Observe" as const,
@@ -5427,9 +5929,11 @@ export interface SidecarServiceServer extends UntypedServiceImplementation {
   tokenize: handleUnaryCall<TokenizeRequest, TokenizeResponse>;
   detokenize: handleUnaryCall<DetokenizeRequest, DetokenizeResponse>;
   renderChats: handleUnaryCall<RenderChatsRequest, RenderChatsResponse>;
+  describeTokenizer: handleUnaryCall<DescribeTokenizerRequest, DescribeTokenizerResponse>;
   compute: handleUnaryCall<ComputeRequest, ComputeResponse>;
   save: handleUnaryCall<SaveRequest, SaveResponse>;
   openModel: handleUnaryCall<OpenModelRequest, OpenModelResponse>;
+  runByDefault: handleUnaryCall<RunByDefaultRequest, RunByDefaultResponse>;
   observe: handleServerStreamingCall<ObserveRequest, ObserveResponse>;
   openWalk: handleUnaryCall<OpenWalkRequest, OpenWalkResponse>;
   observeAhead: handleUnaryCall<ObserveAheadRequest, ObserveAheadResponse>;
@@ -5509,6 +6013,21 @@ export interface SidecarServiceClient extends Client {
     options: Partial<CallOptions>,
     callback: (error: ServiceError | null, response: RenderChatsResponse) => void,
   ): ClientUnaryCall;
+  describeTokenizer(
+    request: DescribeTokenizerRequest,
+    callback: (error: ServiceError | null, response: DescribeTokenizerResponse) => void,
+  ): ClientUnaryCall;
+  describeTokenizer(
+    request: DescribeTokenizerRequest,
+    metadata: Metadata,
+    callback: (error: ServiceError | null, response: DescribeTokenizerResponse) => void,
+  ): ClientUnaryCall;
+  describeTokenizer(
+    request: DescribeTokenizerRequest,
+    metadata: Metadata,
+    options: Partial<CallOptions>,
+    callback: (error: ServiceError | null, response: DescribeTokenizerResponse) => void,
+  ): ClientUnaryCall;
   compute(
     request: ComputeRequest,
     callback: (error: ServiceError | null, response: ComputeResponse) => void,
@@ -5550,6 +6069,21 @@ export interface SidecarServiceClient extends Client {
     metadata: Metadata,
     options: Partial<CallOptions>,
     callback: (error: ServiceError | null, response: OpenModelResponse) => void,
+  ): ClientUnaryCall;
+  runByDefault(
+    request: RunByDefaultRequest,
+    callback: (error: ServiceError | null, response: RunByDefaultResponse) => void,
+  ): ClientUnaryCall;
+  runByDefault(
+    request: RunByDefaultRequest,
+    metadata: Metadata,
+    callback: (error: ServiceError | null, response: RunByDefaultResponse) => void,
+  ): ClientUnaryCall;
+  runByDefault(
+    request: RunByDefaultRequest,
+    metadata: Metadata,
+    options: Partial<CallOptions>,
+    callback: (error: ServiceError | null, response: RunByDefaultResponse) => void,
   ): ClientUnaryCall;
   observe(request: ObserveRequest, options?: Partial<CallOptions>): ClientReadableStream<ObserveResponse>;
   observe(
