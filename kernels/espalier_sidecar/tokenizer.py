@@ -94,7 +94,7 @@ def describe(folder: str) -> proto.DescribeTokenizerResponse:
 def render_chat(tokenizer: Any, chat: str) -> proto.RenderChatsResponse.Rendering:
     """transformers runs the template in Jinja's sandbox."""
     try:
-        text = tokenizer.apply_chat_template(json.loads(chat), tokenize=False)
+        text = tokenizer.apply_chat_template(**json.loads(chat), tokenize=False)
         return proto.RenderChatsResponse.Rendering(text=text)
     except Exception as error:
         return proto.RenderChatsResponse.Rendering(error=str(error))

@@ -13,7 +13,7 @@ import type { Session } from "../compression/tensor/session";
 import type { JobStorage } from "./job-storage";
 
 /** Part of cache keys: raise it when the same file would give other samples. */
-const SAMPLES_VERSION = 2;
+const SAMPLES_VERSION = 3;
 
 type LoadedRoles = Map<DataRole, Mixed>;
 
@@ -63,8 +63,16 @@ export class JobData {
     const planned = this.roleOf(role);
     const portions = [];
     for (const portion of portionsOf(planned)) {
-      const { start, end, part, seed, weight } = portion;
-      portions.push({ ...(await this.open(portion)).contents, start, end, part, seed, weight });
+      const { start, end, part, seed, chat, weight } = portion;
+      portions.push({
+        ...(await this.open(portion)).contents,
+        start,
+        end,
+        part,
+        seed,
+        chat,
+        weight,
+      });
     }
     return { version: SAMPLES_VERSION, portions, samples: planned.samples, length: planned.length };
   }

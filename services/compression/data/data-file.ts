@@ -130,18 +130,19 @@ export class DataFile {
     }
   }
 
+  private async *allRecords(): AsyncGenerator<DataRecord> {
+    for await (const row of this.rows()) yield recordOf(row, this.reading.fields);
+  }
+
   /** Blank lines, and records with nothing to predict, are passed over. */
   async *records(): AsyncGenerator<DataRecord> {
-    for await (const row of this.rows()) {
-      const record = recordOf(row, this.reading.fields);
-      if (hasTextToPredict(record)) yield record;
-    }
+    for await (const record of this.allRecords()) if (hasTextToPredict(record)) yield record;
   }
 
   /** Checks the whole source. */
   async survey(): Promise<Survey> {
     const survey = await (this.hasRecords
-      ? surveyRecords(this.records())
+      ? surveyRecords(this.allRecords())
       : surveyText(this.text()));
     if (survey.size > 0) return survey;
     throw new InputError(

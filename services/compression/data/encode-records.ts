@@ -1,9 +1,9 @@
 /** Makes a sample of each record. */
 import { clamp } from "../numbers";
 import { type Sample, scoredCount, type Span } from "../tensor/sample";
-import { encodeChat, type EncodedChat } from "./chat";
+import { ChatEncoder, type EncodedChat } from "./chat";
 import type { Note, Outcome } from "./loaded-samples";
-import type { DataRecord, TextRecord } from "./record";
+import type { ChatRecord, DataRecord, TextRecord } from "./record";
 import type { SpecialTokens } from "./special-tokens";
 import type { Tokenizer } from "./tokenizer";
 
@@ -13,6 +13,10 @@ export interface RecordEncoding {
   characters: number;
   tokenize: Tokenizer;
   special: SpecialTokens;
+  /** True puts prompts through the chat template too, and false keeps conversations from it. */
+  chat?: boolean;
+  /** Names the source in errors. */
+  name: string;
 }
 
 /**
@@ -55,31 +59,44 @@ function outcomeOf(sample: Sample, wholeLength: number, notes: Note[] = []): Out
   return { sample, notes: wholeLength > sample.tokens.length ? [...notes, "cut"] : notes };
 }
 
+function turnsOutcome({ tokens, turns, notes }: EncodedChat, length: number): Outcome {
+  if (turns.length === 0) return { notes: ["unscored"] };
+  return outcomeOf(fitChat({ tokens, turns }, length), turns[turns.length - 1][1], notes);
+}
+
+function asChat(record: DataRecord, place: string): DataRecord {
+  if (!("text" in record) || record.prompt === undefined) return record;
+  const messages = [
+    { role: "user", content: record.prompt },
+    { role: "assistant", content: record.text },
+  ];
+  return { messages, place } satisfies ChatRecord;
+}
+
 export async function encodeRecords(
-  records: readonly DataRecord[],
-  { length, characters, tokenize, special }: RecordEncoding,
+  given: readonly DataRecord[],
+  { length, characters, tokenize, special, chat, name }: RecordEncoding,
 ): Promise<Outcome[]> {
+  const records = chat ? given.map((record) => asChat(record, name)) : given;
   const leadTexts = records.map((record) => ("text" in record ? leadOf(record, characters) : ""));
   const answerTexts = records.map((record) =>
     "prompt" in record ? record.text.slice(0, characters) : "",
   );
   const leads = await tokenize(leadTexts, false);
   const answers = await tokenize(answerTexts, false);
+  const chats = new ChatEncoder(tokenize, special, chat !== false);
 
-  const outcomes: Outcome[] = [];
-  for (const [index, record] of records.entries()) {
-    if ("messages" in record) {
-      const chat = await encodeChat(record, characters, tokenize);
-      const end = chat.turns[chat.turns.length - 1][1];
-      outcomes.push(outcomeOf(fitChat(chat, length), end, chat.isTemplated ? [] : ["untemplated"]));
-    } else if (record.prompt === undefined) {
+  async function encode(record: DataRecord, index: number): Promise<Outcome> {
+    if ("messages" in record) return turnsOutcome(await chats.encode(record, characters), length);
+    if ("ids" in record)
+      return turnsOutcome({ tokens: record.ids, turns: record.scored, notes: [] }, length);
+    if (record.prompt === undefined) {
       const text = special.around(leads.tokens[index]);
-      outcomes.push(outcomeOf(fitAnswer([], text, length), text.length));
-    } else {
-      const prompt = special.opened(leads.tokens[index]);
-      const answer = special.ended(answers.tokens[index]);
-      outcomes.push(outcomeOf(fitAnswer(prompt, answer, length), prompt.length + answer.length));
+      return outcomeOf(fitAnswer([], text, length), text.length);
     }
+    const prompt = special.opened(leads.tokens[index]);
+    const answer = special.ended(answers.tokens[index]);
+    return outcomeOf(fitAnswer(prompt, answer, length), prompt.length + answer.length);
   }
-  return outcomes;
+  return Promise.all(records.map(encode));
 }

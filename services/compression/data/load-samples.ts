@@ -36,7 +36,8 @@ async function loadRecords(
   const { length } = selection;
   // This is far more text than fits in a sample, and far less than the longest line allowed.
   const characters = Math.max(MIN_PIECE_CHARACTERS, 4 * length * CHARACTERS_PER_TOKEN);
-  const encoding = { length, characters, tokenize, special: await SpecialTokens.of(tokenize) };
+  const special = await SpecialTokens.of(tokenize);
+  const encoding = { length, characters, tokenize, special, chat: selection.chat, name: file.name };
   return takeInOrder(recordOrder(selection), wanted, async (indices) => {
     const outcomes = new Map<number, Outcome>();
     for await (const batch of inBatches(recordsAt(file, indices), RECORDS_PER_CALL)) {

@@ -7,6 +7,10 @@ export type Note =
   | "cut"
   /** It is a conversation, and was written as plain text because the model has no chat template. */
   | "untemplated"
+  /** Parts of it that the chat template does not write were moved into the text of its turns. */
+  | "rewritten"
+  /** Parts of it are not in its sample, such as images or the reasoning of earlier turns. */
+  | "incomplete"
   /** It has no token to score, and gave no sample. */
   | "unscored";
 

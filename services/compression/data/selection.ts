@@ -10,6 +10,8 @@ export interface Selection {
   part?: "held-out" | "rest";
   /** Draws the samples from the whole range. Without a seed, the range is read from its start. */
   seed?: number;
+  /** Whether the chat template is used. If this is not set, only conversations use it. */
+  chat?: boolean;
   samples: number | "all";
   length: number;
 }

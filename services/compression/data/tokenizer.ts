@@ -9,15 +9,8 @@ export interface Encoded {
 export interface Tokenizer {
   /** With `specialTokens`, each text gets those that the model expects around a sequence. */
   (texts: string[], specialTokens: boolean): Promise<Encoded>;
-  /** Puts lists of messages through the chat template. A model with none gives no renderings. */
+  /** Each chat is the arguments of `apply_chat_template`. A model with no template gives no renderings. */
   render(chats: readonly object[]): Promise<RenderChatsResponse>;
-}
-
-/** Parquet's whole numbers are bigints. */
-function asJson(value: object): string {
-  return JSON.stringify(value, (_key, one: unknown) =>
-    typeof one === "bigint" ? Number(one) : one,
-  );
 }
 
 /** The tokenizer in a model's folder, which transformers runs in the sidecar. */
@@ -27,7 +20,7 @@ export function tokenizerOf(session: Session, folder: string): Tokenizer {
     return { tokens: response.texts.map(({ ids }) => ids), endOfText: response.endOfText };
   }
   const render: Tokenizer["render"] = (chats) =>
-    session.call("renderChats", { folder, chats: chats.map(asJson) });
+    session.call("renderChats", { folder, chats: chats.map((chat) => JSON.stringify(chat)) });
   return Object.assign(tokenize, { render });
 }
 

@@ -72,7 +72,7 @@ async function wholeSources(
     role === "evaluation" ? ["test", "validation", "train"] : ["train", "validation", "test"];
   async function sourceOf(one: SourceSpec, weight?: number): Promise<WholeSource> {
     const { found, survey } = await sources.data(one, splits);
-    return { portion: { ...found, start: 0, end: survey.size, weight }, survey };
+    return { portion: { ...found, start: 0, end: survey.size, weight, chat: one.chat }, survey };
   }
   if (!spec.mix) return [await sourceOf(spec as SourceSpec)];
   const mixed: WholeSource[] = [];

@@ -163,7 +163,7 @@ export async function planRecipe(given: Recipe, openSource: OpenSource): Promise
     onlyAddsAdapters: plan.onlyAddsAdapters,
   }));
 
-  const sources = new SourcePlanner(open);
+  const sources = new SourcePlanner(open, { files, vocabulary: parent.layout.vocabulary });
   // A stack selects a member by its text, so that text is planned even if no stage reads it.
   const forSelection = layout.base ? selectionRoles(recipe.data).slice(0, 1) : [];
   const needs = {

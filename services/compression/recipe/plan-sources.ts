@@ -2,6 +2,7 @@
 import { DataFile, type Reading } from "../data/data-file";
 import { chooseFiles } from "../data/splits";
 import type { Survey } from "../data/survey";
+import { hasChatTemplate } from "../data/template";
 import { inField, InputError } from "../errors";
 import type { TaskSpec } from "../evaluate/evaluation-schema";
 import { readItems } from "../evaluate/tasks/items";
@@ -19,6 +20,14 @@ export interface PlannedTask {
   labels?: FoundSource;
 }
 
+const TEMPLATED =
+  "Prompts and their answers go through the model's chat template, as a user's and an assistant's " +
+  "turns. Set `chat: false` beside the source to use them as they are written.";
+
+function nameOf({ source, files }: Folder): string {
+  return files.length === 1 ? files[0].path : source;
+}
+
 const surveysOf = oncePerFolder(() => Promise.resolve(new Map<string, Promise<Survey>>()));
 
 async function surveyOnce(folder: Folder, reading: Reading): Promise<Survey> {
@@ -32,7 +41,10 @@ async function surveyOnce(folder: Folder, reading: Reading): Promise<Survey> {
 export class SourcePlanner {
   readonly warnings = new Set<string>();
 
-  constructor(private readonly open: OpenSource) {}
+  constructor(
+    private readonly open: OpenSource,
+    private readonly model: { files: Folder; vocabulary: number },
+  ) {}
 
   /** Fills the split and the subset that it chose into `spec`. */
   private async find(
@@ -50,6 +62,31 @@ export class SourcePlanner {
     return { folder, files };
   }
 
+  /** Fills in whether prompts go through the chat template, where the recipe does not say. */
+  private async chooseTemplate(spec: SourceSpec, { hasInstructions }: Survey): Promise<void> {
+    if (!(spec.chat ?? hasInstructions)) return;
+    if (await hasChatTemplate(this.model.files)) {
+      if (spec.chat === undefined) this.warnings.add(TEMPLATED);
+      spec.chat = true;
+    } else if (spec.chat) {
+      throw new InputError("The model has no chat template. Leave this out.", "chat");
+    }
+  }
+
+  private review({ size, unscored, largestId = 0 }: Survey, name: string): void {
+    const { vocabulary } = this.model;
+    if (largestId >= vocabulary) {
+      throw new InputError(
+        `${name} holds the token id ${largestId}, and the model has ${vocabulary} tokens. ` +
+          "Tokenize it with this model's tokenizer, or give the text.",
+      );
+    }
+    if (!unscored) return;
+    this.warnings.add(
+      `${unscored} of the ${size + unscored} records of ${name} were left out, because they have no text, answer or assistant's turn to score.`,
+    );
+  }
+
   /** Finds and measures a source. */
   async data(
     spec: SourceSpec,
@@ -57,10 +94,10 @@ export class SourcePlanner {
   ): Promise<{ found: FoundSource; survey: Survey }> {
     const { folder, files } = await this.find(spec, splits);
     const reading = { files, fields: spec.fields, join: spec.join };
-    return {
-      found: { source: spec.source, ...reading },
-      survey: await surveyOnce(folder, reading),
-    };
+    const survey = await surveyOnce(folder, reading);
+    this.review(survey, files?.length === 1 ? files[0] : nameOf(folder));
+    await this.chooseTemplate(spec, survey);
+    return { found: { source: spec.source, ...reading }, survey };
   }
 
   async task(task: TaskSpec): Promise<PlannedTask> {

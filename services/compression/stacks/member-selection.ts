@@ -70,6 +70,7 @@ export function profileOf(texts: readonly string[]): Profile | undefined {
 /** Gives the part of a record that a user would send. */
 function promptOf(record: DataRecord): string {
   if ("text" in record) return record.prompt ?? record.text;
+  if ("ids" in record) return "";
   return record.messages.find(({ role }) => role === "user")?.content ?? "";
 }
 

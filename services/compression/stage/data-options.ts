@@ -31,6 +31,12 @@ const readingOptions = {
       { ...strict, description: "What the records call their fields, if not the usual names." },
     ),
   ),
+  chat: Type.Optional(
+    Type.Boolean({
+      description:
+        "Whether prompts and conversations go through the model's chat template. Default: if it has one, except for a `completion`.",
+    }),
+  ),
   join: Type.Optional(
     Type.String({
       maxLength: 200,

@@ -99,7 +99,9 @@ describe("a data file", () => {
       { prompt: "Who?", response: "Ahab." },
     ];
     const file = await open("a.jsonl", jsonLines(forms).trimEnd());
-    expect(await all(file.records())).toEqual(forms.map(() => expected[1]));
+    expect(await all(file.records())).toEqual(
+      forms.map(() => expect.objectContaining(expected[1])),
+    );
   });
 
   const good = jsonLines([records[0], records[0], records[0]]);

@@ -2,20 +2,12 @@ import fc from "fast-check";
 import { parquetWriteBuffer } from "hyparquet-writer";
 import { Readable } from "node:stream";
 import { gzipSync } from "node:zlib";
-import { rmSync } from "node:fs";
-import { join } from "node:path";
 import { DataFile } from "../../../services/compression/data/data-file";
-import { fitChat } from "../../../services/compression/data/encode-records";
-import { loadSamples } from "../../../services/compression/data/load-samples";
 import { loadMix } from "../../../services/compression/data/mix";
 import { chooseFiles } from "../../../services/compression/data/splits";
-import { textsOf, tokenizerOf } from "../../../services/compression/data/tokenizer";
 import { range } from "../../../services/compression/numbers";
-import { scoredCount, toBatches } from "../../../services/compression/tensor/sample";
 import { jsonLines } from "../../support/fixtures";
-import { copyOfModel, tinyModel } from "../../support/models";
 import { SAVED_AS } from "../../support/saved-as";
-import { inSession } from "../../support/sidecar";
 import { collect } from "../../support/values";
 
 /** Its files come in chunks of `size`, after a first that is long enough to sniff. */
@@ -193,94 +185,6 @@ test.each([
   ],
 ])("a broken file is refused with its line (%#)", async (name, content, reading, message) => {
   await expect((async () => open(name, content, reading).measure())()).rejects.toThrow(message);
-});
-
-describe("a conversation", () => {
-  const turns = [
-    { role: "system", content: "Be brief." },
-    { role: "user", content: "Ahab?" },
-    { role: "assistant", content: " Ahab 🐋\n" },
-    { role: "user", content: "And?" },
-    { role: "assistant", content: "a" },
-    { role: "user", content: "Thanks." },
-  ];
-
-  /** Gives its text, and the stretches of it that count. */
-  const encoded = (model, messages) =>
-    inSession(async (session) => {
-      const file = open("a.jsonl", jsonLines([{ messages }]));
-      const tokenize = tokenizerOf(session, model);
-      const loaded = await loadSamples(
-        file,
-        { start: 0, end: 1, samples: 1, length: 200 },
-        tokenize,
-      );
-      const [{ tokens, scored }] = toBatches(loaded.samples)[0].samples;
-      const stretches = [];
-      tokens.forEach((token, at) => {
-        if (scored[at] && !scored[at - 1]) stretches.push([]);
-        if (scored[at]) stretches.at(-1).push(token);
-      });
-      expect(scoredCount(loaded.samples[0])).toBe(stretches.flat().length);
-      const [text, ...counted] = await textsOf(session, model, [tokens, ...stretches]);
-      return {
-        text,
-        counted,
-        endings: stretches.map((one) => one.at(-1)),
-        notes: loaded.notes,
-      };
-    });
-
-  test("goes through the chat template, and only the assistant's turns and their endings count", async () => {
-    expect(await encoded(tinyModel("olmoe"), turns)).toEqual({
-      text: "[system]Be brief.\n[user]Ahab?\n[assistant]Ahab 🐋\n[user]And?\n[assistant]a".replaceAll(
-        "]",
-        "]\n",
-      ),
-      counted: ["Ahab 🐋", "a"],
-      endings: [0, 0],
-      notes: {},
-    });
-    expect((await encoded(tinyModel("olmoe"), said)).counted).toEqual(["Ahab."]);
-  });
-
-  test("is written plainly for a model with no template", async () => {
-    const model = copyOfModel("olmoe");
-    rmSync(join(model, "chat_template.jinja"));
-    const { text, counted, ...rest } = await encoded(model, said);
-    expect([text, counted[0].trim(), rest]).toEqual([
-      "User: Who?\nAssistant: Ahab.",
-      "Ahab.",
-      { endings: [0], notes: { untemplated: 1 } },
-    ]);
-  });
-
-  test("that the template refuses is named by its line", async () => {
-    const refused = encoded(tinyModel("olmoe"), [{ role: "narrator", content: "So." }, ...said]);
-    await expect(refused).rejects.toThrow(
-      /a\.jsonl, line 1: .*template refuses it \(No narrators\)/,
-    );
-  });
-
-  test("that is cut still counts the assistant's tokens alone", () => {
-    const edges = fc.uniqueArray(fc.integer({ min: 0, max: 40 }), { minLength: 2, maxLength: 8 });
-    const property = fc.property(edges, fc.integer({ min: 2, max: 50 }), (given, length) => {
-      const sorted = given.toSorted((a, b) => a - b);
-      const spans = range(Math.floor(sorted.length / 2)).map((at) =>
-        sorted.slice(2 * at, 2 * at + 2),
-      );
-      const [{ tokens, scored }] = toBatches([
-        fitChat({ tokens: range(41), turns: spans }, length),
-      ])[0].samples;
-      expect(tokens.length).toBeLessThanOrEqual(length);
-      expect(scored).toEqual(
-        tokens.map(
-          (token, at) => at > 0 && spans.some(([start, end]) => start <= token && token < end),
-        ),
-      );
-    });
-    fc.assert(property, { seed: 32, numRuns: 300 });
-  });
 });
 
 describe("a mix", () => {

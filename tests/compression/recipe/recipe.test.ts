@@ -231,6 +231,26 @@ describe("planning", () => {
     });
   });
 
+  test("says that instructions go through the chat template, and counts records with nothing to score", async () => {
+    const answers = ["Ahab.", "Moby.", ""];
+    const planned = (name, options = {}) => {
+      const rows = answers.map((answer) => ({ prompt: "Who?", [name]: answer }));
+      return plan({
+        data: { evaluation: { source: fileWith("a.jsonl", jsonLines(rows)), ...options } },
+      });
+    };
+    const { data, recipe, warnings } = await planned("response");
+    expect([data.evaluation.chat, recipe.data.evaluation.chat]).toEqual([true, true]);
+    expect(warnings.join()).toMatch(/1 of the 3 records of a\.jsonl were left out.*chat template/);
+    expect((await planned("completion")).data.evaluation.chat).toBeUndefined();
+    expect((await planned("response", { chat: false })).data.evaluation.chat).toBe(false);
+  });
+
+  test("refuses token ids that the model does not have", async () => {
+    const evaluation = fileWith("a.jsonl", jsonLines([{ input_ids: [1, 397] }]));
+    await expect(plan({ data: { evaluation } })).rejects.toThrow(/id 397, and the model has 397/);
+  });
+
   test("reads all of an evaluation file, and warns if it is also tuned on", async () => {
     const apart = await plan({
       ...prune({}),

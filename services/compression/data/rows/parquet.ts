@@ -1,7 +1,7 @@
 import { InputError } from "../../errors";
 import { readBytes, type Folder, type FolderFile } from "../../sources/folder";
 import { compressors, parquetMetadataAsync, parquetReadObjects } from "./parquet-library.bundled";
-import type { Row } from "./row";
+import { plainValue, type Row } from "./row";
 
 const MAX_GROUP_BYTES = 2 ** 30;
 
@@ -38,7 +38,8 @@ export async function* parquetRecords(
     const rows = await parquetReadObjects({ file, metadata, compressors, rowStart, rowEnd }).catch(
       explain,
     );
-    for (const value of rows) yield { place: `${path}, row ${++rowStart}`, value };
+    for (const value of rows)
+      yield { place: `${path}, row ${++rowStart}`, value: plainValue(value) };
     rowStart = rowEnd;
   }
 }

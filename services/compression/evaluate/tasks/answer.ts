@@ -1,6 +1,6 @@
 /** Has a model answer a task's questions by the likelihood of each choice. */
 import type { Checkpoint } from "../../checkpoint/checkpoint";
-import { sharedStart } from "../../data/chat";
+import { sharedStart } from "../../data/chat-turns";
 import { encodePrompts } from "../../data/prompts";
 import { tokenizerOf } from "../../data/tokenizer";
 import { scoreInSlices } from "../../inference/score-in-slices";

@@ -149,7 +149,7 @@ export interface DetokenizeResponse {
 /** Puts conversations through the model's chat template. */
 export interface RenderChatsRequest {
   folder: string;
-  /** Each chat is a JSON list of messages. */
+  /** Each chat is a JSON object of apply_chat_template's arguments. */
   chats: string[];
 }
 

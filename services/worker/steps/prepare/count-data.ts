@@ -1,7 +1,7 @@
 import type { Mixed } from "../../../compression/data/mix";
 import { DATA_ROLES, type DataRole } from "../../../compression/data/roles";
 import { sum } from "../../../compression/numbers";
-import { filesKey, type RolePlan } from "../../../compression/recipe/plan-data";
+import { filesKey, portionsOf, type RolePlan } from "../../../compression/recipe/plan-data";
 import type { DataReport } from "../../../compression/recipe/report";
 import { scoredCount } from "../../../compression/tensor/sample";
 import type { Artifact } from "../../../platform/artifacts";
@@ -33,7 +33,7 @@ async function countSamples(
 function warningsOn(
   role: DataRole,
   asked: RolePlan,
-  { samples, exhausted, notes: { cut = 0, untemplated } }: Counts,
+  { samples, exhausted, notes }: Counts,
 ): string[] {
   const warnings: string[] = [];
   if (asked.isCountGiven && asked.samples !== "all" && samples < asked.samples) {
@@ -47,14 +47,31 @@ function warningsOn(
       `The ${role} mix ends after ${samples} samples, where mix[${exhausted}] runs out. Lower its weight, or give it more text.`,
     );
   }
-  if (cut > 0 && !asked.writing) {
-    warnings.push(`${cut} of the ${samples} ${role} samples were cut to ${asked.length} tokens.`);
-  }
-  if (untemplated) {
+  const { cut, untemplated, rewritten, incomplete, unscored } = notes;
+  const some = (count: number): string => `${count} of the ${samples} ${role} samples`;
+  if (cut && !asked.writing)
+    warnings.push(
+      `${some(cut)} were cut to ${asked.length} tokens. Raise data.${role}.length to keep them whole.`,
+    );
+  if (untemplated && portionsOf(asked).some(({ chat }) => chat !== false)) {
     warnings.push(
       'The model has no chat template that writes the assistant\'s turns, so messages are written as "User: …" and "Assistant: …".',
     );
   }
+  if (rewritten) {
+    warnings.push(
+      `${some(rewritten)} have tools, calls, reasoning or roles that the model's chat template does not write. These were put into the text of the turns.`,
+    );
+  }
+  if (incomplete) {
+    warnings.push(
+      `${some(incomplete)} had parts left out: images or other media, or what the chat template drops, such as the reasoning of earlier turns.`,
+    );
+  }
+  if (unscored)
+    warnings.push(
+      `${unscored} ${role} records were left out, because they have no token to score.`,
+    );
   return warnings;
 }
 
