@@ -1,10 +1,14 @@
 /** What surrounds every page. */
-import { useEffect, useRef, type ReactNode } from "react";
+import { useRef, type ReactNode } from "react";
 import { Link, NavLink, Outlet, useLocation } from "react-router";
 import { useOutage } from "./data/outage";
+import { useKeptFocus } from "./navigation/focus";
+import { usePlace } from "./navigation/place";
 import { Fallback } from "./parts/fallback";
-import { signOut } from "./session/key";
+import { Notice } from "./parts/states";
+import { refusedLink, signOut } from "./session/key";
 import { useSession } from "./session/session";
+import { useStored } from "./session/stored";
 import { ThemePicker } from "./session/theme";
 
 const SECTIONS = {
@@ -30,19 +34,26 @@ function OutageBanner(): ReactNode {
   );
 }
 
+function RefusedLink(): ReactNode {
+  const { project } = useSession().identity;
+  const reason = useStored(refusedLink);
+  if (!reason) return null;
+  return (
+    <div className="dismissible">
+      <Notice tone="error">
+        The sign-in link did not work. {reason} You are still signed in to {project}.
+      </Notice>
+      <button onClick={() => refusedLink.set("")}>Dismiss</button>
+    </div>
+  );
+}
+
 export function Shell(): ReactNode {
   const { identity, maySubmit } = useSession();
   const { pathname } = useLocation();
   const main = useRef<HTMLElement>(null);
-  const shown = useRef(pathname);
-
-  // As after a page load, reading and tabbing go on from the top of the new page.
-  useEffect(() => {
-    if (shown.current === pathname) return;
-    shown.current = pathname;
-    main.current?.focus({ preventScroll: true });
-    scrollTo(0, 0);
-  }, [pathname]);
+  usePlace(main);
+  useKeptFocus(main);
 
   return (
     <>
@@ -71,6 +82,7 @@ export function Shell(): ReactNode {
       </header>
       <OutageBanner />
       <main ref={main} tabIndex={-1}>
+        <RefusedLink />
         <Fallback key={pathname}>
           <Outlet />
         </Fallback>

@@ -192,6 +192,7 @@ test("each mistake is shown beside its field, and no job is made", async () => {
   await expectError(text, /line 2/);
   await text.fill(data.calibration.source);
 
+  await page.getByRole("button", { name: "4 bits, tuned" }).click();
   await labelled(page, "bits").fill("9");
   await expectError(labelled(page, "bits"), /8/);
   await labelled(page, "bits").fill("8");

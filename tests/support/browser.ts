@@ -49,3 +49,15 @@ export async function pick(page, name, path) {
   await button(page, name).click();
   await (await chooser).setFiles(path);
 }
+
+/** Works a control by keyboard. */
+export const press = (control) => control.press("Enter");
+
+/** Waits for the focus to reach an element, which must then be wholly on the screen. */
+export async function expectFocusOn(target) {
+  const page = target.page();
+  await target.and(page.locator(":focus")).waitFor({ timeout: 10_000 });
+  const { y, height } = await target.boundingBox();
+  expect(y).toBeGreaterThanOrEqual(0);
+  expect(y + height).toBeLessThanOrEqual(page.viewportSize().height);
+}

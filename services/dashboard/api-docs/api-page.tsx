@@ -3,9 +3,12 @@ import { useQuery } from "@tanstack/react-query";
 import { useState, type ReactNode } from "react";
 import type { MethodInfo } from "../../api";
 import { useMethods } from "../data/queries";
+import { CodeBlock } from "../parts/code-block";
 import { Page, Panel } from "../parts/page";
+import { Prose } from "../parts/prose";
 import { Empty, Loaded } from "../parts/states";
 import { useSession } from "../session/session";
+import { exampleSteps } from "./example";
 import { OperationView, type Operation } from "./operation";
 import { SchemaView } from "./schema-view";
 
@@ -52,6 +55,29 @@ function MethodView({ method }: { method: MethodInfo }): ReactNode {
   );
 }
 
+function Example(): ReactNode {
+  const { client } = useSession();
+  return (
+    <Panel title="Example: a job from start to end">
+      <ol className="column">
+        {exampleSteps(client.url).map(({ title, about, commands }, index) => (
+          <li key={title} className="example-step">
+            <div>
+              <h3>
+                {index + 1}. {title}
+              </h3>
+              <p className="quiet">
+                <Prose text={about} />
+              </p>
+            </div>
+            <CodeBlock label={`Step ${index + 1}`} text={commands} />
+          </li>
+        ))}
+      </ol>
+    </Panel>
+  );
+}
+
 function saveDocument(document: object): void {
   const link = window.document.createElement("a");
   link.href = `data:application/json,${encodeURIComponent(JSON.stringify(document, null, 2))}`;
@@ -74,6 +100,7 @@ export function ApiPage(): ReactNode {
   );
   return (
     <Page title="API" actions={save}>
+      <Example />
       <div className="list-controls">
         <input
           type="search"

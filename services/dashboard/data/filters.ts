@@ -10,7 +10,7 @@ export function useFilters(): [Filters, (change: Filters) => void] {
   function setFilters(change: Filters): void {
     const changed: Filters = { ...filters, cursor: "", ...change };
     const given = Object.entries(changed).filter(([, value]) => value) as [string, string][];
-    setParameters(given, { replace: !change.cursor });
+    setParameters(given, { replace: change.cursor === undefined });
   }
   return [filters, setFilters];
 }

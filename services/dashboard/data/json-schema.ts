@@ -18,6 +18,7 @@ export interface JsonSchema {
   then?: JsonSchema;
   else?: JsonSchema;
   "x-source"?: SourceKind;
+  "x-size"?: true;
 }
 
 /** A method's options, by name. */

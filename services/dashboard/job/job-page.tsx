@@ -7,7 +7,7 @@ import { ChartCard } from "../charts/chart-card";
 import { useLiveHistory, type HistoryView } from "../data/live-history";
 import { useJob } from "../data/queries";
 import { DeleteJob, JobActions } from "../jobs/job-actions";
-import { durationOf, JobProgress, percentOf, Status, workerName } from "../jobs/status";
+import { durationOf, JobProgress, percentOf, RetryOf, Status, workerName } from "../jobs/status";
 import { CodeBlock } from "../parts/code-block";
 import { Page, Panel } from "../parts/page";
 import { SourceLink } from "../parts/source";
@@ -40,6 +40,7 @@ function Facts({ job }: { job: Job }): ReactNode {
       </span>
       {took && <span>took {took}</span>}
       <code>{job.id}</code>
+      <RetryOf job={job} />
     </>
   );
 }

@@ -6,7 +6,7 @@ import { DataTable, type Column } from "../parts/data-table";
 import { SourceName } from "../parts/source";
 import { Time } from "../parts/time";
 import { JobActions } from "./job-actions";
-import { durationOf, JobProgress, methodsOf, Status, workerName } from "./status";
+import { durationOf, JobProgress, methodsOf, RetryOf, Status, workerName } from "./status";
 
 function Outcome({ job }: { job: Job }): ReactNode {
   const { report, error, waiting, status } = job;
@@ -28,10 +28,10 @@ function Outcome({ job }: { job: Job }): ReactNode {
       </>
     );
   }
-  if (waiting?.reason === "turn") return <span className="quiet">{waiting.message}</span>;
+  // A failure is told in full on the job's page. A reason to wait ends with its fix, and stays whole.
   const message = error?.message ?? waiting?.message;
   return (
-    <span className="quiet clipped" title={message}>
+    <span className={error ? "quiet clipped" : "quiet"} title={error?.message}>
       {message}
     </span>
   );
@@ -45,7 +45,9 @@ export const JOB_COLUMNS = {
       <>
         <Link to={`/jobs/${job.id}`}>{job.name}</Link>
         <div className="hint">
-          <SourceName source={job.recipe.model} /> · {methodsOf(job)}
+          <SourceName source={job.recipe.model} /> · {methodsOf(job)} · {job.id.slice(0, 8)}
+          {job.retryOf && " · "}
+          <RetryOf job={job} />
         </div>
       </>
     ),

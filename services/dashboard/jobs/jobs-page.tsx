@@ -3,7 +3,7 @@ import { Link } from "react-router";
 import { JOB_STATUSES } from "../../api/values";
 import { useFilters } from "../data/filters";
 import { useJobs } from "../data/queries";
-import { ListControls, Pager, useSearch } from "../parts/list-controls";
+import { ListControls, Paged, useSearch } from "../parts/list-controls";
 import { Page } from "../parts/page";
 import { Empty, Loaded } from "../parts/states";
 import { useSession } from "../session/session";
@@ -29,7 +29,7 @@ export function JobsPage(): ReactNode {
   const [filters] = useFilters();
   const status = JOB_STATUSES.find((known) => known === filters.status);
   const query = { search: useSearch(), status, cursor: filters.cursor };
-  const jobs = useJobs(query);
+  const jobs = useJobs({ ...query, count: true });
 
   const newJob = (
     <Link className="button primary" to="/new">
@@ -40,17 +40,16 @@ export function JobsPage(): ReactNode {
     <Page title="Jobs" actions={maySubmit && newJob}>
       <ListControls things="jobs" filter="status" values={JOB_STATUSES} />
       <Loaded query={jobs}>
-        {({ items, next }) => (
-          <>
+        {(page) => (
+          <Paged thing="job" page={page}>
             <div className="panel flush">
-              {items.length > 0 ? (
-                <JobTable label="Jobs" jobs={items} />
+              {page.items.length > 0 ? (
+                <JobTable label="Jobs" jobs={page.items} />
               ) : (
                 <NoJobs isFiltered={Object.values(query).some(Boolean)} />
               )}
             </div>
-            <Pager next={next} />
-          </>
+          </Paged>
         )}
       </Loaded>
     </Page>

@@ -1,4 +1,5 @@
 import type { ReactNode } from "react";
+import { Link } from "react-router";
 import type { Job } from "../../api";
 import { formatDuration, formatTimeLeft } from "../../compression/quantities";
 
@@ -10,6 +11,16 @@ export function Status({ status, waiting }: Pick<Job, "status" | "waiting">): Re
 
 export function workerName({ host, pid }: NonNullable<Job["worker"]>): string {
   return `${host}, process ${pid}`;
+}
+
+/** A retry has the name of the job that it repeats, so the id tells the two apart. */
+export function RetryOf({ job: { retryOf } }: { job: Job }): ReactNode {
+  if (!retryOf) return null;
+  return (
+    <span>
+      retry of <Link to={`/jobs/${retryOf}`}>job {retryOf.slice(0, 8)}</Link>
+    </span>
+  );
 }
 
 export function percentOf(fraction: number): string {

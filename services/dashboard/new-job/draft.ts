@@ -1,15 +1,17 @@
 /** A recipe as a form holds it: every value is the text that was typed, and empty means default. */
 import type { MethodInfo, NewRecipe } from "../../api";
+import { randomKey } from "../../api/client";
 import { DATA_ROLES, type DataRole } from "../../compression/data/roles";
 import type { ExportName } from "../../compression/exports/names";
 import { type JsonSchema, optionsOf } from "../data/json-schema";
+import { sourceOf, textOf, valueOf } from "./typed-values";
 
 export type Texts = Partial<Record<string, string>>;
 export type Stage = NonNullable<NewRecipe["stages"]>[number];
 
 export interface DraftStage {
   /** Follows the stage when it moves. */
-  key: number;
+  key: string;
   method: string;
   options: Texts;
 }
@@ -26,33 +28,16 @@ export interface Draft {
   rest: object;
 }
 
-const SOURCE: JsonSchema = { type: "string" };
+const SOURCE: JsonSchema = { type: "string", "x-source": "dataset" };
+const NAME: JsonSchema = { type: "string" };
 const COUNT: JsonSchema = { type: "integer" };
 const DATA_FIELDS = {
   source: SOURCE,
   samples: COUNT,
   length: COUNT,
-  subset: SOURCE,
-  split: SOURCE,
+  subset: NAME,
+  split: NAME,
 };
-const DECIMAL = /^[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?$/i;
-
-let lastKey = 0;
-
-export function textOf(value: unknown): string {
-  return typeof value === "string" ? value : (JSON.stringify(value) ?? "");
-}
-
-/** A text that does not suit its schema is sent as it is, and the gateway says what is wrong. */
-function valueOf(text: string, schema: JsonSchema | undefined): unknown {
-  if (schema?.type === "string") return text;
-  if (DECIMAL.test(text)) return Number.isFinite(Number(text)) ? Number(text) : text;
-  try {
-    return JSON.parse(text);
-  } catch {
-    return text;
-  }
-}
 
 function valuesOf(texts: Texts, schemas: Record<string, JsonSchema>): Record<string, unknown> {
   const given = Object.entries(texts).filter(([, text]) => text?.trim());
@@ -61,8 +46,14 @@ function valuesOf(texts: Texts, schemas: Record<string, JsonSchema>): Record<str
   );
 }
 
-function textsOf(values: object): Texts {
-  return Object.fromEntries(Object.entries(values).map(([name, value]) => [name, textOf(value)]));
+function textsOf(values: object, toText = textOf): Texts {
+  const texts = Object.entries(values).map(([name, value]) => [name, toText(value)]);
+  return Object.fromEntries(texts) as Texts;
+}
+
+/** The form has no schema for a role's other fields, so a list among them stays JSON. */
+function dataText(value: unknown): string {
+  return Array.isArray(value) ? JSON.stringify(value) : textOf(value);
 }
 
 function schemasOf(method: string, methods: readonly MethodInfo[]): Record<string, JsonSchema> {
@@ -70,7 +61,7 @@ function schemasOf(method: string, methods: readonly MethodInfo[]): Record<strin
 }
 
 export function draftStage({ method, ...options }: Stage): DraftStage {
-  return { key: ++lastKey, method, options: textsOf(options) };
+  return { key: randomKey(), method, options: textsOf(options) };
 }
 
 /** A job's request has every fixed default written out, which would bury what was chosen. */
@@ -99,9 +90,9 @@ export function draftOf(recipe: NewRecipe): Draft {
   const roles = DATA_ROLES.map((role) => {
     const spec = data[role] ?? {};
     if (typeof spec === "string") return [role, { source: spec }];
-    if (Array.isArray(spec)) return [role, textsOf({ mix: spec })];
+    if (Array.isArray(spec)) return [role, textsOf({ mix: spec }, dataText)];
     // The form shows a separator in quotes, since it is mostly white space.
-    return [role, { ...textsOf(spec), join: JSON.stringify(spec.join) }];
+    return [role, { ...textsOf(spec, dataText), join: JSON.stringify(spec.join) }];
   });
   return {
     name,
@@ -124,7 +115,7 @@ export function recipeOf(draft: Draft, methods: readonly MethodInfo[]): NewRecip
   const prompts = draft.prompts.filter(Boolean);
   return {
     name: draft.name.trim() || undefined,
-    model: draft.model.trim(),
+    model: sourceOf(draft.model.trim()),
     data: Object.fromEntries(roles) as NewRecipe["data"],
     ...valuesOf({ seed: draft.seed }, {}),
     stages: draft.stages.map(({ method, options }) => {

@@ -2,12 +2,16 @@ import { useId, type ReactNode } from "react";
 import type { PlanSummary } from "../../api";
 import { EXPORT_NAMES, type ExportName } from "../../compression/exports/names";
 import { Panel } from "../parts/page";
+import type { Draft } from "./draft";
+import { errorAt, type FieldError } from "./field-errors";
+import { inFormWords } from "./wording";
 
 interface Props {
-  chosen: readonly ExportName[];
+  draft: Draft;
+  error?: FieldError;
   /** What the latest plan allows. */
   planned?: PlanSummary["exports"];
-  onChange: (chosen: ExportName[]) => void;
+  onChange: (change: Partial<Draft>) => void;
 }
 
 const READERS: Record<ExportName, string> = {
@@ -17,28 +21,39 @@ const READERS: Record<ExportName, string> = {
   peft: "The LoRA adapters alone, for PEFT.",
 };
 
-export function ExportsPanel({ chosen, planned = [], onChange }: Props): ReactNode {
+function ExportField(props: Props & { format: ExportName }): ReactNode {
+  const { format, draft, error, planned, onChange } = props;
   const id = useId();
-  const toggle = (format: ExportName): void =>
-    onChange(EXPORT_NAMES.filter((name) => chosen.includes(name) !== (name === format)));
+  const isChosen = draft.exports.includes(format);
+  const reason = planned?.find((one) => one.format === format)?.reason;
+  const refusal = reason ? inFormWords(reason, draft) : errorAt(error, `exports.${format}`);
+  const isMistake = isChosen && refusal !== undefined;
+  const toggled = EXPORT_NAMES.filter((name) => draft.exports.includes(name) !== (name === format));
+  return (
+    <div>
+      <label className="tick">
+        <input
+          type="checkbox"
+          checked={isChosen}
+          aria-describedby={id}
+          aria-invalid={isMistake}
+          onChange={() => onChange({ exports: toggled })}
+        />
+        {format}
+      </label>
+      <p id={id} className={isMistake ? "field-error" : "quiet"}>
+        {refusal ?? READERS[format]}
+      </p>
+    </div>
+  );
+}
+
+export function ExportsPanel(props: Props): ReactNode {
   return (
     <Panel title="Exports">
       <div className="column">
         {EXPORT_NAMES.map((format) => (
-          <div key={format}>
-            <label className="tick">
-              <input
-                type="checkbox"
-                checked={chosen.includes(format)}
-                aria-describedby={id + format}
-                onChange={() => toggle(format)}
-              />
-              {format}
-            </label>
-            <p id={id + format} className="quiet">
-              {planned.find((one) => one.format === format)?.reason ?? READERS[format]}
-            </p>
-          </div>
+          <ExportField key={format} {...props} format={format} />
         ))}
       </div>
     </Panel>

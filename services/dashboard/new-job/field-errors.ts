@@ -3,6 +3,7 @@ import { ApiError, type MethodInfo } from "../../api";
 import { DATA_ROLES } from "../../compression/data/roles";
 import { optionsOf } from "../data/json-schema";
 import type { Draft } from "./draft";
+import { inFormWords } from "./wording";
 
 export interface FieldError {
   /** A field of the form, or empty if the refusal belongs to none. */
@@ -27,10 +28,12 @@ function isWithin(path: string, field: string): boolean {
 
 export function placeError(error: Error, draft: Draft, methods: readonly MethodInfo[]): FieldError {
   const named = (error instanceof ApiError && error.problem.field) || "";
+  const format = draft.exports.find((_, index) => named === `exports[${index}]`);
   const field = fieldsOf(draft, methods).findLast((known) => isWithin(named, known)) ?? "";
-  const prefix = `${field}: `;
+  const prefix = `${format ? named : field}: `;
   const { message } = error;
-  return { field, message: message.startsWith(prefix) ? message.slice(prefix.length) : message };
+  const reason = message.startsWith(prefix) ? message.slice(prefix.length) : message;
+  return { field: format ? `exports.${format}` : field, message: inFormWords(reason, draft) };
 }
 
 export function errorAt(error: FieldError | undefined, field: string): string | undefined {

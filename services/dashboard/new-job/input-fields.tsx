@@ -3,11 +3,12 @@ import type { ReactNode } from "react";
 import { DATA_ROLES, type DataRole } from "../../compression/data/roles";
 import { Field, TextField } from "../parts/field";
 import { Panel } from "../parts/page";
-import { Notice } from "../parts/states";
 import type { Draft } from "./draft";
 import { errorAt, type FieldError, hasErrorWithin } from "./field-errors";
+import { Mistake } from "./mistake";
 import { More } from "./more";
 import { SourceField } from "./source-field";
+import { DATA_LABELS } from "./wording";
 
 interface Props {
   draft: Draft;
@@ -15,17 +16,12 @@ interface Props {
   onChange: (change: Partial<Draft>) => void;
 }
 
-const ROLES: Record<DataRole, { label: string; hint: string }> = {
-  calibration: {
-    label: "Calibration text",
-    hint: "Text, JSON, CSV or Parquet, like your traffic. With none, the model writes its own.",
-  },
-  search: { label: "Search text", hint: "Default: the calibration text." },
-  training: { label: "Training text", hint: "Default: the calibration text." },
-  evaluation: {
-    label: "Evaluation text",
-    hint: "Default: the last tenth of the calibration text, which nothing else sees.",
-  },
+const HINTS: Record<DataRole, string> = {
+  calibration:
+    "Text, JSON, CSV or Parquet, like your traffic. With none, the model writes its own.",
+  search: "Default: the calibration text.",
+  training: "Default: the calibration text.",
+  evaluation: "Default: the last tenth of the calibration text, which nothing else sees.",
 };
 const OTHER_ROLES = DATA_ROLES.filter((role) => role !== "calibration");
 const MAX_PROMPTS = 8;
@@ -43,8 +39,9 @@ function RoleFields({ draft, role, error, onChange }: Props & { role: DataRole }
     <div className="role" role="group" aria-label={`Data for ${role}`}>
       <SourceField
         kind="dataset"
-        placeholder="artifact:ID or hf:OWNER/NAME"
-        {...ROLES[role]}
+        placeholder="OWNER/NAME or artifact:ID"
+        label={DATA_LABELS[role]}
+        hint={HINTS[role]}
         {...bound("source", path)}
       />
       <TextField label="Samples" placeholder="default" {...bound("samples", `${path}.samples`)} />
@@ -67,7 +64,7 @@ export function InputsPanel(props: Props): ReactNode {
         <SourceField
           kind="model"
           label="Model"
-          placeholder="hf:OWNER/NAME"
+          placeholder="OWNER/NAME"
           hint="A name on the hub, an earlier upload, or a folder that `save_pretrained` wrote."
           value={draft.model}
           error={errorAt(error, "model")}
@@ -110,13 +107,13 @@ function Prompts({ draft: { prompts }, error, onChange }: Props): ReactNode {
           )}
         </Field>
       ))}
-      {refusal && <Notice tone="error">{refusal}</Notice>}
+      {refusal && <Mistake>{refusal}</Mistake>}
     </>
   );
 }
 
-export function DetailsPanel(props: Props): ReactNode {
-  const { draft, error, onChange } = props;
+export function DetailsPanel(props: Props & { defaultName?: string }): ReactNode {
+  const { draft, error, onChange, defaultName = "default: the model and settings" } = props;
   const bound = (name: "name" | "seed") => ({
     value: draft[name],
     error: errorAt(error, name),
@@ -126,7 +123,7 @@ export function DetailsPanel(props: Props): ReactNode {
     <Panel title="Details">
       <div className="column">
         <div className="halves">
-          <TextField label="Name" placeholder="default: the model and methods" {...bound("name")} />
+          <TextField label="Name" placeholder={defaultName} {...bound("name")} />
           <TextField label="Seed" placeholder="default" {...bound("seed")} />
         </div>
         <Prompts {...props} />

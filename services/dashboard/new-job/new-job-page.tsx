@@ -2,39 +2,56 @@ import { useState, type ReactNode } from "react";
 import type { MethodInfo, NewRecipe } from "../../api";
 import { useFilters } from "../data/filters";
 import { useJob, useMethods } from "../data/queries";
+import { Question } from "../parts/dialog";
 import { Page } from "../parts/page";
 import { Loaded, Notice } from "../parts/states";
+import { useKept } from "../session/kept";
 import { useSession } from "../session/session";
-import { Stored } from "../session/stored";
-import { withoutDefaults } from "./draft";
+import { draftOf, withoutDefaults } from "./draft";
 import { JobForm } from "./job-form";
-import { PRESETS } from "./presets";
 
-interface Unsent {
-  /** Which form it was typed into: a clone's edits do not belong in a new job. */
-  origin: string;
-  recipe: NewRecipe;
-}
-
-/** Outlasts a reload, and a look at another page. */
-const unsent = new Stored("espalier.unsent", "sessionStorage");
-
-interface FormProps {
+interface Props {
+  title: string;
+  /** Each clone, and each model to compress, has a draft of its own. */
   origin: string;
   start: NewRecipe;
   methods: readonly MethodInfo[];
 }
 
-function KeptForm({ origin, start, methods }: FormProps): ReactNode {
-  const kept = JSON.parse(unsent.get() || "null") as Unsent | null;
-  const keep = (recipe?: NewRecipe): void =>
-    unsent.set(recipe ? JSON.stringify({ origin, recipe }) : "");
+function KeptForm({ title, origin, start, methods }: Props): ReactNode {
+  const { maySubmit } = useSession();
+  const draft = useKept(`draft/${origin}`, () => draftOf(start));
+  const [isAsking, setAsking] = useState(false);
+  const [resets, setResets] = useState(0);
+
+  function reset(): void {
+    draft.forget();
+    setResets(resets + 1);
+  }
+  const startOver = (
+    <button onClick={() => (draft.isChanged ? setAsking(true) : reset())}>Start over</button>
+  );
   return (
-    <JobForm
-      start={kept?.origin === origin ? kept.recipe : start}
-      methods={methods}
-      onEdit={keep}
-    />
+    <Page title={title} actions={startOver}>
+      {isAsking && (
+        <Question
+          question="Discard what you have filled in?"
+          yes="Discard it"
+          onYes={reset}
+          onClose={() => setAsking(false)}
+        />
+      )}
+      {!maySubmit && (
+        <Notice tone="warning">This key can plan a job, but not upload or submit.</Notice>
+      )}
+      <JobForm
+        key={resets}
+        draft={draft.value}
+        methods={methods}
+        onChange={draft.change}
+        onSubmitted={draft.forget}
+      />
+    </Page>
   );
 }
 
@@ -42,45 +59,34 @@ function Clone({ id, methods }: { id: string; methods: readonly MethodInfo[] }):
   return (
     <Loaded query={useJob(id)}>
       {({ request }) => (
-        <KeptForm origin={id} start={withoutDefaults(request, methods)} methods={methods} />
+        <KeptForm
+          title="Clone a job"
+          origin={`clone/${id}`}
+          start={withoutDefaults(request, methods)}
+          methods={methods}
+        />
       )}
     </Loaded>
   );
 }
 
 export function NewJobPage(): ReactNode {
-  const { maySubmit } = useSession();
   const [{ from, model = "" }] = useFilters();
-  const [resets, setResets] = useState(0);
-  const methods = useMethods();
-
-  function reset(): void {
-    unsent.set("");
-    setResets(resets + 1);
-  }
-  const key = [resets, from, model].join();
   return (
-    <Page
-      title={from ? "Clone a job" : "New job"}
-      actions={<button onClick={reset}>Start over</button>}
-    >
-      {!maySubmit && (
-        <Notice tone="warning">This key can plan a job, but not upload or submit.</Notice>
-      )}
-      <Loaded query={methods}>
-        {(known) =>
-          from ? (
-            <Clone key={key} id={from} methods={known} />
-          ) : (
-            <KeptForm
-              key={key}
-              origin={model}
-              start={{ model, stages: PRESETS[1].stages }}
-              methods={known}
-            />
-          )
-        }
-      </Loaded>
-    </Page>
+    <Loaded query={useMethods()}>
+      {(methods) =>
+        from ? (
+          <Clone key={from} id={from} methods={methods} />
+        ) : (
+          <KeptForm
+            key={model}
+            title="New job"
+            origin={model}
+            start={{ model }}
+            methods={methods}
+          />
+        )
+      }
+    </Loaded>
   );
 }

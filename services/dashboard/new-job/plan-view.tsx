@@ -3,8 +3,10 @@ import type { PlanSummary } from "../../api";
 import { formatBytes } from "../../compression/quantities";
 import { Notice } from "../parts/states";
 import { Tiles } from "../parts/tiles";
+import type { Draft } from "./draft";
+import { inFormWords } from "./wording";
 
-export function PlanView({ plan }: { plan: PlanSummary }): ReactNode {
+export function PlanView({ plan, draft }: { plan: PlanSummary; draft: Draft }): ReactNode {
   const { parent, stages, result, memoryBytes, isPaged, warnings } = plan;
   const sizes = [{ method: "original", bytes: parent.bytes }, ...stages];
   const largest = Math.max(...sizes.map(({ bytes }) => bytes));
@@ -34,7 +36,7 @@ export function PlanView({ plan }: { plan: PlanSummary }): ReactNode {
       </ol>
       {warnings.map((warning, index) => (
         <Notice key={index} tone="warning">
-          {warning}
+          {inFormWords(warning, draft)}
         </Notice>
       ))}
     </>

@@ -1,13 +1,13 @@
-import type { ReactNode } from "react";
+import { useLayoutEffect, useRef, type ReactNode } from "react";
 import type { MethodInfo } from "../../api";
 import { optionsOf } from "../data/json-schema";
 import { Panel } from "../parts/page";
-import { Notice } from "../parts/states";
 import { draftStage, type DraftStage } from "./draft";
 import { errorAt, hasErrorWithin, type FieldError } from "./field-errors";
+import { Mistake } from "./mistake";
 import { More } from "./more";
 import { OptionField } from "./option-field";
-import { PRESETS } from "./presets";
+import { Presets } from "./presets-field";
 
 interface Props {
   stages: DraftStage[];
@@ -16,13 +16,20 @@ interface Props {
   onChange: (stages: DraftStage[]) => void;
 }
 
+interface StageProps extends Props {
+  index: number;
+  /** Changes the list, and then gives the focus to the stage at an index of the new one. */
+  onArrange: (stages: DraftStage[], focused: number) => void;
+}
+
 function StageFields({
   stages,
   index,
   methods,
   error,
   onChange,
-}: Props & { index: number }): ReactNode {
+  onArrange,
+}: StageProps): ReactNode {
   const stage = stages[index];
   const method = methods.find(({ name }) => name === stage.method);
   const schemas = optionsOf(method);
@@ -48,13 +55,16 @@ function StageFields({
       ))}
     </div>
   );
-  const moveUp = (): void => onChange(stages.toSpliced(index - 1, 2, stage, stages[index - 1]));
+  const moveUp = (): void =>
+    onArrange(stages.toSpliced(index - 1, 2, stage, stages[index - 1]), index - 1);
+  const remove = (): void =>
+    onArrange(stages.toSpliced(index, 1), Math.min(index, stages.length - 2));
 
   return (
     <div className="stage column" role="group" aria-label={title}>
       <div className="heading">
         <div>
-          <h3>{title}</h3>
+          <h3 tabIndex={-1}>{title}</h3>
           <p className="hint">{method?.summary}</p>
         </div>
         <div className="actions">
@@ -63,12 +73,12 @@ function StageFields({
               Move up
             </button>
           )}
-          <button type="button" onClick={() => onChange(stages.toSpliced(index, 1))}>
+          <button type="button" onClick={remove}>
             Remove
           </button>
         </div>
       </div>
-      {ownError && <Notice tone="error">{ownError}</Notice>}
+      {ownError && <Mistake>{ownError}</Mistake>}
       {fieldsFor(main)}
       {others.length > 0 && (
         <More
@@ -83,39 +93,45 @@ function StageFields({
   );
 }
 
-function signatureOf(stages: readonly DraftStage[]): string {
-  return JSON.stringify(stages.map(({ method, options }) => [method, options]));
-}
-
 export function StagesPanel(props: Props): ReactNode {
   const { stages, methods, onChange } = props;
+  const list = useRef<HTMLDivElement>(null);
+  const toFocus = useRef<number>(undefined);
+
+  function onArrange(arranged: DraftStage[], focused: number): void {
+    toFocus.current = focused;
+    onChange(arranged);
+  }
+
+  // The focus goes to a heading, so that pressing Enter once too often removes nothing.
+  useLayoutEffect(() => {
+    if (toFocus.current === undefined || !list.current) return;
+    const headings = list.current.querySelectorAll<HTMLElement>(".stage h3");
+    const target = headings[toFocus.current] ?? list.current.querySelector(".additions button");
+    toFocus.current = undefined;
+    target.focus({ preventScroll: true });
+    target.scrollIntoView({ block: "nearest" });
+  }, [stages]);
+
   return (
     <Panel title="Stages">
-      <div className="column">
-        <div className="presets" role="group" aria-label="Presets">
-          {PRESETS.map(({ name, summary, stages: preset }) => (
-            <button
-              key={name}
-              type="button"
-              aria-pressed={signatureOf(preset.map(draftStage)) === signatureOf(stages)}
-              onClick={() => onChange(preset.map(draftStage))}
-            >
-              <strong>{name}</strong>
-              <span className="hint">{summary}</span>
-            </button>
-          ))}
-        </div>
-        {stages.length === 0 && <p className="quiet">With no stage, the job only evaluates.</p>}
+      <div ref={list} className="column">
+        <Presets {...{ stages, onChange }} />
+        {stages.length === 0 && (
+          <p className="quiet">
+            Choose a preset or add a stage. With none, the job only evaluates.
+          </p>
+        )}
         {stages.map(({ key }, index) => (
-          <StageFields key={key} {...props} index={index} />
+          <StageFields key={key} {...props} {...{ index, onArrange }} />
         ))}
-        <div className="actions start">
+        <div className="actions start additions">
           {methods.map(({ name, summary }) => (
             <button
               key={name}
               type="button"
               title={summary}
-              onClick={() => onChange([...stages, draftStage({ method: name })])}
+              onClick={() => onArrange([...stages, draftStage({ method: name })], stages.length)}
             >
               Add {name}
             </button>

@@ -1,4 +1,4 @@
-import { useIsMutating, useMutation, useQueryClient } from "@tanstack/react-query";
+import { useMutation, useMutationState, useQueryClient } from "@tanstack/react-query";
 import { useEffect, useRef, useState } from "react";
 import type { Artifact, TransferProgress } from "../../api";
 import type { SourceKind } from "../../compression/sources/source";
@@ -7,36 +7,54 @@ import { filesToUpload } from "./picked-files";
 
 const mutationKey = ["upload"];
 
-export function useIsUploading(): boolean {
-  return useIsMutating({ mutationKey }) > 0;
+/** The state of all the form's uploads. A failed one counts until its field is settled. */
+export function useUploads(): { isUploading: boolean; hasFailedUpload: boolean } {
+  const statuses = useMutationState({
+    filters: { mutationKey },
+    select: ({ state }) => state.status,
+  });
+  return { isUploading: statuses.includes("pending"), hasFailedUpload: statuses.includes("error") };
 }
+
+/** The last news of an upload, and when it came. */
+export type UploadProgress = TransferProgress & { at: number };
 
 interface Upload {
   start: (picked: File[]) => void;
+  /** Ends a running upload, and dismisses a failed one. */
   stop: () => void;
   isPending: boolean;
-  progress?: TransferProgress;
+  progress?: UploadProgress;
   error?: string;
 }
 
 export function useUpload(kind: SourceKind, onDone: (artifact: Artifact) => void): Upload {
   const { patientClient } = useSession();
   const queries = useQueryClient();
-  const [progress, onProgress] = useState<TransferProgress>();
+  const [progress, setProgress] = useState<UploadProgress>();
   const running = useRef<AbortController>(undefined);
   // What has arrived is kept, and picking the same files again sends only the rest.
   useEffect(() => () => running.current?.abort(), []);
 
   const { mutate, reset, isPending, error } = useMutation({
     mutationKey,
-    async mutationFn(picked: File[]) {
+    // The form must forget an upload as soon as its field does.
+    gcTime: 0,
+    async mutationFn(picked: File[]): Promise<Artifact | undefined> {
       const { signal } = (running.current = new AbortController());
-      onProgress(undefined);
-      const upload = await filesToUpload(picked, kind);
-      return patientClient.upload({ kind, ...upload }, { onProgress, signal });
+      const onProgress = (news: TransferProgress): void => setProgress({ ...news, at: Date.now() });
+      setProgress(undefined);
+      try {
+        const upload = await filesToUpload(picked, kind);
+        const artifact = await patientClient.upload({ kind, ...upload }, { onProgress, signal });
+        return signal.aborted ? undefined : artifact;
+      } catch (cause) {
+        if (signal.aborted) return undefined;
+        throw cause;
+      }
     },
     onSuccess(artifact) {
-      onDone(artifact);
+      if (artifact) onDone(artifact);
       void queries.invalidateQueries({ queryKey: ["artifacts"] });
     },
   });

@@ -1,29 +1,12 @@
 import { useMutation, useQueryClient } from "@tanstack/react-query";
-import { useEffect, useRef, useState, type ReactNode } from "react";
+import { useState, type MouseEvent, type ReactNode } from "react";
+import { Dialog, Question, type Confirmation } from "./dialog";
 import { Notice } from "./states";
-
-interface DialogProps {
-  label: string;
-  onClose: () => void;
-  children: ReactNode;
-}
-
-function Dialog({ label, onClose, children }: DialogProps): ReactNode {
-  const dialog = useRef<HTMLDialogElement>(null);
-  useEffect(() => dialog.current?.showModal(), []);
-  return (
-    <dialog ref={dialog} aria-label={label} onClose={onClose}>
-      <form method="dialog" className="column">
-        {children}
-      </form>
-    </dialog>
-  );
-}
 
 interface Props {
   label: string;
-  /** An action that cannot be undone has a question, and a word for the button that agrees. */
-  confirm?: { question: string; yes: string };
+  /** An action that cannot be undone asks first. */
+  confirm?: Confirmation;
   run: () => Promise<unknown>;
 }
 
@@ -35,21 +18,21 @@ export function ActionButton({ label, confirm, run }: Props): ReactNode {
     mutationFn: run,
     onSuccess: () => void queries.invalidateQueries(),
   });
+
+  function onClick({ detail: clicks }: MouseEvent): void {
+    // The second click of a double-click may fall on a button that the first one brought there.
+    if (isPending || clicks > 1) return;
+    if (confirm) setAsking(true);
+    else mutate();
+  }
   return (
     <>
-      <button disabled={isPending} onClick={() => (confirm ? setAsking(true) : mutate())}>
+      {/* A button that is `disabled` would lose the focus. */}
+      <button aria-disabled={isPending} onClick={onClick}>
         {label}
       </button>
       {isAsking && confirm && (
-        <Dialog label={confirm.yes} onClose={() => setAsking(false)}>
-          <p>{confirm.question}</p>
-          <div className="actions">
-            <button>Keep it</button>
-            <button className="danger" onClick={() => mutate()}>
-              {confirm.yes}
-            </button>
-          </div>
-        </Dialog>
+        <Question {...confirm} onYes={() => mutate()} onClose={() => setAsking(false)} />
       )}
       {error && (
         <Dialog label={`${label} failed`} onClose={reset}>

@@ -1,4 +1,4 @@
-import { useEffect, useState, type FormEvent, type ReactNode } from "react";
+import { useEffect, type FormEvent, type ReactNode } from "react";
 import { Link } from "react-router";
 import type { ServedModel } from "../../api";
 import { useFilters } from "../data/filters";
@@ -6,27 +6,29 @@ import { useModels } from "../data/queries";
 import { Field, SelectField, TextField, type Choice } from "../parts/field";
 import { Page, Panel } from "../parts/page";
 import { Empty, Loaded, Notice } from "../parts/states";
+import { useKept } from "../session/kept";
 import { useSession } from "../session/session";
-import { Reply, type Asked } from "./reply";
-
-interface Round {
-  number: number;
-  stopping: AbortController;
-  all: Asked[];
-}
+import { Reply } from "./reply";
+import { useRounds } from "./rounds";
+import { servedAs } from "./served";
 
 /** What is no number goes as it was typed, so that the gateway says what is wrong with it. */
 const numeric = (text: string): number =>
   (text.trim() && Number.isFinite(+text) ? +text : text) as number;
 
 function Playground({ models }: { models: readonly ServedModel[] }): ReactNode {
-  const [{ model = models[0].id, beside = "" }, setFilters] = useFilters();
-  const [prompt, setPrompt] = useState("");
-  const [tokens, setTokens] = useState("32");
-  const [temperature, setTemperature] = useState("0");
-  const [round, setRound] = useState<Round>();
-  const [unfinished, setUnfinished] = useState(0);
-  useEffect(() => () => round?.stopping.abort(), [round]);
+  const [{ model: asked, beside = "" }, setFilters] = useFilters();
+  const { value: typed, change } = useKept("playground", () => ({
+    // The list's first model changes when a job ends, so it is read only once.
+    model: models[0].id,
+    prompt: "",
+    tokens: "32",
+    temperature: "0",
+  }));
+  const { prompt, tokens, temperature } = typed;
+  const model = servedAs(asked ?? typed.model, models);
+  useEffect(() => change({ model }), [change, model]);
+  const { replies, isWriting, write, stop } = useRounds();
 
   const labelOf = (id: string): string => {
     const name = models.find((one) => one.id === id)?.name;
@@ -35,25 +37,17 @@ function Playground({ models }: { models: readonly ServedModel[] }): ReactNode {
   const ids = new Set([...models.map(({ id }) => id), model, beside].filter(Boolean));
   const choices = [...ids].map((id): Choice => [id, labelOf(id)]);
 
-  function onSubmit(event: FormEvent): void {
-    event.preventDefault();
-    if (unfinished > 0) return round?.stopping.abort();
-    const stopping = new AbortController();
+  function ask(isAfresh: boolean): void {
     // Both models get one seed, so that their texts differ only where the models do.
     const seed = Math.floor(Math.random() * 2 ** 31);
-    const settings = {
-      prompt,
-      seed,
-      max_tokens: numeric(tokens),
-      temperature: numeric(temperature),
-    };
-    const all = [model, beside].filter(Boolean).map((id) => ({
-      request: { ...settings, model: id },
-      signal: stopping.signal,
-      onEnd: () => setUnfinished((count) => count - 1),
-    }));
-    setUnfinished(all.length);
-    setRound({ number: (round?.number ?? 0) + 1, stopping, all });
+    const settings = { seed, max_tokens: numeric(tokens), temperature: numeric(temperature) };
+    write([model, beside].filter(Boolean), prompt, settings, isAfresh);
+  }
+
+  function onSubmit(event: FormEvent): void {
+    event.preventDefault();
+    if (isWriting) stop();
+    else ask(false);
   }
 
   return (
@@ -73,12 +67,16 @@ function Playground({ models }: { models: readonly ServedModel[] }): ReactNode {
               choices={[["", "Nothing"], ...choices]}
               onChange={(id) => setFilters({ beside: id })}
             />
-            <TextField label="New tokens" value={tokens} onChange={setTokens} />
+            <TextField
+              label="New tokens"
+              value={tokens}
+              onChange={(text) => change({ tokens: text })}
+            />
             <TextField
               label="Temperature"
               hint="0 takes the likeliest token."
               value={temperature}
-              onChange={setTemperature}
+              onChange={(text) => change({ temperature: text })}
             />
           </div>
           <Field label="Text to continue">
@@ -87,21 +85,26 @@ function Playground({ models }: { models: readonly ServedModel[] }): ReactNode {
                 {...control}
                 rows={4}
                 value={prompt}
-                onChange={({ target }) => setPrompt(target.value)}
+                onChange={({ target }) => change({ prompt: target.value })}
               />
             )}
           </Field>
           <div className="actions">
-            <button className="primary">{unfinished > 0 ? "Stop" : "Continue"}</button>
+            {replies.length > 0 && !isWriting && (
+              <button type="button" onClick={() => ask(true)}>
+                Write it again
+              </button>
+            )}
+            <button className="primary">{isWriting ? "Stop" : "Continue"}</button>
           </div>
         </form>
       </Panel>
-      <div key={round?.number} className={round?.all.length === 2 ? "halves" : "column"}>
-        {round?.all.map((asked, at) => (
+      <div className={replies.length === 2 ? "halves" : "column"}>
+        {replies.map((written, at) => (
           <Reply
             key={at}
-            title={`${at > 0 ? "Beside it: " : ""}${labelOf(asked.request.model)}`}
-            asked={asked}
+            title={`${at > 0 ? "Beside it: " : ""}${labelOf(written.model)}`}
+            {...{ written, isWriting }}
           />
         ))}
       </div>

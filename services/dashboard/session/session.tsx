@@ -3,7 +3,7 @@ import { createContext, use, useMemo, useState, type ReactNode } from "react";
 import type { Client, Identity } from "../../api";
 import { newQueryClient } from "../data/query-client";
 import { Loaded } from "../parts/states";
-import { clientFor, KEY_REFUSED, signOut } from "./key";
+import { clientFor, KEY_REFUSED, signOut, storedKey } from "./key";
 
 export interface Session {
   /** Fails at once, so that the page can say so. */
@@ -50,7 +50,11 @@ function Identified({ apiKey, children }: Props): ReactNode {
 
 /** Each key has a cache of its own, so that no project's data outlives its sign-in. */
 export function SessionProvider(props: Props): ReactNode {
-  const [queryClient] = useState(() => newQueryClient(() => signOut(KEY_REFUSED)));
+  function onUnauthorized(): void {
+    // The refusal of an earlier key may arrive after the next key has signed in.
+    if (storedKey.get() === props.apiKey) signOut(KEY_REFUSED);
+  }
+  const [queryClient] = useState(() => newQueryClient(onUnauthorized));
   return (
     <QueryClientProvider client={queryClient}>
       <Identified {...props} />

@@ -1,18 +1,7 @@
 import { useState, type ReactNode, type SyntheticEvent } from "react";
-import { isUnauthorized } from "../data/query-client";
 import { Field } from "../parts/field";
-import { clientFor, couldBeKey, KEY_REFUSED, signIn, signOutReason } from "./key";
+import { signIn, signOutReason, whyRefused } from "./key";
 import { useStored } from "./stored";
-
-async function whyRefused(key: string): Promise<string | undefined> {
-  if (!couldBeKey(key)) return "Paste a key. It has only plain letters, digits and signs.";
-  try {
-    await clientFor(key, { patienceSeconds: 0 }).identity();
-    return undefined;
-  } catch (error) {
-    return isUnauthorized(error) ? KEY_REFUSED : (error as Error).message;
-  }
-}
 
 export function SignIn(): ReactNode {
   const [key, setKey] = useState("");
@@ -20,7 +9,7 @@ export function SignIn(): ReactNode {
 
   async function submit(event: SyntheticEvent): Promise<void> {
     event.preventDefault();
-    const refusal = await whyRefused(key.trim());
+    const refusal = key.trim() ? await whyRefused(key.trim()) : "Paste a key.";
     if (refusal) signOutReason.set(refusal);
     else signIn(key.trim());
   }

@@ -81,7 +81,9 @@ export function WorkersPage(): ReactNode {
               <DataTable label="Workers" columns={workerColumns(started)} rows={rows} />
             ) : (
               <Empty title="No worker is running.">
-                Jobs wait until one starts: <code>espalier worker</code>.
+                Jobs wait until one starts. On one machine, stop Espalier and start it again with{" "}
+                <code>espalier up --workers 1</code>. In a cluster, start a worker with the
+                gateway's settings for Postgres, Redis and S3.
               </Empty>
             )
           }
