@@ -1,7 +1,7 @@
 /** Downloads one file, going on from whatever an earlier try has left. */
 import { lstat, mkdir, rm, writeFile } from "node:fs/promises";
 import { dirname } from "node:path";
-import { type Artifact, type Client, type TransferProgress, UnreachableError } from "../api";
+import { type Artifact, type Client, type Problem, type TransferProgress, UnreachableError } from "../api";
 import { resuming } from "../compression/sources/resume";
 import { digestOfFile } from "../platform/digest";
 
@@ -27,6 +27,9 @@ async function* contentFrom(start: number, { path, url }: RemoteFile): AsyncGene
     throw new UnreachableError(`Cannot download ${path} from ${new URL(url).origin} (${message}).`);
   }
   if (response.ok) return;
+  if (response.status === 410) {
+    throw new Error(`Cannot download ${path}. ${((await response.json()) as Problem).detail}`);
+  }
   const failure = `Downloading ${path} failed with HTTP ${response.status}.`;
   const mayPass = response.status >= 500 || response.status === 429;
   throw mayPass ? new UnreachableError(failure) : new Error(failure);

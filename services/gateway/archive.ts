@@ -1,9 +1,9 @@
 import { Readable } from "node:stream";
 import { ZipFile } from "yazl";
 import { archiveName } from "../api/archive-name";
-import type { Artifact, ArtifactFile } from "../platform/artifacts";
+import type { Artifact } from "../platform/artifacts";
 import type { BlobStore } from "../platform/store/blob-store";
-import { VerifiedContent } from "../platform/store/verified-content";
+import { readChecked } from "../platform/store/checked-reads";
 
 /** A zip of the artifact, made as it is read. A file that fails its hash breaks it off. */
 export async function archiveOf(
@@ -14,9 +14,6 @@ export async function archiveOf(
   const content = zip.outputStream as Readable;
   zip.on("error", (error: Error) => content.destroy(error));
 
-  async function* checked({ sha256 }: ArtifactFile): AsyncGenerator<Uint8Array> {
-    yield* new VerifiedContent(await store.read(sha256), sha256);
-  }
   let reading: Readable | undefined;
   content.once("close", () => reading?.destroy());
   for (const file of artifact.files) {
@@ -28,7 +25,7 @@ export async function archiveOf(
       mode: 0o100644,
     };
     zip.addReadStreamLazy(`${archiveName(artifact)}/${file.path}`, options, (give) => {
-      reading = Readable.from(checked(file), { objectMode: false });
+      reading = Readable.from(readChecked(store, file), { objectMode: false });
       give(
         null,
         reading.on("error", (error) => content.destroy(error)),

@@ -4,6 +4,8 @@ import type { FastifyReply, FastifyRequest } from "fastify";
 import { Readable } from "node:stream";
 import parseRange from "range-parser";
 import type { Blob, BlobStore } from "../platform/store/blob-store";
+import { readChecked, readCheckedRange } from "../platform/store/checked-reads";
+import { LostBlobError } from "../platform/store/errors";
 import { HttpError } from "./problems";
 
 export function bytesAs(type: string) {
@@ -24,6 +26,19 @@ function requestedRange(
   return ranges !== -2 && ranges.type === "bytes" && ranges.length === 1 ? ranges[0] : undefined;
 }
 
+/** Waits for the first chunk, so that a failure up to there gets a status and a message. */
+async function started(chunks: AsyncGenerator<Uint8Array>): Promise<Readable> {
+  const first = await chunks.next();
+  const content = Readable.from(chunks, { objectMode: false });
+  if (!first.done) content.unshift(first.value);
+  return content;
+}
+
+async function nothingOf(store: BlobStore, sha256: string): Promise<Readable> {
+  if ((await store.sizeOf(sha256)) === undefined) throw new LostBlobError(sha256, "missing");
+  return Readable.from([]);
+}
+
 /** Sets the headers for GET or HEAD, of all of a blob or a range, and gives the body. A browser never shows it as a page. */
 export async function serveBlob(
   store: BlobStore,
@@ -36,7 +51,7 @@ export async function serveBlob(
     reply.header("content-range", `bytes */${bytes}`);
     throw new HttpError(416, `The file has ${bytes} bytes.`);
   }
-  const content = method === "HEAD" ? Readable.from([]) : await store.read(sha256, range);
+  const content = method === "HEAD" ? await nothingOf(store, sha256) : await started(range ? readCheckedRange(store, sha256, range) : readChecked(store, { sha256, bytes }));
   if (range) reply.code(206).header("content-range", `bytes ${range.start}-${range.end}/${bytes}`);
   reply.type("application/octet-stream").headers({
     "content-length": range ? range.end - range.start + 1 : bytes,

@@ -1,4 +1,3 @@
-import type { Readable } from "node:stream";
 import { batched } from "./batched";
 import type { Database } from "./database/connection";
 import { isMissingReference } from "./database/errors";
@@ -8,6 +7,7 @@ import { digestOf } from "./digest";
 import type { Artifact as ArtifactRow, ArtifactFile as FileRow, Prisma } from "./generated/client";
 import { DEFAULT_PROJECT, inProject } from "./projects";
 import type { Blob, BlobStore } from "./store/blob-store";
+import { readChecked } from "./store/checked-reads";
 
 export interface ArtifactFile extends Blob {
   path: string;
@@ -37,7 +37,7 @@ export interface ArtifactFolder {
   source: string;
   name: string;
   files: readonly ArtifactFile[];
-  read(path: string, range?: { start: number; end: number }): Promise<Readable>;
+  read(path: string, range?: { start: number; end: number }): Promise<AsyncIterable<Uint8Array>>;
 }
 
 function byPath(a: { path: string }, b: { path: string }): number {
@@ -56,6 +56,29 @@ function fromRow(row: ArtifactRow & { files: FileRow[] }): Artifact {
     bytes: Number(bytes),
   }));
   return { id, kind, name, digest, parents, createdAt, files: files.sort(byPath) };
+}
+
+type ReadFile = (
+  file: ArtifactFile,
+  range?: { start: number; end: number },
+) => Promise<AsyncIterable<Uint8Array>>;
+
+/** Reads an artifact's files by their paths. */
+export function folderOf({ id, files }: Artifact, readFile: ReadFile): ArtifactFolder {
+  const named = new Map(files.map((file) => [file.path, file]));
+  const read: ArtifactFolder["read"] = (path, range) => {
+    const file = named.get(path);
+    if (!file) throw new Error(`The artifact ${id} has no file ${path}.`);
+    return readFile(file, range);
+  };
+  return { source: `artifact:${id}`, files, read };
+}
+
+/** Whole files are checked. A range is not, so that reading a header does not hash its weights. */
+export function storedFolder(artifact: Artifact, store: BlobStore): ArtifactFolder {
+  return folderOf(artifact, async (file, range) =>
+    range ? store.read(file.sha256, range) : readChecked(store, file),
+  );
 }
 
 /** One project's artifacts. */
@@ -153,16 +176,7 @@ export class Artifacts {
     return { items: items.map(fromRow), next };
   }
 
-  /** Reads an artifact's files by their paths. */
-  folder(
-    { id, name, files }: Artifact,
-    from: Pick<BlobStore, "read"> = this.store,
-  ): ArtifactFolder {
-    const read: ArtifactFolder["read"] = (path, range) => {
-      const file = files.find((candidate) => candidate.path === path);
-      if (!file) throw new Error(`The artifact ${id} has no file ${path}.`);
-      return from.read(file.sha256, range);
-    };
-    return { source: `artifact:${id}`, name, files, read };
+  folder(artifact: Artifact): ArtifactFolder {
+    return storedFolder(artifact, this.store);
   }
 }

@@ -76,6 +76,11 @@ export class Holds {
     return found !== null;
   }
 
+  /** Whether an artifact of any project has the file. */
+  async isNamed(sha256: string): Promise<boolean> {
+    return (await this.database.artifactFile.findFirst({ where: { sha256 } })) !== null;
+  }
+
   /** Frees the files that nothing uses, of those given or else of some whose holds have lapsed. */
   async sweep(hashes?: readonly string[]): Promise<void> {
     for (const sha256 of hashes ?? (await this.withLapsedHolds())) await this.freeIfUnused(sha256);

@@ -1,8 +1,7 @@
 import { createReadStream } from "node:fs";
-import type { Readable } from "node:stream";
 import type { Folder } from "../compression/sources/folder";
 import type { HubAccess } from "../compression/sources/hub";
-import type { Artifact, ArtifactFile } from "../platform/artifacts";
+import { type Artifact, type ArtifactFile, folderOf } from "../platform/artifacts";
 import type { Job } from "../platform/jobs";
 import type { Platform, Project } from "../platform/platform";
 import type { Blob } from "../platform/store/blob-store";
@@ -42,9 +41,9 @@ export class JobStorage {
   }
 
   folder(artifact: Artifact): Folder {
-    const read = async (sha256: string, range?: object): Promise<Readable> =>
-      createReadStream(await this.localPath(sha256), { ...range, highWaterMark: 2 ** 20 });
-    return this.project.artifacts.folder(artifact, { read });
+    return folderOf(artifact, async ({ sha256 }, range) =>
+      createReadStream(await this.localPath(sha256), { ...range, highWaterMark: 2 ** 20 }),
+    );
   }
 
   put(content: AsyncIterable<Uint8Array>, sha256?: string): Promise<Blob> {

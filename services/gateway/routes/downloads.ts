@@ -2,10 +2,11 @@ import { Type } from "@sinclair/typebox";
 import { create as attachment } from "content-disposition";
 import * as api from "../../api/schemas";
 import { archiveName } from "../../api/archive-name";
+import { LostBlobError } from "../../platform/store/errors";
 import { archiveOf } from "../archive";
 import { PUBLIC, type Routes } from "../context";
 import { archiveSubject, requireLink } from "../links";
-import { found } from "../problems";
+import { found, HttpError } from "../problems";
 import { BLOB_RESPONSES, bytesAs, serveBlob } from "../serve-blob";
 import { findWithMembers } from "../stacks";
 
@@ -33,7 +34,11 @@ export const downloadRoutes: Routes = (app, services) => {
         query,
       } = request;
       requireLink(services, sha256, query);
-      const bytes = found(await platform.store.sizeOf(sha256), `blob ${sha256}`);
+      const bytes = await platform.store.sizeOf(sha256);
+      if (bytes === undefined) {
+        if (await platform.holds.isNamed(sha256)) throw new LostBlobError(sha256, "missing");
+        throw new HttpError(404, `There is no blob ${sha256}.`);
+      }
       return reply.send(
         await serveBlob(platform.store, { sha256, bytes, name: query.name }, request, reply),
       );

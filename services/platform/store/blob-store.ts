@@ -19,13 +19,17 @@ export interface BlobStore {
   adopt(path: string, options?: Pick<WriteOptions, "beforePublishing">): Promise<Blob>;
   /** Gives the blob's size, or undefined if it is not there. */
   sizeOf(sha256: string): Promise<number | undefined>;
-  /** The range includes both ends. The bytes are not checked. */
+  /** Gives a text that changes whenever the blob is written, or undefined if it is not there. */
+  stampOf(sha256: string): Promise<string | undefined>;
+  /** The range includes both ends. The bytes are not checked, as they are by `readChecked`. */
   read(sha256: string, range?: { start: number; end: number }): Promise<Readable>;
   /**
    * A file on this machine with the blob's content, for reading only. A blob that does not match
    * its hash is set aside, so that the next upload of it mends the store.
    */
   localPath(sha256: string, signal?: AbortSignal): Promise<string>;
+  /** Takes a damaged blob out of use, and keeps it for the operator. */
+  setAside(sha256: string): Promise<void>;
   remove(sha256: string): Promise<void>;
   /** A URL that needs no key, from a store that serves downloads itself. */
   presign?(sha256: string, seconds: number, contentDisposition?: string): Promise<string>;

@@ -112,6 +112,10 @@ export class Bucket {
     }
   }
 
+  async etagOf(key: string): Promise<string | undefined> {
+    return (await this.unlessMissing(this.client.statObject(this.name, key)))?.etag;
+  }
+
   async sizeOf(key: string): Promise<number | undefined> {
     return (await this.unlessMissing(this.client.statObject(this.name, key)))?.size;
   }

@@ -13,7 +13,7 @@ export class LostBlobError extends Error {
   ) {
     const cause =
       state === "missing"
-        ? `The store has lost the file ${sha256}.`
+        ? `The store has lost the file ${sha256}, or has set it aside since it does not match its hash.`
         : `The stored file ${sha256} is damaged: it does not match its hash.`;
     super(`${cause} Upload it again or, if a job made it, submit that job again.`);
   }

@@ -46,10 +46,17 @@ export class FolderStore implements BlobStore {
     return (await this.statOf(sha256))?.size;
   }
 
+  async stampOf(sha256: string): Promise<string | undefined> {
+    const found = await this.statOf(sha256);
+    return found && stampOf(found);
+  }
+
   async read(sha256: string, range?: { start: number; end: number }): Promise<Readable> {
-    if (!(await this.statOf(sha256))) throw new LostBlobError(sha256, "missing");
+    const found = await this.statOf(sha256);
+    if (!found) throw new LostBlobError(sha256, "missing");
     const file = await open(this.pathOf(sha256));
-    return file.createReadStream({ ...range, highWaterMark: 2 ** 20 });
+    // Each read allocates a buffer of this size, which is costly for thousands of small files.
+    return file.createReadStream({ ...range, highWaterMark: Math.min(found.size + 1, 2 ** 20) });
   }
 
   async localPath(sha256: string): Promise<string> {
@@ -57,11 +64,19 @@ export class FolderStore implements BlobStore {
     if (!found) throw new LostBlobError(sha256, "missing");
     if (this.checked.get(sha256) === stampOf(found)) return path;
     if ((await digestOfFile(path)) !== sha256) {
-      await rename(path, `${path}.damaged`);
+      await this.setAside(sha256);
       throw new LostBlobError(sha256, "damaged");
     }
     this.checked.set(sha256, stampOf(found));
     return path;
+  }
+
+  async setAside(sha256: string): Promise<void> {
+    const path = this.pathOf(sha256);
+    await rename(path, `${path}.damaged`).catch((error: NodeJS.ErrnoException) => {
+      // Another reader may have found the damage first.
+      if (error.code !== "ENOENT") throw error;
+    });
   }
 
   async remove(sha256: string): Promise<void> {

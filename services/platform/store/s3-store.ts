@@ -36,6 +36,10 @@ export class S3Store implements BlobStore {
     return this.bucket.sizeOf(blobName(sha256));
   }
 
+  stampOf(sha256: string): Promise<string | undefined> {
+    return this.bucket.etagOf(blobName(sha256));
+  }
+
   async read(sha256: string, range?: { start: number; end: number }): Promise<Readable> {
     const content = await this.bucket.read(blobName(sha256), range);
     if (!content) throw new LostBlobError(sha256, "missing");
@@ -56,11 +60,15 @@ export class S3Store implements BlobStore {
         content.destroy();
       }
     }
+    await this.setAside(sha256);
+    throw new LostBlobError(sha256, "damaged");
+  }
+
+  async setAside(sha256: string): Promise<void> {
     const key = blobName(sha256);
     // S3 copies at most 5 GiB at once. A larger file is of no more use for being kept.
     await this.bucket.copy(key, `${key}.damaged`).catch(() => {});
     await this.bucket.remove(key);
-    throw new LostBlobError(sha256, "damaged");
   }
 
   async remove(sha256: string): Promise<void> {
