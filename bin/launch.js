@@ -13,6 +13,7 @@ const SOURCE_FOLDERS = ["services", "examples", "bench", "scripts"];
 const DASHBOARD = join("services", "dashboard");
 /** The bundle has a fixed place, since a running gateway outlasts the folder of its own build. */
 const DASHBOARD_BUNDLE = join(DIST, "dashboard");
+const KEPT_BUILDS = 10;
 const DASHBOARD_ENTRIES = ["index.html", "icon.svg", "main.tsx", "style.css"];
 
 function modifiedAt(path) {
@@ -93,6 +94,18 @@ async function build(sources, folder) {
   }
 }
 
+/** The latest builds stay, since a gateway that is running starts its threads from its own. */
+function removeOldBuilds() {
+  const builds = fs
+    .readdirSync(DIST)
+    .filter((name) => join(DIST, name) !== DASHBOARD_BUNDLE)
+    .map((name) => ({ name, time: modifiedAt(join("dist", name)) ?? 0 }))
+    .sort((a, b) => b.time - a.time);
+  for (const { name } of builds.slice(KEPT_BUILDS)) {
+    fs.rmSync(join(DIST, name), { recursive: true, force: true });
+  }
+}
+
 /** Each state of the sources has a folder of its own, which appears whole or not at all. */
 async function compile() {
   const sources = listSources().sort();
@@ -125,10 +138,7 @@ async function compile() {
     if (!fs.existsSync(target)) throw error;
     fs.rmSync(staging, { recursive: true });
   }
-  const isStale = (other) => !other.startsWith(name) && join(DIST, other) !== DASHBOARD_BUNDLE;
-  for (const stale of fs.readdirSync(DIST).filter(isStale)) {
-    fs.rmSync(join(DIST, stale), { recursive: true, force: true });
-  }
+  removeOldBuilds();
   return target;
 }
 

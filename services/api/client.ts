@@ -1,6 +1,7 @@
 import type { Completion, NewCompletion, ServedModel } from "./completion-schemas";
 import { ApiError, UnreachableError } from "./errors";
 import { followEvents, messagesOf, type FollowOptions } from "./events";
+import { checkLimits } from "./limits";
 import { pinnedAs } from "./pinning";
 import type * as api from "./schemas";
 import type { NewStack, Stack } from "./stack-schemas";
@@ -127,8 +128,29 @@ export class Client {
     { files, ...description }: Omit<api.NewArtifact, "files"> & { files: readonly UploadFile[] },
     options: UploadOptions = {},
   ): Promise<api.Artifact> {
+    checkLimits(description.kind, files, await this.limits(options.signal));
     const sent = await uploadFiles(this, files, options);
     return this.createArtifact({ ...description, files: sent }, options.signal);
+  }
+
+  limits(signal?: AbortSignal): Promise<api.Limits> {
+    return this.json("/v1/limits", { signal });
+  }
+
+  async missingBlobs(hashes: string[], signal?: AbortSignal): Promise<string[]> {
+    const init = { ...asJson({ hashes }), signal };
+    return (await this.json<{ missing: string[] }>("/v1/uploads/missing", init)).missing;
+  }
+
+  /** Sends small files in one request. */
+  async uploadBlobs(
+    contents: Uint8Array<ArrayBuffer>[],
+    signal?: AbortSignal,
+  ): Promise<api.Blob[]> {
+    const sizes = contents.map(({ length }) => `bytes=${length}`).join("&");
+    const headers = { "content-type": "application/octet-stream" };
+    const init = { method: "POST", headers, body: new Blob(contents), signal };
+    return (await this.json<{ items: api.Blob[] }>(`/v1/blobs/batch?${sizes}`, init)).items;
   }
 
   advanceUpload(upload: api.Upload, signal?: AbortSignal): Promise<api.UploadState> {

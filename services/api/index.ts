@@ -17,6 +17,7 @@ export type {
   JobQuery,
   Key,
   KeyWithSecret,
+  Limits,
   MethodInfo,
   NewArtifact,
   NewHubToken,

@@ -7,9 +7,14 @@ import type { Report } from "../compression/recipe/report";
 import type { Recipe } from "../compression/recipe/schema";
 import type { DataSpec } from "../compression/stage/data-options";
 import { choice } from "../compression/stage/options";
-import { ARTIFACT_KINDS, JOB_STATUSES, MAX_PRIORITY, ROLES } from "./values";
-
-const MAX_FILES_PER_ARTIFACT = 4096;
+import {
+  ARTIFACT_KINDS,
+  JOB_STATUSES,
+  MAX_PRIORITY,
+  MAX_FILES,
+  MAX_PATH_CHARACTERS,
+  ROLES,
+} from "./values";
 
 export const nullable = <Schema extends TSchema>(schema: Schema) =>
   Type.Union([schema, Type.Null()]);
@@ -201,6 +206,13 @@ export type ArtifactQuery = Static<typeof ArtifactQuery>;
 export const Blob = Type.Object({ sha256: Sha256, bytes: Type.Integer() });
 export type Blob = Static<typeof Blob>;
 
+export const Limits = Type.Object({
+  files: Type.Integer({ description: "The most files in one artifact." }),
+  fileBytes: Type.Number({ description: "The largest file." }),
+  dataFileBytes: Type.Number({ description: "The largest file of a data set." }),
+});
+export type Limits = Static<typeof Limits>;
+
 export const Upload = Type.Object(
   {
     sha256: Sha256,
@@ -227,10 +239,13 @@ export const NewArtifact = Type.Object(
   {
     kind: choice(["model", "dataset", "mask", "adapter"]),
     name: Type.Optional(described(Name, "A name for people. The first name given stays.")),
-    files: Type.Array(Type.Object({ path: Type.String({ maxLength: 255 }), sha256: Sha256 }), {
-      minItems: 1,
-      maxItems: MAX_FILES_PER_ARTIFACT,
-    }),
+    files: Type.Array(
+      Type.Object({ path: Type.String({ maxLength: MAX_PATH_CHARACTERS }), sha256: Sha256 }),
+      {
+        minItems: 1,
+        maxItems: MAX_FILES,
+      },
+    ),
   },
   { additionalProperties: false },
 );

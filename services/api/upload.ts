@@ -1,6 +1,7 @@
 /** Sends files in parts, so that an upload which was broken off goes on where it stopped. */
 import type { NewArtifact, Upload, UploadState } from "./schemas";
 import { newSha256 } from "./sha256";
+import { BATCH } from "./values";
 
 export interface UploadFile {
   /** The path within the artifact, with forward slashes. */
@@ -30,6 +31,8 @@ interface UploadClient {
   patiently<T>(request: () => Promise<T>): Promise<T>;
   advanceUpload(upload: Upload, signal?: AbortSignal): Promise<UploadState>;
   uploadBlob(part: Uint8Array<ArrayBuffer>, sha256: string, signal?: AbortSignal): Promise<unknown>;
+  missingBlobs(hashes: string[], signal?: AbortSignal): Promise<string[]>;
+  uploadBlobs(contents: Uint8Array<ArrayBuffer>[], signal?: AbortSignal): Promise<unknown>;
 }
 
 /** The most parts that the gateway joins. */
@@ -37,6 +40,8 @@ const MAX_PARTS = 10_000;
 const PART_BYTES = 16 * 2 ** 20;
 /** Another upload with a part in common may take it away, but not time after time. */
 const MAX_ROUNDS = 3;
+/** Up to this size, requests of its own would cost more than the file. */
+const SMALL_BYTES = 2 ** 18;
 
 class FileUpload {
   private readonly spans: [start: number, end: number][] = [];
@@ -102,13 +107,54 @@ class FileUpload {
   }
 }
 
+function batchesOf(files: readonly UploadFile[]): UploadFile[][] {
+  const batches: UploadFile[][] = [];
+  let room = -1;
+  for (const file of files) {
+    if (file.bytes > room || batches.at(-1)?.length === BATCH.files) {
+      batches.push([]);
+      room = BATCH.bytes;
+    }
+    batches[batches.length - 1].push(file);
+    room -= file.bytes;
+  }
+  return batches;
+}
+
+/** Gives each file's hash. */
+async function uploadBatch(
+  client: UploadClient,
+  files: readonly UploadFile[],
+  { signal, onProgress }: UploadOptions,
+): Promise<string[]> {
+  signal?.throwIfAborted();
+  const contents = await Promise.all(files.map((file) => file.read(0, file.bytes)));
+  const hashes: string[] = [];
+  for (const content of contents) {
+    const hash = await newSha256();
+    hash.update(content);
+    hashes.push(hash.digest("hex"));
+  }
+  const missing = new Set(await client.missingBlobs(hashes, signal));
+  const unsent = contents.filter((_, at) => missing.delete(hashes[at]));
+  if (unsent.length > 0) await client.uploadBlobs(unsent, signal);
+  for (const { path, bytes } of files)
+    onProgress?.({ path, activity: "sending", done: bytes, bytes });
+  return hashes;
+}
+
 export async function uploadFiles(
   client: UploadClient,
   files: readonly UploadFile[],
   options: UploadOptions,
 ): Promise<NewArtifact["files"]> {
+  const isSmall = ({ bytes }: UploadFile): boolean => bytes <= SMALL_BYTES;
   const sent: NewArtifact["files"] = [];
-  for (const file of files) {
+  for (const batch of batchesOf(files.filter(isSmall))) {
+    const hashes = await uploadBatch(client, batch, options);
+    sent.push(...batch.map(({ path }, at) => ({ path, sha256: hashes[at] })));
+  }
+  for (const file of files.filter((one) => !isSmall(one))) {
     sent.push({ path: file.path, sha256: await new FileUpload(client, file, options).run() });
   }
   return sent;

@@ -16,3 +16,8 @@ export const ARTIFACT_KINDS = [
 export const ROLES = ["read", "submit", "admin"] as const;
 
 export const MAX_PRIORITY = 100;
+
+export const MAX_FILES = 4096;
+export const MAX_PATH_CHARACTERS = 255;
+/** One request takes up to so many small files, of so many bytes in all. */
+export const BATCH = { files: 256, bytes: 4 * 2 ** 20 };

@@ -1,7 +1,13 @@
 /** Downloads one file, going on from whatever an earlier try has left. */
 import { lstat, mkdir, rm, writeFile } from "node:fs/promises";
 import { dirname } from "node:path";
-import { type Artifact, type Client, type Problem, type TransferProgress, UnreachableError } from "../api";
+import {
+  type Artifact,
+  type Client,
+  type Problem,
+  type TransferProgress,
+  UnreachableError,
+} from "../api";
 import { resuming } from "../compression/sources/resume";
 import { digestOfFile } from "../platform/digest";
 

@@ -1,8 +1,8 @@
 import { readFile, stat } from "node:fs/promises";
-import { dirname, resolve } from "node:path";
+import { dirname } from "node:path";
 import { hubAccess } from "../platform/hub-access";
 import { setting } from "../platform/settings";
-import type { Client } from "../api";
+import type { Client, Limits } from "../api";
 import { InputError } from "../compression/errors";
 import { MAX_RECIPE_BYTES, parseRecipe } from "../compression/recipe/parse";
 import { planRecipe, type Plan } from "../compression/recipe/plan-recipe";
@@ -11,7 +11,8 @@ import type { Recipe } from "../compression/recipe/schema";
 import { localFolder } from "../compression/sources/local";
 import { openSource } from "../compression/sources/open";
 import { parseSource } from "../compression/sources/source";
-import { upload } from "./upload";
+import { sourceFrom } from "./source-names";
+import { checkSize, upload } from "./upload";
 
 /** Reads and checks a recipe. Its paths, which are relative to it, become absolute. */
 export async function readRecipeFile(path: string): Promise<Recipe> {
@@ -21,8 +22,15 @@ export async function readRecipeFile(path: string): Promise<Recipe> {
     throw new InputError(`${path} is over a recipe's limit of ${MAX_RECIPE_BYTES / 1024} KiB.`);
   }
   return mapSources(await parseRecipe(await readFile(path)), (source) =>
-    parseSource(source).scheme === "path" ? resolve(dirname(path), source) : source,
+    sourceFrom(dirname(path), source),
   );
+}
+
+async function checkSizes(recipe: Recipe, limits?: Limits): Promise<void> {
+  await mapSources(recipe, async (source, kind) => {
+    if (parseSource(source).scheme === "path") await checkSize(source, kind, limits);
+    return source;
+  });
 }
 
 /**
@@ -30,6 +38,7 @@ export async function readRecipeFile(path: string): Promise<Recipe> {
  * undefined if it names something that only the gateway may be able to read.
  */
 export async function planLocally(recipe: Recipe): Promise<Plan | undefined> {
+  await checkSizes(recipe);
   const schemes = new Set<string>();
   await mapSources(recipe, (source) => {
     schemes.add(parseSource(source).scheme);
@@ -41,11 +50,12 @@ export async function planLocally(recipe: Recipe): Promise<Plan | undefined> {
 }
 
 /** The recipe as the gateway takes it: with an artifact in place of each path. */
-export function uploadSources(
+export async function uploadSources(
   client: Client,
   recipe: Recipe,
   signal?: AbortSignal,
 ): Promise<Recipe> {
+  await checkSizes(recipe, await client.limits(signal));
   return mapSources(recipe, async (source, kind) => {
     if (parseSource(source).scheme !== "path") return source;
     return `artifact:${(await upload(client, source, kind, signal)).id}`;

@@ -1,15 +1,18 @@
 import { stat } from "node:fs/promises";
 import { basename } from "node:path";
-import type { Artifact, Client, UploadFile } from "../api";
+import type { Artifact, Client, Limits, UploadFile } from "../api";
+import { breachOf, limitsUnder } from "../api/limits";
 import { MASK_FILE } from "../compression/algorithms/pruning/channel-mask";
 import { inspectModel } from "../compression/checkpoint/inspect-model";
 import { adapterFiles, isAdapterFolder, modelFiles } from "../compression/checkpoint/model-files";
 import { readPeftHeaders } from "../compression/checkpoint/peft-config";
 import { DataFile } from "../compression/data/data-file";
 import { dataFilesIn, datasetFiles } from "../compression/data/splits";
+import { InputError } from "../compression/errors";
 import { findFile, type Folder, readBytes, readJsonObject } from "../compression/sources/folder";
 import { localFolder } from "../compression/sources/local";
 import type { SourceKind } from "../compression/sources/source";
+import { setting } from "../platform/settings";
 import { printable } from "./output";
 import { withTransferBar } from "./transfer-progress";
 
@@ -42,6 +45,21 @@ export async function filesToSend(folder: Folder, kind: SourceKind): Promise<Fol
   return kind === "mask"
     ? folder.files.filter(({ path }) => path === MASK_FILE)
     : datasetFiles(folder);
+}
+
+/** What is known before a gateway is asked. One that runs here takes its limit from this environment. */
+function localLimits(): Limits {
+  return limitsUnder(setting("ESPALIER_URL") ? Infinity : setting("ESPALIER_MAX_UPLOAD"));
+}
+
+/** Refuses what is too large from its listing alone. */
+export async function checkSize(
+  path: string,
+  kind: SourceKind,
+  limits = localLimits(),
+): Promise<void> {
+  const breach = breachOf(kind, await filesToSend(await localFolder(path), kind), limits);
+  if (breach) throw new InputError(breach);
 }
 
 /** Sends a file or folder to the gateway, but for the parts that it has already. */

@@ -2,11 +2,13 @@ import swagger from "@fastify/swagger";
 import Fastify, { LogController, type FastifyBaseLogger, type FastifyInstance } from "fastify";
 import { readFileSync } from "node:fs";
 import { Problem } from "../api/schemas";
+import { openHome } from "../platform/home";
 import type { Platform } from "../platform/platform";
 import { Access } from "./access";
 import type { Services } from "./context";
 import { addGuards, roleNeeded } from "./guards";
 import { GatewayMetrics } from "./metrics";
+import { Planner } from "./planning/planner";
 import { HttpError, sendProblem } from "./problems";
 import { artifactRoutes } from "./routes/artifacts";
 import { blobRoutes } from "./routes/blobs";
@@ -70,12 +72,18 @@ export async function buildApp(platform: Platform, token: string): Promise<Fasti
     // A download link's URL is as good as a key, and stays out of the log.
     logController: new LogController({ disableRequestLogging: true }),
     forceCloseConnections: true,
+    // A model's name can be a hub source with its commit.
+    routerOptions: { maxParamLength: 512 },
     frameworkErrors: sendProblem,
     ajv: { customOptions: { removeAdditional: false } },
   });
   const metrics = new GatewayMetrics();
   const access = new Access(token, platform.keys);
-  const services: Services = { platform, access, metrics, uploads: new Uploads(platform) };
+  const planner = new Planner({ home: openHome(), scratch: platform.scratch }, (err) =>
+    log.error({ err }, "A planning thread failed"),
+  );
+  app.addHook("onClose", () => planner.close());
+  const services: Services = { platform, access, metrics, planner, uploads: new Uploads(platform) };
 
   app.setErrorHandler(sendProblem);
   app.setNotFoundHandler((request) => {

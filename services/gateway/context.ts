@@ -3,6 +3,7 @@ import type { Role } from "../platform/keys";
 import type { Platform, Project } from "../platform/platform";
 import type { Access, Caller } from "./access";
 import type { GatewayMetrics } from "./metrics";
+import type { Planner } from "./planning/planner";
 import type { Uploads } from "./uploads";
 
 declare module "fastify" {
@@ -28,6 +29,7 @@ export interface Services {
   platform: Platform;
   access: Access;
   metrics: GatewayMetrics;
+  planner: Planner;
   uploads: Uploads;
 }
 

@@ -51,7 +51,12 @@ export async function serveBlob(
     reply.header("content-range", `bytes */${bytes}`);
     throw new HttpError(416, `The file has ${bytes} bytes.`);
   }
-  const content = method === "HEAD" ? await nothingOf(store, sha256) : await started(range ? readCheckedRange(store, sha256, range) : readChecked(store, { sha256, bytes }));
+  const content =
+    method === "HEAD"
+      ? await nothingOf(store, sha256)
+      : await started(
+          range ? readCheckedRange(store, sha256, range) : readChecked(store, { sha256, bytes }),
+        );
   if (range) reply.code(206).header("content-range", `bytes ${range.start}-${range.end}/${bytes}`);
   reply.type("application/octet-stream").headers({
     "content-length": range ? range.end - range.start + 1 : bytes,

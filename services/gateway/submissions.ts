@@ -1,18 +1,19 @@
-import { LRUCache } from "lru-cache";
 import { HttpError } from "./problems";
+import type { RunTask } from "./planning/planner";
+import { findByAnyName } from "./stacks";
 import type { GatewayMetrics } from "./metrics";
 import type { Job, NewJob } from "../platform/jobs";
 import { digestOf } from "../platform/digest";
 import { isMissingReference } from "../platform/database/errors";
 import { leastMemory } from "../compression/recipe/budget";
-import { planRecipe, type Plan } from "../compression/recipe/plan-recipe";
+import type { Plan } from "../compression/recipe/plan-recipe";
+import { mapSources } from "../compression/recipe/recipe-sources";
 import type { Recipe } from "../compression/recipe/schema";
-import type { Folder } from "../compression/sources/folder";
-import { openSource, requireKind } from "../compression/sources/open";
-import type { SourceKind } from "../compression/sources/source";
+import { requireKind } from "../compression/sources/open";
+import { parseSource, type SourceKind } from "../compression/sources/source";
+import type { Artifact } from "../platform/artifacts";
 import type { Platform, Project } from "../platform/platform";
 
-const REMEMBERED_ARTIFACTS = 64;
 const MAX_KEY_CHARACTERS = 255;
 
 /** A commit or an id is left out, since any short word could match a part of it. */
@@ -21,40 +22,50 @@ function searchWords({ recipe, modelType = "" }: Plan): string[] {
   return [repository, modelType, ...recipe.stages.map(({ method }) => method)];
 }
 
-/** Turns recipes into plans and jobs, over a project's artifacts. */
-export class Submissions {
-  /** Planning reads a folder only the first time that it meets it, and artifacts never change. */
-  private readonly folders = new LRUCache<string, Folder>({ max: REMEMBERED_ARTIFACTS });
+/** A job's id stands for its checkpoint, and an id needs no `artifact:` before it. */
+async function artifactNamed(
+  project: Project,
+  text: string,
+  kind: SourceKind,
+): Promise<Artifact | undefined> {
+  const source = parseSource(text);
+  if (source.scheme === "artifact")
+    return requireKind(source.id, await findByAnyName(project, source.id), kind);
+  const found = /^\w+$/.test(text) ? await findByAnyName(project, text) : undefined;
+  return found && requireKind(text, found, kind);
+}
 
+/** `request` is the recipe with each artifact under its own id, and `inputs` are those ids. */
+export async function planOf(
+  project: Project,
+  recipe: Recipe,
+  run: RunTask,
+  isForJob = false,
+): Promise<{ plan: Plan; request: Recipe; inputs: string[] }> {
+  const artifacts = new Map<string, Artifact>();
+  const request = await mapSources(recipe, async (source, kind) => {
+    const artifact = await artifactNamed(project, source, kind);
+    if (!artifact) return source;
+    artifacts.set(artifact.id, artifact);
+    return `artifact:${artifact.id}`;
+  });
+  const hub = await project.hubTokens.access();
+  const plan = await run("plan", { recipe: request, artifacts, hub, isForJob });
+  return { plan, request, inputs: [...artifacts.keys()] };
+}
+
+/** Turns recipes into jobs, over a project's artifacts. */
+export class Submissions {
   constructor(
     private readonly platform: Platform,
     private readonly metrics: GatewayMetrics,
   ) {}
 
-  /** `inputs` are the ids of the artifacts that the recipe names. */
-  async plan(
-    recipe: Recipe,
-    { artifacts, hubTokens }: Project,
-  ): Promise<{ plan: Plan; inputs: string[] }> {
-    const inputs = new Set<string>();
-    const artifact = async (id: string, kind: SourceKind): Promise<Folder> => {
-      const found = requireKind(id, await artifacts.find(id), kind);
-      inputs.add(id);
-      const folder = this.folders.get(id) ?? artifacts.folder(found);
-      this.folders.set(id, folder);
-      return folder;
-    };
-    const hub = await hubTokens.access();
-    const plan = await planRecipe(recipe, (source, kind) =>
-      openSource(source, kind, { artifact, hub }),
-    );
-    return { plan, inputs: [...inputs] };
-  }
-
   /** Gives the earlier job instead if one has the same idempotency key. */
   async submit(
     project: Project,
     recipe: Recipe,
+    run: RunTask,
     { priority, retryOf }: Pick<NewJob, "priority" | "retryOf">,
     idempotencyKey?: string,
   ): Promise<Job> {
@@ -64,7 +75,12 @@ export class Submissions {
     const requestDigest = digestOf(recipe);
     const job =
       (await project.jobs.findByKey(idempotencyKey)) ??
-      (await this.create(project, recipe, { requestDigest, idempotencyKey, priority, retryOf }));
+      (await this.create(project, recipe, run, {
+        requestDigest,
+        idempotencyKey,
+        priority,
+        retryOf,
+      }));
     if (job.requestDigest !== requestDigest) {
       throw new HttpError(422, "This Idempotency-Key was used with another recipe. Use a new one.");
     }
@@ -74,13 +90,14 @@ export class Submissions {
   private async create(
     project: Project,
     recipe: Recipe,
+    run: RunTask,
     submission: Pick<NewJob, "requestDigest" | "idempotencyKey" | "priority" | "retryOf">,
   ): Promise<Job> {
     const { log, queues } = this.platform;
     if (submission.retryOf && !(await project.jobs.find(submission.retryOf))) {
       throw new HttpError(422, `There is no job ${submission.retryOf} to retry.`);
     }
-    const { plan, inputs } = await this.plan(recipe, project);
+    const { plan, request, inputs } = await planOf(project, recipe, run, true);
     const { name = "" } = plan.recipe;
     const needs = {
       cpuBytes: leastMemory(plan.memory.cpu),
@@ -91,7 +108,7 @@ export class Submissions {
         name,
         keywords: searchWords(plan),
         plan,
-        request: recipe,
+        request,
         inputs,
         ...needs,
         ...submission,

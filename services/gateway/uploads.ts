@@ -1,7 +1,10 @@
 /** A large file arrives as parts, each a blob of its own, so any gateway can go on with it. */
 import { LRUCache } from "lru-cache";
+import { createHash } from "node:crypto";
+import { Readable } from "node:stream";
+import pLimit from "p-limit";
 import pTimeout from "p-timeout";
-import type { Upload, UploadState } from "../api/schemas";
+import type { Blob, Upload, UploadState } from "../api/schemas";
 import { formatBytes } from "../compression/quantities";
 import { sum } from "../compression/numbers";
 import type { Platform } from "../platform/platform";
@@ -10,6 +13,16 @@ import { HttpError } from "./problems";
 
 /** Proxies give up on a longer silence. The joining goes on behind the answer. */
 const JOIN_PATIENCE_MS = 20_000;
+
+const FILES_AT_ONCE = 16;
+
+async function forEachFile<File>(
+  files: readonly File[],
+  work: (file: File) => Promise<unknown>,
+): Promise<void> {
+  const limit = pLimit(FILES_AT_ONCE);
+  await Promise.all(files.map((file) => limit(work, file))).finally(() => limit.clearQueue());
+}
 
 export function tooLarge(limit: number): HttpError {
   return new HttpError(
@@ -24,19 +37,37 @@ export class Uploads {
 
   constructor(private readonly platform: Platform) {}
 
-  /** The size of a file that the project has sent, which is then safe from sweeping. */
-  async claim(project: string, sha256: string): Promise<number | undefined> {
+  /** Gives the sizes of those files that the project has sent, which are then safe from sweeping. */
+  async claim(project: string, hashes: readonly string[]): Promise<Map<string, number>> {
     const { holds, store } = this.platform;
-    if (!(await holds.isKnownTo(project, sha256))) return undefined;
-    await holds.take({ project }, sha256);
-    return store.sizeOf(sha256);
+    const known = await holds.knownTo(project, hashes);
+    await holds.take({ project }, known);
+    const sizes = new Map<string, number>();
+    await forEachFile(known, async (sha256) => {
+      const bytes = await store.sizeOf(sha256);
+      if (bytes !== undefined) sizes.set(sha256, bytes);
+    });
+    return sizes;
+  }
+
+  /** Stores small files, which one query holds. */
+  async putAll(project: string, contents: readonly Buffer[]): Promise<Blob[]> {
+    const { holds, store, settings } = this.platform;
+    const limit = settings.ESPALIER_MAX_UPLOAD;
+    if (contents.some(({ length }) => length > limit)) throw tooLarge(limit);
+    const hashes = contents.map((content) => createHash("sha256").update(content).digest("hex"));
+    await holds.take({ project }, hashes);
+    await forEachFile([...hashes.entries()], ([at, sha256]) =>
+      store.put(Readable.from([contents[at]]), { sha256 }),
+    );
+    return hashes.map((sha256, at) => ({ sha256, bytes: contents[at].length }));
   }
 
   async advance(project: string, upload: Upload): Promise<UploadState> {
     const { sha256, bytes, parts } = upload;
     const maxUploadBytes = this.platform.settings.ESPALIER_MAX_UPLOAD;
     const key = `${project} ${sha256}`;
-    if ((await this.claim(project, sha256)) !== undefined)
+    if ((await this.claim(project, [sha256])).has(sha256))
       return { state: "complete", missing: [] };
     if (bytes > maxUploadBytes) throw tooLarge(maxUploadBytes);
     if (!parts) return { state: "incomplete", missing: [sha256] };
@@ -60,9 +91,8 @@ export class Uploads {
   }
 
   private async missingParts(project: string, parts: string[], bytes: number): Promise<string[]> {
-    const sizes = new Map<string, number | undefined>();
-    for (const part of new Set(parts)) sizes.set(part, await this.claim(project, part));
-    const missing = [...sizes.keys()].filter((part) => sizes.get(part) === undefined);
+    const sizes = await this.claim(project, parts);
+    const missing = [...new Set(parts)].filter((part) => !sizes.has(part));
     const total = sum(parts.map((part) => sizes.get(part) ?? 0));
     if (missing.length === 0 && total !== bytes) {
       throw new HttpError(422, `The parts have ${total} bytes, not ${bytes}. List each, in order.`);

@@ -64,14 +64,14 @@ type ReadFile = (
 ) => Promise<AsyncIterable<Uint8Array>>;
 
 /** Reads an artifact's files by their paths. */
-export function folderOf({ id, files }: Artifact, readFile: ReadFile): ArtifactFolder {
+export function folderOf({ id, name, files }: Artifact, readFile: ReadFile): ArtifactFolder {
   const named = new Map(files.map((file) => [file.path, file]));
   const read: ArtifactFolder["read"] = (path, range) => {
     const file = named.get(path);
     if (!file) throw new Error(`The artifact ${id} has no file ${path}.`);
     return readFile(file, range);
   };
-  return { source: `artifact:${id}`, files, read };
+  return { source: `artifact:${id}`, name, files, read };
 }
 
 /** Whole files are checked. A range is not, so that reading a header does not hash its weights. */
@@ -162,6 +162,18 @@ export class Artifacts {
       count: (part) => artifact.count({ where: { ...part, ...where } }),
       findFirst: (query) => artifact.findFirst({ ...query, where: { ...query.where, ...where } }),
     });
+  }
+
+  /** The models that have all of these files, newest first. */
+  async modelsWith(hashes: readonly string[]): Promise<Artifact[]> {
+    const rows = await this.database.artifact.findMany({
+      where: { project: this.project, kind: "model", files: { some: { sha256: hashes[0] } } },
+      orderBy: { serial: "desc" },
+      include: { files: true },
+    });
+    const hasAll = ({ files }: Artifact): boolean =>
+      hashes.every((hash) => files.some(({ sha256 }) => sha256 === hash));
+    return rows.map(fromRow).filter(hasAll);
   }
 
   async list(request: PageRequest, filter: ArtifactFilter = {}): Promise<Page<Artifact>> {

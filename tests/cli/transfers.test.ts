@@ -1,12 +1,21 @@
 /** Uploads and downloads that are broken off, and go on. */
 import { createHash, randomBytes } from "node:crypto";
-import { existsSync, readdirSync, readFileSync, statSync } from "node:fs";
+import {
+  existsSync,
+  readdirSync,
+  readFileSync,
+  statSync,
+  truncateSync,
+  writeFileSync,
+} from "node:fs";
 import { join } from "node:path";
 import { Client, fileOf } from "../../services/api";
+import { range } from "../../services/compression/numbers";
+import { blobName } from "../../services/platform/store/blob-store";
 import { eventually, runCli, startCli } from "../support/cli";
 import { damage, fileWith, newFolder } from "../support/fixtures";
-import { gateway, request, sharedClient, usePlatform } from "../support/platform";
-import { expectProblem } from "../support/problems";
+import { gateway, platform, request, sharedClient, usePlatform } from "../support/platform";
+import { expectProblem, expectRefusal } from "../support/problems";
 import { startProxy } from "../support/proxy";
 
 usePlatform();
@@ -114,4 +123,69 @@ test("an archive has a safe name and its stated length, and its link opens no ot
   const other = await sharedClient.upload(datasetOf("A secret."));
   await expectProblem(fetch(archiveUrl.replace(id, other.id)), 403, /link/);
   await expectProblem(fetch(archiveUrl.replace("project=default", "project=b")), 403, /link/);
+});
+
+describe("a damaged file", () => {
+  const resolving = ({ id }, headers) =>
+    request(`/hub/espalier/${id}/resolve/main/a.txt`, { headers });
+  const routes = {
+    "the hub": (artifact) => resolving(artifact),
+    "a range on the hub": (artifact) => resolving(artifact, { range: "bytes=0-9" }),
+    "its link": ({ files }) => fetch(files[0].url),
+    "a range of its link": ({ files }) => fetch(files[0].url, { headers: { range: "bytes=5-" } }),
+    "the archive": ({ archiveUrl }) => fetch(archiveUrl),
+  };
+  const arrivesWhole = (responding) =>
+    responding
+      .then(async (response) => (await response.arrayBuffer()) && response.ok)
+      .catch(() => false);
+
+  test.each(Object.entries(routes))(
+    "never arrives by %s, and an upload mends it",
+    async (_, get) => {
+      for (const text of [randomText(1 / 1024), randomText(3)]) {
+        const artifact = await sharedClient.upload(datasetOf(text));
+        expect(await arrivesWhole(get(artifact))).toBe(true);
+        damage(join(platform.home, "store", blobName(hashOf(text))));
+        expect(await arrivesWhole(get(artifact))).toBe(false);
+        await expectProblem(resolving(artifact), 410, /does not match its hash/);
+
+        await sharedClient.upload(datasetOf(text));
+        expect(await arrivesWhole(get(artifact))).toBe(true);
+      }
+    },
+  );
+});
+
+test("many small files go in a few requests, and only those that the gateway lacks", async () => {
+  const texts = range(300).map((at) => (at < 2 ? "" : randomBytes(at).toString("hex")));
+  const files = texts.map((text, at) => fileOf(`${1000 + at}.txt`, new Blob([text])));
+  const client = new Client(gateway.ESPALIER_URL, gateway.ESPALIER_TOKEN);
+  const sending = jest.spyOn(client, "uploadBlobs");
+  await client.upload({ kind: "dataset", files: files.slice(0, 20) });
+  const artifact = await client.upload({ kind: "dataset", files });
+
+  expect(sending.mock.calls.slice(1).map(([contents]) => contents.length)).toEqual([236, 44]);
+  expect(artifact.files.map(({ sha256 }) => sha256)).toEqual(texts.map(hashOf));
+  expect(await (await fetch(artifact.files[299].url)).text()).toBe(texts[299]);
+  const short = request("/v1/blobs/batch?bytes=2&bytes=3", { method: "POST", body: "four" });
+  await expectProblem(short, 400, /4 bytes, and the sizes add up to 5/);
+});
+
+test("what is over a limit is refused before any of it is read", async () => {
+  const read = jest.fn();
+  const upload = (kind, files) => sharedClient.upload({ kind, files });
+  const many = range(4097).map((at) => ({ path: `${at}.txt`, bytes: 1, read }));
+  await expectRefusal(upload("dataset", many), 413, /4097 files, and the limit is 4096/);
+  await expectRefusal(upload("model", [{ path: "a", bytes: 2 ** 36 + 1, read }]), 413, /shards/);
+  expect(read).not.toHaveBeenCalled();
+
+  const folder = newFolder();
+  for (const name of ["train.txt", "test.txt"]) writeFileSync(join(folder, name), "Some text.");
+  truncateSync(join(folder, "test.txt"), 2 ** 32 + 1);
+  expect(await runCli(["push", folder], settings)).toMatchObject({
+    code: 2,
+    stderr: expect.stringMatching(/test\.txt is over the limit.*Give a sample/),
+  });
+  expect(proxy.carried.up).toBe(0);
 });

@@ -157,6 +157,15 @@ describe("jobs", () => {
     expect(plan.result.bytes / report.result.bytes).toBeCloseTo(1, 2);
   });
 
+  test("a job's id stands for its checkpoint, in a recipe and among the models", async () => {
+    const { id, checkpoint, request: recipe } = await runJob(quick);
+    for (const model of [id, `artifact:${id}`, checkpoint]) {
+      const plan = await sharedClient.plan({ ...recipe, model, stages: [] });
+      expect(plan.recipe.model).toBe(`artifact:${checkpoint}`);
+      expect(await (await request(`/v1/models/${model}`)).json()).toMatchObject({ id: model });
+    }
+  });
+
   test("an idempotency key makes one job, even when it is sent many times at once", async () => {
     const [recipe, headers] = [await uploaded(quick), { "idempotency-key": randomUUID() }];
     const responses = await Promise.all([1, 2, 3, 4].map(() => post("/v1/jobs", recipe, headers)));
@@ -202,6 +211,19 @@ describe("jobs", () => {
     expect(await workers()).toMatchObject([
       { job: running.id, pid: expect.any(Number), device: expect.any(String) },
     ]);
+
+    expect(await sharedClient.job(running.id)).toMatchObject({
+      waiting: null,
+      worker: { pid: (await workers())[0].pid },
+    });
+    expect(await sharedClient.job(queued.id)).toMatchObject({
+      waiting: {
+        reason: "turn",
+        place: 1,
+        message: expect.stringMatching(/number 1 in the queue/),
+      },
+      worker: null,
+    });
 
     for (const job of [queued, running]) {
       expect(await sharedClient.cancel(job.id)).toMatchObject({

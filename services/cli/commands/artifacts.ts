@@ -4,13 +4,14 @@ import { withClient } from "../connection";
 import { download } from "../download";
 import { printResult, type OutputOptions } from "../output";
 import { pullRate } from "../pull-rate";
-import { identify, upload } from "../upload";
+import { checkSize, identify, upload } from "../upload";
 
 const unfinished = (transfer: string): string =>
   `The ${transfer} is unfinished. The same command goes on from here.`;
 
 export async function push(path: string, options: OutputOptions): Promise<void> {
   const kind = await identify(resolve(path));
+  await checkSize(resolve(path), kind);
   const artifact = await withClient(
     (client, signal) => upload(client, resolve(path), kind, signal),
     unfinished("upload"),

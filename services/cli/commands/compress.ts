@@ -1,7 +1,6 @@
-import { existsSync } from "node:fs";
-import { basename, resolve } from "node:path";
+import { basename } from "node:path";
 import { checkRecipe } from "../../compression/recipe/parse";
-import { parseSource } from "../../compression/sources/source";
+import { sourceFrom, withHubScheme } from "../source-names";
 import { runRecipe, type RunOptions } from "./run";
 
 interface CompressOptions extends RunOptions {
@@ -13,13 +12,7 @@ interface CompressOptions extends RunOptions {
   data?: string;
 }
 
-/** A name like `OWNER/NAME` that is no path here is taken for the hub's. */
-function sourceOf(given: string): string {
-  if (parseSource(given).scheme !== "path") return given;
-  return /^\w[\w.-]*\/\w[\w.-]*$/.test(given) && !existsSync(given.split("/")[0])
-    ? `hf:${given}`
-    : resolve(given);
-}
+const sourceOf = (given: string): string => sourceFrom(".", withHubScheme(given));
 
 /** Runs a recipe of one `auto` stage. */
 export async function compress(model: string, options: CompressOptions): Promise<void> {

@@ -8,7 +8,8 @@ import { csvRecords } from "./rows/csv";
 import { jsonLines, jsonRecords } from "./rows/json";
 import { parquetRecords } from "./rows/parquet";
 import type { Row } from "./rows/row";
-import { MAX_FILE_BYTES, unpacked } from "./rows/unpack";
+import { MAX_DATA_FILE_BYTES } from "./limits";
+import { unpacked } from "./rows/unpack";
 import { type Survey, surveyRecords, surveyText } from "./survey";
 
 /** How a source is read. */
@@ -42,7 +43,7 @@ function checkFile({ path, bytes }: FolderFile): void {
         "JSON, JSONL, CSV or Parquet.",
     );
   }
-  if (bytes > MAX_FILE_BYTES) {
+  if (bytes > MAX_DATA_FILE_BYTES) {
     throw new InputError(`${path} is over the limit of 4 GiB. Give a sample of it.`);
   }
 }

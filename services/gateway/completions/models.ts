@@ -5,6 +5,8 @@ import { AUTO, BASE } from "../../compression/stacks/manifest";
 import { MEMBER_PROFILE_FILE } from "../../compression/stacks/member-selection";
 import type { Artifact } from "../../platform/artifacts";
 import type { Project } from "../../platform/platform";
+import { findModel } from "../model-names";
+import type { RunTask } from "../planning/planner";
 import { manifestOf, STACK_KIND } from "../stacks";
 
 /** Only so many artifacts of each kind are listed, since OpenAI's list has no pages. */
@@ -24,7 +26,7 @@ function modelView(
   };
 }
 
-export async function modelsIn(project: Project, artifact: Artifact): Promise<ServedModel[]> {
+async function modelsIn(project: Project, artifact: Artifact): Promise<ServedModel[]> {
   if (artifact.kind !== STACK_KIND)
     return artifact.files.some(({ path }) => path === CONFIG_FILE)
       ? [modelView(project, artifact)]
@@ -33,6 +35,21 @@ export async function modelsIn(project: Project, artifact: Artifact): Promise<Se
   const hasTexts = members.some(({ files }) => MEMBER_PROFILE_FILE in files);
   const endings = [...members.map(({ name }) => name), ...(hasTexts ? [AUTO] : []), BASE];
   return endings.map((ending) => modelView(project, artifact, ending));
+}
+
+/** Takes every name that a completion takes, and gives it back as the model's id. */
+export async function modelNamed(
+  project: Project,
+  name: string,
+  run: RunTask,
+): Promise<ServedModel | undefined> {
+  const isAuto = name.endsWith(`:${AUTO}`);
+  const artifact = await findModel(project, isAuto ? name.slice(0, -AUTO.length - 1) : name, run);
+  if (!artifact) return undefined;
+  const ending = isAuto ? AUTO : artifact.kind === STACK_KIND && BASE;
+  const id = ending ? `${artifact.id}:${ending}` : artifact.id;
+  const model = (await modelsIn(project, artifact)).find((one) => one.id === id);
+  return model && { ...model, id: name };
 }
 
 export async function listModels(project: Project): Promise<ServedModel[]> {

@@ -10,8 +10,10 @@ import { requireKind } from "../../compression/sources/open";
 import { AUTO, BASE } from "../../compression/stacks/manifest";
 import type { Artifact, ArtifactFile } from "../../platform/artifacts";
 import type { Project } from "../../platform/platform";
+import { findModel } from "../model-names";
+import type { RunTask } from "../planning/planner";
 import { HttpError } from "../problems";
-import { findByAnyName, manifestOf, memberOf, selectorOf, STACK_KIND } from "../stacks";
+import { manifestOf, memberOf, selectorOf, STACK_KIND } from "../stacks";
 
 const DEFAULT_TOKENS = 16;
 
@@ -66,9 +68,12 @@ async function missing(project: Project, name: string): Promise<HttpError> {
 async function chooserFor(
   project: Project,
   name: string,
+  run: RunTask,
 ): Promise<(prompt: Prompt) => Promise<Artifact | undefined>> {
   const isAuto = name.endsWith(`:${AUTO}`);
-  const artifact = await findByAnyName(project, isAuto ? name.slice(0, -AUTO.length - 1) : name);
+  const artifact = await inField("model", () =>
+    findModel(project, isAuto ? name.slice(0, -AUTO.length - 1) : name, run),
+  );
   if (!artifact || (isAuto && artifact.kind !== STACK_KIND)) throw await missing(project, name);
   if (artifact.kind !== STACK_KIND) return () => Promise.resolve(artifact);
   if (!isAuto) return () => memberOf(project, artifact, BASE);
@@ -80,10 +85,14 @@ async function chooserFor(
   };
 }
 
-export async function choicesOf(project: Project, body: NewCompletion): Promise<Choice[]> {
+export async function choicesOf(
+  project: Project,
+  body: NewCompletion,
+  run: RunTask,
+): Promise<Choice[]> {
   const [prompts, count] = [promptsOf(body), body.n ?? 1];
   refuseUnsupported(body, prompts.length * count);
-  const choose = await chooserFor(project, body.model);
+  const choose = await chooserFor(project, body.model, run);
   const settings = {
     maxTokens: body.max_tokens ?? DEFAULT_TOKENS,
     temperature: body.temperature ?? 1,

@@ -6,6 +6,9 @@ import { artifactView } from "../links";
 import { found, HttpError } from "../problems";
 import { findWithMembers } from "../stacks";
 
+/** Enough for the most files, each with the longest path. */
+const MANIFEST_BYTES = 5 * 2 ** 20;
+
 function checkPaths(paths: readonly string[]): void {
   const unsafe = paths.find((path) => !api.isSafePath(path));
   if (unsafe !== undefined) {
@@ -38,6 +41,7 @@ export const artifactRoutes: Routes = (app, services) => {
   app.post(
     "/v1/artifacts",
     {
+      bodyLimit: MANIFEST_BYTES,
       schema: {
         summary: "Make an artifact of uploaded blobs. The same files give the same id.",
         body: api.NewArtifact,
@@ -47,9 +51,13 @@ export const artifactRoutes: Routes = (app, services) => {
     async (request, reply) => {
       const { name: project, artifacts } = request.project;
       checkPaths(request.body.files.map(({ path }) => path));
+      const sizes = await uploads.claim(
+        project,
+        request.body.files.map(({ sha256 }) => sha256),
+      );
       const files: ArtifactFile[] = [];
       for (const { path, sha256 } of request.body.files) {
-        const bytes = await uploads.claim(project, sha256);
+        const bytes = sizes.get(sha256);
         if (bytes === undefined) {
           throw new HttpError(
             422,

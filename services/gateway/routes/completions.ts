@@ -1,15 +1,16 @@
 import { Type } from "@sinclair/typebox";
 import type { FastifyRequest } from "fastify";
-import { finished, Readable } from "node:stream";
+import { Readable } from "node:stream";
 import { Completion, NewCompletion, ServedModel, ServedModels } from "../../api/completion-schemas";
 import { IdParameter } from "../../api/schemas";
 import { InputError } from "../../compression/errors";
 import { validate } from "../../compression/recipe/validate";
 import { Answer } from "../completions/answer";
 import { dispatch } from "../completions/dispatch";
-import { listModels, modelsIn } from "../completions/models";
+import { listModels, modelNamed } from "../completions/models";
 import { choicesOf } from "../completions/request";
 import type { Routes } from "../context";
+import { departureOf } from "../departure";
 import { found, HttpError, streamedError } from "../problems";
 
 const config = { speaksOpenAi: true };
@@ -27,12 +28,16 @@ async function* events(
   }
 }
 
-export const completionRoutes: Routes = (app, { platform }) => {
+export const completionRoutes: Routes = (app, { platform, planner }) => {
   async function begin(request: FastifyRequest, signal: AbortSignal): Promise<Answer> {
     try {
       const body = request.body as NewCompletion;
       validate(NewCompletion, body);
-      const choices = await choicesOf(request.project, body);
+      const choices = await choicesOf(
+        request.project,
+        body,
+        planner.for(request.project.name, signal),
+      );
       const answer = new Answer(choices, body.n ?? 1, (choice) =>
         dispatch(platform, choice.request, signal),
       );
@@ -62,18 +67,15 @@ export const completionRoutes: Routes = (app, { platform }) => {
       },
     },
     async (request, reply) => {
-      const closed = new AbortController();
-      finished(reply.raw, () => closed.abort(new HttpError(499, "The caller has gone.")));
-      const answer = await begin(request, closed.signal);
+      const closed = departureOf(reply);
+      const answer = await begin(request, closed);
       const { stream, stream_options: options } = request.body as NewCompletion;
       if (!stream) return reply.type("application/json").send(await answer.whole());
       return reply
         .type("text/event-stream")
         .headers({ "cache-control": "no-cache", "x-accel-buffering": "no" })
         .send(
-          Readable.from(
-            events(answer.chunks(options?.include_usage ?? false), request, closed.signal),
-          ),
+          Readable.from(events(answer.chunks(options?.include_usage ?? false), request, closed)),
         );
     },
   );
@@ -100,13 +102,9 @@ export const completionRoutes: Routes = (app, { platform }) => {
         response: { 200: ServedModel },
       },
     },
-    async ({ project, params: { id } }) => {
-      const artifact = await project.artifacts.find(id.split(":")[0]);
-      const models = artifact ? await modelsIn(project, artifact) : [];
-      return found(
-        models.find((model) => model.id === id),
-        `model ${id}`,
-      );
+    async ({ project, params: { id } }, reply) => {
+      const run = planner.for(project.name, departureOf(reply));
+      return found(await modelNamed(project, id, run), `model ${id}`);
     },
   );
 };

@@ -2,29 +2,31 @@ import { Type } from "@sinclair/typebox";
 import type { FastifyRequest } from "fastify";
 import * as api from "../../api/schemas";
 import { InputError } from "../../compression/errors";
-import { MAX_RECIPE_BYTES, parseRecipe } from "../../compression/recipe/parse";
+import { MAX_RECIPE_BYTES } from "../../compression/recipe/parse";
 import { summaryOf } from "../../compression/recipe/plan-summary";
 import { type Recipe, RecipeSchema } from "../../compression/recipe/schema";
 import { isActive, type Job } from "../../platform/jobs";
 import type { Project } from "../../platform/platform";
 import { ADMIN, type Routes } from "../context";
+import { departureOf } from "../departure";
 import { jobView, withoutDetails } from "../job-view";
+import type { RunTask } from "../planning/planner";
 import { found, HttpError } from "../problems";
-import { Submissions } from "../submissions";
+import { planOf, Submissions } from "../submissions";
 
 /** The schema documents the body. parseRecipe checks it, with messages that name the fix. */
 const takesRecipe = { bodyLimit: MAX_RECIPE_BYTES, config: { rawBody: RecipeSchema } };
 const recipeBody = { consumes: ["application/json", "application/yaml"] };
 
-async function recipeOf({ body }: FastifyRequest): Promise<Recipe> {
+async function recipeOf({ body }: FastifyRequest, run: RunTask): Promise<Recipe> {
   try {
-    return await parseRecipe(body instanceof Uint8Array ? body : new Uint8Array());
+    return await run("parse", body instanceof Uint8Array ? body : new Uint8Array());
   } catch (error) {
     throw error instanceof InputError ? new HttpError(400, error.message, error.field) : error;
   }
 }
 
-export const jobRoutes: Routes = (app, { platform, metrics }) => {
+export const jobRoutes: Routes = (app, { platform, metrics, planner }) => {
   const submissions = new Submissions(platform, metrics);
 
   app.removeAllContentTypeParsers();
@@ -59,9 +61,11 @@ export const jobRoutes: Routes = (app, { platform, metrics }) => {
       },
     },
     async (request, reply) => {
+      const run = planner.for(request.project.name, departureOf(reply));
       const job = await submissions.submit(
         request.project,
-        await recipeOf(request),
+        await recipeOf(request, run),
+        run,
         request.query,
         request.headers["idempotency-key"] || undefined,
       );
@@ -83,8 +87,9 @@ export const jobRoutes: Routes = (app, { platform, metrics }) => {
         response: { 200: api.PlanSummary },
       },
     },
-    async (request) => {
-      const { plan } = await submissions.plan(await recipeOf(request), request.project);
+    async (request, reply) => {
+      const run = planner.for(request.project.name, departureOf(reply));
+      const { plan } = await planOf(request.project, await recipeOf(request, run), run);
       const budgets = (await liveWorkers())
         ?.filter(({ device }) => device === "cpu")
         .map((worker) => worker.memoryBytes);

@@ -1,10 +1,11 @@
-import { StackBuilder } from "../stack-builder";
 import * as api from "../../api/schemas";
 import { NewStack, Stack } from "../../api/stack-schemas";
 import { MEMBER_PROFILE_FILE } from "../../compression/stacks/member-selection";
 import type { Routes } from "../context";
+import { departureOf } from "../departure";
 import { artifactView } from "../links";
 import { found } from "../problems";
+import { buildStack } from "../stack-builder";
 import { manifestOf, STACK_KIND } from "../stacks";
 
 export const stackRoutes: Routes = (app, services) => {
@@ -18,7 +19,8 @@ export const stackRoutes: Routes = (app, services) => {
       },
     },
     async (request, reply) => {
-      const stack = await new StackBuilder(services.platform, request.project).build(request.body);
+      const run = services.planner.for(request.project.name, departureOf(reply));
+      const stack = await buildStack(services.platform, request.project, request.body, run);
       return reply.code(201).send(await artifactView(services, request, stack));
     },
   );

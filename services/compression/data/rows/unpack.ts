@@ -1,8 +1,8 @@
 import { pipeline } from "node:stream";
 import { createGunzip } from "node:zlib";
 import { InputError } from "../../errors";
+import { MAX_DATA_FILE_BYTES } from "../limits";
 
-export const MAX_FILE_BYTES = 4 * 2 ** 30;
 /**
  * Text compresses less than tenfold. Past its first megabytes, a file that expands more is refused.
  */
@@ -21,7 +21,7 @@ async function* gunzipped(
       bytes += chunk.length;
       const limit = Math.min(
         UNQUESTIONED_BYTES + MAX_EXPANSION * gunzip.bytesWritten,
-        MAX_FILE_BYTES,
+        MAX_DATA_FILE_BYTES,
       );
       if (bytes > limit) {
         throw new InputError(
