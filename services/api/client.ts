@@ -187,6 +187,11 @@ export class Client {
     return this.json(withQuery("/v1/artifacts", query));
   }
 
+  /** Allows the use of a result that missed its floor. A job's id stands for its checkpoint. */
+  acceptArtifact(id: string): Promise<api.Artifact> {
+    return this.json(`${at("artifacts", id)}/accept`, { method: "POST" });
+  }
+
   async deleteArtifact(id: string): Promise<void> {
     await this.transport.send(at("artifacts", id), { method: "DELETE" });
   }

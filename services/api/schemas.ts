@@ -263,6 +263,15 @@ export const Artifact = Type.Object({
       url: Type.String({ description: "Lasts an hour, needs no key, and serves ranges." }),
     }),
   ),
+  failure: nullable(
+    Type.Object(
+      { message: Type.String(), isAccepted: Type.Boolean() },
+      {
+        description:
+          "How a result missed its floor. It is pulled, served or stacked only once it is accepted.",
+      },
+    ),
+  ),
   archiveUrl: Type.String({
     description: "All the files as a zip. Lasts an hour, and needs no key.",
   }),

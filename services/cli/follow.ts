@@ -2,7 +2,9 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import { isActive, type Job, type Report } from "../api";
 import { InputError } from "../compression/errors";
-import { beforeAndAfter, timeSpent } from "../compression/recipe/summary";
+import { outcomeOf } from "../compression/recipe/outcome";
+import { beforeAndAfter, byPruningRate, timeSpent } from "../compression/recipe/summary";
+import { alertsOf, littleTextWarning, otherWarnings } from "../compression/recipe/verdict";
 import type { Connection } from "./connection";
 import { InterruptedError } from "./interruption";
 import { JobProgress } from "./job-progress";
@@ -86,11 +88,21 @@ function chosenRecipes({ stages }: Report): string[] {
   );
 }
 
-export function reportSections(report: Report): string[] {
+/** `loading` says how to get and load the result. It follows the outcome, before any table. */
+export function reportSections(report: Report, loading: readonly string[]): string[] {
+  const littleText = littleTextWarning(report);
+  const rates = byPruningRate(report);
   return [
-    ...chosenRecipes(report),
+    ...alertsOf(report),
+    outcomeOf(report)
+      .map(([label, text]) => `${label}: ${text}`)
+      .join("\n"),
+    ...warningLines(littleText ? [littleText] : []),
+    ...loading,
     table(beforeAndAfter(report)),
+    ...(rates.length > 0 ? [table(rates)] : []),
+    ...chosenRecipes(report),
     ...(report.performance ? [timeSpent(report.performance)] : []),
-    ...warningLines(report.warnings),
+    ...warningLines(otherWarnings(report)),
   ];
 }

@@ -3,7 +3,7 @@ import { Command, InvalidArgumentError, Option } from "commander";
 import { JOB_STATUSES, MAX_PRIORITY, ROLES } from "../api/values";
 import { RUNTIMES } from "../compression/auto/options";
 import { parseSize } from "../compression/parse-size";
-import { pull, push, remove } from "./commands/artifacts";
+import { accept, pull, push, remove } from "./commands/artifacts";
 import { compress } from "./commands/compress";
 import { doctor } from "./commands/doctor";
 import { gateway, sidecar, worker } from "./commands/foreground";
@@ -39,6 +39,12 @@ function size(text: string): number {
 function amount(text: string): number {
   if (/^\d*\.?\d+$/.test(text)) return Number(text);
   throw new InvalidArgumentError("Give a number, such as 2.5.");
+}
+
+function limits(text: string, earlier: Record<string, number> = {}): Record<string, number> {
+  const [, name, value] = /^(\w+)=(.+)$/.exec(text) ?? [];
+  if (name) return { ...earlier, [name]: amount(value) };
+  throw new InvalidArgumentError("Give a limit as NAME=NUMBER, such as maxKl=0.1.");
 }
 
 /** Command lines for `--help`, each with what it does. */
@@ -84,7 +90,8 @@ export function buildProgram(): Command {
         .conflicts("ratio"),
     )
     .option("--ratio <n>", "or how many times smaller than at 16 bits (default: 3)", amount)
-    .option("--min-esap <share>", "or the smallest with at least this ESAP", share)
+    .option("--min-esap <share>", "or the smallest with at least this ESAP, or else fail", share)
+    .option("--floor <limit>", "fail past a limit such as maxKl=0.1; may be repeated", limits)
     .option("--minutes <n>", "to spend on finding and training it (default: 10)", amount)
     .addOption(new Option("--runtime <name>", "what must load it").choices(RUNTIMES))
     .option("--data <source>", "text like your traffic (default: the model writes its own)")
@@ -131,7 +138,11 @@ export function buildProgram(): Command {
       "write one prepared pruning rate of a uniql result, such as 0.25",
       share,
     )
+    .option("--below-floor", "pull a result that missed its floor, without accepting it")
     .action(pull);
+  command("accept <id>", "allow the use of a result that missed its floor", {
+    "accept JOB": "it stays marked, but can be pulled, served and stacked",
+  }).action(accept);
   command("stack <base> [members...]", "stack deltas and adapters, each as NAME=ID; print its id", {
     "stack BASE maths=JOB code=JOB": "by the ids of jobs or artifacts",
     "stack STACK law=JOB --remove code": "a new stack that shares the earlier one's files",

@@ -1,4 +1,5 @@
 import { Readable } from "node:stream";
+import { whyWithheld } from "../api/acceptance";
 import type { NewStack } from "../api/stack-schemas";
 import { inField, InputError } from "../compression/errors";
 import type { Artifact } from "../platform/artifacts";
@@ -29,6 +30,8 @@ async function artifactsOf(
         field,
       );
     }
+    const withheld = whyWithheld(artifact);
+    if (withheld) throw new InputError(withheld, field);
     artifacts.set(id, artifact);
   }
   return artifacts;

@@ -63,6 +63,7 @@ export async function memberOf(
     parents: [stack.id],
     files,
     createdAt: stack.createdAt,
+    failure: null,
   };
 }
 

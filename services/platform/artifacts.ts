@@ -24,6 +24,8 @@ export interface Artifact {
   parents: string[];
   files: ArtifactFile[];
   createdAt: Date;
+  /** How a job's result or export missed its floor, and whether a user has accepted that. */
+  failure: { message: string; isAccepted: boolean } | null;
 }
 
 export interface ArtifactFilter {
@@ -55,7 +57,9 @@ function fromRow(row: ArtifactRow & { files: FileRow[] }): Artifact {
     sha256,
     bytes: Number(bytes),
   }));
-  return { id, kind, name, digest, parents, createdAt, files: files.sort(byPath) };
+  const failure =
+    row.failure === null ? null : { message: row.failure, isAccepted: row.isAccepted };
+  return { id, kind, name, digest, parents, createdAt, failure, files: files.sort(byPath) };
 }
 
 type ReadFile = (
@@ -102,14 +106,23 @@ export class Artifacts {
     files: readonly ArtifactFile[],
     parents: string[] = [],
     /** `jobId` is the job that made it. */
-    { name, jobId }: { name?: string; jobId?: string } = {},
+    { name, jobId, failure }: { name?: string; jobId?: string; failure?: string } = {},
   ): Promise<Artifact> {
     const digest = digestOfFiles(files);
     const { project } = this;
     const id = digestOf(inProject(project, { kind, digest, parents })).slice(0, 24);
     await this.database.$transaction([
       this.database.artifact.createMany({
-        data: { id, project, kind, name, keywords: keywordsOf(name ?? ""), digest, parents },
+        data: {
+          id,
+          project,
+          kind,
+          name,
+          keywords: keywordsOf(name ?? ""),
+          digest,
+          parents,
+          failure,
+        },
         skipDuplicates: true,
       }),
       this.database.artifactFile.createMany({
@@ -118,6 +131,19 @@ export class Artifacts {
       }),
       ...(jobId ? [this.asOutputsOf(jobId, [id])] : []),
     ]);
+    return this.get(id);
+  }
+
+  /** Accepts a failed result, and its exports, which are among its parents. */
+  async accept({ id, parents }: Artifact): Promise<Artifact> {
+    await this.database.artifact.updateMany({
+      where: {
+        project: this.project,
+        failure: { not: null },
+        OR: [{ id }, { id: { in: parents }, kind: "export" }],
+      },
+      data: { isAccepted: true },
+    });
     return this.get(id);
   }
 

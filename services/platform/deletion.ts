@@ -16,6 +16,28 @@ async function lock(transaction: Transaction, ids: readonly string[]): Promise<v
     SELECT FROM "Artifact" WHERE "id" = ANY(${ids}) ORDER BY "id" FOR UPDATE`;
 }
 
+/** Gives these artifacts' children the parents' own sources, so that a lineage has no gap. */
+async function closeLineages(transaction: Transaction, ids: string[]): Promise<void> {
+  const removed = await transaction.artifact.findMany({
+    where: { id: { in: ids }, parents: { isEmpty: false } },
+  });
+  // A checkpoint's further parents are its exports.
+  const sources = new Map(
+    removed.map(({ id, kind, parents }) => [
+      id,
+      kind === "checkpoint" ? parents.slice(0, 1) : parents,
+    ]),
+  );
+  const nearest = (id: string): string[] => sources.get(id)?.flatMap(nearest) ?? [id];
+  const children = await transaction.artifact.findMany({
+    where: { id: { notIn: ids }, parents: { hasSome: [...sources.keys()] } },
+  });
+  for (const { id, parents } of children) {
+    const data = { parents: [...new Set(parents.flatMap(nearest))] };
+    await transaction.artifact.updateMany({ where: { id }, data });
+  }
+}
+
 /** Gives the hashes of their files. */
 async function removeArtifacts(transaction: Transaction, ids: string[]): Promise<string[]> {
   const among = { in: ids };
@@ -26,6 +48,7 @@ async function removeArtifacts(transaction: Transaction, ids: string[]): Promise
     where: { checkpointId: among },
     data: { checkpointId: null },
   });
+  await closeLineages(transaction, ids);
   await transaction.artifact.deleteMany({ where: { id: among } });
   return hashes;
 }

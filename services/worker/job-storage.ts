@@ -61,9 +61,15 @@ export class JobStorage {
     name: string,
     files: ArtifactFile[],
     parents: string[] = [],
+    failure?: string,
   ): Promise<string> {
-    return (await this.project.artifacts.create(kind, files, parents, { name, jobId: this.job.id }))
-      .id;
+    return (
+      await this.project.artifacts.create(kind, files, parents, {
+        name,
+        jobId: this.job.id,
+        failure,
+      })
+    ).id;
   }
 
   /** A value that names artifacts is taken from the cache only if they are all still whole. */

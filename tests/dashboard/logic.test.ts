@@ -25,11 +25,11 @@ test("smoothing leaves a straight line where it is, but for its ends", () => {
   expect(smoothed(line).map(([, y]) => y)).toEqual([3, 4, 5, 6, 8, 10, 11, 12, 13]);
 });
 
-test("a result is best unless one that was measured alike is no larger and no worse", () => {
+test("a sound result is best if it has rivals on its text, and none is smaller and better", () => {
   const job = (name, bytes, kl, source = "a") => ({
     name,
     recipe: { data: { evaluation: { source, samples: 8, length: 32 } } },
-    report: { result: { bytes, kl, esap: 1 - kl } },
+    report: { result: { bytes, kl, esap: 1 - kl }, warnings: kl > 1 ? ["Heavy damage: …"] : [] },
   });
   const jobs = [
     job("large", 30, 0.1),
@@ -37,11 +37,12 @@ test("a result is best unless one that was measured alike is no larger and no wo
     job("small", 10, 0.5),
     job("twin", 10, 0.5),
     job("worse", 10, 0.6),
+    job("ruined", 5, 4),
     job("elsewhere", 50, 0.9, "b"),
   ];
   for (const measure of [MEASURES.kl, MEASURES.esap]) {
     const best = tradeOffs(jobs, measure).filter(({ isBest }) => isBest);
-    expect(best.map(({ job }) => job.name)).toEqual(["small", "twin", "large", "elsewhere"]);
+    expect(best.map(({ job }) => job.name)).toEqual(["small", "twin", "large"]);
   }
 });
 

@@ -141,10 +141,12 @@ test("each figure lies inside its interval", () => {
   }
 });
 
-test("a missed floor fails the job, and `run` still delivers the result", async () => {
+test("a missed floor fails the job, `run` delivers the result, and other uses wait for its acceptance", async () => {
   const recipe = fileWith(
     "recipe.json",
-    JSON.stringify(tinyRecipe(MODEL, stages, { floor: { maxKl: 1e-6 } })),
+    JSON.stringify(
+      tinyRecipe(MODEL, stages, { name: "strict", exports: ["gguf"], floor: { maxKl: 1e-6 } }),
+    ),
   );
   const out = newFolder();
   const { code, stdout, stderr } = await runCli(["run", recipe, "--out", out, "--json"], gateway);
@@ -163,6 +165,54 @@ test("a missed floor fails the job, and `run` still delivers the result", async 
     ),
   ).toBe(true);
   expect(readJson(out, "report.json").warnings.at(-1)).toMatch(/below the quality floor/);
+  expect(readFileSync(join(out, "README.md"), "utf8")).toMatch(
+    /# strict\n\n> \*\*The result is below/,
+  );
+
+  const { id, checkpoint, report } = JSON.parse(stdout);
+  const [own, earlier] = await Promise.all(
+    [report.exports[0], job.report.exports[2]].map(({ artifact }) =>
+      sharedClient.artifact(artifact),
+    ),
+  );
+  expect([own.name, own.failure.isAccepted, earlier.failure]).toEqual([
+    "strict, as gguf",
+    false,
+    null,
+  ]);
+  const post = (path, body) =>
+    request(path, {
+      method: "POST",
+      headers: { "content-type": "application/json" },
+      body: JSON.stringify(body),
+    });
+  async function uses() {
+    const answers = [
+      await request(`/hub/espalier/${id}/resolve/main/config.json`),
+      await request(`/hub/api/models/espalier/${own.id}`),
+      await post("/v1/completions", { model: checkpoint, prompt: "Call", max_tokens: 1 }),
+      await post("/v1/stacks", { base: id }),
+    ];
+    return Promise.all(
+      answers.map(async (one) => [one.status, /espalier accept/.test(await one.text())]),
+    );
+  }
+  expect(await uses()).toEqual([403, 403, 400, 422].map((status) => [status, true]));
+  const pull = (...more) => runCli(["pull", id, "--out", out, ...more], gateway);
+  expect(await pull()).toMatchObject({ code: 2, stderr: expect.stringContaining("floor.maxKl") });
+  expect(await pull("--below-floor")).toMatchObject({ code: 0 });
+
+  expect(await runCli(["accept", id], gateway)).toMatchObject({ code: 0 });
+  const accepted = await uses();
+  expect(accepted.slice(0, 3)).toEqual(Array(3).fill([200, false]));
+  expect(accepted[3][1]).toBe(false);
+  expect((await sharedClient.artifact(checkpoint)).failure.isAccepted).toBe(true);
+
+  await sharedClient.deleteArtifact(checkpoint);
+  expect(await pull()).toMatchObject({
+    code: 2,
+    stderr: expect.stringContaining("has been deleted"),
+  });
 });
 
 test("a quantized result can be a job's model, and leaves no earlier export where it is pulled", async () => {

@@ -10,13 +10,14 @@ interface CompressOptions extends RunOptions {
   minutes?: number;
   runtime?: string;
   data?: string;
+  floor?: Record<string, number>;
 }
 
 const sourceOf = (given: string): string => sourceFrom(".", withHubScheme(given));
 
 /** Runs a recipe of one `auto` stage. */
 export async function compress(model: string, options: CompressOptions): Promise<void> {
-  const { size: maxBytes, ratio, minEsap, minutes, runtime, data } = options;
+  const { size: maxBytes, ratio, minEsap, minutes, runtime, data, floor } = options;
   const source = sourceOf(model);
   const recipe = await checkRecipe({
     name: `${basename(source)
@@ -25,6 +26,7 @@ export async function compress(model: string, options: CompressOptions): Promise
     model: source,
     data: data ? { calibration: sourceOf(data) } : {},
     stages: [{ method: "auto", maxBytes, ratio, minEsap, minutes, runtime }],
+    floor,
   });
   await runRecipe(recipe, options);
 }

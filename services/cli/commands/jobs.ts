@@ -1,5 +1,6 @@
 import type { Job, JobEvent, JobQuery } from "../../api";
 import { formatBytes, formatDuration } from "../../compression/quantities";
+import { verdictLabel } from "../../compression/recipe/verdict";
 import { withClient } from "../connection";
 import { printable, printResult, table, type OutputOptions } from "../output";
 
@@ -7,6 +8,11 @@ function whereIs({ worker, waiting }: Job): string {
   if (worker) return `${worker.host}:${worker.pid}`;
   if (!waiting) return "";
   return waiting.place ? `waits, number ${waiting.place}` : "waits";
+}
+
+function statusOf({ status, report }: Job): string {
+  const verdict = report && verdictLabel(report);
+  return verdict ? `${status}, ${verdict}` : status;
 }
 
 export async function jobs(
@@ -18,7 +24,7 @@ export async function jobs(
     job.id,
     job.name,
     job.createdAt.slice(0, 19).replace("T", " "),
-    job.status,
+    statusOf(job),
     whereIs(job),
     `${Math.floor(100 * job.progress)}%`,
     job.secondsLeft === null ? "" : formatDuration(job.secondsLeft),

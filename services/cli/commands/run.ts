@@ -2,9 +2,9 @@ import { resolve } from "node:path";
 import { isActive, type Job } from "../../api";
 import { InputError } from "../../compression/errors";
 import { leastMemory, shortageUnder } from "../../compression/recipe/budget";
+import { hasLoader, resultSnippets } from "../../compression/recipe/loading";
 import type { Recipe } from "../../compression/recipe/schema";
 import { say } from "../../platform/say";
-import { loadingSnippet } from "../../compression/recipe/summary";
 import { setting } from "../../platform/settings";
 import { type Connection, withGateway } from "../connection";
 import { download } from "../download";
@@ -24,7 +24,8 @@ async function deliver(
   options: OutputOptions,
   out?: string,
 ): Promise<void> {
-  const sections = reportSections(reportOf(job));
+  const report = reportOf(job);
+  const loading: string[] = [];
   if (out) {
     if (!job.checkpoint) throw new Error(`The checkpoint of job ${job.id} has been deleted.`);
     const { files } = await unlessAborted(
@@ -33,12 +34,17 @@ async function deliver(
       `Job ${job.id} has ended, and its download is unfinished. ` +
         `\`espalier pull ${job.id}\` with the same --out goes on from here.`,
     );
-    const needsLoader = files.some((file) => file.path.endsWith(".py"));
-    sections.push(`The checkpoint is in ${out}. Load it with:`, loadingSnippet(out, needsLoader));
+    const snippets = resultSnippets(out, hasLoader(files), { recipe: job.recipe, report });
+    loading.push(
+      `The checkpoint is in ${out}.`,
+      ...snippets.map(({ label, code }) => `${label}:\n${code}`),
+    );
   } else if (job.checkpoint) {
-    sections.push(pullHint(job.id));
+    loading.push(pullHint(job.id));
   }
-  printResult(options, { ...job, out }, `\n${sections.join("\n\n")}`);
+  if (job.error && job.checkpoint)
+    loading.push(`The gateway holds it back until you run \`espalier accept ${job.id}\`.`);
+  printResult(options, { ...job, out }, `\n${reportSections(report, loading).join("\n\n")}`);
   if (job.error)
     throw new Error(`Job ${job.id} failed, and its result is kept. ${job.error.message}`);
 }

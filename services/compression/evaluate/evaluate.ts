@@ -8,6 +8,7 @@ import type { Savepoints } from "../stage/savepoints";
 import { divergence } from "../tensor/kernels";
 import { type Sample, scoredCount } from "../tensor/sample";
 import type { Session } from "../tensor/session";
+import type { Tensor } from "../tensor/tensor";
 import { type Interval, mapInterval, ratioInterval } from "./intervals";
 import { residualStream, type StreamShift } from "./residual-stream";
 
@@ -64,6 +65,7 @@ export async function evaluate(
   samples: readonly Sample[],
   progress: Progress,
   savepoints?: Savepoints,
+  rotations: readonly Tensor[] = [],
 ): Promise<Evaluation> {
   const [model, reference] = [await result.load(session), await parent.load(session)];
   const metrics = { ...divergence(scoredTokens) };
@@ -94,6 +96,6 @@ export async function evaluate(
       top1: mapInterval(ratioInterval(sums.top1, counts), asShare),
     },
     fingerprint: await fingerprintOf(session, model, samples[0]),
-    residualStream: await residualStream(session, parent, result, samples),
+    residualStream: await residualStream(session, parent, result, samples, rotations),
   };
 }

@@ -44,12 +44,16 @@ export async function shiftBetween(
   return { angle: (halfAngle * 360) / Math.PI, normRatio, relativeError };
 }
 
-/** Measures the shift after each block, on the first few samples. */
+/**
+ * Measures the shift after each block, on the first few samples. `rotations` are those that stages
+ * gave the result's residual stream, and the original model's states get them too.
+ */
 export async function residualStream(
   outer: Session,
   parent: Checkpoint,
   result: Checkpoint,
   samples: readonly Sample[],
+  rotations: readonly Tensor[] = [],
 ): Promise<StreamShift[]> {
   const models = [
     await parent.load(outer),
@@ -63,11 +67,15 @@ export async function residualStream(
     const [before, after = before] = sequentialPasses.map(
       (sequentialPass) => new Tensor("passStates", [sequentialPass]),
     );
+    const rotated = rotations.reduce(
+      (states, rotation) => states.cast("F32").matmul(rotation),
+      before,
+    );
     const shifts: StreamShift[] = [];
     while (shifts.length < parent.layout.architecture.blocks.length) {
       for (const sequentialPass of sequentialPasses)
         await session.call("advance", { sequentialPass, overlays: [] });
-      shifts.push(await shiftBetween(session, before, after));
+      shifts.push(await shiftBetween(session, rotated, after));
     }
     return shifts;
   });
@@ -80,7 +88,7 @@ export function streamCharts(shifts: readonly StreamShift[]): Chart[] {
       ...byBlock,
       id: "stream-angle",
       title: "Angle of the residual stream",
-      note: "The mean angle between the result's hidden states and the original model's, after each block.",
+      note: "The mean angle between the result's hidden states and the original model's, after each block. Lower is better, and a jump marks the block that does the damage.",
       y: "Degrees",
       points: shifts.map(({ angle }, block) => [block, angle]),
     },
@@ -88,7 +96,7 @@ export function streamCharts(shifts: readonly StreamShift[]): Chart[] {
       ...byBlock,
       id: "stream-norm",
       title: "Norm of the residual stream",
-      note: "The result's norm over the original model's, after each block.",
+      note: "The result's norm over the original model's, after each block. Nearer to 1 is better.",
       y: "Norm ratio",
       points: shifts.map(({ normRatio }, block) => [block, normRatio]),
       references: { Original: 1 },

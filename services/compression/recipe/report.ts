@@ -40,7 +40,14 @@ export interface ExportReport {
   bytes: number;
 }
 
-interface ResidentSize {
+export interface Verdict {
+  /** How the result missed its floor or a stage's target, which fails its job. */
+  failure?: string;
+  /** Heavy damage fails no job by itself. */
+  damage?: string;
+}
+
+export interface ResidentSize {
   /** The size of the weights after `from_pretrained`. Reports of earlier releases lack it. */
   residentBytes?: number;
 }
@@ -59,7 +66,8 @@ export interface Report {
     };
   stages: StageReport[];
   data: DataReport;
-  /** Reports that an earlier release stored lack this and the next four. */
+  /** Reports that an earlier release stored lack this and the next five. */
+  verdict?: Verdict;
   intervals?: Intervals;
   residualStream?: StreamShift[];
   tasks?: TaskReport[];
@@ -67,42 +75,4 @@ export interface Report {
   performance?: Performance;
   fingerprint: Fingerprint;
   warnings: string[];
-}
-
-const HEAVY_DAMAGE_KL = 0.5;
-
-export function buildReport(
-  plan: Plan,
-  {
-    parentResidentBytes,
-    ...size
-  }: Size & ResidentSize & { ownBytes?: number; parentResidentBytes?: number },
-  { parentPerplexity, fingerprint, intervals, residualStream, ...quality }: Evaluation,
-  {
-    warnings,
-    ...rest
-  }: Pick<Report, "stages" | "data" | "tasks" | "exports" | "performance" | "warnings">,
-): Report {
-  const ratio = plan.parent.bytesAt16Bits / size.bytes;
-  const { ownBytes = size.bytes } = size;
-  const all = [...plan.warnings, ...warnings];
-  if (quality.kl > HEAVY_DAMAGE_KL && !plan.stages.some(({ addsTuning }) => addsTuning)) {
-    all.push(
-      `Heavy damage: KL to the original is ${quality.kl.toFixed(2)} nats per token, and the two ` +
-        `agree on ${(100 * quality.top1).toFixed(0)}% of top tokens. Prune less, or keep more bits.`,
-    );
-  }
-  if (plan.stages.some(({ keepsSize }) => !keepsSize) && ownBytes >= plan.parent.bytes) {
-    all.push("The result is no smaller than the original model.");
-  }
-  return {
-    format: REPORT_FORMAT,
-    parent: { ...plan.parent, residentBytes: parentResidentBytes, perplexity: parentPerplexity },
-    result: { ...size, ownBytes, ratio, ...quality },
-    intervals,
-    residualStream,
-    ...rest,
-    fingerprint,
-    warnings: all,
-  };
 }

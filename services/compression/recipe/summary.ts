@@ -1,10 +1,10 @@
-/** A report as people read it: in the model card, and in the terminal. */
+/** A report's tables, as people read them. */
 import type { Interval } from "../evaluate/intervals";
 import type { Performance } from "../evaluate/performance";
 import { exportFolder } from "../exports/names";
 import { formatBytes, formatCount, formatPercent } from "../quantities";
-import type { Recipe } from "../recipe/schema";
 import type { Report } from "./report";
+import { ratesOf } from "./verdict";
 
 export function intervalText(
   interval: Interval | null | undefined,
@@ -93,38 +93,16 @@ export function timeSpent({ seconds, spent, steps, kernels }: Performance): stri
   return lines.join("\n");
 }
 
-export function loadingSnippet(path: string, needsLoader: boolean): string {
-  const folder = JSON.stringify(path);
-  const trust = needsLoader ? ", trust_remote_code=True" : "";
-  return [
-    "from transformers import AutoModelForCausalLM, AutoTokenizer",
-    "",
-    `model = AutoModelForCausalLM.from_pretrained(${folder}${trust})`,
-    `tokenizer = AutoTokenizer.from_pretrained(${folder})`,
-  ].join("\n");
-}
-
-/** Keeps a user's words from being read as Markdown or HTML. */
-function literal(text: string): string {
-  return text.replace(/\s+/g, " ").replace(/[\\`*_[\]<>&|#!~]/g, "\\$&");
-}
-
-export function modelCard(recipe: Recipe, report: Report, needsLoader: boolean): string {
-  const [heading, ...rows] = beforeAndAfter(report).map(
-    (row) => `| ${row.map(literal).join(" | ")} |`,
-  );
-  const hubName = /^hf:([^@]+)/.exec(recipe.model)?.[1];
-  const baseModel = hubName ? [`base_model: ${JSON.stringify(hubName)}`] : [];
-  const methods = recipe.stages.map((stage) => `\`${stage.method}\``).join(", then ") || "no stage";
-  const sections = [
-    ["---", "library_name: transformers", ...baseModel, "tags: [espalier]", "---"].join("\n"),
-    `# ${literal(recipe.name ?? "A compressed model")}`,
-    `Made by Espalier from ${literal(recipe.model)} with ${methods}. The original model's licence applies. ` +
-      "`recipe.json` holds every setting, and `report.json` every figure.",
-    [heading, "| --- | ---: | ---: | ---: |", ...rows].join("\n"),
-    `Measured on ${formatCount(report.data.evaluation?.tokens ?? 0)} tokens of evaluation text.`,
-    ...report.warnings.map((warning) => `> ${literal(warning)}`),
-    ["```python", loadingSnippet("path/to/this/folder", needsLoader), "```"].join("\n"),
-  ];
-  return `${sections.join("\n\n")}\n`;
+/** Gives the table of the figures at each prepared pruning rate, or no rows if there are none. */
+export function byPruningRate(report: Report): string[][] {
+  const rows = ratesOf(report).map(({ rate, bytes, residentBytes, perplexity, kl, esap }) => [
+    String(rate),
+    formatBytes(bytes),
+    formatBytes(residentBytes),
+    perplexity.toFixed(2),
+    kl.toFixed(4),
+    esap.toFixed(4),
+  ]);
+  const heading = ["Pruning rate", "Weights", "Once loaded", "Perplexity", "KL", "ESAP"];
+  return rows.length > 0 ? [heading, ...rows] : [];
 }

@@ -1,6 +1,6 @@
 import type { ReactNode } from "react";
 import { Link, useNavigate, useParams } from "react-router";
-import type { Artifact } from "../../api";
+import type { Artifact, Job } from "../../api";
 import { formatBytes } from "../../compression/quantities";
 import { useFilters } from "../data/filters";
 import { useArtifact, useJobs } from "../data/queries";
@@ -9,12 +9,17 @@ import { ActionButton } from "../parts/action-button";
 import { DataTable, type Column } from "../parts/data-table";
 import { Pager } from "../parts/list-controls";
 import { Page, Panel } from "../parts/page";
-import { Empty, Loaded } from "../parts/states";
+import { Empty, Loaded, Notice } from "../parts/states";
 import { Time } from "../parts/time";
 import { useSession } from "../session/session";
-import { Download, DownloadLink, isMember, LoadingSnippets } from "./downloads";
+import { isMember } from "./contents";
+import { dependantsSentence, useDependants } from "./dependants";
+import { Download, DownloadLink } from "./downloads";
+import { Exports } from "./exports";
 import { Lineage } from "./lineage";
+import { useMaker } from "./maker";
 import { Members } from "./members";
+import { Usage } from "./usage";
 
 const FILE_COLUMNS: Column<Artifact["files"][number]>[] = [
   {
@@ -26,11 +31,15 @@ const FILE_COLUMNS: Column<Artifact["files"][number]>[] = [
   { title: "SHA-256", className: "wide-only", cell: ({ sha256 }) => <code>{sha256}</code> },
 ];
 
-function Actions({ artifact }: { artifact: Artifact }): ReactNode {
+function Actions({ artifact, maker }: { artifact: Artifact; maker?: Job }): ReactNode {
   const { client, maySubmit, mayDelete } = useSession();
   const navigate = useNavigate();
   const { id, name, kind } = artifact;
-  const confirm = { question: `Delete ${name || id} for good?`, yes: "Delete the artifact" };
+  const dependants = useDependants(isMember(artifact) ? null : id, maker?.id);
+  const confirm = {
+    question: `Delete ${name || id} for good?${dependantsSentence("It", dependants)}`,
+    yes: "Delete the artifact",
+  };
 
   async function remove(): Promise<void> {
     await client.deleteArtifact(id);
@@ -76,6 +85,7 @@ function JobsOf({ id }: { id: string }): ReactNode {
 
 function ArtifactView({ artifact }: { artifact: Artifact }): ReactNode {
   const { id, name, kind, createdAt, files } = artifact;
+  const maker = useMaker(artifact).data ?? undefined;
   const facts = (
     <>
       <span>{kind}</span>
@@ -86,15 +96,21 @@ function ArtifactView({ artifact }: { artifact: Artifact }): ReactNode {
     </>
   );
   return (
-    <Page title={name || id} subtitle={facts} actions={<Actions artifact={artifact} />}>
+    <Page
+      title={name || id}
+      subtitle={facts}
+      actions={<Actions artifact={artifact} maker={maker} />}
+    >
+      {artifact.failure && <Notice tone="error">{artifact.failure.message}</Notice>}
       {kind === "delta-stack" && (
         <Panel title="Members">
           <Members id={id} />
         </Panel>
       )}
       <Panel title="Use it">
-        <LoadingSnippets artifact={artifact} />
+        <Usage artifact={artifact} job={maker} />
       </Panel>
+      {maker?.checkpoint === id && <Exports job={maker} />}
       {!isMember(artifact) && (
         <>
           <Panel title="Lineage">

@@ -1,6 +1,7 @@
 import type { ReactNode } from "react";
 import { Link } from "react-router";
 import type { Artifact } from "../../api";
+import { whyWithheld } from "../../api/acceptance";
 import { ARTIFACT_KINDS } from "../../api/values";
 import { useFilters } from "../data/filters";
 import { useArtifacts } from "../data/queries";
@@ -9,7 +10,9 @@ import { ListControls, Pager, useSearch } from "../parts/list-controls";
 import { Page } from "../parts/page";
 import { Empty, Loaded } from "../parts/states";
 import { Time } from "../parts/time";
-import { DownloadLink, sizeOf } from "./downloads";
+import { sizeOf } from "./contents";
+import { DownloadLink } from "./downloads";
+import { FailureBadge } from "./failure";
 
 const COLUMNS: Column<Artifact>[] = [
   {
@@ -18,18 +21,27 @@ const COLUMNS: Column<Artifact>[] = [
     cell: ({ id, name }) => <Link to={`/artifacts/${id}`}>{name || id}</Link>,
   },
   { title: "Id", className: "wide-only", cell: ({ id }) => <code>{id}</code> },
-  { title: "Kind", cell: ({ kind }) => kind },
+  {
+    title: "Kind",
+    className: "wrapping",
+    cell: (artifact) => (
+      <>
+        {artifact.kind} <FailureBadge artifact={artifact} />
+      </>
+    ),
+  },
   { title: "Files", className: "number wide-only", cell: ({ files }) => files.length },
-  { title: "Size", className: "number", cell: sizeOf },
+  { title: "Size", className: "number wrapping", cell: sizeOf },
   { title: "Made", className: "wide-only", cell: ({ createdAt }) => <Time at={createdAt} /> },
   {
     title: "Download",
     className: "number wide-only",
-    cell: ({ archiveUrl, name, id }) => (
-      <DownloadLink url={archiveUrl} aria-label={`${name || id} as a zip`}>
-        zip
-      </DownloadLink>
-    ),
+    cell: ({ archiveUrl, name, id, failure }) =>
+      !whyWithheld({ id, failure }) && (
+        <DownloadLink url={archiveUrl} aria-label={`${name || id} as a zip`}>
+          zip
+        </DownloadLink>
+      ),
   },
 ];
 

@@ -1,19 +1,10 @@
 import type { ComponentProps, ReactNode } from "react";
 import type { Artifact } from "../../api";
-import { archiveName } from "../../api/archive-name";
-import { sum } from "../../compression/numbers";
+import { whyWithheld } from "../../api/acceptance";
 import { formatBytes } from "../../compression/quantities";
-import { loadingSnippet } from "../../compression/recipe/summary";
 import { useArtifact } from "../data/queries";
-import { CodeBlock } from "../parts/code-block";
 import { useSession } from "../session/session";
-
-/** The API shows a stack's member as if it were an artifact. */
-export const isMember = ({ id }: Artifact): boolean => id.includes(":");
-
-export function sizeOf({ files }: Artifact): string {
-  return formatBytes(sum(files.map(({ bytes }) => bytes)));
-}
+import { bytesUnder, exportsIn } from "./contents";
 
 /** Behind a proxy, the page knows the gateway's scheme and path better than the gateway does. */
 export function DownloadLink({ url, ...rest }: { url: string } & ComponentProps<"a">): ReactNode {
@@ -23,9 +14,11 @@ export function DownloadLink({ url, ...rest }: { url: string } & ComponentProps<
 }
 
 export function Download({ artifact }: { artifact: Artifact }): ReactNode {
+  if (whyWithheld(artifact)) return null;
   return (
     <DownloadLink className="button primary" url={artifact.archiveUrl}>
-      Download ({sizeOf(artifact)})
+      Download{exportsIn(artifact).length > 0 && " with exports"} (
+      {formatBytes(bytesUnder(artifact))})
     </DownloadLink>
   );
 }
@@ -33,33 +26,4 @@ export function Download({ artifact }: { artifact: Artifact }): ReactNode {
 export function DownloadById({ id }: { id: string }): ReactNode {
   const { data } = useArtifact(id);
   return data && <Download artifact={data} />;
-}
-
-const RECIPE_USES: Partial<Record<string, (source: string) => string>> = {
-  dataset: (source) => `data:\n  calibration: ${source}`,
-  adapter: (source) => `stages:\n  - method: lora-quant\n    adapter: ${source}`,
-  mask: (source) => `stages:\n  - method: evo-esap\n    mask: ${source}`,
-};
-
-export function LoadingSnippets({ artifact }: { artifact: Artifact }): ReactNode {
-  const { id, kind, files } = artifact;
-  const folder = archiveName(artifact);
-  const source = `artifact:${id}`;
-  const isModel = files.some(({ path }) => path === "config.json");
-  const needsLoader = files.some(({ path }) => path.endsWith(".py"));
-  const use = isModel ? `model: ${source}` : RECIPE_USES[kind]?.(source);
-  return (
-    <div className="halves">
-      <div className="column">
-        <CodeBlock
-          label="Pull it, or unzip the download"
-          text={`espalier pull ${id} --out ${folder}`}
-        />
-        {use && !isMember(artifact) && <CodeBlock label="Name it in a recipe" text={use} />}
-      </div>
-      {isModel && (
-        <CodeBlock label="Load it in Python" text={loadingSnippet(folder, needsLoader)} />
-      )}
-    </div>
-  );
 }

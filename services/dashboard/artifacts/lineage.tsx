@@ -3,7 +3,12 @@ import { Link } from "react-router";
 import type { Artifact } from "../../api";
 import { useArtifact, useArtifacts } from "../data/queries";
 import { Loaded } from "../parts/states";
-import { sizeOf } from "./downloads";
+import { sizeOf } from "./contents";
+
+/** A checkpoint has one source. Its further parents are its exports. */
+function sourcesOf({ kind, parents }: Artifact): string[] {
+  return kind === "checkpoint" ? parents.slice(0, 1) : parents;
+}
 
 function Relative({ artifact }: { artifact: Artifact }): ReactNode {
   const { id, name, kind } = artifact;
@@ -29,7 +34,7 @@ function Ancestor({ id, path }: { id: string; path: readonly string[] }): ReactN
   return (
     <li>
       <Relative artifact={data} />
-      <Ancestors ids={data.parents} path={[...path, id]} />
+      <Ancestors ids={sourcesOf(data)} path={[...path, id]} />
     </li>
   );
 }
@@ -46,7 +51,10 @@ function Ancestors({ ids, path }: AncestorsProps): ReactNode {
   );
 }
 
-export function Lineage({ artifact: { id, parents } }: { artifact: Artifact }): ReactNode {
+export function Lineage({ artifact }: { artifact: Artifact }): ReactNode {
+  const { id } = artifact;
+  const parents = sourcesOf(artifact);
+  const exports = artifact.parents.slice(parents.length);
   const children = useArtifacts({ parent: id });
   return (
     <div className="halves">
@@ -55,6 +63,12 @@ export function Lineage({ artifact: { id, parents } }: { artifact: Artifact }): 
         {parents.length === 0 && <p className="quiet">No other artifact.</p>}
         <Ancestors ids={parents} path={[id]} />
       </div>
+      {exports.length > 0 && (
+        <div>
+          <h3>Its exports</h3>
+          <Ancestors ids={exports} path={[id, ...parents]} />
+        </div>
+      )}
       <div>
         <h3>Went into</h3>
         <Loaded query={children}>

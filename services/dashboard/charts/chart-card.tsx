@@ -9,6 +9,9 @@ import { Plot } from "./plot";
 import { drawSeries } from "./series";
 import { ChartTable } from "./table";
 
+/** A map with more columns than this takes the whole width of the page. */
+const MANY_COLUMNS = 64;
+
 type Plotted = Exclude<Chart, Table>;
 
 function drawingOf(chart: Plotted): Drawing {
@@ -22,15 +25,21 @@ function Picture({ chart }: { chart: Plotted }): ReactNode {
 }
 
 function Values({ chart }: { chart: Chart }): ReactNode {
-  return <ChartTable label={chart.title} {...asTable(chart)} />;
+  const marked = chart.kind === "table" ? chart.marked : undefined;
+  return <ChartTable label={chart.title} {...asTable(chart)} marked={marked} />;
 }
 
 /** Any chart that a method draws. */
 export const ChartCard = memo(function ChartCard({ chart }: { chart: Chart }): ReactNode {
   const [showsValues, setShowsValues] = useState(false);
   const isTable = chart.kind === "table";
+  const isWide =
+    chart.kind === "heatmap" && chart.values.some(({ length }) => length > MANY_COLUMNS);
   return (
-    <figure className={`panel chart ${chart.kind}`} aria-label={chart.title}>
+    <figure
+      className={`panel chart ${chart.kind}${isWide ? " wide" : ""}`}
+      aria-label={chart.title}
+    >
       <div className="heading">
         <div>
           <h3>{chart.title}</h3>

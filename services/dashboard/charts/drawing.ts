@@ -15,8 +15,10 @@ export interface Drawing {
 const COLOURS = 5;
 export const BASELINE = "var(--baseline)";
 
-export function colourOf(index: number): string {
-  return `var(--series-${index % COLOURS})`;
+/** More than a few series are ordered, as pruning rates are, so they get a ramp of hues. */
+export function colourOf(index: number, count = 1): string {
+  if (count <= COLOURS) return `var(--series-${index})`;
+  return `oklch(${index % 2 ? 0.72 : 0.55} 0.15 ${260 - (240 * index) / (count - 1)})`;
 }
 
 export const FRAME = { height: 230, marginLeft: 56, marginBottom: 36, marginRight: 16 };

@@ -5,6 +5,8 @@ import { colourOf, FRAME, spacedOut, X_AXIS, type Drawing, type LegendItem } fro
 
 const MARK_COLOUR = "var(--mark)";
 const ROW_PIXELS = { least: 6, most: 22, inAll: 400 };
+/** A dot would hide a smaller cell than this, which takes the mark's colour instead. */
+const LEAST_DOTTED_PIXELS = 6;
 const MARGIN_TOP = 20;
 const LABEL_PIXELS = { column: 24, row: 14 };
 
@@ -46,6 +48,7 @@ export function drawHeatMap(chart: HeatMap): Drawing {
     at(width) {
       const inner = width - FRAME.marginLeft - FRAME.marginRight;
       const cellPixels = Math.min(rowPixels, inner / columns.length);
+      const isDotted = cellPixels >= LEAST_DOTTED_PIXELS;
       const place = { x: "column", y: "row" };
       return {
         ...FRAME,
@@ -68,17 +71,19 @@ export function drawHeatMap(chart: HeatMap): Drawing {
           tickFormat: (row: number) => rows[row],
           tickSize: 0,
         },
+        color: { type: "identity" },
         opacity: { domain: [lowest, highest || 1], range: [0.05, 1] },
         marks: [
           cell(cells, {
             ...place,
-            fill: colourOf(0),
-            fillOpacity: "value",
+            fill: ({ isMarked }: Cell) => (isMarked && !isDotted ? MARK_COLOUR : colourOf(0)),
+            fillOpacity: ({ isMarked, value }: Cell) =>
+              isMarked && !isDotted ? highest || 1 : value,
             inset: cellPixels > least ? 0.5 : 0,
           }),
           dot(
-            cells.filter(({ isMarked }) => isMarked),
-            { ...place, r: Math.min(5, Math.max(1, 0.3 * cellPixels)), fill: MARK_COLOUR },
+            cells.filter(({ isMarked }) => isMarked && isDotted),
+            { ...place, r: Math.min(5, 0.3 * cellPixels), fill: MARK_COLOUR },
           ),
           tip(cells, pointer({ ...place, title })),
         ],

@@ -7,14 +7,16 @@ import { BASELINE, colourOf, FRAME, X_AXIS, Y_AXIS, type Drawing } from "./drawi
 const MAX_POINTS = 800;
 /** Up to here, each point has a dot. One point alone would not show otherwise. */
 const FEW_POINTS = 40;
+/** A running mean over fewer points than this would flatten the trend with the noise. */
+const LEAST_SMOOTHED = 30;
 const PIXELS_PER_TICK = 80;
 
 type Row = Series["points"][number];
 
-function lineMarks(points: Point[], colour: string, isNoisy: boolean): Markish[] {
+function lineMarks(points: Point[], colour: string, isSmoothed: boolean): Markish[] {
   const line = (shown: Point[], style: object): Markish =>
     lineY(thinned(shown, MAX_POINTS), { x: "0", y: "1", stroke: colour, ...style });
-  if (isNoisy && points.length > 1) {
+  if (isSmoothed) {
     return [line(points, { strokeOpacity: 0.3, strokeWidth: 1 }), line(smoothed(points), {})];
   }
   const dots = points.length <= FEW_POINTS ? points : [];
@@ -28,6 +30,7 @@ export function drawSeries(series: Series): Drawing {
   const curves = lines.map((_, index) =>
     rows.flatMap(([x, ...ys]): Point[] => (typeof ys[index] === "number" ? [[x, ys[index]]] : [])),
   );
+  const isSmoothed = isNoisy && rows.length >= LEAST_SMOOTHED;
   const stride = Math.ceil(rows.length / MAX_POINTS);
   const pointed = rows.filter((_, index) => (rows.length - 1 - index) % stride === 0);
   const title = ([x, ...ys]: Row): string =>
@@ -38,8 +41,13 @@ export function drawSeries(series: Series): Drawing {
   return {
     legend: [
       ...lines.map((name, index) => {
-        const latest = formatFigure(curves[index].at(-1)?.[1] ?? null);
-        return { label: `${name} ${latest}`, colour: colourOf(index), shape: "line" as const };
+        const drawn = isSmoothed ? smoothed(curves[index]) : curves[index];
+        const latest = formatFigure(drawn.at(-1)?.[1] ?? null);
+        return {
+          label: `${name}${isSmoothed ? ", smoothed," : ""} ${latest}`,
+          colour: colourOf(index, lines.length),
+          shape: "line" as const,
+        };
       }),
       ...Object.entries(references).map(([name, value]) => {
         const label = `${name} ${formatFigure(value)}`;
@@ -59,7 +67,9 @@ export function drawSeries(series: Series): Drawing {
       y: { ...Y_AXIS, label: series.y, inset: 6 },
       marks: [
         ruleY(Object.values(references), { stroke: BASELINE, strokeDasharray: "5 4" }),
-        ...curves.map((points, index) => lineMarks(points, colourOf(index), isNoisy)).reverse(),
+        ...curves
+          .map((points, index) => lineMarks(points, colourOf(index, lines.length), isSmoothed))
+          .reverse(),
         ruleX(pointed, pointerX({ x: "0", strokeOpacity: 0.3 })),
         tip(pointed, pointerX({ x: "0", y: "1", title })),
       ],

@@ -4,6 +4,8 @@ import { formatCount, formatFigure } from "../../compression/quantities";
 import { DataTable, type Column } from "../parts/data-table";
 
 const ROWS_AT_A_TIME = 200;
+/** A table with a longer text than this has no room for its columns on a phone. */
+const LONG_TEXT = 24;
 
 type Row = Table["rows"][number];
 
@@ -20,11 +22,11 @@ function Parting({ text, other }: { text: string; other: string }): ReactNode {
   );
 }
 
-interface Props extends Pick<Table, "columns" | "rows" | "compared"> {
+interface Props extends Pick<Table, "columns" | "rows" | "compared" | "marked"> {
   label: string;
 }
 
-export function ChartTable({ label, columns, rows, compared }: Props): ReactNode {
+export function ChartTable({ label, columns, rows, compared, marked }: Props): ReactNode {
   const [limit, setLimit] = useState(ROWS_AT_A_TIME);
 
   function cellOf(row: Row, index: number): ReactNode {
@@ -35,14 +37,29 @@ export function ChartTable({ label, columns, rows, compared }: Props): ReactNode
     return <Parting text={value} other={String(other)} />;
   }
 
+  const markedRow = marked && rows[marked.row];
   const shown = columns.map((title, index): Column<Row> => ({
     title,
-    cell: (row) => cellOf(row, index),
-    className: typeof rows.at(0)?.[index] === "number" ? "number" : "text",
+    cell: (row) => (
+      <span data-column={title}>
+        {cellOf(row, index)}
+        {index === 0 && row === markedRow && (
+          <>
+            {" "}
+            <span className="status best">{marked?.label}</span>
+          </>
+        )}
+      </span>
+    ),
+    className: rows.some((row) => typeof row[index] === "number") ? "number" : "text",
   }));
+  const isWordy = rows.some((row) => row.some((value) => String(value).length > LONG_TEXT));
+  const ordered = markedRow ? [markedRow, ...rows.filter((row) => row !== markedRow)] : rows;
   return (
-    <div className={compared ? "values compared" : "values"}>
-      <DataTable label={`${label}, as a table`} columns={shown} rows={rows.slice(0, limit)} />
+    <div
+      className={["values", compared && "compared", isWordy && "wordy"].filter(Boolean).join(" ")}
+    >
+      <DataTable label={`${label}, as a table`} columns={shown} rows={ordered.slice(0, limit)} />
       {compared && <p className="hint">The marked text begins where the two differ.</p>}
       {rows.length > limit && (
         <button onClick={() => setLimit(5 * limit)}>

@@ -1,11 +1,11 @@
-import { useInfiniteQuery } from "@tanstack/react-query";
-import type { ReactNode } from "react";
+import { useInfiniteQuery, useQuery } from "@tanstack/react-query";
+import { useEffect, useMemo, type ReactNode } from "react";
 import type { Job } from "../../api";
 import { useFilters } from "../data/filters";
 import { Field, SelectField } from "../parts/field";
 import { Page } from "../parts/page";
 import { SourceName } from "../parts/source";
-import { Empty, Loaded, Notice } from "../parts/states";
+import { Empty, Loaded, Loading, Notice } from "../parts/states";
 import { useSession } from "../session/session";
 import { Results } from "./results";
 import { evaluationKey, evaluationOf, MEASURES } from "./trade-offs";
@@ -28,12 +28,42 @@ function EvaluationOption({ job }: { job: Job }): ReactNode {
   );
 }
 
-function Comparison({ jobs }: { jobs: readonly Job[] }): ReactNode {
+interface Linked {
+  jobs: Job[];
+  deleted: string[];
+}
+
+/** Reads the jobs that the address names, which may be older than those listed, or gone. */
+function useLinked(): Linked | undefined {
+  const { client } = useSession();
+  const [{ a, b }] = useFilters();
+  const ids = [b, a].filter((id) => id !== undefined);
+  return useQuery({
+    queryKey: ["compared", ids],
+    placeholderData: (earlier) => earlier,
+    async queryFn(): Promise<Linked> {
+      const found = await Promise.all(ids.map((id) => client.findJob(id)));
+      return {
+        jobs: found.flatMap((job) => (job?.report ? job : [])),
+        deleted: ids.filter((_, at) => !found[at]),
+      };
+    },
+  }).data;
+}
+
+function Comparison({ listed, linked }: { listed: readonly Job[]; linked: Linked }): ReactNode {
   const [filters, setFilters] = useFilters();
-  const models = [
-    ...new Set([filters.model ?? [], ...jobs.map(({ recipe }) => recipe.model)].flat()),
-  ];
-  const onModel = jobs.filter(({ recipe }) => recipe.model === models[0]);
+  const jobs = useMemo(
+    () => distinct([...listed, ...linked.jobs], ({ id }) => id),
+    [listed, linked],
+  );
+  const model = filters.model ?? (linked.jobs.at(0) ?? jobs[0]).recipe.model;
+  // The address names the model at once, so that a copy of it opens the same comparison later.
+  useEffect(() => {
+    if (!filters.model) setFilters({ model });
+  });
+  const models = [...new Set([model, ...jobs.map(({ recipe }) => recipe.model)])];
+  const onModel = jobs.filter(({ recipe }) => recipe.model === model);
   const evaluations = distinct(onModel, evaluationKey);
   const onText = onModel.filter((job) => evaluationKey(job) === filters.text);
   const measure = Object.keys(MEASURES).find((name) => name === filters.measure) ?? "kl";
@@ -45,12 +75,12 @@ function Comparison({ jobs }: { jobs: readonly Job[] }): ReactNode {
           {(control) => (
             <select
               {...control}
-              value={models[0]}
+              value={model}
               onChange={({ target }) => setFilters({ model: target.value, text: "", a: "", b: "" })}
             >
-              {models.toSorted().map((model) => (
-                <option key={model} value={model}>
-                  <SourceName source={model} />
+              {models.toSorted().map((one) => (
+                <option key={one} value={one}>
+                  <SourceName source={one} />
                 </option>
               ))}
             </select>
@@ -77,12 +107,10 @@ function Comparison({ jobs }: { jobs: readonly Job[] }): ReactNode {
           onChange={(name) => setFilters({ measure: name })}
         />
       </div>
-      {evaluations.length > 1 && onText.length === 0 && (
-        <Notice tone="warning">
-          These jobs were not all measured on the same text. Each is ranked only against those that
-          were measured like it.
-        </Notice>
-      )}
+      <p className="hint">
+        {MEASURES[measure].label}: {MEASURES[measure].meaning} A result is best if no other on the
+        same text is both smaller and better.
+      </p>
       {onModel.length > 0 ? (
         <Results jobs={onText.length > 0 ? onText : onModel} measure={MEASURES[measure]} />
       ) : (
@@ -95,25 +123,33 @@ function Comparison({ jobs }: { jobs: readonly Job[] }): ReactNode {
 export function ComparePage(): ReactNode {
   const { client } = useSession();
   const query = useInfiniteQuery({
-    queryKey: ["succeeded"],
+    queryKey: ["finished"],
     queryFn: ({ pageParam: cursor }) =>
-      client.jobs({ status: "succeeded", details: false, limit: JOBS_AT_A_TIME, cursor }),
+      client.jobs({ details: false, limit: JOBS_AT_A_TIME, cursor }),
     initialPageParam: "",
     getNextPageParam: ({ next }) => next,
-    select: ({ pages }) => pages.flatMap(({ items }) => items),
+    select: ({ pages }) => pages.flatMap(({ items }) => items).filter(({ report }) => report),
     refetchInterval: REFRESH_MS,
   });
+  const linked = useLinked();
   const older = (
     <button disabled={query.isFetchingNextPage} onClick={() => void query.fetchNextPage()}>
-      Add jobs older than the newest {query.data?.length}
+      Add older jobs
     </button>
   );
   return (
     <Page title="Compare" actions={query.hasNextPage && older}>
+      {linked?.deleted.map((id) => (
+        <Notice key={id} tone="warning">
+          The job {id} in this link has been deleted, or belongs to another project.
+        </Notice>
+      ))}
       <Loaded query={query}>
         {(jobs) =>
-          jobs.length > 0 ? (
-            <Comparison jobs={jobs} />
+          !linked ? (
+            <Loading />
+          ) : jobs.length + linked.jobs.length > 0 ? (
+            <Comparison listed={jobs} linked={linked} />
           ) : (
             <div className="panel">
               <Empty title="Nothing to compare yet.">

@@ -37,7 +37,7 @@ export function drawTradeOffs(points: readonly TradeOff[], measure: Measure): Dr
   return {
     legend: [
       { label: "Best trade-off", colour: colourOf(0), shape: "dot" },
-      { label: "Beaten in both size and quality", colour: BASELINE, shape: "ring" },
+      { label: best.length > 0 ? "Beaten, or damaged" : "Result", colour: BASELINE, shape: "ring" },
       {
         label: `The original's size, ${formatBytes(parentBytes)}`,
         colour: BASELINE,
@@ -57,7 +57,7 @@ export function drawTradeOffs(points: readonly TradeOff[], measure: Measure): Dr
       marks: [
         ruleX([parentBytes], { stroke: BASELINE, strokeDasharray: "5 4" }),
         // The line is a staircase: between two results, the smaller is the best that fits.
-        line(best, { ...place, z: "evaluation", curve: "step-after", stroke: colourOf(0) }),
+        line(best, { ...place, curve: "step-after", stroke: colourOf(0) }),
         dot(beaten, { ...place, stroke: BASELINE, r: 4 }),
         dot(best, { ...place, fill: colourOf(0), r: 5 }),
         text(named(best, qualities, isLog), {

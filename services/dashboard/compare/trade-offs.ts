@@ -1,17 +1,40 @@
 /** Which results are worth having: those that no other beats in both size and quality. */
 import type { Job, Recipe, Report } from "../../api";
+import { MEANINGS } from "../../compression/recipe/outcome";
+import { verdictLabel } from "../../compression/recipe/verdict";
 
 export interface Measure {
   label: string;
+  meaning: string;
   isLowerBetter: boolean;
   of(report: Report): number;
 }
 
 export const MEASURES: Record<string, Measure> = {
-  kl: { label: "KL to the original", isLowerBetter: true, of: ({ result }) => result.kl },
-  perplexity: { label: "Perplexity", isLowerBetter: true, of: ({ result }) => result.perplexity },
-  esap: { label: "ESAP", isLowerBetter: false, of: ({ result }) => result.esap },
-  top1: { label: "Same top token", isLowerBetter: false, of: ({ result }) => result.top1 },
+  kl: {
+    label: "KL to the original",
+    meaning: MEANINGS.kl,
+    isLowerBetter: true,
+    of: ({ result }) => result.kl,
+  },
+  perplexity: {
+    label: "Perplexity",
+    meaning: MEANINGS.perplexity,
+    isLowerBetter: true,
+    of: ({ result }) => result.perplexity,
+  },
+  esap: {
+    label: "ESAP",
+    meaning: MEANINGS.esap,
+    isLowerBetter: false,
+    of: ({ result }) => result.esap,
+  },
+  top1: {
+    label: "Same top token",
+    meaning: MEANINGS.top1,
+    isLowerBetter: false,
+    of: ({ result }) => result.top1,
+  },
 };
 
 export interface TradeOff {
@@ -20,6 +43,7 @@ export interface TradeOff {
   quality: number;
   /** Figures can be compared only where this is the same. */
   evaluation: string;
+  /** A damaged or failed result is never best, and neither is one without a rival. */
   isBest: boolean;
 }
 
@@ -51,6 +75,16 @@ export function evaluationKey({ recipe }: Job): string {
   return JSON.stringify([evaluationOf(recipe), reading]);
 }
 
+/** Groups jobs by their evaluation text, with the largest group first. */
+export function byEvaluation(jobs: readonly Job[]): [key: string, jobs: Job[]][] {
+  const groups = new Map<string, Job[]>();
+  for (const job of jobs) {
+    const key = evaluationKey(job);
+    groups.set(key, [...(groups.get(key) ?? []), job]);
+  }
+  return [...groups].sort(([, a], [, b]) => b.length - a.length);
+}
+
 /** Gives the results with the smallest first. */
 export function tradeOffs(jobs: readonly Job[], measure: Measure): TradeOff[] {
   const points = jobs.flatMap((job) => {
@@ -61,12 +95,20 @@ export function tradeOffs(jobs: readonly Job[], measure: Measure): TradeOff[] {
   type Point = (typeof points)[number];
   const loss = ({ quality }: Point): number => (measure.isLowerBetter ? quality : -quality);
   const beats = (a: Point, b: Point): boolean =>
-    a.evaluation === b.evaluation &&
-    a.bytes <= b.bytes &&
-    loss(a) <= loss(b) &&
-    (a.bytes < b.bytes || loss(a) < loss(b));
+    a.bytes <= b.bytes && loss(a) <= loss(b) && (a.bytes < b.bytes || loss(a) < loss(b));
 
+  const isSound = ({ job }: Point): boolean => !(job.report && verdictLabel(job.report));
+  function isBest(point: Point): boolean {
+    const rivals = points.filter(
+      (other) => other !== point && other.evaluation === point.evaluation,
+    );
+    return (
+      rivals.length > 0 &&
+      isSound(point) &&
+      !rivals.some((other) => isSound(other) && beats(other, point))
+    );
+  }
   return points
     .sort((a, b) => a.bytes - b.bytes || loss(a) - loss(b))
-    .map((point) => ({ ...point, isBest: !points.some((other) => beats(other, point)) }));
+    .map((point) => ({ ...point, isBest: isBest(point) }));
 }

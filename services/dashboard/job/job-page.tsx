@@ -2,19 +2,25 @@ import { useEffect, type ReactNode } from "react";
 import { Link, useParams } from "react-router";
 import { stringify } from "yaml";
 import { isActive, type Job, type StepHistory } from "../../api";
+import { otherWarnings, verdictOf } from "../../compression/recipe/verdict";
 import { DownloadById } from "../artifacts/downloads";
+import { Exports } from "../artifacts/exports";
 import { ChartCard } from "../charts/chart-card";
 import { useLiveHistory, type HistoryView } from "../data/live-history";
 import { useJob } from "../data/queries";
-import { DeleteJob, JobActions } from "../jobs/job-actions";
+import { JobActions } from "../jobs/job-actions";
 import { durationOf, JobProgress, percentOf, RetryOf, Status, workerName } from "../jobs/status";
 import { CodeBlock } from "../parts/code-block";
 import { Page, Panel } from "../parts/page";
 import { SourceLink } from "../parts/source";
 import { Loaded, Loading, Notice } from "../parts/states";
 import { Time } from "../parts/time";
+import { DeleteJob } from "./delete-job";
+import { Details } from "./details";
 import { Log } from "./log";
-import { Checkpoint, ResultFigures } from "./result";
+import { Outcome } from "./outcome";
+import { Rates } from "./rates";
+import { ResultFigures } from "./result";
 import { Tasks } from "./tasks";
 import { Timeline } from "./timeline";
 
@@ -61,12 +67,8 @@ function Actions({ job }: { job: Job }): ReactNode {
   );
 }
 
-function Notices({ job, history }: { job: Job; history: HistoryView }): ReactNode {
-  const { error, waiting, report } = job;
-  const logged = history.log.filter(({ level }) => level === "warning");
-  const warnings = new Set(report?.warnings ?? logged.map(({ message }) => message));
-  // The report repeats a missed floor.
-  if (error) warnings.delete(error.message);
+function Alerts({ job: { error, waiting, report } }: { job: Job }): ReactNode {
+  const damage = report && verdictOf(report).damage;
   return (
     <>
       {error && (
@@ -77,13 +79,19 @@ function Notices({ job, history }: { job: Job; history: HistoryView }): ReactNod
       {waiting && (
         <Notice tone={waiting.reason === "turn" ? "info" : "warning"}>{waiting.message}</Notice>
       )}
-      {[...warnings].map((warning) => (
-        <Notice key={warning} tone="warning">
-          {warning}
-        </Notice>
-      ))}
+      {damage && <Notice tone="error">{damage}</Notice>}
     </>
   );
+}
+
+function Warnings({ job: { report }, history }: { job: Job; history: HistoryView }): ReactNode {
+  const logged = history.log.filter(({ level }) => level === "warning");
+  const warnings = new Set(report ? otherWarnings(report) : logged.map(({ message }) => message));
+  return [...warnings].map((warning) => (
+    <Notice key={warning} tone="warning">
+      {warning}
+    </Notice>
+  ));
 }
 
 function StepCharts({ step }: { step: StepHistory }): ReactNode {
@@ -103,6 +111,7 @@ function StepCharts({ step }: { step: StepHistory }): ReactNode {
 function JobView({ job, refresh }: { job: Job; refresh: () => Promise<unknown> }): ReactNode {
   const history = useLiveHistory(job);
   const { steps, log, connection } = history;
+  const { report } = job;
   const hasEndedUnseen = isActive(job) && !isActive(history);
   useEffect(() => {
     if (hasEndedUnseen) void refresh();
@@ -117,16 +126,20 @@ function JobView({ job, refresh }: { job: Job; refresh: () => Promise<unknown> }
       actions={<Actions job={job} />}
     >
       {job.status === "running" && <JobProgress job={job} />}
-      <Notices job={job} history={history} />
-      {job.report && <ResultFigures report={job.report} />}
-      <Tasks tasks={job.report?.tasks} />
+      <Alerts job={job} />
+      {report && <Outcome job={job} report={report} />}
+      {report && <ResultFigures report={report} />}
+      <Warnings job={job} history={history} />
+      {report && <Rates report={report} />}
+      <Tasks tasks={report?.tasks} />
+      <Exports job={job} />
+      {report && <Details report={report} />}
       <Panel title="Timeline" actions={<span className="quiet">{link}</span>}>
         {log.length > 0 ? <Timeline steps={steps} /> : <Loading />}
       </Panel>
       {steps.map((step, index) => (
         <StepCharts key={index} step={step} />
       ))}
-      {job.checkpoint && <Checkpoint id={job.checkpoint} />}
       <div className="halves">
         <Log lines={log} />
         <Panel title="Recipe">

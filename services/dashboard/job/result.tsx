@@ -1,19 +1,16 @@
 import type { ReactNode } from "react";
-import { Link } from "react-router";
 import type { Report } from "../../api";
-import { formatBytes, formatCount } from "../../compression/quantities";
+import { formatBytes, formatCount, formatPercent } from "../../compression/quantities";
+import { MEANINGS } from "../../compression/recipe/outcome";
 import { intervalText } from "../../compression/recipe/summary";
-import { LoadingSnippets } from "../artifacts/downloads";
-import { useArtifact } from "../data/queries";
-import { Panel } from "../parts/page";
-import { Loaded } from "../parts/states";
-import { Tiles } from "../parts/tiles";
+import { littleTextWarning, prunedRatesOf, scoredTokensOf } from "../../compression/recipe/verdict";
+import { Notice } from "../parts/states";
+import { type Tile, Tiles } from "../parts/tiles";
 
-export function ResultFigures({ report }: { report: Report }): ReactNode {
-  const { parent, result, data, intervals } = report;
-  const tokens = formatCount(data.evaluation?.tokens ?? 0);
+function tilesOf(report: Report): Tile[] {
+  const { parent, result, intervals } = report;
   const klRange = intervalText(intervals?.kl, (end) => end.toFixed(4));
-  const tiles = [
+  return [
     {
       label: "Weights",
       value: formatBytes(result.bytes),
@@ -21,45 +18,43 @@ export function ResultFigures({ report }: { report: Report }): ReactNode {
         result.ownBytes < result.bytes
           ? `${formatBytes(result.ownBytes)} without its base`
           : `from ${formatBytes(parent.bytes)}`,
+      meaning: `${formatCount(result.parameters)} parameters, from ${formatCount(parent.parameters)}.`,
     },
-    { label: "Ratio", value: `${result.ratio.toFixed(2)}×`, detail: "against 16 bits" },
     {
-      label: "Parameters",
-      value: formatCount(result.parameters),
-      detail: `from ${formatCount(parent.parameters)}`,
+      label: "Ratio",
+      value: `${result.ratio.toFixed(2)}×`,
+      detail: "against 16 bits",
+      meaning: "The original's size at 16 bits, over this one's. Higher is smaller.",
     },
     {
       label: "Perplexity",
       value: result.perplexity.toFixed(2),
       detail: `from ${parent.perplexity.toFixed(2)}`,
+      meaning: MEANINGS.perplexity,
     },
     {
       label: "KL to the original",
       value: result.kl.toFixed(4),
-      detail: `${klRange && `${klRange} at 95%, `}over ${tokens} tokens`,
+      detail: klRange && `${klRange} at 95%`,
+      meaning: MEANINGS.kl,
     },
+    { label: "ESAP", value: result.esap.toFixed(4), meaning: MEANINGS.esap },
     {
       label: "Same top token",
-      value: `${(100 * result.top1).toFixed(1)}%`,
-      detail: `ESAP ${result.esap.toFixed(4)}`,
+      value: formatPercent(result.top1),
+      detail: `of ${formatCount(scoredTokensOf(report))} tokens`,
+      meaning: MEANINGS.top1,
     },
   ];
-  return <Tiles tiles={tiles} />;
 }
 
-export function Checkpoint({ id }: { id: string }): ReactNode {
-  const artifact = useArtifact(id);
+export function ResultFigures({ report }: { report: Report }): ReactNode {
+  const littleText = littleTextWarning(report);
   return (
-    <Panel
-      title="Use the checkpoint"
-      actions={
-        <>
-          <Link to={`/playground?model=${id}`}>Try it</Link>
-          <Link to={`/artifacts/${id}`}>Files and lineage</Link>
-        </>
-      }
-    >
-      <Loaded query={artifact}>{(found) => <LoadingSnippets artifact={found} />}</Loaded>
-    </Panel>
+    <>
+      {littleText && <Notice tone="warning">{littleText}</Notice>}
+      {prunedRatesOf(report).length > 0 && <h2 className="divider">The unpruned model</h2>}
+      <Tiles tiles={tilesOf(report)} />
+    </>
   );
 }

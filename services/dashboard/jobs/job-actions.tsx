@@ -32,16 +32,3 @@ export function JobActions({ job }: { job: Job }): ReactNode {
     </>
   );
 }
-
-export function DeleteJob({ job }: { job: Job }): ReactNode {
-  const { client, mayDelete } = useSession();
-  const navigate = useNavigate();
-  if (!mayDelete || isActive(job)) return null;
-
-  const question = `Delete ${job.name}, with those of its results that no other job has used?`;
-  async function remove(): Promise<void> {
-    await client.deleteJob(job.id);
-    await navigate("/jobs", { replace: true });
-  }
-  return <ActionButton label="Delete" confirm={{ question, yes: "Delete the job" }} run={remove} />;
-}

@@ -2,6 +2,7 @@ import type { ReactNode } from "react";
 import { Link } from "react-router";
 import type { Job } from "../../api";
 import { formatBytes } from "../../compression/quantities";
+import { VerdictBadge } from "../job/verdict-badge";
 import { DataTable, type Column } from "../parts/data-table";
 import { SourceName } from "../parts/source";
 import { Time } from "../parts/time";
@@ -10,10 +11,11 @@ import { durationOf, JobProgress, methodsOf, RetryOf, Status, workerName } from 
 
 function Outcome({ job }: { job: Job }): ReactNode {
   const { report, error, waiting, status } = job;
-  if (report && !error) {
+  if (report) {
     const { bytes, ratio, kl } = report.result;
     return (
       <div className="figures">
+        <VerdictBadge job={job} />
         <span>{formatBytes(bytes)}</span>
         <span>{ratio.toFixed(2)}×</span>
         <span>KL {kl.toFixed(4)}</span>

@@ -1,7 +1,7 @@
 import { useId, useRef, type ChangeEvent, type ReactNode } from "react";
 import { formatBytes } from "../../compression/quantities";
 import type { SourceKind } from "../../compression/sources/source";
-import { sizeOf } from "../artifacts/downloads";
+import { sizeOf } from "../artifacts/contents";
 import { useArtifacts } from "../data/queries";
 import { useNow } from "../data/timers";
 import { Field, type FieldProps } from "../parts/field";

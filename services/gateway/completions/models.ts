@@ -1,4 +1,5 @@
 /** What can be asked for completions. */
+import { whyWithheld } from "../../api/acceptance";
 import type { ServedModel } from "../../api/completion-schemas";
 import { CONFIG_FILE } from "../../compression/checkpoint/model-files";
 import { AUTO, BASE } from "../../compression/stacks/manifest";
@@ -27,6 +28,7 @@ function modelView(
 }
 
 async function modelsIn(project: Project, artifact: Artifact): Promise<ServedModel[]> {
+  if (whyWithheld(artifact)) return [];
   if (artifact.kind !== STACK_KIND)
     return artifact.files.some(({ path }) => path === CONFIG_FILE)
       ? [modelView(project, artifact)]

@@ -1,5 +1,6 @@
 /** Turns a request in OpenAI's format into one for each of its choices. */
 import { randomInt } from "node:crypto";
+import { whyWithheld } from "../../api/acceptance";
 import { MAX_CHOICES, type NewCompletion } from "../../api/completion-schemas";
 import { modelFiles } from "../../compression/checkpoint/model-files";
 import { inField, InputError } from "../../compression/errors";
@@ -75,6 +76,8 @@ async function chooserFor(
     findModel(project, isAuto ? name.slice(0, -AUTO.length - 1) : name, run),
   );
   if (!artifact || (isAuto && artifact.kind !== STACK_KIND)) throw await missing(project, name);
+  const withheld = whyWithheld(artifact);
+  if (withheld) throw new InputError(withheld, "model");
   if (artifact.kind !== STACK_KIND) return () => Promise.resolve(artifact);
   if (!isAuto) return () => memberOf(project, artifact, BASE);
   const selector = await selectorOf(project, artifact);

@@ -4,7 +4,7 @@ import type { Artifact, ArtifactFile } from "../../platform/artifacts";
 import { ADMIN, type Routes } from "../context";
 import { artifactView } from "../links";
 import { found, HttpError } from "../problems";
-import { findWithMembers } from "../stacks";
+import { findByAnyName, findWithMembers } from "../stacks";
 
 /** Enough for the most files, each with the longest path. */
 const MANIFEST_BYTES = 5 * 2 ** 20;
@@ -106,6 +106,29 @@ export const artifactRoutes: Routes = (app, services) => {
     async (request) => {
       const { id } = request.params;
       return view(found(await findWithMembers(request.project, id), `artifact ${id}`), request);
+    },
+  );
+
+  app.post(
+    "/v1/artifacts/:id/accept",
+    {
+      schema: {
+        summary: "Allow a result that missed its floor to be pulled, served and stacked.",
+        params: api.IdParameter,
+        response: { 200: api.Artifact },
+      },
+    },
+    async (request) => {
+      const {
+        project,
+        params: { id },
+        caller,
+        log,
+      } = request;
+      const artifact = found(await findByAnyName(project, id), `artifact ${id}`);
+      if (!artifact.failure) return view(artifact, request);
+      log.info({ artifact: artifact.id, by: caller.id }, "A failed result was accepted");
+      return view(await project.artifacts.accept(artifact), request);
     },
   );
 

@@ -1,6 +1,7 @@
 /** The Hugging Face read API. The repository `espalier/ID` is an artifact, or a job's checkpoint. */
 import { Type } from "@sinclair/typebox";
 import type { FastifyReply, FastifyRequest } from "fastify";
+import { whyWithheld } from "../../api/acceptance";
 import type { Artifact } from "../../platform/artifacts";
 import { digestOf } from "../../platform/digest";
 import type { Routes } from "../context";
@@ -63,6 +64,13 @@ async function findRepository(
       "RepoNotFound",
       `Name an artifact, or a job that has a checkpoint, as ${OWNER}/ID.`,
     );
+  }
+  const withheld = whyWithheld(artifact);
+  if (withheld) {
+    // The hub's clients show this header. The failure itself may name a task in any script.
+    const hint = `This result is below its quality floor. To use it, run: espalier accept ${artifact.id}`;
+    reply.headers({ "x-error-code": "GatedRepo", "x-error-message": hint });
+    throw new HttpError(403, withheld);
   }
   const commit = artifact.digest.slice(0, COMMIT_DIGITS);
   if (revision !== "main" && revision !== commit) {

@@ -58,7 +58,9 @@ test("compress needs no recipe and no data, and its GGUF file keeps to the size"
   });
   expect(await compress("200kB")).toMatchObject({
     code: 0,
-    stdout: expect.stringContaining("auto chose this"),
+    stdout: expect.stringMatching(
+      /What was done: Chose [^]*It fits: [\d.]+ of 200 kB[^]*llama-cli -m/,
+    ),
   });
   for (const file of ["model.safetensors", "exports/gguf/model.gguf"])
     expect(statSync(join(out, file)).size).toBeLessThanOrEqual(200_000);

@@ -156,6 +156,8 @@ export const ArtifactScalarFieldEnum = {
   keywords: 'keywords',
   digest: 'digest',
   parents: 'parents',
+  failure: 'failure',
+  isAccepted: 'isAccepted',
   createdAt: 'createdAt'
 } as const
 

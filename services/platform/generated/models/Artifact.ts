@@ -42,6 +42,8 @@ export type ArtifactMinAggregateOutputType = {
   name: string | null
   keywords: string | null
   digest: string | null
+  failure: string | null
+  isAccepted: boolean | null
   createdAt: Date | null
 }
 
@@ -53,6 +55,8 @@ export type ArtifactMaxAggregateOutputType = {
   name: string | null
   keywords: string | null
   digest: string | null
+  failure: string | null
+  isAccepted: boolean | null
   createdAt: Date | null
 }
 
@@ -65,6 +69,8 @@ export type ArtifactCountAggregateOutputType = {
   keywords: number
   digest: number
   parents: number
+  failure: number
+  isAccepted: number
   createdAt: number
   _all: number
 }
@@ -86,6 +92,8 @@ export type ArtifactMinAggregateInputType = {
   name?: true
   keywords?: true
   digest?: true
+  failure?: true
+  isAccepted?: true
   createdAt?: true
 }
 
@@ -97,6 +105,8 @@ export type ArtifactMaxAggregateInputType = {
   name?: true
   keywords?: true
   digest?: true
+  failure?: true
+  isAccepted?: true
   createdAt?: true
 }
 
@@ -109,6 +119,8 @@ export type ArtifactCountAggregateInputType = {
   keywords?: true
   digest?: true
   parents?: true
+  failure?: true
+  isAccepted?: true
   createdAt?: true
   _all?: true
 }
@@ -208,6 +220,8 @@ export type ArtifactGroupByOutputType = {
   keywords: string
   digest: string
   parents: string[]
+  failure: string | null
+  isAccepted: boolean
   createdAt: Date
   _count: ArtifactCountAggregateOutputType | null
   _avg: ArtifactAvgAggregateOutputType | null
@@ -243,6 +257,8 @@ export type ArtifactWhereInput = {
   keywords?: Prisma.StringFilter<"Artifact"> | string
   digest?: Prisma.StringFilter<"Artifact"> | string
   parents?: Prisma.StringNullableListFilter<"Artifact">
+  failure?: Prisma.StringNullableFilter<"Artifact"> | string | null
+  isAccepted?: Prisma.BoolFilter<"Artifact"> | boolean
   createdAt?: Prisma.DateTimeFilter<"Artifact"> | Date | string
   files?: Prisma.ArtifactFileListRelationFilter
   jobs?: Prisma.JobArtifactListRelationFilter
@@ -257,6 +273,8 @@ export type ArtifactOrderByWithRelationInput = {
   keywords?: Prisma.SortOrder
   digest?: Prisma.SortOrder
   parents?: Prisma.SortOrder
+  failure?: Prisma.SortOrderInput | Prisma.SortOrder
+  isAccepted?: Prisma.SortOrder
   createdAt?: Prisma.SortOrder
   files?: Prisma.ArtifactFileOrderByRelationAggregateInput
   jobs?: Prisma.JobArtifactOrderByRelationAggregateInput
@@ -274,6 +292,8 @@ export type ArtifactWhereUniqueInput = Prisma.AtLeast<{
   keywords?: Prisma.StringFilter<"Artifact"> | string
   digest?: Prisma.StringFilter<"Artifact"> | string
   parents?: Prisma.StringNullableListFilter<"Artifact">
+  failure?: Prisma.StringNullableFilter<"Artifact"> | string | null
+  isAccepted?: Prisma.BoolFilter<"Artifact"> | boolean
   createdAt?: Prisma.DateTimeFilter<"Artifact"> | Date | string
   files?: Prisma.ArtifactFileListRelationFilter
   jobs?: Prisma.JobArtifactListRelationFilter
@@ -288,6 +308,8 @@ export type ArtifactOrderByWithAggregationInput = {
   keywords?: Prisma.SortOrder
   digest?: Prisma.SortOrder
   parents?: Prisma.SortOrder
+  failure?: Prisma.SortOrderInput | Prisma.SortOrder
+  isAccepted?: Prisma.SortOrder
   createdAt?: Prisma.SortOrder
   _count?: Prisma.ArtifactCountOrderByAggregateInput
   _avg?: Prisma.ArtifactAvgOrderByAggregateInput
@@ -308,6 +330,8 @@ export type ArtifactScalarWhereWithAggregatesInput = {
   keywords?: Prisma.StringWithAggregatesFilter<"Artifact"> | string
   digest?: Prisma.StringWithAggregatesFilter<"Artifact"> | string
   parents?: Prisma.StringNullableListFilter<"Artifact">
+  failure?: Prisma.StringNullableWithAggregatesFilter<"Artifact"> | string | null
+  isAccepted?: Prisma.BoolWithAggregatesFilter<"Artifact"> | boolean
   createdAt?: Prisma.DateTimeWithAggregatesFilter<"Artifact"> | Date | string
 }
 
@@ -320,6 +344,8 @@ export type ArtifactCreateInput = {
   keywords?: string
   digest: string
   parents?: Prisma.ArtifactCreateparentsInput | string[]
+  failure?: string | null
+  isAccepted?: boolean
   createdAt?: Date | string
   files?: Prisma.ArtifactFileCreateNestedManyWithoutArtifactInput
   jobs?: Prisma.JobArtifactCreateNestedManyWithoutArtifactInput
@@ -334,6 +360,8 @@ export type ArtifactUncheckedCreateInput = {
   keywords?: string
   digest: string
   parents?: Prisma.ArtifactCreateparentsInput | string[]
+  failure?: string | null
+  isAccepted?: boolean
   createdAt?: Date | string
   files?: Prisma.ArtifactFileUncheckedCreateNestedManyWithoutArtifactInput
   jobs?: Prisma.JobArtifactUncheckedCreateNestedManyWithoutArtifactInput
@@ -347,6 +375,8 @@ export type ArtifactUpdateInput = {
   keywords?: Prisma.StringFieldUpdateOperationsInput | string
   digest?: Prisma.StringFieldUpdateOperationsInput | string
   parents?: Prisma.ArtifactUpdateparentsInput | string[]
+  failure?: Prisma.NullableStringFieldUpdateOperationsInput | string | null
+  isAccepted?: Prisma.BoolFieldUpdateOperationsInput | boolean
   createdAt?: Prisma.DateTimeFieldUpdateOperationsInput | Date | string
   files?: Prisma.ArtifactFileUpdateManyWithoutArtifactNestedInput
   jobs?: Prisma.JobArtifactUpdateManyWithoutArtifactNestedInput
@@ -361,6 +391,8 @@ export type ArtifactUncheckedUpdateInput = {
   keywords?: Prisma.StringFieldUpdateOperationsInput | string
   digest?: Prisma.StringFieldUpdateOperationsInput | string
   parents?: Prisma.ArtifactUpdateparentsInput | string[]
+  failure?: Prisma.NullableStringFieldUpdateOperationsInput | string | null
+  isAccepted?: Prisma.BoolFieldUpdateOperationsInput | boolean
   createdAt?: Prisma.DateTimeFieldUpdateOperationsInput | Date | string
   files?: Prisma.ArtifactFileUncheckedUpdateManyWithoutArtifactNestedInput
   jobs?: Prisma.JobArtifactUncheckedUpdateManyWithoutArtifactNestedInput
@@ -375,6 +407,8 @@ export type ArtifactCreateManyInput = {
   keywords?: string
   digest: string
   parents?: Prisma.ArtifactCreateparentsInput | string[]
+  failure?: string | null
+  isAccepted?: boolean
   createdAt?: Date | string
 }
 
@@ -386,6 +420,8 @@ export type ArtifactUpdateManyMutationInput = {
   keywords?: Prisma.StringFieldUpdateOperationsInput | string
   digest?: Prisma.StringFieldUpdateOperationsInput | string
   parents?: Prisma.ArtifactUpdateparentsInput | string[]
+  failure?: Prisma.NullableStringFieldUpdateOperationsInput | string | null
+  isAccepted?: Prisma.BoolFieldUpdateOperationsInput | boolean
   createdAt?: Prisma.DateTimeFieldUpdateOperationsInput | Date | string
 }
 
@@ -398,6 +434,8 @@ export type ArtifactUncheckedUpdateManyInput = {
   keywords?: Prisma.StringFieldUpdateOperationsInput | string
   digest?: Prisma.StringFieldUpdateOperationsInput | string
   parents?: Prisma.ArtifactUpdateparentsInput | string[]
+  failure?: Prisma.NullableStringFieldUpdateOperationsInput | string | null
+  isAccepted?: Prisma.BoolFieldUpdateOperationsInput | boolean
   createdAt?: Prisma.DateTimeFieldUpdateOperationsInput | Date | string
 }
 
@@ -423,6 +461,8 @@ export type ArtifactCountOrderByAggregateInput = {
   keywords?: Prisma.SortOrder
   digest?: Prisma.SortOrder
   parents?: Prisma.SortOrder
+  failure?: Prisma.SortOrder
+  isAccepted?: Prisma.SortOrder
   createdAt?: Prisma.SortOrder
 }
 
@@ -438,6 +478,8 @@ export type ArtifactMaxOrderByAggregateInput = {
   name?: Prisma.SortOrder
   keywords?: Prisma.SortOrder
   digest?: Prisma.SortOrder
+  failure?: Prisma.SortOrder
+  isAccepted?: Prisma.SortOrder
   createdAt?: Prisma.SortOrder
 }
 
@@ -449,6 +491,8 @@ export type ArtifactMinOrderByAggregateInput = {
   name?: Prisma.SortOrder
   keywords?: Prisma.SortOrder
   digest?: Prisma.SortOrder
+  failure?: Prisma.SortOrder
+  isAccepted?: Prisma.SortOrder
   createdAt?: Prisma.SortOrder
 }
 
@@ -502,6 +546,8 @@ export type ArtifactCreateWithoutJobsInput = {
   keywords?: string
   digest: string
   parents?: Prisma.ArtifactCreateparentsInput | string[]
+  failure?: string | null
+  isAccepted?: boolean
   createdAt?: Date | string
   files?: Prisma.ArtifactFileCreateNestedManyWithoutArtifactInput
 }
@@ -515,6 +561,8 @@ export type ArtifactUncheckedCreateWithoutJobsInput = {
   keywords?: string
   digest: string
   parents?: Prisma.ArtifactCreateparentsInput | string[]
+  failure?: string | null
+  isAccepted?: boolean
   createdAt?: Date | string
   files?: Prisma.ArtifactFileUncheckedCreateNestedManyWithoutArtifactInput
 }
@@ -543,6 +591,8 @@ export type ArtifactUpdateWithoutJobsInput = {
   keywords?: Prisma.StringFieldUpdateOperationsInput | string
   digest?: Prisma.StringFieldUpdateOperationsInput | string
   parents?: Prisma.ArtifactUpdateparentsInput | string[]
+  failure?: Prisma.NullableStringFieldUpdateOperationsInput | string | null
+  isAccepted?: Prisma.BoolFieldUpdateOperationsInput | boolean
   createdAt?: Prisma.DateTimeFieldUpdateOperationsInput | Date | string
   files?: Prisma.ArtifactFileUpdateManyWithoutArtifactNestedInput
 }
@@ -556,6 +606,8 @@ export type ArtifactUncheckedUpdateWithoutJobsInput = {
   keywords?: Prisma.StringFieldUpdateOperationsInput | string
   digest?: Prisma.StringFieldUpdateOperationsInput | string
   parents?: Prisma.ArtifactUpdateparentsInput | string[]
+  failure?: Prisma.NullableStringFieldUpdateOperationsInput | string | null
+  isAccepted?: Prisma.BoolFieldUpdateOperationsInput | boolean
   createdAt?: Prisma.DateTimeFieldUpdateOperationsInput | Date | string
   files?: Prisma.ArtifactFileUncheckedUpdateManyWithoutArtifactNestedInput
 }
@@ -569,6 +621,8 @@ export type ArtifactCreateWithoutFilesInput = {
   keywords?: string
   digest: string
   parents?: Prisma.ArtifactCreateparentsInput | string[]
+  failure?: string | null
+  isAccepted?: boolean
   createdAt?: Date | string
   jobs?: Prisma.JobArtifactCreateNestedManyWithoutArtifactInput
 }
@@ -582,6 +636,8 @@ export type ArtifactUncheckedCreateWithoutFilesInput = {
   keywords?: string
   digest: string
   parents?: Prisma.ArtifactCreateparentsInput | string[]
+  failure?: string | null
+  isAccepted?: boolean
   createdAt?: Date | string
   jobs?: Prisma.JobArtifactUncheckedCreateNestedManyWithoutArtifactInput
 }
@@ -610,6 +666,8 @@ export type ArtifactUpdateWithoutFilesInput = {
   keywords?: Prisma.StringFieldUpdateOperationsInput | string
   digest?: Prisma.StringFieldUpdateOperationsInput | string
   parents?: Prisma.ArtifactUpdateparentsInput | string[]
+  failure?: Prisma.NullableStringFieldUpdateOperationsInput | string | null
+  isAccepted?: Prisma.BoolFieldUpdateOperationsInput | boolean
   createdAt?: Prisma.DateTimeFieldUpdateOperationsInput | Date | string
   jobs?: Prisma.JobArtifactUpdateManyWithoutArtifactNestedInput
 }
@@ -623,6 +681,8 @@ export type ArtifactUncheckedUpdateWithoutFilesInput = {
   keywords?: Prisma.StringFieldUpdateOperationsInput | string
   digest?: Prisma.StringFieldUpdateOperationsInput | string
   parents?: Prisma.ArtifactUpdateparentsInput | string[]
+  failure?: Prisma.NullableStringFieldUpdateOperationsInput | string | null
+  isAccepted?: Prisma.BoolFieldUpdateOperationsInput | boolean
   createdAt?: Prisma.DateTimeFieldUpdateOperationsInput | Date | string
   jobs?: Prisma.JobArtifactUncheckedUpdateManyWithoutArtifactNestedInput
 }
@@ -676,6 +736,8 @@ export type ArtifactSelect<ExtArgs extends runtime.Types.Extensions.InternalArgs
   keywords?: boolean
   digest?: boolean
   parents?: boolean
+  failure?: boolean
+  isAccepted?: boolean
   createdAt?: boolean
   files?: boolean | Prisma.Artifact$filesArgs<ExtArgs>
   jobs?: boolean | Prisma.Artifact$jobsArgs<ExtArgs>
@@ -691,6 +753,8 @@ export type ArtifactSelectCreateManyAndReturn<ExtArgs extends runtime.Types.Exte
   keywords?: boolean
   digest?: boolean
   parents?: boolean
+  failure?: boolean
+  isAccepted?: boolean
   createdAt?: boolean
 }, ExtArgs["result"]["artifact"]>
 
@@ -703,6 +767,8 @@ export type ArtifactSelectUpdateManyAndReturn<ExtArgs extends runtime.Types.Exte
   keywords?: boolean
   digest?: boolean
   parents?: boolean
+  failure?: boolean
+  isAccepted?: boolean
   createdAt?: boolean
 }, ExtArgs["result"]["artifact"]>
 
@@ -715,10 +781,12 @@ export type ArtifactSelectScalar = {
   keywords?: boolean
   digest?: boolean
   parents?: boolean
+  failure?: boolean
+  isAccepted?: boolean
   createdAt?: boolean
 }
 
-export type ArtifactOmit<ExtArgs extends runtime.Types.Extensions.InternalArgs = runtime.Types.Extensions.DefaultArgs> = runtime.Types.Extensions.GetOmit<"id" | "serial" | "project" | "kind" | "name" | "keywords" | "digest" | "parents" | "createdAt", ExtArgs["result"]["artifact"]>
+export type ArtifactOmit<ExtArgs extends runtime.Types.Extensions.InternalArgs = runtime.Types.Extensions.DefaultArgs> = runtime.Types.Extensions.GetOmit<"id" | "serial" | "project" | "kind" | "name" | "keywords" | "digest" | "parents" | "failure" | "isAccepted" | "createdAt", ExtArgs["result"]["artifact"]>
 export type ArtifactInclude<ExtArgs extends runtime.Types.Extensions.InternalArgs = runtime.Types.Extensions.DefaultArgs> = {
   files?: boolean | Prisma.Artifact$filesArgs<ExtArgs>
   jobs?: boolean | Prisma.Artifact$jobsArgs<ExtArgs>
@@ -754,6 +822,14 @@ export type $ArtifactPayload<ExtArgs extends runtime.Types.Extensions.InternalAr
      * The artifacts that this one was made from.
      */
     parents: string[]
+    /**
+     * How a job's result or export missed its floor, if it did.
+     */
+    failure: string | null
+    /**
+     * Whether a user has chosen to use it despite its failure.
+     */
+    isAccepted: boolean
     createdAt: Date
   }, ExtArgs["result"]["artifact"]>
   composites: {}
@@ -1188,6 +1264,8 @@ export interface ArtifactFieldRefs {
   readonly keywords: Prisma.FieldRef<"Artifact", 'String'>
   readonly digest: Prisma.FieldRef<"Artifact", 'String'>
   readonly parents: Prisma.FieldRef<"Artifact", 'String[]'>
+  readonly failure: Prisma.FieldRef<"Artifact", 'String'>
+  readonly isAccepted: Prisma.FieldRef<"Artifact", 'Boolean'>
   readonly createdAt: Prisma.FieldRef<"Artifact", 'DateTime'>
 }
     

@@ -9,14 +9,21 @@ import {
 } from "../../../compression/evaluate/continuations";
 import { evaluate, type Evaluation } from "../../../compression/evaluate/evaluate";
 import { streamCharts } from "../../../compression/evaluate/residual-stream";
+import { CLOSENESS, Scorer } from "../../../compression/inference/scorer";
 import type { Progress } from "../../../compression/progress";
+import { tunedStageOf } from "../../../compression/recipe/damage";
+import { methodNamed } from "../../../compression/recipe/methods";
+import type { Recipe } from "../../../compression/recipe/schema";
 import type { Session } from "../../../compression/tensor/session";
+import type { Tensor } from "../../../compression/tensor/tensor";
 import type { StepContext } from "../../step-context";
 
 /** Part of the cache key: raise it when the same model and prompts would give other text. */
 const CONTINUATIONS_VERSION = 1;
 /** Part of the cache key: raise it when the same models and data would give other figures. */
-const EVALUATION_VERSION = 3;
+const EVALUATION_VERSION = 4;
+/** This many samples are enough to show heavy damage. */
+const TUNED_SAMPLES = 32;
 
 export interface Side {
   digest: string;
@@ -45,6 +52,37 @@ async function continued(
   };
   return (await storage.remember(key, () => (session ? write(session) : context.inSession(write))))
     .value;
+}
+
+function rotationsOf({ stages, seed }: Recipe, hiddenSize: number): Tensor[] {
+  return stages.flatMap(
+    ({ method, ...options }) => methodNamed(method).rotation?.(options, hiddenSize, seed) ?? [],
+  );
+}
+
+/** Measures what the stages after the last tuning cost, which a comparison with the original cannot show. */
+export async function klToTuned(context: StepContext, result: Side): Promise<number | undefined> {
+  const { storage, data, plan, outputs, workspace } = context;
+  const stage = tunedStageOf(plan);
+  if (stage === undefined) return undefined;
+  // The first output is that of the preparation.
+  const tuned = await storage.artifact(outputs[stage + 1].model);
+  const key = {
+    work: "divergence",
+    version: EVALUATION_VERSION,
+    models: [tuned.digest, result.digest],
+    data: await data.cacheKey("evaluation"),
+  };
+  const { value } = await storage.remember(key, () =>
+    context.inSession(async (session) => {
+      const { samples } = await data.load("evaluation", session, result.checkpoint);
+      const reference = await (await workspace.checkpoint(tuned)).load(session);
+      const scorer = await Scorer.open(session, reference, samples.slice(0, TUNED_SAMPLES));
+      const [scores] = await scorer.score(await result.checkpoint.load(session), [[]], CLOSENESS);
+      return scores.kl.perToken;
+    }),
+  );
+  return value;
 }
 
 export async function compare(
@@ -81,6 +119,7 @@ export async function compare(
         samples,
         part,
         context.savepoints?.(key),
+        rotationsOf(plan.recipe, result.checkpoint.layout.hiddenSize),
       );
       // This session has both models loaded already.
       await drawContinuations(session);

@@ -12,12 +12,12 @@ import { configText } from "../../../compression/families/config-text";
 import { adapterBytes } from "../../../compression/model/layered";
 import { sum } from "../../../compression/numbers";
 import type { Progress } from "../../../compression/progress";
-import { breachesOf } from "../../../compression/recipe/floor";
-import { buildReport, type Report } from "../../../compression/recipe/report";
-import { modelCard } from "../../../compression/recipe/summary";
+import { buildReport } from "../../../compression/recipe/build-report";
+import { CARD_FILE, modelCard } from "../../../compression/recipe/model-card";
+import type { ExportReport, Report } from "../../../compression/recipe/report";
 import type { StepContext } from "../../step-context";
 import { modelFilesOf } from "../../workspace";
-import { compare } from "./compare";
+import { compare, klToTuned } from "./compare";
 import { exportResult } from "./export";
 import { writeMemberProfile } from "./member-profile";
 import { runTasks } from "./tasks";
@@ -57,7 +57,7 @@ export async function evaluateResult(context: StepContext, submitted: Date): Pro
   const [comparing, answering, exporting] = divide(context);
   const evaluation = await compare(context, ...sides, comparing);
   const tasks = await runTasks(context, sides, answering);
-  const { exports, files: exported } = await exportResult(context, result, checkpoint, exporting);
+  const lossAfterTuning = await klToTuned(context, sides[1]);
 
   const size = {
     bytes: checkpoint.bytes,
@@ -66,23 +66,29 @@ export async function evaluateResult(context: StepContext, submitted: Date): Pro
     residentBytes: loadedBytes(checkpoint.layout),
     parentResidentBytes: loadedBytes(original.layout),
   };
-  const costs = [...outputs.flatMap((output) => output.cost ?? []), meter.cost];
-  const warnings = [...outputs.flatMap((output) => output.warnings), ...meter.warnings];
-  const report = buildReport(plan, size, evaluation, {
-    stages: outputs.flatMap((output) => output.stage ?? []),
-    data: outputs[0].data ?? {},
-    tasks,
-    exports,
-    performance: performanceOf(costs, (Date.now() - submitted.getTime()) / 1000),
-    warnings: [...new Set(warnings)],
-  });
-
-  const breaches = breachesOf(plan.recipe.floor ?? {}, report);
-  const breach =
-    breaches.length > 0
-      ? `The result is below the quality floor. ${breaches.join(" ")}`
-      : undefined;
-  if (breach) report.warnings.push(breach);
+  function reportWith(exports: ExportReport[]): Report {
+    const costs = [...outputs.flatMap((output) => output.cost ?? []), meter.cost];
+    const warnings = [...outputs.flatMap((output) => output.warnings), ...meter.warnings];
+    return buildReport(plan, size, evaluation, {
+      stages: outputs.flatMap((output) => output.stage ?? []),
+      data: outputs[0].data ?? {},
+      tasks,
+      exports,
+      performance: performanceOf(costs, (Date.now() - submitted.getTime()) / 1000),
+      warnings: [...new Set(warnings)],
+      klToTuned: lossAfterTuning,
+    });
+  }
+  // Each export's card has the figures, and the final report lists the exports.
+  const { exports, files: exported } = await exportResult(
+    context,
+    result,
+    checkpoint,
+    exporting,
+    reportWith([]),
+  );
+  const report = reportWith(exports);
+  const breach = report.verdict?.failure;
 
   const folder = await workspace.newFolder();
   // With no stage, the original config would send a loader to files that are not there.
@@ -92,7 +98,7 @@ export async function evaluateResult(context: StepContext, submitted: Date): Pro
   if (checkpoint.layout.base) await writeMemberProfile(context, folder);
   await writeJson(join(folder, "report.json"), report);
   await writeJson(join(folder, "recipe.json"), plan.recipe);
-  await writeFile(join(folder, "README.md"), modelCard(plan.recipe, report, needsLoader));
+  await writeFile(join(folder, CARD_FILE), modelCard(plan.recipe, report, needsLoader));
   const all = [
     ...(await modelFilesOf(storage, result)),
     ...(await workspace.store(folder)),
@@ -100,8 +106,9 @@ export async function evaluateResult(context: StepContext, submitted: Date): Pro
   ];
   const files = [...new Map(all.map((file) => [file.path, file])).values()];
   const name = plan.recipe.name ?? "";
+  const parents = [result.id, ...exports.map(({ artifact }) => artifact)];
   return {
-    checkpointId: await storage.publish("checkpoint", name, files, [result.id]),
+    checkpointId: await storage.publish("checkpoint", name, files, parents, breach),
     report,
     breach,
   };
