@@ -1,6 +1,5 @@
 /** The layout of docker-compose.yml as plain processes on loopback. No two of them share a folder. */
 import { randomBytes } from "node:crypto";
-import { rmSync } from "node:fs";
 import { mkdir } from "node:fs/promises";
 import { join } from "node:path";
 import { setTimeout as sleep } from "node:timers/promises";
@@ -134,8 +133,6 @@ export class LocalCluster {
   /** Valkey loses all that it held. */
   kill(name: string): void {
     signal(this.pidOf(name), "SIGKILL");
-    if (name !== "valkey") return;
-    rmSync(join(this.folder, "valkey/appendonlydir"), { recursive: true, force: true });
   }
 
   async untilReady(name: string): Promise<void> {

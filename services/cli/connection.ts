@@ -3,10 +3,11 @@ import { readFile } from "node:fs/promises";
 import { join } from "node:path";
 import { poll } from "../platform/retry";
 import { Client } from "../api";
-import { adminToken, openHome } from "../platform/home";
+import { adminToken, homeFolder, openHome } from "../platform/home";
 import { tryLock } from "../platform/lock";
+import { ownGatewayAt } from "../platform/own-gateway";
 import { say } from "../platform/say";
-import { setting } from "../platform/settings";
+import { setting, SettingError } from "../platform/settings";
 import { answersOk, EmbeddedPlatform } from "./embedded/platform";
 import { interruption, unlessAborted } from "./interruption";
 
@@ -18,8 +19,8 @@ export interface Connection {
   signal: AbortSignal;
 }
 
-/** The lock is `stack.lock` in the home, where every release looks for it. */
-export const homeLock = (home: string): string => join(home, "stack");
+/** An embedded platform holds this for as long as it runs. */
+export const homeLock = (home: string): string => join(home, "espalier-home.lock");
 /** Where `up` leaves its URL, for other commands with the same home. */
 export const addressFile = (home: string): string => join(home, "url");
 
@@ -30,12 +31,25 @@ function findOrStart(workers: number, signal: AbortSignal): Promise<string | Emb
     const unlock = await tryLock(homeLock(home));
     const options = { port: 0, workers, detached: true, signal };
     if (unlock) return EmbeddedPlatform.start(home, unlock, options);
-    const url = await readFile(addressFile(home), "utf8").catch(() => undefined);
-    if (url && (await answersOk(`${url}/healthz`))) return url;
+    const url = await readFile(addressFile(home), "utf8").catch(() => "");
+    // An `up` that was killed leaves its address behind, and another server may listen there now.
+    if ((await ownGatewayAt(home, url)) && (await answersOk(`${url}/healthz`))) return url;
     if (!hasSaid) say(`Waiting for another command to finish with ${home}...`);
     hasSaid = true;
     return undefined;
   }, signal);
+}
+
+/** Without ESPALIER_TOKEN, only a gateway that runs from this home can be reached. */
+export async function clientOf(url: string): Promise<Client> {
+  const given = setting("ESPALIER_TOKEN");
+  if (given) return new Client(url, given);
+  const own = await ownGatewayAt(homeFolder(), url);
+  if (own) return new Client(own, adminToken());
+  throw new SettingError(
+    `Set ESPALIER_TOKEN to a key of the gateway at ${url}. The key in ${homeFolder()} is sent ` +
+      "only to a gateway that runs from that home.",
+  );
 }
 
 /** Uses ESPALIER_URL, or else the home's running `up`, or else embeds a platform for `work`. */
@@ -46,7 +60,7 @@ export async function withGateway<T>(
   const signal = interruption();
   const target = setting("ESPALIER_URL") ?? (await findOrStart(workers, signal));
   if (typeof target === "string") {
-    return work({ client: new Client(target, adminToken()), isEmbedded: false, signal });
+    return work({ client: await clientOf(target), isEmbedded: false, signal });
   }
   try {
     return await work({ client: new Client(target.url, adminToken()), isEmbedded: true, signal });

@@ -1,7 +1,6 @@
 /** Pulls a checkpoint with prepared pruning rates, and writes one of them as a checkpoint of its own. */
 import { existsSync } from "node:fs";
-import { mkdtemp, readdir, readFile, rename, rm } from "node:fs/promises";
-import { tmpdir } from "node:os";
+import { readdir, readFile, rename, rm } from "node:fs/promises";
 import { join } from "node:path";
 import type { Artifact, Client } from "../api";
 import { Checkpoint } from "../compression/checkpoint/checkpoint";
@@ -14,6 +13,7 @@ import { parseConfig } from "../compression/families/config-text";
 import { preparedRate } from "../compression/model/pruning-rates";
 import { Session } from "../compression/tensor/session";
 import { say } from "../platform/say";
+import { openTemporary } from "../platform/scratch";
 import { SidecarLink } from "../sidecar/link";
 import { download } from "./download";
 import { fetchFile } from "./fetch-file";
@@ -73,9 +73,9 @@ export async function pullRate(
 ): Promise<Artifact> {
   await requireEmpty(out);
   await refuseObstacle(out, join(STAGING, "whole", "file"));
-  const scratch = await mkdtemp(join(tmpdir(), "espalier-"));
+  const scratch = await openTemporary();
   try {
-    await requirePrepared(client, await client.artifact(id), rate, scratch);
+    await requirePrepared(client, await client.artifact(id), rate, scratch.path);
     const [whole, target] = ["whole", "cut"].map((name) => join(out, STAGING, name));
     const artifact = await download(client, id, whole, signal);
     say(`Cutting to a pruning rate of ${rate}...`);
@@ -87,6 +87,6 @@ export async function pullRate(
     await rm(join(out, STAGING), { recursive: true });
     return artifact;
   } finally {
-    await rm(scratch, { recursive: true, force: true });
+    await scratch.remove();
   }
 }

@@ -1,6 +1,7 @@
 import { hideSecret } from "../platform/secrets";
 import { adminToken } from "../platform/home";
 import { createLogger } from "../platform/logging";
+import { recordGateway } from "../platform/own-gateway";
 import { openPlatform } from "../platform/platform";
 import { repeat } from "../platform/repeat";
 import { buildApp } from "./app";
@@ -13,7 +14,7 @@ export async function startGateway(host: string, port: number): Promise<() => Pr
   hideSecret(token);
   const platform = await openPlatform(createLogger("gateway"));
   const app = await buildApp(platform, token);
-  await app.listen({ host, port });
+  await recordGateway(platform.scratch, await app.listen({ host, port }));
 
   repeat(
     SWEEP_MS,

@@ -24,7 +24,6 @@ const FOLDERS: Record<string, RegExp> = {
   store: BLOB_FOLDER,
   "disk-cache": BLOB_FOLDER,
   logs: /^(gateway|worker-\d+|postgres|valkey)\.log$/,
-  "stack.lock": NOTHING,
   postgres: NOTHING,
   valkey: NOTHING,
 };

@@ -1,28 +1,30 @@
-import { lock } from "proper-lockfile";
+/** Locks that the kernel holds. A suspended process keeps its locks, and a killed one loses them. */
+import { closeSync, openSync } from "node:fs";
 import { poll } from "./retry";
 
-export type Unlock = () => Promise<void>;
+export type Unlock = () => void;
 
-/** A holder that was killed loses its lock after this long. */
-export const STALE_LOCK_MS = 5000;
-const RETRY_MS = 250;
-
-/** Takes a lock between processes. Gives undefined if another still holds it after `patienceMs`. */
-export async function tryLock(path: string, patienceMs = 0): Promise<Unlock | undefined> {
-  try {
-    const release = await lock(path, {
-      realpath: false,
-      stale: STALE_LOCK_MS,
-      update: 1000,
-      retries: { retries: patienceMs / RETRY_MS, minTimeout: RETRY_MS, factor: 1 },
-      onCompromised() {},
-    });
-    // A lock that was lost while the machine slept has nothing left to release.
-    return () => release().catch(() => {});
-  } catch (error) {
-    if ((error as NodeJS.ErrnoException).code === "ELOCKED") return undefined;
-    throw error;
+async function lockFile(path: string, shared: boolean): Promise<Unlock | undefined> {
+  // The addon is loaded late, since a client of another machine takes no lock.
+  const { tryLock: lock } = await import("fs-native-extensions");
+  const descriptor = openSync(path, shared ? "r" : "a", 0o666);
+  let isOpen = true;
+  function close(): void {
+    if (isOpen) closeSync(descriptor);
+    isOpen = false;
   }
+  let isTaken = false;
+  try {
+    isTaken = lock(descriptor, { shared });
+  } finally {
+    if (!isTaken) close();
+  }
+  return isTaken ? close : undefined;
+}
+
+/** Makes the file if need be, and never changes it. Gives undefined if another holds the lock. */
+export function tryLock(path: string): Promise<Unlock | undefined> {
+  return lockFile(path, false);
 }
 
 export async function waitForLock(path: string, onWait: () => void): Promise<Unlock> {
@@ -30,4 +32,11 @@ export async function waitForLock(path: string, onWait: () => void): Promise<Unl
   if (unlock) return unlock;
   onWait();
   return poll(() => tryLock(path));
+}
+
+/** Whether a live process holds the lock. Throws if there is no such file. */
+export async function isLocked(path: string): Promise<boolean> {
+  const unlock = await lockFile(path, true);
+  unlock?.();
+  return !unlock;
 }

@@ -1,5 +1,4 @@
 import { LRUCache } from "lru-cache";
-import { rm } from "node:fs/promises";
 import pTimeout from "p-timeout";
 import { Artifacts } from "./artifacts";
 import { Cache } from "./cache";
@@ -15,9 +14,10 @@ import type { Logger } from "./logging";
 import { Notifier } from "./notifier";
 import { WorkQueues } from "./queue";
 import { Places } from "./queue-order";
-import { connectRedis } from "./redis";
+import { connectRedis, requireSingleServer } from "./redis";
+import { repeat } from "./repeat";
 import { SavedStates } from "./saved-states";
-import { keepScratch } from "./scratch";
+import { openScratch, removeAbandoned } from "./scratch";
 import { allSettings, SettingError, type Settings } from "./settings";
 import type { BlobStore } from "./store/blob-store";
 import { StoreUnavailableError } from "./store/errors";
@@ -26,6 +26,7 @@ import { WorkerCalls } from "./worker-calls";
 import { WorkerRegistry } from "./worker-registry";
 
 const STORE_PATIENCE_MS = 3000;
+const CLEANING_MS = 10_000;
 
 /** All that belongs to one project. Nothing of another can be reached through it. */
 export interface Project {
@@ -76,15 +77,18 @@ export async function openPlatform(log: Logger): Promise<Platform> {
   const { REDIS_URL: redisUrl, DATABASE_URL: databaseUrl } = settings;
   if (!redisUrl || !databaseUrl) {
     const name = redisUrl ? "DATABASE_URL" : "REDIS_URL";
-    throw new SettingError(`Set ${name}, or use \`espalier up\`, which starts the servers itself.`);
+    throw new SettingError(`Set ${name}, or start \`espalier up\`, which runs the servers itself.`);
   }
   const home = openHome();
+  // The database comes first, so that no bucket is made beside another program's database.
+  const database = await openDatabase(databaseUrl);
+  await requireSingleServer(redisUrl);
   const closing = new AbortController();
-  const scratch = keepScratch(home, closing.signal);
-  const store = openStore(home, scratch, settings);
+  const scratch = await openScratch(home);
+  repeat(CLEANING_MS, closing.signal, () => removeAbandoned(home));
+  const store = openStore(home, scratch.path, settings);
   await checkSettingsOf(store, log);
 
-  const database = await openDatabase(databaseUrl);
   const [redis, subscriber] = [connectRedis(redisUrl, log), connectRedis(redisUrl, log)];
   const notifier = new Notifier(redis, subscriber);
   const workers = new WorkerRegistry(redis);
@@ -106,7 +110,7 @@ export async function openPlatform(log: Logger): Promise<Platform> {
     settings,
     database,
     store,
-    scratch,
+    scratch: scratch.path,
     project: (name) => projects.memo(name),
     holds,
     keys: new Keys(database),
@@ -124,7 +128,7 @@ export async function openPlatform(log: Logger): Promise<Platform> {
       redis.disconnect();
       subscriber.disconnect();
       await database.$disconnect();
-      await rm(scratch, { recursive: true, force: true });
+      await scratch.remove();
     },
   };
 }

@@ -86,8 +86,18 @@ const Schema = Type.Object({
   OMP_NUM_THREADS: OPTIONAL,
   GOMP_SPINCOUNT: OPTIONAL,
 
-  DATABASE_URL: OPTIONAL,
-  REDIS_URL: OPTIONAL,
+  DATABASE_URL: Type.Optional(
+    Type.String({
+      pattern: "^((postgres|postgresql|pg)://|socket:|/)",
+      description: "Write it like postgresql://USER@HOST/NAME, or unset it.",
+    }),
+  ),
+  REDIS_URL: Type.Optional(
+    Type.String({
+      pattern: "^(rediss?://|(?!.*://))",
+      description: "Give one server, like redis://HOST:6379. Cluster and Sentinel are not supported.",
+    }),
+  ),
   S3_ENDPOINT: S3_ORIGIN,
   S3_PUBLIC_ENDPOINT: S3_ORIGIN,
   S3_BUCKET: Type.Optional(

@@ -71,6 +71,9 @@ export class SidecarProcess {
     );
     const env: NodeJS.ProcessEnv = {
       ...ALLOCATOR_SETTINGS,
+      // On a GPU, PyTorch would compile some ops with Triton, which needs Python's headers and a
+      // writable home folder.
+      TORCH_DISABLE_NATIVE_JIT: "1",
       ...Object.fromEntries(inherited),
       PYTHONPATH: join(PACKAGE_ROOT, "kernels"),
       HF_HUB_OFFLINE: "1",

@@ -1,9 +1,8 @@
 import { randomBytes } from "node:crypto";
-import { mkdtemp, rm } from "node:fs/promises";
-import { tmpdir } from "node:os";
-import { dirname, join } from "node:path";
+import { join } from "node:path";
 import { setting } from "../platform/settings";
 import { retry } from "../platform/retry";
+import { openTemporary, type Scratch } from "../platform/scratch";
 import type { DescribeResponse } from "../compression/tensor/generated/sidecar";
 import { Sidecar, SidecarLostError } from "../compression/tensor/sidecar";
 import { SidecarProcess } from "../platform/sidecar-process";
@@ -22,10 +21,11 @@ export class SidecarLink {
 
   private constructor(
     private readonly socket: string,
-    private readonly isOwn: boolean,
+    /** The folder of a child's socket. A sidecar that runs elsewhere has none. */
+    private readonly folder: Scratch | undefined,
     private readonly settings: NodeJS.ProcessEnv,
   ) {
-    this.key = isOwn ? randomBytes(24).toString("hex") : setting("ESPALIER_SIDECAR_KEY");
+    this.key = folder ? randomBytes(24).toString("hex") : setting("ESPALIER_SIDECAR_KEY");
     this.sidecar = new Sidecar(socket, this.key);
   }
 
@@ -34,9 +34,10 @@ export class SidecarLink {
     settings: NodeJS.ProcessEnv = {},
     outside = setting("ESPALIER_SIDECAR"),
   ): Promise<SidecarLink> {
+    if (outside) return new SidecarLink(outside, undefined, settings);
     // The home's path may be too long for a socket.
-    const socket = outside || join(await mkdtemp(join(tmpdir(), "espalier-")), "sidecar");
-    return new SidecarLink(socket, !outside, settings);
+    const folder = await openTemporary();
+    return new SidecarLink(join(folder.path, "sidecar"), folder, settings);
   }
 
   /** Resolves when the sidecar answers. */
@@ -50,7 +51,7 @@ export class SidecarLink {
   }
 
   private async startChild(): Promise<void> {
-    if (!this.isOwn || this.child?.isRunning) return;
+    if (!this.folder || this.child?.isRunning) return;
     const settings = { ...this.settings, ESPALIER_SIDECAR_KEY: this.key };
     this.child = await SidecarProcess.start(this.socket, settings, (text) => this.onOutput(text));
   }
@@ -90,6 +91,6 @@ export class SidecarLink {
   async close(): Promise<void> {
     this.sidecar.close();
     await this.child?.stop();
-    if (this.isOwn) await rm(dirname(this.socket), { recursive: true, force: true });
+    await this.folder?.remove();
   }
 }

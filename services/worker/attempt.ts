@@ -56,6 +56,8 @@ export class Attempt {
   async run(): Promise<Release> {
     const { platform, stopping } = this.worker;
     const { signal } = this.ended;
+    // What the sidecar has written so far may be about another project's job.
+    this.worker.link.takeOutput();
     repeat(RENEWAL_MS, signal, async () => {
       if (!(await platform.leases.renew(this.lease))) this.ended.abort();
     });

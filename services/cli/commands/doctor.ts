@@ -1,5 +1,4 @@
 /** Says what this machine has and lacks. The command installs and starts nothing. */
-import { existsSync } from "node:fs";
 import { statfs } from "node:fs/promises";
 import { formatBytes } from "../../compression/quantities";
 import { succeeds } from "../../platform/command";
@@ -10,8 +9,7 @@ import { findInterpreter, hasSidecarPython } from "../../platform/install/python
 import { withoutSecrets } from "../../platform/secrets";
 import { setting } from "../../platform/settings";
 import { deviceMemory } from "../../platform/sizes";
-import { Client } from "../../api";
-import { adminToken } from "../../platform/home";
+import { clientOf } from "../connection";
 import { nearestFolder } from "../nearest-folder";
 import { installedPostgres, postgresPackage } from "../embedded/postgres";
 import { installedValkey } from "../embedded/valkey";
@@ -74,9 +72,7 @@ const ON_THIS_MACHINE: Record<string, Check> = {
 };
 
 async function gatewayFinding(url: string): Promise<Finding> {
-  if (!setting("ESPALIER_TOKEN") && !existsSync(homeFolder()))
-    throw new Error("Set ESPALIER_TOKEN to a key of this gateway.");
-  const { length } = await new Client(url, adminToken()).workers();
+  const { length } = await (await clientOf(url)).workers();
   return length > 0
     ? ["ok", `${url}, with workers: ${length}`]
     : ["note", `${url} has no worker. Start one with \`espalier worker\`.`];

@@ -2,7 +2,7 @@ import { rm, writeFile } from "node:fs/promises";
 import { join } from "node:path";
 import { setting } from "../../platform/settings";
 import { openHome } from "../../platform/home";
-import { STALE_LOCK_MS, tryLock } from "../../platform/lock";
+import { tryLock } from "../../platform/lock";
 import { SettingError } from "../../platform/settings";
 import { addressFile, homeLock } from "../connection";
 import { EmbeddedPlatform } from "../embedded/platform";
@@ -14,8 +14,7 @@ export async function up(
   options: OutputOptions & { port: number; workers: number },
 ): Promise<void> {
   const home = openHome();
-  // The wait outlasts the lock of a platform that was killed, but not that of one which lives.
-  const unlock = await tryLock(homeLock(home), STALE_LOCK_MS + 2000);
+  const unlock = await tryLock(homeLock(home));
   if (!unlock) {
     throw new SettingError(
       `Another embedded platform is using ${home}. Stop it, or set another ESPALIER_HOME.`,

@@ -6,13 +6,15 @@ import { adminToken } from "../../platform/home";
 import { kernelLibrary } from "../../platform/install/kernels";
 import { sidecarPython } from "../../platform/install/python";
 import type { Unlock } from "../../platform/lock";
+import { ownGatewayAt } from "../../platform/own-gateway";
 import { PACKAGE_ROOT } from "../../platform/package-root";
 import { say } from "../../platform/say";
-import { clearScratch } from "../../platform/scratch";
+import { openScratch, type Scratch } from "../../platform/scratch";
 import { allSettings, setting } from "../../platform/settings";
 import { s3Settings } from "../../platform/store/open-store";
 import { freePort, LOOPBACK } from "./ports";
 import { embeddedPostgres, type EmbeddedServer } from "./postgres";
+import { outsideServers, recordServers } from "./servers";
 import { Service, type ServiceSpec } from "./service";
 import { embeddedValkey } from "./valkey";
 
@@ -42,6 +44,7 @@ export class EmbeddedPlatform {
   /** Each tier needs the tier before it, and so stops first. */
   private readonly tiers: Service[][] = [];
   private readonly servers: EmbeddedServer[] = [];
+  private scratch?: Scratch;
 
   private constructor(
     private readonly home: string,
@@ -89,11 +92,12 @@ export class EmbeddedPlatform {
     // A wrong setting is refused here, and not in a child's log.
     const settings = allSettings();
     s3Settings(settings);
+    for (const line of outsideServers(settings)) say(line);
     await freePort(options.port);
     // The user sees the progress of the setup here, and would not in a worker's log.
     if (options.workers > 0) await sidecarPython().then(kernelLibrary);
     await mkdir(join(home, "logs"), { recursive: true });
-    await clearScratch(home);
+    this.scratch = await openScratch(home);
 
     const env = {
       ...process.env,
@@ -113,12 +117,14 @@ export class EmbeddedPlatform {
       args: [join(PACKAGE_ROOT, "bin/espalier"), ...args],
       options: { env },
       secondsToSave: settings.ESPALIER_STOP_SECONDS,
-      isReady: () => answersOk(this.url + check),
+      // Another server may have taken the port before the gateway could.
+      isReady: async () => Boolean(await ownGatewayAt(home, this.url)) && answersOk(this.url + check),
     });
     const workers = Array.from({ length: options.workers }, (_, index) =>
       own(`worker-${index + 1}`, ["worker", "--metrics-port=0"], "/readyz"),
     );
     await this.startTier([own("gateway", ["gateway", `--port=${port}`], "/healthz"), ...workers]);
+    await recordServers(this.scratch.path, env);
   }
 
   private retire(): void {
@@ -127,10 +133,12 @@ export class EmbeddedPlatform {
 
   async stop(): Promise<void> {
     this.retire();
+    // Workers that have joined stop when they find this gone.
+    await this.scratch?.remove();
     for (const tier of this.tiers.toReversed()) {
       await Promise.all(tier.map((service) => service.stop()));
     }
     for (const server of this.servers) await server.cleanUp?.();
-    await this.unlock();
+    this.unlock();
   }
 }

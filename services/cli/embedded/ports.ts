@@ -4,16 +4,22 @@ import { SettingError } from "../../platform/settings";
 
 export const LOOPBACK = "127.0.0.1";
 
+/** Turns a failure to listen into advice, and gives any other error back as it is. */
+export function explainListening(error: unknown, flag = "--port"): unknown {
+  const { syscall, code, port } = error as NodeJS.ErrnoException & { port?: number };
+  if (syscall !== "listen") return error;
+  const fault =
+    code === "EADDRINUSE" ? `Port ${port} is in use` : `Cannot listen on port ${port} (${code})`;
+  return new SettingError(`${fault}. Choose another with ${flag}.`);
+}
+
 /** Checks that a loopback port is free or, given 0, finds one that is. */
 export async function freePort(wanted = 0): Promise<number> {
   const server = createServer().listen(wanted, LOOPBACK);
   try {
     await once(server, "listening");
   } catch (error) {
-    const { code } = error as NodeJS.ErrnoException;
-    throw new SettingError(
-      `Cannot listen on port ${wanted} (${code}). Choose another with --port.`,
-    );
+    throw explainListening(error);
   }
   const { port } = server.address() as AddressInfo;
   await new Promise((resolve) => server.close(resolve));

@@ -1,11 +1,12 @@
 import { closeSync, existsSync, openSync } from "node:fs";
-import { chown, cp, mkdir, mkdtemp, realpath, rename, rm, writeFile } from "node:fs/promises";
+import { chown, cp, mkdir, realpath, rename, rm, writeFile } from "node:fs/promises";
 import { createRequire } from "node:module";
 import { dirname, join } from "node:path";
 import pg from "pg";
 import { type CommandOptions, runCommand, succeeds } from "../../platform/command";
 import { homeSecret } from "../../platform/home";
 import { findInstalled } from "../../platform/install/installed";
+import { openTemporary, type Scratch } from "../../platform/scratch";
 import { freePort, LOOPBACK } from "./ports";
 import type { ServiceSpec } from "./service";
 
@@ -50,15 +51,15 @@ async function packagedBinaries(): Promise<string> {
 }
 
 /** `nobody` cannot enter /root or a private folder, and those are not ours to open up. */
-async function copyIntoReach(binaries: string): Promise<string> {
-  const copy = await mkdtemp("/tmp/espalier-postgres-");
-  await cp(binaries, copy, { recursive: true, verbatimSymlinks: true });
-  await runCommand("chmod", ["-R", "a+rX", copy]);
+async function copyIntoReach(binaries: string): Promise<Scratch> {
+  const copy = await openTemporary("/tmp");
+  await cp(binaries, copy.path, { recursive: true, verbatimSymlinks: true });
+  await runCommand("chmod", ["-R", "a+rX", copy.path]);
   return copy;
 }
 
 /** The machine's own Postgres if it has one that fits, or else the one in the npm package. */
-async function findBinaries(options: CommandOptions): Promise<{ bin: string; copy?: string }> {
+async function findBinaries(options: CommandOptions): Promise<{ bin: string; copy?: Scratch }> {
   const installed = await installedPostgres(options);
   // A link on the PATH may have no initdb beside it.
   if (installed) return { bin: dirname(await realpath(installed)) };
@@ -67,7 +68,7 @@ async function findBinaries(options: CommandOptions): Promise<{ bin: string; cop
   const bin = join(packaged, "bin");
   if (!options.uid || (await succeeds(join(bin, "postgres"), ["-V"], options))) return { bin };
   const copy = await copyIntoReach(packaged);
-  return { bin: join(copy, "bin"), copy };
+  return { bin: join(copy.path, "bin"), copy };
 }
 
 async function isAnswering(url: string): Promise<boolean> {
@@ -119,7 +120,7 @@ export async function embeddedPostgres(home: string): Promise<EmbeddedServer> {
     },
     async cleanUp() {
       closeSync(descriptor);
-      if (copy) await rm(copy, { recursive: true, force: true });
+      await copy?.remove();
     },
   };
 }

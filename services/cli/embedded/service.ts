@@ -3,6 +3,7 @@ import { once } from "node:events";
 import { closeSync, openSync, readFileSync } from "node:fs";
 import pTimeout from "p-timeout";
 import { poll } from "../../platform/retry";
+import { SettingError } from "../../platform/settings";
 
 export interface ServiceSpec {
   name: string;
@@ -40,7 +41,9 @@ const WATCHDOG = `
 
 const RESTART_PAUSE_MS = 500;
 /** A server that was killed a moment ago may still hold its files, so the first start can fail. */
-const START_ATTEMPTS = 6;
+const START_ATTEMPTS = { server: 30, own: 3 };
+/** Espalier's own services exit with this for a wrong setting, which no restart mends. */
+const BAD_INPUT = 2;
 const START_TIMEOUT_MS = 180_000;
 const STOP_TIMEOUT_MS = 10_000;
 
@@ -50,6 +53,7 @@ export class Service {
   private exited: Promise<unknown> = Promise.resolve();
   private restart?: NodeJS.Timeout;
   private deaths = 0;
+  private exitCode: number | null = null;
   private state: "starting" | "running" | "stopping" = "starting";
 
   constructor(
@@ -81,6 +85,7 @@ export class Service {
     child.stdin?.destroy();
     this.child = undefined;
     this.deaths++;
+    this.exitCode = child.exitCode;
     if (this.state === "stopping") return;
     this.restart = setTimeout(() => {
       if (this.state === "running") this.supervision.onRestart(this.spec.name);
@@ -93,13 +98,21 @@ export class Service {
     return this.child?.pid;
   }
 
+  private endOfLog(): string[] {
+    return readFileSync(this.supervision.logFile, "utf8").trim().split("\n").slice(-8);
+  }
+
   async ready(signal: AbortSignal): Promise<void> {
     const deadline = Date.now() + START_TIMEOUT_MS;
     await poll(async () => {
       if (await this.spec.isReady().catch(() => false)) return true;
-      if (this.deaths >= START_ATTEMPTS || Date.now() > deadline) {
-        const { logFile } = this.supervision;
-        const ending = readFileSync(logFile, "utf8").trim().split("\n").slice(-8).join("\n");
+      const kind = this.spec.stopSignal ? "server" : "own";
+      if (kind === "own" && this.exitCode === BAD_INPUT) {
+        const refusal = this.endOfLog().findLast((line) => line.startsWith("espalier: "));
+        if (refusal) throw new SettingError(refusal.replace("espalier: ", ""));
+      }
+      if (this.deaths >= START_ATTEMPTS[kind] || Date.now() > deadline) {
+        const [{ logFile }, ending] = [this.supervision, this.endOfLog().join("\n")];
         throw new Error(`${this.spec.name} did not start. ${logFile} ends:\n${ending}`);
       }
       return false;

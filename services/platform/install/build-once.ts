@@ -37,7 +37,7 @@ export async function buildOnce(
   if (existsSync(marker)) return folder;
 
   await mkdir(cacheFolder(), { recursive: true });
-  const unlock = await waitForLock(folder, () =>
+  const unlock = await waitForLock(`${folder}.building`, () =>
     say(`Waiting for another process to set up ${name}...`),
   );
   try {
@@ -48,7 +48,7 @@ export async function buildOnce(
       await writeFile(marker, "");
     }
   } finally {
-    await unlock();
+    unlock();
   }
   return folder;
 }
