@@ -7,6 +7,9 @@ x-servers: &servers
   S3_ACCESS_KEY: espalier
   S3_SECRET_KEY: ${S3_SECRET_KEY:?see infra/example.env}
   HF_TOKEN: ${HF_TOKEN:-}
+  HF_ENDPOINT: ${HF_ENDPOINT:-}
+  HTTPS_PROXY: ${HTTPS_PROXY:-}
+  NO_PROXY: ${NO_PROXY:-}
 
 x-espalier: &espalier
   restart: unless-stopped
@@ -38,6 +41,8 @@ services:
     environment:
       <<: *servers
       ESPALIER_TOKEN: ${ESPALIER_TOKEN:?see infra/example.env}
+      ESPALIER_METRICS_KEY: ${METRICS_KEY:?see infra/example.env}
+      ESPALIER_PUBLIC_URL: ${ESPALIER_PUBLIC_URL:-}
       S3_PUBLIC_ENDPOINT: ${S3_PUBLIC_ENDPOINT:-http://127.0.0.1:9000}
     ports: ["${LISTEN_ADDRESS:-127.0.0.1}:8080:8080"]
 
@@ -76,7 +81,8 @@ services:
     command: [valkey-server, --requirepass, "${REDIS_PASSWORD}", --save, ""]
 
   s3:
-    image: cgr.dev/chainguard/minio:latest
+    # This image has no version tags, so a digest pins it.
+    image: cgr.dev/chainguard/minio@sha256:cff197fef764642223ef9f4444c903d51aee9b544a7be8bc007fef6b7b00d136
     restart: unless-stopped
     command: [server, /data]
     environment:
@@ -90,13 +96,12 @@ services:
     image: prom/prometheus:v3.5.0
     restart: unless-stopped
     environment:
-      METRICS_KEY: ${METRICS_KEY:-}
-      ESPALIER_TOKEN: ${ESPALIER_TOKEN}
+      METRICS_KEY: ${METRICS_KEY}
     # Prometheus reads a key only from a file.
     entrypoint: [/bin/sh, -c]
     command:
       - >-
-        printf %s "$${METRICS_KEY:-$$ESPALIER_TOKEN}" > /tmp/espalier-key &&
+        printf %s "$$METRICS_KEY" > /tmp/espalier-key &&
         exec prometheus --config.file=/etc/espalier/prometheus.yml --storage.tsdb.path=/prometheus
     volumes: ["./infra/prometheus:/etc/espalier:ro", "prometheus:/prometheus"]
     ports: ["127.0.0.1:9090:9090"]

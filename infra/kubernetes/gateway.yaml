@@ -11,6 +11,7 @@ spec:
     metadata:
       labels: { app: espalier-gateway }
     spec:
+      serviceAccountName: espalier
       automountServiceAccountToken: false
       enableServiceLinks: false
       securityContext:
@@ -22,6 +23,8 @@ spec:
           env:
             - name: ESPALIER_TOKEN
               valueFrom: { secretKeyRef: { name: keys, key: admin } }
+            - name: ESPALIER_METRICS_KEY
+              valueFrom: { secretKeyRef: { name: keys, key: metrics } }
           ports: [{ name: http, containerPort: 8080 }]
           # Not /readyz: with no worker running, it is a submission that brings one up.
           readinessProbe: { httpGet: { path: /healthz, port: http } }

@@ -2,7 +2,7 @@
 apiVersion: kustomize.config.k8s.io/v1beta1
 kind: Kustomization
 namespace: espalier
-resources: [gateway.yaml, workers.yaml, scaling.yaml, monitoring.yaml]
+resources: [account.yaml, gateway.yaml, workers.yaml, scaling.yaml, monitoring.yaml]
 # Put the names that you pushed the images under.
 images:
   - { name: espalier-gateway, newTag: 0.1.0 }

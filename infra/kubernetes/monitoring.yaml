@@ -1,6 +1,9 @@
+# kube-prometheus-stack takes only the monitors whose `release` is the name of its Helm release.
 apiVersion: monitoring.coreos.com/v1
 kind: PodMonitor
-metadata: { name: gateway }
+metadata:
+  name: gateway
+  labels: { release: kube-prometheus-stack }
 spec:
   jobLabel: app
   selector:
@@ -11,7 +14,9 @@ spec:
 ---
 apiVersion: monitoring.coreos.com/v1
 kind: PodMonitor
-metadata: { name: worker }
+metadata:
+  name: worker
+  labels: { release: kube-prometheus-stack }
 spec:
   jobLabel: app
   selector:

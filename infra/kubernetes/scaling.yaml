@@ -14,6 +14,7 @@ spec:
   triggers:
     - type: prometheus
       metadata:
+        # `monitoring` is the namespace that Prometheus runs in.
         serverAddress: http://prometheus-operated.monitoring:9090
         # A worker for each job. The depth alone would fall to zero while workers are busy.
         query: max(espalier_queue_depth) + max(espalier_jobs_running)

@@ -10,6 +10,7 @@ spec:
     metadata:
       labels: { app: espalier-worker }
     spec:
+      serviceAccountName: espalier
       automountServiceAccountToken: false
       enableServiceLinks: false
       securityContext:

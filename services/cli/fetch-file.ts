@@ -8,8 +8,10 @@ import {
   type TransferProgress,
   UnreachableError,
 } from "../api";
+import { formatBytes } from "../compression/quantities";
 import { resuming } from "../compression/sources/resume";
 import { digestOfFile } from "../platform/digest";
+import { isOutOfSpace } from "../platform/store/errors";
 
 type RemoteFile = Artifact["files"][number];
 
@@ -68,7 +70,13 @@ export async function fetchFile(
   for (done of new Set([kept, 0])) {
     if (done === 0) await rm(target, { force: true });
     const content = resuming(rest, (attempt) => client.patiently(attempt));
-    await writeFile(target, content, { flag: "a", signal });
+    await writeFile(target, content, { flag: "a", signal }).catch((error: unknown) => {
+      if (!isOutOfSpace(error)) throw error;
+      throw new Error(
+        `The disk is full, with no room for ${path} (${formatBytes(bytes)}) in ${dirname(target)}. ` +
+          "Make room, and `espalier pull` with the same --out goes on from here.",
+      );
+    });
     if ((await digestOfFile(target)) === sha256) return;
   }
   await rm(target);

@@ -1,6 +1,7 @@
 import { readFile, stat } from "node:fs/promises";
 import { dirname } from "node:path";
 import { hubAccess } from "../platform/hub-access";
+import { say } from "../platform/say";
 import { setting } from "../platform/settings";
 import type { Client, Limits } from "../api";
 import { InputError } from "../compression/errors";
@@ -8,6 +9,7 @@ import { MAX_RECIPE_BYTES, parseRecipe } from "../compression/recipe/parse";
 import { planRecipe, type Plan } from "../compression/recipe/plan-recipe";
 import { mapSources } from "../compression/recipe/recipe-sources";
 import type { Recipe } from "../compression/recipe/schema";
+import { TWO_WINDOWS_SECONDS } from "../compression/sources/hub-requests";
 import { localFolder } from "../compression/sources/local";
 import { openSource } from "../compression/sources/open";
 import { parseSource } from "../compression/sources/source";
@@ -45,7 +47,8 @@ export async function planLocally(recipe: Recipe): Promise<Plan | undefined> {
     return source;
   });
   if (schemes.has("artifact") || (schemes.has("hf") && setting("ESPALIER_URL"))) return undefined;
-  const openers = { path: localFolder, hub: await hubAccess() };
+  const patience = { outageSeconds: 3, rateLimitSeconds: TWO_WINDOWS_SECONDS, onWait: say };
+  const openers = { path: localFolder, hub: { ...(await hubAccess()), patience } };
   return planRecipe(recipe, (source, kind) => openSource(source, kind, openers));
 }
 

@@ -22,12 +22,23 @@ const OPERATOR: Caller = {
   isOperator: true,
 };
 
+const SCRAPER: Caller = { id: "metrics", project: DEFAULT_PROJECT, role: "read" };
+
 export function hasRole({ role }: Caller, needed: Role): boolean {
   return ROLES_IN_ORDER.indexOf(role) >= ROLES_IN_ORDER.indexOf(needed);
 }
 
 function isSameSecret(given: string, expected: string): boolean {
   return timingSafeEqual(Buffer.from(hashOfKey(given)), Buffer.from(hashOfKey(expected)));
+}
+
+function keyIn(authorization = ""): string {
+  return /^Bearer +(.+)$/i.exec(authorization)?.[1] ?? "";
+}
+
+/** The metrics key is set before any key can be made, and so Prometheus needs no admin key. */
+export function identifyScraper(authorization?: string, metricsKey?: string): Caller | undefined {
+  return metricsKey && isSameSecret(keyIn(authorization), metricsKey) ? SCRAPER : undefined;
 }
 
 export interface SignedLink {
@@ -52,8 +63,8 @@ export class Access {
   }
 
   /** Gives undefined for a key that is missing, wrong or revoked. */
-  async identify(authorization = ""): Promise<Caller | undefined> {
-    const [, key = ""] = /^Bearer +(.+)$/i.exec(authorization) ?? [];
+  async identify(authorization?: string): Promise<Caller | undefined> {
+    const key = keyIn(authorization);
     const hash = hashOfKey(key);
     if (timingSafeEqual(Buffer.from(hash), this.tokenHash)) return OPERATOR;
     if (!key.startsWith(KEY_PREFIX)) return undefined;

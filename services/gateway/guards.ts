@@ -2,7 +2,7 @@
 import rateLimit from "@fastify/rate-limit";
 import type { FastifyInstance, FastifyRequest } from "fastify";
 import type { Role } from "../platform/keys";
-import { hasRole } from "./access";
+import { hasRole, identifyScraper } from "./access";
 import type { Services } from "./context";
 import { HttpError } from "./problems";
 
@@ -17,9 +17,12 @@ export async function addGuards(
   app.decorateRequest("caller");
   app.decorateRequest("project");
   app.addHook("onRequest", async (request, reply) => {
-    const { config } = request.routeOptions;
+    const { config, url } = request.routeOptions;
     if (config.isPublic) return;
-    const caller = await access.identify(request.headers.authorization);
+    const { authorization } = request.headers;
+    const metricsKey = url === "/metrics" ? platform.settings.ESPALIER_METRICS_KEY : undefined;
+    const caller =
+      identifyScraper(authorization, metricsKey) ?? (await access.identify(authorization));
     if (!caller) {
       reply.header("www-authenticate", "Bearer");
       throw new HttpError(

@@ -3,13 +3,15 @@ import type { FastifyError, FastifyReply, FastifyRequest } from "fastify";
 import { STATUS_CODES } from "node:http";
 import type { Problem } from "../api/schemas";
 import { InputError } from "../compression/errors";
-import { HubUnavailableError } from "../compression/sources/hub";
-import { isDatabaseOutage } from "../platform/database/errors";
+import { HubRateLimitError, HubUnavailableError } from "../compression/sources/hub-requests";
+import { isDatabaseFull, isDatabaseOutage } from "../platform/database/errors";
 import { InUseError } from "../platform/deletion";
+import { fullDiskNotice } from "../platform/disk";
 import { withoutSecrets } from "../platform/secrets";
 import {
   isOutOfSpace,
   LostBlobError,
+  StoreRefusedError,
   StoreUnavailableError,
   WrongHashError,
 } from "../platform/store/errors";
@@ -34,6 +36,7 @@ function explain(error: FastifyError, request: FastifyRequest): HttpError {
   if (error instanceof InputError) return new HttpError(422, error.message, error.field);
   if (error instanceof WrongHashError) return new HttpError(422, error.message);
   if (error instanceof InUseError) return new HttpError(409, error.message);
+  if (error instanceof HubRateLimitError) return new HttpError(429, error.message);
   if (error instanceof HubUnavailableError) return new HttpError(502, error.message);
   if (error.code === "FST_ERR_CTP_BODY_TOO_LARGE") {
     const limit = request.routeOptions.bodyLimit / 1024;
@@ -47,8 +50,16 @@ function explain(error: FastifyError, request: FastifyRequest): HttpError {
   if (error instanceof StoreUnavailableError) {
     return new HttpError(503, "The store is unreachable. Try again shortly.");
   }
-  if (isDatabaseOutage(error))
-    return new HttpError(503, "Postgres is unreachable. Try again shortly.");
+  if (error instanceof StoreRefusedError) return new HttpError(502, error.message);
+  if (isDatabaseFull(error)) {
+    return new HttpError(507, fullDiskNotice() ?? "Postgres's disk is full. Make room there.");
+  }
+  if (isDatabaseOutage(error)) {
+    return new HttpError(
+      503,
+      `Postgres is unreachable. ${fullDiskNotice() ?? "Try again shortly."}`,
+    );
+  }
   if (isOutOfSpace(error)) {
     return new HttpError(
       507,
@@ -72,6 +83,7 @@ export function sendProblem(
   const { statusCode: status, message, field } = explain(error, request);
   const detail = withoutSecrets(message);
   if (status === 503) reply.header("retry-after", 1);
+  if (error instanceof HubRateLimitError) reply.header("retry-after", error.retryAfterSeconds);
   // The hub's clients show this, and a HEAD request has no body. A header must be plain ASCII.
   if (request.url.startsWith("/hub/"))
     reply.header("x-error-message", detail.replace(/[^ -~]/g, "?").slice(0, 500));

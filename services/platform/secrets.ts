@@ -5,9 +5,11 @@ export const KEY_PREFIX = "esp_";
 
 const SECRET_SETTINGS = [
   "ESPALIER_TOKEN",
+  "ESPALIER_METRICS_KEY",
   "ESPALIER_SIDECAR_KEY",
   "HF_TOKEN",
   "S3_SECRET_KEY",
+  "S3_SESSION_TOKEN",
 ] as const;
 const otherSecrets = new Set<string>();
 /** Hiding a shorter secret would garble ordinary words and numbers. */

@@ -63,6 +63,7 @@ const Schema = Type.Object({
   ESPALIER_URL: Type.Optional(parsed("url", "Write it like http://127.0.0.1:8080.")),
   ESPALIER_PUBLIC_URL: OPTIONAL,
   ESPALIER_TOKEN: OPTIONAL,
+  ESPALIER_METRICS_KEY: OPTIONAL,
   ESPALIER_LOG_LEVEL: text("info"),
 
   ESPALIER_MAX_UPLOAD: size("64GiB"),
@@ -81,6 +82,7 @@ const Schema = Type.Object({
   ESPALIER_SIDECAR_KEY: OPTIONAL,
   ESPALIER_PYTHON: OPTIONAL,
   ESPALIER_CUDA_KERNELS: OPTIONAL,
+  ESPALIER_REQUIRE_GPU: Type.Boolean({ default: false, description: "Give true or false." }),
   CXX: text("c++"),
   NVCC: text("nvcc"),
   OMP_NUM_THREADS: OPTIONAL,
@@ -95,7 +97,8 @@ const Schema = Type.Object({
   REDIS_URL: Type.Optional(
     Type.String({
       pattern: "^(rediss?://|(?!.*://))",
-      description: "Give one server, like redis://HOST:6379. Cluster and Sentinel are not supported.",
+      description:
+        "Give one server, like redis://HOST:6379. Cluster and Sentinel are not supported.",
     }),
   ),
   S3_ENDPOINT: S3_ORIGIN,
@@ -106,9 +109,16 @@ const Schema = Type.Object({
       description: "Give 3 to 63 small letters, digits, dots and hyphens.",
     }),
   ),
-  S3_REGION: text("us-east-1"),
+  S3_REGION: OPTIONAL,
+  S3_ADDRESSING: Type.Unsafe<"path" | "virtual">({
+    enum: ["path", "virtual"],
+    default: "path",
+    description: "Give path, or virtual to put the bucket in the host's name.",
+  }),
   S3_ACCESS_KEY: OPTIONAL,
   S3_SECRET_KEY: OPTIONAL,
+  S3_SESSION_TOKEN: OPTIONAL,
+  AWS_REGION: OPTIONAL,
 
   HF_ENDPOINT: text("https://huggingface.co"),
   HF_TOKEN: OPTIONAL,

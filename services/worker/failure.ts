@@ -1,6 +1,7 @@
 /** What to do about a step that threw. */
 import type { JobError } from "../api/schemas";
 import { InputError } from "../compression/errors";
+import { HubRateLimitError } from "../compression/sources/hub-requests";
 import { TOKENS_PER_BATCH } from "../compression/tensor/sample";
 import {
   OutOfMemoryError,
@@ -8,11 +9,16 @@ import {
   SidecarFailedError,
   SidecarLostError,
 } from "../compression/tensor/sidecar";
-import { isDatabaseOutage } from "../platform/database/errors";
+import { isDatabaseFull, isDatabaseOutage } from "../platform/database/errors";
 import type { Job } from "../platform/jobs";
 import type { Release } from "../platform/leases";
 import { withoutSecrets } from "../platform/secrets";
-import { isOutOfSpace, LostBlobError, StoreUnavailableError } from "../platform/store/errors";
+import {
+  isOutOfSpace,
+  LostBlobError,
+  StoreRefusedError,
+  StoreUnavailableError,
+} from "../platform/store/errors";
 import type { FailureCause } from "./metrics";
 
 /** The most attempts in a row, with no step finished and no state saved between them. */
@@ -54,10 +60,19 @@ export function judge(
   if (error instanceof OutOfMemoryError) return judgeMemory(job);
   // The same computation would fail in the same way.
   if (error instanceof SidecarFailedError) return { cause: "sidecar", message };
-  if (error instanceof LostBlobError) return { cause: "store", message };
+  if (error instanceof LostBlobError || error instanceof StoreRefusedError) {
+    return { cause: "store", message };
+  }
 
   const waitItOut = { pauseSeconds: OUTAGE_PAUSE_SECONDS, isExcused: true };
   if (error instanceof StoreUnavailableError) return { cause: "outage", message, retry: waitItOut };
+  if (error instanceof HubRateLimitError) {
+    const retry = { ...waitItOut, pauseSeconds: error.retryAfterSeconds };
+    return { cause: "outage", message, retry };
+  }
+  if (isDatabaseFull(error)) {
+    return { cause: "disk", message: "Postgres's disk is full.", retry: waitItOut };
+  }
   if (isDatabaseOutage(error)) {
     return { cause: "outage", message: "Postgres was unreachable.", retry: waitItOut };
   }

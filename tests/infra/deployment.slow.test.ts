@@ -48,6 +48,21 @@ test("compose refuses empty secrets, and with them builds images that run as non
   }
 });
 
+test("compose pins its images, and gives the admin key to the gateway alone", () => {
+  const settings = readFileSync(filledEnvironment(), "utf8")
+    .replace("ESPALIER_TOKEN=secret", "ESPALIER_TOKEN=the-admin-key")
+    .replace("ESPALIER_PUBLIC_URL=", "ESPALIER_PUBLIC_URL=https://espalier.test");
+  const { gateway, ...others } = compose(fileWith(".env", settings)).services;
+  expect(gateway.environment).toMatchObject({
+    ESPALIER_TOKEN: "the-admin-key",
+    ESPALIER_METRICS_KEY: others.prometheus.environment.METRICS_KEY,
+    ESPALIER_PUBLIC_URL: "https://espalier.test",
+  });
+  expect(JSON.stringify(others)).not.toContain("the-admin-key");
+  for (const image of Object.values(others).flatMap((service) => service.image ?? []))
+    expect(image).toMatch(/:v?\d[\d.]*$|@sha256:\w{64}$/);
+});
+
 test("compose gives Grafana its dashboards, and the data source that they name", () => {
   const { volumes } = compose(filledEnvironment()).services.grafana;
   const [provider] = parse(read("grafana/provisioning/dashboards/espalier.yml")).providers;
@@ -61,9 +76,11 @@ test("compose gives Grafana its dashboards, and the data source that they name",
 
 test("the deployments and the service fit Kubernetes' schema", async () => {
   const python = await pythonEnvironment("kubernetes-validate", ["kubernetes-validate==1.37.0"]);
-  const files = ["gateway.yaml", "workers.yaml"].map((name) => infra(`kubernetes/${name}`));
+  const files = ["account.yaml", "gateway.yaml", "workers.yaml"].map((name) =>
+    infra(`kubernetes/${name}`),
+  );
   const report = run(join(dirname(python), "kubernetes-validate"), "--strict", ...files);
-  expect(report.match(/passed/g)).toHaveLength(3);
+  expect(report.match(/passed/g)).toHaveLength(4);
 });
 
 test("each alert fires when it should, and not before", () => {
@@ -79,7 +96,7 @@ describe("the same layout as plain processes, under Prometheus", () => {
     eventually(async () => String(await prometheus.query(text)) === String(expected), 60_000);
 
   beforeAll(async () => {
-    cluster = await LocalCluster.start(newFolder());
+    cluster = await LocalCluster.start(newFolder(), { ESPALIER_METRICS_KEY: "only-for-metrics" });
     await cluster.addWorker("worker");
     prometheus = await addPrometheus(cluster);
     await untilIs("sum(up)", 2);
@@ -88,6 +105,12 @@ describe("the same layout as plain processes, under Prometheus", () => {
     await untilIs('espalier_stage_seconds_count{stage="evaluate"}', 2);
   });
   afterAll(() => cluster.stop());
+
+  test("the key that Prometheus has opens nothing but the metrics", async () => {
+    const headers = { authorization: `Bearer ${cluster.env.ESPALIER_METRICS_KEY}` };
+    const statusOf = async (path) => (await fetch(cluster.url + path, { headers })).status;
+    expect([await statusOf("/metrics"), await statusOf("/v1/jobs")]).toEqual([200, 401]);
+  });
 
   test("Prometheus accepts its configuration as it is shipped", () => {
     expect(

@@ -1,5 +1,5 @@
 import { createHash } from "node:crypto";
-import { readdirSync, readFileSync } from "node:fs";
+import { chownSync, copyFileSync, readdirSync, readFileSync, statSync } from "node:fs";
 import { join } from "node:path";
 import pg from "pg";
 import { embeddedPostgres } from "../../services/cli/embedded/postgres";
@@ -14,6 +14,7 @@ import { Jobs } from "../../services/platform/jobs";
 import { Keys } from "../../services/platform/keys";
 import { Leases } from "../../services/platform/leases";
 import { Places } from "../../services/platform/queue-order";
+import { selfSigned } from "../support/certificate";
 import { eventually } from "../support/cli";
 import { newFolder } from "../support/fixtures";
 import { fromRoot } from "../support/paths";
@@ -289,6 +290,84 @@ test("a database of the first schema opens with its jobs and artifacts, and thei
     { jobId: "old", artifactId: input, isOutput: false },
     { jobId: "old", artifactId: output, isOutput: true },
   ]);
+});
+
+async function connected(url, work) {
+  const client = new pg.Client({ connectionString: url });
+  await client.connect();
+  return work(client).finally(() => client.end());
+}
+
+test.each([
+  ["shop", "CREATE TABLE orders (id int)", "orders"],
+  ["apart", "CREATE SCHEMA app; CREATE TABLE app.users (id int)", "app.users"],
+  [
+    "prisma",
+    `CREATE TABLE "Job" (id int); CREATE TABLE _prisma_migrations (migration_name text);
+     INSERT INTO _prisma_migrations VALUES ('0001_initial')`,
+    '"Job"',
+  ],
+])("another program's database (%s) is refused, and left as it was", async (name, sql, table) => {
+  await database.$executeRawUnsafe(`CREATE DATABASE ${name}`);
+  const url = server.url.replace(/postgres$/, name);
+  await connected(url, async (client) => {
+    await client.query(sql);
+    const relations = async () => (await client.query("SELECT FROM pg_class")).rowCount;
+    const before = await relations();
+    await expect(migrate(url)).rejects.toThrow(`another program's tables, such as ${table}.`);
+    expect(await relations()).toBe(before);
+  });
+});
+
+test("the limit on silence is each transaction's, and not the session's, which a pooler shares", async () => {
+  const limit = (client) => client.$queryRaw`
+    SELECT current_setting('idle_in_transaction_session_timeout') AS limit`;
+  expect(await database.$transaction(limit)).toEqual([{ limit: "30s" }]);
+  expect(await limit(database)).toEqual([{ limit: "0" }]);
+});
+
+test("a read-only server, and one with no connection free, are outages", async () => {
+  const failureOf = (query) => query.then(() => new Error("none")).catch((error) => error);
+  const writes = [
+    (client) => client.hold.deleteMany(),
+    (client) => client.$executeRaw`DELETE FROM "Hold"`,
+  ];
+  await database.$executeRaw`CREATE ROLE few LOGIN PASSWORD 'few' CONNECTION LIMIT 1`;
+  await database.$executeRaw`CREATE DATABASE few OWNER few`;
+  const url = server.url.replace(/\/\/.*@/, "//few:few@").replace(/postgres$/, "few");
+  const limited = await openDatabase(url);
+  await database.$executeRaw`ALTER ROLE few CONNECTION LIMIT 0`;
+  for (const write of writes) {
+    const readOnly = database.$transaction(async (transaction) => {
+      await transaction.$executeRaw`SET TRANSACTION READ ONLY`;
+      await write(transaction);
+    });
+    expect(isDatabaseOutage(await failureOf(readOnly))).toBe(true);
+    expect(isDatabaseOutage(await failureOf(write(limited)))).toBe(true);
+  }
+  await limited.$disconnect();
+  expect(isDatabaseOutage(await failureOf(database.$queryRaw`SELECT 1 / 0`))).toBe(false);
+});
+
+test("sslmode means what it does to psql", async () => {
+  const { certFile, keyFile } = selfSigned();
+  const data = join(process.env.ESPALIER_HOME, "postgres/data");
+  for (const [name, file] of Object.entries({ "server.crt": certFile, "server.key": keyFile })) {
+    copyFileSync(file, join(data, name));
+    chownSync(join(data, name), statSync(data).uid, statSync(data).gid);
+  }
+  await database.$executeRaw`ALTER SYSTEM SET ssl = on`;
+  await database.$executeRaw`SELECT pg_reload_conf()`;
+  await eventually(async () => (await database.$queryRaw`SHOW ssl`)[0].ssl === "on", 10_000);
+
+  const encrypted = await openDatabase(`${server.url}?sslmode=require`);
+  const found = await encrypted.$queryRaw`SELECT ssl FROM pg_stat_ssl WHERE pid = pg_backend_pid()`;
+  await encrypted.$disconnect();
+  expect(found).toEqual([{ ssl: true }]);
+  await migrate(`${server.url}?sslmode=verify-ca&sslrootcert=${certFile}`);
+  for (const options of ["sslmode=verify-full", "sslmode=require&sslrootcert=system"]) {
+    await expect(migrate(`${server.url}?${options}`)).rejects.toThrow(/self-signed.*DATABASE_URL/);
+  }
 });
 
 test("a database that a newer release wrote is refused", async () => {

@@ -1,13 +1,15 @@
 /** A home may be any writable folder, and what else it holds is the user's. */
 import { randomUUID } from "node:crypto";
-import { existsSync, mkdirSync, readdirSync, utimesSync, writeFileSync } from "node:fs";
+import { cpSync, existsSync, mkdirSync, readdirSync, utimesSync, writeFileSync } from "node:fs";
 import { dirname, join } from "node:path";
+import { clientOf } from "../../services/cli/connection";
 import { embeddedValkey } from "../../services/cli/embedded/valkey";
 import { adminToken, openHome } from "../../services/platform/home";
-import { clearScratch, keepScratch } from "../../services/platform/scratch";
+import { recordGateway } from "../../services/platform/own-gateway";
+import { openScratch, openTemporary, removeAbandoned } from "../../services/platform/scratch";
 import { KEY_PREFIX } from "../../services/platform/secrets";
 import { SettingError } from "../../services/platform/settings";
-import { eventually, runCli } from "../support/cli";
+import { runCli } from "../support/cli";
 import { newFolder, readJson } from "../support/fixtures";
 
 const MARK = "espalier-home.json";
@@ -98,16 +100,37 @@ test("reading a key writes nothing", () => {
   expect([adminToken(), entriesOf(home)]).toEqual(["my-key", ["token"]]);
 });
 
-test("only the folders of processes are cleared from scratch", async () => {
-  const [killed, recent] = [randomUUID(), randomUUID()].map((name) => `scratch/${name}`);
-  const home = homeWith({ [`${killed}/a`]: "", [`${recent}/a`]: "", "scratch/notes/a": "mine" });
-  for (const path of [killed, "scratch/notes"]) utimesSync(join(home, path), 0, 0);
-  const closing = new AbortController();
-  keepScratch(home, closing.signal);
-  await eventually(() => !existsSync(join(home, killed)), 5000).finally(() => closing.abort());
-  expect(existsSync(join(home, recent))).toBe(true);
-  await clearScratch(home);
-  expect(entriesOf(join(home, "scratch"))).toEqual(["notes", "notes/a"]);
+test("only the folders of dead processes are cleared from scratch", async () => {
+  const [killed, old, recent] = [1, 2, 3].map(() => `scratch/${randomUUID()}`);
+  const files = [`${killed}/espalier.lock`, `${old}/a`, `${recent}/a`, "scratch/notes/a"];
+  const home = homeWith(Object.fromEntries(files.map((path) => [path, ""])));
+  const live = await openScratch(home);
+  for (const path of [join(home, old), join(home, "scratch/notes"), live.path])
+    utimesSync(path, 0, 0);
+  await removeAbandoned(home);
+  const left = readdirSync(join(home, "scratch")).map((name) => join(home, "scratch", name));
+  await live.remove();
+  expect(left.sort()).toEqual([join(home, recent), join(home, "scratch/notes"), live.path].sort());
+});
+
+test("only the folders of dead processes are cleared from the temporary folder", async () => {
+  const root = homeWith({ "espalier-killed/espalier.lock": "", "espalier-my_own/notes.txt": "" });
+  const [first, second] = [await openTemporary(root), await openTemporary(root)];
+  expect(existsSync(first.path)).toBe(true);
+  await Promise.all([first.remove(), second.remove()]);
+  expect(readdirSync(root)).toEqual(["espalier-my_own"]);
+});
+
+test("the home's key goes only to a gateway that runs from the home now", async () => {
+  const killed = `scratch/${randomUUID()}`;
+  const home = homeWith({ token: "my-key" });
+  const scratch = await openScratch(home);
+  await recordGateway(scratch.path, "http://127.0.0.1:1");
+  cpSync(scratch.path, join(home, killed), { recursive: true });
+  expect((await clientOf("http://localhost:1/")).url).toBe("http://127.0.0.1:1");
+  await expect(clientOf("http://127.0.0.1:2")).rejects.toThrow(/Set ESPALIER_TOKEN/);
+  await scratch.remove();
+  await expect(clientOf("http://127.0.0.1:1")).rejects.toThrow(/Set ESPALIER_TOKEN/);
 });
 
 test("only the earlier queue is cleared from Valkey's folder", async () => {

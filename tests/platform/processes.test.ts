@@ -24,7 +24,11 @@ test("a sidecar inherits the settings of its libraries, and no secret", async ()
   try {
     const variables = readFileSync(`/proc/${sidecar.pid}/environ`, "utf8").split("\0");
     expect(variables).toEqual(
-      expect.arrayContaining(["OMP_NUM_THREADS=1", "CUDA_VISIBLE_DEVICES="]),
+      expect.arrayContaining([
+        "OMP_NUM_THREADS=1",
+        "CUDA_VISIBLE_DEVICES=",
+        "TORCH_DISABLE_NATIVE_JIT=1",
+      ]),
     );
     expect(variables.filter((variable) => variable.includes("a-secret"))).toEqual([]);
   } finally {

@@ -8,12 +8,15 @@ import { damage, fileWith, newFolder } from "../support/fixtures";
 import { setUpFirst } from "../support/need";
 import { filesIn, openWith, sha256, streamOf, testAsStore } from "./store-contract";
 
+const REGION = "eu-west-1";
+
 let s3,
   service,
   buckets = 0;
 setUpFirst(async () => {
   const home = newFolder();
   s3 = await s3Server(home);
+  s3.spec.options.env.MINIO_SITE_REGION = REGION;
   service = new Service(s3.spec, { logFile: join(home, "log"), detached: false, onRestart() {} });
   await service.ready(new AbortController().signal);
 });
@@ -31,6 +34,7 @@ async function openS3(given = {}) {
   return { ...opened, stored: { names, damage: bucket.damage } };
 }
 
+// No test names the region, which the store learns from the server.
 describe("as any store", () => testAsStore(openS3));
 
 describe("on S3", () => {
@@ -67,6 +71,7 @@ describe("on S3", () => {
 
   test("wrong settings are named", async () => {
     await expect(openS3({ S3_SECRET_KEY: "wrong" })).rejects.toThrow(/refused.*S3_SECRET_KEY/);
+    await expect(openS3({ S3_REGION: "us-east-2" })).rejects.toThrow(`The bucket is in ${REGION}`);
     await expect(openS3({ S3_ACCESS_KEY: "" })).rejects.toThrow(/set S3_ACCESS_KEY too/);
     await expect(openS3({ S3_ENDPOINT: "http://127.0.0.1/path" })).rejects.toThrow(/no path/);
   });

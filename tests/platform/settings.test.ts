@@ -51,6 +51,8 @@ test.each([
   ["ESPALIER_STOP_SECONDS", "soon", "Give a number, such as 20."],
   ["ESPALIER_RATE_LIMIT", "-1", "Give a number, such as 2000."],
   ["ESPALIER_URL", "localhost:8080", "Write it like http://127.0.0.1:8080."],
+  ["DATABASE_URL", "mysql://host/shop", "Write it like postgresql://"],
+  ["REDIS_URL", "redis+sentinel://a,b/main", "Give one server"],
   ["S3_BUCKET", "My_Bucket", "Give 3 to 63 small letters"],
 ])("a wrong %s stops a service, but not a command that does not use it", (name, value, advice) => {
   process.env = { [name]: value };

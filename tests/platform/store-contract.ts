@@ -4,7 +4,7 @@ import { join } from "node:path";
 import { Readable } from "node:stream";
 import { buffer, text } from "node:stream/consumers";
 import { blobName } from "../../services/platform/store/blob-store";
-import { PART_BYTES } from "../../services/platform/store/bucket";
+import { PART_BYTES } from "../../services/platform/store/s3-client";
 import { StoreUnavailableError } from "../../services/platform/store/errors";
 import { openStore } from "../../services/platform/store/open-store";
 import { fileWith, newFolder } from "../support/fixtures";

@@ -19,8 +19,12 @@ function listing(files) {
 /**
  * Serves a folder on loopback as the hub's model `tiny/model`, beside weights nobody should fetch, and
  * `datasets` as `tiny/NAME`. With a `token`, files are gated. `breaks` downloads end half way.
+ * `intercept` sees each request first, and gives true if it has answered.
  */
-export async function startHub(folder, { datasets = {}, token = undefined, breaks = 0 } = {}) {
+export async function startHub(
+  folder,
+  { datasets = {}, token = undefined, breaks = 0, intercept = undefined } = {},
+) {
   const model = new Map(
     readdirSync(folder).map((name) => [name, readFileSync(join(folder, name))]),
   );
@@ -43,9 +47,11 @@ export async function startHub(folder, { datasets = {}, token = undefined, break
       );
   }
 
-  const server = createServer(({ url, headers }, response) => {
+  const server = createServer((request, response) => {
+    const { url, headers } = request;
     const { pathname } = new URL(url, "http://hub");
     requests.push({ pathname, range: headers.range });
+    if (intercept?.(request, response)) return;
     const [, type, id, question] = LOOKUP.exec(pathname) ?? [];
     const [, isDataset, name, path] = DOWNLOAD.exec(pathname) ?? [];
     const looked = repositories.get(`${type} ${id}`);

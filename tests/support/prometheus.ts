@@ -3,7 +3,6 @@ import { join } from "node:path";
 import { parse, stringify } from "yaml";
 import { answersOk } from "../../services/cli/embedded/platform";
 import { freePort } from "../../services/cli/embedded/ports";
-import { newProject } from "./cluster";
 import { fromRoot } from "./paths";
 
 export const infra = (path) => fromRoot("infra", path);
@@ -23,7 +22,7 @@ export async function addPrometheus(cluster) {
 
   const [path, keyFile] = ["prometheus.yml", "key"].map((name) => join(cluster.folder, name));
   gateway.authorization.credentials_file = keyFile;
-  writeFileSync(keyFile, (await newProject(cluster.client, "read")).secret);
+  writeFileSync(keyFile, cluster.env.ESPALIER_METRICS_KEY);
   writeFileSync(path, stringify(config));
 
   const address = `127.0.0.1:${await freePort()}`;

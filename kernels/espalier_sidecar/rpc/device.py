@@ -36,8 +36,22 @@ class Device:
         return resident_pages * os.sysconf("SC_PAGE_SIZE")
 
 
+def _unused_gpu_warnings() -> list[str]:
+    """PyTorch takes the CPU in silence where it cannot use the machine's GPU."""
+    is_hidden = os.environ.get("CUDA_VISIBLE_DEVICES") in ("", "-1")
+    if is_hidden or not any(Path("/dev").glob("nvidia[0-9]*")):
+        return []
+    cause = (
+        f"this PyTorch needs a driver for CUDA {torch.version.cuda}. Update the driver"
+        if torch.version.cuda
+        else "this PyTorch is built for CPUs only. Install a build for CUDA"
+    )
+    return [f"The worker has an NVIDIA GPU, and runs on its CPU: {cause}."]
+
+
 def open_device(cpu_kernels: Path, cuda_kernels: Path | None) -> Device:
     """Chooses the GPU if there is one, and loads and checks the kernels for it."""
+    warnings: list[str] = []
     if torch.cuda.is_available():
         place = torch.device("cuda")
         name = f"cuda ({torch.cuda.get_device_name(place)})"
@@ -45,5 +59,6 @@ def open_device(cpu_kernels: Path, cuda_kernels: Path | None) -> Device:
     else:
         place, name = torch.device("cpu"), "cpu"
         has_bfloat16 = torch.cpu._is_avx512_bf16_supported()
-    warnings = library.load(place, cpu_kernels, cuda_kernels) + check_kernels(KERNELS, place)
+        warnings += _unused_gpu_warnings()
+    warnings += library.load(place, cpu_kernels, cuda_kernels) + check_kernels(KERNELS, place)
     return Device(place, name, has_bfloat16, warnings)

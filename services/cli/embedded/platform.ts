@@ -118,7 +118,8 @@ export class EmbeddedPlatform {
       options: { env },
       secondsToSave: settings.ESPALIER_STOP_SECONDS,
       // Another server may have taken the port before the gateway could.
-      isReady: async () => Boolean(await ownGatewayAt(home, this.url)) && answersOk(this.url + check),
+      isReady: async () =>
+        Boolean(await ownGatewayAt(home, this.url)) && answersOk(this.url + check),
     });
     const workers = Array.from({ length: options.workers }, (_, index) =>
       own(`worker-${index + 1}`, ["worker", "--metrics-port=0"], "/readyz"),

@@ -1,54 +1,59 @@
 import { datasetInfo, HubApiError, listFiles, modelInfo } from "@huggingface/hub";
-import pRetry from "p-retry";
 import { resuming } from "./resume";
 import { InputError } from "../errors";
 import type { ByteRange, Folder, FolderFile } from "./folder";
-
-/** The hub did not answer. Trying again later may help. */
-export class HubUnavailableError extends Error {
-  override readonly name = "HubUnavailableError";
-}
+import { askHub, BRIEF, type HubPatience, HubUnavailableError, patiently } from "./hub-requests";
 
 export interface HubAccess {
   /** The hub's address, or a mirror's. */
   url: string;
   /** An empty token reads only public repositories. */
   token: string;
+  patience?: HubPatience;
 }
 
 const LOOKUP_TIMEOUT_MS = 30_000;
 const MAX_FILES = 100_000;
 
 function explain(error: unknown, name: string, hubUrl: string): Error {
-  if (error instanceof InputError) return error;
+  if (error instanceof InputError || error instanceof HubUnavailableError) return error;
   if (error instanceof HubApiError && [400, 401, 403, 404].includes(error.statusCode)) {
     return new InputError(
       `The hub did not serve ${name} (HTTP ${error.statusCode}). Check the name and revision; ` +
         "if it is private or gated, accept its terms on the hub and set HF_TOKEN where Espalier runs.",
     );
   }
-  const cause = error instanceof Error ? error.message : String(error);
-  return new HubUnavailableError(`Could not read ${name} from ${hubUrl}: ${cause}`);
-}
-
-function retry<T>(attempt: () => Promise<T>): Promise<T> {
-  function onFailedAttempt(error: Error): void {
-    if (!(error instanceof HubUnavailableError)) throw error;
-  }
-  return pRetry(attempt, { retries: 2, minTimeout: 250, randomize: true, onFailedAttempt });
+  // `fetch` says only that it failed, and keeps the reason in the cause.
+  const { message, code } = ((error as Error).cause ?? error) as NodeJS.ErrnoException;
+  return new HubUnavailableError(`Could not read ${name} from ${hubUrl} (${message || code}).`);
 }
 
 /** A model or a data set on the Hugging Face hub. */
 export async function hubFolder(
-  { url: hubUrl, token }: HubAccess,
+  { url: hubUrl, token, patience = BRIEF }: HubAccess,
   repository: string,
   revision: string,
   type: "model" | "dataset" = "model",
 ): Promise<Folder> {
   const authorization: Record<string, string> = token ? { authorization: `Bearer ${token}` } : {};
+  const { signal } = patience;
 
+  /** Each page of a listing is retried alone, so that a rate limit costs no earlier page. */
   const lookUp: typeof fetch = (url, init) =>
-    fetch(url, { ...init, headers: authorization, signal: AbortSignal.timeout(LOOKUP_TIMEOUT_MS) });
+    patiently(async () => {
+      const timeout = AbortSignal.timeout(LOOKUP_TIMEOUT_MS);
+      const ended = AbortSignal.any([timeout, ...(signal ? [signal] : [])]);
+      try {
+        const response = await askHub(url as string, {
+          ...init,
+          headers: authorization,
+          signal: ended,
+        });
+        return new Response(await response.arrayBuffer(), response);
+      } catch (error) {
+        throw explain(error, `${repository}@${revision}`, hubUrl);
+      }
+    }, patience);
   const hub = { hubUrl, fetch: lookUp };
 
   const files: FolderFile[] = [];
@@ -77,7 +82,7 @@ export async function hubFolder(
       ...authorization,
       ...(range && { range: `bytes=${range.start}-${range.end}` }),
     };
-    const response = await fetch(url, { headers });
+    const response = await askHub(url, { headers, signal });
     if (response.body && response.status === (range ? 206 : 200)) return response.body;
     await response.body?.cancel();
     throw new HubApiError(url, response.status, undefined, `HTTP ${response.status}`);
@@ -98,7 +103,7 @@ export async function hubFolder(
         throw explain(error, `${path} of ${repository}`, hubUrl);
       }
     }
-    return Promise.resolve(resuming(rest, retry));
+    return Promise.resolve(resuming(rest, (attempt) => patiently(attempt, patience)));
   }
 
   return { source: `hf:${repository}@${commit}`, files, read };

@@ -1,48 +1,18 @@
-/** One S3 bucket, with the client's failures sorted into those that waiting may mend, and the rest. */
-import { Client, S3Error } from "minio";
+/** One S3 bucket. Its requests are retried, and their failures explained. */
+import type { Client } from "minio";
 import { createHash } from "node:crypto";
-import http from "node:http";
-import https from "node:https";
 import { Readable } from "node:stream";
-import { SettingError, type Settings } from "../settings";
+import pRetry from "p-retry";
 import { StoreUnavailableError } from "./errors";
+import { AwsCredentials, clientFor, PART_BYTES, type S3Settings } from "./s3-client";
+import { explain, isMissing, regionIn } from "./s3-failures";
 
-/** S3 takes 10,000 parts, which makes 160 GiB. An upload holds one in memory. */
-export const PART_BYTES = 16 * 2 ** 20;
-/** A connection that has been silent for this long is given up. */
-const SILENCE_MS = 60_000;
-const MISSING = ["NoSuchKey", "NotFound"];
-const REFUSED = [
-  "AccessDenied",
-  "InvalidAccessKeyId",
-  "SignatureDoesNotMatch",
-  "AuthorizationHeaderMalformed",
-  "PermanentRedirect",
-];
+/** An upload holds this many parts in memory while they are sent. */
+const PARTS_AT_ONCE = 4;
+/** S3 calls an occasional 500 or 503 normal. A longer outage is left to the step or the client. */
+const BACKOFF = { retries: 3, minTimeout: 100, randomize: true };
 
-export type S3Settings = Settings &
-  Required<Pick<Settings, "S3_ENDPOINT" | "S3_BUCKET" | "S3_ACCESS_KEY" | "S3_SECRET_KEY">>;
-
-function clientFor(endpoint: URL, settings: S3Settings): Client {
-  const useSSL = endpoint.protocol === "https:";
-  const protocol = useSSL ? https : http;
-  const request = (options: http.RequestOptions, onResponse: () => void): http.ClientRequest => {
-    const sent = protocol.request(options, onResponse);
-    return sent.setTimeout(SILENCE_MS, () => sent.destroy(new Error("it stopped answering")));
-  };
-  return new Client({
-    endPoint: endpoint.hostname,
-    port: Number(endpoint.port) || undefined,
-    useSSL,
-    accessKey: settings.S3_ACCESS_KEY,
-    secretKey: settings.S3_SECRET_KEY,
-    region: settings.S3_REGION,
-    partSize: PART_BYTES,
-    transport: { request: request as typeof http.request },
-    // The client's retries write to the console, and so break the log. Steps and callers retry.
-    retryOptions: { disableRetry: true },
-  });
-}
+type Part = Awaited<ReturnType<Client["uploadPart"]>>;
 
 /** The last part is not given until the content has ended well. */
 async function* inParts(
@@ -69,43 +39,53 @@ export class Bucket {
 
   constructor(private readonly settings: S3Settings) {
     this.name = settings.S3_BUCKET;
-    this.client = clientFor(settings.S3_ENDPOINT, settings);
-    this.signer = clientFor(settings.S3_PUBLIC_ENDPOINT ?? settings.S3_ENDPOINT, settings);
+    const { S3_ENDPOINT, S3_PUBLIC_ENDPOINT = S3_ENDPOINT } = settings;
+    const credentials = settings.S3_ACCESS_KEY ? undefined : new AwsCredentials();
+    this.client = clientFor(S3_ENDPOINT, settings, credentials);
+    this.signer = clientFor(S3_PUBLIC_ENDPOINT, settings, credentials);
   }
 
   private explain(error: unknown): Error {
-    const { code = "", message } = error as NodeJS.ErrnoException;
-    const place = `The S3 server at ${this.settings.S3_ENDPOINT.origin}`;
-    if (error instanceof S3Error && REFUSED.includes(code)) {
-      return new SettingError(
-        `${place} refused (${code}). Check S3_ACCESS_KEY, S3_SECRET_KEY, S3_BUCKET and S3_REGION.`,
-      );
-    }
-    return new StoreUnavailableError(`${place} is unavailable (${message || code}).`);
+    return explain(error, this.settings, this.client.region);
   }
 
-  private async ask<T>(request: Promise<T>): Promise<T> {
+  /** Unless S3_REGION is set, the region is the one that the server names. */
+  private async inRegion<T>(request: () => Promise<T>): Promise<T> {
+    const used = this.client.region;
     try {
-      return await request;
+      return await request();
     } catch (error) {
-      throw this.explain(error);
+      const region = regionIn(error);
+      if (this.settings.S3_REGION || !region || region === used) throw error;
+      this.client.region = this.signer.region = region;
+      return request();
     }
   }
 
-  private unlessMissing<T>(request: Promise<T>): Promise<T | undefined> {
-    return this.ask(
-      request.catch((error: unknown) => {
-        if (error instanceof S3Error && MISSING.includes(error.code ?? "")) return undefined;
+  private ask<T>(request: () => Promise<T>): Promise<T> {
+    const attempt = (): Promise<T> =>
+      this.inRegion(request).catch((error: unknown) => Promise.reject(this.explain(error)));
+    function onFailedAttempt(error: Error): void {
+      if (!(error instanceof StoreUnavailableError)) throw error;
+    }
+    return pRetry(attempt, { ...BACKOFF, onFailedAttempt });
+  }
+
+  private unlessMissing<T>(request: () => Promise<T>): Promise<T | undefined> {
+    return this.ask(() =>
+      request().catch((error: unknown) => {
+        if (isMissing(error)) return undefined;
         throw error;
       }),
     );
   }
 
   async createIfMissing(): Promise<void> {
-    const exists = (): Promise<boolean> => this.ask(this.client.bucketExists(this.name));
+    const { client, name } = this;
+    const exists = (): Promise<boolean> => this.ask(() => client.bucketExists(name));
     if (await exists()) return;
     try {
-      await this.ask(this.client.makeBucket(this.name, this.settings.S3_REGION));
+      await this.ask(() => client.makeBucket(name, client.region));
     } catch (error) {
       // Another process may have made it meanwhile.
       if (!(await exists())) throw error;
@@ -117,12 +97,12 @@ export class Bucket {
   }
 
   async sizeOf(key: string): Promise<number | undefined> {
-    return (await this.unlessMissing(this.client.statObject(this.name, key)))?.size;
+    return (await this.unlessMissing(() => this.client.statObject(this.name, key)))?.size;
   }
 
   async read(key: string, range?: { start: number; end: number }): Promise<Readable | undefined> {
     const [offset, length] = range ? [range.start, range.end - range.start + 1] : [0, 0];
-    const body = await this.unlessMissing(
+    const body = await this.unlessMissing(() =>
       this.client.getPartialObject(this.name, key, offset, length),
     );
     if (!body) return undefined;
@@ -148,38 +128,51 @@ export class Bucket {
     beforeCompleting: () => Promise<void>,
   ): Promise<void> {
     const { client, name } = this;
-    const parts: { part: number; etag: string }[] = [];
+    const parts: Promise<Part>[] = [];
     let id: string | undefined;
     try {
       for await (const { bytes, isLast } of inParts(content)) {
-        if (isLast) await beforeCompleting();
-        if (isLast && !id) return void (await this.ask(client.putObject(name, key, bytes)));
-        id ??= await this.ask(client.initiateNewMultipartUpload(name, key, {}));
-        const headers = { "Content-MD5": createHash("md5").update(bytes).digest("base64") };
-        const place = { bucketName: name, objectName: key, uploadID: encodeURIComponent(id) };
-        const part = { ...place, partNumber: parts.length + 1, headers };
-        parts.push(await this.ask(client.uploadPart(part, bytes)));
-        if (isLast) await this.ask(client.completeMultipartUpload(name, key, id, parts));
+        if (isLast && !id) {
+          await beforeCompleting();
+          return void (await this.ask(() => client.putObject(name, key, bytes)));
+        }
+        id ??= await this.ask(() => client.initiateNewMultipartUpload(name, key, {}));
+        await parts.at(-PARTS_AT_ONCE);
+        const part = this.sendPart(key, id, parts.length + 1, bytes);
+        // A part may fail before its turn to be awaited.
+        part.catch(() => {});
+        parts.push(part);
       }
+      const [upload, sent] = [id as string, await Promise.all(parts)];
+      await beforeCompleting();
+      await this.ask(() => client.completeMultipartUpload(name, key, upload, sent));
     } catch (error) {
+      // A part that arrives after the abort would stay.
+      await Promise.allSettled(parts);
       // A server that is away keeps the parts until its lifecycle rule removes them.
       if (id) await client.abortMultipartUpload(name, key, encodeURIComponent(id)).catch(() => {});
       throw error;
     }
   }
 
+  private sendPart(key: string, id: string, partNumber: number, bytes: Buffer): Promise<Part> {
+    const headers = { "Content-MD5": createHash("md5").update(bytes).digest("base64") };
+    const place = { bucketName: this.name, objectName: key, uploadID: encodeURIComponent(id) };
+    return this.ask(() => this.client.uploadPart({ ...place, partNumber, headers }, bytes));
+  }
+
   async copy(from: string, to: string): Promise<void> {
-    await this.ask(this.client.copyObject(this.name, to, `/${this.name}/${from}`));
+    await this.ask(() => this.client.copyObject(this.name, to, `/${this.name}/${from}`));
   }
 
   async remove(key: string): Promise<void> {
-    await this.unlessMissing(this.client.removeObject(this.name, key));
+    await this.unlessMissing(() => this.client.removeObject(this.name, key));
   }
 
   presign(key: string, seconds: number, contentDisposition?: string): Promise<string> {
     const headers = contentDisposition
       ? { "response-content-disposition": contentDisposition }
       : undefined;
-    return this.signer.presignedGetObject(this.name, key, seconds, headers);
+    return this.ask(() => this.signer.presignedGetObject(this.name, key, seconds, headers));
   }
 }

@@ -1,7 +1,12 @@
+import { SettingError } from "../settings";
+
 /** The store did not answer, or not in full. Waiting may help. */
 export class StoreUnavailableError extends Error {
   override readonly name = "StoreUnavailableError";
 }
+
+/** The store will answer the same until its operator mends something, which the message names. */
+export class StoreRefusedError extends SettingError {}
 
 /** A file that should be in the store is missing or damaged. */
 export class LostBlobError extends Error {

@@ -2,7 +2,8 @@
 import { adapterFiles, modelFiles } from "../../../compression/checkpoint/model-files";
 import { sum } from "../../../compression/numbers";
 import type { Progress } from "../../../compression/progress";
-import { hubFolder, HubUnavailableError } from "../../../compression/sources/hub";
+import { hubFolder } from "../../../compression/sources/hub";
+import { HubUnavailableError } from "../../../compression/sources/hub-requests";
 import { parseSource } from "../../../compression/sources/source";
 import type { Artifact, ArtifactFile } from "../../../platform/artifacts";
 import { WrongHashError } from "../../../platform/store/errors";

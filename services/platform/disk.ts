@@ -1,0 +1,12 @@
+import { statfsSync } from "node:fs";
+import { homeFolder } from "./home";
+
+/** Postgres writes its log in files of 16 MiB, and stops when it cannot make the next. */
+const LEAST_FREE_BYTES = 16 * 2 ** 20;
+
+/** Names the home's disk if it is full, which is then the likely cause of whatever else fails. */
+export function fullDiskNotice(home = homeFolder()): string | undefined {
+  const { bavail, bsize, blocks } = statfsSync(home);
+  if (blocks === 0 || bavail * bsize >= LEAST_FREE_BYTES) return undefined;
+  return `The disk that holds ${home} is full. Make room there.`;
+}
