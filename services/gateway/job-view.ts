@@ -38,9 +38,10 @@ export function jobView(
   job: Job,
   workers: readonly WorkerInfo[] | undefined,
   place?: Place,
+  stall?: string,
 ): api.Job {
   const plan = readPlan(job.plan);
-  const waiting = whyWaiting(job, workers, place);
+  const waiting = whyWaiting(job, workers, place, stall);
   const worker = isActive(job) ? workers?.find(({ id }) => id === job.worker) : undefined;
   return {
     id: job.id,

@@ -22,6 +22,12 @@ export async function startGateway(host: string, port: number): Promise<() => Pr
     () => platform.holds.sweep(),
     (error) => platform.log.warn({ cause: (error as Error).message }, "Could not sweep the store"),
   );
+  repeat(
+    SWEEP_MS,
+    platform.closed,
+    () => platform.queues.sweep(),
+    (error) => platform.log.warn({ cause: (error as Error).message }, "Could not sweep the queues"),
+  );
 
   return async () => {
     await app.close();

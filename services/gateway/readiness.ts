@@ -1,4 +1,5 @@
 import pTimeout from "p-timeout";
+import { fullDiskNotice } from "../platform/disk";
 import type { Platform } from "../platform/platform";
 
 const STORE_PATIENCE_MS = 1500;
@@ -10,6 +11,15 @@ export function isStoreReachable({ store }: Platform): Promise<boolean> {
   );
 }
 
+/** Names a full disk or a full Redis, which would otherwise look like a lack of workers. */
+export async function whyStalled({ settings, workers }: Platform): Promise<string | undefined> {
+  // Without S3, the workers' files are in the gateway's home.
+  const fullDisk = settings.S3_BUCKET ? undefined : fullDiskNotice();
+  if (fullDisk || (await workers.recent()).length > 0) return fullDisk;
+  const refusal = await workers.refusal();
+  return refusal && `Redis takes no writes, so no worker can get the job: ${refusal}`;
+}
+
 /** Gives undefined if a job would run. */
 export async function whyNotReady(platform: Platform): Promise<string | undefined> {
   try {
@@ -19,5 +29,6 @@ export async function whyNotReady(platform: Platform): Promise<string | undefine
   }
   if (!platform.isQueueReachable()) return "Redis is unreachable.";
   if (!(await isStoreReachable(platform))) return "The store is unreachable.";
-  return (await platform.workers.list()).length === 0 ? "No worker is running." : undefined;
+  if ((await platform.workers.list()).length > 0) return undefined;
+  return (await whyStalled(platform)) ?? "No worker is running.";
 }

@@ -54,10 +54,12 @@ export function whyWaiting(
   job: Job,
   workers: readonly WorkerInfo[] | undefined,
   turn: Place | undefined,
+  stall?: string,
 ): Waiting | null {
   const cause = isActive(job) ? causeOf(job, workers, turn) : null;
   if (!cause) return null;
   const place = turn?.place ?? null;
+  if (stall && cause.reason !== "memory") return { reason: "outage", message: stall, place };
   if (!place || cause.reason !== "turn") return { ...cause, place };
   return { ...cause, message: `${cause.message} It is number ${place} in the queue.`, place };
 }

@@ -37,6 +37,9 @@ export interface OfferedShare {
 
 const PREFIX = "espalier";
 const UNCOLLECTED_SECONDS = 600;
+/** BullMQ asks again at once when Redis refuses, so the worker pauses for this long. */
+const REFUSED_PAUSE_MS = 2000;
+const REPEATED_WARNING_MS = 60_000;
 /** A lower number goes first, so only a worker with no step to run takes a share. */
 const [STEP_PRIORITY, SHARE_PRIORITY] = [1, 2];
 
@@ -46,6 +49,8 @@ export function queueName({ device, threads, kernels, memoryBytes }: Profile): s
 
 export class WorkQueues {
   private readonly queues = new Map<string, Queue>();
+  /** The queues that had no worker at the last sweep. */
+  private unserved = new Set<string>();
 
   constructor(
     private readonly connection: Redis,
@@ -54,7 +59,10 @@ export class WorkQueues {
   ) {}
 
   private queueOf(profile: Profile): Queue {
-    const name = queueName(profile);
+    return this.queueNamed(queueName(profile));
+  }
+
+  private queueNamed(name: string): Queue {
     let queue = this.queues.get(name);
     if (!queue) {
       queue = new Queue(name, { connection: this.connection, prefix: PREFIX });
@@ -74,7 +82,10 @@ export class WorkQueues {
   /** Adds tickets until the queue has one for each of so many steps. */
   async fill(profile: Profile, steps: number): Promise<void> {
     if (steps === 0) return;
-    const count = () => this.queueOf(profile).getCountsPerPriority([STEP_PRIORITY]);
+    const queue = this.queueOf(profile);
+    // A sweep pauses a queue before it removes it, and may have been cut short.
+    await bestEffort(this.connection, async () => (await queue.isPaused()) && queue.resume());
+    const count = () => queue.getCountsPerPriority([STEP_PRIORITY]);
     const queued = (await bestEffort(this.connection, count))?.[STEP_PRIORITY];
     if (queued !== undefined && queued < steps) await this.add(profile, steps - queued);
   }
@@ -84,6 +95,27 @@ export class WorkQueues {
     const able = (await this.workers.recent()).filter((worker) => fits(job, worker));
     const profiles = new Map(able.map((worker) => [queueName(worker), worker]));
     await Promise.all([...profiles.values()].map((profile) => this.add(profile, 1)));
+  }
+
+  /** Removes the queues that no live worker serves, and that none served at the last sweep. */
+  async sweep(): Promise<void> {
+    if (this.connection.status !== "ready") return;
+    const served = new Set((await this.workers.read()).map(queueName));
+    const unserved = new Set<string>();
+    const pages = this.connection.scanStream({ match: `${PREFIX}:work-*`, count: 1000 });
+    for await (const keys of pages as AsyncIterable<string[]>) {
+      for (const [, name] of keys.map((key) => key.split(":"))) {
+        if (!served.has(name)) unserved.add(name);
+      }
+    }
+    const dead = [...unserved].filter((name) => this.unserved.has(name));
+    this.unserved = unserved;
+    for (const name of dead) {
+      const queue = this.queueNamed(name);
+      await queue.obliterate({ force: true });
+      this.queues.delete(name);
+      await queue.close();
+    }
   }
 
   /** Gives true to one of a profile's workers in each period. */
@@ -130,8 +162,15 @@ export class WorkQueues {
         runRetryDelay: 500,
       },
     );
+    let warnedAt = -Infinity;
     worker.on("error", ({ message: cause }) => {
-      if (this.connection.status === "ready") this.log.warn({ cause }, "The queue failed");
+      if (this.connection.status !== "ready" || worker.isPaused()) return;
+      if (performance.now() - warnedAt > REPEATED_WARNING_MS) {
+        this.log.warn({ cause }, "The queue failed");
+        warnedAt = performance.now();
+      }
+      void worker.pause(true);
+      setTimeout(() => void worker.resume(), REFUSED_PAUSE_MS).unref();
     });
     worker.on("failed", (ticket, error) => {
       const { id } = (ticket?.data ?? {}) as { id?: string };

@@ -70,7 +70,15 @@ export class WorkerRegistry {
     return this.latest.workers;
   }
 
-  private async read(): Promise<WorkerInfo[]> {
+  /** Why Redis takes no writes, as when its disk or memory is full. No worker can then be seen. */
+  refusal(): Promise<string | undefined> {
+    const causeOf = ({ message }: Error): string => message;
+    const write = () => this.redis.set(`${KEY}:probe`, "", "PX", 1).then(() => undefined, causeOf);
+    return bestEffort(this.redis, write);
+  }
+
+  /** Waits while Redis is away. */
+  async read(): Promise<WorkerInfo[]> {
     const ids = (await this.redis.smembers(KEY)).sort();
     if (ids.length === 0) return [];
     const found = await this.redis.mget(ids.map((id) => `${KEY}:${id}`));

@@ -6,6 +6,7 @@ import type { ServingReply, ServingRequest } from "../compression/serving/messag
 import { createLogger } from "../platform/logging";
 import { openPlatform } from "../platform/platform";
 import { repeat } from "../platform/repeat";
+import { SettingError } from "../platform/settings";
 import { deviceMemory } from "../platform/sizes";
 import { HEARTBEAT_MS, type WorkerInfo } from "../platform/worker-registry";
 import { SidecarLink } from "../sidecar/link";
@@ -44,6 +45,14 @@ export async function startWorker(options: WorkerOptions = {}): Promise<() => Pr
   const link = await SidecarLink.create();
   link.onOutput = (output) => log.warn({ output }, "The sidecar wrote");
   const { sidecar, description } = await link.connect();
+  if (settings.ESPALIER_REQUIRE_GPU && description.device === "cpu") {
+    await link.close();
+    throw new SettingError(
+      ["ESPALIER_REQUIRE_GPU is set, and PyTorch can use no GPU.", ...description.warnings].join(
+        " ",
+      ),
+    );
+  }
   await sidecar.call("release", { scope: "", everything: true });
   const self: WorkerInfo = {
     id: randomUUID(),

@@ -13,6 +13,7 @@ import { jobView, withoutDetails } from "../job-view";
 import type { RunTask } from "../planning/planner";
 import { found, HttpError } from "../problems";
 import { planOf, Submissions } from "../submissions";
+import { whyStalled } from "../readiness";
 
 /** The schema documents the body. parseRecipe checks it, with messages that name the fix. */
 const takesRecipe = { bodyLimit: MAX_RECIPE_BYTES, config: { rawBody: RecipeSchema } };
@@ -38,9 +39,10 @@ export const jobRoutes: Routes = (app, { platform, metrics, planner }) => {
 
   async function viewsOf(jobs: readonly Job[]): Promise<api.Job[]> {
     const workers = await liveWorkers();
+    const stall = jobs.some(isActive) ? await whyStalled(platform) : undefined;
     const placeOf = async (job: Job) =>
       isActive(job) && !job.worker ? platform.places.of(job.id) : undefined;
-    return Promise.all(jobs.map(async (job) => jobView(job, workers, await placeOf(job))));
+    return Promise.all(jobs.map(async (job) => jobView(job, workers, await placeOf(job), stall)));
   }
 
   const view = async (job: Job): Promise<api.Job> => (await viewsOf([job]))[0];

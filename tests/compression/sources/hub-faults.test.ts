@@ -5,7 +5,7 @@ import { dirname } from "node:path";
 import { readBytes } from "../../../services/compression/sources/folder";
 import { hubFolder } from "../../../services/compression/sources/hub";
 import { judge } from "../../../services/worker/failure";
-import { fileWith } from "../../support/fixtures";
+import { fileWith, fixtures } from "../../support/fixtures";
 import { startHub } from "../../support/hub";
 import { listening } from "../../support/listening";
 
@@ -73,7 +73,10 @@ test("the proxy carries every request, unless NO_PROXY names the hub", async () 
       answer.pipe(response.writeHead(answer.statusCode, answer.headers));
     }).end();
   });
-  const env = { HTTP_PROXY: `http://me:word@${await listening(proxy)}` };
+  const env = {
+    ESPALIER_TEST_FOLDER: fixtures(),
+    HTTP_PROXY: `http://me:word@${await listening(proxy)}`,
+  };
   jest.replaceProperty(process, "env", env);
   await start();
   await expectDownload();
