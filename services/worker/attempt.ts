@@ -129,7 +129,8 @@ export class Attempt {
     const saving = new JobSavepoints(platform, lease, context, { events, log }, stopping);
     this.savepoints = saving;
     const peers = new QueuePeers(platform, self, lease, signal);
-    return { ...context, savepoints: (inputs) => saving.of(inputs), peers };
+    const warn = (message: string): void => events.say("warning", withoutSecrets(message));
+    return { ...context, savepoints: (inputs) => saving.of(inputs), peers, warn };
   }
 
   private noteMemory({ isOffloaded, meter }: StepContext): void {

@@ -51,6 +51,22 @@ export class JobStorage {
     return store.put(content, { sha256, ...holds.by({ jobId: this.job.id }) });
   }
 
+  /** Whether the project has this file already, and it is sound. The job then holds it. */
+  async has(sha256: string): Promise<boolean> {
+    const { holds } = this.platform;
+    await holds.take({ jobId: this.job.id }, [sha256]);
+    return (await holds.isKnownTo(this.job.project, sha256)) && this.isSound(sha256);
+  }
+
+  /** Keeps a downloaded file as an upload is kept, so that a later attempt or job finds it. */
+  keepUnpublished(sha256: string): Promise<void> {
+    return this.platform.holds.take({ project: this.job.project }, [sha256]);
+  }
+
+  releaseUnpublished(hashes: readonly string[]): Promise<void> {
+    return this.platform.holds.release({ project: this.job.project }, hashes);
+  }
+
   adopt(path: string): Promise<Blob> {
     const { store, holds } = this.platform;
     return store.adopt(path, holds.by({ jobId: this.job.id }));
@@ -95,12 +111,17 @@ export class JobStorage {
   private async areWhole(ids: string[]): Promise<boolean> {
     const artifacts = await this.project.artifacts.reuse(this.job.id, ids);
     if (!artifacts) return false;
+    for (const { sha256 } of artifacts.flatMap(({ files }) => files)) {
+      if (!(await this.isSound(sha256))) return false;
+    }
+    return true;
+  }
+
+  private async isSound(sha256: string): Promise<boolean> {
+    // A copy on this machine is of no use to the next worker, or to the user.
+    if ((await this.platform.store.sizeOf(sha256)) === undefined) return false;
     try {
-      for (const { sha256 } of artifacts.flatMap(({ files }) => files)) {
-        // A copy on this machine is of no use to the next worker, or to the user.
-        if ((await this.platform.store.sizeOf(sha256)) === undefined) return false;
-        await this.localPath(sha256);
-      }
+      await this.localPath(sha256);
       return true;
     } catch (error) {
       if (error instanceof LostBlobError) return false;

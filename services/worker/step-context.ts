@@ -28,6 +28,8 @@ export interface StepContext {
   /** The saved state of work with these inputs. State that was saved for other inputs is not seen. */
   savepoints?: (inputs: object) => Savepoints;
   peers?: Peers;
+  /** Writes a warning to the job's log at once, and not to its report. */
+  warn?: (message: string) => void;
   /** Work that comes from the cache never calls this, and so never waits for the sidecar. */
   inSession<T>(work: (session: Session) => Promise<T>): Promise<T>;
 }

@@ -10,7 +10,7 @@ import { Sidecar } from "../../services/compression/tensor/sidecar";
 import { openDatabase } from "../../services/platform/database/connection";
 import { blobName } from "../../services/platform/store/blob-store";
 import { bucketOf } from "../support/bucket";
-import { eventually } from "../support/cli";
+import { eventually, runCli, startCli } from "../support/cli";
 import { metricOf, newProject } from "../support/cluster";
 import { calibrationText, newFolder } from "../support/fixtures";
 import { untilIn } from "../support/long-job";
@@ -121,6 +121,19 @@ test("a gateway's full disk refuses the upload by that name", () =>
   limited(cluster.pidOf("gateway"), "fsize", 1e6, () =>
     expectRefusal(client.uploadBlob(Readable.from([Buffer.alloc(1.01e6)])), 507, /disk is full/),
   ));
+
+test("a pull to a full disk says so, and goes on once there is room", async () => {
+  const [{ checkpoint }, out] = [await runJob(quantized, client), newFolder()];
+  const env = { ESPALIER_URL: cluster.url, ESPALIER_TOKEN: client.secret };
+  const args = ["pull", checkpoint, "--out", out];
+  // The command inherits the limit as it starts.
+  const started = await limited(process.pid, "fsize", 20_000, () => startCli(args, env));
+  expect(await started.finished).toMatchObject({
+    code: 1,
+    stderr: expect.stringMatching(/The disk is full.*Make room/),
+  });
+  expect((await runCli(args, env)).code).toBe(0);
+});
 
 test("a damaged upload fails its job once, and sending it again mends the store", async () => {
   const recipe = tinyRecipe("gpt2-changed", []);

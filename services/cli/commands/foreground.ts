@@ -13,14 +13,13 @@ import { interruption, untilAborted } from "../interruption";
 
 async function serve(
   start: () => Promise<() => Promise<void>>,
-  portFlag: string,
   ended?: Promise<unknown>,
 ): Promise<void> {
   const signal = interruption();
   // Unhandled, a limit on the size of files would end the process, and not just fail the write.
   process.on("SIGXFSZ", () => {});
   const stop = await start().catch((error: unknown) => {
-    throw explainListening(error, portFlag);
+    throw explainListening(error);
   });
   await Promise.race([untilAborted(signal), ...(ended ? [ended] : [])]);
   await stop();
@@ -28,7 +27,7 @@ async function serve(
 
 export async function gateway({ host, port }: { host: string; port: number }): Promise<void> {
   const { startGateway } = await import("../../gateway/main");
-  await serve(() => startGateway(host, port), "--port");
+  await serve(() => startGateway(host, port));
 }
 
 async function untilStopped(home: string, servers: NodeJS.ProcessEnv): Promise<void> {
@@ -46,7 +45,7 @@ export async function worker(options: WorkerOptions): Promise<void> {
     useServers(servers);
   }
   const { startWorker } = await import("../../worker/main");
-  await serve(() => startWorker(options), "--metrics-port", servers && untilStopped(home, servers));
+  await serve(() => startWorker(options), servers && untilStopped(home, servers));
 }
 
 export async function sidecar({ socket }: { socket: string }): Promise<void> {

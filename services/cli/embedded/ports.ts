@@ -5,12 +5,12 @@ import { SettingError } from "../../platform/settings";
 export const LOOPBACK = "127.0.0.1";
 
 /** Turns a failure to listen into advice, and gives any other error back as it is. */
-export function explainListening(error: unknown, flag = "--port"): unknown {
+export function explainListening(error: unknown): unknown {
   const { syscall, code, port } = error as NodeJS.ErrnoException & { port?: number };
   if (syscall !== "listen") return error;
   const fault =
     code === "EADDRINUSE" ? `Port ${port} is in use` : `Cannot listen on port ${port} (${code})`;
-  return new SettingError(`${fault}. Choose another with ${flag}.`);
+  return new SettingError(`${fault}. Choose another with --port.`);
 }
 
 /** Checks that a loopback port is free or, given 0, finds one that is. */

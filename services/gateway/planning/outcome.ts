@@ -1,10 +1,21 @@
 /** An error loses its class and its fields between threads, so it crosses as plain data. */
 import { InputError } from "../../compression/errors";
-import { HubUnavailableError } from "../../compression/sources/hub";
-import { LostBlobError, StoreUnavailableError } from "../../platform/store/errors";
+import { HubRateLimitError, HubUnavailableError } from "../../compression/sources/hub-requests";
+import {
+  LostBlobError,
+  StoreRefusedError,
+  StoreUnavailableError,
+} from "../../platform/store/errors";
 
 /** The errors that have a status of their own. A subclass comes before its parent. */
-const KINDS = [InputError, HubUnavailableError, LostBlobError, StoreUnavailableError];
+const KINDS = [
+  InputError,
+  HubRateLimitError,
+  HubUnavailableError,
+  LostBlobError,
+  StoreRefusedError,
+  StoreUnavailableError,
+];
 
 export type Outcome<T> = { value: T } | { kind: number; fields: object };
 

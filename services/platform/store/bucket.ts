@@ -93,7 +93,7 @@ export class Bucket {
   }
 
   async etagOf(key: string): Promise<string | undefined> {
-    return (await this.unlessMissing(this.client.statObject(this.name, key)))?.etag;
+    return (await this.unlessMissing(() => this.client.statObject(this.name, key)))?.etag;
   }
 
   async sizeOf(key: string): Promise<number | undefined> {

@@ -33,8 +33,26 @@ usePlatform();
 
 let hub, up, client, budget;
 
+/** The model's next file after its weights meets a rate limit, and then arrives damaged. */
+const faults = [
+  (response) => response.writeHead(429, { ratelimit: '"resolvers";r=0;t=1' }).end(),
+  (response) => response.end("damaged"),
+];
+function intercept({ url }, response) {
+  const hasWeights = hub.requests.some(
+    ({ pathname, range }) => pathname.endsWith("model.safetensors") && !range,
+  );
+  const isLater = url.startsWith("/tiny/model/") && !url.endsWith("model.safetensors");
+  return hasWeights && isLater && faults.shift()?.(response);
+}
+
 beforeAll(async () => {
-  hub = await startHub(tinyModel("olmoe"), { datasets: { whales }, token: TOKEN, breaks: 2 });
+  hub = await startHub(tinyModel("olmoe"), {
+    datasets: { whales },
+    token: TOKEN,
+    breaks: 2,
+    intercept,
+  });
   // Enough to take a tiny model's jobs, and too little to be sure of holding one whole.
   budget = 1.1 * summaryOf(await planOf(tinyRecipe("olmoe", [pruned]))).leastMemoryBytes;
   up = await startUp(join(newFolder(), "home"), {
@@ -92,6 +110,8 @@ test("a gated model and a sharded data set are pinned, fetched over broken conne
     evaluation: { samples: 7 },
   });
   expect(job.report.warnings.join()).not.toMatch(/also the calibration/);
+  const log = job.events.flatMap(({ message }) => message ?? []).join("\n");
+  expect(log).toMatch(/rate limit.*Waiting[^]*arrived damaged/);
   const fetches = hub.requests.filter(({ pathname }) => pathname.endsWith("model.safetensors"));
   expect(fetches.filter(({ range }) => !range)).toHaveLength(1);
   expect(JSON.stringify(job)).not.toContain(TOKEN);

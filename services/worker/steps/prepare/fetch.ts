@@ -3,7 +3,10 @@ import { adapterFiles, modelFiles } from "../../../compression/checkpoint/model-
 import { sum } from "../../../compression/numbers";
 import type { Progress } from "../../../compression/progress";
 import { hubFolder } from "../../../compression/sources/hub";
-import { HubUnavailableError } from "../../../compression/sources/hub-requests";
+import {
+  HubUnavailableError,
+  TWO_WINDOWS_SECONDS,
+} from "../../../compression/sources/hub-requests";
 import { parseSource } from "../../../compression/sources/source";
 import type { Artifact, ArtifactFile } from "../../../platform/artifacts";
 import { WrongHashError } from "../../../platform/store/errors";
@@ -11,6 +14,8 @@ import type { StepContext } from "../../step-context";
 
 /** Progress is reported about this many times. */
 const DOWNLOAD_REPORTS = 50;
+/** After this long without the hub, the attempt fails, and the file that was arriving starts over. */
+const OUTAGE_SECONDS = 60;
 
 interface HubFiles {
   repository: string;
@@ -27,7 +32,18 @@ async function download(
 ): Promise<string> {
   const { storage, signal } = context;
   const kind = paths ? "dataset" : "model";
-  const folder = await hubFolder(await storage.hubAccess(), repository, revision, kind);
+  const patience = {
+    outageSeconds: OUTAGE_SECONDS,
+    rateLimitSeconds: TWO_WINDOWS_SECONDS,
+    onWait: context.warn,
+    signal,
+  };
+  const folder = await hubFolder(
+    { ...(await storage.hubAccess()), patience },
+    repository,
+    revision,
+    kind,
+  );
   const wanted = paths
     ? folder.files.filter(({ path }) => paths.includes(path))
     : await (isAdapter ? adapterFiles : modelFiles)(folder);
@@ -48,14 +64,22 @@ async function download(
 
   const files: ArtifactFile[] = [];
   for (const { path, bytes, sha256 } of wanted) {
+    if (sha256 && (await storage.has(sha256))) {
+      received += bytes;
+      files.push({ path, bytes, sha256 });
+      continue;
+    }
     const damaged = new HubUnavailableError(`${path} of ${repository} arrived damaged.`);
     const blob = await storage.put(watched(path), sha256).catch((error: unknown) => {
       throw error instanceof WrongHashError ? damaged : error;
     });
     if (blob.bytes !== bytes) throw damaged;
+    await storage.keepUnpublished(blob.sha256);
     files.push({ path, ...blob });
   }
-  return storage.publish(isAdapter ? "adapter" : kind, repository, files);
+  const id = await storage.publish(isAdapter ? "adapter" : kind, repository, files);
+  await storage.releaseUnpublished(files.map(({ sha256 }) => sha256));
+  return id;
 }
 
 export async function fetchSource(
