@@ -31,6 +31,7 @@ const planOf = async (recipe) => planRecipe(await checkRecipe(recipe), localFold
 
 usePlatform();
 
+const home = join(newFolder(), "home");
 let hub, up, client, budget;
 
 /** The model's next file after its weights meets a rate limit, and then arrives damaged. */
@@ -55,7 +56,9 @@ beforeAll(async () => {
   });
   // Enough to take a tiny model's jobs, and too little to be sure of holding one whole.
   budget = 1.1 * summaryOf(await planOf(tinyRecipe("olmoe", [pruned]))).leastMemoryBytes;
-  up = await startUp(join(newFolder(), "home"), {
+  up = await startUp(home, {
+    // This makes the sidecar write something before any job.
+    OMP_DISPLAY_ENV: "true",
     HF_ENDPOINT: hub.url,
     HF_TOKEN: TOKEN,
     ESPALIER_MEMORY: String(Math.round(budget)),
@@ -112,6 +115,8 @@ test("a gated model and a sharded data set are pinned, fetched over broken conne
   expect(job.report.warnings.join()).not.toMatch(/also the calibration/);
   const log = job.events.flatMap(({ message }) => message ?? []).join("\n");
   expect(log).toMatch(/rate limit.*Waiting[^]*arrived damaged/);
+  expect(readFileSync(join(home, "logs/worker-1.log"), "utf8")).toContain("OPENMP");
+  expect(log).not.toContain("OPENMP");
   const fetches = hub.requests.filter(({ pathname }) => pathname.endsWith("model.safetensors"));
   expect(fetches.filter(({ range }) => !range)).toHaveLength(1);
   expect(JSON.stringify(job)).not.toContain(TOKEN);
