@@ -167,7 +167,7 @@ const program = new Command("npm run bench:memory --")
   .option(
     "--stages <yaml>",
     "the formats to export",
-    "[{method: evo-esap, search: uniform}, {method: quantize}]",
+    "[{method: evo-esap, search: uniform}, {method: quantize, rounding: nearest}]",
   )
   .option("--exports <formats...>", "the formats to export", [])
   .parse();

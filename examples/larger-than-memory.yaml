@@ -6,5 +6,5 @@ data:
   calibration: { source: ./text.txt, samples: 32, length: 256 }
 stages:
   - { method: evo-esap, sparsity: 0.25, search: uniform }
-  - { method: quantize, bits: 4 }
+  - { method: quantize, bits: 4, rounding: nearest }
 exports: [gguf]

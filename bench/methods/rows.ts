@@ -20,14 +20,19 @@ export type Row = Pick<Point, "name" | "kind"> & { stages: StageSpec[] };
 export function methodRows(effort: Effort, sparsity: number): Row[] {
   const rowsOf = (kind: Row["kind"], rows: Record<string, StageSpec[]>): Row[] =>
     Object.entries(rows).map(([name, stages]) => ({ name, kind, stages }));
-  const gptq = (bits: number): StageSpec => ({ method: "quantize", bits, rounding: "gptq" });
+  const gptq = (bits: number): StageSpec => ({
+    method: "quantize",
+    bits,
+    rounding: "gptq",
+    symmetric: true,
+  });
   const trained = (method: string, options: object): StageSpec[] => [
     { method, ...effort, ...options },
   ];
   return [
     ...rowsOf("quantization", {
       "nearest 8": [{ method: "quantize", bits: 8 }],
-      "nearest 4": [{ method: "quantize", bits: 4 }],
+      "nearest 4": [{ method: "quantize", bits: 4, rounding: "nearest" }],
       "gptq 4": [gptq(4)],
       "gptq 3": [gptq(3)],
       "gptq 3, finetune": [gptq(3), ...trained("finetune", { mode: "full" })],

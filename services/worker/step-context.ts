@@ -6,6 +6,7 @@ import type { Peers } from "../compression/stage/peers";
 import type { Savepoints } from "../compression/stage/savepoints";
 import { Session, type SessionSettings } from "../compression/tensor/session";
 import type { Job } from "../platform/jobs";
+import type { Profile } from "../platform/worker-registry";
 import { JobData } from "./job-data";
 import { JobStorage } from "./job-storage";
 import { nextStepMemory } from "./step-memory";
@@ -25,6 +26,7 @@ export interface StepContext {
   signal: AbortSignal;
   /** Whether the step's models keep one block in memory at a time. */
   isOffloaded: boolean;
+  profile: Profile;
   /** The saved state of work with these inputs. State that was saved for other inputs is not seen. */
   savepoints?: (inputs: object) => Savepoints;
   peers?: Peers;
@@ -59,6 +61,7 @@ export async function openStep(
     meter,
     signal,
     isOffloaded,
+    profile: worker.self,
     inSession: (work) =>
       link.use(signal, (sidecar) =>
         Session.run(sidecar, signal, work, (usage) => meter.add(usage), settings),

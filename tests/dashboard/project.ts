@@ -9,7 +9,10 @@ export async function projectWithJobs() {
   const client = await newProject(sharedClient);
   const run = (stage, rest) => runJob(tinyRecipe("olmoe", [stage], rest), client);
   const marked = await run({ method: "quantize", bits: 6 }, { name: MARKUP, prompts: [MARKUP] });
-  const small = await run({ method: "quantize", bits: 2 }, { name: "small" });
+  const small = await run(
+    { method: "quantize", bits: 2, rounding: "nearest", symmetric: true },
+    { name: "small" },
+  );
   const beaten = await run({ method: "evo-esap", sparsity: 0.25 }, { name: "beaten" });
   const broken = await submit(tinyRecipe("gpt2-nan", [], { name: "broken" }), client);
   return { client, marked, small, beaten, failed: await finished(broken, client) };

@@ -77,7 +77,10 @@ export async function planStage({ layout }, spec) {
   return plan;
 }
 
-/** Runs one stage, and saves its result. */
+/**
+ * Runs one stage, and saves its result. A tiny random model learns little that carries over to other
+ * text, so training is judged on its own first samples, unless `validation: undefined` is given.
+ */
 export function runStage(
   input,
   spec,
@@ -87,6 +90,7 @@ export function runStage(
     samples ??= await someSamples(session);
     const result = await runAlone(session, input, spec, {
       samples,
+      validation: Array.isArray(samples) ? samples.slice(0, 8) : undefined,
       scratch: fixtures(),
       ...settings,
     });

@@ -17,7 +17,7 @@ test("too few samples, cut records and heavy damage are warned of", async () => 
   };
   const stages = [
     { method: "evo-esap", sparsity: 0.8 },
-    { method: "quantize", bits: 2 },
+    { method: "quantize", bits: 2, rounding: "nearest", symmetric: true },
   ];
   const { report } = await runJob(tinyRecipe("llama-bias", stages, { data }));
   expect(report.data).toMatchObject({ calibration: { samples: 9 }, evaluation: { samples: 1 } });

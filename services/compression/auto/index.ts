@@ -137,6 +137,7 @@ export const auto: Runnable = {
     "Makes the model fit a size: tries pipelines of the other methods, and spends the rest of its time on the best.",
   options: Options,
   mainOptions: ["maxBytes", "minutes", "runtime"],
+  dependsOnWorker: () => true,
 
   async plan(input, settings: Settings, _sources, position): Promise<AutoPlan> {
     const constraints = { input, position, runtime: settings.runtime };

@@ -7,6 +7,7 @@
  * s_X is each channel's mean |x|. With the Hessian H = XᵀX, L needs no further forward pass.
  */
 import { Type, type Static } from "@sinclair/typebox";
+import { quantizeDefaults } from "../algorithms/quantization/defaults";
 import {
   planRescaling,
   rescalingBytes,
@@ -25,7 +26,7 @@ import { newGrid } from "../encodings";
 import type { Grid } from "../encodings/grid";
 import type { Linear } from "../families/architecture";
 import { product, range } from "../numbers";
-import type { Method, StageSpec } from "../stage/method";
+import type { Method, Position, StageSpec } from "../stage/method";
 import { Tensor } from "../tensor/tensor";
 
 const ofQ = { description: "Of the quantizer that follows. Default: the next stage's." };
@@ -50,7 +51,9 @@ const SCALES = { scaleType: "F16" } as const;
 /** W is out x in or, for experts, experts x out x in. */
 type Projection = { W: Tensor; shape: readonly number[]; halfH: Tensor };
 
-function settle(given: Static<typeof Options>, next: Partial<StageSpec> = {}): Settings {
+function settle(given: Static<typeof Options>, { next: spec, hasData }: Position): Settings {
+  const defaults = spec?.method === "quantize" && quantizeDefaults(spec as object, hasData);
+  const next: Partial<StageSpec> = { ...spec, ...defaults };
   const { bits = 4, groupSize = 32, symmetric = true } = next as Partial<Settings>;
   // Clipping suits one grid with min-max ranges. GPTQ and training search their own.
   const hasOverrides = Array.isArray(next.overrides) && next.overrides.length > 0;
@@ -173,9 +176,9 @@ export const awq: Method<typeof Options, Settings> = {
   summary: "Rescales weights by their activations, so that a quantize stage after it loses less.",
   options: Options,
 
-  plan(input, given, _sources, { next }) {
+  plan(input, given, _sources, position) {
     const layout = planRescaling(input);
-    const [options, workingBytes] = [settle(given, next), rescalingBytes(layout)];
+    const [options, workingBytes] = [settle(given, position), rescalingBytes(layout)];
     return { options, layout, data: ["calibration"], workingBytes, keepsSize: true };
   },
 

@@ -89,6 +89,7 @@ async function planStages(
     const input = stages.at(-1)?.plan.layout ?? parent;
     const position = {
       isFirst: index === 0,
+      hasData: recipe.data.calibration !== undefined,
       next: recipe.stages.at(index + 1),
       parent: await open(recipe.model, "model"),
     };

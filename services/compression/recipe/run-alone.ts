@@ -13,7 +13,7 @@ import { methodNamed } from "./methods";
 import { checkRecipe } from "./parse";
 import { sourceOptions } from "./recipe-sources";
 
-export interface AloneSettings {
+export interface AloneSettings extends Pick<Stage, "validation"> {
   samples: Stage["samples"] | readonly Sample[];
   /** The original model, where `input` is an earlier stage's result. */
   parent?: Checkpoint;
@@ -39,12 +39,14 @@ export async function runAlone(
     savepoints,
     parent = input,
     next,
+    validation,
   }: AloneSettings,
 ): Promise<StageResult & { plan: StagePlan<object>; warnings: string[] }> {
   const { stages } = await checkRecipe({ model: "m", stages: next ? [spec, next] : [spec] });
   const [{ method, ...options }] = stages;
   const store = new LocalStore(scratch);
   const data: StageData = {
+    validation,
     keyOf: (role) => Promise.resolve({ role }),
     samples: (role, _session, _model, length) =>
       typeof samples === "function" ? samples(role, length) : Promise.resolve(samples),

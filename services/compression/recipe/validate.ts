@@ -134,7 +134,8 @@ function readAsPyYaml(root: unknown, { data, instancePath }: ErrorObject): boole
 export function validate(schema: TSchema, value: unknown): void {
   const check = ajv.compile(schema);
   const wantsNoText = (one: ErrorObject): boolean =>
-    one.keyword === "type" && /boolean|integer|number/.test(String(one.params.type));
+    one.keyword === "x-size" ||
+    (one.keyword === "type" && /boolean|integer|number/.test(String(one.params.type)));
   do if (check(value)) return;
   while (check.errors?.some((one) => wantsNoText(one) && readAsPyYaml(value, one)));
 

@@ -72,6 +72,8 @@ export interface StagePlan<Options> {
 /** Where a stage stands in its recipe. */
 export interface Position {
   isFirst: boolean;
+  /** Whether the recipe gives calibration data, and does not leave the model to write it. */
+  hasData?: boolean;
   /** The next stage, with its schema's defaults. */
   next?: StageSpec;
   /** The files of the recipe's model. */
@@ -107,6 +109,8 @@ export interface Stage {
   progress: Progress;
   /** Gives a role's samples. `length` overrides the role's sequence length. */
   samples(role: DataRole, length?: number): Promise<readonly Sample[]>;
+  /** Training is judged on these, if they are given, and no training sample is held out. */
+  validation?: readonly Sample[];
   warn(message: string): void;
   /**
    * Makes a folder for data too large to hold in memory. It lasts until the result has been saved.
@@ -145,6 +149,8 @@ export interface Method<Schema extends TObject = TObject, Options = Static<Schem
   options: Schema;
   /** The options that a form shows before it is asked for more. By default, all. */
   mainOptions?: readonly string[];
+  /** Whether the result depends on the worker, so that workers of another kind must not reuse it. */
+  dependsOnWorker?(options: Options): boolean;
   /** Plans the stage from shapes alone, and throws InputError for what cannot be done. */
   plan(
     input: Layout,
@@ -169,10 +175,13 @@ export interface Method<Schema extends TObject = TObject, Options = Static<Schem
 export function describeStage(
   method: Pick<Method<TObject, object>, "name" | "summary" | "options" | "describe">,
   options: object,
-  details: object,
+  details: { isTrainingKept?: unknown },
 ): string {
   const sentence = method.describe?.(withDefaults(method, options), details);
-  return sentence ?? `Ran ${method.name}. ${method.summary}`;
+  const done = sentence ?? `Ran ${method.name}. ${method.summary}`;
+  return details.isTrainingKept === false
+    ? `${done} The training did not help on held-out samples, and was undone.`
+    : done;
 }
 
 /** Fills in what a recipe leaves out, and what a job that an earlier release planned lacks. */

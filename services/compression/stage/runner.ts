@@ -36,7 +36,11 @@ export interface StageWithRunner extends Stage {
 }
 
 /** A `Method`, or one that needs the runner. */
-export interface Runnable extends Omit<Method, "run" | "assist" | "review" | "describe"> {
+export interface Runnable extends Omit<
+  Method,
+  "run" | "assist" | "review" | "describe" | "dependsOnWorker"
+> {
+  dependsOnWorker?(options: object): boolean;
   run(stage: StageWithRunner, options: object): Promise<StageResult>;
   assist?(stage: StageWithRunner, options: object, setup: unknown): Promise<ShareWork>;
   review?(review: Review, options: object): Promise<Record<string, unknown>>;
@@ -50,6 +54,8 @@ export interface JobInputs {
   /** The id of the original model. */
   parent: string;
   seed: number;
+  /** What sets this worker's timings and choices apart from another's. */
+  worker?: { device: string; threads: number; isOffloaded: boolean };
 }
 
 /** One planned stage. Models and other sources are the store's ids. */
@@ -126,7 +132,7 @@ export class StageRunner {
     usesParent,
     trial,
   }: StageRequest): Promise<CacheKey> {
-    const { store, seed, parent } = this.job;
+    const { store, seed, parent, worker } = this.job;
     return {
       work: "stage",
       format: SAVING_VERSION,
@@ -138,6 +144,7 @@ export class StageRunner {
       parent: usesParent ? await store.digestOf(parent) : null,
       data: await Promise.all(data.map(async (role) => [role, await this.job.data.keyOf(role)])),
       ...(trial && { samples: trial.samples }),
+      ...(method.dependsOnWorker?.(options) && { worker }),
     };
   }
 
@@ -180,13 +187,15 @@ export class StageRunner {
     const warnings: string[] = [];
     const book = new ChartBook();
     const stepEnds: number[] = [];
+    // Any worker may go on from saved state.
+    const { worker: _worker, ...key } = await this.keyOf(request);
     const stage: StageWithRunner = {
       ...(await this.open(request, session, scratch)),
       progress: progress
         .copiedTo((chart) => book.add(chart))
         .watchedBy(({ step }) => step && stepEnds.push(performance.now() / 1000)),
       warn: (message) => warnings.push(message),
-      savepoints: savepoints?.({ ...(await this.keyOf(request)), format: STATE_VERSION }),
+      savepoints: savepoints?.({ ...key, format: STATE_VERSION }),
       peers,
     };
     const result = await request.method.run(stage, request.options);
@@ -252,6 +261,7 @@ export class StageRunner {
       sources: await awaitValues(sources, (id) => store.folderOf(id)),
       pathOf: (option) => store.pathOf(sources[option]),
       seed,
+      validation: data.validation,
       newFolder: () => mkdtemp(join(scratch, "work-")),
       samples: async (role, length) =>
         (await data.samples(role, session, input, length)).slice(0, trial?.samples[role]),

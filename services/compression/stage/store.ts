@@ -32,6 +32,8 @@ export interface StageStore {
 }
 
 export interface StageData {
+  /** As a `Stage`'s. No cache key holds them, so a job gives none. */
+  validation?: readonly Sample[];
   /** All that a role's samples depend on, except the model's tokenizer. */
   keyOf(role: DataRole): Promise<object>;
   /** Gives a role's samples. `length` overrides the role's sequence length. */

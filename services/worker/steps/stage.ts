@@ -30,7 +30,9 @@ function runnerOf(context: StepContext): StageRunner {
     samples: async (...request) => (await context.data.load(...request)).samples,
   };
   const [parent, { seed }] = [context.outputs[0].model, context.plan.recipe];
-  return new StageRunner({ store: storeOf(context), data, parent, seed });
+  const { device, threads } = context.profile;
+  const worker = { device, threads, isOffloaded: context.isOffloaded };
+  return new StageRunner({ store: storeOf(context), data, parent, seed, worker });
 }
 
 function requestOf({ plan, outputs }: StepContext, index: number): StageRequest {

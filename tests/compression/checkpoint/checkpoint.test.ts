@@ -85,7 +85,7 @@ test("quantizing stores other FP32 tensors in 16 bits, and pruning leaves their 
 });
 
 test.each([
-  { method: "quantize", bits: 2 },
+  { method: "quantize", bits: 2, symmetric: true },
   { method: "quantize", bits: 8, groupSize: 500, symmetric: false },
   { method: "lr-qat", bits: 2, steps: 2 },
 ])(

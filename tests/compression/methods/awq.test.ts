@@ -12,7 +12,7 @@ import { inOffloadedSession, isSame, klOf, runInterrupted, runStage } from "../.
 import { withChanged } from "../../support/tuned";
 
 const AWQ = { method: "awq" };
-const RTN = { method: "quantize", bits: 3, groupSize: 16 };
+const RTN = { method: "quantize", rounding: "nearest", bits: 3, groupSize: 16, symmetric: true };
 
 /** A model that computes the same, but with a few channels of large activations and small weights. */
 async function withOutliers(name) {
@@ -71,6 +71,7 @@ test("it gives the same bytes offloaded, and when it resumes", async () => {
 test.each([
   [[], { bits: 4, groupSize: 32, symmetric: true, clip: false }],
   [[{ ...RTN, symmetric: false }], { bits: 3, groupSize: 16, symmetric: false, clip: true }],
+  [[{ method: "quantize", bits: 3 }], { bits: 3, symmetric: false, clip: false }],
   [[{ ...RTN, rounding: "gptq" }], { bits: 3, clip: false }],
   [[{ ...RTN, overrides: [{ pattern: "*.mlp", bits: 8 }] }], { bits: 3, clip: false }],
 ])("before %j, its defaults are %j", async (later, defaults) => {

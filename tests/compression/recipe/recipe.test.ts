@@ -30,7 +30,7 @@ describe("parsing", () => {
     const json = JSON.stringify({ model: "hf:a/b", stages: [{ method: "quantize" }] }, null, "\t");
     const yaml = "model: hf:a/b\r\n\r\nstages:\r\n  - method: quantize\r\n";
     const expected = await parse(json);
-    expect(expected).toMatchObject({ seed: 42, stages: [{ bits: 4, rounding: "nearest" }] });
+    expect(expected).toMatchObject({ seed: 42, stages: [{ bits: 4, groupSize: 32 }] });
     expect(await parseRecipe(Buffer.from(`\ufeff${yaml}`, "utf16le"))).toEqual(expected);
   });
 
@@ -175,7 +175,7 @@ describe("planning", () => {
   test("fills in every default, and planning the result changes nothing", async () => {
     const first = await plan({ stages: [{ method: "evo-esap" }, { method: "lr-qat", bits: 2 }] });
     expect(first.recipe.stages).toMatchObject([
-      { sparsity: 0.25, units: "experts", granularity: 1, elites: 4 },
+      { sparsity: 0.25, units: "experts", criterion: "auto", granularity: 1, elites: 4 },
       { symmetric: false, base: "float16", rate: expect.any(Number) },
     ]);
     const second = await plan(JSON.parse(JSON.stringify(first.recipe)));
@@ -183,13 +183,24 @@ describe("planning", () => {
     expect(second.data.evaluation).toEqual({ ...first.data.evaluation, isCountGiven: true });
   });
 
+  test.each([
+    [{}, {}, { rounding: "gptq", ranges: "search", symmetric: true }],
+    [{ bits: 3 }, {}, { rounding: "gptq", symmetric: false }],
+    [{ bits: 3, symmetric: true }, {}, { symmetric: true }],
+    [{ bits: 8 }, {}, { rounding: "nearest" }],
+    [{}, { data: {} }, { rounding: "nearest", ranges: "minmax" }],
+  ])("quantize with %j and %j defaults to %j", async (options, fields, defaults) => {
+    const { recipe } = await plan({ stages: [{ method: "quantize", ...options }], ...fields });
+    expect(recipe.stages[0]).toMatchObject(defaults);
+  });
+
   // Each reads its own set of the data's roles, and the other roles are not planned.
   test.each([
     { method: "evo-esap", search: "uniform" },
     { method: "evo-esap" },
-    { method: "quantize" },
+    { method: "quantize", rounding: "nearest" },
     { method: "quantize", rounding: "gptq" },
-    { method: "quantize", maxBytes: 1e9 },
+    { method: "quantize", maxBytes: 1e9, rounding: "nearest" },
     { method: "quantize", maxBytes: 1e9, rounding: "gptq" },
     { method: "lr-qat", steps: 0 },
     { method: "lr-qat", steps: 0, activationBits: 8 },

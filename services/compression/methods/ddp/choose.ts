@@ -98,9 +98,9 @@ export async function choose(
     const [loss] = await lossesOf(settled);
     if (loss < learned) [masks, learned] = [settled, loss];
   }
-  if (learned > oneShot)
-    stage.warn(
-      "The learned masks have a higher loss on calibration data than pruning with no training. Use more training steps, or none.",
-    );
-  return { kept, masks, details: { zeros, validationLoss: { oneShot, unscaled, learned } } };
+  const { isTrainingKept, validationSamples } = tuning.verdict(oneShot, learned);
+  const validationLoss = { oneShot, unscaled, learned };
+  const details = { zeros, validationLoss, validationSamples, isTrainingKept };
+  if (!isTrainingKept) return { kept: survivors(gates, order, settings), details };
+  return { kept, masks, details };
 }

@@ -20,7 +20,7 @@ export async function repair(
   weights: readonly FactoredWeight[],
   settings: Settings,
   progress: Progress,
-): Promise<{ adapters: Parts[]; details: Record<string, unknown> }> {
+): Promise<{ adapters: Parts[]; details: object }> {
   const { session, input, seed } = stage;
   const tuning = await ModelTuning.open(stage, settings);
   const dense = await session.keep(weights.map(decoded));
@@ -41,10 +41,12 @@ export async function repair(
   ];
 
   const groups = [{ parameters, rate: settings.rate }];
-  const trained = await tuning.train({ overlays, groups, recomputeWeights: false }, progress);
-  const [before, after] = await tuning.lossesOf([frozen, overlays]);
+  const details = await tuning.trainOrRestore(
+    { overlays, groups, recomputeWeights: false },
+    progress,
+  );
   return {
     adapters: factors.map(([up, down]) => ({ [ADAPTER_UP]: up, [ADAPTER_DOWN]: down })),
-    details: { validationLoss: tuning.validationLoss(before, after), ...trained },
+    details,
   };
 }

@@ -32,7 +32,7 @@ export const Options = Type.Object({
       description:
         "The order of removal within a layer. `seer` and `frequency` are for experts alone, and " +
         "`fluctuation` for channels. `auto` takes the best by ESAP at the uniform allocation. " +
-        "Default: `reap` for experts, and `fluctuation` for channels.",
+        "Default: `auto` for experts, and `fluctuation` for channels.",
     }),
   ),
   fitness: choice(["esap", "kl", "nll", "sap"], {

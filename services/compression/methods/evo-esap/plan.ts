@@ -39,7 +39,7 @@ function settle(input: Layout, options: Given): Settings {
   const settings: Settings = {
     ...options,
     units,
-    criterion: options.criterion ?? (units === "experts" ? "reap" : "fluctuation"),
+    criterion: options.criterion ?? (units === "experts" ? "auto" : "fluctuation"),
     sparsity: options.sparsity ?? DEFAULT_SPARSITY,
     granularity: options.granularity ?? (units === "experts" ? groups : CHANNELS_PER_UNIT),
     elites: options.elites ?? Math.min(ELITES, Math.floor(options.population / 2)),

@@ -35,7 +35,7 @@ function trainOnce(
   settings: Settings,
   run: number,
 ): Promise<{ values: Tensor[]; trained: Trained }> {
-  const { runs, length, rate: learningRate } = settings;
+  const { runs, rate: learningRate } = settings;
   const name = `run ${run + 1}`;
   const progress = stage.progress.part(
     run / runs,
@@ -49,11 +49,10 @@ function trainOnce(
       rate: learningRate * pace,
     }));
     const trained = await tuning.train(
-      { overlays: tunable.overlays(values), groups, recomputeWeights: true },
+      { overlays: tunable.overlays(values), groups, steps: settings.steps, recomputeWeights: true },
       progress,
       {
         session,
-        length,
         seed: seedFor(stage.seed, name),
         savepoints: within(stage.savepoints, name),
       },
@@ -107,7 +106,10 @@ export const finetune: Method<typeof Options, Settings> = {
     const { session, input } = stage;
     const mode = MODES[settings.mode];
     const { layout, trainedValues } = mode.plan(input.layout, settings);
-    const tuning = await ModelTuning.open(stage, settings);
+    const tuning = await ModelTuning.open(stage, {
+      ...settings,
+      steps: settings.steps * settings.runs,
+    });
     const tunable = await mode.open(stage, tuning.model, settings);
     if (settings.steps === 0) {
       return { layout, ...tunable.result(tunable.start(stage.seed)), details: { trainedValues } };
@@ -121,13 +123,15 @@ export const finetune: Method<typeof Options, Settings> = {
 
     const variants = [values, ...(each.length > 1 ? each : [])].map((one) => tunable.overlays(one));
     const [before, after, ...ofRuns] = await tuning.lossesOf([[], ...variants]);
+    const verdict = tuning.verdict(before, after);
+    const kept = verdict.isTrainingKept ? values : tunable.start(stage.seed);
     const details = {
       trainedValues,
-      validationLoss: tuning.validationLoss(before, after),
+      ...verdict,
       ...runs[runs.length - 1].trained,
       ...(ofRuns.length > 0 && { runLosses: ofRuns }),
     };
-    return { layout, ...tunable.result(values), details };
+    return { layout, ...tunable.result(kept), details };
   },
 
   describe(settings) {

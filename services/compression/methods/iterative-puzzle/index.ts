@@ -86,6 +86,7 @@ export const iterativePuzzle: Method<typeof Options, Settings> = {
     "Chooses each layer's width and top-k by an integer program, over rounds with distillation between them.",
   options: Options,
   mainOptions: ["sparsity", "rounds", "steps"],
+  dependsOnWorker: ({ latencyShare }) => latencyShare !== undefined,
 
   plan(input, options) {
     requirePrunable(input);

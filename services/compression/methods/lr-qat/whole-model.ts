@@ -47,17 +47,15 @@ export async function tuneWholeModel(
   const tuning = await ModelTuning.open(stage, settings);
   const projections = projectionsOf(tuning.model, linears);
   const hooks = activationOverlays(stage.input.layout.architecture.blocks, settings);
-  const lossesOf = (candidates: readonly QuantizerInput[][]): Promise<number[]> =>
-    tuning.lossesOf(
-      candidates.map((quantized) => [...quantizedOverlays(projections, quantized), ...hooks]),
-    );
+  const variantsOf = (candidates: readonly QuantizerInput[][]) =>
+    candidates.map((quantized) => [...quantizedOverlays(projections, quantized), ...hooks]);
 
   const isGptq = settings.start === "gptq";
   const start = await chooseRanges(
     session,
     projections,
     settings,
-    lossesOf,
+    (candidates) => tuning.lossesOf(variantsOf(candidates), "calibration"),
     starting.part(0, isGptq ? 0.5 : 1),
   );
   const gptq = isGptq
@@ -77,10 +75,13 @@ export async function tuneWholeModel(
       hooks,
     });
     const trained = await tuning.train(descent, progress.part(0.1, 0.97, "training"));
-    const [before, after] = await lossesOf([quantized, tuned]);
-    const codesChanged = await shareOfCodesChanged(session, projections, quantized, tuned);
-    details = { validationLoss: tuning.validationLoss(before, after), codesChanged, ...trained };
-    quantized = tuned;
+    const [before, after] = await tuning.lossesOf(variantsOf([quantized, tuned]));
+    const verdict = tuning.verdict(before, after);
+    const codesChanged = verdict.isTrainingKept
+      ? await shareOfCodesChanged(session, projections, quantized, tuned)
+      : 0;
+    details = { ...verdict, codesChanged, ...trained };
+    if (verdict.isTrainingKept) quantized = tuned;
   }
 
   return {

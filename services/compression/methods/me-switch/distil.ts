@@ -49,8 +49,10 @@ export async function distil(
   );
   const starts = fitted.map(({ scales }) => scales);
   const [before, after] = await tuning.lossesOf([overlaysOf(starts), overlaysOf(ends)]);
+  const verdict = tuning.verdict(before, after);
+  const scales = verdict.isTrainingKept ? ends : starts;
   return {
-    fitted: fitted.map((one, at) => ({ ...one, scales: ends[at] })),
-    details: { validationLoss: tuning.validationLoss(before, after), ...trained },
+    fitted: fitted.map((one, at) => ({ ...one, scales: scales[at] })),
+    details: { ...verdict, ...trained },
   };
 }

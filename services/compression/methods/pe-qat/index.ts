@@ -135,7 +135,7 @@ export const peQat: Method<typeof Options, Settings> = {
     }
     const projections = all.map(({ projection }) => projection);
 
-    let details: Record<string, unknown> = {};
+    let details = {};
     if (settings.steps > 0) {
       const overlays = projections.flatMap((one) => one.overlays());
       const groups = [
@@ -145,13 +145,10 @@ export const peQat: Method<typeof Options, Settings> = {
           rate: settings.rate * settings.rateMultiplier,
         },
       ];
-      const [before] = await tuning.lossesOf([overlays]);
-      const trained = await tuning.train(
+      details = await tuning.trainOrRestore(
         { overlays, groups, recomputeWeights: true },
         progress.part(0.1, 0.97, "training"),
       );
-      const [after] = await tuning.lossesOf([overlays]);
-      details = { validationLoss: tuning.validationLoss(before, after), ...trained };
     }
     progress.draw(await clippingChart(session, input.layout, all));
     return {

@@ -34,8 +34,8 @@ export const quantize: Method<typeof Options, Settings> = {
   options: Options,
   mainOptions: ["bits", "groupSize", "rounding", "symmetric"],
 
-  plan(given, options) {
-    const settings = settle(options);
+  plan(given, options, _sources, { hasData }) {
+    const settings = settle(options, hasData);
     const isSearched = settings.maxBytes !== undefined;
     const isGptq = settings.rounding === "gptq";
     const { layout: input, forms, targets: asked } = targetsIn(given, settings);

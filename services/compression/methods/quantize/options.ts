@@ -1,4 +1,5 @@
 import { Type, type Static } from "@sinclair/typebox";
+import { quantizeDefaults } from "../../algorithms/quantization/defaults";
 import { GptqOptions } from "../../algorithms/quantization/gptq";
 import { gridOptions } from "../../algorithms/quantization/quantized-model";
 import { GRID_KINDS, gridKindNamed } from "../../encodings";
@@ -23,16 +24,19 @@ export type Override = Static<typeof Override>;
 
 export const Options = Type.Object({
   ...gridOptions,
-  rounding: choice(["nearest", "gptq"], {
-    default: "nearest",
-    description:
-      "The quantization algorithm. `nearest` (RTN) needs no data. `gptq` reads the calibration " +
-      "data, and loses less.",
-  }),
-  symmetric: Type.Boolean({
-    default: true,
-    description: "An asymmetric grid adds a zero point to each group, and loses less.",
-  }),
+  rounding: Type.Optional(
+    choice(["nearest", "gptq"], {
+      description:
+        "The quantization algorithm. `nearest` (RTN) needs no data. `gptq` reads the calibration " +
+        "data, and loses less. Default: `gptq` below 8 bits, if the recipe gives that data.",
+    }),
+  ),
+  symmetric: Type.Optional(
+    Type.Boolean({
+      description:
+        "An asymmetric grid adds a zero point to each group, and loses less. Default: true from 4 bits up.",
+    }),
+  ),
   format: choice(FORMATS, {
     default: "int",
     description:
@@ -94,7 +98,8 @@ export const Options = Type.Object({
   }),
 });
 
-export type Settings = Static<typeof Options> & { ranges: "minmax" | "search" };
+export type Settings = Static<typeof Options> &
+  Required<Pick<Static<typeof Options>, "ranges" | "rounding" | "symmetric">>;
 
 /** A scheme says how one layer is quantized. */
 export type Scheme = Pick<Settings, "format" | "bits" | "groupSize" | "symmetric">;
@@ -121,7 +126,8 @@ export function fixedByFormat(given: Partial<Scheme>, path = ""): Partial<Scheme
   return fixed;
 }
 
-export function settle(options: Static<typeof Options>): Settings {
+export function settle(given: Static<typeof Options>, hasData?: boolean): Settings {
+  const options = { ...given, ...quantizeDefaults(given, hasData) };
   if (options.maxBytes !== undefined && options.format !== "int") {
     throw new InputError(
       `${options.format} has one bit width, so there is none to choose. Use format: int, or ` +

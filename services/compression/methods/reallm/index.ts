@@ -105,7 +105,7 @@ async function tuneEndToEnd(
   { layout, contents }: { layout: Layout; contents: Map<string, Content> },
   settings: Settings,
   peaks: Peaks,
-): Promise<Record<string, unknown>> {
+): Promise<object> {
   const tuning = await ModelTuning.open(stage, settings);
   const weights: TunableWeight[] = [];
   for (const linear of layout.linears()) {
@@ -121,11 +121,10 @@ async function tuneEndToEnd(
     weights.push(tunable);
     contents.set(weight, tunable.parts);
   }
-  const descent = descentOf(weights, settings.rate);
-  const [before] = await tuning.lossesOf([descent.overlays]);
-  const trained = await tuning.train(descent, stage.progress.part(0, 1, "training"));
-  const [after] = await tuning.lossesOf([descent.overlays]);
-  return { validationLoss: tuning.validationLoss(before, after), ...trained };
+  return tuning.trainOrRestore(
+    descentOf(weights, settings.rate),
+    stage.progress.part(0, 1, "training"),
+  );
 }
 
 export const reallm: Method<typeof Options, Settings> = {

@@ -175,7 +175,7 @@ export const uniql: Method<typeof Options, Settings> = {
     return {
       layout: withPruningRates(layout, await withBiases(session, plain, layout, rates, means)),
       contents,
-      details: { influences, validationLoss: tuned.validationLoss, ...details },
+      details: { influences, ...tuned.details, ...details },
       artifacts: [maskArtifact("uniql", axes, rates)],
     };
   },

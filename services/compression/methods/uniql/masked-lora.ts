@@ -16,6 +16,7 @@ import {
 import type { Layout, PreparedRate, PreparedRates } from "../../model/layout";
 import { leadingCuts, UNCUT } from "../../model/pruning-rates";
 import { selected } from "../../model/selection";
+import { mean } from "../../numbers";
 import type { Progress } from "../../progress";
 import { seedFor } from "../../random";
 import type { Stage } from "../../stage/method";
@@ -32,7 +33,7 @@ export interface Tuned {
   /** These are the projections' weights with their adapters merged. */
   merged: Map<string, Tensor>;
   /** The loss is measured on calibration data, at each pruning rate. */
-  validationLoss?: Record<string, { before: number; after: number }>;
+  details?: object;
 }
 
 type AdapterOf = (linear: Linear) => Factors;
@@ -155,16 +156,16 @@ export async function trainMaskedLora(
       progress,
     );
     const after = await tuning.lossesOf(variants);
+    const validationLoss = Object.fromEntries(
+      byPruningRate.map(([name], at) => [name, { before: before[at], after: after[at] }]),
+    );
+    const details = { ...tuning.verdict(mean(before), mean(after)), validationLoss };
+    if (!details.isTrainingKept) return { merged: new Map(), details };
     const trained = await outer.session.keep(factors.map((one) => one.detach()));
+    const weights: Weights = (name) => input.tensor(name);
     return {
-      merged: mergedWeights(
-        layout.linears(),
-        (name) => input.tensor(name),
-        adaptersIn(layout, trained),
-      ),
-      validationLoss: Object.fromEntries(
-        byPruningRate.map(([name], at) => [name, { before: before[at], after: after[at] }]),
-      ),
+      merged: mergedWeights(layout.linears(), weights, adaptersIn(layout, trained)),
+      details,
     };
   });
 }

@@ -24,7 +24,7 @@ import {
 } from "../../../support/sidecar";
 import { expectClose } from "../../../support/values";
 
-const GPTQ = { method: "quantize", rounding: "gptq", bits: 3 };
+const GPTQ = { method: "quantize", rounding: "gptq", bits: 3, symmetric: true };
 const quantized = async (model, options, settings = undefined) =>
   runStage(await openTiny(model), { method: "quantize", ...options }, settings);
 
@@ -173,7 +173,7 @@ describe("GPTQ", () => {
     });
     const parent = await openTiny("olmoe");
     expect(await klOf(parent, result)).toBeLessThan(
-      await klOf(parent, await quantized("olmoe", { bits: 3 })),
+      await klOf(parent, await quantized("olmoe", { bits: 3, symmetric: true })),
     );
   });
 });

@@ -57,7 +57,11 @@ describe("the stage", () => {
       const parent = await openTiny(name);
       const untuned = await runStage(parent, { ...spec, steps: 0 });
       expect(await klOf(parent, untuned)).toBeLessThan(
-        0.7 * (await klOf(parent, await runStage(parent, { method: "quantize", bits: 2 }))),
+        0.7 *
+          (await klOf(
+            parent,
+            await runStage(parent, { method: "quantize", bits: 2, symmetric: true }),
+          )),
       );
       expect(
         isSame(

@@ -1,0 +1,25 @@
+/** The defaults of `quantize` that depend on its other options, which the stage before it needs too. */
+
+interface Asked {
+  bits?: number;
+  format?: string;
+  maxBytes?: number;
+  rounding?: "nearest" | "gptq";
+  symmetric?: boolean;
+}
+
+/** At this bit width, GPTQ has next to nothing to gain. */
+const EXACT_BITS = 8;
+/** From this bit width up, runtimes have their fastest kernels for symmetric grids. */
+const LEAST_SYMMETRIC_BITS = 4;
+
+export function quantizeDefaults(
+  { bits = 4, format = "int", maxBytes, rounding, symmetric }: Asked,
+  hasData = false,
+): Required<Pick<Asked, "rounding" | "symmetric">> {
+  const isCoarse = maxBytes !== undefined || (bits < EXACT_BITS && format !== "fp8");
+  return {
+    rounding: rounding ?? (hasData && isCoarse ? "gptq" : "nearest"),
+    symmetric: symmetric ?? (bits >= LEAST_SYMMETRIC_BITS || format !== "int"),
+  };
+}
