@@ -1,4 +1,3 @@
-import { basename } from "node:path";
 import { checkRecipe } from "../../compression/recipe/parse";
 import { sourceFrom, withHubScheme } from "../source-names";
 import { runRecipe, type RunOptions } from "./run";
@@ -18,12 +17,8 @@ const sourceOf = (given: string): string => sourceFrom(".", withHubScheme(given)
 /** Runs a recipe of one `auto` stage. */
 export async function compress(model: string, options: CompressOptions): Promise<void> {
   const { size: maxBytes, ratio, minEsap, minutes, runtime, data, floor } = options;
-  const source = sourceOf(model);
   const recipe = await checkRecipe({
-    name: `${basename(source)
-      .replace(/\p{Cc}/gu, " ")
-      .slice(0, 150)}, made to fit`,
-    model: source,
+    model: sourceOf(model),
     data: data ? { calibration: sourceOf(data) } : {},
     stages: [{ method: "auto", maxBytes, ratio, minEsap, minutes, runtime }],
     floor,

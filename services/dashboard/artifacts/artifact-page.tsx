@@ -7,7 +7,7 @@ import { useArtifact, useJobs } from "../data/queries";
 import { JobTable } from "../jobs/job-table";
 import { ActionButton } from "../parts/action-button";
 import { DataTable, type Column } from "../parts/data-table";
-import { Pager } from "../parts/list-controls";
+import { Paged } from "../parts/list-controls";
 import { Page, Panel } from "../parts/page";
 import { Empty, Loaded, Notice } from "../parts/states";
 import { Time } from "../parts/time";
@@ -70,14 +70,17 @@ function Actions({ artifact, maker }: { artifact: Artifact; maker?: Job }): Reac
 
 function JobsOf({ id }: { id: string }): ReactNode {
   const [{ cursor }] = useFilters();
-  const jobs = useJobs({ artifact: id, cursor, limit: 10 });
+  const jobs = useJobs({ artifact: id, cursor, limit: 10, count: true });
   return (
     <Loaded query={jobs}>
-      {({ items, next }) => (
-        <>
-          {items.length > 0 ? <JobTable label="Jobs" jobs={items} /> : <Empty title="None." />}
-          <Pager next={next} />
-        </>
+      {(page) => (
+        <Paged thing="job" page={page}>
+          {page.items.length > 0 ? (
+            <JobTable label="Jobs" jobs={page.items} />
+          ) : (
+            <Empty title="None." />
+          )}
+        </Paged>
       )}
     </Loaded>
   );

@@ -6,7 +6,7 @@ import { ARTIFACT_KINDS } from "../../api/values";
 import { useFilters } from "../data/filters";
 import { useArtifacts } from "../data/queries";
 import { DataTable, type Column } from "../parts/data-table";
-import { ListControls, Pager, useSearch } from "../parts/list-controls";
+import { ListControls, Paged, useSearch } from "../parts/list-controls";
 import { Page } from "../parts/page";
 import { Empty, Loaded } from "../parts/states";
 import { Time } from "../parts/time";
@@ -64,27 +64,26 @@ export function ArtifactsPage(): ReactNode {
   const [filters] = useFilters();
   const kind = ARTIFACT_KINDS.find((known) => known === filters.kind);
   const query = { search: useSearch(), kind, cursor: filters.cursor };
-  const artifacts = useArtifacts(query);
+  const artifacts = useArtifacts({ ...query, count: true });
   return (
     <Page title="Artifacts">
       <ListControls things="artifacts" filter="kind" values={ARTIFACT_KINDS} />
       <Loaded query={artifacts}>
-        {({ items, next }) => (
-          <>
+        {(page) => (
+          <Paged thing="artifact" page={page}>
             <div className="panel flush">
-              {items.length > 0 ? (
+              {page.items.length > 0 ? (
                 <DataTable
                   label="Artifacts"
                   columns={COLUMNS}
-                  rows={items}
+                  rows={page.items}
                   keyOf={({ id }) => id}
                 />
               ) : (
                 <NoArtifacts isFiltered={Object.values(query).some(Boolean)} />
               )}
             </div>
-            <Pager next={next} />
-          </>
+          </Paged>
         )}
       </Loaded>
     </Page>

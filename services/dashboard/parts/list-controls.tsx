@@ -97,18 +97,3 @@ export function Paged({ thing, page, children }: PagedProps): ReactNode {
     </div>
   );
 }
-
-export function Pager({ next }: { next: string | null }): ReactNode {
-  const [{ cursor }, setFilters] = useFilters();
-  if (!cursor && !next) return null;
-  return (
-    <div className="actions">
-      <button disabled={!cursor} onClick={() => setFilters({})}>
-        Newest
-      </button>
-      <button disabled={!next} onClick={() => setFilters({ cursor: next ?? undefined })}>
-        Older
-      </button>
-    </div>
-  );
-}
