@@ -1,5 +1,6 @@
-/** Writes the constants and the kernels' argument structs for each language that uses them. */
+/** Writes the constants and the kernels' argument structs for each language, and the API's schemas. */
 import { readFileSync, writeFileSync } from "node:fs";
+import { apiTypeSchemas } from "./api-types";
 import { renderConstants } from "./constants";
 import { readStructs } from "./structs";
 import { structsInCpp } from "./structs-in-cpp";
@@ -15,3 +16,5 @@ writeFileSync("kernels/csrc/generated/constants.h", constants.cpp);
 const structs = readStructs(readFileSync("kernels/arguments.yaml", "utf8"));
 writeFileSync("kernels/csrc/generated/arguments.h", structsInCpp(structs));
 writeFileSync("kernels/espalier_sidecar/native/generated/arguments.py", structsInPython(structs));
+
+writeFileSync("services/gateway/openapi/generated/type-schemas.ts", apiTypeSchemas());

@@ -16,19 +16,32 @@ export const NewCompletion = Type.Object(
   {
     model: Type.String({
       maxLength: 200,
-      description: "An artifact's or a job's id. For a stack: `ID:NAME`, `ID:base` or `ID:auto`.",
+      description:
+        "An artifact's or a job's id, or a hub model that a job has fetched. For a stack: `ID:NAME`, `ID:base` or `ID:auto`.",
     }),
     prompt: field<string | string[] | number[] | number[][]>(
       ["string", "array"],
       "A text or its tokens, or a list of either.",
     ),
-    max_tokens: number("integer", 1, MAX_NEW_TOKENS, "Default: 16."),
+    max_tokens: number("integer", 0, MAX_NEW_TOKENS, "Default: 16."),
     temperature: number("number", 0, 2, "0 takes the likeliest token. Default: 1."),
     top_p: number(
       "number",
       0,
       1,
       "Draws from the likeliest tokens that hold this share. Default: 1.",
+    ),
+    top_k: number(
+      "integer",
+      -1,
+      2 ** 31,
+      "Draws from so many of the likeliest tokens. Default: all.",
+    ),
+    min_p: number(
+      "number",
+      0,
+      1,
+      "Draws from tokens with this share of the likeliest's probability.",
     ),
     n: number("integer", 1, MAX_CHOICES, "Choices for each prompt. Default: 1."),
     stop: field<string | string[]>(
@@ -43,6 +56,12 @@ export const NewCompletion = Type.Object(
     seed: field<number>("integer", "The same seed and request give the same text."),
     presence_penalty: number("number", -2, 2, "Lowers a used token's logit once."),
     frequency_penalty: number("number", -2, 2, "Lowers a token's logit at each use."),
+    repetition_penalty: field<number>(
+      "number",
+      "Scales down the logit of each token in the prompt or the text. Default: 1.",
+      { minimum: 0.01, maximum: 100 },
+    ),
+    ignore_eos: field<boolean>("boolean", "Goes on after an end token."),
     logit_bias: field<Record<string, number>>(
       "object",
       "By token id: what is added to its logit.",

@@ -22,8 +22,9 @@ export const described = <Schema extends TSchema>(schema: Schema, description: s
   ...schema,
   description,
 });
-const document = <Shape>(description: string) =>
-  Type.Unsafe<Shape>({ type: "object", additionalProperties: true, description });
+/** An object that is sent as it is. The OpenAPI document describes it by the schema of that `name`. */
+const document = <Shape>(description: string, name?: string) =>
+  Type.Unsafe<Shape>({ type: "object", additionalProperties: true, description, "x-name": name });
 export const pageOf = <Item extends TSchema>(item: Item) =>
   Type.Object({ items: Type.Array(item), next: nullable(Type.String()) });
 
@@ -137,10 +138,10 @@ export const Job = Type.Object({
       artifacts: Type.Optional(Type.Record(Type.String(), Type.String())),
     }),
   ),
-  recipe: document<Recipe>("With every default filled in."),
-  request: document<Recipe>("The recipe without the defaults that planning works out."),
+  recipe: document<Recipe>("With every default filled in.", "Recipe"),
+  request: document<Recipe>("The recipe without the defaults that planning works out.", "Recipe"),
   checkpoint: nullable(Type.String({ description: "An artifact id." })),
-  report: nullable(document<Report>("The checkpoint's report.json.")),
+  report: nullable(document<Report>("The checkpoint's report.json.", "Report")),
   error: nullable(JobError),
   createdAt: Time,
   startedAt: nullable(Time),
@@ -189,6 +190,7 @@ export type JobEvent = Happening & { status: Job["status"]; progress: number; ti
 
 export const PlanSummary = document<Summary>(
   "The recipe with its defaults, the sizes before and after each stage, the peak memory, and the exports that it allows.",
+  "PlanSummary",
 );
 export type PlanSummary = Static<typeof PlanSummary>;
 

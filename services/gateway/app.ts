@@ -1,13 +1,11 @@
-import swagger from "@fastify/swagger";
 import Fastify, { LogController, type FastifyBaseLogger, type FastifyInstance } from "fastify";
-import { readFileSync } from "node:fs";
-import { Problem } from "../api/schemas";
 import { openHome } from "../platform/home";
 import type { Platform } from "../platform/platform";
 import { Access } from "./access";
 import type { Services } from "./context";
-import { addGuards, roleNeeded } from "./guards";
+import { addGuards } from "./guards";
 import { GatewayMetrics } from "./metrics";
+import { describeApi } from "./openapi/document";
 import { Planner } from "./planning/planner";
 import { HttpError, sendProblem } from "./problems";
 import { artifactRoutes } from "./routes/artifacts";
@@ -40,30 +38,6 @@ const ROUTES = [
   systemRoutes,
   dashboardRoutes,
 ];
-
-async function describeApi(app: FastifyInstance): Promise<void> {
-  const manifest = readFileSync(require.resolve("espalier/package.json"), "utf8");
-  const { version, description } = JSON.parse(manifest) as { version: string; description: string };
-  const problem = {
-    description: "A problem.",
-    content: { "application/problem+json": { schema: Problem } },
-  };
-  await app.register(swagger, {
-    openapi: {
-      openapi: "3.1.0",
-      info: { title: "Espalier", version, description },
-      components: { securitySchemes: { key: { type: "http", scheme: "bearer" } } },
-      security: [{ key: [] }],
-    },
-    transform: ({ schema, url, route }) => {
-      const response = { ...(schema.response as object), default: problem };
-      const body = route.config?.rawBody;
-      const role = roleNeeded(String(route.method), route.config);
-      const guard = route.config?.isPublic ? { security: [] } : { "x-role": role };
-      return { url, schema: { ...schema, ...(body && { body }), response, ...guard } };
-    },
-  });
-}
 
 export async function buildApp(platform: Platform, token: string): Promise<FastifyInstance> {
   const log: FastifyBaseLogger = platform.log;

@@ -1,3 +1,4 @@
+import Ajv from "ajv";
 import { createHash, randomUUID } from "node:crypto";
 import { METHODS } from "../../services/compression/recipe/methods";
 import { Access } from "../../services/gateway/access";
@@ -254,4 +255,42 @@ test("the methods describe their options", async () => {
   expect(items.map(({ name }) => name)).toEqual(METHODS.map(({ name }) => name));
   const lrQat = items.find(({ name }) => name === "lr-qat");
   expect(lrQat.options.properties.bits).toMatchObject({ minimum: 2, maximum: 8, default: 4 });
+});
+
+describe("the OpenAPI document", () => {
+  let document, operations;
+  beforeAll(async () => {
+    document = await sharedClient.openApi();
+    operations = Object.values(document.paths).flatMap(Object.values);
+  });
+
+  test("gives each operation an id of its own, and requires nothing that has a default", () => {
+    const ids = operations.map(({ operationId }) => operationId);
+    expect(ids.filter((id, at) => !id || ids.indexOf(id) < at)).toEqual([]);
+    const required = operations
+      .flatMap(({ parameters = [] }) => parameters)
+      .filter((one) => one.required);
+    expect(required.filter(({ schema }) => "default" in schema)).toEqual([]);
+    expect(document.components.schemas.Recipe.required).toEqual(["model"]);
+    expect(JSON.stringify(document)).not.toMatch(/x-name|\{\*\}/);
+  });
+
+  test("has named schemas that hold for real messages, the report included", async () => {
+    const ajv = new Ajv({ strict: false, validateFormats: false }).addSchema(document, "api");
+    const errorsIn = (name, value) =>
+      ajv.validate(`api#/components/schemas/${name}`, value) ? [] : ajv.errors;
+    const recipe = await uploaded(quick);
+    const job = await sharedClient.job((await runJob(quick)).id);
+    const messages = {
+      Recipe: { model: recipe.model, stages: recipe.stages },
+      PlanSummary: await sharedClient.plan(recipe),
+      JobPage: { items: [job], next: null },
+      Artifact: await sharedClient.artifact(job.checkpoint),
+    };
+    for (const [name, value] of Object.entries(messages)) expect(errorsIn(name, value)).toEqual([]);
+    expect(
+      errorsIn("Job", { ...job, report: { ...job.report, result: { kl: "low" } } }),
+    ).not.toEqual([]);
+    expect(errorsIn("QuantizeStage", { method: "quantize", bits: 99 })).not.toEqual([]);
+  });
 });

@@ -96,6 +96,23 @@ test("a snapshot has every file, and the original model's side files byte for by
   expect(sideFiles.filter((path) => !isSame(path, tinyModel(MODEL)))).toEqual([]);
 });
 
+test("the hub's client lists refs and paths, and verifies every file of a snapshot", async () => {
+  expect(used).toMatchObject({
+    refs: [["main", used.commit]],
+    head: used.commit,
+    commits: [used.commit],
+    paths: [
+      ["RepoFolder", "exports"],
+      ["RepoFile", "config.json"],
+    ],
+    verified: {
+      checked_count: (await sharedClient.artifact(job.checkpoint)).files.length,
+      mismatches: [],
+    },
+    globbed: [`espalier/${job.id}/exports/gguf/model.gguf`],
+  });
+});
+
 test("the hub's client tells each refusal apart", async () => {
   expect(used.refusals).toEqual([
     ["RemoteEntryNotFoundError", 404],

@@ -52,7 +52,7 @@ test("each role reaches its routes, and no others", async () => {
     .filter(([method, path]) => method === "DELETE" || /^\/v1\/(keys|hub-token)/.test(path))
     .map((route) => route.join(" "));
   const changing = routes
-    .filter(([method, path]) => !["GET", "HEAD"].includes(method) && path !== "/v1/plans")
+    .filter(([method, path]) => !["GET", "HEAD"].includes(method) && !/plans|paths-info/.test(path))
     .map((route) => route.join(" "));
   expect(await refused("admin")).toEqual([]);
   expect(await refused("submit")).toEqual(managing.sort());

@@ -299,7 +299,21 @@ describe("completions", () => {
     expect(choices[1].text).toBe(await textOf(`${stack.id}:code`, { prompt: prompt[1] }));
   });
 
+  test("take the fields that other servers' clients send, and no new tokens", async () => {
+    const extras = { repetition_penalty: 1, top_k: -1, min_tokens: 0, skip_special_tokens: true };
+    expect(await textOf(baseId, extras)).toBe(await textOf(baseId));
+    const ask = (fields) => openai.completions.create({ ...GREEDY, model: baseId, ...fields });
+    expect(await ask({ prompt: "Call", max_tokens: 0, echo: true })).toMatchObject({
+      choices: [{ text: "Call", finish_reason: "length" }],
+      usage: { completion_tokens: 0 },
+    });
+    const ending = { logit_bias: { 0: 100 }, max_tokens: 3 };
+    expect((await ask(ending)).usage.completion_tokens).toBe(1);
+    expect((await ask({ ...ending, ignore_eos: true })).usage.completion_tokens).toBe(3);
+  });
+
   test.each([
+    [{ guided_json: {} }, 400, /guided_json: This is not supported/],
     [{ model: "0123" }, 404, /no model 0123/],
     [{ max_tokens: 64 }, 400, /holds 64 tokens/],
     [{ max_tokens: 64, stream: true }, 400, /holds 64 tokens/],

@@ -4,6 +4,11 @@ export interface Sampling {
   /** A temperature of 0 means greedy decoding. */
   temperature: number;
   topP: number;
+  /** A value below 1 keeps every token. */
+  topK?: number;
+  minP?: number;
+  /** As in `transformers`, this counts the prompt's tokens too. */
+  repetitionPenalty?: number;
   presencePenalty: number;
   frequencyPenalty: number;
   /** Pairs of a token, and what is added to its logit. */
@@ -17,6 +22,7 @@ export interface Writing extends Sampling {
   prompt: string | number[];
   maxTokens: number;
   stops: string[];
+  ignoresEnd?: boolean;
   seed: number;
   /** Whether the returned text starts with the prompt. */
   echo: boolean;

@@ -44,8 +44,14 @@ export async function* write(
   const decode = (sequences: number[][]): Promise<string[]> =>
     textsOf(session, tokenizerPath, sequences);
   const prompt = await tokensOf(session, served, writing.prompt);
-  checkRequest(layout, prompt, maxTokens);
-  const choose = compile(await choiceOf(session, writing, layout.vocabulary));
+  checkRequest(layout, prompt, Math.max(1, maxTokens));
+  const given = typeof writing.prompt === "string" ? writing.prompt : (await decode([prompt]))[0];
+  const echoed = writing.echo ? given : "";
+  if (maxTokens === 0) {
+    yield { text: echoed, end: { reason: "length", promptTokens: prompt.length, newTokens: 0 } };
+    return;
+  }
+  const choose = compile(await choiceOf(session, writing, layout.vocabulary, prompt));
   const request = {
     scope: session.scope,
     runner: loaded.runner,
@@ -54,8 +60,7 @@ export async function* write(
     choose,
   };
   const { handle } = await session.call("openSequence", request);
-  const echoed = typeof writing.prompt === "string" ? writing.prompt : (await decode([prompt]))[0];
-  yield { text: writing.echo ? echoed : "" };
+  yield { text: echoed };
 
   const random = new Random(writing.seed, "sampling");
   const stream = new TextStream(decode, prompt, writing.stops);
@@ -63,7 +68,7 @@ export async function* write(
     for (let count = 1; ; count++) {
       const outputs = await loaded.batcher.next(handle, random.integer(1, DRAWS - 1) / DRAWS);
       const [token] = outputs[0].values;
-      const hasEnded = endTokens.includes(token);
+      const hasEnded = !writing.ignoresEnd && endTokens.includes(token);
       const tokens =
         likeliest === undefined || hasEnded ? undefined : [await scored(stream, outputs)];
       const text = await stream.add(hasEnded ? [] : [token], hasEnded || count === maxTokens);

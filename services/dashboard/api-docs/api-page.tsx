@@ -14,10 +14,19 @@ import { SchemaView } from "./schema-view";
 
 interface OpenApi {
   paths: Record<string, Record<string, Omit<Operation, "method" | "path">>>;
+  components: { schemas: Record<string, object> };
 }
 
-function operationsOf({ paths }: OpenApi): Operation[] {
-  return Object.entries(paths).flatMap(([path, byMethod]) =>
+/** Puts each named schema in the place of its reference. */
+function inlined<Value>(value: Value, schemas: OpenApi["components"]["schemas"]): Value {
+  return JSON.parse(JSON.stringify(value), (_key, item: { $ref?: string } | null) => {
+    const name = item?.$ref?.split("/").at(-1);
+    return name ? { ...inlined(schemas[name], schemas), ...item } : item;
+  }) as Value;
+}
+
+function operationsOf({ paths, components }: OpenApi): Operation[] {
+  return Object.entries(inlined(paths, components.schemas)).flatMap(([path, byMethod]) =>
     Object.entries(byMethod).map(([method, rest]) => ({
       ...rest,
       method: method.toUpperCase(),

@@ -100,6 +100,10 @@ export async function choicesOf(
     maxTokens: body.max_tokens ?? DEFAULT_TOKENS,
     temperature: body.temperature ?? 1,
     topP: body.top_p ?? 1,
+    topK: body.top_k ?? undefined,
+    minP: body.min_p ?? undefined,
+    repetitionPenalty: body.repetition_penalty ?? undefined,
+    ignoresEnd: body.ignore_eos ?? undefined,
     presencePenalty: body.presence_penalty ?? 0,
     frequencyPenalty: body.frequency_penalty ?? 0,
     biases: Object.entries(body.logit_bias ?? {}).map(([token, bias]): [number, number] => [

@@ -43,6 +43,7 @@ export const artifactRoutes: Routes = (app, services) => {
     {
       bodyLimit: MANIFEST_BYTES,
       schema: {
+        operationId: "createArtifact",
         summary: "Make an artifact of uploaded blobs. The same files give the same id.",
         body: api.NewArtifact,
         response: { 201: api.Artifact },
@@ -80,6 +81,7 @@ export const artifactRoutes: Routes = (app, services) => {
     "/v1/artifacts",
     {
       schema: {
+        operationId: "listArtifacts",
         summary: "List artifacts, newest first.",
         querystring: api.ArtifactQuery,
         response: { 200: api.countedPageOf(api.Artifact) },
@@ -98,6 +100,7 @@ export const artifactRoutes: Routes = (app, services) => {
     "/v1/artifacts/:id",
     {
       schema: {
+        operationId: "getArtifact",
         summary: "Read an artifact, or a stack's member as `ID:NAME`, with links to its files.",
         params: api.IdParameter,
         response: { 200: api.Artifact },
@@ -137,6 +140,7 @@ export const artifactRoutes: Routes = (app, services) => {
     {
       config: ADMIN,
       schema: {
+        operationId: "deleteArtifact",
         summary: "Delete an artifact that no unfinished job uses, and free its unshared files.",
         params: api.IdParameter,
         response: { 204: api.Nothing },

@@ -37,6 +37,7 @@ export const blobRoutes: Routes = (app, { platform: { store, holds, settings }, 
     {
       config: { rawBody: Bytes },
       schema: {
+        operationId: "uploadBlob",
         summary: "Upload one file, as the body.",
         consumes: ["application/octet-stream"],
         querystring: Type.Object({
@@ -104,6 +105,7 @@ export const blobRoutes: Routes = (app, { platform: { store, holds, settings }, 
     "/v1/blobs/:sha256",
     {
       schema: {
+        operationId: "getBlob",
         summary: "Ask whether a file needs uploading.",
         params: BlobParameter,
         response: { 200: api.Blob },

@@ -7,6 +7,7 @@ import { InputError } from "../../compression/errors";
 import { validate } from "../../compression/recipe/validate";
 import { Answer } from "../completions/answer";
 import { dispatch } from "../completions/dispatch";
+import { withoutExtraFields } from "../completions/extra-fields";
 import { listModels, modelNamed } from "../completions/models";
 import { choicesOf } from "../completions/request";
 import type { Routes } from "../context";
@@ -31,7 +32,7 @@ async function* events(
 export const completionRoutes: Routes = (app, { platform, planner }) => {
   async function begin(request: FastifyRequest, signal: AbortSignal): Promise<Answer> {
     try {
-      const body = request.body as NewCompletion;
+      const body = withoutExtraFields(request.body) as NewCompletion;
       validate(NewCompletion, body);
       const choices = await choicesOf(
         request.project,
@@ -53,6 +54,7 @@ export const completionRoutes: Routes = (app, { platform, planner }) => {
     {
       config: { ...config, rawBody: NewCompletion },
       schema: {
+        operationId: "createCompletion",
         summary: "Continue a prompt with a checkpoint or a stack's member, in OpenAI's format.",
         response: {
           200: {
@@ -85,6 +87,7 @@ export const completionRoutes: Routes = (app, { platform, planner }) => {
     {
       config,
       schema: {
+        operationId: "listModels",
         summary: "The models that can be asked, in OpenAI's format.",
         response: { 200: ServedModels },
       },
@@ -97,6 +100,7 @@ export const completionRoutes: Routes = (app, { platform, planner }) => {
     {
       config,
       schema: {
+        operationId: "getModel",
         summary: "Read one model that can be asked.",
         params: IdParameter,
         response: { 200: ServedModel },

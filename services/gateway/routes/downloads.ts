@@ -23,6 +23,7 @@ export const downloadRoutes: Routes = (app, services) => {
     url: "/v1/downloads/:sha256",
     config: PUBLIC,
     schema: {
+      operationId: "downloadFile",
       summary: "Download a file by the link that its artifact gives.",
       params: Type.Object({ sha256: api.Sha256 }),
       querystring: Type.Object({ ...signature, name: Type.Optional(api.Name) }),
@@ -51,6 +52,7 @@ export const downloadRoutes: Routes = (app, services) => {
       config: PUBLIC,
       exposeHeadRoute: false,
       schema: {
+        operationId: "downloadArchive",
         summary: "Download a whole artifact as a zip, by the link that it gives.",
         params: api.IdParameter,
         querystring: Type.Object({ ...signature, project: Type.String({ default: "" }) }),

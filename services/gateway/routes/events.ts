@@ -53,6 +53,7 @@ export const eventRoutes: Routes = (app, services) => {
     "/v1/jobs/:id/events",
     {
       schema: {
+        operationId: "followJob",
         summary:
           "Follow a job as server-sent events, which are also its log. Closes after the last.",
         params: IdParameter,

@@ -3,19 +3,22 @@ import { Type } from "@sinclair/typebox";
 import type { FastifyReply, FastifyRequest } from "fastify";
 import { whyWithheld } from "../../api/acceptance";
 import type { Artifact } from "../../platform/artifacts";
-import { digestOf } from "../../platform/digest";
 import type { Routes } from "../context";
+import { entriesOf, entriesUnder, Entry, fileEntry, OID_DIGITS } from "../hub-entries";
 import { HttpError } from "../problems";
 import { BLOB_RESPONSES, serveBlob } from "../serve-blob";
 import { findByAnyName } from "../stacks";
 
+const FORM = "application/x-www-form-urlencoded";
 const OWNER = "espalier";
-const COMMIT_DIGITS = 40;
+const REPOSITORY = "/hub/api/models/:owner/:id";
+/** Each of these names the one commit that there is. */
+const BRANCH_NAMES = ["main", "HEAD", "refs/heads/main"];
 
 const Params = Type.Object({
   owner: Type.String({ description: `Always \`${OWNER}\`.` }),
   id: Type.String({ description: "An artifact's or a job's, or `STACK.NAME`." }),
-  revision: Type.Optional(Type.String({ description: "`main`, or the commit." })),
+  revision: Type.Optional(Type.String({ description: "`main`, `HEAD` or the commit." })),
   "*": Type.Optional(Type.String({ description: "A path." })),
 });
 
@@ -29,14 +32,38 @@ const Repository = Type.Object({
   id: Type.String(),
   sha: Type.String(),
   private: Type.Boolean(),
-  siblings: Type.Array(Type.Object({ rfilename: Type.String(), size: Type.Integer() })),
+  gated: Type.Boolean(),
+  lastModified: Type.String(),
+  siblings: Type.Array(
+    Type.Object({
+      rfilename: Type.String(),
+      size: Type.Integer(),
+      blobId: Type.String(),
+      lfs: Type.Object({
+        sha256: Type.String(),
+        size: Type.Integer(),
+        pointerSize: Type.Integer(),
+      }),
+    }),
+  ),
 });
 
-const Entry = Type.Object({
-  type: Type.String({ enum: ["file", "directory"] }),
-  path: Type.String(),
-  size: Type.Integer(),
-  oid: Type.String(),
+const RefList = Type.Array(
+  Type.Object({ name: Type.String(), ref: Type.String(), targetCommit: Type.String() }),
+);
+const Refs = Type.Object({
+  branches: RefList,
+  tags: RefList,
+  converts: RefList,
+  pullRequests: RefList,
+});
+
+const Commit = Type.Object({
+  id: Type.String(),
+  title: Type.String(),
+  message: Type.String(),
+  authors: Type.Array(Type.Object({ user: Type.String() })),
+  date: Type.String(),
 });
 
 /** The hub's clients tell errors apart by a header, and take a bare 404 for a broken connection. */
@@ -72,42 +99,26 @@ async function findRepository(
     reply.headers({ "x-error-code": "GatedRepo", "x-error-message": hint });
     throw new HttpError(403, withheld);
   }
-  const commit = artifact.digest.slice(0, COMMIT_DIGITS);
-  if (revision !== "main" && revision !== commit) {
+  const commit = artifact.digest.slice(0, OID_DIGITS);
+  if (!BRANCH_NAMES.includes(revision) && revision !== commit) {
     throw missing(reply, "RevisionNotFound", `The revisions are main and ${commit}.`);
   }
   reply.header("x-repo-commit", commit);
   return { artifact, commit };
 }
 
-/** Every file and folder under `folder`, or only those directly in it. */
-function entriesOf({ files, digest }: Artifact, folder: string, isRecursive: boolean) {
-  const prefix = folder ? `${folder.replace(/\/$/, "")}/` : "";
-  const inside = files.filter(({ path }) => path.startsWith(prefix));
-  const folders = inside.flatMap(({ path }) =>
-    [...path.matchAll(/\//g)].map(({ index }) => path.slice(0, index)),
-  );
-  const entries = [
-    ...[...new Set(folders)].map((path) => ({
-      type: "directory",
-      path,
-      size: 0,
-      oid: digestOf({ digest, path }),
-    })),
-    ...inside.map(({ path, bytes, sha256 }) => ({ type: "file", path, size: bytes, oid: sha256 })),
-  ];
-  return entries.filter(
-    ({ path }) =>
-      path.length > prefix.length && (isRecursive || !path.includes("/", prefix.length)),
-  );
-}
-
 export const hubRoutes: Routes = (app, { platform }) => {
+  // The hub's Python client sends its paths as a form, and the JavaScript one as JSON.
+  app.addContentTypeParser(FORM, { parseAs: "string" }, (_request, body, next) =>
+    next(null, { paths: new URLSearchParams(body as string).getAll("paths") }),
+  );
+
   for (const ending of ["", "/revision/:revision"]) {
     app.get(
-      `/hub/api/models/:owner/:id${ending}`,
+      REPOSITORY + ending,
       {
         schema: {
+          operationId: ending ? "getHubRevision" : "getHubModel",
           summary: "Describe an artifact as a hub model.",
           params: paramsOf(ending),
           response: { 200: Repository },
@@ -115,20 +126,24 @@ export const hubRoutes: Routes = (app, { platform }) => {
       },
       async (request, reply) => {
         const { artifact, commit } = await findRepository(request, request.params, reply);
-        const siblings = artifact.files.map(({ path, bytes }) => ({
-          rfilename: path,
-          size: bytes,
-        }));
-        return { id: `${OWNER}/${request.params.id}`, sha: commit, private: true, siblings };
+        const siblings = artifact.files.map(fileEntry).map(({ path, size, oid, lfs }) => {
+          return { rfilename: path, size, blobId: oid, lfs: { ...lfs, sha256: lfs.oid } };
+        });
+        const [id, lastModified] = [
+          `${OWNER}/${request.params.id}`,
+          artifact.createdAt.toISOString(),
+        ];
+        return { id, sha: commit, private: true, gated: false, lastModified, siblings };
       },
     );
   }
 
   for (const ending of ["/tree/:revision", "/tree/:revision/*"]) {
     app.get(
-      `/hub/api/models/:owner/:id${ending}`,
+      REPOSITORY + ending,
       {
         schema: {
+          operationId: ending.endsWith("*") ? "listHubFolder" : "listHubFiles",
           summary: "List an artifact's files as the hub does.",
           params: paramsOf(ending),
           querystring: Type.Object({ recursive: Type.String({ default: "false" }) }),
@@ -138,17 +153,76 @@ export const hubRoutes: Routes = (app, { platform }) => {
       async (request, reply) => {
         const { params, query } = request;
         const { artifact } = await findRepository(request, params, reply);
-        const entries = entriesOf(artifact, params["*"] ?? "", /^(true|1)$/i.test(query.recursive));
+        const entries = entriesUnder(
+          artifact,
+          params["*"] ?? "",
+          /^(true|1)$/i.test(query.recursive),
+        );
         if (entries.length === 0) throw missing(reply, "EntryNotFound", "There is no such folder.");
         return entries;
       },
     );
   }
 
+  app.post(
+    `${REPOSITORY}/paths-info/:revision`,
+    {
+      config: { role: "read" },
+      schema: {
+        operationId: "getHubPaths",
+        summary: "Describe those of the paths that an artifact has.",
+        consumes: ["application/json", FORM],
+        params: paramsOf("revision"),
+        body: Type.Object({ paths: Type.Array(Type.String()) }),
+        response: { 200: Type.Array(Entry) },
+      },
+    },
+    async (request, reply) => {
+      const { artifact } = await findRepository(request, request.params, reply);
+      const wanted = new Set(request.body.paths.map((path) => path.replace(/\/$/, "")));
+      return entriesOf(artifact, (path) => wanted.has(path));
+    },
+  );
+
+  app.get(
+    `${REPOSITORY}/refs`,
+    {
+      schema: {
+        operationId: "listHubRefs",
+        summary: "List an artifact's one branch.",
+        params: paramsOf(""),
+        response: { 200: Refs },
+      },
+    },
+    async (request, reply) => {
+      const { commit } = await findRepository(request, request.params, reply);
+      const main = { name: "main", ref: "refs/heads/main", targetCommit: commit };
+      return { branches: [main], tags: [], converts: [], pullRequests: [] };
+    },
+  );
+
+  app.get(
+    `${REPOSITORY}/commits/:revision`,
+    {
+      schema: {
+        operationId: "listHubCommits",
+        summary: "List an artifact's one commit.",
+        params: paramsOf("revision"),
+        response: { 200: Type.Array(Commit) },
+      },
+    },
+    async (request, reply) => {
+      const { artifact, commit } = await findRepository(request, request.params, reply);
+      const date = artifact.createdAt.toISOString();
+      return [{ id: commit, title: artifact.name, message: "", authors: [], date }];
+    },
+  );
+
   app.route({
     method: ["GET", "HEAD"],
     url: "/hub/:owner/:id/resolve/:revision/*",
     schema: {
+      operationId: "downloadHubFile",
       summary: "Download a file as from the hub.",
       params: Params,
       response: BLOB_RESPONSES,

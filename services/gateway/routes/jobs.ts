@@ -56,6 +56,7 @@ export const jobRoutes: Routes = (app, { platform, metrics, planner }) => {
       ...takesRecipe,
       schema: {
         ...recipeBody,
+        operationId: "submitJob",
         summary: "Submit a recipe. One that cannot work is refused now.",
         headers: Type.Object({ "idempotency-key": Type.Optional(Type.String()) }),
         querystring: api.Submission,
@@ -85,6 +86,7 @@ export const jobRoutes: Routes = (app, { platform, metrics, planner }) => {
       config: { ...takesRecipe.config, role: "read" },
       schema: {
         ...recipeBody,
+        operationId: "planRecipe",
         summary: "Check a recipe and predict its result, without running it.",
         response: { 200: api.PlanSummary },
       },
@@ -103,6 +105,7 @@ export const jobRoutes: Routes = (app, { platform, metrics, planner }) => {
     "/v1/jobs",
     {
       schema: {
+        operationId: "listJobs",
         summary: "List jobs, newest first.",
         querystring: api.JobQuery,
         response: { 200: api.countedPageOf(api.Job) },
@@ -118,7 +121,14 @@ export const jobRoutes: Routes = (app, { platform, metrics, planner }) => {
 
   app.get(
     "/v1/jobs/:id",
-    { schema: { summary: "Read a job.", params: api.IdParameter, response: { 200: api.Job } } },
+    {
+      schema: {
+        operationId: "getJob",
+        summary: "Read a job.",
+        params: api.IdParameter,
+        response: { 200: api.Job },
+      },
+    },
     async ({ project, params }) => view(await findJob(project, params.id)),
   );
 
@@ -126,6 +136,7 @@ export const jobRoutes: Routes = (app, { platform, metrics, planner }) => {
     "/v1/jobs/:id/cancel",
     {
       schema: {
+        operationId: "cancelJob",
         summary: "Cancel a job. One that has ended stays as it is.",
         params: api.IdParameter,
         response: { 200: api.Job },
@@ -146,6 +157,7 @@ export const jobRoutes: Routes = (app, { platform, metrics, planner }) => {
     {
       config: ADMIN,
       schema: {
+        operationId: "deleteJob",
         summary:
           "Delete a job that has ended, with those of its results that no other job has used.",
         params: api.IdParameter,

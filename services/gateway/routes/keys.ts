@@ -21,6 +21,7 @@ export const keyRoutes: Routes = (app, { platform: { keys }, access }) => {
     {
       config: ADMIN,
       schema: {
+        operationId: "createKey",
         summary: "Make a key. Its secret is in this answer, and nowhere else.",
         body: api.NewKey,
         response: { 201: api.KeyWithSecret },
@@ -42,6 +43,7 @@ export const keyRoutes: Routes = (app, { platform: { keys }, access }) => {
     {
       config: ADMIN,
       schema: {
+        operationId: "listKeys",
         summary: "List keys, newest first.",
         querystring: Type.Object(api.pageQuery),
         response: { 200: api.pageOf(api.Key) },
@@ -57,7 +59,12 @@ export const keyRoutes: Routes = (app, { platform: { keys }, access }) => {
     "/v1/keys/:id",
     {
       config: ADMIN,
-      schema: { summary: "Revoke a key.", params: api.IdParameter, response: { 200: api.Key } },
+      schema: {
+        operationId: "revokeKey",
+        summary: "Revoke a key.",
+        params: api.IdParameter,
+        response: { 200: api.Key },
+      },
     },
     async ({ caller, params: { id }, log }) => {
       const key = found(await keys.revoke(id, managedProject(caller)), `key ${id}`);

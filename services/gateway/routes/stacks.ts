@@ -13,6 +13,7 @@ export const stackRoutes: Routes = (app, services) => {
     "/v1/stacks",
     {
       schema: {
+        operationId: "createStack",
         summary: "Stack deltas and adapters on their one base. No weight is copied.",
         body: NewStack,
         response: { 201: api.Artifact },
@@ -29,6 +30,7 @@ export const stackRoutes: Routes = (app, services) => {
     "/v1/stacks/:id",
     {
       schema: {
+        operationId: "getStack",
         summary: "A stack's base and members.",
         params: api.IdParameter,
         response: { 200: Stack },

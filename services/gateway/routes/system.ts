@@ -14,14 +14,25 @@ export const systemRoutes: Routes = (app, { platform, metrics }) => {
     "/healthz",
     {
       config: PUBLIC,
-      schema: { summary: "Whether the gateway is up.", response: { 200: Healthy } },
+      schema: {
+        operationId: "checkHealth",
+        summary: "Whether the gateway is up.",
+        response: { 200: Healthy },
+      },
     },
     () => OK,
   );
 
   app.get(
     "/readyz",
-    { config: PUBLIC, schema: { summary: "Whether a job would run.", response: { 200: Healthy } } },
+    {
+      config: PUBLIC,
+      schema: {
+        operationId: "checkReadiness",
+        summary: "Whether a job would run.",
+        response: { 200: Healthy },
+      },
+    },
     async () => {
       const reason = await whyNotReady(platform);
       if (reason) throw new HttpError(503, reason);
@@ -37,14 +48,24 @@ export const systemRoutes: Routes = (app, { platform, metrics }) => {
 
   app.get(
     "/v1/identity",
-    { schema: { summary: "The key's project and role.", response: { 200: Identity } } },
+    {
+      schema: {
+        operationId: "getIdentity",
+        summary: "The key's project and role.",
+        response: { 200: Identity },
+      },
+    },
     ({ caller: { project, role } }) => ({ project, role }),
   );
 
   app.get(
     "/v1/methods",
     {
-      schema: { summary: "The methods and their options.", response: { 200: pageOf(MethodInfo) } },
+      schema: {
+        operationId: "listMethods",
+        summary: "The methods and their options.",
+        response: { 200: pageOf(MethodInfo) },
+      },
     },
     () => {
       const items = METHODS.map((method) => {
@@ -57,7 +78,13 @@ export const systemRoutes: Routes = (app, { platform, metrics }) => {
 
   app.get(
     "/v1/workers",
-    { schema: { summary: "The live workers.", response: { 200: pageOf(WorkerInfo) } } },
+    {
+      schema: {
+        operationId: "listWorkers",
+        summary: "The live workers.",
+        response: { 200: pageOf(WorkerInfo) },
+      },
+    },
     async ({ project }) => {
       const workers = await platform.workers.list();
       const own = await project.jobs.among(workers.flatMap(({ job }) => job ?? []));

@@ -37,6 +37,7 @@ export const uploadRoutes: Routes = (app, { platform, uploads }) => {
     "/v1/uploads",
     {
       schema: {
+        operationId: "advanceUpload",
         summary:
           "Ask which parts of a file are still to be sent to /v1/blobs. With none, join them. " +
           "Repeat until it is complete.",

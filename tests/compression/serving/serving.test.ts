@@ -109,9 +109,9 @@ describe("a stack's members on one base", () => {
 describe("sampling", () => {
   const chances = [0.1, 0.5, 0.15, 0.25];
   const PLAIN = { temperature: 1, topP: 1, presencePenalty: 0, frequencyPenalty: 0, biases: [] };
-  const outputsAt = (sampling, draws, earlier = []) =>
+  const outputsAt = (sampling, draws, earlier = [], prompt = []) =>
     inSession(async (session) => {
-      const program = trace(await choiceOf(session, { ...PLAIN, ...sampling }, 4));
+      const program = trace(await choiceOf(session, { ...PLAIN, ...sampling }, 4, prompt));
       const inputs = {
         logits: Tensor.of(chances).log().add(30),
         earlier: Tensor.of(earlier, "I64"),
@@ -131,7 +131,8 @@ describe("sampling", () => {
 
   test("draws in proportion, within the nucleus, and more sharply when cold", async () => {
     expectClose(await shares({}), chances, 0.006);
-    expectClose(await shares({ topP: 0.6 }), [0, 2 / 3, 0, 1 / 3], 0.006);
+    for (const cut of [{ topP: 0.6 }, { topK: 2 }, { minP: 0.4 }])
+      expectClose(await shares(cut), [0, 2 / 3, 0, 1 / 3], 0.006);
     expectClose(
       await shares({ temperature: 0.5 }),
       chances.map((chance) => chance ** 2 / 0.345),
@@ -140,9 +141,10 @@ describe("sampling", () => {
   });
 
   test("biases and penalties move the choice, but not the log probabilities", async () => {
-    const greedy = (sampling, earlier) =>
-      outputsAt({ temperature: 0, ...sampling }, [0.5], earlier);
+    const greedy = (sampling, earlier, prompt) =>
+      outputsAt({ temperature: 0, ...sampling }, [0.5], earlier, prompt);
     expect(await greedy({ presencePenalty: 0.5 }, [1, 1])).toEqual([1]);
+    expect(await greedy({ repetitionPenalty: 1.1 }, [1], [3])).toEqual([2]);
     expect(await greedy({ frequencyPenalty: 0.5 }, [1, 1])).toEqual([3]);
     expectClose(
       await greedy({ biases: [[0, 5]], likeliest: 2 }),

@@ -59,6 +59,15 @@ answer = {
     "shardedClass": type(load(request["sharded"])).__name__,
     "snapshot": huggingface_hub.snapshot_download(name),
     "top": sorted(entry.path for entry in huggingface_hub.list_repo_tree(name, "exports")),
+    "refs": [[ref.name, ref.target_commit] for ref in huggingface_hub.list_repo_refs(name).branches],
+    "head": huggingface_hub.model_info(name, revision="HEAD", files_metadata=True).sha,
+    "commits": [one.commit_id for one in huggingface_hub.list_repo_commits(name)],
+    "paths": [
+        [type(entry).__name__, entry.path]
+        for entry in huggingface_hub.get_paths_info(name, ["config.json", "exports", "none"])
+    ],
+    "verified": vars(huggingface_hub.HfApi().verify_repo_checksums(name)) | {"verified_path": None},
+    "globbed": huggingface_hub.HfFileSystem().glob(f"{name}/exports/**/*.gguf"),
     "refusals": [
         refusal(name, "no-such-file"),
         refusal(name, "config.json", revision="v2"),

@@ -1,0 +1,1524 @@
+// Written by `npm run generate`.
+export const TYPE_SCHEMAS: Record<string, object> = {
+  "Report": {
+    "description": "The contents of report.json.",
+    "type": "object",
+    "properties": {
+      "format": {
+        "type": "number",
+        "const": 1
+      },
+      "parent": {
+        "allOf": [
+          {
+            "type": "object",
+            "properties": {
+              "bytes": {
+                "description": "The size of the weight files.",
+                "type": "number"
+              },
+              "parameters": {
+                "type": "number"
+              }
+            },
+            "required": [
+              "bytes",
+              "parameters"
+            ]
+          },
+          {
+            "type": "object",
+            "properties": {
+              "bytesAt16Bits": {
+                "type": "number"
+              }
+            },
+            "required": [
+              "bytesAt16Bits"
+            ]
+          },
+          {
+            "type": "object",
+            "properties": {
+              "residentBytes": {
+                "description": "The size of the weights after `from_pretrained`. Reports of earlier releases lack it.",
+                "type": "number"
+              }
+            }
+          },
+          {
+            "type": "object",
+            "properties": {
+              "perplexity": {
+                "type": "number"
+              }
+            },
+            "required": [
+              "perplexity"
+            ]
+          }
+        ]
+      },
+      "result": {
+        "allOf": [
+          {
+            "type": "object",
+            "properties": {
+              "bytes": {
+                "description": "The size of the weight files.",
+                "type": "number"
+              },
+              "parameters": {
+                "type": "number"
+              }
+            },
+            "required": [
+              "bytes",
+              "parameters"
+            ]
+          },
+          {
+            "type": "object",
+            "properties": {
+              "residentBytes": {
+                "description": "The size of the weights after `from_pretrained`. Reports of earlier releases lack it.",
+                "type": "number"
+              }
+            }
+          },
+          {
+            "type": "object",
+            "properties": {
+              "perplexity": {
+                "type": "number"
+              },
+              "kl": {
+                "type": "number"
+              },
+              "esap": {
+                "type": "number"
+              },
+              "top1": {
+                "type": "number"
+              }
+            },
+            "required": [
+              "esap",
+              "kl",
+              "perplexity",
+              "top1"
+            ]
+          },
+          {
+            "type": "object",
+            "properties": {
+              "ownBytes": {
+                "description": "The size without the base model, if the result is a delta or has adapters.",
+                "type": "number"
+              },
+              "ratio": {
+                "description": "The compression ratio: the original model's size at 16 bits, over `bytes`.",
+                "type": "number"
+              }
+            },
+            "required": [
+              "ownBytes",
+              "ratio"
+            ]
+          }
+        ]
+      },
+      "stages": {
+        "type": "array",
+        "items": {
+          "type": "object",
+          "properties": {
+            "method": {
+              "type": "string"
+            },
+            "summary": {
+              "description": "What the stage did, in its method's words. Reports of earlier releases lack it.",
+              "type": "string"
+            },
+            "seconds": {
+              "type": "number"
+            },
+            "cached": {
+              "type": "boolean"
+            },
+            "details": {
+              "type": "object"
+            },
+            "artifacts": {
+              "description": "Ids of what the stage stored, by kind.",
+              "type": "object"
+            }
+          },
+          "required": [
+            "artifacts",
+            "cached",
+            "details",
+            "method",
+            "seconds"
+          ]
+        }
+      },
+      "data": {
+        "type": "object",
+        "properties": {
+          "search": {
+            "type": "object",
+            "properties": {
+              "samples": {
+                "type": "number"
+              },
+              "tokens": {
+                "type": "number"
+              },
+              "scoredTokens": {
+                "description": "The tokens whose prediction counts, which prompts do not. Reports of earlier releases lack it.",
+                "type": "number"
+              },
+              "mix": {
+                "description": "How many samples each source of a mix gave.",
+                "type": "array",
+                "items": {
+                  "type": "number"
+                }
+              },
+              "selfGenerated": {
+                "description": "The id of the artifact that holds the text, if the original model generated it.",
+                "type": "string"
+              }
+            },
+            "required": [
+              "samples",
+              "tokens"
+            ]
+          },
+          "calibration": {
+            "type": "object",
+            "properties": {
+              "samples": {
+                "type": "number"
+              },
+              "tokens": {
+                "type": "number"
+              },
+              "scoredTokens": {
+                "description": "The tokens whose prediction counts, which prompts do not. Reports of earlier releases lack it.",
+                "type": "number"
+              },
+              "mix": {
+                "description": "How many samples each source of a mix gave.",
+                "type": "array",
+                "items": {
+                  "type": "number"
+                }
+              },
+              "selfGenerated": {
+                "description": "The id of the artifact that holds the text, if the original model generated it.",
+                "type": "string"
+              }
+            },
+            "required": [
+              "samples",
+              "tokens"
+            ]
+          },
+          "training": {
+            "type": "object",
+            "properties": {
+              "samples": {
+                "type": "number"
+              },
+              "tokens": {
+                "type": "number"
+              },
+              "scoredTokens": {
+                "description": "The tokens whose prediction counts, which prompts do not. Reports of earlier releases lack it.",
+                "type": "number"
+              },
+              "mix": {
+                "description": "How many samples each source of a mix gave.",
+                "type": "array",
+                "items": {
+                  "type": "number"
+                }
+              },
+              "selfGenerated": {
+                "description": "The id of the artifact that holds the text, if the original model generated it.",
+                "type": "string"
+              }
+            },
+            "required": [
+              "samples",
+              "tokens"
+            ]
+          },
+          "evaluation": {
+            "type": "object",
+            "properties": {
+              "samples": {
+                "type": "number"
+              },
+              "tokens": {
+                "type": "number"
+              },
+              "scoredTokens": {
+                "description": "The tokens whose prediction counts, which prompts do not. Reports of earlier releases lack it.",
+                "type": "number"
+              },
+              "mix": {
+                "description": "How many samples each source of a mix gave.",
+                "type": "array",
+                "items": {
+                  "type": "number"
+                }
+              },
+              "selfGenerated": {
+                "description": "The id of the artifact that holds the text, if the original model generated it.",
+                "type": "string"
+              }
+            },
+            "required": [
+              "samples",
+              "tokens"
+            ]
+          }
+        }
+      },
+      "intervals": {
+        "description": "Reports that an earlier release stored lack this and the next four.",
+        "type": "object",
+        "properties": {
+          "parentPerplexity": {
+            "anyOf": [
+              {
+                "type": "array",
+                "items": [
+                  {
+                    "type": "number"
+                  },
+                  {
+                    "type": "number"
+                  }
+                ],
+                "minItems": 2,
+                "maxItems": 2
+              },
+              {
+                "type": "null"
+              }
+            ]
+          },
+          "perplexity": {
+            "anyOf": [
+              {
+                "type": "array",
+                "items": [
+                  {
+                    "type": "number"
+                  },
+                  {
+                    "type": "number"
+                  }
+                ],
+                "minItems": 2,
+                "maxItems": 2
+              },
+              {
+                "type": "null"
+              }
+            ]
+          },
+          "perplexityRatio": {
+            "anyOf": [
+              {
+                "type": "array",
+                "items": [
+                  {
+                    "type": "number"
+                  },
+                  {
+                    "type": "number"
+                  }
+                ],
+                "minItems": 2,
+                "maxItems": 2
+              },
+              {
+                "type": "null"
+              }
+            ]
+          },
+          "kl": {
+            "anyOf": [
+              {
+                "type": "array",
+                "items": [
+                  {
+                    "type": "number"
+                  },
+                  {
+                    "type": "number"
+                  }
+                ],
+                "minItems": 2,
+                "maxItems": 2
+              },
+              {
+                "type": "null"
+              }
+            ]
+          },
+          "esap": {
+            "anyOf": [
+              {
+                "type": "array",
+                "items": [
+                  {
+                    "type": "number"
+                  },
+                  {
+                    "type": "number"
+                  }
+                ],
+                "minItems": 2,
+                "maxItems": 2
+              },
+              {
+                "type": "null"
+              }
+            ]
+          },
+          "top1": {
+            "anyOf": [
+              {
+                "type": "array",
+                "items": [
+                  {
+                    "type": "number"
+                  },
+                  {
+                    "type": "number"
+                  }
+                ],
+                "minItems": 2,
+                "maxItems": 2
+              },
+              {
+                "type": "null"
+              }
+            ]
+          }
+        },
+        "required": [
+          "esap",
+          "kl",
+          "parentPerplexity",
+          "perplexity",
+          "perplexityRatio",
+          "top1"
+        ]
+      },
+      "residualStream": {
+        "type": "array",
+        "items": {
+          "description": "The shift after one block. Each figure is a mean over tokens.",
+          "type": "object",
+          "properties": {
+            "angle": {
+              "description": "The angle between the two hidden states, in degrees.",
+              "type": "number"
+            },
+            "normRatio": {
+              "description": "The result's norm over the original model's.",
+              "type": "number"
+            },
+            "relativeError": {
+              "type": "number"
+            }
+          },
+          "required": [
+            "angle",
+            "normRatio",
+            "relativeError"
+          ]
+        }
+      },
+      "tasks": {
+        "type": "array",
+        "items": {
+          "type": "object",
+          "properties": {
+            "name": {
+              "type": "string"
+            },
+            "type": {
+              "enum": [
+                "last-word",
+                "multiple-choice"
+              ],
+              "type": "string"
+            },
+            "items": {
+              "type": "number"
+            },
+            "parent": {
+              "type": "object",
+              "properties": {
+                "accuracy": {
+                  "type": "number"
+                },
+                "interval": {
+                  "type": "array",
+                  "items": [
+                    {
+                      "type": "number"
+                    },
+                    {
+                      "type": "number"
+                    }
+                  ],
+                  "minItems": 2,
+                  "maxItems": 2
+                },
+                "normalizedAccuracy": {
+                  "description": "A multiple-choice task's accuracy, with each choice's log-likelihood taken per character.",
+                  "type": "number"
+                },
+                "perplexity": {
+                  "description": "A last-word task's perplexity, per word.",
+                  "type": "number"
+                }
+              },
+              "required": [
+                "accuracy",
+                "interval"
+              ]
+            },
+            "result": {
+              "type": "object",
+              "properties": {
+                "accuracy": {
+                  "type": "number"
+                },
+                "interval": {
+                  "type": "array",
+                  "items": [
+                    {
+                      "type": "number"
+                    },
+                    {
+                      "type": "number"
+                    }
+                  ],
+                  "minItems": 2,
+                  "maxItems": 2
+                },
+                "normalizedAccuracy": {
+                  "description": "A multiple-choice task's accuracy, with each choice's log-likelihood taken per character.",
+                  "type": "number"
+                },
+                "perplexity": {
+                  "description": "A last-word task's perplexity, per word.",
+                  "type": "number"
+                }
+              },
+              "required": [
+                "accuracy",
+                "interval"
+              ]
+            },
+            "change": {
+              "description": "The change in accuracy. Both models answer the same questions, so it is surer than either\nfigure.",
+              "type": "object",
+              "properties": {
+                "value": {
+                  "type": "number"
+                },
+                "interval": {
+                  "anyOf": [
+                    {
+                      "type": "array",
+                      "items": [
+                        {
+                          "type": "number"
+                        },
+                        {
+                          "type": "number"
+                        }
+                      ],
+                      "minItems": 2,
+                      "maxItems": 2
+                    },
+                    {
+                      "type": "null"
+                    }
+                  ]
+                }
+              },
+              "required": [
+                "interval",
+                "value"
+              ]
+            }
+          },
+          "required": [
+            "change",
+            "items",
+            "name",
+            "parent",
+            "result",
+            "type"
+          ]
+        }
+      },
+      "exports": {
+        "type": "array",
+        "items": {
+          "type": "object",
+          "properties": {
+            "format": {
+              "enum": [
+                "compressed-tensors",
+                "gguf",
+                "peft",
+                "transformers"
+              ],
+              "type": "string"
+            },
+            "artifact": {
+              "description": "The id of an artifact with its files alone.",
+              "type": "string"
+            },
+            "bytes": {
+              "description": "The size of the export's weight files.",
+              "type": "number"
+            }
+          },
+          "required": [
+            "artifact",
+            "bytes",
+            "format"
+          ]
+        }
+      },
+      "performance": {
+        "type": "object",
+        "properties": {
+          "seconds": {
+            "description": "The time from submission to the report.",
+            "type": "number"
+          },
+          "spent": {
+            "description": "These add up to `seconds`.",
+            "type": "object",
+            "properties": {
+              "other": {
+                "type": "number"
+              },
+              "sidecar": {
+                "type": "number"
+              },
+              "download": {
+                "type": "number"
+              },
+              "queue": {
+                "type": "number"
+              },
+              "store": {
+                "type": "number"
+              }
+            },
+            "required": [
+              "download",
+              "other",
+              "queue",
+              "sidecar",
+              "store"
+            ]
+          },
+          "steps": {
+            "type": "array",
+            "items": {
+              "type": "object",
+              "properties": {
+                "name": {
+                  "type": "string"
+                },
+                "seconds": {
+                  "type": "number"
+                },
+                "device": {
+                  "description": "What the sidecar ran on, unless everything came from the cache.",
+                  "type": "string"
+                },
+                "threads": {
+                  "type": "number"
+                },
+                "sidecar": {
+                  "description": "The next three are parts of `seconds`. The sidecar's are by kind of call, such as `score` or\n`step`.",
+                  "type": "object"
+                }
+              },
+              "required": [
+                "name",
+                "seconds",
+                "sidecar"
+              ]
+            }
+          },
+          "kernels": {
+            "type": "array",
+            "items": {
+              "type": "object",
+              "properties": {
+                "name": {
+                  "type": "string"
+                },
+                "form": {
+                  "type": "string"
+                },
+                "calls": {
+                  "type": "number"
+                }
+              },
+              "required": [
+                "calls",
+                "form",
+                "name"
+              ]
+            }
+          }
+        },
+        "required": [
+          "kernels",
+          "seconds",
+          "spent",
+          "steps"
+        ]
+      },
+      "fingerprint": {
+        "description": "A few of the evaluated logits, by which a user can tell that their load is the same model.",
+        "type": "object",
+        "properties": {
+          "tokens": {
+            "type": "array",
+            "items": {
+              "type": "number"
+            }
+          },
+          "topLogits": {
+            "description": "The largest logit at each position except the last, and the next token's logit there.",
+            "type": "array",
+            "items": {
+              "type": "number"
+            }
+          },
+          "nextTokenLogits": {
+            "type": "array",
+            "items": {
+              "type": "number"
+            }
+          }
+        },
+        "required": [
+          "nextTokenLogits",
+          "tokens",
+          "topLogits"
+        ]
+      },
+      "warnings": {
+        "type": "array",
+        "items": {
+          "type": "string"
+        }
+      }
+    },
+    "required": [
+      "data",
+      "fingerprint",
+      "format",
+      "parent",
+      "result",
+      "stages",
+      "warnings"
+    ]
+  },
+  "PlanSummary": {
+    "description": "The part of a plan that users see.",
+    "type": "object",
+    "properties": {
+      "memoryBytes": {
+        "description": "The peak memory on a CPU, under `budgetBytes`.",
+        "type": "number"
+      },
+      "budgetBytes": {
+        "description": "The budget of the CPU worker that the job was planned for. Null if none is known.",
+        "type": [
+          "null",
+          "number"
+        ]
+      },
+      "leastMemoryBytes": {
+        "description": "The smallest budget that the job runs in.",
+        "type": "number"
+      },
+      "isPaged": {
+        "description": "Whether any step is offloaded under `budgetBytes`, and keeps one block in memory at a time.",
+        "type": "boolean"
+      },
+      "parent": {
+        "allOf": [
+          {
+            "type": "object",
+            "properties": {
+              "bytes": {
+                "description": "The size of the weight files.",
+                "type": "number"
+              },
+              "parameters": {
+                "type": "number"
+              }
+            },
+            "required": [
+              "bytes",
+              "parameters"
+            ]
+          },
+          {
+            "type": "object",
+            "properties": {
+              "bytesAt16Bits": {
+                "type": "number"
+              }
+            },
+            "required": [
+              "bytesAt16Bits"
+            ]
+          }
+        ]
+      },
+      "stages": {
+        "type": "array",
+        "items": {
+          "type": "object",
+          "properties": {
+            "method": {
+              "type": "string"
+            },
+            "data": {
+              "type": "array",
+              "items": {
+                "enum": [
+                  "calibration",
+                  "evaluation",
+                  "search",
+                  "training"
+                ],
+                "type": "string"
+              }
+            },
+            "usesParent": {
+              "type": "boolean"
+            },
+            "trainingSamples": {
+              "description": "How many samples the stage trains on.",
+              "type": "number"
+            },
+            "wholeModel": {
+              "description": "If the stage needs the whole model in memory, this says how to avoid that.",
+              "type": "string"
+            },
+            "addsTuning": {
+              "type": "boolean"
+            },
+            "keepsSize": {
+              "type": "boolean"
+            },
+            "onlyAddsAdapters": {
+              "type": "boolean"
+            },
+            "bytes": {
+              "description": "The size of the weight files.",
+              "type": "number"
+            },
+            "parameters": {
+              "type": "number"
+            }
+          },
+          "required": [
+            "bytes",
+            "data",
+            "method",
+            "parameters",
+            "trainingSamples",
+            "usesParent"
+          ]
+        }
+      },
+      "exports": {
+        "description": "Every export format is planned, whether or not the recipe asks for it.",
+        "type": "array",
+        "items": {
+          "type": "object",
+          "properties": {
+            "format": {
+              "enum": [
+                "compressed-tensors",
+                "gguf",
+                "peft",
+                "transformers"
+              ],
+              "type": "string"
+            },
+            "isAllowed": {
+              "type": "boolean"
+            },
+            "reason": {
+              "description": "Why the export is not allowed, and how to get it.",
+              "type": "string"
+            },
+            "bytes": {
+              "description": "The size of the export's weight files, if the recipe asks for the export.",
+              "type": "number"
+            }
+          },
+          "required": [
+            "format",
+            "isAllowed"
+          ]
+        }
+      },
+      "recipe": {
+        "description": "The recipe, with every default filled in and hub models pinned to a commit.",
+        "type": "object",
+        "properties": {
+          "name": {
+            "type": "string"
+          },
+          "floor": {
+            "type": "object",
+            "properties": {
+              "maxKl": {
+                "type": "number"
+              },
+              "minEsap": {
+                "type": "number"
+              },
+              "minTop1": {
+                "type": "number"
+              },
+              "maxPerplexity": {
+                "type": "number"
+              },
+              "maxPerplexityRatio": {
+                "type": "number"
+              },
+              "minAccuracy": {
+                "type": "number"
+              },
+              "maxAccuracyDrop": {
+                "type": "number"
+              }
+            }
+          },
+          "prompts": {
+            "type": "array",
+            "items": {
+              "type": "string"
+            }
+          },
+          "tasks": {
+            "type": "array",
+            "items": {
+              "type": "object",
+              "properties": {
+                "name": {
+                  "type": "string"
+                },
+                "template": {
+                  "type": "string"
+                },
+                "fields": {
+                  "type": "object",
+                  "properties": {
+                    "text": {
+                      "type": "string"
+                    },
+                    "answer": {
+                      "type": "string"
+                    },
+                    "question": {
+                      "type": "string"
+                    },
+                    "choices": {
+                      "anyOf": [
+                        {
+                          "type": "array",
+                          "items": {
+                            "type": "string"
+                          }
+                        },
+                        {
+                          "type": "string"
+                        }
+                      ]
+                    }
+                  }
+                },
+                "subset": {
+                  "type": "string"
+                },
+                "split": {
+                  "type": "string"
+                },
+                "samples": {
+                  "anyOf": [
+                    {
+                      "const": "all",
+                      "type": "string"
+                    },
+                    {
+                      "type": "number"
+                    }
+                  ]
+                },
+                "labels": {
+                  "type": "string"
+                },
+                "firstLabel": {
+                  "type": "number"
+                },
+                "source": {
+                  "type": "string"
+                },
+                "type": {
+                  "enum": [
+                    "last-word",
+                    "multiple-choice"
+                  ],
+                  "type": "string"
+                }
+              },
+              "required": [
+                "source",
+                "type"
+              ]
+            }
+          },
+          "data": {
+            "type": "object",
+            "properties": {
+              "search": {
+                "type": "object",
+                "properties": {
+                  "source": {
+                    "type": "string"
+                  },
+                  "length": {
+                    "type": "number"
+                  },
+                  "fields": {
+                    "type": "object",
+                    "properties": {
+                      "text": {
+                        "type": "string"
+                      },
+                      "prompt": {
+                        "type": "string"
+                      },
+                      "answer": {
+                        "type": "string"
+                      },
+                      "messages": {
+                        "type": "string"
+                      },
+                      "context": {
+                        "type": "string"
+                      }
+                    }
+                  },
+                  "join": {
+                    "type": "string"
+                  },
+                  "chat": {
+                    "type": "boolean"
+                  },
+                  "subset": {
+                    "type": "string"
+                  },
+                  "split": {
+                    "type": "string"
+                  },
+                  "samples": {
+                    "anyOf": [
+                      {
+                        "const": "all",
+                        "type": "string"
+                      },
+                      {
+                        "type": "number"
+                      }
+                    ]
+                  },
+                  "mix": {
+                    "type": "array",
+                    "items": {
+                      "type": "object",
+                      "properties": {
+                        "fields": {
+                          "type": "object",
+                          "properties": {
+                            "text": {
+                              "type": "string"
+                            },
+                            "prompt": {
+                              "type": "string"
+                            },
+                            "answer": {
+                              "type": "string"
+                            },
+                            "messages": {
+                              "type": "string"
+                            },
+                            "context": {
+                              "type": "string"
+                            }
+                          }
+                        },
+                        "join": {
+                          "type": "string"
+                        },
+                        "weight": {
+                          "type": "number"
+                        },
+                        "chat": {
+                          "type": "boolean"
+                        },
+                        "subset": {
+                          "type": "string"
+                        },
+                        "split": {
+                          "type": "string"
+                        },
+                        "source": {
+                          "type": "string"
+                        }
+                      },
+                      "required": [
+                        "source"
+                      ]
+                    }
+                  }
+                }
+              },
+              "calibration": {
+                "type": "object",
+                "properties": {
+                  "source": {
+                    "type": "string"
+                  },
+                  "length": {
+                    "type": "number"
+                  },
+                  "fields": {
+                    "type": "object",
+                    "properties": {
+                      "text": {
+                        "type": "string"
+                      },
+                      "prompt": {
+                        "type": "string"
+                      },
+                      "answer": {
+                        "type": "string"
+                      },
+                      "messages": {
+                        "type": "string"
+                      },
+                      "context": {
+                        "type": "string"
+                      }
+                    }
+                  },
+                  "join": {
+                    "type": "string"
+                  },
+                  "chat": {
+                    "type": "boolean"
+                  },
+                  "subset": {
+                    "type": "string"
+                  },
+                  "split": {
+                    "type": "string"
+                  },
+                  "samples": {
+                    "anyOf": [
+                      {
+                        "const": "all",
+                        "type": "string"
+                      },
+                      {
+                        "type": "number"
+                      }
+                    ]
+                  },
+                  "mix": {
+                    "type": "array",
+                    "items": {
+                      "type": "object",
+                      "properties": {
+                        "fields": {
+                          "type": "object",
+                          "properties": {
+                            "text": {
+                              "type": "string"
+                            },
+                            "prompt": {
+                              "type": "string"
+                            },
+                            "answer": {
+                              "type": "string"
+                            },
+                            "messages": {
+                              "type": "string"
+                            },
+                            "context": {
+                              "type": "string"
+                            }
+                          }
+                        },
+                        "join": {
+                          "type": "string"
+                        },
+                        "weight": {
+                          "type": "number"
+                        },
+                        "chat": {
+                          "type": "boolean"
+                        },
+                        "subset": {
+                          "type": "string"
+                        },
+                        "split": {
+                          "type": "string"
+                        },
+                        "source": {
+                          "type": "string"
+                        }
+                      },
+                      "required": [
+                        "source"
+                      ]
+                    }
+                  }
+                }
+              },
+              "training": {
+                "type": "object",
+                "properties": {
+                  "source": {
+                    "type": "string"
+                  },
+                  "length": {
+                    "type": "number"
+                  },
+                  "fields": {
+                    "type": "object",
+                    "properties": {
+                      "text": {
+                        "type": "string"
+                      },
+                      "prompt": {
+                        "type": "string"
+                      },
+                      "answer": {
+                        "type": "string"
+                      },
+                      "messages": {
+                        "type": "string"
+                      },
+                      "context": {
+                        "type": "string"
+                      }
+                    }
+                  },
+                  "join": {
+                    "type": "string"
+                  },
+                  "chat": {
+                    "type": "boolean"
+                  },
+                  "subset": {
+                    "type": "string"
+                  },
+                  "split": {
+                    "type": "string"
+                  },
+                  "samples": {
+                    "anyOf": [
+                      {
+                        "const": "all",
+                        "type": "string"
+                      },
+                      {
+                        "type": "number"
+                      }
+                    ]
+                  },
+                  "mix": {
+                    "type": "array",
+                    "items": {
+                      "type": "object",
+                      "properties": {
+                        "fields": {
+                          "type": "object",
+                          "properties": {
+                            "text": {
+                              "type": "string"
+                            },
+                            "prompt": {
+                              "type": "string"
+                            },
+                            "answer": {
+                              "type": "string"
+                            },
+                            "messages": {
+                              "type": "string"
+                            },
+                            "context": {
+                              "type": "string"
+                            }
+                          }
+                        },
+                        "join": {
+                          "type": "string"
+                        },
+                        "weight": {
+                          "type": "number"
+                        },
+                        "chat": {
+                          "type": "boolean"
+                        },
+                        "subset": {
+                          "type": "string"
+                        },
+                        "split": {
+                          "type": "string"
+                        },
+                        "source": {
+                          "type": "string"
+                        }
+                      },
+                      "required": [
+                        "source"
+                      ]
+                    }
+                  }
+                }
+              },
+              "evaluation": {
+                "type": "object",
+                "properties": {
+                  "source": {
+                    "type": "string"
+                  },
+                  "length": {
+                    "type": "number"
+                  },
+                  "fields": {
+                    "type": "object",
+                    "properties": {
+                      "text": {
+                        "type": "string"
+                      },
+                      "prompt": {
+                        "type": "string"
+                      },
+                      "answer": {
+                        "type": "string"
+                      },
+                      "messages": {
+                        "type": "string"
+                      },
+                      "context": {
+                        "type": "string"
+                      }
+                    }
+                  },
+                  "join": {
+                    "type": "string"
+                  },
+                  "chat": {
+                    "type": "boolean"
+                  },
+                  "subset": {
+                    "type": "string"
+                  },
+                  "split": {
+                    "type": "string"
+                  },
+                  "samples": {
+                    "anyOf": [
+                      {
+                        "const": "all",
+                        "type": "string"
+                      },
+                      {
+                        "type": "number"
+                      }
+                    ]
+                  },
+                  "mix": {
+                    "type": "array",
+                    "items": {
+                      "type": "object",
+                      "properties": {
+                        "fields": {
+                          "type": "object",
+                          "properties": {
+                            "text": {
+                              "type": "string"
+                            },
+                            "prompt": {
+                              "type": "string"
+                            },
+                            "answer": {
+                              "type": "string"
+                            },
+                            "messages": {
+                              "type": "string"
+                            },
+                            "context": {
+                              "type": "string"
+                            }
+                          }
+                        },
+                        "join": {
+                          "type": "string"
+                        },
+                        "weight": {
+                          "type": "number"
+                        },
+                        "chat": {
+                          "type": "boolean"
+                        },
+                        "subset": {
+                          "type": "string"
+                        },
+                        "split": {
+                          "type": "string"
+                        },
+                        "source": {
+                          "type": "string"
+                        }
+                      },
+                      "required": [
+                        "source"
+                      ]
+                    }
+                  }
+                }
+              }
+            }
+          },
+          "model": {
+            "type": "string"
+          },
+          "seed": {
+            "type": "number"
+          },
+          "stages": {
+            "type": "array",
+            "items": {
+              "description": "A stage as a recipe gives it.",
+              "type": "object",
+              "properties": {
+                "method": {
+                  "type": "string"
+                }
+              },
+              "required": [
+                "method"
+              ]
+            }
+          },
+          "exports": {
+            "type": "array",
+            "items": {
+              "enum": [
+                "compressed-tensors",
+                "gguf",
+                "peft",
+                "transformers"
+              ],
+              "type": "string"
+            }
+          }
+        },
+        "required": [
+          "data",
+          "exports",
+          "model",
+          "seed",
+          "stages"
+        ]
+      },
+      "modelType": {
+        "description": "The `model_type` of the model's config. Plans of earlier releases lack it.",
+        "type": "string"
+      },
+      "result": {
+        "description": "For a delta or an adapter, `ownBytes` is the size without the base model's files.",
+        "allOf": [
+          {
+            "type": "object",
+            "properties": {
+              "bytes": {
+                "description": "The size of the weight files.",
+                "type": "number"
+              },
+              "parameters": {
+                "type": "number"
+              }
+            },
+            "required": [
+              "bytes",
+              "parameters"
+            ]
+          },
+          {
+            "type": "object",
+            "properties": {
+              "ownBytes": {
+                "type": "number"
+              }
+            }
+          }
+        ]
+      },
+      "warnings": {
+        "type": "array",
+        "items": {
+          "type": "string"
+        }
+      }
+    },
+    "required": [
+      "budgetBytes",
+      "exports",
+      "isPaged",
+      "leastMemoryBytes",
+      "memoryBytes",
+      "parent",
+      "recipe",
+      "result",
+      "stages",
+      "warnings"
+    ]
+  }
+};
