@@ -116,6 +116,7 @@ export const artifactRoutes: Routes = (app, services) => {
     "/v1/artifacts/:id/accept",
     {
       schema: {
+        operationId: "acceptArtifact",
         summary: "Allow a result that missed its floor to be pulled, served and stacked.",
         params: api.IdParameter,
         response: { 200: api.Artifact },

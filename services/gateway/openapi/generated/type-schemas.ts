@@ -288,22 +288,31 @@ export const TYPE_SCHEMAS: Record<string, object> = {
           }
         }
       },
+      "verdict": {
+        "description": "Reports that an earlier release stored lack this and the next five.",
+        "type": "object",
+        "properties": {
+          "failure": {
+            "description": "How the result missed its floor or a stage's target, which fails its job.",
+            "type": "string"
+          },
+          "damage": {
+            "description": "Heavy damage fails no job by itself.",
+            "type": "string"
+          }
+        }
+      },
       "intervals": {
-        "description": "Reports that an earlier release stored lack this and the next four.",
+        "description": "95% confidence intervals. `perplexityRatio` is the result's over the original's, on the same\ntext.",
         "type": "object",
         "properties": {
           "parentPerplexity": {
             "anyOf": [
               {
                 "type": "array",
-                "items": [
-                  {
-                    "type": "number"
-                  },
-                  {
-                    "type": "number"
-                  }
-                ],
+                "items": {
+                  "type": "number"
+                },
                 "minItems": 2,
                 "maxItems": 2
               },
@@ -316,14 +325,9 @@ export const TYPE_SCHEMAS: Record<string, object> = {
             "anyOf": [
               {
                 "type": "array",
-                "items": [
-                  {
-                    "type": "number"
-                  },
-                  {
-                    "type": "number"
-                  }
-                ],
+                "items": {
+                  "type": "number"
+                },
                 "minItems": 2,
                 "maxItems": 2
               },
@@ -336,14 +340,9 @@ export const TYPE_SCHEMAS: Record<string, object> = {
             "anyOf": [
               {
                 "type": "array",
-                "items": [
-                  {
-                    "type": "number"
-                  },
-                  {
-                    "type": "number"
-                  }
-                ],
+                "items": {
+                  "type": "number"
+                },
                 "minItems": 2,
                 "maxItems": 2
               },
@@ -356,14 +355,9 @@ export const TYPE_SCHEMAS: Record<string, object> = {
             "anyOf": [
               {
                 "type": "array",
-                "items": [
-                  {
-                    "type": "number"
-                  },
-                  {
-                    "type": "number"
-                  }
-                ],
+                "items": {
+                  "type": "number"
+                },
                 "minItems": 2,
                 "maxItems": 2
               },
@@ -376,14 +370,9 @@ export const TYPE_SCHEMAS: Record<string, object> = {
             "anyOf": [
               {
                 "type": "array",
-                "items": [
-                  {
-                    "type": "number"
-                  },
-                  {
-                    "type": "number"
-                  }
-                ],
+                "items": {
+                  "type": "number"
+                },
                 "minItems": 2,
                 "maxItems": 2
               },
@@ -396,14 +385,9 @@ export const TYPE_SCHEMAS: Record<string, object> = {
             "anyOf": [
               {
                 "type": "array",
-                "items": [
-                  {
-                    "type": "number"
-                  },
-                  {
-                    "type": "number"
-                  }
-                ],
+                "items": {
+                  "type": "number"
+                },
                 "minItems": 2,
                 "maxItems": 2
               },
@@ -473,14 +457,9 @@ export const TYPE_SCHEMAS: Record<string, object> = {
                 },
                 "interval": {
                   "type": "array",
-                  "items": [
-                    {
-                      "type": "number"
-                    },
-                    {
-                      "type": "number"
-                    }
-                  ],
+                  "items": {
+                    "type": "number"
+                  },
                   "minItems": 2,
                   "maxItems": 2
                 },
@@ -506,14 +485,9 @@ export const TYPE_SCHEMAS: Record<string, object> = {
                 },
                 "interval": {
                   "type": "array",
-                  "items": [
-                    {
-                      "type": "number"
-                    },
-                    {
-                      "type": "number"
-                    }
-                  ],
+                  "items": {
+                    "type": "number"
+                  },
                   "minItems": 2,
                   "maxItems": 2
                 },
@@ -542,14 +516,9 @@ export const TYPE_SCHEMAS: Record<string, object> = {
                   "anyOf": [
                     {
                       "type": "array",
-                      "items": [
-                        {
-                          "type": "number"
-                        },
-                        {
-                          "type": "number"
-                        }
-                      ],
+                      "items": {
+                        "type": "number"
+                      },
                       "minItems": 2,
                       "maxItems": 2
                     },
@@ -651,16 +620,16 @@ export const TYPE_SCHEMAS: Record<string, object> = {
                 "seconds": {
                   "type": "number"
                 },
+                "sidecar": {
+                  "description": "The next three are parts of `seconds`. The sidecar's are by kind of call, such as `score` or\n`step`.",
+                  "type": "object"
+                },
                 "device": {
                   "description": "What the sidecar ran on, unless everything came from the cache.",
                   "type": "string"
                 },
                 "threads": {
                   "type": "number"
-                },
-                "sidecar": {
-                  "description": "The next three are parts of `seconds`. The sidecar's are by kind of call, such as `score` or\n`step`.",
-                  "type": "object"
                 }
               },
               "required": [
@@ -893,580 +862,7 @@ export const TYPE_SCHEMAS: Record<string, object> = {
         }
       },
       "recipe": {
-        "description": "The recipe, with every default filled in and hub models pinned to a commit.",
-        "type": "object",
-        "properties": {
-          "name": {
-            "type": "string"
-          },
-          "floor": {
-            "type": "object",
-            "properties": {
-              "maxKl": {
-                "type": "number"
-              },
-              "minEsap": {
-                "type": "number"
-              },
-              "minTop1": {
-                "type": "number"
-              },
-              "maxPerplexity": {
-                "type": "number"
-              },
-              "maxPerplexityRatio": {
-                "type": "number"
-              },
-              "minAccuracy": {
-                "type": "number"
-              },
-              "maxAccuracyDrop": {
-                "type": "number"
-              }
-            }
-          },
-          "prompts": {
-            "type": "array",
-            "items": {
-              "type": "string"
-            }
-          },
-          "tasks": {
-            "type": "array",
-            "items": {
-              "type": "object",
-              "properties": {
-                "name": {
-                  "type": "string"
-                },
-                "template": {
-                  "type": "string"
-                },
-                "fields": {
-                  "type": "object",
-                  "properties": {
-                    "text": {
-                      "type": "string"
-                    },
-                    "answer": {
-                      "type": "string"
-                    },
-                    "question": {
-                      "type": "string"
-                    },
-                    "choices": {
-                      "anyOf": [
-                        {
-                          "type": "array",
-                          "items": {
-                            "type": "string"
-                          }
-                        },
-                        {
-                          "type": "string"
-                        }
-                      ]
-                    }
-                  }
-                },
-                "subset": {
-                  "type": "string"
-                },
-                "split": {
-                  "type": "string"
-                },
-                "samples": {
-                  "anyOf": [
-                    {
-                      "const": "all",
-                      "type": "string"
-                    },
-                    {
-                      "type": "number"
-                    }
-                  ]
-                },
-                "labels": {
-                  "type": "string"
-                },
-                "firstLabel": {
-                  "type": "number"
-                },
-                "source": {
-                  "type": "string"
-                },
-                "type": {
-                  "enum": [
-                    "last-word",
-                    "multiple-choice"
-                  ],
-                  "type": "string"
-                }
-              },
-              "required": [
-                "source",
-                "type"
-              ]
-            }
-          },
-          "data": {
-            "type": "object",
-            "properties": {
-              "search": {
-                "type": "object",
-                "properties": {
-                  "source": {
-                    "type": "string"
-                  },
-                  "length": {
-                    "type": "number"
-                  },
-                  "fields": {
-                    "type": "object",
-                    "properties": {
-                      "text": {
-                        "type": "string"
-                      },
-                      "prompt": {
-                        "type": "string"
-                      },
-                      "answer": {
-                        "type": "string"
-                      },
-                      "messages": {
-                        "type": "string"
-                      },
-                      "context": {
-                        "type": "string"
-                      }
-                    }
-                  },
-                  "join": {
-                    "type": "string"
-                  },
-                  "chat": {
-                    "type": "boolean"
-                  },
-                  "subset": {
-                    "type": "string"
-                  },
-                  "split": {
-                    "type": "string"
-                  },
-                  "samples": {
-                    "anyOf": [
-                      {
-                        "const": "all",
-                        "type": "string"
-                      },
-                      {
-                        "type": "number"
-                      }
-                    ]
-                  },
-                  "mix": {
-                    "type": "array",
-                    "items": {
-                      "type": "object",
-                      "properties": {
-                        "fields": {
-                          "type": "object",
-                          "properties": {
-                            "text": {
-                              "type": "string"
-                            },
-                            "prompt": {
-                              "type": "string"
-                            },
-                            "answer": {
-                              "type": "string"
-                            },
-                            "messages": {
-                              "type": "string"
-                            },
-                            "context": {
-                              "type": "string"
-                            }
-                          }
-                        },
-                        "join": {
-                          "type": "string"
-                        },
-                        "weight": {
-                          "type": "number"
-                        },
-                        "chat": {
-                          "type": "boolean"
-                        },
-                        "subset": {
-                          "type": "string"
-                        },
-                        "split": {
-                          "type": "string"
-                        },
-                        "source": {
-                          "type": "string"
-                        }
-                      },
-                      "required": [
-                        "source"
-                      ]
-                    }
-                  }
-                }
-              },
-              "calibration": {
-                "type": "object",
-                "properties": {
-                  "source": {
-                    "type": "string"
-                  },
-                  "length": {
-                    "type": "number"
-                  },
-                  "fields": {
-                    "type": "object",
-                    "properties": {
-                      "text": {
-                        "type": "string"
-                      },
-                      "prompt": {
-                        "type": "string"
-                      },
-                      "answer": {
-                        "type": "string"
-                      },
-                      "messages": {
-                        "type": "string"
-                      },
-                      "context": {
-                        "type": "string"
-                      }
-                    }
-                  },
-                  "join": {
-                    "type": "string"
-                  },
-                  "chat": {
-                    "type": "boolean"
-                  },
-                  "subset": {
-                    "type": "string"
-                  },
-                  "split": {
-                    "type": "string"
-                  },
-                  "samples": {
-                    "anyOf": [
-                      {
-                        "const": "all",
-                        "type": "string"
-                      },
-                      {
-                        "type": "number"
-                      }
-                    ]
-                  },
-                  "mix": {
-                    "type": "array",
-                    "items": {
-                      "type": "object",
-                      "properties": {
-                        "fields": {
-                          "type": "object",
-                          "properties": {
-                            "text": {
-                              "type": "string"
-                            },
-                            "prompt": {
-                              "type": "string"
-                            },
-                            "answer": {
-                              "type": "string"
-                            },
-                            "messages": {
-                              "type": "string"
-                            },
-                            "context": {
-                              "type": "string"
-                            }
-                          }
-                        },
-                        "join": {
-                          "type": "string"
-                        },
-                        "weight": {
-                          "type": "number"
-                        },
-                        "chat": {
-                          "type": "boolean"
-                        },
-                        "subset": {
-                          "type": "string"
-                        },
-                        "split": {
-                          "type": "string"
-                        },
-                        "source": {
-                          "type": "string"
-                        }
-                      },
-                      "required": [
-                        "source"
-                      ]
-                    }
-                  }
-                }
-              },
-              "training": {
-                "type": "object",
-                "properties": {
-                  "source": {
-                    "type": "string"
-                  },
-                  "length": {
-                    "type": "number"
-                  },
-                  "fields": {
-                    "type": "object",
-                    "properties": {
-                      "text": {
-                        "type": "string"
-                      },
-                      "prompt": {
-                        "type": "string"
-                      },
-                      "answer": {
-                        "type": "string"
-                      },
-                      "messages": {
-                        "type": "string"
-                      },
-                      "context": {
-                        "type": "string"
-                      }
-                    }
-                  },
-                  "join": {
-                    "type": "string"
-                  },
-                  "chat": {
-                    "type": "boolean"
-                  },
-                  "subset": {
-                    "type": "string"
-                  },
-                  "split": {
-                    "type": "string"
-                  },
-                  "samples": {
-                    "anyOf": [
-                      {
-                        "const": "all",
-                        "type": "string"
-                      },
-                      {
-                        "type": "number"
-                      }
-                    ]
-                  },
-                  "mix": {
-                    "type": "array",
-                    "items": {
-                      "type": "object",
-                      "properties": {
-                        "fields": {
-                          "type": "object",
-                          "properties": {
-                            "text": {
-                              "type": "string"
-                            },
-                            "prompt": {
-                              "type": "string"
-                            },
-                            "answer": {
-                              "type": "string"
-                            },
-                            "messages": {
-                              "type": "string"
-                            },
-                            "context": {
-                              "type": "string"
-                            }
-                          }
-                        },
-                        "join": {
-                          "type": "string"
-                        },
-                        "weight": {
-                          "type": "number"
-                        },
-                        "chat": {
-                          "type": "boolean"
-                        },
-                        "subset": {
-                          "type": "string"
-                        },
-                        "split": {
-                          "type": "string"
-                        },
-                        "source": {
-                          "type": "string"
-                        }
-                      },
-                      "required": [
-                        "source"
-                      ]
-                    }
-                  }
-                }
-              },
-              "evaluation": {
-                "type": "object",
-                "properties": {
-                  "source": {
-                    "type": "string"
-                  },
-                  "length": {
-                    "type": "number"
-                  },
-                  "fields": {
-                    "type": "object",
-                    "properties": {
-                      "text": {
-                        "type": "string"
-                      },
-                      "prompt": {
-                        "type": "string"
-                      },
-                      "answer": {
-                        "type": "string"
-                      },
-                      "messages": {
-                        "type": "string"
-                      },
-                      "context": {
-                        "type": "string"
-                      }
-                    }
-                  },
-                  "join": {
-                    "type": "string"
-                  },
-                  "chat": {
-                    "type": "boolean"
-                  },
-                  "subset": {
-                    "type": "string"
-                  },
-                  "split": {
-                    "type": "string"
-                  },
-                  "samples": {
-                    "anyOf": [
-                      {
-                        "const": "all",
-                        "type": "string"
-                      },
-                      {
-                        "type": "number"
-                      }
-                    ]
-                  },
-                  "mix": {
-                    "type": "array",
-                    "items": {
-                      "type": "object",
-                      "properties": {
-                        "fields": {
-                          "type": "object",
-                          "properties": {
-                            "text": {
-                              "type": "string"
-                            },
-                            "prompt": {
-                              "type": "string"
-                            },
-                            "answer": {
-                              "type": "string"
-                            },
-                            "messages": {
-                              "type": "string"
-                            },
-                            "context": {
-                              "type": "string"
-                            }
-                          }
-                        },
-                        "join": {
-                          "type": "string"
-                        },
-                        "weight": {
-                          "type": "number"
-                        },
-                        "chat": {
-                          "type": "boolean"
-                        },
-                        "subset": {
-                          "type": "string"
-                        },
-                        "split": {
-                          "type": "string"
-                        },
-                        "source": {
-                          "type": "string"
-                        }
-                      },
-                      "required": [
-                        "source"
-                      ]
-                    }
-                  }
-                }
-              }
-            }
-          },
-          "model": {
-            "type": "string"
-          },
-          "seed": {
-            "type": "number"
-          },
-          "stages": {
-            "type": "array",
-            "items": {
-              "description": "A stage as a recipe gives it.",
-              "type": "object",
-              "properties": {
-                "method": {
-                  "type": "string"
-                }
-              },
-              "required": [
-                "method"
-              ]
-            }
-          },
-          "exports": {
-            "type": "array",
-            "items": {
-              "enum": [
-                "compressed-tensors",
-                "gguf",
-                "peft",
-                "transformers"
-              ],
-              "type": "string"
-            }
-          }
-        },
-        "required": [
-          "data",
-          "exports",
-          "model",
-          "seed",
-          "stages"
-        ]
+        "x-name": "Recipe"
       },
       "modelType": {
         "description": "The `model_type` of the model's config. Plans of earlier releases lack it.",
