@@ -52,7 +52,7 @@ test("another project gets nothing by the operator's token, nor from what that h
   const other = await newProject(operator);
   expect(await other.hubToken()).toMatchObject({ owner: "none" });
   for (const asked of [recipe, job.recipe]) {
-    await expectRefusal(other.plan(asked), 422, /HTTP 401/);
+    await expectRefusal(other.plan(asked), 422, /HTTP 401.*hub-token/);
     await expectRefusal(other.submit(asked), 422, /HTTP 401/);
   }
   await expectRefusal(other.setHubToken({ useOperators: true }), 403);

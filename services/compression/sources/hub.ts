@@ -20,7 +20,8 @@ function explain(error: unknown, name: string, hubUrl: string): Error {
   if (error instanceof HubApiError && [400, 401, 403, 404].includes(error.statusCode)) {
     return new InputError(
       `The hub did not serve ${name} (HTTP ${error.statusCode}). Check the name and revision; ` +
-        "if it is private or gated, accept its terms on the hub and set HF_TOKEN where Espalier runs.",
+        "if it is private or gated, accept its terms on the hub and set HF_TOKEN where Espalier runs. " +
+        "A project other than the default one needs `espalier hub-token set`.",
     );
   }
   // `fetch` says only that it failed, and keeps the reason in the cause.
