@@ -14,6 +14,7 @@ import { newProject } from "../support/cluster";
 import { fileWith } from "../support/fixtures";
 import { finished, pulled, runJob, sharedClient, submit, usePlatform } from "../support/platform";
 import { tinyRecipe } from "../support/recipes";
+import { withReaders } from "../support/user";
 
 usePlatform();
 
@@ -29,6 +30,20 @@ async function visit(path, options) {
   return { page, go, complaints };
 }
 
+/** Runs the Python in a job's model card, and gives the class of each model that it loads. */
+async function loadedByCard({ checkpoint }) {
+  const folder = await pulled(checkpoint, client);
+  const card = readFileSync(join(folder, "README.md"), "utf8").replaceAll(
+    "path/to/this/folder",
+    folder,
+  );
+  const snippets = [...card.matchAll(/```python\n([^`]+)```/g)].map(([, code]) => ({
+    folder,
+    code,
+  }));
+  return withReaders("run_snippets.py", snippets);
+}
+
 beforeAll(async () => {
   client = await newProject(sharedClient);
 });
@@ -40,6 +55,7 @@ test("a job that made a model fit says first what it chose, and how to run its e
   expect(summary).toMatch(
     new RegExp(`^Chose ${details.winner.stages[0].method}.* It fits: [\\d.]+ of 200 kB\\.$`),
   );
+  expect(summary).not.toMatch(/undefined|NaN/);
   const card = readFileSync(join(await pulled(job.checkpoint, client), "README.md"), "utf8");
   expect(card).toContain(`**What was done.** ${summary}`);
   expect(card.indexOf("llama-cli -m")).toBeLessThan(card.indexOf("| Weights"));
@@ -81,11 +97,16 @@ test("uniql shows each pruning rate, and its drift with the rotation undone", as
   const rates = region(page, "At each pruning rate").locator("tbody td:first-child");
   expect(await rates.allInnerTexts()).toEqual(["0", "0.15", "0.25", "0.35"]);
   expect(await code(page, "Load it at a pruning rate of 0.15")).toContain("pruning_rate=0.15");
+  expect(await loadedByCard(job)).toHaveLength(2);
 });
 
 test("a failed result is marked everywhere, compared apart, accepted, and outlives its job", async () => {
-  const run = (rest) => submit(tinyRecipe("gpt2", [{ method: "quantize" }], rest), client);
-  const sound = await finished(await run({ name: "sound" }), client);
+  const run = (rest) => submit(tinyRecipe("family/llama", [{ method: "quantize" }], rest), client);
+  const sound = await finished(
+    await run({ name: "sound", exports: ["transformers", "compressed-tensors"] }),
+    client,
+  );
+  expect(await loadedByCard(sound)).toHaveLength(3);
   const data = { evaluation: fileWith("short.txt", "Call me Ishmael.") };
   const failed = await finished(await run({ name: "strict", data, floor: { maxKl: 0 } }), client);
   const { page, go } = await visit("/jobs");
@@ -113,7 +134,7 @@ test("a failed result is marked everywhere, compared apart, accepted, and outliv
   await button(page, "Delete the job").click();
   await page.waitForURL(/#\/jobs$/);
   await go(`/artifacts/${next.checkpoint}`);
-  await link(region(page, "Lineage"), "gpt2").waitFor();
+  await link(region(page, "Lineage"), "llama").waitFor();
   await go(`/compare?b=${failed.id}`);
   await seen(page, `The job ${failed.id} in this link has been deleted`);
 });

@@ -5,7 +5,8 @@ import { counted } from "../stage/wording";
 import type { Settings } from "./options";
 
 export interface AutoDetails {
-  winner: { stages: StageSpec[]; bytes: number; details: object[] };
+  /** `options` has each stage's, with the defaults that depend on the model. */
+  winner: { stages: StageSpec[]; bytes: number; options: object[]; details: object[] };
   tried: number;
   /** The size budget, however the options gave it. */
   maxBytes?: number;
@@ -18,8 +19,8 @@ export function describeChoice(settings: Settings, details: AutoDetails): string
   const names = winner.stages.map(({ method }) => method).join(", then ");
   const sentences = [
     `Chose ${names}, as the best of ${counted(tried, "trial")}.`,
-    ...winner.stages.map(({ method, ...options }, at) =>
-      describeStage(methodIn(COMPRESSING, method), options, winner.details[at]),
+    ...winner.stages.map(({ method }, at) =>
+      describeStage(methodIn(COMPRESSING, method), winner.options[at], winner.details[at]),
     ),
     isTrainingDropped && "Training was tried and did not help, so the result has none.",
     maxBytes && `It fits: ${formatBytesOf(winner.bytes, maxBytes)}.`,

@@ -107,6 +107,10 @@ function ranked(search: Search, { minEsap }: Settings): ScoredTrial[] {
   ];
 }
 
+function settledOptions({ stages, pipeline }: ScoredTrial): object[] {
+  return stages.map((stage, at) => ({ ...(pipeline.plans[at].plan.options as object), ...stage }));
+}
+
 function summaryOf({ phase, stages, outcome: { result } }: ScoredTrial): object {
   return {
     phase,
@@ -132,7 +136,7 @@ export function isAutoPlan(plan: StagePlan<unknown>): plan is AutoPlan {
 
 export const auto: Runnable = {
   name: "auto",
-  version: 2,
+  version: 3,
   summary:
     "Makes the model fit a size: tries pipelines of the other methods, and spends the rest of its time on the best.",
   options: Options,
@@ -218,7 +222,11 @@ export const auto: Runnable = {
       ...(await stage.runner.job.store.checkpointOf(checkpoint)).asRevision(),
       details: {
         recipe: { stages: winner.stages, data: Object.fromEntries(samples) },
-        winner: { ...summaryOf(winner), details: records.map(({ details }) => details) },
+        winner: {
+          ...summaryOf(winner),
+          options: settledOptions(winner),
+          details: records.map(({ details }) => details),
+        },
         runnersUp: others.slice(0, RUNNERS_UP).map(summaryOf),
         tried: finished.length,
         searchSeconds: clock.seconds,
