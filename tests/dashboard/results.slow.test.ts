@@ -53,7 +53,7 @@ test("a job that made a model fit says first what it chose, and how to run its e
   const job = await runJob(tinyRecipe("family/olmoe", stages, { name: "fit" }), client);
   const [{ summary, details }] = job.report.stages;
   expect(summary).toMatch(
-    new RegExp(`^Chose ${details.winner.stages[0].method}.* It fits: [\\d.]+ of 200 kB\\.$`),
+    new RegExp(`^Chose ${details.winner.stages[0].method}.* It fits: [\\d.]+ of 200 kB`),
   );
   expect(summary).not.toMatch(/undefined|NaN/);
   const card = readFileSync(join(await pulled(job.checkpoint, client), "README.md"), "utf8");

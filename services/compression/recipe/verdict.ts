@@ -20,12 +20,18 @@ export function alertsOf(report: Report): string[] {
   return [failure, damage].filter((alert) => alert !== undefined);
 }
 
-/** The verdict in a few words, for lists. A sound result has none. */
+/** Whether the result, as it loads unpruned, has neither failed nor been damaged. */
+export function isSound(report: Report): boolean {
+  const { failure, damage } = verdictOf(report);
+  return !failure && !damage?.startsWith(`${HEAVY_DAMAGE}:`);
+}
+
+/** The verdict in a few words, for lists. A result with no alert has none. */
 export function verdictLabel(report: Report): string | undefined {
   const { failure, damage } = verdictOf(report);
   if (failure) return "below its floor";
   if (!damage) return undefined;
-  return damage.startsWith(`${HEAVY_DAMAGE}:`) ? "heavy damage" : "heavy damage when pruned";
+  return isSound(report) ? "heavy damage when pruned" : "heavy damage";
 }
 
 export function scoredTokensOf({ data: { evaluation } }: Pick<Report, "data">): number {

@@ -3,7 +3,7 @@ import type { Table } from "../../api";
 import { formatCount, formatFigure } from "../../compression/quantities";
 import { DataTable, type Column } from "../parts/data-table";
 
-const ROWS_AT_A_TIME = 200;
+const ROWS_AT_A_TIME = 50;
 /** A table with a longer text than this has no room for its columns on a phone. */
 const LONG_TEXT = 24;
 

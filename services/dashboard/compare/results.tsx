@@ -5,7 +5,6 @@ import { formatBytes, formatFigure } from "../../compression/quantities";
 import { littleTextWarning } from "../../compression/recipe/verdict";
 import { Plot } from "../charts/plot";
 import { useFilters } from "../data/filters";
-import { VerdictBadge } from "../job/verdict-badge";
 import { JOB_COLUMNS } from "../jobs/job-table";
 import { durationOf } from "../jobs/status";
 import { DataTable, type Column } from "../parts/data-table";
@@ -30,8 +29,7 @@ function columnsFor(measure: Measure): Column<TradeOff>[] {
     { title: "Took", className: "number wide-only", cell: ({ job }) => durationOf(job) },
     {
       title: "Trade-off",
-      cell: ({ isBest, job }) =>
-        isBest ? <span className="status best">best</span> : <VerdictBadge job={job} />,
+      cell: ({ isBest }) => isBest && <span className="status best">best</span>,
     },
   ];
 }

@@ -1,7 +1,7 @@
 /** Which results are worth having: those that no other beats in both size and quality. */
 import type { Job, Recipe, Report } from "../../api";
 import { MEANINGS } from "../../compression/recipe/outcome";
-import { verdictLabel } from "../../compression/recipe/verdict";
+import { isSound } from "../../compression/recipe/verdict";
 
 export interface Measure {
   label: string;
@@ -97,15 +97,15 @@ export function tradeOffs(jobs: readonly Job[], measure: Measure): TradeOff[] {
   const beats = (a: Point, b: Point): boolean =>
     a.bytes <= b.bytes && loss(a) <= loss(b) && (a.bytes < b.bytes || loss(a) < loss(b));
 
-  const isSound = ({ job }: Point): boolean => !(job.report && verdictLabel(job.report));
+  const counts = ({ job }: Point): boolean => job.report !== null && isSound(job.report);
   function isBest(point: Point): boolean {
     const rivals = points.filter(
       (other) => other !== point && other.evaluation === point.evaluation,
     );
     return (
       rivals.length > 0 &&
-      isSound(point) &&
-      !rivals.some((other) => isSound(other) && beats(other, point))
+      counts(point) &&
+      !rivals.some((other) => counts(other) && beats(other, point))
     );
   }
   return points

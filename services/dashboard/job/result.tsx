@@ -24,7 +24,7 @@ function tilesOf(report: Report): Tile[] {
       label: "Ratio",
       value: `${result.ratio.toFixed(2)}×`,
       detail: "against 16 bits",
-      meaning: "The original's size at 16 bits, over this one's. Higher is smaller.",
+      meaning: "The original's size at 16 bits, over this one's. Higher is better.",
     },
     {
       label: "Perplexity",

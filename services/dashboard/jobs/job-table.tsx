@@ -15,7 +15,6 @@ function Outcome({ job }: { job: Job }): ReactNode {
     const { bytes, ratio, kl } = report.result;
     return (
       <div className="figures">
-        <VerdictBadge job={job} />
         <span>{formatBytes(bytes)}</span>
         <span>{ratio.toFixed(2)}×</span>
         <span>KL {kl.toFixed(4)}</span>
@@ -45,7 +44,7 @@ export const JOB_COLUMNS = {
     className: "name",
     cell: (job) => (
       <>
-        <Link to={`/jobs/${job.id}`}>{job.name}</Link>
+        <Link to={`/jobs/${job.id}`}>{job.name}</Link> <VerdictBadge job={job} />
         <div className="hint">
           <SourceName source={job.recipe.model} /> · {methodsOf(job)} · {job.id.slice(0, 8)}
           {job.retryOf && " · "}
