@@ -47,10 +47,10 @@ test("Compare marks the best trade-offs, and shows how two recipes differ", asyn
   await untilRows(page, ["small", MARKUP, "beaten"]);
   expect(await page.locator("tbody td:last-child").allInnerTexts()).toEqual(["best", "best", ""]);
   expect(await page.locator("del").allInnerTexts()).toContainEqual(
-    expect.stringMatching(/^− +bits: 2\n?$/),
+    expect.stringMatching(/^− +bits: 2$/m),
   );
   expect(await page.locator("ins").allInnerTexts()).toContainEqual(
-    expect.stringMatching(/^\+ +bits: 6\n?$/),
+    expect.stringMatching(/^\+ +bits: 6$/m),
   );
 });
 

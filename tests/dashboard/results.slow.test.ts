@@ -44,7 +44,7 @@ async function loadedByCard({ checkpoint }) {
   return withReaders("run_snippets.py", snippets);
 }
 
-beforeAll(async () => {
+beforeEach(async () => {
   client = await newProject(sharedClient);
 });
 

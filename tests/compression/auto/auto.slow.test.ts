@@ -2,7 +2,7 @@
 import { statSync } from "node:fs";
 import { join } from "node:path";
 import { runCli } from "../../support/cli";
-import { newFolder } from "../../support/fixtures";
+import { newFolder, readJson } from "../../support/fixtures";
 import { tinyModel } from "../../support/models";
 import { gateway, runJob, usePlatform, weightsHash } from "../../support/platform";
 import { tinyRecipe } from "../../support/recipes";
@@ -43,6 +43,8 @@ test("compress needs no recipe and no data, and its GGUF file keeps to the size"
         "0.1",
         "--runtime",
         "llama.cpp",
+        "--floor",
+        "maxKl=10",
         "--out",
         out,
       ],
@@ -62,6 +64,7 @@ test("compress needs no recipe and no data, and its GGUF file keeps to the size"
       /What was done: Chose [^]*It fits: [\d.]+ of 200 kB[^]*llama-cli -m/,
     ),
   });
+  expect(readJson(out, "recipe.json").floor).toEqual({ maxKl: 10 });
   for (const file of ["model.safetensors", "exports/gguf/model.gguf"])
     expect(statSync(join(out, file)).size).toBeLessThanOrEqual(200_000);
 });
