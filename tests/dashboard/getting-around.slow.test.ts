@@ -132,15 +132,18 @@ test("a revoked link signs nobody out, and a phone shows a reason to wait in ful
   await page.reload();
   await seen(page, "1 job");
 
-  const message = `${"The job needs more memory than any worker has. ".repeat(4)}Raise it.`;
+  const message = `${"The job needs more memory than any worker has. ".repeat(4)}Raise ESPALIER_MEMORY.`;
   const waiting = { ...job, status: "queued", waiting: { reason: "memory", message, place: 1 } };
   const answer = (items) => (route) => route.fulfill({ json: { items, next: null } });
   await page.route(/v1\/jobs\?.*queued/, answer([waiting]));
   await page.route("**/v1/workers", answer([]));
   await go("/workers");
   await seen(page, "espalier up --workers 1");
-  const hidden = (one) => one.scrollHeight - one.clientHeight;
-  expect(await page.getByText(message).evaluate(hidden)).toBe(0);
-  const { x, width } = await page.getByText(message).boundingBox();
-  expect(x + width).toBeLessThan(PHONE.viewport.width);
+  await seen(page, message);
+  const hiddenPixels = (one) =>
+    [one, ...one.querySelectorAll("*")]
+      .filter((part) => getComputedStyle(part).overflow !== "visible")
+      .map((part) => part.scrollHeight - part.clientHeight + part.scrollWidth - part.clientWidth);
+  expect(await page.getByRole("group", { name: "Queue" }).evaluate(hiddenPixels)).toEqual([0]);
+  expect(await accessibilityFindings(page)).toEqual([]);
 });

@@ -75,7 +75,10 @@ async function gatewayFinding(url: string): Promise<Finding> {
   const { length } = await (await clientOf(url)).workers();
   return length > 0
     ? ["ok", `${url}, with workers: ${length}`]
-    : ["note", `${url} has no worker. Start one with \`espalier worker\`.`];
+    : [
+        "note",
+        `${url} has no worker. Restart it with \`espalier up --workers 1\`, or in a cluster run \`espalier worker\` with the gateway's settings.`,
+      ];
 }
 
 /** A client of another machine needs nothing on this one but Node. */

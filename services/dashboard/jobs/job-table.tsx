@@ -83,5 +83,9 @@ interface Props {
 }
 
 export function JobTable({ label, jobs, columns = Object.values(JOB_COLUMNS) }: Props): ReactNode {
-  return <DataTable label={label} columns={columns} rows={jobs} keyOf={({ id }) => id} />;
+  return (
+    <div className="job-table">
+      <DataTable label={label} columns={columns} rows={jobs} keyOf={({ id }) => id} />
+    </div>
+  );
 }

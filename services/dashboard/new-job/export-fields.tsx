@@ -42,7 +42,7 @@ function ExportField(props: Props & { format: ExportName }): ReactNode {
         {format}
       </label>
       <p id={id} className={isMistake ? "field-error" : "quiet"}>
-        {refusal ?? READERS[format]}
+        {refusal ? `Not possible here. ${refusal}` : READERS[format]}
       </p>
     </div>
   );

@@ -19,26 +19,28 @@ export function Presets({ stages, onChange }: Props): ReactNode {
   const shown = PRESETS.find((preset) => signatureOf(stagesOf(preset)) === signatureOf(stages));
   const losesWork = stages.length > 0 && !shown;
   return (
-    <div className="presets" role="group" aria-label="Presets">
-      {PRESETS.map((preset) => (
-        <button
-          key={preset.name}
-          type="button"
-          aria-pressed={preset === shown}
-          onClick={() => (losesWork ? setAsked(preset) : onChange(stagesOf(preset)))}
-        >
-          <strong>{preset.name}</strong>
-          <span className="hint">{preset.summary}</span>
-        </button>
-      ))}
+    <>
+      <div className="presets" role="group" aria-label="Presets">
+        {PRESETS.map((preset) => (
+          <button
+            key={preset.name}
+            type="button"
+            aria-pressed={preset === shown}
+            onClick={() => (losesWork ? setAsked(preset) : onChange(stagesOf(preset)))}
+          >
+            <strong>{preset.name}</strong>
+            <span className="hint">{preset.summary}</span>
+          </button>
+        ))}
+      </div>
       {asked && (
         <Question
-          question={`Replace your list of stages, with its options, by “${asked.name}”?`}
+          question={`Replace your list of stages, and their options, with “${asked.name}”?`}
           yes="Replace the stages"
           onYes={() => onChange(stagesOf(asked))}
           onClose={() => setAsked(undefined)}
         />
       )}
-    </div>
+    </>
   );
 }

@@ -63,11 +63,19 @@ export function SourceField({ kind, value, placeholder, onChange, ...field }: Pr
     if (picked.length > 0) upload.start(picked);
   }
 
+  const dismissal = (
+    <div className="actions start">
+      <button type="button" className="subtle" onClick={upload.stop}>
+        {value.trim() ? "Keep what the field holds" : "Leave the field empty"}
+      </button>
+    </div>
+  );
   return (
     <Field
       {...field}
       hint={chosen ? `${chosen.name}, ${sizeOf(chosen)}` : field.hint}
       error={upload.error ?? field.error}
+      footer={upload.error && dismissal}
     >
       {(control) => (
         <>
@@ -108,13 +116,6 @@ export function SourceField({ kind, value, placeholder, onChange, ...field }: Pr
             />
           )}
           {upload.isPending && upload.progress && <Transfer progress={upload.progress} />}
-          {upload.error && (
-            <div className="actions start">
-              <button type="button" className="subtle" onClick={upload.stop}>
-                {value.trim() ? "Keep what the field holds" : "Leave the field empty"}
-              </button>
-            </div>
-          )}
         </>
       )}
     </Field>

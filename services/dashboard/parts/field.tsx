@@ -15,9 +15,9 @@ export interface FieldProps {
 }
 
 export function Field(
-  props: FieldProps & { children: (control: Control) => ReactNode },
+  props: FieldProps & { children: (control: Control) => ReactNode; footer?: ReactNode },
 ): ReactNode {
-  const { label, hint, error, children } = props;
+  const { label, hint, error, children, footer } = props;
   const id = useId();
   return (
     <div className="field">
@@ -35,6 +35,7 @@ export function Field(
           </p>
         )}
       </div>
+      {footer}
     </div>
   );
 }
