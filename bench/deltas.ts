@@ -10,6 +10,7 @@ import { download } from "../services/cli/download";
 import { upload } from "../services/cli/upload";
 import { sum } from "../services/compression/numbers";
 import { formatBytes } from "../services/compression/quantities";
+import { PROFILE_KIND } from "../services/compression/stacks/member-selection";
 import { count, exitAfter } from "./arguments";
 import { makeFineTunes, type TuningSettings } from "./deltas/fine-tunes";
 import { servedBytes } from "./deltas/memory";
@@ -49,8 +50,9 @@ async function measure(connection: Connection, settings: Settings, scratch: stri
     ),
   );
   console.log(against("All files in the store", storedBytes([stack]), storedBytes(copies)));
-  await download(client, stack.id, join(scratch, "stack"));
-  console.log(await measureRouting(join(scratch, "stack"), domains));
+  const [profiles] = (await client.artifacts({ kind: PROFILE_KIND, parent: stack.id })).items;
+  await download(client, profiles.id, join(scratch, "profiles"));
+  console.log(await measureRouting(join(scratch, "profiles"), domains));
 
   const membersOf = ({ id }: Artifact): string[] => domains.map(({ name }) => `${id}:${name}`);
   const members = { deltas: membersOf(stack), adapters: membersOf(ofAdapters) };

@@ -3,12 +3,9 @@ import type { Client, NewCompletion } from "../../services/api";
 import { DataFile } from "../../services/compression/data/data-file";
 import { median, sum } from "../../services/compression/numbers";
 import { localFolder } from "../../services/compression/sources/local";
-import { readStack } from "../../services/compression/stacks/manifest";
 import {
-  MEMBER_PROFILE_FILE,
   MemberSelector,
-  type Profile,
-  readProfile,
+  readProfiles,
   selectionTexts,
 } from "../../services/compression/stacks/member-selection";
 import type { Domain } from "./fine-tunes";
@@ -101,13 +98,10 @@ export async function compareBatches(
   return `A mixed batch: ${same} of ${requests.length} requests as alone, over ${count} tokens. ${pace(atOnce)} tokens/s together, and ${pace(inTurns)} in turns`;
 }
 
-/** `path` holds a pulled stack, whose members are named after the domains. */
+/** `path` holds the pulled profiles of a stack whose members are named after the domains. */
 export async function measureRouting(path: string, domains: readonly Domain[]): Promise<string> {
-  const folder = await localFolder(path);
-  const profiles = new Map<string, Profile>();
-  for (const { name, files } of (await readStack(folder)).members)
-    profiles.set(name, await readProfile(folder, files[MEMBER_PROFILE_FILE]));
-  const router = new MemberSelector(profiles);
+  const names = domains.map(({ name }) => name);
+  const router = new MemberSelector(await readProfiles(await localFolder(path), names));
   const shares: string[] = [];
   for (const domain of domains) {
     const prompts = await promptsOf(domain);

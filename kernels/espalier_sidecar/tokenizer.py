@@ -33,7 +33,7 @@ def _keeps_text(tokenizer: Any) -> bool:
 
 def _from_files(folder: str) -> Loaded:
     """A tokenizer class takes only the vocabulary of tokenizer.json, and may not suit it."""
-    options = {"trust_remote_code": False, "local_files_only": True}
+    options: dict[str, Any] = {"trust_remote_code": False, "local_files_only": True}
     tokenizer = AutoTokenizer.from_pretrained(folder, **options)
     if not _keeps_text(tokenizer) and Path(folder, "tokenizer.json").exists():
         as_saved = TokenizersBackend.from_pretrained(folder, **options)

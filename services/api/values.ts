@@ -11,6 +11,7 @@ export const ARTIFACT_KINDS = [
   "adapter",
   "residual-blocks",
   "delta-stack",
+  "member-profile",
 ] as const;
 
 export const ROLES = ["read", "submit", "admin"] as const;

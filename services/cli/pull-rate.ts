@@ -41,7 +41,6 @@ async function requirePrepared(
   await fetchFile(client, artifact, CONFIG_FILE, path);
   const { rates: pruningRates } = readConfig(
     parseConfig(await readFile(path, "utf8"), CONFIG_FILE),
-    "",
   );
   preparedRate({ pruningRates }, rate);
 }

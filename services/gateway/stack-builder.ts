@@ -2,12 +2,13 @@ import { Readable } from "node:stream";
 import { whyWithheld } from "../api/acceptance";
 import type { NewStack } from "../api/stack-schemas";
 import { inField, InputError } from "../compression/errors";
+import { PROFILE_KIND } from "../compression/stacks/member-selection";
 import type { Artifact } from "../platform/artifacts";
 import type { Platform, Project } from "../platform/platform";
 import { findModel } from "./model-names";
 import type { RunTask } from "./planning/planner";
 import { HttpError } from "./problems";
-import { STACK_KIND } from "./stacks";
+import { STACK_KIND, withProfiles } from "./stacks";
 
 /** Gives the artifact of each name in the request. */
 async function artifactsOf(
@@ -32,7 +33,7 @@ async function artifactsOf(
     }
     const withheld = whyWithheld(artifact);
     if (withheld) throw new InputError(withheld, field);
-    artifacts.set(id, artifact);
+    artifacts.set(id, await withProfiles(project, artifact));
   }
   return artifacts;
 }
@@ -45,11 +46,11 @@ export async function buildStack(
   run: RunTask,
 ): Promise<Artifact> {
   const artifacts = await artifactsOf(project, request, run);
-  const { files, newTexts, memberNames } = await run("stack", { ...request, artifacts });
+  const { files, profiles, newTexts, memberNames } = await run("stack", { ...request, artifacts });
 
   // A stack's sources may be deleted at any time, so their files are held before they are counted on.
   const holder = { project: project.name };
-  const hashes = [...new Set(files.map(({ sha256 }) => sha256))];
+  const hashes = [...new Set([...files, ...profiles].map(({ sha256 }) => sha256))];
   await holds.take(holder, hashes);
   for (const text of newTexts) await store.put(Readable.from([Buffer.from(text)]));
   for (const sha256 of hashes) {
@@ -60,6 +61,10 @@ export async function buildStack(
   const parents = new Set([...artifacts.values()].map(({ id }) => id.split(":")[0]));
   const name = request.name ?? memberNames.join(", ").slice(0, 255);
   const stack = await project.artifacts.create(STACK_KIND, files, [...parents], { name });
+  if (profiles.length > 0) {
+    const label = `${name}, word counts`;
+    await project.artifacts.create(PROFILE_KIND, profiles, [stack.id], { name: label });
+  }
   await holds.release(holder, hashes);
   return stack;
 }

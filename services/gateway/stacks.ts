@@ -5,8 +5,9 @@ import { BASE, checkpointFiles, type Manifest, readStack } from "../compression/
 import {
   MEMBER_PROFILE_FILE,
   MemberSelector,
-  type Profile,
-  readProfile,
+  PROFILE_KIND,
+  profilePlace,
+  readProfiles,
 } from "../compression/stacks/member-selection";
 import { type Artifact, digestOfFiles } from "../platform/artifacts";
 import type { Project } from "../platform/platform";
@@ -31,13 +32,23 @@ export const manifestOf = remembered<Manifest>(256, ({ artifacts }, stack) =>
   readStack(artifacts.folder(stack)),
 );
 
+/** Gives a result, a stack or a stack's member with the files of its profiles among its own. */
+export async function withProfiles(project: Project, artifact: Artifact): Promise<Artifact> {
+  const [parent, ...names] = artifact.id.split(":");
+  const { items } = await project.artifacts.list({ limit: 1 }, { kind: PROFILE_KIND, parent });
+  const all = items.flatMap(({ files }) => files);
+  const ofMember = (name: string) =>
+    all
+      .filter(({ path }) => path === profilePlace(name))
+      .map((file) => ({ ...file, path: MEMBER_PROFILE_FILE }));
+  const own = names.length > 0 ? ofMember(names.join(":")) : all;
+  return { ...artifact, files: [...artifact.files, ...own] };
+}
+
 export const selectorOf = remembered<MemberSelector>(16, async (project, stack) => {
-  const folder = project.artifacts.folder(stack);
-  const profiles = new Map<string, Profile>();
-  for (const { name, files } of (await manifestOf(project, stack)).members) {
-    if (MEMBER_PROFILE_FILE in files)
-      profiles.set(name, await readProfile(folder, files[MEMBER_PROFILE_FILE]));
-  }
+  const folder = project.artifacts.folder(await withProfiles(project, stack));
+  const names = (await manifestOf(project, stack)).members.map(({ name }) => name);
+  const profiles = await readProfiles(folder, names);
   if (profiles.size > 0) return new MemberSelector(profiles);
   throw new InputError(
     "No member has text to be selected by. Name a member, or make the stack again with `texts`.",

@@ -38,8 +38,12 @@ async function closeLineages(transaction: Transaction, ids: string[]): Promise<v
   }
 }
 
-/** Gives the hashes of their files. */
-async function removeArtifacts(transaction: Transaction, ids: string[]): Promise<string[]> {
+/** Gives the hashes of their files. A result's or a stack's member profile goes with it. */
+async function removeArtifacts(transaction: Transaction, owners: string[]): Promise<string[]> {
+  const profiles = await transaction.artifact.findMany({
+    where: { kind: "member-profile", parents: { hasSome: owners } },
+  });
+  const ids = [...owners, ...profiles.map(({ id }) => id)];
   const among = { in: ids };
   const files = await transaction.artifactFile.findMany({ where: { artifactId: among } });
   const hashes = [...new Set(files.map(({ sha256 }) => sha256))].sort();

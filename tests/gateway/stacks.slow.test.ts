@@ -119,6 +119,29 @@ describe("a stack", () => {
     );
   });
 
+  test("gives each member its own tokenizer, and keeps the word counts out of what is pulled", async () => {
+    const pathsOf = ({ files }) => files.map(({ path }) => path);
+    expect(pathsOf(stack)).toEqual(
+      expect.arrayContaining([
+        "members/sums/tokenizer.json",
+        "members/sums/generation_config.json",
+      ]),
+    );
+    const published = [stack, await client.artifact(delta.checkpoint)].flatMap(pathsOf);
+    expect(published.filter((path) => path.endsWith("routing.json"))).toEqual([]);
+    const { model } = await openai.completions.create({
+      model: `${stack.id}:auto`,
+      prompt: "Où suis-je",
+    });
+    expect(model).toBe(`${stack.id}:base`);
+
+    const { id } = await client.createStack({ members: { alone: `${stack.id}:sums` } });
+    const [profiles] = (await client.artifacts({ kind: "member-profile", parent: id })).items;
+    expect(pathsOf(await client.artifact(profiles.id))).toEqual(["members/alone/routing.json"]);
+    await client.deleteArtifact(id);
+    await expect(client.artifact(profiles.id)).rejects.toThrow(/There is no artifact/);
+  });
+
   test("gives any member back as the checkpoint that it was, by the CLI and by the hub's routes", async () => {
     expect(hashesOf(await client.artifact(`${stack.id}:sums`))).toEqual(
       hashesOf(await client.artifact(delta.checkpoint)),

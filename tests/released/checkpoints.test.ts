@@ -2,6 +2,7 @@
 import { readdirSync, readFileSync } from "node:fs";
 import { join } from "node:path";
 import { Checkpoint } from "../../services/compression/checkpoint/checkpoint";
+import { logitsAt } from "../../services/compression/evaluate/fingerprint";
 import { EXPORTS } from "../../services/compression/exports";
 import { Progress } from "../../services/compression/progress";
 import { runPure } from "../../services/compression/tensor/program";
@@ -21,7 +22,7 @@ test("they cover a stock config and checkpoint formats 1 to 5", () => {
   expect(new Set(formats)).toEqual(new Set([undefined, 1, 2, 3, 4, 5]));
 });
 
-describe.each(CHECKPOINTS)("$name", ({ folder, report, ...recorded }) => {
+describe.each(CHECKPOINTS)("$name", ({ name, folder, report, ...recorded }) => {
   let checkpoint;
   beforeAll(async () => {
     checkpoint = await Checkpoint.open(copyOf(folder));
@@ -32,7 +33,12 @@ describe.each(CHECKPOINTS)("$name", ({ folder, report, ...recorded }) => {
   test("gives its report's perplexity and logits", async () => {
     const evaluation = await evaluated(checkpoint, checkpoint);
     const { perplexity } = report.result;
-    expect(evaluation).toMatchObject(near({ perplexity, fingerprint: report.fingerprint }));
+    const fingerprint = await inSession((session) =>
+      logitsAt(session, checkpoint, report.fingerprint.tokens),
+    );
+    expect({ ...evaluation, fingerprint }).toMatchObject(
+      near({ perplexity, fingerprint: report.fingerprint }),
+    );
   });
 
   test("keeps its size, and allows the same exports and further stages", async () => {
@@ -42,7 +48,10 @@ describe.each(CHECKPOINTS)("$name", ({ folder, report, ...recorded }) => {
       parameters: report.result.parameters,
     });
     const allowed = plan.exports.filter(({ isAllowed }) => isAllowed).map(({ format }) => format);
-    expect(FORMATS.filter((one) => allowed.includes(one))).toEqual(Object.keys(recorded.exports));
+    // The changelog says that GGUF no longer takes these grids, which it held in FP32.
+    const isWithdrawn = (format) => format === "gguf" && /^(fp8|nvfp4)/.test(name);
+    const kept = Object.keys(recorded.exports).filter((format) => !isWithdrawn(format));
+    expect(FORMATS.filter((one) => allowed.includes(one))).toEqual(kept);
     for (const [stage, parameters] of Object.entries(recorded.furtherParameters)) {
       expect((await planWith([FURTHER_STAGES[stage]])).result.parameters).toBe(parameters);
     }

@@ -8,7 +8,7 @@ const entry = join(prefix, "node_modules/node-llama-cpp/dist/index.js");
 const { getLlama } = await import(pathToFileURL(entry).href);
 const llama = await getLlama({ gpu: false, build: "never", skipDownload: true });
 
-async function answer({ path, tokens, text }) {
+async function answer({ path, tokens, text, candidates = [0, 7, 8] }) {
   const model = await llama.loadModel({ modelPath: path });
   const context = await model.createContext({ contextSize: 64, threads: 1 });
   const generateNext = { probabilities: true, options: { temperature: 1, topK: 0, topP: 1 } };
@@ -24,9 +24,9 @@ async function answer({ path, tokens, text }) {
     gaps,
     tokenized: [
       ...(model.tokens.shouldPrependBosToken ? [model.tokens.bos] : []),
-      ...model.tokenize(text),
+      ...model.tokenize(text, true),
     ],
-    stops: [0, 7, 8].filter((token) => model.isEogToken(token)),
+    stops: candidates.filter((token) => model.isEogToken(token)),
     cutter: ggml.pre,
     template,
   };

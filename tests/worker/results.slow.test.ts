@@ -97,9 +97,9 @@ describe.each(described)(
       expect(loaded.unexpected).toEqual([]);
       expect(loaded.parentClass).not.toMatch(/Espalier/);
       expect(loaded.resavedGap).toBeLessThan(1e-5);
-      expect(fingerprint.tokens).toEqual(loaded.tokens.slice(0, 9));
-      expectClose(fingerprint.topLogits, loaded.topLogits.slice(0, 8), 1e-4);
-      expectClose(fingerprint.nextTokenLogits, loaded.nextTokenLogits.slice(0, 8), 1e-4);
+      expect(fingerprint.tokens).toEqual(loaded.fingerprint.tokens);
+      expectClose(fingerprint.topLogits, loaded.fingerprint.topLogits, 1e-4);
+      expectClose(fingerprint.nextTokenLogits, loaded.fingerprint.nextTokenLogits, 1e-4);
       expectClose(
         [result.kl, result.esap, result.top1],
         [loaded.kl, loaded.esap, loaded.top1],

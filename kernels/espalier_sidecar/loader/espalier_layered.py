@@ -5,6 +5,7 @@ from typing import Any
 
 from safetensors.torch import load_file
 from torch import Tensor, nn
+from transformers import GenerationConfig
 from transformers.utils import SAFE_WEIGHTS_NAME
 from transformers.utils.hub import cached_file
 
@@ -20,6 +21,14 @@ LOOKUP_OPTIONS = ("cache_dir", "local_files_only", "proxies", "revision", "subfo
 
 def is_layered(config: Any) -> bool:
     return "base" in (getattr(config, "espalier", None) or {})
+
+
+def own_generation_config(path: Any, config: Any, lookup: Mapping[str, Any]) -> Any:
+    """A fine-tune may stop at other tokens than its base does."""
+    try:
+        return GenerationConfig.from_pretrained(path, **lookup)
+    except OSError:
+        return GenerationConfig.from_model_config(config)
 
 
 def _add_parts(

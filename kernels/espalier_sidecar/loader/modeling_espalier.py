@@ -35,7 +35,13 @@ from .espalier_encoded import (
 )
 from .espalier_experts import SkippingExperts, reroute
 from .espalier_heads import regroup, use_channel_rope
-from .espalier_layered import BASE_VARIANT, LOOKUP_OPTIONS, is_layered, lay_over
+from .espalier_layered import (
+    BASE_VARIANT,
+    LOOKUP_OPTIONS,
+    is_layered,
+    lay_over,
+    own_generation_config,
+)
 from .espalier_ops import PURE_OPS
 from .espalier_program import Program
 from .espalier_taps import add_stored_tap
@@ -213,6 +219,8 @@ class CompressedModel(nn.Module):
         if not is_layered(config):
             return load(path, *args, **options)
 
+        if base and options.get("generation_config") is None:
+            options["generation_config"] = own_generation_config(path, config, lookup)
         where = {"config": config} if base else {"variant": BASE_VARIANT}
         loaded = load(base or path, *args, **{**options, **where})
         lay_over(loaded[0] if isinstance(loaded, tuple) else loaded, path, lookup)

@@ -12,7 +12,7 @@ import { runPure } from "../tensor/program";
 import type { Session } from "../tensor/session";
 import { Tensor } from "../tensor/tensor";
 import type { Place } from "../weight-files/place";
-import { type Inspection, inspectModel } from "./inspect-model";
+import { type Inspection, inspectModel, type Repairs } from "./inspect-model";
 import type { Content } from "./storage";
 
 /** A checkpoint as a stage leaves it. A tensor with no content here is taken from the input. */
@@ -50,8 +50,7 @@ export class Checkpoint {
   readonly layout: Layout;
   /** The total size of the weight files. */
   readonly bytes: number;
-  /** True if the config names custom code that came with the model. That code is never copied. */
-  readonly namesOwnCode: boolean;
+  readonly repairs: Repairs;
   private readonly places: Inspection["places"];
   private readonly models = new WeakMap<Session, Promise<Model>>();
 
@@ -61,7 +60,7 @@ export class Checkpoint {
     inspection: Inspection,
   ) {
     ({ layout: this.layout, bytes: this.bytes, places: this.places } = inspection);
-    this.namesOwnCode = inspection.namesOwnCode;
+    this.repairs = inspection.repairs;
   }
 
   static async open(path: string): Promise<Checkpoint> {
@@ -100,7 +99,8 @@ export class Checkpoint {
     const { architecture, filing } = this.layout;
     const isOffloaded = session.isOffloaded && !opening.keepPacked;
     // To open a model that another tool quantized, transformers would need that tool's library.
-    if (!isOffloaded && !streamed && !filing.isDecoded)
+    const isLoadable = !filing.isDecoded && !this.repairs.hasOtherNames && !this.repairs.isStale;
+    if (!isOffloaded && !streamed && isLoadable)
       return Model.open(session, this.path, architecture, opening);
     const stays = (name: string): boolean => !isOffloaded && !streamed?.has(name);
     const weights = weightSources(this.layout, (name) => this.rows(name), stays);

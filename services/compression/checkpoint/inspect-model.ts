@@ -1,34 +1,39 @@
-import { isConsistent } from "../encodings";
+import { isDeepStrictEqual } from "node:util";
 import { type Entry, partName } from "../encodings/encoding";
 import { InputError } from "../errors";
 import { describe } from "../families";
-import {
-  type Architecture,
-  type Attention,
-  couplingsOf,
-  type Linear,
-  moeLayersOf,
-  withAttentionFacts,
-} from "../families/architecture";
+import { type Architecture, type Linear, withAttentionFacts } from "../families/architecture";
 import { ModelConfig, withUntiedHead } from "../families/config";
-import { type Coupling, lengthAt } from "../families/coupling";
-import { type Base, Layout, type PreparedRates } from "../model/layout";
+import { type Base, Layout } from "../model/layout";
 import { routed } from "../model/routing";
 import { sum } from "../numbers";
 import { type Folder, oncePerFolder } from "../sources/folder";
-import { isFloat } from "../tensor/dtype";
+import { refuseLfsPointers } from "../sources/lfs-pointer";
 import { PLAIN_BASE } from "../tensor/generated/constants";
 import type { Place } from "../weight-files/place";
+import { checkLayout, mismatch } from "./check-layout";
 import {
   baseFolderOf,
   layeredName,
+  licenceFiles,
   modelFiles,
   readConfigFile,
   requireTokenizer,
   weightFiles,
 } from "./model-files";
+import { refuseOwnCode } from "./own-code";
 import { inferredDtype, readPlaces } from "./read-places";
 import { readConfig, type ReadConfig } from "./stored-config";
+
+/** What must change before transformers loads a model's files as Espalier reads them. */
+export interface Repairs {
+  /** The config as it should be, if it is not so. */
+  config?: Record<string, unknown>;
+  /** True if the weights must be saved again, under the usual names. */
+  hasOtherNames: boolean;
+  /** True if the config names a quantizer, though no weight is quantized. */
+  isStale: boolean;
+}
 
 export interface Inspection {
   layout: Layout;
@@ -40,12 +45,7 @@ export interface Inspection {
    * True if the config names custom code that came with the model. The stock class runs instead.
    */
   namesOwnCode: boolean;
-}
-
-function mismatch(detail: string): InputError {
-  return new InputError(
-    `The weights do not match config.json: ${detail}. Check that the two belong together.`,
-  );
+  repairs: Repairs;
 }
 
 /** Replaces the per-expert tensors of a projection by one expert tensor. */
@@ -64,76 +64,6 @@ function joinExperts(entries: Map<string, Entry>, { weight, storedPieces }: Line
   const [rows, ...columns] = first.shape;
   const shape = [experts, rows * storedPieces(0).length, ...columns];
   entries.set(weight, { dtype: first.dtype, shape });
-}
-
-function checkCoupling(layout: Layout, coupling: Coupling, resized: ReadonlySet<string>): void {
-  const own = layout.sizesOf(coupling);
-  for (const member of layout.membersOf(coupling)) {
-    const { tensor, dimension } = member;
-    const sizes = resized.has(tensor) ? own : coupling.configured;
-    const [length, expected] = [layout.entry(tensor).shape[dimension], lengthAt(member, sizes)];
-    const isWhole = Object.values(sizes).every((size) => Number.isInteger(size) && size > 0);
-    if (length === expected && isWhole) continue;
-    const [[field] = []] = Object.values(coupling.configKeys);
-    const isOneField = field && Object.keys(sizes).length === 1;
-    const source = isOneField
-      ? `${field} is ${Object.values(sizes)[0]}`
-      : `${expected} are expected`;
-    throw mismatch(`${tensor} has ${length} where ${source}`);
-  }
-}
-
-function checkGroups(layout: Layout, attention: Attention): void {
-  const { keyHeadOf, module } = attention;
-  const { heads, keyHeads } = layout.sizesOf(attention);
-  if (keyHeadOf && (keyHeadOf.length !== heads || !keyHeadOf.every((one) => one < keyHeads)))
-    throw mismatch(`${module} does not map each query head to a KV head`);
-}
-
-function checkPruningRates(layout: Layout, rates: PreparedRates): void {
-  const couplings = new Map(couplingsOf(layout.architecture).map((one) => [one.module, one]));
-  for (const [rate, { sizes: byModule, biases = {} }] of Object.entries(rates)) {
-    for (const [name, { length }] of Object.entries(biases)) {
-      if (layout.entries.get(name)?.shape.join() !== String(length))
-        throw mismatch(`the pruning rate ${rate} has a ${name} of another length`);
-    }
-    for (const [module, sizes] of Object.entries(byModule)) {
-      const coupling = couplings.get(module);
-      const whole = coupling ? layout.sizesOf(coupling) : {};
-      if (!Object.entries(sizes).every(([axis, size]) => size <= whole[axis]))
-        throw mismatch(`the pruning rate ${rate} leaves more of ${module} than there is`);
-    }
-  }
-}
-
-function checkEncodings(layout: Layout): void {
-  for (const [name, entry] of layout.entries) {
-    if (!isConsistent(entry, layout.linearOf(name)?.transposed))
-      throw mismatch(`the parts of ${name} are not those of its kind and settings`);
-  }
-}
-
-function checkShapes(layout: Layout, resized: ReadonlySet<string>): void {
-  const { embedding, head, tied } = layout.architecture;
-  const checkMatrix = (name: string, axes: number): void => {
-    const { shape, dtype } = layout.entry(name);
-    if (shape.length !== axes || shape.includes(0) || !isFloat(dtype)) {
-      throw mismatch(`${name} is ${dtype} of shape [${shape.join(", ")}]`);
-    }
-  };
-  checkMatrix(embedding, 2);
-  if (!tied) checkMatrix(head, 2);
-  const bare = layout.architecture.blocks.find(({ linears }) => linears.length === 0);
-  if (bare) throw mismatch(`there are no weights for ${bare.module}`);
-  for (const linear of layout.linears()) checkMatrix(linear.weight, linear.isExpertTensor ? 3 : 2);
-
-  for (const { router, topK, experts } of moeLayersOf(layout.architecture)) {
-    const count = layout.lengthOf(experts);
-    if (topK > count) throw mismatch(`${router.module} chooses ${topK} of ${count} experts`);
-  }
-  for (const coupling of couplingsOf(layout.architecture)) checkCoupling(layout, coupling, resized);
-  for (const { heads } of layout.architecture.blocks) if (heads) checkGroups(layout, heads);
-  if (layout.pruningRates) checkPruningRates(layout, layout.pruningRates);
 }
 
 /** What the weight files hold. */
@@ -225,16 +155,35 @@ function explicitConfig(
   return { ...config, dtype: encoded.size > 0 && !isLayered ? "float32" : inferredDtype(places) };
 }
 
+function repairedConfig(
+  fields: Record<string, unknown>,
+  { namesOwnCode, encoded }: ReadConfig,
+  { config: { dtype } }: Layout,
+  isStale: boolean,
+): Repairs["config"] {
+  const repaired = { ...fields };
+  // The model's own code is not copied, so the config must not send a loader to it.
+  if (namesOwnCode) delete repaired.auto_map;
+  if (isStale) delete repaired.quantization_config;
+  if (encoded.size > 0 && !(fields.dtype ?? fields.torch_dtype)) repaired.dtype = dtype;
+  return isDeepStrictEqual(repaired, fields) ? undefined : repaired;
+}
+
 /** Learns a model's layout from its config and its files' headers, and refuses one that cannot work. */
 export async function inspectModel(folder: Folder): Promise<Inspection> {
   // Names a missing config or pickled weights before anything else is tried.
-  await modelFiles(folder);
+  const [files, licences] = [await modelFiles(folder), licenceFiles(folder)];
+  await refuseLfsPointers(
+    folder,
+    files.filter((file) => !licences.includes(file)),
+  );
   const fields = await readConfigFile(folder);
   const config = new ModelConfig(fields);
-  const stored = readConfig(fields, config.type.className);
+  refuseOwnCode(fields, config);
+  const stored = readConfig(fields);
   requireTokenizer(folder);
 
-  const own = await readPlaces(folder, config.type, fields);
+  const { places: own, isDecoded, hasOtherNames } = await readPlaces(folder, config, fields);
   const under = stored.isLayered ? await inspectBase(folder) : undefined;
   const filled = [...own].filter(([, { shape }]) => !shape.includes(0));
   const tensors = [...(under?.layout.entries ?? []), ...filled, ...stored.encoded];
@@ -253,11 +202,16 @@ export async function inspectModel(folder: Folder): Promise<Inspection> {
     withAttentionFacts(routed(architecture, stored.routing), stored.attentions),
     sorted,
     stored.taps,
-    { bytes, base, rates: stored.rates, isDecoded: Boolean(fields.quantization_config) },
+    { bytes, base, rates: stored.rates, isDecoded },
   );
-  checkShapes(layout, stored.resized);
-  checkEncodings(layout);
-  return { layout, places, bytes, namesOwnCode: stored.namesOwnCode };
+  checkLayout(layout, config, stored.resized);
+  const isStale = Boolean(fields.quantization_config) && !isDecoded;
+  const repairs = {
+    config: repairedConfig(fields, stored, layout, isStale),
+    hasOtherNames,
+    isStale,
+  };
+  return { layout, places, bytes, namesOwnCode: stored.namesOwnCode, repairs };
 }
 
 /** A cached `inspectModel`, for folders that are inspected repeatedly. */

@@ -9,10 +9,12 @@ import {
   readJsonObject,
   readJsonText,
 } from "../sources/folder";
+import { refuseLfsPointers } from "../sources/lfs-pointer";
 
 export const CONFIG_FILE = "config.json";
 export const WEIGHTS_FILE = "model.safetensors";
 export const INDEX_FILE = "model.safetensors.index.json";
+export const GENERATION_FILE = "generation_config.json";
 export const ADAPTER_CONFIG_FILE = "adapter_config.json";
 export const ADAPTER_WEIGHTS_FILE = "adapter_model.safetensors";
 
@@ -24,41 +26,49 @@ const BASE_NAMES = new Map([
 ]);
 
 const TOKENIZERS = ["tokenizer.json", "vocab.json", "tokenizer.model"];
-const SIDE_FILES = [
-  ...TOKENIZERS,
-  "merges.txt",
-  "tokenizer_config.json",
-  "special_tokens_map.json",
-  "added_tokens.json",
-  "tekken.json",
-  "tiktoken.model",
-  "chat_template.jinja",
-  "chat_template.json",
-  "generation_config.json",
-  "preprocessor_config.json",
-  "processor_config.json",
-  "video_preprocessor_config.json",
-];
+/** A tokenizer's files, by what they describe. */
+export const TOKENIZER_FILES = {
+  vocabulary:
+    /^((tokenizer|vocab|tekken|added_tokens)\.json|(tokenizer|tiktoken)\.model|merges\.txt)$/,
+  settings: /^(tokenizer_config|special_tokens_map)\.json$/,
+  templates: /^(chat_template\.(jinja|json)|additional_chat_templates\/[\w.-]+\.jinja)$/,
+};
+const OTHER_SETTINGS = /^(generation|processor|(video_)?preprocessor)_config\.json$/;
 const LICENCE = /^(licen[cs]e|notice|copying|use_policy)[\w-]*(\.(txt|md|rst|pdf))?$/i;
-const SIDE_FILE_PATTERNS = [/^additional_chat_templates\/[\w.-]+\.jinja$/, LICENCE];
+
+function named(folder: Folder, patterns: readonly RegExp[]): FolderFile[] {
+  return folder.files.filter(({ path }) => patterns.some((pattern) => pattern.test(path)));
+}
 
 export function licenceFiles(folder: Folder): FolderFile[] {
-  return folder.files.filter(({ path }) => LICENCE.test(path));
+  return named(folder, [LICENCE]);
+}
+
+/** The files that say how a model's text is tokenized, and how the model generates. */
+export function textFiles(folder: Folder): FolderFile[] {
+  return named(folder, [...Object.values(TOKENIZER_FILES), OTHER_SETTINGS]);
 }
 
 /** The files that are copied byte for byte from the original model to its results. */
 export function sideFiles(folder: Folder): FolderFile[] {
-  return folder.files.filter(
-    ({ path }) => SIDE_FILES.includes(path) || SIDE_FILE_PATTERNS.some((name) => name.test(path)),
-  );
+  return [...textFiles(folder), ...licenceFiles(folder)];
 }
 
-function missingWeights(folder: Folder): InputError {
-  const pickled = folder.files.find(({ path }) => /\.(bin|pt|pth|ckpt|pkl)$/i.test(path));
-  if (!pickled) return new InputError(`${folder.source} has no ${WEIGHTS_FILE} or ${INDEX_FILE}.`);
-  return new InputError(
-    `${folder.source} has only pickled weights (${pickled.path}), which can run code when they ` +
-      "are opened. Save the model as safetensors, with save_pretrained.",
+function whyNoWeights(folder: Folder): string {
+  const find = (pattern: RegExp): string | undefined => named(folder, [pattern]).at(0)?.path;
+  const shard = find(/^[^/]+-\d+-of-\d+\.safetensors$/);
+  if (shard) {
+    return `has shards, such as ${shard}, but no ${INDEX_FILE} that lists them. Copy that file too.`;
+  }
+  const other = find(/^(?!adapter_model\.)[^/]+\.safetensors$/);
+  if (other) {
+    return `has no ${WEIGHTS_FILE}. If ${other} holds the weights as transformers names them, rename it.`;
+  }
+  const pickled = find(/\.(bin|pt|pth|ckpt|pkl)$/i);
+  if (!pickled) return `has no ${WEIGHTS_FILE} or ${INDEX_FILE}.`;
+  return (
+    `has only pickled weights (${pickled}), which can run code when they are opened. ` +
+    "Save the model as safetensors, with save_pretrained."
   );
 }
 
@@ -66,8 +76,10 @@ function missingWeights(folder: Folder): InputError {
 export async function weightFiles(folder: Folder): Promise<FolderFile[]> {
   const single = findFile(folder, WEIGHTS_FILE);
   if (single) return [single];
-  if (!findFile(folder, INDEX_FILE)) throw missingWeights(folder);
+  const index = findFile(folder, INDEX_FILE);
+  if (!index) throw new InputError(`${folder.source} ${whyNoWeights(folder)}`);
 
+  await refuseLfsPointers(folder, [index]);
   const { weight_map: weightMap } = await readJsonObject(folder, INDEX_FILE);
   if (!isObject(weightMap)) throw new InputError(`${INDEX_FILE} has no "weight_map".`);
   return [...new Set(Object.values(weightMap))].map((path) => {
@@ -136,9 +148,12 @@ export function isAdapterFolder({ files }: Pick<Folder, "files">): boolean {
   return has(ADAPTER_CONFIG_FILE) && !has(WEIGHTS_FILE) && !has(INDEX_FILE);
 }
 
-/** Lists the only files of a PEFT adapter that are uploaded, downloaded or opened. */
+/**
+ * Lists the only files of a PEFT adapter that are uploaded, downloaded or opened: its config, its
+ * weights, and any tokenizer that was saved with it.
+ */
 export function adapterFiles(folder: Folder): FolderFile[] {
-  return [ADAPTER_CONFIG_FILE, ADAPTER_WEIGHTS_FILE].map((path) => {
+  const own = [ADAPTER_CONFIG_FILE, ADAPTER_WEIGHTS_FILE].map((path) => {
     const file = findFile(folder, path);
     if (file) return file;
     const advice = findFile(folder, "adapter_model.bin")
@@ -146,6 +161,7 @@ export function adapterFiles(folder: Folder): FolderFile[] {
       : "An adapter is a folder that PEFT's save_pretrained wrote.";
     throw new InputError(`${folder.source} has no ${path}. ${advice}`);
   });
+  return [...own, ...textFiles(folder)];
 }
 
 export async function readConfigFile(folder: Folder): Promise<Record<string, unknown>> {

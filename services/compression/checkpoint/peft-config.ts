@@ -6,8 +6,10 @@ import { Value } from "@sinclair/typebox/value";
 import { runInNewContext } from "node:vm";
 import { InputError } from "../errors";
 import { type Folder, readJsonObject } from "../sources/folder";
+import { refuseLfsPointers } from "../sources/lfs-pointer";
 import { type FiledTensor, readHeader } from "../weight-files/safetensors";
 import { ADAPTER_CONFIG_FILE, adapterFiles } from "./model-files";
+import { checkTokenizerFiles } from "./tokenizer-files";
 
 /** A pattern is a user's regular expression, which may take for ever to fail. */
 const MATCHING_MS = 1000;
@@ -58,7 +60,10 @@ function refuseVariants(fields: Record<string, unknown>): void {
 export async function readPeftHeaders(
   folder: Folder,
 ): Promise<{ config: PeftConfig; tensors: Map<string, FiledTensor> }> {
-  const [, weights] = adapterFiles(folder);
+  const files = adapterFiles(folder);
+  await refuseLfsPointers(folder, files);
+  await checkTokenizerFiles(folder);
+  const [, weights] = files;
   const fields = await readJsonObject(folder, ADAPTER_CONFIG_FILE);
   refuseVariants(fields);
   const given = Object.entries(fields).filter(([, value]) => value !== null);

@@ -25,6 +25,12 @@ export interface Adapter {
 /** The tensors that an adapter's folder holds whole, such as trained biases, by their names. */
 export type SavedTensors = ReadonlyMap<string, Rows>;
 
+/** Where the adapter's base model is on the hub, if that is known. */
+interface HubBase {
+  repository?: string;
+  revision?: string;
+}
+
 const moduleOf = (name: string): string => name.slice(0, name.lastIndexOf("."));
 
 /** PEFT wraps a module once for each of its expert tensors, the first innermost. */
@@ -96,7 +102,7 @@ function configOf(
   layout: Layout,
   adapters: readonly Adapter[],
   saved: SavedTensors,
-  base: string | undefined,
+  base: HubBase,
 ): object {
   const { rank } = adapters[0];
   const savedModules = [...saved.keys()].filter((name) => name.endsWith(".weight")).map(moduleOf);
@@ -114,7 +120,8 @@ function configOf(
   return {
     peft_type: "LORA",
     task_type: "CAUSAL_LM",
-    base_model_name_or_path: base ?? null,
+    base_model_name_or_path: base.repository ?? null,
+    revision: base.revision ?? null,
     r: rank,
     lora_alpha: rank,
     rank_pattern: ranks,
@@ -127,13 +134,12 @@ function configOf(
   };
 }
 
-/** `base` is the Hugging Face name of the adapter's base model, if that is known. */
 export async function writePeftFolder(
   session: Session,
   layout: Layout,
   adapters: readonly Adapter[],
   folder: string,
-  { base, saved = new Map() }: { base?: string; saved?: SavedTensors } = {},
+  { base = {}, saved = new Map() }: { base?: HubBase; saved?: SavedTensors } = {},
 ): Promise<void> {
   await mkdir(folder, { recursive: true });
   const tensors = peftTensors(layout, adapters, saved);

@@ -11,6 +11,7 @@ import { type Factors, sideBySide } from "../tensor/low-rank";
 import { Tensor } from "../tensor/tensor";
 import { type PeftConfig, readPeftHeaders, settingsFor } from "./peft-config";
 import { KEY_PREFIX } from "./peft-folder";
+import { unwrapped } from "./spellings";
 import { type Piece, piecesOf } from "./storage";
 
 /** Gives a tensor of the adapter's file, in FP32. */
@@ -55,6 +56,14 @@ function mismatch(detail: string): InputError {
   return new InputError(`${detail}. Check that the recipe's model is this adapter's base.`);
 }
 
+function resized(rows: number, inBase: number): InputError {
+  return new InputError(
+    `The adapter was trained after its base's vocabulary was resized from ${inBase} to ${rows} ` +
+      `tokens. Call resize_token_embeddings(${rows}) on the base, save it with save_pretrained, ` +
+      "and give that as the model.",
+  );
+}
+
 const isListed = (name: string, endings: readonly string[]): boolean =>
   endings.some((ending) => `.${name}`.endsWith(`.${ending}`));
 
@@ -86,6 +95,9 @@ class Reader {
     const name = this.rename(path.replace(/\.(base_layer|modules_to_save(\.default)?)(?=\.)/g, ""));
     const expected = this.shapeOf(name);
     if (!expected) throw mismatch(`The adapter holds ${path}, which the model has no place for`);
+    const { embedding, head } = this.layout.architecture;
+    const isResized = shape[0] !== expected[0] && shape[1] === expected[1];
+    if (isResized && [embedding, head].includes(name)) throw resized(shape[0], expected[0]);
     if (expected.join() !== shape.join()) {
       throw mismatch(
         `${name} is [${shape.join(", ")}] in the adapter, and [${expected.join(", ")}] in the model`,
@@ -100,7 +112,8 @@ class Reader {
     for (const [key, type] of this.tensors) {
       if (!isFloat(type.dtype) || type.dtype === "F8_E4M3" || key.length > MAX_KEY_LENGTH)
         throw mismatch(`${key.slice(0, MAX_KEY_LENGTH)} is no weight of an adapter`);
-      const path = key.startsWith(KEY_PREFIX) ? key.slice(KEY_PREFIX.length) : key;
+      const plain = unwrapped(key);
+      const path = plain.startsWith(KEY_PREFIX) ? plain.slice(KEY_PREFIX.length) : plain;
       const found = FACTOR_KEY.exec(path)?.groups;
       if (!found) {
         saved.set(this.savedName(path, type), key);

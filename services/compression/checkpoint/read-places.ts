@@ -1,13 +1,14 @@
 /** Finds a model's tensors in its weight files, under their names in memory. */
 import { InputError } from "../errors";
-import type { ModelType } from "../families/model-type";
+import type { ModelConfig } from "../families/config";
 import { nameInMemory } from "../families/naming";
 import type { Folder } from "../sources/folder";
 import { isFloat, LOADED_TYPES } from "../tensor/dtype";
 import type { Place } from "../weight-files/place";
-import { decodedPlaces } from "../weight-files/published";
+import { decodedPlaces, isStaleConfig } from "../weight-files/published";
 import { readHeader } from "../weight-files/safetensors";
 import { weightFiles } from "./model-files";
+import { moveTiedTable, withoutWrappers } from "./spellings";
 
 type Fields = Readonly<Record<string, unknown>>;
 
@@ -26,13 +27,25 @@ export function inferredDtype(places: ReadonlyMap<string, Place>): string {
   return [...LOADED_TYPES].find(([, dtype]) => dtype === first?.dtype)?.[0] ?? "float32";
 }
 
+export interface FoundPlaces {
+  places: Map<string, Place>;
+  /** True if another tool quantized some weights, which are dequantized as they are read. */
+  isDecoded: boolean;
+  /** True if the files name the tensors otherwise than save_pretrained would. */
+  hasOtherNames: boolean;
+}
+
 export async function readPlaces(
   folder: Folder,
-  type: ModelType,
-  { quantization_config: quantization, dtype, torch_dtype: oldDtype }: Fields,
-): Promise<Map<string, Place>> {
-  let stored = await storedPlaces(folder);
-  if (quantization) {
+  config: ModelConfig,
+  { quantization_config: quantization, dtype, torch_dtype: oldDtype, espalier: changes }: Fields,
+): Promise<FoundPlaces> {
+  const { type } = config;
+  const inFiles = await storedPlaces(folder);
+  let stored = changes ? inFiles : withoutWrappers(type, inFiles);
+  const wasWrapped = [...stored].some(([name, { storedName }]) => name !== storedName);
+  const isDecoded = Boolean(quantization) && !isStaleConfig(quantization, stored);
+  if (isDecoded) {
     const named = dtype ?? oldDtype ?? inferredDtype(stored);
     const [, decoded = "BF16"] = [...LOADED_TYPES].find(([name]) => name === named) ?? [];
     stored = await decodedPlaces(stored, quantization, folder, decoded);
@@ -48,5 +61,6 @@ export async function readPlaces(
     const name = nameInMemory(type, storedName);
     if (name !== null) places.set(name, place);
   }
-  return places;
+  const wasMoved = !changes && moveTiedTable(config, places);
+  return { places, isDecoded, hasOtherNames: wasWrapped || wasMoved };
 }

@@ -105,6 +105,10 @@ export async function writeModelFolder(
     });
   }
   await writeFile(join(target, CONFIG_FILE), configText(config));
+  await copySideFiles(input, target);
+}
+
+export async function copySideFiles(input: Checkpoint, target: string): Promise<void> {
   for (const { path } of sideFiles(input.folder)) {
     await mkdir(dirname(join(target, path)), { recursive: true });
     await copyFile(join(input.path, path), join(target, path));

@@ -91,21 +91,6 @@ export interface ReadConfig {
   isLayered?: boolean;
 }
 
-/** Some publishers ship the code that transformers has since taken in, under the same name. */
-function mapsToStockClass(autoMap: unknown, className: string): boolean {
-  const targets = Object.values(isObject(autoMap) ? autoMap : {});
-  return targets.some((target) => typeof target === "string" && target.endsWith(`.${className}`));
-}
-
-function refuseOwnCode(config: Record<string, unknown>, className: string): void {
-  if (config.auto_map && !config.espalier && !mapsToStockClass(config.auto_map, className)) {
-    throw new InputError(
-      "The model brings its own code (config.json has auto_map), which Espalier never runs. " +
-        "If the stock transformers class can run it, remove auto_map.",
-    );
-  }
-}
-
 function attentionsIn({ attributes, keyHeads = {} }: Changes): Map<string, AttentionFacts> {
   const facts = new Map<string, AttentionFacts>();
   for (const [site, width] of Object.entries(attributes)) {
@@ -117,8 +102,7 @@ function attentionsIn({ attributes, keyHeads = {} }: Changes): Map<string, Atten
   return facts;
 }
 
-export function readConfig(config: Record<string, unknown>, className: string): ReadConfig {
-  refuseOwnCode(config, className);
+export function readConfig(config: Record<string, unknown>): ReadConfig {
   const { espalier: changes, auto_map: autoMap, ...stock } = config;
   // Weights that another tool quantized are dequantized as they are read.
   delete stock.quantization_config;

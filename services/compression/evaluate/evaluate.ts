@@ -1,7 +1,6 @@
 import type { Checkpoint } from "../checkpoint/checkpoint";
 import { scoreInSlices } from "../inference/score-in-slices";
-import { average, scoredTokens, Scorer } from "../inference/scorer";
-import type { Model } from "../model/model";
+import { average, scoredTokens } from "../inference/scorer";
 import { clamp } from "../numbers";
 import type { Progress } from "../progress";
 import type { Savepoints } from "../stage/savepoints";
@@ -9,16 +8,11 @@ import { divergence } from "../tensor/kernels";
 import { type Sample, scoredCount } from "../tensor/sample";
 import type { Session } from "../tensor/session";
 import type { Tensor } from "../tensor/tensor";
+import { type Fingerprint, fingerprintOf } from "./fingerprint";
 import { type Interval, mapInterval, ratioInterval } from "./intervals";
 import { residualStream, type StreamShift } from "./residual-stream";
 
-/** A few of the evaluated logits, by which a user can tell that their load is the same model. */
-export interface Fingerprint {
-  tokens: number[];
-  /** The largest logit at each position except the last, and the next token's logit there. */
-  topLogits: number[];
-  nextTokenLogits: number[];
-}
+export type { Fingerprint };
 
 /**
  * 95% confidence intervals. `perplexityRatio` is the result's over the original's, on the same
@@ -39,22 +33,6 @@ export interface Evaluation {
   fingerprint: Fingerprint;
   /** The residual stream's shift after each block. */
   residualStream: StreamShift[];
-}
-
-const FINGERPRINT_TOKENS = 9;
-
-async function fingerprintOf(session: Session, model: Model, sample: Sample): Promise<Fingerprint> {
-  const tokens = sample.tokens.slice(0, FINGERPRINT_TOKENS);
-  // A scorer sums over a sample, so each position is a sample of its own.
-  const prefixes = Array.from(tokens.slice(1), (_, index) => ({
-    tokens: tokens.slice(0, index + 2),
-    firstScored: index + 1,
-  }));
-  const { logits, targets } = scoredTokens;
-  const metrics = { top: logits.max(-1), next: logits.gather(-1, targets.unsqueeze(1)).flatten() };
-  const scorer = await Scorer.open(session, undefined, prefixes);
-  const [{ top, next }] = await scorer.score(model, [[]], metrics);
-  return { tokens: [...tokens], topLogits: top.sums, nextTokenLogits: next.sums };
 }
 
 /** Loads a saved checkpoint, and compares it with the original model on held-out samples. */
@@ -95,7 +73,7 @@ export async function evaluate(
       esap: mapInterval(ratioInterval(sums.esap.map((total, at) => total / counts[at])), asShare),
       top1: mapInterval(ratioInterval(sums.top1, counts), asShare),
     },
-    fingerprint: await fingerprintOf(session, model, samples[0]),
+    fingerprint: await fingerprintOf(session, result),
     residualStream: await residualStream(session, parent, result, samples, rotations),
   };
 }

@@ -1,4 +1,5 @@
 import type { Checkpoint } from "../checkpoint/checkpoint";
+import type { Fingerprint } from "../evaluate/fingerprint";
 import type { Layout } from "../model/layout";
 import type { Progress } from "../progress";
 import type { Folder } from "../sources/folder";
@@ -10,8 +11,10 @@ export interface ExportFormat {
    * The version is part of the cache key: raise it when the same checkpoint would give other files.
    */
   version: number;
-  /** True if `write` uses `base`, the Hugging Face name of the adapters' base model. */
+  /** True if `write` uses `base`. */
   namesItsBase?: boolean;
+  /** True if the export has no tokenizer files, since its weight file describes the tokenizer. */
+  embedsTokenizer?: boolean;
   /** Says why the format cannot hold a model of equal layers, and what to change. */
   refusal(layout: Layout, files: Folder): Promise<string | undefined> | string | undefined;
   /** Predicts the size of the export's weight files, and gives any warnings. */
@@ -21,8 +24,25 @@ export interface ExportFormat {
     checkpoint: Checkpoint,
     target: string,
     progress: Progress,
-    base?: string,
+    base?: AdapterBase,
   ): Promise<void>;
+  /** Warns of the ways in which the runtime will not follow the evaluated model. */
+  review?(session: Session, checkpoint: Checkpoint, written: Written): Promise<string[]>;
+}
+
+export interface Written {
+  path: string;
+  /** The evaluated model's logits. */
+  fingerprint: Fingerprint;
+}
+
+/** The model that a result's adapters lie on. */
+export interface AdapterBase {
+  /** True if that is not the recipe's model, so that the export must bring it. */
+  isShipped?: boolean;
+  /** The hub's repository and commit, if the model is from there. */
+  repository?: string;
+  revision?: string;
 }
 
 export interface ExportPlan {

@@ -5,3 +5,6 @@ export type ExportName = (typeof EXPORT_NAMES)[number];
 export function exportFolder(name: string): string {
   return `exports/${name}`;
 }
+
+/** Where a `peft` export holds its base, if the adapters do not lie on the recipe's model. */
+export const SHIPPED_BASE = "base";

@@ -1,18 +1,26 @@
-/** A result's adapters without their base, for PEFT and the servers that read its folders. */
+/** A result's adapters apart from their base, for PEFT and the servers that read its folders. */
+import { mkdir, writeFile } from "node:fs/promises";
+import { join } from "node:path";
+import type { Checkpoint } from "../checkpoint/checkpoint";
+import { baseFolderOf, coreFiles } from "../checkpoint/model-files";
 import {
   type Adapter,
   peftTensors,
   type SavedTensors,
   writePeftFolder,
 } from "../checkpoint/peft-folder";
+import { copySideFiles, saveCheckpoint, shipLoader } from "../checkpoint/save-checkpoint";
 import { bytesOfShards } from "../checkpoint/storage";
 import { asInputs, type Parts } from "../encodings/encoding";
 import { adapterRank, withoutAdapter } from "../encodings/kinds/adapter";
 import { changeIn } from "../model/layered";
 import type { Layout } from "../model/layout";
 import { type Rows, rowsOf } from "../tensor/chunks";
+import { PLAIN_BASE } from "../tensor/generated/constants";
+import type { Session } from "../tensor/session";
 import { Tensor } from "../tensor/tensor";
 import type { ExportFormat } from "./format";
+import { SHIPPED_BASE } from "./names";
 
 function adapterOf(layout: Layout, weight: string, parts: () => Parts): Adapter[] {
   const isOwnAdapter = adapterRank(layout.entry(weight)) > 0;
@@ -48,14 +56,27 @@ function unreadAdapters(layout: Layout): Adapter[] {
   return adaptersOf(layout, (weight) => asInputs(layout.entry(weight).encoding?.parts ?? {}));
 }
 
-/** Whether the adapters' base model is itself compressed. */
-function isOnEncodedBase(layout: Layout): boolean {
-  if (layout.base) return layout.base.layout.isEncoded;
-  return [...layout.entries.values()].some((entry) => withoutAdapter(entry).encoding);
+/** Writes the model that the adapters lie on, as a checkpoint of its own. */
+async function shipBase(session: Session, checkpoint: Checkpoint, target: string): Promise<void> {
+  const { layout, folder } = checkpoint;
+  const files = baseFolderOf(folder);
+  if (layout.base && files) {
+    await mkdir(target);
+    for (const { path } of await coreFiles(files))
+      await writeFile(join(target, path), await files.read(path));
+    await copySideFiles(checkpoint, target);
+    await shipLoader(layout.base.layout, target);
+    return;
+  }
+  const adapted = [...layout.entries].filter(([, entry]) => adapterRank(entry) > 0);
+  const bare = layout.with(adapted.map(([name, entry]) => [name, withoutAdapter(entry)]));
+  const plain = adapted.map(([name]) => name).filter((name) => !bare.entry(name).encoding);
+  const contents = new Map(plain.map((name) => [name, checkpoint.parts(name)[PLAIN_BASE]]));
+  await saveCheckpoint(session, checkpoint, { layout: bare, contents }, target);
 }
 
 export const peft: ExportFormat = {
-  version: 1,
+  version: 2,
   namesItsBase: true,
 
   refusal(layout) {
@@ -66,20 +87,19 @@ export const peft: ExportFormat = {
   },
 
   plan(layout) {
-    const advice =
-      "The peft export belongs on the quantized model, and not on the original model. That is the " +
-      "checkpoint of the stage before the one that added the adapters.";
     const saved = savedIn(layout, (name) => rowsOf(Tensor.input(name)));
     return {
       bytes: bytesOfShards([peftTensors(layout, unreadAdapters(layout), saved)]),
-      warnings: isOnEncodedBase(layout) ? [advice] : [],
+      warnings: [],
     };
   },
 
-  write(session, checkpoint, target, _progress, base) {
+  async write(session, checkpoint, target, _progress, base) {
     const { layout } = checkpoint;
     const adapters = adaptersOf(layout, (weight) => checkpoint.parts(weight));
     const saved = savedIn(layout, (name) => checkpoint.rows(name));
-    return writePeftFolder(session, layout, adapters, target, { base, saved });
+    await writePeftFolder(session, layout, adapters, target, { base, saved });
+    await copySideFiles(checkpoint, target);
+    if (base?.isShipped) await shipBase(session, checkpoint, join(target, SHIPPED_BASE));
   },
 };

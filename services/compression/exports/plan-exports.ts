@@ -1,6 +1,7 @@
 import { InputError } from "../errors";
 import { EXPORTS } from "../exports";
-import { EXPORT_NAMES, type ExportName } from "../exports/names";
+import { EXPORT_NAMES, exportFolder, type ExportName, SHIPPED_BASE } from "../exports/names";
+import { adapterBytes } from "../model/layered";
 import type { Layout } from "../model/layout";
 import { hasOwnRouting } from "../model/routing";
 import type { Folder } from "../sources/folder";
@@ -19,6 +20,19 @@ const QUANTIZES_ACTIVATIONS =
 
 const OWN_ROUTING =
   "The model's layers or tokens skip different numbers of experts, which only its own loader does. Use policy: uniform, with mixing: native.";
+
+const ON_ANOTHER_BASE =
+  "The peft export's adapters do not belong on the recipe's model. Load them on the base that " +
+  `comes with them, in ${exportFolder("peft")}/${SHIPPED_BASE}.`;
+
+/** Whether a result's adapters lie on anything but the recipe's model as it is. */
+export function hasAnotherBase(
+  parent: Layout,
+  stages: readonly { onlyAddsAdapters?: boolean }[],
+): boolean {
+  const hasAdapters = parent.base !== undefined || adapterBytes(parent) > 0;
+  return hasAdapters || stages.some(({ onlyAddsAdapters }) => !onlyAddsAdapters);
+}
 
 function needOfLoader(layout: Layout): string | undefined {
   if (layout.activationHooks.size > 0) return QUANTIZES_ACTIVATIONS;
@@ -40,10 +54,17 @@ export async function refusalOf(
   }
 }
 
-/** `unevenness` says how to get equal layers, if the result may have others. */
+interface PlannedResult {
+  layout: Layout;
+  files: Folder;
+  /** How to get equal layers, if the result may have others. */
+  unevenness?: string;
+  isOnAnotherBase?: boolean;
+}
+
 export async function planExports(
   asked: readonly ExportName[],
-  { layout, files, unevenness }: { layout: Layout; files: Folder; unevenness?: string },
+  { layout, files, unevenness, isOnAnotherBase }: PlannedResult,
 ): Promise<{ exports: PlannedExport[]; warnings: string[] }> {
   const exports: PlannedExport[] = [];
   const warnings: string[] = [];
@@ -61,6 +82,7 @@ export async function planExports(
       );
     const planned = await EXPORTS[format].plan(layout, files);
     warnings.push(...planned.warnings);
+    if (EXPORTS[format].namesItsBase && isOnAnotherBase) warnings.push(ON_ANOTHER_BASE);
     exports.push({ format, isAllowed: true, bytes: planned.bytes });
   }
   return { exports, warnings };

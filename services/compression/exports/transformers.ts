@@ -1,6 +1,7 @@
 /** Dense weights, for the stock classes. */
 import { saveCheckpoint } from "../checkpoint/save-checkpoint";
 import { storedBytes } from "../checkpoint/storage";
+import { defaultLoadWarnings } from "../evaluate/default-load";
 import type { Layout } from "../model/layout";
 import type { ExportFormat } from "./format";
 
@@ -12,7 +13,7 @@ function decoded(layout: Layout): Layout {
 }
 
 export const transformers: ExportFormat = {
-  version: 2,
+  version: 3,
   refusal: () => undefined,
   plan: (layout) => ({ bytes: storedBytes(decoded(layout)), warnings: [] }),
 
@@ -23,4 +24,7 @@ export const transformers: ExportFormat = {
     );
     return saveCheckpoint(session, checkpoint, { layout, contents }, target, undefined, progress);
   },
+
+  review: (session, { layout }, written) =>
+    defaultLoadWarnings(session, layout, written, "the transformers export"),
 };

@@ -10,9 +10,16 @@ export interface Snippet {
   code: string;
 }
 
+/** What an export's commands depend on. */
+export interface LoadedExport {
+  format: ExportName;
+  /** The folder inside the export that holds its adapters' base, if it brings one. */
+  base?: string;
+}
+
 export interface Finished {
   recipe: Pick<Recipe, "model">;
-  report: Pick<Report, "stages" | "exports">;
+  report: Pick<Report, "stages"> & { exports?: LoadedExport[] };
 }
 
 export function shellWord(text: string): string {
@@ -65,20 +72,27 @@ function adapterBase({ recipe, report: { stages } }: Finished): string | undefin
 
 function peftSnippets(folder: string, job?: Finished): Snippet[] {
   const label = "Load the adapters with PEFT";
+  const onBase = (base: string): Snippet =>
+    python(
+      label,
+      ["peft"],
+      [
+        "from peft import PeftModel",
+        ...fromPretrained(base, ["trust_remote_code=True"]),
+        `model = PeftModel.from_pretrained(model, ${quoted(folder)})`,
+      ],
+    );
+  const shipped = job?.report.exports?.find(({ format }) => format === "peft")?.base;
+  if (shipped) return [onBase(`${folder}/${shipped}`)];
   const id = job && /^artifact:(.+)$/.exec(adapterBase(job) ?? "")?.[1];
   if (!id) {
     const load = `model = AutoPeftModelForCausalLM.from_pretrained(${quoted(folder)})`;
     return [python(label, ["peft"], ["from peft import AutoPeftModelForCausalLM", "", load])];
   }
   const base = `base-${id}`;
-  const lines = [
-    "from peft import PeftModel",
-    ...fromPretrained(base, ["trust_remote_code=True"]),
-    `model = PeftModel.from_pretrained(model, ${quoted(folder)})`,
-  ];
   return [
     { label: "Pull the adapters' base", language: "sh", code: `espalier pull ${id} --out ${base}` },
-    python(label, ["peft"], lines),
+    onBase(base),
   ];
 }
 

@@ -1,7 +1,6 @@
 /** The README.md of a result, and of each of its exports. */
-import type { ExportName } from "../exports/names";
 import { formatCount } from "../quantities";
-import { exportSnippets, resultSnippets, type Snippet } from "./loading";
+import { exportSnippets, type LoadedExport, resultSnippets, type Snippet } from "./loading";
 import { MEANINGS, outcomeOf } from "./outcome";
 import type { Report } from "./report";
 import type { Recipe } from "./schema";
@@ -72,8 +71,9 @@ export function modelCard(recipe: Recipe, report: Report, needsLoader: boolean):
   return `${sections.join("\n\n")}\n`;
 }
 
-export function exportCard(recipe: Recipe, report: Report, format: ExportName): string {
-  const snippets = exportSnippets(format, HERE, { recipe, report });
+export function exportCard(recipe: Recipe, report: Report, own: LoadedExport): string {
+  const { format } = own;
+  const snippets = exportSnippets(format, HERE, { recipe, report: { ...report, exports: [own] } });
   const sections = [
     ...opening(recipe, report, `${recipe.name}, as ${format}`, snippets),
     "The size and the figures are those of the result that this was exported from.",

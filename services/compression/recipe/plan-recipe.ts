@@ -1,11 +1,11 @@
 import { isAutoPlan } from "../auto";
 import { inspectOnce } from "../checkpoint/inspect-model";
 import { bytesAt16Bits, ownBytes, storedBytes } from "../checkpoint/storage";
+import { checkTokenizerFiles } from "../checkpoint/tokenizer-files";
 import type { DataRole } from "../data/roles";
 import { inField } from "../errors";
-import { planExports, type PlannedExport } from "../exports/plan-exports";
+import { hasAnotherBase, planExports, type PlannedExport } from "../exports/plan-exports";
 import type { Layout } from "../model/layout";
-import { hasSameRouting } from "../model/routing";
 import { hasEqualLayers } from "../model/stored-sizes";
 import type { Folder } from "../sources/folder";
 import type { Sources, StageSpec } from "../stage/method";
@@ -59,11 +59,9 @@ export interface Plan {
   warnings: string[];
 }
 
-const NO_ROUTING_IN_PEFT =
-  "The peft export holds the adapters alone. To run fewer experts with them, set that in their base's config too.";
 const OWN_CODE =
   "config.json names code of the model's own (auto_map). That is neither run nor copied: the job " +
-  "and its result use the stock transformers class of the same name.";
+  "and its result use the class that transformers has since added for this model type.";
 const DECODED =
   "Another tool quantized this model. Results are compared with its dequantized " +
   "weights, with unquantized activations. Weights that no stage quantizes again are stored dequantized.";
@@ -149,6 +147,7 @@ export async function planRecipe(given: Recipe, openSource: OpenSource): Promise
 
   const files = await open(recipe.model, "model");
   const parent = await inField("model", () => inspectOnce(files));
+  await inField("model", () => checkTokenizerFiles(files));
   const steps = await planStages(recipe, parent.layout, open);
   const layout = steps.at(-1)?.plan.layout ?? parent.layout;
   const stages = steps.map(({ plan }, index): PlannedStage => ({
@@ -195,6 +194,7 @@ export async function planRecipe(given: Recipe, openSource: OpenSource): Promise
     layout,
     files,
     unevenness: unevennessOf(work),
+    isOnAnotherBase: hasAnotherBase(parent.layout, stages),
   });
 
   const memory = { cpu: planMemory(work, "cpu"), gpu: planMemory(work, "gpu") };
@@ -224,9 +224,6 @@ export async function planRecipe(given: Recipe, openSource: OpenSource): Promise
       ...data.warnings,
       ...sources.warnings,
       ...exported.warnings,
-      ...(recipe.exports.includes("peft") && !hasSameRouting(parent.layout, layout)
-        ? [NO_ROUTING_IN_PEFT]
-        : []),
     ],
   };
 }

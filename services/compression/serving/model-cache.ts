@@ -3,18 +3,24 @@ import { createHash } from "node:crypto";
 import { rm } from "node:fs/promises";
 import { LRUCache } from "lru-cache";
 import { Checkpoint } from "../checkpoint/checkpoint";
+import { endTokensOf } from "../checkpoint/end-tokens";
 import { type Inspection, inspectModel } from "../checkpoint/inspect-model";
-import { baseFolderOf, coreFiles, modelFiles, sideFiles } from "../checkpoint/model-files";
+import {
+  baseFolderOf,
+  coreFiles,
+  GENERATION_FILE,
+  modelFiles,
+  sideFiles,
+} from "../checkpoint/model-files";
 import { cacheBytesPerText } from "../inference/written-text";
 import type { Layout } from "../model/layout";
-import { findFile, type Folder, type FolderFile, readJsonObject } from "../sources/folder";
+import type { Folder, FolderFile } from "../sources/folder";
 import type { Session } from "../tensor/session";
 import { type Changes, changesOn, openAdapter } from "./adapter";
 import { BoundedCache, type Opening } from "./bounded-cache";
 import { type LoadedModel, loadedModelBytes, openLoadedModel } from "./loaded-model";
 
 const REMEMBERED_MODELS = 256;
-const GENERATION_FILE = "generation_config.json";
 
 /**
  * Lays a model's files out in a new folder on this machine, which the model cache later removes.
@@ -60,14 +66,6 @@ function keyOf(files: readonly FolderFile[]): string {
 
 const tokenizerKeyOf = (folder: Folder): string =>
   keyOf(sideFiles(folder).filter(({ path }) => path !== GENERATION_FILE));
-
-async function endTokensOf(folder: Folder, { config }: Layout): Promise<number[]> {
-  const settings = findFile(folder, GENERATION_FILE)
-    ? await readJsonObject(folder, GENERATION_FILE)
-    : {};
-  const given: unknown[] = [settings.eos_token_id ?? config.eos_token_id].flat();
-  return given.filter((token) => typeof token === "number");
-}
 
 export class ModelCache {
   private readonly loadedModels = new BoundedCache<Placed>();
@@ -201,7 +199,7 @@ export class ModelCache {
         adapter: await openAdapter(session, loaded, checkpoint, changes),
         // The sidecar keeps a tokenizer by its folder, and loading one takes longer than a delta does.
         tokenizerPath: tokenizerKeyOf(folder) === loaded.tokenizerKey ? loaded.path : path,
-        endTokens: await endTokensOf(folder, layout),
+        endTokens: await endTokensOf(folder, layout.config),
       };
     });
     return { ...opening, onEviction: () => base.end() };

@@ -1,13 +1,22 @@
 /** Makes a stack of the files that its base and its members have already. No weight is written. */
 import { createHash } from "node:crypto";
 import { inspectModel } from "../checkpoint/inspect-model";
-import { baseFolderOf, modelFiles, weightFiles } from "../checkpoint/model-files";
+import { baseFolderOf, modelFiles, sideFiles, weightFiles } from "../checkpoint/model-files";
 import { InputError } from "../errors";
 import { changeIn } from "../model/layered";
 import type { Layout } from "../model/layout";
 import type { Folder, FolderFile } from "../sources/folder";
 import { requireSameShapes, requireSameTokenizer } from "./compatibility";
-import { AUTO, BASE, checkpointFiles, type Manifest, type Member, STACK_FORMAT } from "./manifest";
+import {
+  AUTO,
+  BASE,
+  checkpointFiles,
+  type Manifest,
+  type Member,
+  memberPlace,
+  STACK_FORMAT,
+} from "./manifest";
+import { MEMBER_PROFILE_FILE, profilePlace } from "./member-selection";
 
 const MAX_MEMBERS = 1000;
 const NAME = /^[A-Za-z0-9]([\w.-]{0,62}[A-Za-z0-9])?$/;
@@ -33,6 +42,7 @@ async function baseHash(folder: Folder): Promise<string> {
 export class StackDraft {
   private readonly members = new Map<string, Member>();
   private readonly files = new Map<string, HashedFile>();
+  private readonly profiles = new Map<string, HashedFile>();
   private baseLayout?: Layout;
 
   private constructor(
@@ -54,6 +64,7 @@ export class StackDraft {
     );
   }
 
+  /** `stack` also has its members' profiles, each in its member's folder. */
   static from(stack: HashedFolder, { base, members }: Manifest): StackDraft {
     const read: Folder["read"] = (path, range) => stack.read(base.files[path], range);
     const draft = new StackDraft(base, {
@@ -61,14 +72,41 @@ export class StackDraft {
       files: checkpointFiles(base, stack.files),
       read,
     });
-    for (const member of members) draft.members.set(member.name, member);
-    for (const file of stack.files) draft.keep(file.path, file);
+    const byPath = new Map(stack.files.map((file) => [file.path, file]));
+    for (const { name, kind, ownBytes, files } of members) {
+      const own = Object.entries(files).map(([path, place]) => ({
+        ...(byPath.get(place) as HashedFile),
+        path,
+      }));
+      draft.place({ name, kind, ownBytes }, own, byPath.get(profilePlace(name)));
+    }
     return draft;
   }
 
   private keep(path: string, file: HashedFile): string {
     this.files.set(path, { ...file, path });
     return path;
+  }
+
+  /** Only the base's weights are shared. A member's folder has its own tokenizer and settings. */
+  private place(
+    member: Omit<Member, "files">,
+    files: readonly HashedFile[],
+    profile?: HashedFile,
+  ): void {
+    const { name } = member;
+    const side = sideFiles(this.baseFolder);
+    const shared = this.baseFolder.files.filter((file) => !side.includes(file));
+    const inBase = new Map(shared.map(({ path, sha256 }) => [sha256, this.base.files[path]]));
+    const places = files
+      .filter(({ path }) => !path.startsWith("exports/") && path !== MEMBER_PROFILE_FILE)
+      .map((file) => [
+        file.path,
+        inBase.get(file.sha256) ?? this.keep(memberPlace(name, file.path), file),
+      ]);
+    this.members.set(name, { ...member, files: Object.fromEntries(places) as Member["files"] });
+    this.profiles.delete(name);
+    if (profile) this.setProfile(name, profile);
   }
 
   private member(name: string): Member {
@@ -116,45 +154,34 @@ export class StackDraft {
       );
     }
 
-    const inBase = new Map(
-      this.baseFolder.files.map(({ path, sha256 }) => [sha256, this.base.files[path]]),
-    );
-    const places = folder.files
-      .filter(({ path }) => !path.startsWith("exports/"))
-      .map((file) => [
-        file.path,
-        inBase.get(file.sha256) ?? this.keep(`members/${name}/${file.path}`, file),
-      ]);
     const isDelta = layout
       .linears()
       .some(({ weight }) => changeIn(layout, weight)?.kind === "delta");
-    const files = Object.fromEntries(places) as Member["files"];
-    this.members.set(name, {
-      name,
-      kind: isDelta ? "delta" : "adapter",
-      ownBytes: bytes - this.base.bytes,
-      files,
-    });
+    this.place(
+      { name, kind: isDelta ? "delta" : "adapter", ownBytes: bytes - this.base.bytes },
+      folder.files,
+      folder.files.find(({ path }) => path === MEMBER_PROFILE_FILE),
+    );
   }
 
   remove(name: string): void {
     this.members.delete(this.member(name).name);
+    this.profiles.delete(name);
   }
 
-  /** Gives a member one more file, or another in its place. */
-  attach(name: string, file: HashedFile): void {
-    const member = this.member(name);
-    const files = { ...member.files, [file.path]: this.keep(`members/${name}/${file.path}`, file) };
-    this.members.set(name, { ...member, files });
+  setProfile(name: string, file: HashedFile): void {
+    this.members.set(name, { ...this.member(name), profile: file.sha256 });
+    this.profiles.set(name, { ...file, path: profilePlace(name) });
   }
 
-  /** Gives the manifest, and every file of the stack except the manifest's own. */
-  finish(): { manifest: Manifest; files: HashedFile[] } {
+  /** Gives the manifest, every file of the stack except the manifest's own, and the profiles. */
+  finish(): { manifest: Manifest; files: HashedFile[]; profiles: HashedFile[] } {
     const members = [...this.members.values()].sort((a, b) => (a.name < b.name ? -1 : 1));
     const used = new Set([this.base, ...members].flatMap(({ files }) => Object.values(files)));
     return {
       manifest: { format: STACK_FORMAT, base: this.base, members },
       files: [...this.files.values()].filter(({ path }) => used.has(path)),
+      profiles: [...this.profiles.values()],
     };
   }
 }

@@ -62,6 +62,8 @@ export function requireSameShapes(base: Layout, other: Layout): void {
 
 interface Vocabulary {
   ids: Map<string, unknown>;
+  /** The tokens that were added to the trained vocabulary. */
+  added?: Set<string>;
   merges?: string;
 }
 
@@ -71,10 +73,9 @@ async function readVocabulary(folder: Folder): Promise<Vocabulary | undefined> {
     findFile(folder, path) ? readJsonObject(folder, path) : {};
   const { model, added_tokens: added } = await read("tokenizer.json");
   if (!isObject(model)) {
-    const ids = new Map(
-      Object.entries({ ...(await read("vocab.json")), ...(await read("added_tokens.json")) }),
-    );
-    return findFile(folder, "vocab.json") && { ids };
+    const later = await read("added_tokens.json");
+    const ids = new Map(Object.entries({ ...(await read("vocab.json")), ...later }));
+    return findFile(folder, "vocab.json") && { ids, added: new Set(Object.keys(later)) };
   }
   const { vocab, merges } = model;
   const ids = new Map<string, unknown>(
@@ -82,10 +83,14 @@ async function readVocabulary(folder: Folder): Promise<Vocabulary | undefined> {
       ? vocab.map((scored: unknown, id) => [String([scored].flat()[0]), id])
       : Object.entries(isObject(vocab) ? vocab : {}),
   );
-  for (const token of Array.isArray(added) ? added : [])
-    if (isObject(token)) ids.set(String(token.content), token.id);
+  const tokens = Array.isArray(added) ? added.filter(isObject) : [];
+  for (const token of tokens) ids.set(String(token.content), token.id);
   const pairs = Array.isArray(merges) ? merges : [];
-  return { ids, merges: pairs.map((pair: unknown) => [pair].flat().join(" ")).join("\n") };
+  return {
+    ids,
+    added: new Set(tokens.map(({ content }) => String(content))),
+    merges: pairs.map((pair: unknown) => [pair].flat().join(" ")).join("\n"),
+  };
 }
 
 async function tokenizerDifference(base: Folder, other: Folder): Promise<string | undefined> {
@@ -99,6 +104,9 @@ async function tokenizerDifference(base: Folder, other: Folder): Promise<string 
     return isSame ? undefined : `${path} is not the base's`;
   }
   for (const token of new Set([...ours.ids.keys(), ...theirs.ids.keys()])) {
+    // A fine-tune may add chat tokens in the base's spare rows, and it keeps its own tokenizer.
+    const isAdded = [ours, theirs].some(({ added }) => added?.has(token));
+    if (isAdded && ours.ids.has(token) !== theirs.ids.has(token)) continue;
     const [id, baseId] = [ours, theirs].map(
       ({ ids }) => JSON.stringify(ids.get(token)) ?? "missing",
     );

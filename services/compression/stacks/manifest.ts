@@ -23,11 +23,17 @@ const Manifest = Type.Object({
       kind: Type.Union([Type.Literal("delta"), Type.Literal("adapter")]),
       ownBytes: Type.Integer(),
       files: Files,
+      /** The hash of the profile that the member is selected by. */
+      profile: Type.Optional(Type.String()),
     }),
   ),
 });
 export type Manifest = Static<typeof Manifest>;
 export type Member = Manifest["members"][number];
+
+export function memberPlace(name: string, path: string): string {
+  return `members/${name}/${path}`;
+}
 
 export async function readStack(folder: Folder): Promise<Manifest> {
   const manifest = await readJsonObject(folder, STACK_FILE);

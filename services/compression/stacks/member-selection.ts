@@ -8,17 +8,27 @@ import type { DataFile } from "../data/data-file";
 import type { DataRecord } from "../data/record";
 import { InputError } from "../errors";
 import { argMax, mean, sum } from "../numbers";
-import { type Folder, readJsonObject } from "../sources/folder";
+import { findFile, type Folder, readJsonObject } from "../sources/folder";
+import { BASE, type Member, memberPlace } from "./manifest";
 
 export const MEMBER_PROFILE_FILE = "routing.json";
+/**
+ * Anyone who has a profile can test a guess at its text. So it is an artifact of its own, whose
+ * parent is its result or its stack, and no folder that users publish holds it.
+ */
+export const PROFILE_KIND = "member-profile";
 
 const MOST_TEXTS = 4000;
 const CHARACTERS_PER_TEXT = 1000;
-/** Features are hashed, so that a checkpoint does not spell out the text that it was tuned on. */
+/** Features are hashed, so that a profile does not spell out its text. */
 const BUCKETS = 2 ** 20;
 const MOST_FEATURES = 20_000;
 /** The weight of all the members' text in each member's model, which keeps a rare word from deciding. */
 const SMOOTHING = 0.1;
+/** A prompt is like a member's if the member's coverage of it is this share of its usual one. */
+const LEAST_FAMILIARITY = 0.5;
+/** Text from a template is known almost whole, which no prompt in other words can match. */
+const ENOUGH_COVERAGE = 1 / 3;
 
 const Count = Type.Integer({ minimum: 1 });
 const Profile = Type.Object({
@@ -101,7 +111,7 @@ export async function selectionTexts(file: DataFile, end = Infinity): Promise<st
   return texts;
 }
 
-export async function readProfile(folder: Folder, path: string): Promise<Profile> {
+async function readProfile(folder: Folder, path: string): Promise<Profile> {
   const profile = await readJsonObject(folder, path);
   if (Value.Check(Profile, profile) && profile.features.length === profile.counts.length)
     return profile;
@@ -110,22 +120,41 @@ export async function readProfile(folder: Folder, path: string): Promise<Profile
   );
 }
 
+/** The share of a new prompt's features that a member has seen, by Good and Turing's estimate. */
+function usualCoverage({ counts, total }: Profile): number {
+  return sum(counts.filter((count) => count > 1)) / total;
+}
+
 export class MemberSelector {
   private readonly names: string[];
   private readonly shares: Map<number, number>[];
+  private readonly leastCoverages: number[];
 
   constructor(profiles: ReadonlyMap<string, Profile>) {
+    const all = [...profiles.values()];
     this.names = [...profiles.keys()];
-    this.shares = [...profiles.values()].map(
+    this.shares = all.map(
       ({ features, counts, total }) =>
         new Map(features.map((feature, at) => [feature, counts[at] / total])),
     );
+    this.leastCoverages = all.map((profile) =>
+      Math.min(LEAST_FAMILIARITY * usualCoverage(profile), ENOUGH_COVERAGE),
+    );
   }
 
-  /** A prompt like none of the texts goes to the first member. */
+  private isFamiliar(features: readonly number[]): boolean {
+    return this.shares.some((shares, at) => {
+      const known = features.filter((feature) => shares.has(feature));
+      return known.length > this.leastCoverages[at] * features.length;
+    });
+  }
+
+  /** A prompt like none of the texts goes to the base. */
   select(prompt: string): string {
+    const features = [...featuresOf(prompt)];
+    if (!this.isFamiliar(features)) return BASE;
     const scores = this.names.map(() => 0);
-    for (const feature of featuresOf(prompt)) {
+    for (const feature of features) {
       const own = this.shares.map((shares) => shares.get(feature) ?? 0);
       const common = mean(own);
       if (common === 0) continue;
@@ -135,4 +164,26 @@ export class MemberSelector {
     }
     return this.names[argMax(scores)];
   }
+}
+
+export function profilePlace(name: string): string {
+  return memberPlace(name, MEMBER_PROFILE_FILE);
+}
+
+/** A stack of an earlier release has the profile among the member's own files. */
+export function hasProfile({ profile, files }: Member): boolean {
+  return profile !== undefined || MEMBER_PROFILE_FILE in files;
+}
+
+/** Reads whichever of the members' profiles a folder has. */
+export async function readProfiles(
+  folder: Folder,
+  names: readonly string[],
+): Promise<Map<string, Profile>> {
+  const profiles = new Map<string, Profile>();
+  for (const name of names) {
+    const path = profilePlace(name);
+    if (findFile(folder, path)) profiles.set(name, await readProfile(folder, path));
+  }
+  return profiles;
 }

@@ -3,7 +3,7 @@ import { whyWithheld } from "../../api/acceptance";
 import type { ServedModel } from "../../api/completion-schemas";
 import { CONFIG_FILE } from "../../compression/checkpoint/model-files";
 import { AUTO, BASE } from "../../compression/stacks/manifest";
-import { MEMBER_PROFILE_FILE } from "../../compression/stacks/member-selection";
+import { hasProfile } from "../../compression/stacks/member-selection";
 import type { Artifact } from "../../platform/artifacts";
 import type { Project } from "../../platform/platform";
 import { findModel } from "../model-names";
@@ -34,7 +34,7 @@ async function modelsIn(project: Project, artifact: Artifact): Promise<ServedMod
       ? [modelView(project, artifact)]
       : [];
   const { members } = await manifestOf(project, artifact);
-  const hasTexts = members.some(({ files }) => MEMBER_PROFILE_FILE in files);
+  const hasTexts = members.some(hasProfile);
   const endings = [...members.map(({ name }) => name), ...(hasTexts ? [AUTO] : []), BASE];
   return endings.map((ending) => modelView(project, artifact, ending));
 }

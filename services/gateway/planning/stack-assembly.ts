@@ -19,12 +19,13 @@ const NOT_YET_A_MEMBER =
   "It is a PEFT folder, which names no base. Run lora-quant on it, with bits: 16 to keep it as it is, and add the result.";
 
 export interface StackRequest extends NewStack {
-  /** The artifact of each name in the request. */
+  /** The artifact of each name in the request, with its profiles. */
   artifacts: Map<string, Artifact>;
 }
 
 export interface AssembledStack {
   files: ArtifactFile[];
+  profiles: ArtifactFile[];
   /** The contents of those files that are not in the store yet. */
   newTexts: string[];
   memberNames: string[];
@@ -87,12 +88,13 @@ export class StackAssembly {
       );
     }
     for (const [name, id] of Object.entries(request.texts ?? {}))
-      await inField(`texts.${name}`, async () => draft.attach(name, await this.profile(id)));
+      await inField(`texts.${name}`, async () => draft.setProfile(name, await this.profile(id)));
 
-    const { manifest, files } = draft.finish();
+    const { manifest, files, profiles } = draft.finish();
     files.push(this.newFile(STACK_FILE, `${JSON.stringify(manifest, null, 2)}\n`));
     return {
       files,
+      profiles,
       newTexts: this.newTexts,
       memberNames: manifest.members.map(({ name }) => name),
     };

@@ -1,6 +1,6 @@
 import * as api from "../../api/schemas";
 import { NewStack, Stack } from "../../api/stack-schemas";
-import { MEMBER_PROFILE_FILE } from "../../compression/stacks/member-selection";
+import { hasProfile } from "../../compression/stacks/member-selection";
 import type { Routes } from "../context";
 import { departureOf } from "../departure";
 import { artifactView } from "../links";
@@ -43,7 +43,7 @@ export const stackRoutes: Routes = (app, services) => {
       return {
         id,
         base,
-        members: members.map((one) => ({ ...one, isRouted: MEMBER_PROFILE_FILE in one.files })),
+        members: members.map((one) => ({ ...one, isRouted: hasProfile(one) })),
       };
     },
   );

@@ -111,7 +111,7 @@ test("an adapter cannot lie on such files", async () => {
 });
 
 test.each([
-  [{ quant_method: "awq" }, /cannot decode \(quant_method is "awq"\).*fp8, mxfp4/],
+  [{ quant_method: "bitnet" }, /cannot decode \(quant_method is "bitnet"\).*fp8, mxfp4/],
   [{ quant_method: "compressed-tensors", transform_config: { r1: {} } }, /rotated/],
 ])("%j is refused", async (config, reason) => {
   const folder = copyOfModel("llama", { quantization_config: config });

@@ -123,7 +123,7 @@ describe.each(CASES)("$index: $type after $methods", ({ index, stages }) => {
     const { loaded, figures, output } = results[index];
     expect(loaded).toMatchObject({ missing: [], unexpected: [], generated: 4 });
     expect(loaded.resavedGap).toBeLessThan(1e-5);
-    expectClose(figures.fingerprint.topLogits, loaded.topLogits.slice(0, 8), 1e-4);
+    expectClose(figures.fingerprint.topLogits, loaded.fingerprint.topLogits, 1e-4);
     expectClose([figures.kl, figures.esap], [loaded.kl, loaded.esap], 1e-5);
     expectClose(
       figures.residualStream.map(({ angle }) => angle),
@@ -280,11 +280,11 @@ test("the dense export holds the same model, and routing that no stock loader ha
   );
 });
 
-test("a peft export is said to hold no routing", async () => {
+test("a peft export is said to need the base that skips experts", async () => {
   const stages = [{ method: "finetune", steps: 1 }, skip({ meanK: 1 })];
   const recipe = { model: tinyModel("olmoe"), stages, exports: ["peft"] };
   const { warnings } = await planRecipe(await checkRecipe(recipe), localFolder);
-  expect(warnings).toContainEqual(expect.stringMatching(/peft export holds the adapters alone/));
+  expect(warnings).toContainEqual(expect.stringMatching(/base that comes with them/));
 });
 
 test("a sensitivity sweep that is stopped goes on to the same figures", async () => {

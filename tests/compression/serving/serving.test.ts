@@ -199,6 +199,9 @@ test("member selection goes by what a prompt is like, however much text each mem
     "鯨はどこ",
     "zzz",
   ];
-  expect(prompts.map((prompt) => selector.select(prompt))).toEqual(["sums", "code", "鯨", "sums"]);
+  expect(prompts.map((prompt) => selector.select(prompt))).toEqual(["sums", "code", "鯨", "base"]);
+  const alone = new MemberSelector(new Map([["sums", profileOf(sums)]]));
+  const asked = [prompts[0], "Quelle est la capitale de la France ?"];
+  expect(asked.map((prompt) => alone.select(prompt))).toEqual(["sums", "base"]);
   expect(profileOf([" "])).toBeUndefined();
 });

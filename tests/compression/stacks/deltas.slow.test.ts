@@ -1,5 +1,5 @@
 /** Deltas and adapters on every family, from and to the real PEFT, and as a user loads them. */
-import { cpSync, readdirSync, rmSync } from "node:fs";
+import { cpSync, readdirSync, rmSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { Checkpoint } from "../../../services/compression/checkpoint/checkpoint";
 import { verifyWeights } from "../../../services/compression/checkpoint/verify-weights";
@@ -61,7 +61,7 @@ describe("every family", () => {
     }));
     for (const [at, loaded] of (await loadAsUser(requests)).entries()) {
       const { parent, output } = results[at];
-      const samples = [{ tokens: Uint32Array.from(loaded.tokens), firstScored: 1 }];
+      const samples = [{ tokens: Uint32Array.from(loaded.fingerprint.tokens), firstScored: 1 }];
       const { fingerprint } = await inSession((session) =>
         evaluate(session, parent, output, samples, new Progress()),
       );
@@ -72,7 +72,7 @@ describe("every family", () => {
         loadsAsStock: false,
       });
       expect(loaded.resavedGap).toBeLessThan(1e-5);
-      expectClose(fingerprint.topLogits, loaded.topLogits.slice(0, 8), 1e-4);
+      expectClose(fingerprint.topLogits, loaded.fingerprint.topLogits, 1e-4);
     }
   }, 600_000);
 });
@@ -110,20 +110,22 @@ describe("awkward bases", () => {
     await expectServed([await after({ method: "reallm", steps: 0, rank: 2, vectorLength: 2 })]);
   });
 
-  test("a member without its base says so, and loads where it is told of one", async () => {
+  test("a member without its base says so, and loads on one with its own end tokens", async () => {
     const base = await openTiny("gpt2");
     const { output } = await deltaOf(base, 1);
     const folder = newFolder();
     cpSync(output.path, folder, { recursive: true });
     for (const name of readdirSync(folder).filter((one) => one.includes(".base.")))
       rmSync(join(folder, name));
+    writeFileSync(join(folder, "generation_config.json"), '{"eos_token_id": 9}');
     await expect(Checkpoint.open(folder)).rejects.toThrow(/without its base. Pull it whole/);
     const request = { parent: base.path, text: heldOutText(), samples: 1, length: 16 };
     const [apart, whole] = await loadAsUser([
       { ...request, folder, base: base.path },
       { ...request, folder: output.path },
     ]);
-    expect(apart.topLogits).toEqual(whole.topLogits);
+    expect(apart.fingerprint).toEqual(whole.fingerprint);
+    expect([apart.endTokens, whole.endTokens]).toEqual([9, [0, 7]]);
   });
 });
 

@@ -115,6 +115,17 @@ def cache_of(outputs):
     return {name: outputs[name] for name in ("past_key_values", "cache_params") if name in outputs}
 
 
+def fingerprint(model, tokenizer):
+    text = "The old mill stood by the river, and its wheel turned all day long."
+    tokens = torch.tensor(tokenizer(text)["input_ids"][:9])
+    logits = model(tokens[None]).logits[0, :-1]
+    return {
+        "tokens": tokens.tolist(),
+        "topLogits": logits.amax(-1).tolist(),
+        "nextTokenLogits": logits.gather(-1, tokens[1:, None])[:, 0].tolist(),
+    }
+
+
 def measure(request):
     folder = request["folder"]
     trusting = {"trust_remote_code": True}
@@ -125,7 +136,8 @@ def measure(request):
     model, loading = load(folder, output_loading_info=True, **trusting)
     # After the result, to show that loading one leaves the stock classes as they were.
     parent = load(request["parent"])
-    ids = AutoTokenizer.from_pretrained(folder)(Path(request["text"]).read_text())["input_ids"]
+    tokenizer = AutoTokenizer.from_pretrained(folder)
+    ids = tokenizer(Path(request["text"]).read_text())["input_ids"]
     windows = torch.tensor(ids[: request["samples"] * request["length"]]).view(
         -1, request["length"]
     )
@@ -135,9 +147,8 @@ def measure(request):
     log_p = parent(windows).logits[:, :-1].log_softmax(-1)
     targets = windows[:, 1:, None]
     answer = {
-        "tokens": windows[0].tolist(),
-        "topLogits": logits[0].amax(-1).tolist(),
-        "nextTokenLogits": logits[0, :-1].gather(-1, targets[0])[:, 0].tolist(),
+        "fingerprint": fingerprint(model, tokenizer),
+        "endTokens": model.generation_config.eos_token_id,
         "perplexity": (-log_q.gather(-1, targets).mean()).exp().item(),
         "parentPerplexity": (-log_p.gather(-1, targets).mean()).exp().item(),
         "kl": (log_p.exp() * (log_p - log_q)).sum(-1).mean().item(),

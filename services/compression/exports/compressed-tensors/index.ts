@@ -147,7 +147,7 @@ function refusalOfGroups(schemes: readonly Scheme[]): string | undefined {
 }
 
 export const compressedTensors: ExportFormat = {
-  version: 3,
+  version: 4,
 
   refusal(layout) {
     const { hasFamily, textType } = layout.architecture;

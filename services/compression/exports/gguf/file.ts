@@ -23,6 +23,12 @@ export const i32 = (value: readonly number[]): Value => ({ type: "i32", value })
 export const bool = (value: boolean): Value => ({ type: "bool", value });
 export const text = (value: string | readonly string[]): Value => ({ type: "string", value });
 
+export function withKeyPrefix(prefix: string, metadata: Metadata): Metadata {
+  return Object.fromEntries(
+    Object.entries(metadata).map(([key, one]) => [`${prefix}.${key}`, one]),
+  );
+}
+
 export interface TensorInfo {
   name: string;
   /** The shape is in PyTorch's order. The file has it reversed. */

@@ -1,5 +1,6 @@
 /** Makes llama.cpp's tensors from a model's. */
 import type { Checkpoint } from "../../checkpoint/checkpoint";
+import type { Grid } from "../../encodings/grid";
 import { orientedShape } from "../../families/architecture";
 import type { Layout } from "../../model/layout";
 import { product } from "../../numbers";
@@ -13,6 +14,8 @@ export interface GgufTensor extends TensorInfo {
   kind: TensorKind;
   /** True if the weight is written in FP32 because no GGUF block type holds its grid. */
   isExpanded?: boolean;
+  /** The weight's grid, if it is quantized and nothing else. */
+  grid?: Grid;
   /** True if the GGUF block type has more bits than the weight's grid. */
   isPadded?: boolean;
   rows(checkpoint: Checkpoint): Rows;
@@ -43,7 +46,7 @@ export function constantTensor(name: string, values: number[]): GgufTensor {
 function converted(
   layout: Layout,
   { from, isFloat32 }: Mapping,
-): Pick<GgufTensor, "kind" | "rows" | "isExpanded" | "isPadded"> {
+): Pick<GgufTensor, "kind" | "rows" | "grid" | "isExpanded" | "isPadded"> {
   const { dtype, shape, encoding } = layout.entry(from);
   const grid = layout.gridOf(from);
   const blockKind = grid && blockKindFor(grid);
@@ -52,7 +55,7 @@ function converted(
       const chunkAt = grid.storedChunks(checkpoint.partRows(from));
       return (start, count) => asBlocks(blockKind, chunkAt(start, count));
     };
-    return { kind: blockKind, rows, isPadded: blockKind.bits > grid.options.bits };
+    return { kind: blockKind, rows, grid, isPadded: blockKind.bits > grid.options.bits };
   }
 
   const keepsType = (dtype === "F16" || dtype === "BF16") && shape.length > 1 && !isFloat32;
@@ -64,7 +67,7 @@ function converted(
       : stored;
     return (start, count) => oriented(start, count).cast(type);
   };
-  return { kind: FLOAT_KINDS[type], rows, isExpanded: Boolean(encoding) };
+  return { kind: FLOAT_KINDS[type], rows, grid, isExpanded: Boolean(encoding) };
 }
 
 export function mappedTensor(layout: Layout, mapping: Mapping): GgufTensor {

@@ -2,7 +2,7 @@
 import { InputError } from "../../errors";
 import { type Folder, isObject } from "../../sources/folder";
 import { rowsOf } from "../../tensor/chunks";
-import type { DType } from "../../tensor/dtype";
+import { type DType, isFloat } from "../../tensor/dtype";
 import { Tensor } from "../../tensor/tensor";
 import type { Place } from "../place";
 import { compressedTensors } from "./compressed-tensors";
@@ -19,6 +19,17 @@ const FORMATS = new Map<unknown, PublishedFormat>([
 /** Scales of activations and of the KV cache are dropped, so both run unquantized. */
 const ACTIVATION_SCALES =
   /[._]((input|output|[qkv])_(global_)?(scale|zero_point)|activation_scale|kv_scale)$/;
+
+/** These quantizers only pack weights. Others, such as BitNet's, also change how plain weights run. */
+const PACKERS: readonly unknown[] = ["bitsandbytes", "gptq", "awq", "hqq", "aqlm", "fp8", "mxfp4"];
+
+/** Merging a QLoRA adapter leaves plain weights, under a config that still names their quantizer. */
+export function isStaleConfig(config: unknown, stored: ReadonlyMap<string, Place>): boolean {
+  if (!isObject(config)) return false;
+  const isPacker = PACKERS.includes(config.quant_method) || "load_in_8bit" in config;
+  const isPlain = ({ dtype }: Place): boolean => isFloat(dtype) && dtype !== "F8_E4M3";
+  return isPacker && [...stored.values()].every(isPlain);
+}
 
 function decodedPlace(weight: PackedWeight, dtype: DType): Place {
   const { name, shape, parts, values } = weight;

@@ -21,7 +21,7 @@ import type { StepContext } from "../../step-context";
 /** Part of the cache key: raise it when the same model and prompts would give other text. */
 const CONTINUATIONS_VERSION = 1;
 /** Part of the cache key: raise it when the same models and data would give other figures. */
-const EVALUATION_VERSION = 4;
+const EVALUATION_VERSION = 5;
 /** This many samples are enough to show heavy damage. */
 const TUNED_SAMPLES = 32;
 

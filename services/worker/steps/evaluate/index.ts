@@ -2,13 +2,11 @@
 import { writeFile } from "node:fs/promises";
 import { join } from "node:path";
 import type { Checkpoint } from "../../../compression/checkpoint/checkpoint";
-import { CONFIG_FILE } from "../../../compression/checkpoint/model-files";
+import { writeRepairedConfig } from "../../../compression/checkpoint/repair";
 import { shipLoader, writeJson } from "../../../compression/checkpoint/save-checkpoint";
 import { loadedBytes } from "../../../compression/checkpoint/storage";
-import { writeConfig } from "../../../compression/checkpoint/write-config";
 import { performanceOf } from "../../../compression/evaluate/performance";
 import { sizesChart } from "../../../compression/evaluate/sizes-chart";
-import { configText } from "../../../compression/families/config-text";
 import { adapterBytes } from "../../../compression/model/layered";
 import { sum } from "../../../compression/numbers";
 import type { Progress } from "../../../compression/progress";
@@ -17,9 +15,10 @@ import { CARD_FILE, modelCard } from "../../../compression/recipe/model-card";
 import type { ExportReport, Report } from "../../../compression/recipe/report";
 import type { StepContext } from "../../step-context";
 import { modelFilesOf } from "../../workspace";
+import { checkSaved, warningsOnDefaultLoad } from "./check";
 import { compare, klToTuned } from "./compare";
 import { exportResult } from "./export";
-import { writeMemberProfile } from "./member-profile";
+import { publishMemberProfile } from "./member-profile";
 import { runTasks } from "./tasks";
 
 /** Divides the step's progress between comparing, tasks and exports. */
@@ -58,6 +57,7 @@ export async function evaluateResult(context: StepContext, submitted: Date): Pro
   const evaluation = await compare(context, ...sides, comparing);
   const tasks = await runTasks(context, sides, answering);
   const lossAfterTuning = await klToTuned(context, sides[1]);
+  const onLoading = await warningsOnDefaultLoad(context, sides[1], evaluation.fingerprint);
 
   const size = {
     bytes: checkpoint.bytes,
@@ -66,9 +66,10 @@ export async function evaluateResult(context: StepContext, submitted: Date): Pro
     residentBytes: loadedBytes(checkpoint.layout),
     parentResidentBytes: loadedBytes(original.layout),
   };
-  function reportWith(exports: ExportReport[]): Report {
+  function reportWith(exports: ExportReport[], onExports: string[]): Report {
     const costs = [...outputs.flatMap((output) => output.cost ?? []), meter.cost];
-    const warnings = [...outputs.flatMap((output) => output.warnings), ...meter.warnings];
+    const ofSteps = outputs.flatMap((output) => output.warnings);
+    const warnings = [...ofSteps, ...onLoading, ...onExports, ...meter.warnings];
     return buildReport(plan, size, evaluation, {
       stages: outputs.flatMap((output) => output.stage ?? []),
       data: outputs[0].data ?? {},
@@ -80,36 +81,28 @@ export async function evaluateResult(context: StepContext, submitted: Date): Pro
     });
   }
   // Each export's card has the figures, and the final report lists the exports.
-  const { exports, files: exported } = await exportResult(
-    context,
-    result,
-    checkpoint,
-    exporting,
-    reportWith([]),
-  );
-  const report = reportWith(exports);
+  const exported = await exportResult(context, result, checkpoint, exporting, reportWith([], []));
+  const { exports } = exported;
+  const report = reportWith(exports, exported.warnings);
   const breach = report.verdict?.failure;
 
   const folder = await workspace.newFolder();
-  // With no stage, the original config would send a loader to files that are not there.
-  if (checkpoint.namesOwnCode)
-    await writeFile(join(folder, CONFIG_FILE), configText(writeConfig(checkpoint.layout)));
   const needsLoader = await shipLoader(checkpoint.layout, folder);
-  if (checkpoint.layout.base) await writeMemberProfile(context, folder);
+  // A job that an earlier release prepared has not had its config repaired.
+  await writeRepairedConfig(checkpoint, folder);
   await writeJson(join(folder, "report.json"), report);
   await writeJson(join(folder, "recipe.json"), plan.recipe);
   await writeFile(join(folder, CARD_FILE), modelCard(plan.recipe, report, needsLoader));
   const all = [
     ...(await modelFilesOf(storage, result)),
     ...(await workspace.store(folder)),
-    ...exported,
+    ...exported.files,
   ];
   const files = [...new Map(all.map((file) => [file.path, file])).values()];
   const name = plan.recipe.name ?? "";
   const parents = [result.id, ...exports.map(({ artifact }) => artifact)];
-  return {
-    checkpointId: await storage.publish("checkpoint", name, files, parents, breach),
-    report,
-    breach,
-  };
+  await checkSaved(context, { ...result, files });
+  const checkpointId = await storage.publish("checkpoint", name, files, parents, breach);
+  if (checkpoint.layout.base) await publishMemberProfile(context, checkpointId);
+  return { checkpointId, report, breach };
 }

@@ -1,18 +1,18 @@
 /** Describes a delta's or an adapter's text, for member selection in a stack that it joins. */
-import { writeFile } from "node:fs/promises";
-import { join } from "node:path";
+import { Readable } from "node:stream";
 import { portionsOf, selectionRoles } from "../../../compression/recipe/plan-data";
 import {
   MEMBER_PROFILE_FILE,
+  PROFILE_KIND,
   profileOf,
   selectionTexts,
 } from "../../../compression/stacks/member-selection";
 import type { StepContext } from "../../step-context";
 
-/** Text that the original model wrote says nothing of what the result is for, and gives no file. */
-export async function writeMemberProfile(
-  { plan, data }: StepContext,
-  folder: string,
+/** Text that the original model wrote says nothing of what the result is for, and gives none. */
+export async function publishMemberProfile(
+  { plan, data, storage }: StepContext,
+  checkpointId: string,
 ): Promise<void> {
   const role = selectionRoles(plan.recipe.data).find((name) => plan.data[name]);
   if (!role) return;
@@ -21,5 +21,8 @@ export async function writeMemberProfile(
     texts.push(...(await selectionTexts((await data.open(portion)).file, portion.end)));
   }
   const profile = profileOf(texts);
-  if (profile) await writeFile(join(folder, MEMBER_PROFILE_FILE), JSON.stringify(profile));
+  if (!profile) return;
+  const blob = await storage.put(Readable.from([Buffer.from(JSON.stringify(profile))]));
+  const files = [{ path: MEMBER_PROFILE_FILE, ...blob }];
+  await storage.publish(PROFILE_KIND, `${plan.recipe.name}, word counts`, files, [checkpointId]);
 }

@@ -12,6 +12,8 @@ import type { Artifact, ArtifactFile } from "../../../platform/artifacts";
 import { WrongHashError } from "../../../platform/store/errors";
 import type { StepContext } from "../../step-context";
 
+/** Part of the cache key: raise it when a repository would give other files. */
+const DOWNLOAD_VERSION = 1;
 /** Progress is reported about this many times. */
 const DOWNLOAD_REPORTS = 50;
 /** After this long without the hub, the attempt fails, and the file that was arriving starts over. */
@@ -99,7 +101,7 @@ export async function fetchSource(
     ...(isAdapter && { isAdapter }),
   };
   const { value: id } = await storage.remember(
-    { work: "download", ...files },
+    { work: "download", version: DOWNLOAD_VERSION, ...files },
     () =>
       context.meter.time("download", () =>
         download(context, files, progress.part(0, 1, "downloading")),

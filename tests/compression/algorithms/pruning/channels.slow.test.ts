@@ -112,7 +112,7 @@ describe.each(cases)("%s on %s", (method, type) => {
       expect([gap, loaded[gap] < 1e-4]).toEqual([gap, true]);
     expect(loaded.maskedGap).toBeLessThan(1e-4);
     expect(loaded.twinGap ?? 0).toBe(0);
-    expectClose(figures.fingerprint.topLogits, loaded.topLogits.slice(0, 8), 1e-4);
+    expectClose(figures.fingerprint.topLogits, loaded.fingerprint.topLogits, 1e-4);
     expect(figures.kl).toBeGreaterThan(1e-4);
     expect(cut.layout.parameters).toBeLessThan(0.99 * parent.layout.parameters);
     expect(output.bytes / storedBytes(plan.layout)).toBeLessThan(1.02);

@@ -57,7 +57,7 @@ beforeAll(async () => {
 function expectToLoadAsEvaluated({ loaded, figures, output, plan }) {
   expect(loaded).toMatchObject({ missing: [], unexpected: [], generated: 4 });
   expect(loaded.resavedGap).toBeLessThan(1e-5);
-  expectClose(figures.fingerprint.topLogits, loaded.topLogits.slice(0, 8), 1e-4);
+  expectClose(figures.fingerprint.topLogits, loaded.fingerprint.topLogits, 1e-4);
   expectClose([figures.kl, figures.esap], [loaded.kl, loaded.esap], 1e-5);
   expect(figures.kl).toBeGreaterThan(1e-4);
   expect(Math.abs(storedBytes(plan.layout) / output.bytes - 1)).toBeLessThan(0.01);
