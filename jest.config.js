@@ -13,6 +13,8 @@ module.exports = {
   transformIgnorePatterns: ["/node_modules/(?!hyparquet|hysnappy)", "/generated/client\\.js$"],
   // A global is slow to read in Jest's sandbox, and numeric code reads these in its loops.
   sandboxInjectedGlobals: ["Array", "Map", "Math", "Number", "Object", "Set", "Uint8Array"],
+  // One of Arrow's modules declares a class Map, which clashes with that list. Its bundle does not.
+  moduleNameMapper: { "^apache-arrow$": "<rootDir>/node_modules/apache-arrow/Arrow.es2015.min.js" },
   globalSetup: "./tests/support/harness/global-setup.ts",
   globalTeardown: "./tests/support/harness/global-teardown.ts",
   testSequencer: "./tests/support/harness/sequencer.js",

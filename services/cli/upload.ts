@@ -7,13 +7,13 @@ import { inspectModel } from "../compression/checkpoint/inspect-model";
 import { adapterFiles, isAdapterFolder, modelFiles } from "../compression/checkpoint/model-files";
 import { readPeftHeaders } from "../compression/checkpoint/peft-config";
 import { DataFile } from "../compression/data/data-file";
-import { dataFilesIn, datasetFiles } from "../compression/data/splits";
+import { dataFilesIn, datasetFiles, otherFilesWarning } from "../compression/data/splits";
 import { InputError } from "../compression/errors";
 import { findFile, type Folder, readBytes, readJsonObject } from "../compression/sources/folder";
 import { localFolder } from "../compression/sources/local";
 import type { SourceKind } from "../compression/sources/source";
 import { setting } from "../platform/settings";
-import { printable } from "./output";
+import { printable, warningLines } from "./output";
 import { withTransferBar } from "./transfer-progress";
 
 /** Checks what a path holds, so that nothing useless is sent. Gives its kind. */
@@ -75,6 +75,8 @@ export async function upload(
     read: async (start, end) =>
       end > start ? readBytes(folder, file.path, { start, end: end - 1 }) : new Uint8Array(),
   }));
+  const warning = kind === "dataset" ? otherFilesWarning(folder) : undefined;
+  if (warning) process.stderr.write(`${printable(warningLines([warning]).join("\n"))}\n`);
   const name = printable(basename(path)).replaceAll("\n", " ");
   return withTransferBar(
     (onProgress) => client.upload({ kind, name, files }, { onProgress, signal }),

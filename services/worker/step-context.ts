@@ -55,7 +55,7 @@ export async function openStep(
     storage,
     plan,
     outputs,
-    data: new JobData(storage, plan, worker.samples.of(job.id), outputs.at(0)?.datasets),
+    data: new JobData(storage, plan, worker.samples.of(job.id), outputs.at(0)),
     workspace: await Workspace.create(platform.scratch, storage, meter),
     progress,
     meter,

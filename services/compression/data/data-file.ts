@@ -1,15 +1,19 @@
-import { extname } from "node:path";
 import { InputError } from "../errors";
 import { decodeText } from "../sources/decode";
-import { findFile, type Folder, type FolderFile } from "../sources/folder";
+import { type Folder, type FolderFile } from "../sources/folder";
+import { refuseLfsPointers } from "../sources/lfs-pointer";
+import { checkName, checkStart, type DataFormat, formatOf, withoutCompression } from "./formats";
 import { splitLines } from "./lines";
+import { type OpenedFile, openInTurn, SMALL_FILE_BYTES } from "./read-ahead";
 import { type DataRecord, type FieldNames, hasTextToPredict, recordOf } from "./record";
+import { arrowRecords } from "./rows/arrow";
 import { csvRecords } from "./rows/csv";
 import { jsonLines, jsonRecords } from "./rows/json";
 import { parquetRecords } from "./rows/parquet";
+import { byFirst } from "./rows/peek";
 import type { Row } from "./rows/row";
 import { MAX_DATA_FILE_BYTES } from "./limits";
-import { unpacked } from "./rows/unpack";
+import { checkPacking, Expansion, unpacked } from "./rows/unpack";
 import { type Survey, surveyRecords, surveyText } from "./survey";
 
 /** How a source is read. */
@@ -21,30 +25,23 @@ export interface Reading {
   join?: string;
 }
 
-const RECORD_FORMATS = ["jsonl", "json", "csv", "tsv", "parquet"] as const;
-export type DataFormat = (typeof RECORD_FORMATS)[number] | "text";
-
-/** These formats are refused: read as plain text, they would calibrate a model on their syntax. */
-const UNREAD_EXTENSIONS = ["arrow", "xlsx", "xls", "zip", "tar", "tgz", "zst", "bz2", "xz"];
-
-function extensionOf(path: string): string {
-  return extname(path.toLowerCase().replace(/\.gz$/, "")).slice(1);
-}
-
-export function formatOf(path: string): DataFormat {
-  const extension = extensionOf(path).replace("ndjson", "jsonl");
-  return RECORD_FORMATS.find((format) => format === extension) ?? "text";
-}
-
 function checkFile({ path, bytes }: FolderFile): void {
-  if (UNREAD_EXTENSIONS.includes(extensionOf(path))) {
-    throw new InputError(
-      `${path}: .${extensionOf(path)} data is not supported. Unpack it, or convert it to plain text, ` +
-        "JSON, JSONL, CSV or Parquet.",
-    );
-  }
+  checkName(path);
   if (bytes > MAX_DATA_FILE_BYTES) {
     throw new InputError(`${path} is over the limit of 4 GiB. Give a sample of it.`);
+  }
+}
+
+function decoded(chunks: AsyncGenerator<Uint8Array>, path: string): AsyncGenerator<string> {
+  return byFirst(chunks, (first, whole) => {
+    checkStart(path, first);
+    return decodeText(whole, path);
+  });
+}
+
+async function* lineRows(pieces: AsyncIterable<string>, path: string): AsyncGenerator<Row> {
+  for await (const { text, number } of splitLines(pieces, path)) {
+    if (text.trim() !== "") yield { place: `${path}, line ${number}`, value: text };
   }
 }
 
@@ -60,7 +57,8 @@ export class DataFile {
     private readonly folder: Folder,
     private readonly reading: Reading = {},
   ) {
-    this.files = reading.files?.flatMap((path) => findFile(folder, path) ?? []) ?? folder.files;
+    const byPath = new Map(folder.files.map((file) => [file.path, file]));
+    this.files = reading.files?.flatMap((path) => byPath.get(path) ?? []) ?? folder.files;
     if (this.files.length !== (reading.files?.length ?? 1)) {
       throw new InputError(
         `${folder.source} holds ${this.files.length} files, where one is needed.`,
@@ -77,33 +75,35 @@ export class DataFile {
     }
   }
 
-  private decoded({ path }: FolderFile): AsyncGenerator<string> {
-    const { folder } = this;
-    async function* bytes(): AsyncGenerator<Uint8Array> {
-      yield* await folder.read(path);
-    }
-    return decodeText(unpacked(bytes(), path), path);
+  /** Yields each file with its unpacked bytes. */
+  private *opened(): Generator<OpenedFile> {
+    const expansion = new Expansion();
+    for (const [file, chunks] of openInTurn(this.folder, this.files))
+      yield [file, unpacked(chunks, file.path, expansion)];
   }
 
-  private rowsOf(file: FolderFile): AsyncIterable<Row> {
-    const { format } = this;
-    if (format === "parquet") return parquetRecords(this.folder, file);
-    if (format === "json") return jsonRecords(this.decoded(file), file.path);
-    if (format === "csv" || format === "tsv") {
-      return csvRecords(this.decoded(file), file.path, format === "csv" ? "," : "\t");
-    }
-    return format === "jsonl" ? jsonLines(this.decoded(file), file.path) : this.lines(file);
-  }
-
-  private async *lines(file: FolderFile): AsyncGenerator<Row> {
-    for await (const { text, number } of splitLines(this.decoded(file), file.path)) {
-      if (text.trim() !== "") yield { place: `${file.path}, line ${number}`, value: text };
+  private rowsOf([file, chunks]: OpenedFile): AsyncIterable<Row> {
+    const { path } = file;
+    switch (formatOf(path)) {
+      case "parquet":
+        return parquetRecords(this.folder, file);
+      case "arrow":
+        return arrowRecords(chunks, path);
+      case "json":
+        return jsonRecords(decoded(chunks, path), path);
+      case "jsonl":
+        return jsonLines(decoded(chunks, path), path);
+      case "csv":
+      case "tsv":
+        return csvRecords(decoded(chunks, path), path);
+      case "text":
+        return lineRows(decoded(chunks, path), path);
     }
   }
 
   /** Yields the rows of every file. In plain text, each line that is not blank is a row. */
   async *rows(): AsyncGenerator<Row> {
-    for (const file of this.files) yield* this.rowsOf(file);
+    for (const file of this.opened()) yield* this.rowsOf(file);
   }
 
   private async *joinedText(separator: string): AsyncGenerator<string> {
@@ -125,9 +125,9 @@ export class DataFile {
       yield* this.joinedText(this.reading.join);
       return;
     }
-    for (const [index, file] of this.files.entries()) {
-      if (index > 0) yield "\n";
-      yield* this.decoded(file);
+    for (const [file, chunks] of this.opened()) {
+      if (file !== this.files[0]) yield "\n";
+      yield* decoded(chunks, file.path);
     }
   }
 
@@ -140,8 +140,21 @@ export class DataFile {
     for await (const record of this.allRecords()) if (hasTextToPredict(record)) yield record;
   }
 
+  /** Refuses, before anything is parsed, files that are pointers or that cannot be unpacked. */
+  async checkFiles(): Promise<void> {
+    await refuseLfsPointers(this.folder, this.files);
+    // Small files are opened only once, unless their names say that they are packed.
+    const packed = this.files.filter(
+      ({ path, bytes }) => bytes > SMALL_FILE_BYTES || withoutCompression(path) !== path,
+    );
+    const expansion = new Expansion();
+    for (const [{ path }, chunks] of openInTurn(this.folder, packed))
+      await checkPacking(chunks, path, expansion);
+  }
+
   /** Checks the whole source. */
   async survey(): Promise<Survey> {
+    await this.checkFiles();
     const survey = await (this.hasRecords
       ? surveyRecords(this.allRecords())
       : surveyText(this.text()));
@@ -159,6 +172,7 @@ export class DataFile {
   /** Checks the file's syntax alone: which fields count is for a recipe to say. */
   async check(): Promise<void> {
     if (this.format === "text") return void (await this.measure());
+    await this.checkFiles();
     let count = 0;
     for await (const { value } of this.rows()) count += Number(value !== null);
     if (count === 0)

@@ -77,6 +77,7 @@ export async function encodeRecords(
   given: readonly DataRecord[],
   { length, characters, tokenize, special, chat, name }: RecordEncoding,
 ): Promise<Outcome[]> {
+  if (given.length === 0) return [];
   const records = chat ? given.map((record) => asChat(record, name)) : given;
   const leadTexts = records.map((record) => ("text" in record ? leadOf(record, characters) : ""));
   const answerTexts = records.map((record) =>

@@ -9,12 +9,14 @@ function normal(name: string): string {
 /** A record's fields, found by any of their names and in any letter case. */
 export class Fields {
   readonly place: string;
+  private readonly hint: string;
   private readonly entries: [string, unknown][];
   private readonly values: ReadonlyMap<string, unknown>;
 
-  constructor({ place, value }: Row) {
+  constructor({ place, value, hint = "" }: Row) {
     if (!isObject(value)) throw new InputError(`${place} must be a JSON object, in braces.`);
     this.place = place;
+    this.hint = hint;
     this.entries = Object.entries(value);
     this.values = new Map(this.entries.map(([name, one]) => [normal(name), one]));
   }
@@ -62,6 +64,8 @@ export class Fields {
         ([name, value]) => JSON.stringify(name.slice(0, 40)) + (value === null ? " (null)" : ""),
       );
     const has = found.length > 0 ? `the fields ${found.join(", ")}` : "no fields";
-    return new InputError(`${this.place} has ${has}. A record needs ${need}`);
+    return new InputError(
+      `${this.place} has ${has}. A record needs ${need} ${this.hint}`.trimEnd(),
+    );
   }
 }

@@ -4,6 +4,7 @@ import type { DataFile } from "./data-file";
 import { encodeRecords } from "./encode-records";
 import { type LoadedSamples, type Outcome, takeInOrder } from "./loaded-samples";
 import type { DataRecord } from "./record";
+import { SCREENED_OUT, screenRecords } from "./screening";
 import { recordOrder, type Selection } from "./selection";
 import { SpecialTokens } from "./special-tokens";
 import type { Tokenizer } from "./tokenizer";
@@ -41,11 +42,16 @@ async function loadRecords(
   return takeInOrder(recordOrder(selection), wanted, async (indices) => {
     const outcomes = new Map<number, Outcome>();
     for await (const batch of inBatches(recordsAt(file, indices), RECORDS_PER_CALL)) {
+      const records = batch.map(([, record]) => record);
+      const passes = await screenRecords(records, tokenize, selection.screen);
       const encoded = await encodeRecords(
-        batch.map(([, record]) => record),
+        records.filter((_, at) => passes[at]),
         encoding,
       );
-      batch.forEach(([index], at) => outcomes.set(index, encoded[at]));
+      let next = 0;
+      batch.forEach(([index], at) =>
+        outcomes.set(index, passes[at] ? encoded[next++] : SCREENED_OUT),
+      );
     }
     return outcomes;
   });
@@ -55,7 +61,7 @@ export function samplesWanted({ samples, length }: Pick<Selection, "samples" | "
   return samples === "all" ? Math.floor(MAX_TOKENS_PER_ROLE / length) : samples;
 }
 
-/** Holds no more of the file in memory than the selection needs. */
+/** Holds no more of the file in memory than the selection needs. Only a screen can leave no samples. */
 export async function loadSamples(
   file: DataFile,
   selection: Selection,
@@ -63,7 +69,7 @@ export async function loadSamples(
 ): Promise<LoadedSamples> {
   const load = file.hasRecords ? loadRecords : loadWindows;
   const loaded = await load(file, selection, samplesWanted(selection), tokenize);
-  if (loaded.samples.length === 0) {
+  if (loaded.samples.length === 0 && !loaded.notes.evaluated) {
     throw new InputError(
       `${file.name} has too little text: a sample needs at least two tokens. Give more text.`,
     );

@@ -11,6 +11,8 @@ export type Note =
   | "rewritten"
   /** Parts of it are not in its sample, such as images or the reasoning of earlier turns. */
   | "incomplete"
+  /** The job is evaluated on it, so it gave no sample. */
+  | "evaluated"
   /** It has no token to score, and gave no sample. */
   | "unscored";
 
@@ -43,13 +45,6 @@ function nextOf(order: Iterator<number>, count: number): Set<number> {
   return indices;
 }
 
-/** Adds an outcome, unless there are enough samples already. */
-export function collect(loaded: LoadedSamples, { sample, notes }: Outcome, wanted: number): void {
-  if (loaded.samples.length === wanted) return;
-  if (sample) loaded.samples.push(sample);
-  for (const note of notes) loaded.notes[note] = (loaded.notes[note] ?? 0) + 1;
-}
-
 /** Takes samples in the given order. An index that gives none is replaced by a later one. */
 export async function takeInOrder(
   order: Iterator<number>,
@@ -61,7 +56,11 @@ export async function takeInOrder(
     const indices = nextOf(order, surplus * (wanted - loaded.samples.length));
     if (indices.size === 0) break;
     const outcomes = await pass(indices);
-    for (const index of indices) collect(loaded, outcomes.get(index) ?? { notes: [] }, wanted);
+    for (const index of indices) {
+      const { sample, notes = [] } = outcomes.get(index) ?? {};
+      for (const note of notes) loaded.notes[note] = (loaded.notes[note] ?? 0) + 1;
+      if (sample && loaded.samples.push(sample) === wanted) break;
+    }
   }
   return loaded;
 }

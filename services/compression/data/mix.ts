@@ -33,6 +33,17 @@ function mixingOrder(
   return { order, counts };
 }
 
+/** A source that is all evaluated does not end the mix, which goes on without it. */
+function withEmptySource(others: Mixed, at: number, { notes }: LoadedSamples): Mixed {
+  const { samples, counts, exhausted } = others;
+  return {
+    samples,
+    notes: sumOfNotes([others.notes, notes]),
+    counts: counts.toSpliced(at, 0, 0),
+    exhausted: exhausted !== undefined && exhausted >= at ? exhausted + 1 : exhausted,
+  };
+}
+
 export async function loadMix(ingredients: readonly Ingredient[], total: number): Promise<Mixed> {
   if (ingredients.length === 1) {
     const only = await ingredients[0].load(total);
@@ -44,6 +55,12 @@ export async function loadMix(ingredients: readonly Ingredient[], total: number)
     count > 0 ? ingredients[at].load(count) : Promise.resolve({ samples: [], notes: {} });
   for (const [at, count] of mixingOrder(weights, total).counts.entries())
     loaded.push(await loadFrom(at, count));
+
+  const emptied = loaded.findIndex(({ samples, notes }) => samples.length === 0 && notes.evaluated);
+  if (emptied >= 0) {
+    const others = await loadMix(ingredients.toSpliced(emptied, 1), total);
+    return withEmptySource(others, emptied, loaded[emptied]);
+  }
 
   const { order, counts, exhausted } = mixingOrder(
     weights,

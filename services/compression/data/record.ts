@@ -156,19 +156,27 @@ function detected(fields: Fields): DataRecord | undefined {
   );
 }
 
+/** A table has null where a text or an answer is missing. Such a record has nothing to score. */
+function blank(fields: Fields, names: readonly (string | undefined)[]): DataRecord | undefined {
+  const present = names.filter((name) => name !== undefined).filter((name) => fields.has(name));
+  return present.length > 0 && !fields.nameAmong(present) ? { text: "" } : undefined;
+}
+
 export function recordOf(row: Row, names: FieldNames = {}): DataRecord {
   if (typeof row.value === "string") return { text: row.value };
   const fields = new Fields(row);
   const given = Object.values(names);
   if (given.length > 0) {
     const isContextThere = !names.context || fields.has(names.context);
-    const record = isContextThere ? named(fields, names) : undefined;
+    const record = isContextThere
+      ? (named(fields, names) ?? blank(fields, [names.text, names.messages, names.answer]))
+      : undefined;
     if (record) return record;
     throw fields.lacking(
       `${given.map((name) => JSON.stringify(name)).join(" and ")}, as \`fields\` says, and a prompt needs an answer.`,
     );
   }
-  const record = detected(fields);
+  const record = detected(fields) ?? blank(fields, ["text", "messages", ...ANSWERED.answer]);
   if (record) return record;
   throw fields.lacking(
     '"text", "messages" or "input_ids", or "prompt" (or "question" or "instruction") with "answer" ' +

@@ -1,5 +1,6 @@
 /** Which records or windows of a source a role takes, and in which order. */
 import { Random } from "../random";
+import type { Screen } from "./evaluated-text";
 
 /** What one role takes from a data file. */
 export interface Selection {
@@ -14,9 +15,10 @@ export interface Selection {
   chat?: boolean;
   samples: number | "all";
   length: number;
+  screen?: Screen;
 }
 
-export type Range = Omit<Selection, "samples" | "length">;
+export type Range = Omit<Selection, "samples" | "length" | "screen">;
 
 export const HELD_OUT_ONE_IN = 10;
 /** Multiplying by this odd number scatters consecutive numbers, so no period in a file is followed. */

@@ -1,11 +1,9 @@
 /** Finds a split's files in a data set that is laid out as on the Hugging Face hub. */
-import { Type, type Static } from "@sinclair/typebox";
-import { Value } from "@sinclair/typebox/value";
-import { parse as parseYaml } from "yaml";
 import { InputError } from "../errors";
-import { decodeBuffer } from "../sources/decode";
-import { findFile, type Folder, readBytes } from "../sources/folder";
-import { formatOf } from "./data-file";
+import type { Folder } from "../sources/folder";
+import { CARD, chooseSubset, matching, type Subset } from "./card";
+import { extensionOf, formatOf, withoutCompression } from "./formats";
+import { drawOrder } from "./selection";
 
 export interface SplitChoice {
   subset?: string;
@@ -14,98 +12,76 @@ export interface SplitChoice {
 
 export interface ChosenFiles extends SplitChoice {
   files?: string[];
-  /** How many more files the split has. */
+  /** How many more files the split has, past the size that is read. */
   unread: number;
+  /** The files that may belong to the split, and cannot be read with the others. */
+  passedOver: string[];
 }
 
-/** Only the first files of a larger split are read. A job takes far less text than this. */
-const ENOUGH_BYTES = 64 * 2 ** 20;
-const MAX_CARD_BYTES = 2 ** 20;
-const MAX_WILDCARDS = 4;
-const CARD = "README.md";
-const NOT_DATA = /(^|\/)(\.|(readme|licen[cs]e|dataset_infos?|dataset_dict|state|config)\.\w+$)/i;
-const SPLIT_WORDS = {
-  train: /(^|[^a-z])train(ing)?([^a-z]|$)/i,
-  validation: /(^|[^a-z])(validation|valid|val|dev)([^a-z]|$)/i,
-  test: /(^|[^a-z])(test(ing)?|eval(uation)?)([^a-z]|$)/i,
-};
+/** Only some files of a larger split are read. Those on the hub must first be downloaded. */
+const ENOUGH_BYTES = { hub: 64 * 2 ** 20, uploaded: 4 * 2 ** 30 };
+const DESCRIBING =
+  /(^|\/)(\.|(readme|licen[cs]e)(\.\w+)?$|(dataset_infos?|dataset_dict|state|config)\.\w+$|cache-\w+\.arrow$)/i;
+const SPLIT_WORDS = Object.entries({
+  train: "train(ing)?",
+  validation: "validation|valid|val|dev",
+  test: "test(ing)?|eval(uation)?",
+}).map(([split, words]) => ({
+  split,
+  whole: new RegExp(`^(${words})$`, "i"),
+  within: new RegExp(`(^|[^a-z])(${words})([^a-z]|$)`, "i"),
+}));
 
-const Patterns = Type.Union([Type.String(), Type.Array(Type.String())]);
-const Subset = Type.Object({
-  config_name: Type.Union([Type.String(), Type.Number()]),
-  default: Type.Optional(Type.Boolean()),
-  data_dir: Type.Optional(Type.String()),
-  data_files: Type.Optional(
-    Type.Union([Patterns, Type.Array(Type.Object({ split: Type.String(), path: Patterns }))]),
-  ),
-});
-type Subset = Static<typeof Subset>;
-const Card = Type.Object({ configs: Type.Array(Subset) });
+function isData(path: string): boolean {
+  return !DESCRIBING.test(path) && (formatOf(path) !== "text" || extensionOf(path) === "txt");
+}
+
+function pathsOf({ files }: Folder): string[] {
+  return files.map(({ path }) => path);
+}
 
 export function dataFilesIn(folder: Folder): string[] {
-  const isData = (path: string): boolean =>
-    formatOf(path) !== "text" || /\.txt(\.gz)?$/i.test(path);
-  const paths = folder.files
-    .map(({ path }) => path)
-    .filter((path) => isData(path) && !NOT_DATA.test(path));
-  return paths.sort(new Intl.Collator("en", { numeric: true }).compare);
+  return pathsOf(folder)
+    .filter(isData)
+    .sort(new Intl.Collator("en", { numeric: true }).compare);
 }
 
 /** Lists the only files of a data set's folder that are uploaded. */
 export function datasetFiles(folder: Folder): Folder["files"] {
-  const wanted = new Set([CARD, ...dataFilesIn(folder)]);
   return folder.files.length === 1
     ? folder.files
-    : folder.files.filter(({ path }) => wanted.has(path));
+    : folder.files.filter(({ path }) => path === CARD || isData(path));
 }
 
-async function subsetsOf(folder: Folder): Promise<Subset[]> {
-  const file = findFile(folder, CARD);
-  if (!file || file.bytes > MAX_CARD_BYTES) return [];
-  const text = await decodeBuffer(await readBytes(folder, CARD), CARD);
-  const [, heading = ""] = /^---\n([^]*?)\n---/.exec(text) ?? [];
-  try {
-    const card: unknown = parseYaml(heading, { logLevel: "error" });
-    return Value.Check(Card, card) ? card.configs : [];
-  } catch {
-    throw new InputError(
-      `The front matter of ${folder.source}'s ${CARD} is not valid YAML. Fix it.`,
-    );
-  }
+/** Warns of a folder's files that are in no format for data. */
+export function otherFilesWarning(folder: Folder): string | undefined {
+  const others = pathsOf(folder).filter((path) => !DESCRIBING.test(path) && !isData(path));
+  return folder.files.length > 1 ? passedOverWarning(folder, others) : undefined;
 }
 
-function matching(paths: readonly string[], patterns: string | string[], folder = ""): string[] {
-  const expressions = [patterns].flat().map((pattern) => {
-    const whole = [folder.replace(/\/$/, ""), pattern.replace(/^\.\//, "")]
-      .filter(Boolean)
-      .join("/");
-    if (whole.split(/\*+/).length > MAX_WILDCARDS + 1) {
-      throw new InputError(
-        `A pattern in ${CARD} has over ${MAX_WILDCARDS} wildcards. Simplify it.`,
-      );
+export function passedOverWarning({ source }: Folder, paths: string[]): string | undefined {
+  if (paths.length === 0) return undefined;
+  const shown = paths.slice(0, 5).join(", ") + (paths.length > 5 ? ", …" : "");
+  return `The job does not read ${paths.length} of the files of ${source}: ${shown}. To use such a file, name it as a source of a mix.`;
+}
+
+/** A folder that is called after a split decides, and otherwise the last name that mentions one. */
+function splitOf(path: string): string | undefined {
+  const names = path.split("/").reverse();
+  for (const match of ["whole", "within"] as const) {
+    for (const name of names) {
+      const found = SPLIT_WORDS.find((words) => words[match].test(name));
+      if (found) return found.split;
     }
-    const meanings: Record<string, string> = {
-      "**/": "(.*/)?",
-      "**": ".*",
-      "*": "[^/]*",
-      "?": "[^/]",
-    };
-    const source = whole.replace(
-      /\[[\w-]+\]|\*\*\/?|[^\w/]/g,
-      (mark) => meanings[mark] ?? (mark.length > 1 ? mark : `\\${mark}`),
-    );
-    return new RegExp(`^${source}$`);
-  });
-  return paths.filter((path) => expressions.some((expression) => expression.test(path)));
+  }
+  return undefined;
 }
 
 function splitsByName(paths: string[]): Map<string, string[]> {
-  const splits = Object.entries(SPLIT_WORDS).map(([split, word]): [string, string[]] => [
-    split,
-    paths.filter((path) => word.test(path)),
-  ]);
-  const found = splits.filter(([, files]) => files.length > 0);
-  return new Map(found.length > 0 ? found : [["train", paths]]);
+  const splits = paths.map((path) => splitOf(path) ?? "train");
+  const found = SPLIT_WORDS.filter(({ split }) => splits.includes(split));
+  if (found.length === 0) return new Map([["train", []]]);
+  return new Map(found.map(({ split }) => [split, paths.filter((_, at) => splits[at] === split)]));
 }
 
 function splitsOf(
@@ -123,20 +99,43 @@ function splitsOf(
   return new Map(splits.map(({ split }) => [split, filesOf(split)]));
 }
 
-function chooseSubset(folder: Folder, subsets: Subset[], asked?: string): Subset | undefined {
-  // With no card, a subset is a folder.
-  if (subsets.length === 0) return asked ? { config_name: asked, data_dir: asked } : undefined;
-  const named = (name: string): Subset | undefined =>
-    subsets.find((one) => String(one.config_name) === name);
-  const usual =
-    subsets.length === 1 ? subsets[0] : (subsets.find((one) => one.default) ?? named("default"));
-  const subset = asked ? named(asked) : usual;
-  if (subset) return subset;
-  const names = subsets.slice(0, 30).map((one) => one.config_name);
-  throw new InputError(
-    `Choose one of the subsets of ${folder.source}: ${names.join(", ")}.`,
-    "subset",
-  );
+/**
+ * Some sets hold their records in two formats, or have notes and indexes beside them. The hub also
+ * `needsName`: it ignores the other files once some are named after the split.
+ */
+function readable(paths: string[], needsName: boolean): string[] {
+  const records = paths.filter((path) => formatOf(path) !== "text");
+  const named = paths.filter(splitOf);
+  const lead = named.find((path) => formatOf(path) !== "text") ?? named.at(0);
+  // Where files are named after the split, they say which format it has.
+  if (lead) {
+    const alike = (needsName ? named : paths).filter((path) => formatOf(path) === formatOf(lead));
+    const others = formatOf(lead) === "text" ? [] : records.filter(splitOf);
+    return withoutCopies([...new Set([...alike, ...others])]);
+  }
+  return withoutCopies(records.length > 0 ? records : paths);
+}
+
+function withoutCopies(paths: string[]): string[] {
+  const byStem = new Map<string, string>();
+  for (const path of paths) {
+    const stem = withoutCompression(path).replace(/\.\w+$/, "");
+    if (!byStem.has(stem)) byStem.set(stem, path);
+  }
+  return [...byStem.values()];
+}
+
+/** Draws files by the seed, or takes the first, until they hold `enough` bytes. */
+function upTo(enough: number, paths: string[], folder: Folder, seed?: number): string[] {
+  const sizes = new Map(folder.files.map(({ path, bytes }) => [path, bytes]));
+  const taken = new Set<number>();
+  let bytes = 0;
+  for (const index of drawOrder(paths.length, seed)) {
+    taken.add(index);
+    bytes += sizes.get(paths[index]) ?? 0;
+    if (bytes >= enough) break;
+  }
+  return paths.filter((_, index) => taken.has(index));
 }
 
 /** `preferred` are the splits to take where the recipe names none. */
@@ -144,10 +143,12 @@ export async function chooseFiles(
   folder: Folder,
   asked: SplitChoice,
   preferred: readonly string[],
+  seed?: number,
 ): Promise<ChosenFiles> {
-  const isLoneFile = folder.files.length === 1 && !folder.source.startsWith("hf:");
-  if (isLoneFile && !asked.split && !asked.subset) return { unread: 0 };
-  const subset = chooseSubset(folder, await subsetsOf(folder), asked.subset);
+  const isOnHub = folder.source.startsWith("hf:");
+  const isLoneFile = folder.files.length === 1 && !isOnHub;
+  if (isLoneFile && !asked.split && !asked.subset) return { unread: 0, passedOver: [] };
+  const subset = await chooseSubset(folder, asked.subset);
   const splits = subset ? splitsOf(dataFilesIn(folder), subset) : splitsByName(dataFilesIn(folder));
   const split = asked.split ?? preferred.find((name) => splits.has(name));
   const paths = split === undefined ? undefined : splits.get(split);
@@ -159,22 +160,18 @@ export async function chooseFiles(
   }
   if (paths.length === 0) {
     throw new InputError(
-      `${folder.source} has no text, JSON, JSONL, CSV or Parquet files there. Scripts are never run.`,
+      `${folder.source} has no text, JSON, JSONL, CSV, Parquet or Arrow files there. Scripts are never run.`,
     );
   }
 
-  // Some sets hold their records in two formats.
-  const format = formatOf(paths.find((path) => formatOf(path) !== "text") ?? paths[0]);
-  const alike = paths.filter((path) => formatOf(path) === format);
-  const files: string[] = [];
-  for (let bytes = 0; files.length < alike.length && bytes < ENOUGH_BYTES;) {
-    files.push(alike[files.length]);
-    bytes += findFile(folder, files[files.length - 1])?.bytes ?? 0;
-  }
+  const usable = new Set(readable(paths, isOnHub && !subset?.data_files));
+  const inOrder = paths.filter((path) => usable.has(path));
+  const files = upTo(ENOUGH_BYTES[isOnHub ? "hub" : "uploaded"], inOrder, folder, seed);
   return {
     files,
     split,
     subset: subset && String(subset.config_name),
-    unread: alike.length - files.length,
+    unread: usable.size - files.length,
+    passedOver: paths.filter((path) => !usable.has(path)),
   };
 }

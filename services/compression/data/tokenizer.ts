@@ -11,6 +11,8 @@ export interface Tokenizer {
   (texts: string[], specialTokens: boolean): Promise<Encoded>;
   /** Each chat is the arguments of `apply_chat_template`. A model with no template gives no renderings. */
   render(chats: readonly object[]): Promise<RenderChatsResponse>;
+  /** Gives texts without their special tokens. */
+  decode(sequences: readonly number[][]): Promise<string[]>;
 }
 
 /** The tokenizer in a model's folder, which transformers runs in the sidecar. */
@@ -21,7 +23,8 @@ export function tokenizerOf(session: Session, folder: string): Tokenizer {
   }
   const render: Tokenizer["render"] = (chats) =>
     session.call("renderChats", { folder, chats: chats.map((chat) => JSON.stringify(chat)) });
-  return Object.assign(tokenize, { render });
+  const decode: Tokenizer["decode"] = (sequences) => textsOf(session, folder, sequences);
+  return Object.assign(tokenize, { render, decode });
 }
 
 /** Decodes token sequences to text, without special tokens. */

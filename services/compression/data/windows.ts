@@ -2,7 +2,8 @@
 import { clamp, largest } from "../numbers";
 import { inBatches } from "./batches";
 import type { DataFile } from "./data-file";
-import { collect, type LoadedSamples, type Outcome, takeInOrder } from "./loaded-samples";
+import { type LoadedSamples, type Outcome, takeInOrder } from "./loaded-samples";
+import { screenWindows } from "./screening";
 import { drawOrder, type Range, type Selection } from "./selection";
 import { SpecialTokens } from "./special-tokens";
 import type { Tokenizer } from "./tokenizer";
@@ -116,7 +117,9 @@ function scatteredWindows(
         batch.map(([, text]) => text),
         false,
       );
-      batch.forEach(([index], at) => outcomes.set(index, windowOf(tokens[at].slice(0, length))));
+      const windows = tokens.map((ids) => windowOf(ids.slice(0, length)));
+      const screened = await screenWindows(windows, tokenize, selection.screen);
+      batch.forEach(([index], at) => outcomes.set(index, screened[at]));
     }
     return outcomes;
   });
@@ -135,7 +138,9 @@ export async function loadWindows(
 
   const count = seed === undefined ? wanted : Infinity;
   const windows = await consecutiveWindows(file, selection, count, tokenize);
-  const loaded: LoadedSamples = { samples: [], notes: {} };
-  for (const index of drawOrder(windows.length, seed)) collect(loaded, windows[index], wanted);
-  return loaded;
+  return takeInOrder(drawOrder(windows.length, seed), wanted, async (indices) => {
+    const drawn = [...indices].map((index) => windows[index]);
+    const screened = await screenWindows(drawn, tokenize, selection.screen);
+    return new Map([...indices].map((index, at) => [index, screened[at]]));
+  });
 }

@@ -5,6 +5,7 @@ import type { Survey } from "../data/survey";
 import { inField, InputError } from "../errors";
 import type { Writing } from "../inference/written-text";
 import type { DataSpec, SourceSpec } from "../stage/data-options";
+import { judgeFullOverlap } from "./overlap";
 import { type DataNeeds, hasSource, mainSpec, type SampleSizes, sampleSizes } from "./plan-samples";
 import type { FoundSource, SourcePlanner } from "./plan-sources";
 import type { Recipe } from "./schema";
@@ -37,6 +38,7 @@ export interface DataPlan {
 interface WholeSource {
   portion: Portion;
   survey: Survey;
+  contents: string;
 }
 
 /** Held-out samples are drawn by this seed and not the recipe's, so that jobs can be compared. */
@@ -67,12 +69,17 @@ async function wholeSources(
   role: DataRole,
   spec: DataSpec,
   sources: SourcePlanner,
+  seed?: number,
 ): Promise<WholeSource[]> {
-  const splits =
-    role === "evaluation" ? ["test", "validation", "train"] : ["train", "validation", "test"];
+  // Only a recipe's own `split` can make test data the data of another role.
+  const splits = role === "evaluation" ? ["test", "validation", "train"] : ["train", "validation"];
   async function sourceOf(one: SourceSpec, weight?: number): Promise<WholeSource> {
-    const { found, survey } = await sources.data(one, splits);
-    return { portion: { ...found, start: 0, end: survey.size, weight, chat: one.chat }, survey };
+    const { found, survey, contents } = await sources.data(one, splits, seed);
+    return {
+      portion: { ...found, start: 0, end: survey.size, weight, chat: one.chat },
+      survey,
+      contents,
+    };
   }
   if (!spec.mix) return [await sourceOf(spec as SourceSpec)];
   const mixed: WholeSource[] = [];
@@ -123,7 +130,7 @@ function planWriting(roles: DataPlan["roles"]): string[] {
 }
 
 export async function planData(
-  recipe: Pick<Recipe, "data" | "seed">,
+  recipe: Recipe,
   needs: DataNeeds,
   sources: SourcePlanner,
 ): Promise<DataPlan> {
@@ -131,8 +138,10 @@ export async function planData(
   const own = new Map<DataSpec | undefined, WholeSource[]>();
   for (const role of DATA_ROLES) {
     const spec = data[role];
-    if (spec && hasSource(spec))
-      own.set(spec, await inField(`data.${role}`, () => wholeSources(role, spec, sources)));
+    if (!spec || !hasSource(spec)) continue;
+    const find = (): Promise<WholeSource[]> =>
+      wholeSources(role, spec, sources, seedOf(role, recipe));
+    own.set(spec, await inField(`data.${role}`, find));
   }
   const main = mainSpec(data);
   const keysOf = (spec?: DataSpec): string[] =>
@@ -164,15 +173,16 @@ export async function planData(
     const spec = role === "evaluation" || hasSource(data[role]) ? data[role] : main;
     plan.roles[role] = planned;
     plan.specs[role] = { ...spec, samples: planned.samples, length: planned.length };
-    const isEvaluatedOn = portionsOf(planned).some((one) =>
-      keysOf(data.evaluation).includes(filesKey(one)),
-    );
-    if (role !== "evaluation" && isEvaluatedOn) {
-      plan.warnings.push(
-        `The evaluation data is also the ${role} data, so the figures flatter the result. ` +
-          "Leave data.evaluation out to hold a part of it back.",
-      );
-    }
+  }
+  // Any other overlap takes a tokenizer to find, so the job's first step looks for it.
+  const evaluated = plan.roles.evaluation?.samples === "all" ? own.get(data.evaluation) : undefined;
+  for (const role of DATA_ROLES.filter((name) => name !== "evaluation" && plan.roles[name])) {
+    const whole = own.get(data[role]) ?? own.get(main);
+    if (
+      evaluated?.length === 1 &&
+      whole?.every(({ contents }) => contents === evaluated[0].contents)
+    )
+      plan.warnings.push(judgeFullOverlap(role, recipe));
   }
   plan.warnings.push(...planWriting(plan.roles));
   return plan;

@@ -1,6 +1,6 @@
 /** Finds the files that a recipe's data and tasks name, and reads them through to refuse broken ones. */
 import { DataFile, type Reading } from "../data/data-file";
-import { chooseFiles } from "../data/splits";
+import { chooseFiles, passedOverWarning } from "../data/splits";
 import type { Survey } from "../data/survey";
 import { hasChatTemplate } from "../data/template";
 import { inField, InputError } from "../errors";
@@ -50,15 +50,19 @@ export class SourcePlanner {
   private async find(
     spec: Pick<SourceSpec, "source" | "split" | "subset">,
     splits: readonly string[],
+    seed?: number,
   ): Promise<{ folder: Folder; files?: string[] }> {
     const folder = await this.open(spec.source, "dataset");
-    const { files, unread, ...chosen } = await chooseFiles(folder, spec, splits);
+    const { files, unread, passedOver, ...chosen } = await chooseFiles(folder, spec, splits, seed);
     Object.assign(spec, chosen);
-    if (unread > 0) {
+    if (files && unread > 0) {
+      const which = seed === undefined ? "the first ones" : "drawn by the seed";
       this.warnings.add(
-        `Of ${spec.source}, the job reads the first ${files?.length} of the ${chosen.split} split's ${unread + (files?.length ?? 0)} files.`,
+        `Of ${spec.source}, the job reads ${files.length} of the ${chosen.split} split's ${unread + files.length} files, ${which}.`,
       );
     }
+    const warning = passedOverWarning(folder, passedOver);
+    if (warning) this.warnings.add(warning);
     return { folder, files };
   }
 
@@ -87,17 +91,22 @@ export class SourcePlanner {
     );
   }
 
-  /** Finds and measures a source. */
+  /** Finds and measures a source. `contents` is equal for copies under any name. */
   async data(
     spec: SourceSpec,
     splits: readonly string[],
-  ): Promise<{ found: FoundSource; survey: Survey }> {
-    const { folder, files } = await this.find(spec, splits);
+    seed?: number,
+  ): Promise<{ found: FoundSource; survey: Survey; contents: string }> {
+    const { folder, files } = await this.find(spec, splits, seed);
     const reading = { files, fields: spec.fields, join: spec.join };
     const survey = await surveyOnce(folder, reading);
     this.review(survey, files?.length === 1 ? files[0] : nameOf(folder));
     await this.chooseTemplate(spec, survey);
-    return { found: { source: spec.source, ...reading }, survey };
+    const hashes = new DataFile(folder, reading).files.map(
+      ({ sha256, path }) => sha256 ?? [spec.source, path],
+    );
+    const contents = JSON.stringify([hashes, spec.fields, spec.join]);
+    return { found: { source: spec.source, ...reading }, survey, contents };
   }
 
   async task(task: TaskSpec): Promise<PlannedTask> {
@@ -109,7 +118,9 @@ export class SourcePlanner {
     const labels = source
       ? await inField("labels", async () => new DataFile(await this.open(source, "dataset")))
       : undefined;
-    await readItems(task, new DataFile(folder, { files }), labels);
+    const questions = new DataFile(folder, { files });
+    for (const file of [questions, labels]) await file?.checkFiles();
+    await readItems(task, questions, labels);
     return { questions: { source: task.source, files }, labels: source ? { source } : undefined };
   }
 }

@@ -24,6 +24,8 @@ export interface RoleReport {
   tokens: number;
   /** The tokens whose prediction counts, which prompts do not. Reports of earlier releases lack it. */
   scoredTokens?: number;
+  /** How many samples were left out because the evaluation or a task has the same text. */
+  overlapping?: number;
   /** How many samples each source of a mix gave. */
   mix?: number[];
   /** The id of the artifact that holds the text, if the original model generated it. */

@@ -30,10 +30,16 @@ async function* inBlocks(chunks: Chunks): AsyncGenerator<Uint8Array> {
   yield held;
 }
 
+/** The detector takes milliseconds, which adds up over thousands of files. */
+function isUtf8Text(block: Uint8Array): boolean {
+  return block.every((byte) => byte >= TAB) && !new TextDecoder().decode(block).includes("\ufffd");
+}
+
 /** Gives undefined for a block that says nothing of the encoding, such as one of plain ASCII. */
 async function encodingOf(block: Uint8Array, label: string): Promise<string | undefined> {
   // The detector would believe a charset that a web page in the text declares.
   if (block.every((byte) => byte >= TAB && byte < 0x80)) return undefined;
+  if (isUtf8Text(block)) return "utf-8";
   // The detector's tables are large, and the dashboard seldom needs them.
   const { detect } = await import("jschardet");
   const found = detect(block, { detectEncodings: [...ACCEPTED, ...REFUSED] });

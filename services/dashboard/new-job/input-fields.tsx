@@ -21,7 +21,7 @@ const HINTS: Record<DataRole, string> = {
     "Text, JSON, CSV or Parquet, like your traffic. With none, the model writes its own.",
   search: "Default: the calibration text.",
   training: "Default: the calibration text.",
-  evaluation: "Default: the last tenth of the calibration text, which nothing else sees.",
+  evaluation: "Default: a tenth of the calibration text, which nothing else sees.",
 };
 const OTHER_ROLES = DATA_ROLES.filter((role) => role !== "calibration");
 const MAX_PROMPTS = 8;

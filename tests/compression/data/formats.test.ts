@@ -1,3 +1,4 @@
+import * as Arrow from "apache-arrow";
 import fc from "fast-check";
 import { parquetWriteBuffer } from "hyparquet-writer";
 import { Readable } from "node:stream";
@@ -48,7 +49,30 @@ function parquet(rows, options = {}) {
   return Buffer.from(parquetWriteBuffer({ columnData, ...options }));
 }
 
+function arrow(rows, type = new Arrow.Utf8()) {
+  const columns = Object.keys(rows[0]).map((name) => [
+    name,
+    Arrow.vectorFromArray(
+      rows.map((row) => row[name]),
+      type,
+    ),
+  ]);
+  return Buffer.from(Arrow.tableToIPC(new Arrow.Table(Object.fromEntries(columns)), "stream"));
+}
+
+/** Writes a zstd frame by hand. A block is bytes as they are, or a count of the letter a. */
+function zstd(blocks, windowLog = 17) {
+  const parts = blocks.map((block, at) => {
+    const [isRun, header] = [typeof block === "number", Buffer.alloc(3)];
+    const isLast = at === blocks.length - 1;
+    header.writeUIntLE(((isRun ? block : block.length) << 3) | (isRun << 1) | isLast, 0, 3);
+    return Buffer.concat([header, isRun ? Buffer.from("a") : block]);
+  });
+  return Buffer.concat([Buffer.from([0x28, 0xb5, 0x2f, 0xfd, 0, (windowLog - 10) << 3]), ...parts]);
+}
+
 const WRITERS = {
+  "list.jsonl": (rows) => JSON.stringify(rows, null, 2),
   "a.JSONL": jsonLines,
   "a.json": (rows) => JSON.stringify(rows, null, 2),
   "lines.Json": jsonLines,
@@ -80,6 +104,9 @@ test("records are the same in every format, however it was saved, packed or chun
         expect(await recordsIn(name, save(write(given)), {}, size)).toEqual(expected);
         expect(await recordsIn(`${name}.GZ`, gzipSync(save(write(given))))).toEqual(expected);
       }
+      const packed = zstd([save(jsonLines(given))]);
+      expect(await recordsIn("a.jsonl.zst", packed, {}, size)).toEqual(expected);
+      expect(await recordsIn("a.arrow", arrow(given), {}, size)).toEqual(expected);
       expect(await recordsIn("a.Parquet", parquet(given, { rowGroupSize: 2 }))).toEqual(expected);
     },
   );
@@ -140,6 +167,41 @@ test.each([
   expect(await recordsIn("a.jsonl", jsonLines([row]), { fields })).toMatchObject([expected]);
 });
 
+test("Arrow's lists, structs and whole numbers are read as JSON's are", async () => {
+  const listOf = (type) => new Arrow.List(new Arrow.Field("item", type));
+  const turn = new Arrow.Struct(
+    ["role", "content"].map((name) => new Arrow.Field(name, new Arrow.Utf8())),
+  );
+  const chats = arrow([{ messages: said }], listOf(turn));
+  expect(await recordsIn("a.arrow", chats)).toMatchObject([{ messages: said }]);
+  const ids = arrow([{ input_ids: [5n, 6n] }], listOf(new Arrow.Int64()));
+  expect(await recordsIn("a.arrow", ids)).toEqual([{ ids: [5, 6], scored: [[0, 2]] }]);
+});
+
+test("records whose text or answer is missing are counted, as tables and pandas write them", async () => {
+  const table = open("a.parquet", parquet([{ text: "a" }, { text: null }]));
+  expect(await table.survey()).toMatchObject({ size: 1, unscored: 1 });
+  const lines =
+    '{"prompt": "NaN?", "input": NaN, "output": "\\"NaN"}\n{"prompt": "a", "output": NaN}';
+  expect(await recordsIn("a.jsonl", lines)).toEqual([{ prompt: "NaN?", text: '"NaN' }]);
+});
+
+test("a table of one column needs no quotes around its commas", async () => {
+  expect(await recordsIn("a.csv", 'text\nCall me, Ishmael; now.\n"Two\nlines, too"\n')).toEqual([
+    { text: "Call me, Ishmael; now." },
+    { text: "Two\nlines, too" },
+  ]);
+});
+
+test("files that swell are refused before any is parsed, though each is small", async () => {
+  const swelling = gzipSync(Buffer.alloc(2 ** 24, "no JSON\n"));
+  const files = Object.fromEntries(range(8).map((at) => [`${at}.jsonl.gz`, swelling]));
+  const file = new DataFile(folderOf(files), { files: Object.keys(files) });
+  await expect(file.measure()).rejects.toThrow(/250 times its size/);
+});
+
+const POINTER = `version https://git-lfs.github.com/spec/v1\noid sha256:${"ab".repeat(32)}\nsize 48\n`;
+
 test("`join` makes one text of the rows, the empty ones too", async () => {
   const file = open(
     "a.jsonl",
@@ -176,13 +238,33 @@ test.each([
   ["a.txt", "words", { fields: { text: "body" } }, /plain text, with no records/],
   ["a.txt.gz", gzipSync("Call me Ishmael.").subarray(0, 20), {}, /not a whole gzip file/],
   ["a.txt.gz", gzipSync(Buffer.alloc(10 ** 8, "a")), {}, /over the limit .* 250 times its size/],
-  ["a.parquet", "text\nwords and more words", {}, /not a whole Parquet file/],
+  ["a.txt.zst", zstd(Array(1000).fill(2 ** 17)), {}, /250 times its size/],
   [
-    "a.parquet",
-    parquet([{ text: "a" }, { text: null }]),
+    "a.txt.zst",
+    zstd([Buffer.from("Call me Ishmael, and so on.")]).subarray(0, -3),
     {},
-    /a\.parquet, row 2 has the fields "text" \(null\)/,
+    /not a whole zstd file/,
   ],
+  ["a.txt.zst", zstd([5], 28), {}, /window over the limit/],
+  [
+    "a.arrow",
+    arrow([{ text: "Call me Ishmael." }]).subarray(0, -20),
+    {},
+    /a\.arrow is not a whole/,
+  ],
+  ...["txt", "jsonl.gz", "parquet", "arrow"].map((end) => [
+    `a.${end}`,
+    POINTER,
+    {},
+    `a.${end} is a git-lfs pointer`,
+  ]),
+  ["a.txt", "<!DOCTYPE html>\n<html>", {}, /a\.txt is a web page/],
+  ["a.txt", '{"id": 1, "text": "a"}\n', {}, /a\.txt holds JSON records/],
+  ["a.jsonl", parquet([{ text: "a" }]), {}, /a\.jsonl is a Parquet file/],
+  ["a.jsonl", '{"input_ids": [1, 2], "labels": [1]}', {}, /"labels" has 1 numbers, for 2 tokens/],
+  ["a.parquet", "text\nwords and more words", {}, /not a whole Parquet file/],
+  ["a.parquet", parquet([{ body: "a" }]), {}, /a\.parquet, row 1 has the fields "body"/],
+  ["a.csv", "Report\ntext\none\n", {}, /fields "Report".*no title above it/],
 ])("a broken file is refused with its line (%#)", async (name, content, reading, message) => {
   await expect((async () => open(name, content, reading).measure())()).rejects.toThrow(message);
 });
@@ -242,7 +324,10 @@ configs:
       split: "test",
       files: [names[4]],
     });
-    expect((await choose(plain, {})).files).toEqual([names[3]]);
+    expect(await choose(plain, {})).toMatchObject({
+      files: [names[3]],
+      passedOver: [names[2], names[1], names[0]],
+    });
     expect((await choose(plain, { subset: "stories" })).files).toHaveLength(3);
     await expect(choose(carded, {})).rejects.toThrow(/subset: Choose one .* stories, sums/);
     await expect(choose(plain, { split: "dev" })).rejects.toThrow(
@@ -253,11 +338,38 @@ configs:
     );
   });
 
-  test("are only the first, of a huge split", async () => {
+  const named = (...paths) => Object.fromEntries(paths.map((path) => [path, "x"]));
+
+  test.each([
+    [["tickets.jsonl", "test.jsonl"], ["tickets.jsonl"], []],
+    [["train.jsonl", "more.jsonl", "eval/a.jsonl"], ["more.jsonl", "train.jsonl"], []],
+    [
+      ["a.jsonl", "a.parquet", "b.csv", "c.txt"],
+      ["a.jsonl", "b.csv"],
+      ["a.parquet", "c.txt"],
+    ],
+    [["training-set/train.csv", "training-set/test.csv"], ["training-set/train.csv"], []],
+    [
+      ["train/data-0.arrow", "train/cache-1f.arrow", "train/state.json"],
+      ["train/data-0.arrow"],
+      [],
+    ],
+  ])("of no other split are trained on, or counted (%#)", async (paths, files, passedOver) => {
+    expect(await choose(named(...paths), {})).toMatchObject({ files, passedOver });
+  });
+
+  test("are read together, whatever their formats", async () => {
+    const folder = folderOf({ "a.jsonl": '{"text": "a"}', "b.csv": "text\nb" });
+    const file = new DataFile(folder, await chooseFiles(folder, {}, ["train"]));
+    expect(await collect(file.records())).toEqual([{ text: "a" }, { text: "b" }]);
+  });
+
+  test("are only some, of a huge split on the hub: the first, or drawn by the seed", async () => {
     const files = range(1000).map((at) => ({ path: `train-${at}.parquet`, bytes: 5e7 }));
-    expect(await chooseFiles({ source: "set", files }, {}, ["train"])).toMatchObject({
-      files: ["train-0.parquet", "train-1.parquet"],
-      unread: 998,
-    });
+    const chosen = (seed) => chooseFiles({ source: "hf:a/b", files }, {}, ["train"], seed);
+    const first = { files: ["train-0.parquet", "train-1.parquet"], unread: 998 };
+    expect(await chosen()).toMatchObject(first);
+    expect((await chosen(1)).unread).toBe(998);
+    expect((await chosen(1)).files).not.toEqual(first.files);
   });
 });

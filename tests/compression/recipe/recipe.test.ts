@@ -1,6 +1,13 @@
 import fc from "fast-check";
-import { readdirSync, readFileSync, renameSync, rmSync, truncateSync } from "node:fs";
-import { join } from "node:path";
+import {
+  readdirSync,
+  readFileSync,
+  renameSync,
+  rmSync,
+  truncateSync,
+  writeFileSync,
+} from "node:fs";
+import { dirname, join } from "node:path";
 import { InputError } from "../../../services/compression/errors";
 import { leastMemory } from "../../../services/compression/recipe/budget";
 import { checkRecipe, parseRecipe } from "../../../services/compression/recipe/parse";
@@ -257,6 +264,14 @@ describe("planning", () => {
     expect((await planned("response", { chat: false })).data.evaluation.chat).toBe(false);
   });
 
+  test("never falls back on a folder's test data to calibrate", async () => {
+    const folder = dirname(fileWith("test.txt", "Call me Ishmael."));
+    writeFileSync(join(folder, "README.md"), "");
+    await expect(plan({ data: { calibration: folder } })).rejects.toThrow(
+      /split: Choose one .* test/,
+    );
+  });
+
   test("refuses token ids that the model does not have", async () => {
     const evaluation = fileWith("a.jsonl", jsonLines([{ input_ids: [1, 397] }]));
     await expect(plan({ data: { evaluation } })).rejects.toThrow(/id 397, and the model has 397/);
@@ -274,6 +289,12 @@ describe("planning", () => {
       data: { calibration: heldOutText(), evaluation: heldOutText() },
     });
     expect(same.warnings[0]).toMatch(/evaluation data is also the calibration data/);
+    const data = { calibration: heldOutText(), evaluation: heldOutText() };
+    for (const fields of [
+      { stages: [{ method: "finetune" }] },
+      { ...prune({}), floor: { maxKl: 1 } },
+    ])
+      await expect(plan({ ...fields, data })).rejects.toThrow(/figures would mean nothing/);
   });
 
   test("has the original model write what no source gives, with other texts to evaluate on", async () => {

@@ -6,19 +6,20 @@ import { MAX_LINE_CHARACTERS } from "../lines";
 import type { Row } from "./row";
 
 const DELIMITERS = [",", ";", "\t", "|"];
+/** No text holds this character, so each line of a file with one column is one field. */
+const NO_DELIMITER = "\0";
 /** Excel writes this before the header, if asked to. */
 const DECLARATION = /^"?sep=(.)"?\n/i;
 
-function delimiterOf(header: string, fallback: string): string {
+function delimiterOf(header: string): string {
   const unquoted = header.replace(/"[^"]*"/g, "");
   const counts = DELIMITERS.map((delimiter) => unquoted.split(delimiter).length - 1);
-  return counts.some(Boolean) ? DELIMITERS[argMax(counts)] : fallback;
+  return counts.some(Boolean) ? DELIMITERS[argMax(counts)] : NO_DELIMITER;
 }
 
 async function* cellsByLine(
   pieces: AsyncGenerator<string>,
   name: string,
-  fallback: string,
 ): AsyncGenerator<{ cells: string[]; line: number }> {
   const first = await pieces.next();
   const start = first.done ? "" : first.value;
@@ -28,7 +29,7 @@ async function* cellsByLine(
   }
   let nextLine = 1;
   const [header] = start.replace(DECLARATION, "").trimStart().split("\n", 1);
-  const delimiter = DECLARATION.exec(start)?.[1] ?? delimiterOf(header, fallback);
+  const delimiter = DECLARATION.exec(start)?.[1] ?? delimiterOf(header);
   const parser = parse({
     delimiter,
     // Where the header has a space after each delimiter, that space is no part of a field.
@@ -56,14 +57,13 @@ async function* cellsByLine(
   }
 }
 
-/** The first row names the fields. `fallback` is the delimiter where that row shows none. */
+/** The first row names the fields. */
 export async function* csvRecords(
   pieces: AsyncGenerator<string>,
   name: string,
-  fallback: string,
 ): AsyncGenerator<Row> {
   let header: string[] | undefined;
-  for await (const { cells, line } of cellsByLine(pieces, name, fallback)) {
+  for await (const { cells, line } of cellsByLine(pieces, name)) {
     if (cells.every((cell) => cell.trim() === "")) continue;
     if (!header) {
       header = cells;
@@ -77,6 +77,7 @@ export async function* csvRecords(
           "a field that holds the delimiter or a line break, and start the file with its header.",
       );
     }
-    yield { place, value: Object.fromEntries(header.map((field, at) => [field, cells[at]])) };
+    const value = Object.fromEntries(header.map((field, at) => [field, cells[at]]));
+    yield { place, value, hint: "A table must start with its header, with no title above it." };
   }
 }

@@ -1,16 +1,24 @@
 import { InputError } from "../../errors";
 import { parseJson } from "../../sources/folder";
 import { MAX_LINE_CHARACTERS, splitLines } from "../lines";
+import { byFirst } from "./peek";
 import type { Row } from "./row";
 
 const MAX_NESTING = 64;
 const STRUCTURE = /\\[^]?|["[\]{},\n]/g;
 
+/** Matches a string, to pass over it, or what Python writes for a missing number. */
+const STRING_OR_NAN = /("[^"\\]*(?:\\[^][^"\\]*)*"?)|NaN/g;
+
+/** pandas has NaN in every empty cell, and Python writes that although JSON has no such value. */
 function parsed(text: string, place: string): Row {
-  return { place, value: parseJson(text, place) };
+  const json = text.includes("NaN")
+    ? text.replace(STRING_OR_NAN, (_match, quoted?: string) => quoted ?? "null")
+    : text;
+  return { place, value: parseJson(json, place) };
 }
 
-export async function* jsonLines(pieces: AsyncIterable<string>, name: string): AsyncGenerator<Row> {
+async function* oneALine(pieces: AsyncIterable<string>, name: string): AsyncGenerator<Row> {
   for await (const line of splitLines(pieces, name)) {
     // Also trims the byte-order marks that joining files leaves behind.
     const text = line.text.trim();
@@ -111,4 +119,11 @@ export async function* jsonRecords(
   const finder = new RecordFinder(name);
   for await (const piece of pieces) yield* finder.read(piece);
   yield* finder.finish();
+}
+
+/** Many a .jsonl file is a list, or has its objects spread over lines. */
+export function jsonLines(pieces: AsyncGenerator<string>, name: string): AsyncGenerator<Row> {
+  return byFirst(pieces, (first, whole) =>
+    (/^\s*(\[|\{\s*\n)/.test(first) ? jsonRecords : oneALine)(whole, name),
+  );
 }

@@ -124,3 +124,23 @@ export async function readItems(
     answer: answers[at],
   }));
 }
+
+/** Gives the texts by which a task's questions are known in other data. */
+export async function questionTexts(task: TaskSpec, file: DataFile): Promise<string[]> {
+  if (task.type === "last-word") {
+    const items = await readItems(task, file);
+    return items.map(({ context, choices }) => `${context} ${choices[0]}`);
+  }
+  const contextsByQuestion = new Map<string, Set<string>>();
+  for await (const [row] of rowsOf(task, file)) {
+    const fields = new Fields(row);
+    const question =
+      fields.text(task.fields?.question ? [task.fields.question] : QUESTION_NAMES) ?? "";
+    const contexts = contextsByQuestion.get(question) ?? new Set();
+    contextsByQuestion.set(question, contexts.add(contextOf(fields, task)));
+  }
+  // A question that is asked about several passages does not identify an item.
+  return [...contextsByQuestion].flatMap(([question, contexts]) =>
+    contexts.size === 1 ? [question, ...contexts] : [...contexts],
+  );
+}

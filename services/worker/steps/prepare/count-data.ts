@@ -1,13 +1,18 @@
-import type { Mixed } from "../../../compression/data/mix";
 import { DATA_ROLES, type DataRole } from "../../../compression/data/roles";
 import { sum } from "../../../compression/numbers";
+import { judgeFullOverlap } from "../../../compression/recipe/overlap";
 import { filesKey, portionsOf, type RolePlan } from "../../../compression/recipe/plan-data";
 import type { DataReport } from "../../../compression/recipe/report";
 import { scoredCount } from "../../../compression/tensor/sample";
 import type { Artifact } from "../../../platform/artifacts";
+import type { RoleSamples } from "../../job-data";
 import type { StepContext } from "../../step-context";
 
-type Counts = Omit<Mixed, "samples"> & { samples: number; tokens: number; scoredTokens: number };
+type Counts = Omit<RoleSamples, "samples"> & {
+  samples: number;
+  tokens: number;
+  scoredTokens: number;
+};
 
 async function countSamples(
   context: StepContext,
@@ -47,8 +52,13 @@ function warningsOn(
       `The ${role} mix ends after ${samples} samples, where mix[${exhausted}] runs out. Lower its weight, or give it more text.`,
     );
   }
-  const { cut, untemplated, rewritten, incomplete, unscored } = notes;
+  const { cut, untemplated, rewritten, incomplete, unscored, evaluated } = notes;
   const some = (count: number): string => `${count} of the ${samples} ${role} samples`;
+  if (evaluated) {
+    warnings.push(
+      `${evaluated} ${role} samples were left out, because the evaluation or a task has the same text.`,
+    );
+  }
   if (cut && !asked.writing)
     warnings.push(
       `${some(cut)} were cut to ${asked.length} tokens. Raise data.${role}.length to keep them whole.`,
@@ -89,10 +99,15 @@ export async function countData(
       samples: counted.samples,
       tokens: counted.tokens,
       scoredTokens: counted.scoredTokens,
+      overlapping: counted.notes.evaluated,
       mix: asked.mixedWith && counted.counts,
       selfGenerated: asked.writing && fetched[filesKey(asked)],
     };
+    if (counted.isEvaluated) warnings.push(judgeFullOverlap(role, context.plan.recipe));
     warnings.push(...warningsOn(role, asked, counted));
   }
-  return { data, warnings: [...new Set(warnings)] };
+  return {
+    data,
+    warnings: [...new Set(warnings)].filter((one) => !context.plan.warnings.includes(one)),
+  };
 }
