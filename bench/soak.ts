@@ -21,7 +21,7 @@ import { commandWithInputs, type Inputs, withSmallJob } from "./small-job";
 interface Settings extends Inputs {
   jobs: number;
   killSeconds: number;
-  minutes: number;
+  minutes?: number;
   seed: number;
 }
 
@@ -135,7 +135,7 @@ async function soak(
 
   const [started, done] = [performance.now(), new AbortController()];
   const killing = killAtRandom(cluster, settings, done.signal);
-  const deadline = AbortSignal.timeout(60_000 * settings.minutes);
+  const deadline = AbortSignal.timeout(60_000 * (settings.minutes ?? settings.jobs + SEEDS));
   const running = Promise.all(Array.from({ length: PROJECTS_AT_ONCE }, runWaiting));
   await unlessAborted(unlessAborted(running, deadline), interrupted)
     .catch((error: Error) => say(`Stopped early: ${error.message}`))
@@ -160,7 +160,11 @@ async function soak(
 const program = commandWithInputs("npm run bench:soak --")
   .option("--jobs <n>", "number of jobs", count, 200)
   .option("--kill-seconds <n>", "the mean time between kills", count, 6)
-  .option("--minutes <n>", "minutes after which unfinished jobs count as lost", count, 30)
+  .option(
+    "--minutes <n>",
+    "minutes after which unfinished jobs count as lost (default: one a job)",
+    count,
+  )
   .option("--seed <n>", "random seed of the kills", count, 1)
   .parse();
 

@@ -49,17 +49,20 @@ function causeOf(
   return message ? { reason: "turn", message } : null;
 }
 
-/** Gives null if the job has ended or has a worker. `workers` is undefined while Redis is away. */
+/**
+ * Gives null if the job has ended or has a worker. `workers` is undefined while Redis is away.
+ * `stall` is a fault that stops every job, even one whose worker can then record nothing.
+ */
 export function whyWaiting(
   job: Job,
   workers: readonly WorkerInfo[] | undefined,
   turn: Place | undefined,
   stall?: string,
 ): Waiting | null {
-  const cause = isActive(job) ? causeOf(job, workers, turn) : null;
+  if (!isActive(job)) return null;
+  const [cause, place] = [causeOf(job, workers, turn), turn?.place ?? null];
+  if (stall && cause?.reason !== "memory") return { reason: "outage", message: stall, place };
   if (!cause) return null;
-  const place = turn?.place ?? null;
-  if (stall && cause.reason !== "memory") return { reason: "outage", message: stall, place };
   if (!place || cause.reason !== "turn") return { ...cause, place };
   return { ...cause, message: `${cause.message} It is number ${place} in the queue.`, place };
 }

@@ -1,4 +1,5 @@
-import { isDatabaseOutage } from "../platform/database/errors";
+import { isDatabaseFull, isDatabaseOutage } from "../platform/database/errors";
+import type { Release } from "../platform/leases";
 import type { Handlers, ShareTicket } from "../platform/queue";
 import { retry } from "../platform/retry";
 import { Attempt } from "./attempt";
@@ -6,6 +7,8 @@ import type { Serving } from "./serving";
 import { ShareRunner } from "./share-runner";
 import { nextStepMemory } from "./step-memory";
 import type { WorkerContext } from "./worker-context";
+
+const mayPass = (error: unknown): boolean => isDatabaseOutage(error) || isDatabaseFull(error);
 
 /** Works on the tickets that the queue gives this worker, one at a time. */
 export class Tickets implements Handlers {
@@ -47,9 +50,13 @@ export class Tickets implements Handlers {
 
     worker.announce({ job: job.id, isHelping: false });
     try {
-      const terms = await new Attempt(worker, job).run();
+      const terms = await new Attempt(worker, job).run().catch((error: unknown): Release => {
+        // The job's failure could not be recorded, so a later attempt finds it again.
+        if (mayPass(error)) return { pauseSeconds: 1, isExcused: true };
+        throw error;
+      });
       // A lease that lapsed in an outage would count against the job, as a crash does.
-      const left = await retry(() => leases.release(job, terms), isDatabaseOutage, {
+      const left = await retry(() => leases.release(job, terms), mayPass, {
         signal: worker.stopping,
       });
       if (left && !terms.pauseSeconds) await queues.dispatch(left);

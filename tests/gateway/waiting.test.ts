@@ -1,21 +1,20 @@
+import { statfsSync } from "node:fs";
+import { whyStalled } from "../../services/gateway/readiness";
 import { whyWaiting } from "../../services/gateway/waiting";
 
-const workers = [{ id: "worker", device: "cpu", memoryBytes: 1 }];
-const begun = { status: "running", worker: null, cpuBytes: 0 };
-const turn = { place: 2, isOutranked: false, hasOtherProjects: false, waitedSeconds: 0 };
+// Filling a real disk takes a mount, which only root may make.
+jest.mock("node:fs", () => ({ ...jest.requireActual("node:fs"), statfsSync: jest.fn() }));
 
 test.each([
-  [{ isOutranked: true }, /paused.*higher priority.*number 2/],
-  [{ hasOtherProjects: true }, /paused.*projects take turns.*number 2/],
-  [{ waitedSeconds: 5 }, /paused.*until a worker is free/],
-])("a displaced job says why it waits: %j", (cause, message) => {
-  expect(whyWaiting(begun, workers, { ...turn, ...cause })).toEqual({
-    reason: "turn",
-    place: 2,
-    message: expect.stringMatching(message),
-  });
-});
-
-test("a job that is only between two steps does not wait", () => {
-  expect(whyWaiting(begun, workers, turn)).toBeNull();
-});
+  [0, { reason: "outage", message: expect.stringMatching(/The disk that holds .* is full/) }],
+  [1e6, null],
+])(
+  "with %i blocks free in the home, a job names a full disk only if it is",
+  async (bavail, why) => {
+    statfsSync.mockReturnValue({ bavail, bsize: 4096, blocks: 1e7 });
+    const workers = [{ id: "worker" }];
+    const stall = await whyStalled({ settings: {}, workers: { recent: async () => workers } });
+    const waiting = whyWaiting({ status: "running", worker: "worker" }, workers, undefined, stall);
+    expect(waiting).toEqual(why && { ...why, place: null });
+  },
+);
