@@ -55,7 +55,7 @@ export async function askHub(url: string, init: RequestInit): Promise<Response> 
   // The library is large, and most commands never ask the hub.
   const { proxyDispatcher } = await import("./proxy");
   dispatcher ??= proxyDispatcher({ headersTimeout: SILENCE_MS, bodyTimeout: SILENCE_MS });
-  const response = await fetch(url, { ...init, dispatcher } as RequestInit);
+  const response = await fetch(url, { ...init, dispatcher });
   if (response.ok) return response;
   await response.body?.cancel();
   if (response.status === 429) throw new HubRateLimitError(secondsUntilLifted(response.headers));
