@@ -47,8 +47,10 @@ async function firstPipeline(
 ): Promise<Pipeline> {
   const first = await pipelines.first();
   if (first) return first;
-  const { leastBytes } = pipelines;
+  const leastBytes = await pipelines.leastBytes();
   if (leastBytes === Infinity) {
+    const refusal = await pipelines.refusal();
+    if (refusal) throw new InputError(refusal, "runtime");
     throw new InputError(
       runtime === "loader"
         ? "No method can make this model smaller at this point. Start from unquantized weights."

@@ -1,6 +1,6 @@
 /** Lists the pipelines that fit a budget, from the search space and what the methods' plans say. */
 import { setImmediate } from "node:timers/promises";
-import { storedBytes } from "../checkpoint/storage";
+import { storedBytes, tensorBytes } from "../checkpoint/storage";
 import { writeConfig } from "../checkpoint/write-config";
 import { InputError } from "../errors";
 import { EXPORTS } from "../exports";
@@ -61,8 +61,8 @@ export async function bytesFor(
 }
 
 export class Pipelines {
-  /** The least size of the pipelines that have been planned and that the runtime loads. */
-  leastBytes = Infinity;
+  /** The results of the pipelines that were planned and did not fit. */
+  private readonly passedOver: Layout[] = [];
 
   constructor(
     private readonly constraints: Constraints,
@@ -87,7 +87,7 @@ export class Pipelines {
     const method = methodIn(COMPRESSING, name);
     const input = this.layoutAfter(before);
     const options = all[index];
-    // Hundreds of plans of a large model would keep a gateway from its other requests.
+    // Hundreds of plans of a large model would keep a worker from renewing its lease.
     await setImmediate();
     try {
       const isFirst = position.isFirst && before === EMPTY;
@@ -112,11 +112,30 @@ export class Pipelines {
   private async ifFitting(pipeline: Pipeline | undefined): Promise<Pipeline | undefined> {
     if (!pipeline) return undefined;
     const layout = this.layoutAfter(pipeline);
-    // An export is slow to plan, and could only add to these bytes.
-    if (storedBytes(layout) > Math.max(this.maxBytes, this.leastBytes)) return undefined;
-    const bytes = await bytesFor(layout, this.constraints);
-    this.leastBytes = Math.min(this.leastBytes, bytes ?? Infinity);
-    return bytes !== undefined && bytes <= this.maxBytes ? pipeline : undefined;
+    // Headers and exports are slow to plan, and could only add to the tensors' bytes.
+    const bytes =
+      tensorBytes(layout) <= this.maxBytes ? await bytesFor(layout, this.constraints) : undefined;
+    if (bytes !== undefined && bytes <= this.maxBytes) return pipeline;
+    this.passedOver.push(layout);
+    return undefined;
+  }
+
+  /** The least size of the results that did not fit, or Infinity if the runtime loads none. */
+  async leastBytes(): Promise<number> {
+    const bounded = this.passedOver.map((layout) => ({ layout, bound: tensorBytes(layout) }));
+    let least = Infinity;
+    for (const { layout, bound } of bounded.sort((a, b) => a.bound - b.bound)) {
+      if (bound >= least) break;
+      least = Math.min(least, (await bytesFor(layout, this.constraints)) ?? Infinity);
+    }
+    return least;
+  }
+
+  /** Why the runtime's export refused the likeliest pipeline, if it did. */
+  async refusal(): Promise<string | undefined> {
+    const { runtime, position } = this.constraints;
+    const [format, layout] = [EXPORT_FOR[runtime], this.passedOver.at(0)];
+    return format && layout && refusalOf(format, layout, position.parent);
   }
 
   /** Adds the mildest candidate that fits. */
@@ -141,12 +160,26 @@ export class Pipelines {
     return best;
   }
 
+  /**
+   * Gives the quick quantizations that may fit. Trying the smallest first spares planning the others
+   * for a budget that none meets. An export's least size needs them all.
+   */
+  private async quickQuantizations(before: Pipeline): Promise<Candidates[]> {
+    const lists = this.candidatesFor("quantizes", before).filter(({ isSlow }) => !isSlow);
+    if (EXPORT_FOR[this.constraints.runtime]) return lists;
+    for (const list of lists.filter(({ isSmallest }) => isSmallest)) {
+      const smallest = await this.extended(before, list, list.options.length - 1);
+      const layout = smallest && this.layoutAfter(smallest);
+      if (!layout || tensorBytes(layout) <= this.maxBytes) return lists;
+      this.passedOver.push(layout);
+    }
+    return [];
+  }
+
   /** Adds the likeliest quantization that fits, if any does. */
   private async quantized(before: Pipeline | undefined): Promise<Pipeline | undefined> {
     if (!before) return undefined;
-    for (const candidates of this.candidatesFor("quantizes", before).filter(
-      ({ isSlow }) => !isSlow,
-    )) {
+    for (const candidates of await this.quickQuantizations(before)) {
       const pipeline = await this.fitted(before, candidates);
       if (pipeline) return pipeline;
     }
@@ -187,7 +220,7 @@ export class Pipelines {
       this.candidatesFor("quantizes", EMPTY),
       this.candidatesFor("reduces", EMPTY),
     ];
-    yield* this.alone(quantizing.filter(({ isSlow }) => !isSlow));
+    yield* this.alone(await this.quickQuantizations(EMPTY));
     for (const candidates of reducing) yield* this.reducedAndQuantized(candidates);
     yield* this.alone(quantizing.filter(({ isSlow }) => isSlow));
     yield* this.alone(reducing);

@@ -141,6 +141,11 @@ export function bytesOfEntry(entry: Entry): number {
   return sum((entry.encoding ? Object.values(entry.encoding.parts) : [entry]).map(bytesOf));
 }
 
+/** The bytes of a layout's tensors. Without the files' headers, they are far quicker to count. */
+export function tensorBytes({ entries }: Layout): number {
+  return sum([...entries.values()].map(bytesOfEntry));
+}
+
 /**
  * The memory that `from_pretrained` needs: encoded parts as stored, and the rest in the config's
  * dtype.

@@ -183,7 +183,7 @@ test.each([
   ["gpt2", { ratio: 100 }, {}, /ratio: Nothing fits.*ratio of at most \d/],
   ["gpt2", {}, { exports: ["gguf"] }, /Set runtime/],
   ["gpt2", {}, { before: [{ method: "quantize" }] }, /Start from unquantized weights/],
-  ["family/mamba2", { runtime: "llama.cpp" }, {}, /Use runtime: loader/],
+  ["family/mamba2", { runtime: "llama.cpp" }, {}, /runtime: GGUF is written for these model types/],
 ])("on %s, %j with %j is refused", async (model, options, rest, message) => {
   await expect(plan(model, options, rest)).rejects.toThrow(message);
 });

@@ -2,7 +2,7 @@
 import { Type } from "@sinclair/typebox";
 import type { Checkpoint } from "../../checkpoint/checkpoint";
 import { matrixRows } from "../../checkpoint/matrices";
-import { bytesOfEntry, type Content, storedBytes } from "../../checkpoint/storage";
+import { bytesOfEntry, type Content, tensorBytes } from "../../checkpoint/storage";
 import { newGrid } from "../../encodings";
 import type { Grid, GridOptions } from "../../encodings/grid";
 import { InputError } from "../../errors";
@@ -63,7 +63,7 @@ export function onGrids(input: Layout, linears: QuantizedLinear[], peaks?: Peaks
   const layout = halved(input, peaks).with(
     linears.map(({ linear, grid }) => [linear.weight, grid.entry(linear.transposed)]),
   );
-  if (linears.length > 0 && storedBytes(layout) >= storedBytes(input)) {
+  if (linears.length > 0 && tensorBytes(layout) >= tensorBytes(input)) {
     throw new InputError(
       `Groups of ${linears[0].grid.groupLength} need so many scales that the model would not get smaller. ` +
         "Use larger groups, such as 32.",

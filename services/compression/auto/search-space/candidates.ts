@@ -9,4 +9,6 @@ export interface Candidates {
   trains?: boolean;
   /** Whether even a proxy trial is slow. Such a method is tried late, and alone. */
   isSlow?: boolean;
+  /** Of the lists that are not slow, one with this mark ends in the smallest result. */
+  isSmallest?: boolean;
 }

@@ -25,6 +25,7 @@ interface Style {
    * bits.
    */
   embeddingBits?: (bits: number) => number;
+  isSmallest?: boolean;
 }
 
 const more = (extra: number) => (bits: number) => Math.min(bits + extra, 8);
@@ -37,7 +38,7 @@ const MIXED: Style[] = [
   { groupSize: 32, symmetric: false, embeddingBits: more(1) },
   { groupSize: 128, symmetric: false, embeddingBits: more(1) },
   { groupSize: 64, symmetric: false, embeddingBits: more(4) },
-  { groupSize: 128, symmetric: false, embeddingBits: more(0) },
+  { groupSize: 128, symmetric: false, embeddingBits: more(0), isSmallest: true },
   { groupSize: 64, symmetric: false },
   // vLLM and llama.cpp read these.
   { groupSize: 32, symmetric: true, bitWidths: GGUF_BIT_WIDTHS, embeddingBits: () => 8 },
@@ -47,7 +48,7 @@ const MIXED: Style[] = [
 /** These styles give all blocks one grid, which vLLM needs for an MoE's experts. */
 const PLAIN: Style[] = [
   { groupSize: 32, symmetric: true },
-  { groupSize: 128, symmetric: true },
+  { groupSize: 128, symmetric: true, isSmallest: true },
 ];
 
 function optionsFor(
@@ -98,8 +99,11 @@ function mixedPrecision(input: Layout, style: Style): object[] {
 
 export function quantizeCandidates(input: Layout, maxBytes: number): Candidates[] {
   const styles = [
-    ...MIXED.map((style) => mixedPrecision(input, style)),
-    ...PLAIN.map((style) => BIT_WIDTHS.map((bits) => optionsFor(input, style, bits))),
+    ...MIXED.map((style) => ({ style, options: mixedPrecision(input, style) })),
+    ...PLAIN.map((style) => ({
+      style,
+      options: BIT_WIDTHS.map((bits) => optionsFor(input, style, bits)),
+    })),
   ];
   const searched = {
     rounding: "gptq",
@@ -112,7 +116,12 @@ export function quantizeCandidates(input: Layout, maxBytes: number): Candidates[
   };
   const method = "quantize";
   return [
-    ...styles.map((options) => ({ method, options, proxy: PROXY })),
+    ...styles.map(({ style: { isSmallest }, options }) => ({
+      method,
+      options,
+      proxy: PROXY,
+      isSmallest,
+    })),
     { method, options: [searched], proxy: { ...PROXY, generations: 0 }, isSlow: true },
   ];
 }
