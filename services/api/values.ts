@@ -4,6 +4,7 @@ export const JOB_STATUSES = ["queued", "running", "succeeded", "failed", "cancel
 
 export const ARTIFACT_KINDS = [
   "checkpoint",
+  "draft",
   "export",
   "model",
   "dataset",

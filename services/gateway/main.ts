@@ -1,4 +1,5 @@
 import { hideSecret } from "../platform/secrets";
+import { sweepDrafts } from "../platform/drafts";
 import { adminToken } from "../platform/home";
 import { createLogger } from "../platform/logging";
 import { recordGateway } from "../platform/own-gateway";
@@ -16,18 +17,16 @@ export async function startGateway(host: string, port: number): Promise<() => Pr
   const app = await buildApp(platform, token);
   await recordGateway(platform.scratch, await app.listen({ host, port }));
 
-  repeat(
-    SWEEP_MS,
-    platform.closed,
-    () => platform.holds.sweep(),
-    (error) => platform.log.warn({ cause: (error as Error).message }, "Could not sweep the store"),
-  );
-  repeat(
-    SWEEP_MS,
-    platform.closed,
-    () => platform.queues.sweep(),
-    (error) => platform.log.warn({ cause: (error as Error).message }, "Could not sweep the queues"),
-  );
+  const sweeps = {
+    store: () => platform.holds.sweep(),
+    queues: () => platform.queues.sweep(),
+    drafts: () => sweepDrafts(platform),
+  };
+  for (const [name, sweep] of Object.entries(sweeps)) {
+    repeat(SWEEP_MS, platform.closed, sweep, (error) =>
+      platform.log.warn({ cause: (error as Error).message }, `Could not sweep the ${name}`),
+    );
+  }
 
   return async () => {
     await app.close();

@@ -11,7 +11,10 @@ export class InUseError extends Error {
 }
 
 /** Makes a job that is about to use one of these wait, and then find it gone. */
-async function lock(transaction: Transaction, ids: readonly string[]): Promise<void> {
+export async function lockArtifacts(
+  transaction: Transaction,
+  ids: readonly string[],
+): Promise<void> {
   await transaction.$executeRaw`
     SELECT FROM "Artifact" WHERE "id" = ANY(${ids}) ORDER BY "id" FOR UPDATE`;
 }
@@ -39,7 +42,10 @@ async function closeLineages(transaction: Transaction, ids: string[]): Promise<v
 }
 
 /** Gives the hashes of their files. A result's or a stack's member profile goes with it. */
-async function removeArtifacts(transaction: Transaction, owners: string[]): Promise<string[]> {
+export async function removeArtifacts(
+  transaction: Transaction,
+  owners: string[],
+): Promise<string[]> {
   const profiles = await transaction.artifact.findMany({
     where: { kind: "member-profile", parents: { hasSome: owners } },
   });
@@ -91,7 +97,7 @@ export class Deletion {
       const where = { id, project: this.project };
       const artifact = await transaction.artifact.findUnique({ where });
       if (!artifact) return undefined;
-      await lock(transaction, [id]);
+      await lockArtifacts(transaction, [id]);
       const use = await transaction.jobArtifact.findFirst({
         where: { artifactId: id, job: { status: { in: ACTIVE } } },
       });
@@ -114,7 +120,7 @@ export class Deletion {
       if (isActive(job)) throw new InUseError(`Job ${id} is ${job.status}. Cancel it first.`);
 
       const outputs = job.artifacts.map(({ artifactId }) => artifactId);
-      await lock(transaction, outputs);
+      await lockArtifacts(transaction, outputs);
       await forgetWorkOf(transaction, [id]);
       await transaction.job.deleteMany({ where: { id } });
       const unused = await transaction.artifact.findMany({

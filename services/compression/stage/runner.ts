@@ -269,7 +269,7 @@ export class StageRunner {
         async save(from, revision, label) {
           const folder = await store.newFolder();
           await saveCheckpoint(session, from, revision, folder);
-          return store.publish(folder, { kind: "checkpoint", label, madeFrom: inputId });
+          return store.publish(folder, { kind: "draft", label, madeFrom: inputId });
         },
         open: (id) => store.checkpointOf(id),
       },
@@ -324,7 +324,7 @@ export class StageRunner {
     const { store } = this.job;
     const about = { label: trial?.label ?? `after ${method.name}`, madeFrom: input };
     const artifacts: StoredStage["artifacts"] = {
-      checkpoint: await store.publish(folder, { ...about, kind: "checkpoint" }),
+      checkpoint: await store.publish(folder, { ...about, kind: trial ? "draft" : "checkpoint" }),
     };
     for (const side of trial ? [] : (result.artifacts ?? [])) {
       const { kind, files = {} } = side;

@@ -1,10 +1,17 @@
 /** auto as jobs. How far a race gets depends on the machine, so these hold for any winner. */
 import { statSync } from "node:fs";
 import { join } from "node:path";
-import { runCli } from "../../support/cli";
+import { eventually, runCli } from "../../support/cli";
 import { newFolder, readJson } from "../../support/fixtures";
 import { tinyModel } from "../../support/models";
-import { gateway, runJob, usePlatform, weightsHash } from "../../support/platform";
+import {
+  gateway,
+  runJob,
+  sharedClient,
+  submit,
+  usePlatform,
+  weightsHash,
+} from "../../support/platform";
 import { tinyRecipe } from "../../support/recipes";
 
 usePlatform();
@@ -12,7 +19,9 @@ usePlatform();
 const auto = (options) => ({ method: "auto", minutes: 0.1, ...options });
 
 test("it keeps to the bytes, beats RTN, and its recipe gives the same weights", async () => {
-  const plain = await runJob(tinyRecipe("olmoe", [{ method: "quantize", bits: 3 }]));
+  const plain = await runJob(
+    tinyRecipe("olmoe", [{ method: "quantize", bits: 3, rounding: "nearest", symmetric: true }]),
+  );
   const maxBytes = plain.report.result.bytes;
   const given = tinyRecipe("olmoe", [auto({ maxBytes, minutes: 0.25 })]);
   const job = await runJob(given);
@@ -23,11 +32,23 @@ test("it keeps to the bytes, beats RTN, and its recipe gives the same weights", 
   const progress = job.events.map((event) => event.progress);
   expect(progress).toEqual(progress.toSorted((a, b) => a - b));
 
+  const { items } = await sharedClient.artifacts({ search: "tried" });
+  expect(items).toEqual([]);
+
   const data = { ...given.data };
   for (const [role, { samples }] of Object.entries(recipe.data))
     data[role] = { ...given.data.calibration, samples };
   const again = await runJob({ ...given, data, stages: recipe.stages });
   expect(await weightsHash(again)).toBe(await weightsHash(job));
+});
+
+test("a cancelled search leaves none of its trials", async () => {
+  const drafts = async () => (await sharedClient.artifacts({ kind: "draft" })).items;
+  const { id } = await submit(tinyRecipe("gpt2", [auto({ minutes: 5 })]));
+  await eventually(async () => (await drafts()).length > 0);
+  await sharedClient.cancel(id);
+  await eventually(async () => (await drafts()).length === 0);
+  expect((await sharedClient.job(id)).status).toBe("cancelled");
 });
 
 test("compress needs no recipe and no data, and its GGUF file keeps to the size", async () => {

@@ -1,6 +1,7 @@
 import { Type } from "@sinclair/typebox";
 import { existsSync } from "node:fs";
 import { Progress } from "../../../services/compression/progress";
+import { methodNamed } from "../../../services/compression/recipe/methods";
 import { LocalStore } from "../../../services/compression/stage/local-store";
 import { StageRunner } from "../../../services/compression/stage/runner";
 import { newFolder } from "../../support/fixtures";
@@ -77,6 +78,21 @@ test("stages with other options share a measurement, and a trial on less data do
     { length: 3, measured: 2 },
   ]);
   expect(Object.keys(results[2].artifacts)).toEqual(["checkpoint"]);
+});
+
+test.each([
+  ["auto", {}, 3],
+  ["iterative-puzzle", { latencyShare: 0.5 }, 3],
+  ["iterative-puzzle", {}, 1],
+])("%s with %j has %i cache keys for three kinds of worker", async (name, options, count) => {
+  const { runner, plan } = await setUp();
+  const request = { ...(await plan()), method: methodNamed(name), options };
+  const usual = { device: "cpu", threads: 2, isOffloaded: false };
+  const keys = new Set();
+  for (const worker of [usual, { ...usual, isOffloaded: true }, { ...usual, device: "cuda" }]) {
+    keys.add(JSON.stringify(await new StageRunner({ ...runner.job, worker }).keyOf(request)));
+  }
+  expect(keys.size).toBe(count);
 });
 
 test("an unstored result lasts as long as it is measured", async () => {
