@@ -57,6 +57,14 @@ test("the API shows the same jobs, reports, events, artifacts, stack and keys", 
   expect(shown).toMatchObject({ ...views, jobs: views.jobs.map(stable) });
 });
 
+test("a result that had missed its floor is marked, and no other artifact is", async () => {
+  const { checkpoint, error } = jobNamed("below the floor");
+  const { items } = await client.artifacts({ limit: 200 });
+  expect(items.filter(({ failure }) => failure)).toMatchObject([
+    { id: checkpoint, failure: { message: error.message, isAccepted: false } },
+  ]);
+});
+
 test("keys keep their roles and their projects, and a revoked one stays revoked", async () => {
   const [reader, outsider, revoked] = [keys.reader, keys.outsider, keys.revoked].map(
     ({ secret }) => new Client(up.url, secret),
