@@ -62,12 +62,11 @@ export function memberSnippet(stack: string, name: string): Snippet {
   return python(`Load the member ${name}`, [], fromPretrained(`${stack}/members/${name}`, options));
 }
 
-/** The source of the model that the last stage put its adapters on. */
+/** The source of the model that the adapters were put on. */
 function adapterBase({ recipe, report: { stages } }: Finished): string | undefined {
-  if (stages.length === 0) return undefined;
-  return stages.length > 1
-    ? `artifact:${stages[stages.length - 2].artifacts.checkpoint}`
-    : recipe.model;
+  const at = stages.findIndex(({ method }) => ["finetune", "lora-quant"].includes(method));
+  if (at < 0) return undefined;
+  return at > 0 ? `artifact:${stages[at - 1].artifacts.checkpoint}` : recipe.model;
 }
 
 function peftSnippets(folder: string, job?: Finished): Snippet[] {

@@ -46,7 +46,7 @@ function measuredOn(report: Report): string {
   const { training } = report.data;
   const measured = `Measured on ${formatCount(scoredTokensOf(report))} tokens of evaluation text.`;
   if (!training) return measured;
-  return `${measured} Training drew from ${formatCount(training.scoredTokens ?? training.tokens)} scored tokens.`;
+  return `${measured} The training data has ${formatCount(training.scoredTokens ?? training.tokens)} scored tokens.`;
 }
 
 export function modelCard(recipe: Recipe, report: Report, needsLoader: boolean): string {

@@ -4,7 +4,7 @@ import { execFileSync } from "node:child_process";
 import { formatBytesOf } from "../../../services/compression/quantities";
 import { damageOf, tunedStageOf } from "../../../services/compression/recipe/damage";
 import { failureOf } from "../../../services/compression/recipe/floor";
-import { shellWord } from "../../../services/compression/recipe/loading";
+import { exportSnippets, shellWord } from "../../../services/compression/recipe/loading";
 import { METHODS } from "../../../services/compression/recipe/methods";
 import { modelCard } from "../../../services/compression/recipe/model-card";
 import { verdictLabel } from "../../../services/compression/recipe/verdict";
@@ -113,6 +113,16 @@ test("every report of the earlier release gets a card, and each method can descr
   expect(verdictLabel(jobs.find(({ name }) => name === "below the floor").report)).toBe(
     "below its floor",
   );
+});
+
+test("adapters are loaded on the model that they were put on, whatever stage follows", () => {
+  const stagesOf = (...methods) =>
+    methods.map((method, at) => ({ method, artifacts: { checkpoint: `after${at}` } }));
+  const firstLine = (stages) =>
+    exportSnippets("peft", "out", { recipe: { model: "artifact:original" }, report: { stages } })[0]
+      .code;
+  expect(firstLine(stagesOf("finetune", "expert-skipping"))).toMatch(/^espalier pull original /);
+  expect(firstLine(stagesOf("quantize", "lora-quant"))).toMatch(/^espalier pull after0 /);
 });
 
 test("a shell reads any folder's name as it is", () => {
