@@ -9,6 +9,8 @@ interface Captioned {
 	title: string;
 	/** The note says how to read the chart. */
 	note?: string;
+	/** Drawing a chart with this set takes it away. */
+	isWithdrawn?: boolean;
 }
 /** A line chart over a rising x. Drawing it again keeps the points before the first new one. */
 export interface Series extends Captioned {
@@ -58,6 +60,11 @@ export interface Table extends Captioned {
 		number,
 		number
 	];
+	/** One row to mark, such as a search's winner. */
+	marked?: {
+		label: string;
+		row: number;
+	};
 }
 export type Chart = Series | Bars | HeatMap | Table;
 declare const DATA_ROLES: readonly [
@@ -77,6 +84,14 @@ interface MessageFns<T> {
 	encode(message: T, writer?: BinaryWriter): BinaryWriter;
 	decode(input: BinaryReader | Uint8Array, length?: number): T;
 }
+interface Fingerprint {
+	/** The tokens are the first of this text. Earlier releases took them from the evaluation data. */
+	text?: string;
+	tokens: number[];
+	/** The largest logit at each position except the last, and the next token's logit there. */
+	topLogits: number[];
+	nextTokenLogits: number[];
+}
 type Interval = [
 	low: number,
 	high: number
@@ -87,12 +102,6 @@ interface StreamShift {
 	/** The result's norm over the original model's. */
 	normRatio: number;
 	relativeError: number;
-}
-interface Fingerprint {
-	tokens: number[];
-	/** The largest logit at each position except the last, and the next token's logit there. */
-	topLogits: number[];
-	nextTokenLogits: number[];
 }
 type Intervals = Record<"parentPerplexity" | "perplexity" | "perplexityRatio" | "kl" | "esap" | "top1", Interval | null>;
 interface Evaluation {
@@ -154,6 +163,12 @@ declare const TaskSpec: import("@sinclair/typebox").TObject<{
 }>;
 type TaskSpec = Static<typeof TaskSpec>;
 type FieldNames = Partial<Record<"text" | "messages" | "prompt" | "context" | "answer", string>>;
+interface RecordLengths {
+	mean: number;
+	longest: number;
+	/** No record has more tokens than this. */
+	bound: number;
+}
 interface Reading {
 	/** The files to read from the folder, in order. The default is the folder's only file. */
 	files?: string[];
@@ -202,13 +217,29 @@ interface PlannedExport {
 interface StageSpec extends Record<string, unknown> {
 	method: string;
 }
+interface Passage {
+	text: string;
+	/** A window is cut anywhere from running text, so its copies need not begin where it does. */
+	isWindow: boolean;
+	/** What a record's answer follows. */
+	prompt?: string;
+}
+type Screen = (passage: Passage) => boolean;
 interface Selection {
 	/** The range that the role may read, in records or in characters. `end` is not included. */
 	start: number;
 	end: number;
+	/** Narrows a range of records to the held-out ones, or to the rest. */
+	part?: "held-out" | "rest";
+	/** Draws the samples from the whole range. Without a seed, the range is read from its start. */
+	seed?: number;
+	/** Whether the chat template is used. If this is not set, only conversations use it. */
+	chat?: boolean;
 	samples: number | "all";
 	length: number;
+	screen?: Screen;
 }
+type Range = Omit<Selection, "samples" | "length" | "screen">;
 interface Writing {
 	/** Each purpose has texts of its own, so that evaluation never meets what a stage has read. */
 	purpose: "compression" | "evaluation";
@@ -224,6 +255,7 @@ declare const DataSpec: import("@sinclair/typebox").TObject<{
 			context: import("@sinclair/typebox").TOptional<import("@sinclair/typebox").TString>;
 			answer: import("@sinclair/typebox").TOptional<import("@sinclair/typebox").TString>;
 		}>>;
+		chat: import("@sinclair/typebox").TOptional<import("@sinclair/typebox").TBoolean>;
 		join: import("@sinclair/typebox").TOptional<import("@sinclair/typebox").TString>;
 		subset: import("@sinclair/typebox").TOptional<import("@sinclair/typebox").TString>;
 		split: import("@sinclair/typebox").TOptional<import("@sinclair/typebox").TString>;
@@ -237,6 +269,7 @@ declare const DataSpec: import("@sinclair/typebox").TObject<{
 		context: import("@sinclair/typebox").TOptional<import("@sinclair/typebox").TString>;
 		answer: import("@sinclair/typebox").TOptional<import("@sinclair/typebox").TString>;
 	}>>;
+	chat: import("@sinclair/typebox").TOptional<import("@sinclair/typebox").TBoolean>;
 	join: import("@sinclair/typebox").TOptional<import("@sinclair/typebox").TString>;
 	subset: import("@sinclair/typebox").TOptional<import("@sinclair/typebox").TString>;
 	split: import("@sinclair/typebox").TOptional<import("@sinclair/typebox").TString>;
@@ -264,6 +297,7 @@ declare const RecipeSchema: TObject<{
 				context?: string | undefined;
 				answer?: string | undefined;
 			} | undefined;
+			chat?: boolean | undefined;
 			subset?: string | undefined;
 			split?: string | undefined;
 			mix?: {
@@ -276,6 +310,7 @@ declare const RecipeSchema: TObject<{
 					context?: string | undefined;
 					answer?: string | undefined;
 				} | undefined;
+				chat?: boolean | undefined;
 				subset?: string | undefined;
 				split?: string | undefined;
 				source: string;
@@ -293,6 +328,7 @@ declare const RecipeSchema: TObject<{
 				context?: string | undefined;
 				answer?: string | undefined;
 			} | undefined;
+			chat?: boolean | undefined;
 			subset?: string | undefined;
 			split?: string | undefined;
 			mix?: {
@@ -305,6 +341,7 @@ declare const RecipeSchema: TObject<{
 					context?: string | undefined;
 					answer?: string | undefined;
 				} | undefined;
+				chat?: boolean | undefined;
 				subset?: string | undefined;
 				split?: string | undefined;
 				source: string;
@@ -322,6 +359,7 @@ declare const RecipeSchema: TObject<{
 				context?: string | undefined;
 				answer?: string | undefined;
 			} | undefined;
+			chat?: boolean | undefined;
 			subset?: string | undefined;
 			split?: string | undefined;
 			mix?: {
@@ -334,6 +372,7 @@ declare const RecipeSchema: TObject<{
 					context?: string | undefined;
 					answer?: string | undefined;
 				} | undefined;
+				chat?: boolean | undefined;
 				subset?: string | undefined;
 				split?: string | undefined;
 				source: string;
@@ -351,6 +390,7 @@ declare const RecipeSchema: TObject<{
 				context?: string | undefined;
 				answer?: string | undefined;
 			} | undefined;
+			chat?: boolean | undefined;
 			subset?: string | undefined;
 			split?: string | undefined;
 			mix?: {
@@ -363,6 +403,7 @@ declare const RecipeSchema: TObject<{
 					context?: string | undefined;
 					answer?: string | undefined;
 				} | undefined;
+				chat?: boolean | undefined;
 				subset?: string | undefined;
 				split?: string | undefined;
 				source: string;
@@ -408,6 +449,10 @@ declare const RecipeSchema: TObject<{
 }>;
 /** A recipe that has passed its schema: its data roles are objects, and its fixed defaults are in. */
 export type Recipe = Static<typeof RecipeSchema>;
+interface SampleSizes extends Pick<Selection, "samples" | "length"> {
+	/** Estimates the tokens in a sample, where records end by themselves and `length` only bounds them. */
+	expected?: Omit<RecordLengths, "bound">;
+}
 interface FoundSource extends Reading {
 	source: string;
 }
@@ -415,11 +460,11 @@ interface PlannedTask {
 	questions: FoundSource;
 	labels?: FoundSource;
 }
-interface Portion extends FoundSource, Pick<Selection, "start" | "end"> {
+interface Portion extends FoundSource, Range {
 	weight?: number;
 	writing?: Writing;
 }
-interface RolePlan extends Portion, Selection {
+interface RolePlan extends Portion, SampleSizes {
 	/** Whether the recipe set `samples`, in which case finding fewer is worth a warning. */
 	isCountGiven: boolean;
 	/** The other sources of a mix. */
@@ -460,6 +505,8 @@ interface Plan {
 	format: typeof PLAN_FORMAT;
 	/** The recipe, with every default filled in and hub models pinned to a commit. */
 	recipe: Recipe;
+	/** The `model_type` of the model's config. Plans of earlier releases lack it. */
+	modelType?: string;
 	parent: Size & {
 		bytesAt16Bits: number;
 	};
@@ -479,6 +526,8 @@ interface Plan {
 declare const REPORT_FORMAT = 1;
 interface StageReport {
 	method: string;
+	/** What the stage did, in its method's words. Reports of earlier releases lack it. */
+	summary?: string;
 	seconds: number;
 	cached: boolean;
 	details: Record<string, unknown>;
@@ -488,6 +537,10 @@ interface StageReport {
 interface RoleReport {
 	samples: number;
 	tokens: number;
+	/** The tokens whose prediction counts, which prompts do not. Reports of earlier releases lack it. */
+	scoredTokens?: number;
+	/** How many samples were left out because the evaluation or a task has the same text. */
+	overlapping?: number;
 	/** How many samples each source of a mix gave. */
 	mix?: number[];
 	/** The id of the artifact that holds the text, if the original model generated it. */
@@ -500,6 +553,12 @@ interface ExportReport {
 	artifact: string;
 	/** The size of the export's weight files. */
 	bytes: number;
+}
+interface Verdict {
+	/** How the result missed its floor or a stage's target, which fails its job. */
+	failure?: string;
+	/** Heavy damage fails no job by itself. */
+	damage?: string;
 }
 interface ResidentSize {
 	/** The size of the weights after `from_pretrained`. Reports of earlier releases lack it. */
@@ -519,7 +578,8 @@ export interface Report {
 	};
 	stages: StageReport[];
 	data: DataReport;
-	/** Reports that an earlier release stored lack this and the next four. */
+	/** Reports that an earlier release stored lack this and the next five. */
+	verdict?: Verdict;
 	intervals?: Intervals;
 	residualStream?: StreamShift[];
 	tasks?: TaskReport[];
@@ -534,11 +594,15 @@ declare const NewCompletion: import("@sinclair/typebox").TObject<{
 	max_tokens: import("@sinclair/typebox").TOptional<import("@sinclair/typebox").TUnsafe<number | null>>;
 	temperature: import("@sinclair/typebox").TOptional<import("@sinclair/typebox").TUnsafe<number | null>>;
 	top_p: import("@sinclair/typebox").TOptional<import("@sinclair/typebox").TUnsafe<number | null>>;
+	top_k: import("@sinclair/typebox").TOptional<import("@sinclair/typebox").TUnsafe<number | null>>;
+	min_p: import("@sinclair/typebox").TOptional<import("@sinclair/typebox").TUnsafe<number | null>>;
 	n: import("@sinclair/typebox").TOptional<import("@sinclair/typebox").TUnsafe<number | null>>;
 	stop: import("@sinclair/typebox").TOptional<import("@sinclair/typebox").TUnsafe<string | string[] | null>>;
 	seed: import("@sinclair/typebox").TOptional<import("@sinclair/typebox").TUnsafe<number | null>>;
 	presence_penalty: import("@sinclair/typebox").TOptional<import("@sinclair/typebox").TUnsafe<number | null>>;
 	frequency_penalty: import("@sinclair/typebox").TOptional<import("@sinclair/typebox").TUnsafe<number | null>>;
+	repetition_penalty: import("@sinclair/typebox").TOptional<import("@sinclair/typebox").TUnsafe<number | null>>;
+	ignore_eos: import("@sinclair/typebox").TOptional<import("@sinclair/typebox").TUnsafe<boolean | null>>;
 	logit_bias: import("@sinclair/typebox").TOptional<import("@sinclair/typebox").TUnsafe<Record<string, number> | null>>;
 	logprobs: import("@sinclair/typebox").TOptional<import("@sinclair/typebox").TUnsafe<number | null>>;
 	echo: import("@sinclair/typebox").TOptional<import("@sinclair/typebox").TUnsafe<boolean | null>>;
@@ -599,10 +663,19 @@ interface PlanSummary extends Omit<Plan, "format" | "data" | "memory" | "tasks">
 	/** Whether any step is offloaded under `budgetBytes`, and keeps one block in memory at a time. */
 	isPaged: boolean;
 }
+declare const PagePlace: import("@sinclair/typebox").TObject<{
+	total: import("@sinclair/typebox").TInteger;
+	newer: import("@sinclair/typebox").TInteger;
+	previous: import("@sinclair/typebox").TUnion<[
+		import("@sinclair/typebox").TString,
+		import("@sinclair/typebox").TNull
+	]>;
+}>;
 export interface Page<Item> {
 	items: Item[];
 	/** The cursor of the next page, or null after the last. */
 	next: string | null;
+	place?: Static<typeof PagePlace>;
 }
 /** A recipe as it is written: all but the model may be left out, and a data role may be a source. */
 export type NewRecipe = Pick<Recipe, "model"> & Partial<Omit<Recipe, "data">> & {
@@ -617,7 +690,7 @@ declare const Problem: import("@sinclair/typebox").TObject<{
 }>;
 export type Problem = Static<typeof Problem>;
 declare const JobError: import("@sinclair/typebox").TObject<{
-	kind: import("@sinclair/typebox").TUnsafe<"input" | "quality" | "internal">;
+	kind: import("@sinclair/typebox").TUnsafe<"input" | "internal" | "quality">;
 	message: import("@sinclair/typebox").TString;
 	step: import("@sinclair/typebox").TString;
 }>;
@@ -632,10 +705,26 @@ declare const Job: import("@sinclair/typebox").TObject<{
 		import("@sinclair/typebox").TNull
 	]>;
 	priority: import("@sinclair/typebox").TInteger;
+	retryOf: import("@sinclair/typebox").TUnion<[
+		import("@sinclair/typebox").TString,
+		import("@sinclair/typebox").TNull
+	]>;
 	waiting: import("@sinclair/typebox").TUnion<[
 		import("@sinclair/typebox").TObject<{
 			reason: import("@sinclair/typebox").TUnsafe<"turn" | "memory" | "workers" | "retry" | "outage">;
 			message: import("@sinclair/typebox").TString;
+			place: import("@sinclair/typebox").TUnion<[
+				import("@sinclair/typebox").TInteger,
+				import("@sinclair/typebox").TNull
+			]>;
+		}>,
+		import("@sinclair/typebox").TNull
+	]>;
+	worker: import("@sinclair/typebox").TUnion<[
+		import("@sinclair/typebox").TObject<{
+			id: import("@sinclair/typebox").TString;
+			host: import("@sinclair/typebox").TString;
+			pid: import("@sinclair/typebox").TInteger;
 		}>,
 		import("@sinclair/typebox").TNull
 	]>;
@@ -669,9 +758,9 @@ declare const Job: import("@sinclair/typebox").TObject<{
 			} | undefined;
 			subset?: string | undefined;
 			split?: string | undefined;
+			template?: string | undefined;
 			labels?: string | undefined;
 			firstLabel?: number | undefined;
-			template?: string | undefined;
 			type: "last-word" | "multiple-choice";
 			source: string;
 		}[] | undefined;
@@ -688,6 +777,7 @@ declare const Job: import("@sinclair/typebox").TObject<{
 					context?: string | undefined;
 					answer?: string | undefined;
 				} | undefined;
+				chat?: boolean | undefined;
 				subset?: string | undefined;
 				split?: string | undefined;
 				mix?: {
@@ -700,6 +790,7 @@ declare const Job: import("@sinclair/typebox").TObject<{
 						context?: string | undefined;
 						answer?: string | undefined;
 					} | undefined;
+					chat?: boolean | undefined;
 					subset?: string | undefined;
 					split?: string | undefined;
 					source: string;
@@ -717,6 +808,7 @@ declare const Job: import("@sinclair/typebox").TObject<{
 					context?: string | undefined;
 					answer?: string | undefined;
 				} | undefined;
+				chat?: boolean | undefined;
 				subset?: string | undefined;
 				split?: string | undefined;
 				mix?: {
@@ -729,6 +821,7 @@ declare const Job: import("@sinclair/typebox").TObject<{
 						context?: string | undefined;
 						answer?: string | undefined;
 					} | undefined;
+					chat?: boolean | undefined;
 					subset?: string | undefined;
 					split?: string | undefined;
 					source: string;
@@ -746,6 +839,7 @@ declare const Job: import("@sinclair/typebox").TObject<{
 					context?: string | undefined;
 					answer?: string | undefined;
 				} | undefined;
+				chat?: boolean | undefined;
 				subset?: string | undefined;
 				split?: string | undefined;
 				mix?: {
@@ -758,6 +852,7 @@ declare const Job: import("@sinclair/typebox").TObject<{
 						context?: string | undefined;
 						answer?: string | undefined;
 					} | undefined;
+					chat?: boolean | undefined;
 					subset?: string | undefined;
 					split?: string | undefined;
 					source: string;
@@ -775,6 +870,7 @@ declare const Job: import("@sinclair/typebox").TObject<{
 					context?: string | undefined;
 					answer?: string | undefined;
 				} | undefined;
+				chat?: boolean | undefined;
 				subset?: string | undefined;
 				split?: string | undefined;
 				mix?: {
@@ -787,6 +883,7 @@ declare const Job: import("@sinclair/typebox").TObject<{
 						context?: string | undefined;
 						answer?: string | undefined;
 					} | undefined;
+					chat?: boolean | undefined;
 					subset?: string | undefined;
 					split?: string | undefined;
 					source: string;
@@ -821,9 +918,9 @@ declare const Job: import("@sinclair/typebox").TObject<{
 			} | undefined;
 			subset?: string | undefined;
 			split?: string | undefined;
+			template?: string | undefined;
 			labels?: string | undefined;
 			firstLabel?: number | undefined;
-			template?: string | undefined;
 			type: "last-word" | "multiple-choice";
 			source: string;
 		}[] | undefined;
@@ -840,6 +937,7 @@ declare const Job: import("@sinclair/typebox").TObject<{
 					context?: string | undefined;
 					answer?: string | undefined;
 				} | undefined;
+				chat?: boolean | undefined;
 				subset?: string | undefined;
 				split?: string | undefined;
 				mix?: {
@@ -852,6 +950,7 @@ declare const Job: import("@sinclair/typebox").TObject<{
 						context?: string | undefined;
 						answer?: string | undefined;
 					} | undefined;
+					chat?: boolean | undefined;
 					subset?: string | undefined;
 					split?: string | undefined;
 					source: string;
@@ -869,6 +968,7 @@ declare const Job: import("@sinclair/typebox").TObject<{
 					context?: string | undefined;
 					answer?: string | undefined;
 				} | undefined;
+				chat?: boolean | undefined;
 				subset?: string | undefined;
 				split?: string | undefined;
 				mix?: {
@@ -881,6 +981,7 @@ declare const Job: import("@sinclair/typebox").TObject<{
 						context?: string | undefined;
 						answer?: string | undefined;
 					} | undefined;
+					chat?: boolean | undefined;
 					subset?: string | undefined;
 					split?: string | undefined;
 					source: string;
@@ -898,6 +999,7 @@ declare const Job: import("@sinclair/typebox").TObject<{
 					context?: string | undefined;
 					answer?: string | undefined;
 				} | undefined;
+				chat?: boolean | undefined;
 				subset?: string | undefined;
 				split?: string | undefined;
 				mix?: {
@@ -910,6 +1012,7 @@ declare const Job: import("@sinclair/typebox").TObject<{
 						context?: string | undefined;
 						answer?: string | undefined;
 					} | undefined;
+					chat?: boolean | undefined;
 					subset?: string | undefined;
 					split?: string | undefined;
 					source: string;
@@ -927,6 +1030,7 @@ declare const Job: import("@sinclair/typebox").TObject<{
 					context?: string | undefined;
 					answer?: string | undefined;
 				} | undefined;
+				chat?: boolean | undefined;
 				subset?: string | undefined;
 				split?: string | undefined;
 				mix?: {
@@ -939,6 +1043,7 @@ declare const Job: import("@sinclair/typebox").TObject<{
 						context?: string | undefined;
 						answer?: string | undefined;
 					} | undefined;
+					chat?: boolean | undefined;
 					subset?: string | undefined;
 					split?: string | undefined;
 					source: string;
@@ -960,7 +1065,7 @@ declare const Job: import("@sinclair/typebox").TObject<{
 	]>;
 	error: import("@sinclair/typebox").TUnion<[
 		import("@sinclair/typebox").TObject<{
-			kind: import("@sinclair/typebox").TUnsafe<"input" | "quality" | "internal">;
+			kind: import("@sinclair/typebox").TUnsafe<"input" | "internal" | "quality">;
 			message: import("@sinclair/typebox").TString;
 			step: import("@sinclair/typebox").TString;
 		}>,
@@ -984,6 +1089,7 @@ export type Job = Static<typeof Job>;
 declare const JobQuery: import("@sinclair/typebox").TObject<{
 	status: import("@sinclair/typebox").TOptional<import("@sinclair/typebox").TUnsafe<"queued" | "running" | "succeeded" | "failed" | "cancelled">>;
 	search: import("@sinclair/typebox").TOptional<import("@sinclair/typebox").TString>;
+	count: import("@sinclair/typebox").TOptional<import("@sinclair/typebox").TBoolean>;
 	artifact: import("@sinclair/typebox").TOptional<import("@sinclair/typebox").TString>;
 	details: import("@sinclair/typebox").TBoolean;
 	limit: import("@sinclair/typebox").TInteger;
@@ -1027,8 +1133,9 @@ export type JobEvent = Happening & {
 declare const PlanSummary$1: import("@sinclair/typebox").TUnsafe<PlanSummary>;
 type PlanSummary$1 = Static<typeof PlanSummary$1>;
 declare const ArtifactQuery: import("@sinclair/typebox").TObject<{
-	kind: import("@sinclair/typebox").TOptional<import("@sinclair/typebox").TUnsafe<"model" | "adapter" | "mask" | "dataset" | "residual-blocks" | "checkpoint" | "export" | "delta-stack">>;
+	kind: import("@sinclair/typebox").TOptional<import("@sinclair/typebox").TUnsafe<"model" | "adapter" | "mask" | "dataset" | "residual-blocks" | "checkpoint" | "draft" | "export" | "delta-stack" | "member-profile">>;
 	search: import("@sinclair/typebox").TOptional<import("@sinclair/typebox").TString>;
+	count: import("@sinclair/typebox").TOptional<import("@sinclair/typebox").TBoolean>;
 	parent: import("@sinclair/typebox").TOptional<import("@sinclair/typebox").TString>;
 	limit: import("@sinclair/typebox").TInteger;
 	cursor: import("@sinclair/typebox").TOptional<import("@sinclair/typebox").TString>;
@@ -1039,6 +1146,12 @@ declare const Blob$1: import("@sinclair/typebox").TObject<{
 	bytes: import("@sinclair/typebox").TInteger;
 }>;
 type Blob$1 = Static<typeof Blob$1>;
+declare const Limits: import("@sinclair/typebox").TObject<{
+	files: import("@sinclair/typebox").TInteger;
+	fileBytes: import("@sinclair/typebox").TNumber;
+	dataFileBytes: import("@sinclair/typebox").TNumber;
+}>;
+export type Limits = Static<typeof Limits>;
 declare const Upload: import("@sinclair/typebox").TObject<{
 	sha256: import("@sinclair/typebox").TString;
 	bytes: import("@sinclair/typebox").TInteger;
@@ -1070,6 +1183,13 @@ declare const Artifact: import("@sinclair/typebox").TObject<{
 		bytes: import("@sinclair/typebox").TInteger;
 		path: import("@sinclair/typebox").TString;
 	}>>;
+	failure: import("@sinclair/typebox").TUnion<[
+		import("@sinclair/typebox").TObject<{
+			message: import("@sinclair/typebox").TString;
+			isAccepted: import("@sinclair/typebox").TBoolean;
+		}>,
+		import("@sinclair/typebox").TNull
+	]>;
 	archiveUrl: import("@sinclair/typebox").TString;
 	createdAt: import("@sinclair/typebox").TString;
 }>;
@@ -1107,6 +1227,16 @@ declare const Identity: import("@sinclair/typebox").TObject<{
 	role: import("@sinclair/typebox").TUnsafe<"read" | "submit" | "admin">;
 }>;
 export type Identity = Static<typeof Identity>;
+declare const NewHubToken: import("@sinclair/typebox").TObject<{
+	token: import("@sinclair/typebox").TOptional<import("@sinclair/typebox").TString>;
+	useOperators: import("@sinclair/typebox").TOptional<import("@sinclair/typebox").TBoolean>;
+}>;
+export type NewHubToken = Static<typeof NewHubToken>;
+declare const HubToken: import("@sinclair/typebox").TObject<{
+	project: import("@sinclair/typebox").TString;
+	owner: import("@sinclair/typebox").TUnsafe<"none" | "own" | "operator">;
+}>;
+export type HubToken = Static<typeof HubToken>;
 declare const NewKey: import("@sinclair/typebox").TObject<{
 	role: import("@sinclair/typebox").TUnsafe<"read" | "submit" | "admin">;
 	project: import("@sinclair/typebox").TOptional<import("@sinclair/typebox").TString>;
@@ -1206,8 +1336,9 @@ export declare class Client {
 	openApi(): Promise<object>;
 	/** With no idempotency key, one is made, so that sending again cannot make a second job. */
 	submit(recipe: NewRecipe, idempotencyKey?: string, priority?: number): Promise<Job>;
-	/** Submits a job's recipe again, with the same model commit. Finished stages come from the cache. */
-	retry(id: string): Promise<Job>;
+	private postJob;
+	/** Submits a job's recipe again, with the same commit of each hub source. Finished stages come from the cache. */
+	retry(id: string, idempotencyKey?: string): Promise<Job>;
 	plan(recipe: NewRecipe): Promise<PlanSummary$1>;
 	job(id: string): Promise<Job>;
 	findJob(id: string): Promise<Job | undefined>;
@@ -1221,14 +1352,20 @@ export declare class Client {
 	upload({ files, ...description }: Omit<NewArtifact, "files"> & {
 		files: readonly UploadFile[];
 	}, options?: UploadOptions): Promise<Artifact>;
+	limits(signal?: AbortSignal): Promise<Limits>;
+	missingBlobs(hashes: string[], signal?: AbortSignal): Promise<string[]>;
+	/** Sends small files in one request. */
+	uploadBlobs(contents: Uint8Array<ArrayBuffer>[], signal?: AbortSignal): Promise<Blob$1[]>;
 	advanceUpload(upload: Upload, signal?: AbortSignal): Promise<UploadState>;
 	/** Only Node takes the content as an iterable. */
 	uploadBlob(content: Uint8Array<ArrayBuffer> | AsyncIterable<Uint8Array>, sha256?: string, signal?: AbortSignal): Promise<Blob$1>;
-	createArtifact(manifest: NewArtifact): Promise<Artifact>;
+	createArtifact(manifest: NewArtifact, signal?: AbortSignal): Promise<Artifact>;
 	artifact(id: string): Promise<Artifact>;
 	findArtifact(id: string): Promise<Artifact | undefined>;
 	/** Lists artifacts, newest first. */
 	artifacts(query?: Partial<ArtifactQuery>): Promise<Page<Artifact>>;
+	/** Allows the use of a result that missed its floor. A job's id stands for its checkpoint. */
+	acceptArtifact(id: string): Promise<Artifact>;
 	deleteArtifact(id: string): Promise<void>;
 	createStack(stack: NewStack): Promise<Artifact>;
 	stack(id: string): Promise<Stack>;
@@ -1236,6 +1373,10 @@ export declare class Client {
 	models(): Promise<ServedModel[]>;
 	/** Streams a completion. Leaving the loop, or the signal, stops it. */
 	complete(request: NewCompletion, signal?: AbortSignal): AsyncGenerator<Completion>;
+	/** Says with whose token a project reads the hub. The default is the key's own project. */
+	hubToken(project?: string): Promise<HubToken>;
+	setHubToken(choice: NewHubToken, project?: string): Promise<HubToken>;
+	removeHubToken(project?: string): Promise<HubToken>;
 	createKey(key: NewKey): Promise<KeyWithSecret>;
 	keys(cursor?: string): Promise<Page<Key>>;
 	revokeKey(id: string): Promise<Key>;

@@ -118,6 +118,62 @@ function followEvents(transport, id, signal, { after = 0, onConnection }) {
   return resuming(rest, (attempt) => transport.patiently(attempt, mayPass));
 }
 
+// services/compression/data/limits.ts
+var MAX_DATA_FILE_BYTES = 4 * 2 ** 30;
+
+// services/compression/quantities.ts
+var BYTE_UNITS = ["B", "kB", "MB", "GB", "TB"];
+function powerOf(bytes) {
+  const magnitude = Math.log10(Math.max(bytes, 1) / 0.99995);
+  return Math.min(Math.floor(magnitude / 3), BYTE_UNITS.length - 1);
+}
+function formatBytes(bytes) {
+  const power = powerOf(bytes);
+  return `${(bytes / 1e3 ** power).toFixed(power === 0 ? 0 : 1)} ${BYTE_UNITS[power]}`;
+}
+
+// services/api/values.ts
+var MAX_PATH_CHARACTERS = 255;
+var BATCH = { files: 256, bytes: 4 * 2 ** 20 };
+
+// services/api/limits.ts
+function breachOf(kind, files, limits) {
+  const isData = kind === "dataset";
+  if (files.length > limits.files) {
+    const fix2 = isData ? "Join them, such as into one JSONL file." : "Save larger shards.";
+    return `There are ${files.length} files, and the limit is ${limits.files}. ${fix2}`;
+  }
+  const long = files.find(({ path }) => [...path].length > MAX_PATH_CHARACTERS);
+  if (long) return `The path ${long.path} is over ${MAX_PATH_CHARACTERS} characters. Shorten it.`;
+  const most = isData ? limits.dataFileBytes : limits.fileBytes;
+  const large = files.find(({ bytes }) => bytes > most);
+  if (!large) return void 0;
+  const fix = isData ? "Give a sample of it." : "Save the model in smaller shards.";
+  return `${large.path} is over the limit: a file may have at most ${formatBytes(most)}. ${fix}`;
+}
+function checkLimits(kind, files, limits) {
+  const detail = breachOf(kind, files, limits);
+  if (detail)
+    throw new ApiError({ type: "about:blank", title: "Payload Too Large", status: 413, detail });
+}
+
+// services/api/pinning.ts
+function isObject(value) {
+  return typeof value === "object" && value !== null;
+}
+function pinnedAs(planned, request) {
+  if (typeof request === "string") {
+    const isSource = request.startsWith("hf:") && typeof planned === "string";
+    return isSource ? planned : request;
+  }
+  if (Array.isArray(request) && Array.isArray(planned)) {
+    return request.map((item, index) => pinnedAs(planned[index], item));
+  }
+  if (!isObject(request) || !isObject(planned)) return request;
+  const fields = Object.entries(request).map(([key, item]) => [key, pinnedAs(planned[key], item)]);
+  return Object.fromEntries(fields);
+}
+
 // services/api/transport.ts
 var import_p_retry = __toESM(require("p-retry"));
 var PASSING_STATUSES = [429, 503, 504];
@@ -199,6 +255,7 @@ async function newSha256() {
 var MAX_PARTS = 1e4;
 var PART_BYTES = 16 * 2 ** 20;
 var MAX_ROUNDS = 3;
+var SMALL_BYTES = 2 ** 18;
 var FileUpload = class {
   constructor(client, file, options) {
     this.client = client;
@@ -259,9 +316,43 @@ var FileUpload = class {
     throw new Error(`The gateway keeps losing parts of ${this.file.path}. Check its store.`);
   }
 };
-async function uploadFiles(client, files, options) {
-  const sent = [];
+function batchesOf(files) {
+  const batches = [];
+  let room = -1;
   for (const file of files) {
+    if (file.bytes > room || batches.at(-1)?.length === BATCH.files) {
+      batches.push([]);
+      room = BATCH.bytes;
+    }
+    batches[batches.length - 1].push(file);
+    room -= file.bytes;
+  }
+  return batches;
+}
+async function uploadBatch(client, files, { signal, onProgress }) {
+  signal?.throwIfAborted();
+  const contents = await Promise.all(files.map((file) => file.read(0, file.bytes)));
+  const hashes = [];
+  for (const content of contents) {
+    const hash = await newSha256();
+    hash.update(content);
+    hashes.push(hash.digest("hex"));
+  }
+  const missing = new Set(await client.missingBlobs(hashes, signal));
+  const unsent = contents.filter((_, at2) => missing.delete(hashes[at2]));
+  if (unsent.length > 0) await client.uploadBlobs(unsent, signal);
+  for (const { path, bytes } of files)
+    onProgress?.({ path, activity: "sending", done: bytes, bytes });
+  return hashes;
+}
+async function uploadFiles(client, files, options) {
+  const isSmall = ({ bytes }) => bytes <= SMALL_BYTES;
+  const sent = [];
+  for (const batch of batchesOf(files.filter(isSmall))) {
+    const hashes = await uploadBatch(client, batch, options);
+    sent.push(...batch.map(({ path }, at2) => ({ path, sha256: hashes[at2] })));
+  }
+  for (const file of files.filter((one) => !isSmall(one))) {
     sent.push({ path: file.path, sha256: await new FileUpload(client, file, options).run() });
   }
   return sent;
@@ -326,13 +417,16 @@ var Client = class {
   }
   /** With no idempotency key, one is made, so that sending again cannot make a second job. */
   submit(recipe, idempotencyKey, priority = 0) {
-    const headers = { "idempotency-key": idempotencyKey || randomKey() };
-    return this.json(withQuery("/v1/jobs", { priority }), asJson(recipe, headers));
+    return this.postJob(recipe, { priority }, idempotencyKey);
   }
-  /** Submits a job's recipe again, with the same model commit. Finished stages come from the cache. */
-  async retry(id) {
+  postJob(recipe, query, idempotencyKey) {
+    const headers = { "idempotency-key": idempotencyKey || randomKey() };
+    return this.json(withQuery("/v1/jobs", query), asJson(recipe, headers));
+  }
+  /** Submits a job's recipe again, with the same commit of each hub source. Finished stages come from the cache. */
+  async retry(id, idempotencyKey) {
     const { recipe, request, priority } = await this.job(id);
-    return this.submit({ ...request, model: recipe.model }, void 0, priority);
+    return this.postJob(pinnedAs(recipe, request), { priority, retryOf: id }, idempotencyKey);
   }
   plan(recipe) {
     return this.json("/v1/plans", asJson(recipe));
@@ -359,7 +453,23 @@ var Client = class {
   }
   /** Makes an artifact of files, and sends only those parts of them that the gateway lacks. */
   async upload({ files, ...description }, options = {}) {
-    return this.createArtifact({ ...description, files: await uploadFiles(this, files, options) });
+    checkLimits(description.kind, files, await this.limits(options.signal));
+    const sent = await uploadFiles(this, files, options);
+    return this.createArtifact({ ...description, files: sent }, options.signal);
+  }
+  limits(signal) {
+    return this.json("/v1/limits", { signal });
+  }
+  async missingBlobs(hashes, signal) {
+    const init = { ...asJson({ hashes }), signal };
+    return (await this.json("/v1/uploads/missing", init)).missing;
+  }
+  /** Sends small files in one request. */
+  async uploadBlobs(contents, signal) {
+    const sizes = contents.map(({ length }) => `bytes=${length}`).join("&");
+    const headers = { "content-type": "application/octet-stream" };
+    const init = { method: "POST", headers, body: new Blob(contents), signal };
+    return (await this.json(`/v1/blobs/batch?${sizes}`, init)).items;
   }
   advanceUpload(upload, signal) {
     return this.json("/v1/uploads", { ...asJson(upload), signal });
@@ -371,8 +481,8 @@ var Client = class {
     const init = { method: "POST", headers, body, duplex: "half", signal };
     return this.transport.once(withQuery("/v1/blobs", { sha256 }), init);
   }
-  createArtifact(manifest) {
-    return this.json("/v1/artifacts", asJson(manifest));
+  createArtifact(manifest, signal) {
+    return this.json("/v1/artifacts", { ...asJson(manifest), signal });
   }
   artifact(id) {
     return this.json(at("artifacts", id));
@@ -383,6 +493,10 @@ var Client = class {
   /** Lists artifacts, newest first. */
   artifacts(query = {}) {
     return this.json(withQuery("/v1/artifacts", query));
+  }
+  /** Allows the use of a result that missed its floor. A job's id stands for its checkpoint. */
+  acceptArtifact(id) {
+    return this.json(`${at("artifacts", id)}/accept`, { method: "POST" });
   }
   async deleteArtifact(id) {
     await this.transport.send(at("artifacts", id), { method: "DELETE" });
@@ -411,6 +525,16 @@ var Client = class {
     }
     throw new UnreachableError("The completion broke off.");
   }
+  /** Says with whose token a project reads the hub. The default is the key's own project. */
+  hubToken(project) {
+    return this.json(withQuery("/v1/hub-token", { project }));
+  }
+  setHubToken(choice, project) {
+    return this.json(withQuery("/v1/hub-token", { project }), { ...asJson(choice), method: "PUT" });
+  }
+  removeHubToken(project) {
+    return this.json(withQuery("/v1/hub-token", { project }), { method: "DELETE" });
+  }
   createKey(key) {
     return this.transport.once("/v1/keys", asJson(key));
   }
@@ -430,7 +554,8 @@ var ChartBook = class {
     return [...this.byId.values()];
   }
   add(chart) {
-    this.byId.set(chart.id, chart.kind === "series" ? this.extended(chart) : chart);
+    if (chart.isWithdrawn) this.byId.delete(chart.id);
+    else this.byId.set(chart.id, chart.kind === "series" ? this.extended(chart) : chart);
   }
   /** The points grow in place: copying them at each training step would be quadratic. */
   extended(series) {

@@ -179,6 +179,10 @@ export const TYPE_SCHEMAS: Record<string, object> = {
                 "description": "The tokens whose prediction counts, which prompts do not. Reports of earlier releases lack it.",
                 "type": "number"
               },
+              "overlapping": {
+                "description": "How many samples were left out because the evaluation or a task has the same text.",
+                "type": "number"
+              },
               "mix": {
                 "description": "How many samples each source of a mix gave.",
                 "type": "array",
@@ -207,6 +211,10 @@ export const TYPE_SCHEMAS: Record<string, object> = {
               },
               "scoredTokens": {
                 "description": "The tokens whose prediction counts, which prompts do not. Reports of earlier releases lack it.",
+                "type": "number"
+              },
+              "overlapping": {
+                "description": "How many samples were left out because the evaluation or a task has the same text.",
                 "type": "number"
               },
               "mix": {
@@ -239,6 +247,10 @@ export const TYPE_SCHEMAS: Record<string, object> = {
                 "description": "The tokens whose prediction counts, which prompts do not. Reports of earlier releases lack it.",
                 "type": "number"
               },
+              "overlapping": {
+                "description": "How many samples were left out because the evaluation or a task has the same text.",
+                "type": "number"
+              },
               "mix": {
                 "description": "How many samples each source of a mix gave.",
                 "type": "array",
@@ -267,6 +279,10 @@ export const TYPE_SCHEMAS: Record<string, object> = {
               },
               "scoredTokens": {
                 "description": "The tokens whose prediction counts, which prompts do not. Reports of earlier releases lack it.",
+                "type": "number"
+              },
+              "overlapping": {
+                "description": "How many samples were left out because the evaluation or a task has the same text.",
                 "type": "number"
               },
               "mix": {
@@ -670,9 +686,13 @@ export const TYPE_SCHEMAS: Record<string, object> = {
         ]
       },
       "fingerprint": {
-        "description": "A few of the evaluated logits, by which a user can tell that their load is the same model.",
+        "description": "A few of the evaluated model's logits, by which a user can tell that their load is the same model.",
         "type": "object",
         "properties": {
+          "text": {
+            "description": "The tokens are the first of this text. Earlier releases took them from the evaluation data.",
+            "type": "string"
+          },
           "tokens": {
             "type": "array",
             "items": {
