@@ -2,7 +2,7 @@
 name: gpt2-lora
 model: hf:openai-community/gpt2
 data:
-  training: { source: ./answers.jsonl, length: 256 }
+  training: ./answers.jsonl
 stages:
   - { method: finetune, mode: lora, rank: 8, steps: 100, runs: 2 }
 exports: [peft]

@@ -5,6 +5,6 @@
 name: gpt2-w4-supervised
 model: hf:openai-community/gpt2
 data:
-  training: { source: ./answers.jsonl, length: 256 }
+  training: ./answers.jsonl
 stages:
   - { method: lr-qat, bits: 4, loss: ce, steps: 200 }

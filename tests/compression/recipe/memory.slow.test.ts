@@ -57,8 +57,8 @@ describe("the sidecar's peak memory", () => {
     );
     const peaks = [];
     for (const count of [16, 256, 4096]) {
-      const { samples, cut } = await resident((session) => samplesOf(session, path, count, 64));
-      expect([samples.length, cut]).toEqual([count, count]);
+      const { samples, notes } = await resident((session) => samplesOf(session, path, count, 64));
+      expect([samples.length, notes.cut]).toEqual([count, count]);
       const byRole = async (role) => (role === "search" ? samples.slice(0, 16) : samples);
       const work = async () => {
         const { output } = await runStage(parent, PRUNE, { samples: byRole, during: resident });
