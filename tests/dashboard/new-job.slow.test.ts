@@ -168,7 +168,7 @@ test("a lost gateway is told of, and forgotten once it is back", async () => {
   const proxy = await startProxy(client.url);
   try {
     const { page } = await newForm({}, { url: proxy.url, secret: client.secret });
-    await page.route("**/v1/blobs?*", (route) => {
+    await page.route(/v1\/blobs/, (route) => {
       proxy.cut();
       return route.continue();
     });

@@ -46,6 +46,9 @@ export function useUpload(kind: SourceKind, onDone: (artifact: Artifact) => void
       setProgress(undefined);
       try {
         const upload = await filesToUpload(picked, kind);
+        // Small files report only once they have arrived, and the wait for them must show too.
+        const [{ path, bytes }] = upload.files;
+        onProgress({ path, bytes, activity: "sending", done: 0 });
         const artifact = await patientClient.upload({ kind, ...upload }, { onProgress, signal });
         return signal.aborted ? undefined : artifact;
       } catch (cause) {
