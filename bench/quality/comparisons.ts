@@ -103,9 +103,9 @@ function channels({ sparsity, steps, batch }: Settings): Comparison {
     "one-shot": cut("ddp", { steps: 0 }),
     ddp: cut("ddp"),
     "ddp-by-layer": cut("ddp", { budget: "layer" }),
-    "puzzle-unhealed": cut("iterative-puzzle", { steps: 0 }),
-    "puzzle-greedy-unhealed": cut("iterative-puzzle", { steps: 0, ranking: "greedy" }),
-    "uniform-healed": cut("iterative-puzzle", { search: "uniform", rounds: 1 }),
+    "puzzle-untrained": cut("iterative-puzzle", { steps: 0 }),
+    "puzzle-greedy-untrained": cut("iterative-puzzle", { steps: 0, ranking: "greedy" }),
+    "uniform-one-round": cut("iterative-puzzle", { search: "uniform", rounds: 1 }),
     "puzzle-one-round": cut("iterative-puzzle", { rounds: 1 }),
     "iterative-puzzle": cut("iterative-puzzle"),
   };

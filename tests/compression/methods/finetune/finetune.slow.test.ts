@@ -127,14 +127,14 @@ describe("recovery training", () => {
     const { kl } = await judge(parent, damaged);
     const full = await runStage(damaged, { ...FULL, steps: 10 }, { parent });
     const lora = await runStage(damaged, { method: "finetune", steps: 10, rank: 4 }, { parent });
-    for (const healed of [full, lora]) {
-      expect(healed.plan.options.loss).toBe("kl");
-      expect(healed.details.validationLoss.after).toBeLessThan(0.97 * kl);
-      expect((await klOf(parent, healed)) / healed.details.validationLoss.after).toBeCloseTo(1, 1);
-      expect(healed.output.layout.activationHooks).toEqual(damaged.layout.activationHooks);
+    for (const recovered of [full, lora]) {
+      expect(recovered.plan.options.loss).toBe("kl");
+      expect(recovered.details.validationLoss.after).toBeLessThan(0.97 * kl);
+      expect((await klOf(parent, recovered)) / recovered.details.validationLoss.after).toBeCloseTo(1, 1);
+      expect(recovered.output.layout.activationHooks).toEqual(damaged.layout.activationHooks);
       const { weight } = parent.layout.linears().at(-1);
       if (!damaged.layout.isEncoded) continue;
-      expect(await valuesOf(healed.output.parts(weight).codes)).toEqual(
+      expect(await valuesOf(recovered.output.parts(weight).codes)).toEqual(
         await valuesOf(damaged.parts(weight).codes),
       );
     }
