@@ -6,6 +6,7 @@ import type { LocalCluster } from "../scripts/cluster/local-cluster";
 import { ApiError, fileOf, type NewRecipe, type UploadFile } from "../services/api";
 import { table } from "../services/cli/output";
 import { range } from "../services/compression/numbers";
+import { say } from "../services/platform/say";
 import { exitAfter } from "./arguments";
 import { manyExperts, manyKeys, swellingGzip, textIn } from "./load/worst-inputs";
 import { withCluster } from "./own-cluster";
@@ -17,6 +18,7 @@ const TOKENIZER = { model: { type: "BPE", vocab: { a: 0 }, merges: [] } };
 
 /** The probe has its own thread, so that this program's own hashing does not count as the gateway's. */
 async function rowOf(url: string, name: string, work: () => Promise<unknown>): Promise<string[]> {
+  say(`${name}...`);
   const probe = new Worker(require.resolve("./load/health-probe"), { workerData: url });
   await once(probe, "message");
   const started = performance.now();
