@@ -13,6 +13,7 @@ import { withCluster } from "./own-cluster";
 import { shown } from "./speed/figures";
 
 const TARGET_MS = 100;
+const PATIENCE_SECONDS = 15;
 const HEADING = ["", "Answer", "Seconds", "/healthz median, ms", "/healthz slowest, ms"];
 const TOKENIZER = { model: { type: "BPE", vocab: { a: 0 }, merges: [] } };
 
@@ -25,6 +26,7 @@ async function rowOf(url: string, name: string, work: () => Promise<unknown>): P
   const answer = await work().then(
     () => "accepted",
     (error: unknown) => {
+      if ((error as Error).name === "TimeoutError") return "abandoned";
       if (!(error instanceof ApiError)) throw error;
       return `refused, ${error.problem.status}`;
     },
@@ -44,17 +46,18 @@ async function measure({ client, url, token }: LocalCluster): Promise<void> {
   const model = await stored("model", [...manyExperts(), tokenizer]);
   const gzip = await stored("dataset", swellingGzip());
   const sources: Record<number, string> = {};
-  const plan = (rest: Omit<NewRecipe, "model">) => client.plan({ model, ...rest });
+  const plan = (rest: Omit<NewRecipe, "model">) => postPlan(JSON.stringify({ model, ...rest }));
   const auto = (maxBytes: number) => plan({ stages: [{ method: "auto", maxBytes }] });
 
-  async function postYaml(): Promise<void> {
+  async function postPlan(body: string): Promise<void> {
+    const signal = AbortSignal.timeout(1000 * PATIENCE_SECONDS);
     const headers = { authorization: `Bearer ${token}` };
-    const response = await fetch(`${url}/v1/plans`, { method: "POST", headers, body: manyKeys() });
+    const response = await fetch(`${url}/v1/plans`, { method: "POST", headers, body, signal });
     if (!response.ok) throw new ApiError((await response.json()) as ApiError["problem"]);
   }
 
   const cases: Record<string, () => Promise<unknown>> = {
-    "YAML of 20,000 keys": postYaml,
+    "YAML of 20,000 keys": () => postPlan(manyKeys()),
     "48 layers of 128 experts": () => plan({}),
     "The same with auto, to 1 MB": () => auto(1e6),
     "Four of those at once": () => Promise.all(range(4).map((at) => auto(1e6 + 1 + at))),
