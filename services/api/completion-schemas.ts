@@ -22,6 +22,7 @@ export const NewCompletion = Type.Object(
     prompt: field<string | string[] | number[] | number[][]>(
       ["string", "array"],
       "A text or its tokens, or a list of either.",
+      { items: {} },
     ),
     max_tokens: number("integer", 0, MAX_NEW_TOKENS, "Default: 16."),
     temperature: number("number", 0, 2, "0 takes the likeliest token. Default: 1."),

@@ -9,7 +9,7 @@ import type { Services } from "./context";
 import { HttpError } from "./problems";
 
 /** Other requests get their turn after so many signatures. */
-const LINKS_AT_ONCE = 64;
+const LINKS_AT_ONCE = 16;
 
 /** What an archive's link is signed over. No file's hash looks like it. */
 export const archiveSubject = (project: string, id: string): string => `archive ${project} ${id}`;

@@ -1,7 +1,6 @@
 /** A large file arrives as parts, each a blob of its own, so any gateway can go on with it. */
 import { LRUCache } from "lru-cache";
 import { createHash } from "node:crypto";
-import { Readable } from "node:stream";
 import pLimit from "p-limit";
 import pTimeout from "p-timeout";
 import type { Blob, Upload, UploadState } from "../api/schemas";
@@ -14,7 +13,7 @@ import { HttpError } from "./problems";
 /** Proxies give up on a longer silence. The joining goes on behind the answer. */
 const JOIN_PATIENCE_MS = 20_000;
 
-const FILES_AT_ONCE = 16;
+const FILES_AT_ONCE = 8;
 
 async function forEachFile<File>(
   files: readonly File[],
@@ -58,7 +57,7 @@ export class Uploads {
     const hashes = contents.map((content) => createHash("sha256").update(content).digest("hex"));
     await holds.take({ project }, hashes);
     await forEachFile([...hashes.entries()], ([at, sha256]) =>
-      store.put(Readable.from([contents[at]]), { sha256 }),
+      store.putBytes(sha256, contents[at]),
     );
     return hashes.map((sha256, at) => ({ sha256, bytes: contents[at].length }));
   }

@@ -272,7 +272,7 @@ describe("the OpenAPI document", () => {
       .filter((one) => one.required);
     expect(required.filter(({ schema }) => "default" in schema)).toEqual([]);
     expect(document.components.schemas.Recipe.required).toEqual(["model"]);
-    expect(JSON.stringify(document)).not.toMatch(/x-name|\{\*\}/);
+    expect(JSON.stringify(document)).not.toMatch(/x-name|\{\*\}|\\p\{/i);
   });
 
   test("has named schemas that hold for real messages, the report included", async () => {

@@ -4,6 +4,7 @@ import { join } from "node:path";
 import { Readable } from "node:stream";
 import { buffer, text } from "node:stream/consumers";
 import { blobName } from "../../services/platform/store/blob-store";
+import { readCheckedRange } from "../../services/platform/store/checked-reads";
 import { PART_BYTES } from "../../services/platform/store/s3-client";
 import { StoreUnavailableError } from "../../services/platform/store/errors";
 import { openStore } from "../../services/platform/store/open-store";
@@ -114,6 +115,17 @@ export function testAsStore(open) {
     expect(await stored.names()).toContain(`${blobName(hash)}.damaged`);
     await store.put(streamOf("Ahab"));
     expect(readFileSync(await store.localPath(hash), "utf8")).toBe("Ahab");
+  });
+
+  test("gives no range of a blob that was damaged after an earlier range was checked", async () => {
+    const hash = sha256("Pequod");
+    await store.putBytes(hash, Buffer.from("Pequod"));
+    const start = () => text(readCheckedRange(store, hash, { start: 0, end: 2 }));
+    expect(await start()).toBe("Peq");
+    await new Promise((resolve) => setTimeout(resolve, 20));
+    await stored.damage(blobName(hash));
+    await expect(start()).rejects.toThrow(/is damaged/);
+    expect(await store.sizeOf(hash)).toBeUndefined();
   });
 
   test("reads nothing but blobs", async () => {

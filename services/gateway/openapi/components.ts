@@ -69,12 +69,24 @@ function withOptionalDefaults(schema: Schema): Schema {
   return { ...schema, required: required.filter((name: string) => !hasDefault(properties[name])) };
 }
 
+const CONTROL_CHARACTERS = String.raw`\x00-\x1f\x7f-\x9f`;
+
+/** Python's regular expressions have no Unicode properties. */
+function withPortablePattern(schema: Schema): Schema {
+  if (typeof schema.pattern !== "string") return schema;
+  const pattern = schema.pattern
+    .replaceAll("\\P{Cc}", `[^${CONTROL_CHARACTERS}]`)
+    .replaceAll("\\p{Cc}", CONTROL_CHARACTERS)
+    .replaceAll("\\p{Cs}", "");
+  return { ...schema, pattern };
+}
+
 /** Moves every marked schema of a document's paths into `schemas`. */
 export function splitComponents(paths: unknown): { paths: unknown; schemas: Schema } {
   const fuller: Schema = { ...TYPE_SCHEMAS, Recipe: recipeComponent() };
   const schemas: Schema = {};
   function refer({ [NAME]: name, ...schema }: Schema): Schema {
-    if (typeof name !== "string") return withOptionalDefaults(schema);
+    if (typeof name !== "string") return withPortablePattern(withOptionalDefaults(schema));
     schemas[name] ??= mapObjects(fuller[name] ?? schema, refer);
     const description = name in fuller ? schema.description : undefined;
     return {

@@ -15,6 +15,8 @@ export interface WriteOptions {
 /** Immutable files, each known by its SHA-256. A blob appears whole or not at all. */
 export interface BlobStore {
   put(content: AsyncIterable<Uint8Array>, options?: WriteOptions): Promise<Blob>;
+  /** Stores a small file for less than `put` costs. The caller has hashed it, and holds it. */
+  putBytes(sha256: string, content: Uint8Array): Promise<void>;
   /** Takes a local file, which may be gone afterwards. */
   adopt(path: string, options?: Pick<WriteOptions, "beforePublishing">): Promise<Blob>;
   /** Gives the blob's size, or undefined if it is not there. */

@@ -1,6 +1,7 @@
 import { LRUCache } from "lru-cache";
+import { randomUUID } from "node:crypto";
 import { createReadStream, type Stats } from "node:fs";
-import { mkdir, open, rename, rm, stat } from "node:fs/promises";
+import { mkdir, open, rename, rm, stat, writeFile } from "node:fs/promises";
 import { dirname, join } from "node:path";
 import type { Readable } from "node:stream";
 import { digestOfFile } from "../digest";
@@ -13,6 +14,17 @@ const REMEMBERED_CHECKS = 10_000;
 /** Changes whenever the file is written or replaced. */
 function stampOf({ ino, size, mtimeMs }: Stats): string {
   return `${ino} ${size} ${mtimeMs}`;
+}
+
+/** Makes the folder only if it turns out to be missing. */
+async function inFolderOf(path: string, write: () => Promise<void>): Promise<void> {
+  try {
+    await write();
+  } catch (error) {
+    if ((error as NodeJS.ErrnoException).code !== "ENOENT") throw error;
+    await mkdir(dirname(path), { recursive: true });
+    await write();
+  }
 }
 
 export class FolderStore implements BlobStore {
@@ -31,6 +43,17 @@ export class FolderStore implements BlobStore {
       new VerifiedContent(content, options.sha256),
       (draft, { sha256 }) => this.publish(draft, sha256, options),
     );
+  }
+
+  async putBytes(sha256: string, content: Uint8Array): Promise<void> {
+    const [draft, path] = [join(this.scratch, `draft-${randomUUID()}`), this.pathOf(sha256)];
+    try {
+      await inFolderOf(draft, () => writeFile(draft, content, { mode: 0o444, flush: true }));
+      await inFolderOf(path, () => rename(draft, path));
+    } catch (error) {
+      await rm(draft, { force: true });
+      throw error;
+    }
   }
 
   async adopt(path: string, options: WriteOptions = {}): Promise<Blob> {

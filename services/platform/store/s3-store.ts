@@ -1,5 +1,5 @@
 import { createReadStream } from "node:fs";
-import { addAbortSignal, type Readable } from "node:stream";
+import { addAbortSignal, Readable } from "node:stream";
 import { digestOfFile } from "../digest";
 import { type Blob, blobName, type BlobStore, type WriteOptions } from "./blob-store";
 import type { Bucket } from "./bucket";
@@ -23,6 +23,10 @@ export class S3Store implements BlobStore {
     return withDraft(this.scratch, new VerifiedContent(content), (draft, { sha256 }) =>
       this.sendFile(draft, sha256, options),
     );
+  }
+
+  async putBytes(sha256: string, content: Uint8Array): Promise<void> {
+    await this.send(Readable.from([content]), sha256, {});
   }
 
   async adopt(path: string, options: WriteOptions = {}): Promise<Blob> {
