@@ -125,10 +125,13 @@ export class Artifacts {
         },
         skipDuplicates: true,
       }),
-      this.database.artifactFile.createMany({
-        data: files.map(({ path, sha256, bytes }) => ({ artifactId: id, path, sha256, bytes })),
-        skipDuplicates: true,
-      }),
+      // Prisma would hold up the event loop while it built a statement of thousands of rows.
+      this.database.$executeRaw`
+        INSERT INTO "ArtifactFile" ("artifactId", "path", "sha256", "bytes")
+        SELECT ${id}, "path", "sha256", "bytes"
+        FROM json_to_recordset(${JSON.stringify(files)}::text::json)
+          AS files ("path" text, "sha256" text, "bytes" bigint)
+        ON CONFLICT DO NOTHING`,
       ...(jobId ? [this.asOutputsOf(jobId, [id])] : []),
     ]);
     return this.get(id);
