@@ -188,14 +188,14 @@ export class StageRunner {
     const book = new ChartBook();
     const stepEnds: number[] = [];
     // Any worker may go on from saved state.
-    const { worker: _worker, ...key } = await this.keyOf(request);
+    const stateKey = { ...(await this.keyOf(request)), worker: undefined, format: STATE_VERSION };
     const stage: StageWithRunner = {
       ...(await this.open(request, session, scratch)),
       progress: progress
         .copiedTo((chart) => book.add(chart))
         .watchedBy(({ step }) => step && stepEnds.push(performance.now() / 1000)),
       warn: (message) => warnings.push(message),
-      savepoints: savepoints?.({ ...key, format: STATE_VERSION }),
+      savepoints: savepoints?.(stateKey),
       peers,
     };
     const result = await request.method.run(stage, request.options);
