@@ -12,8 +12,6 @@ import { type Fingerprint, fingerprintOf } from "./fingerprint";
 import { type Interval, mapInterval, ratioInterval } from "./intervals";
 import { residualStream, type StreamShift } from "./residual-stream";
 
-export type { Fingerprint };
-
 /**
  * 95% confidence intervals. `perplexityRatio` is the result's over the original's, on the same
  * text.

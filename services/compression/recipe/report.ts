@@ -1,5 +1,6 @@
 import type { DataRole } from "../data/roles";
-import type { Evaluation, Fingerprint, Intervals } from "../evaluate/evaluate";
+import type { Evaluation, Intervals } from "../evaluate/evaluate";
+import type { Fingerprint } from "../evaluate/fingerprint";
 import type { Performance } from "../evaluate/performance";
 import type { StreamShift } from "../evaluate/residual-stream";
 import type { TaskReport } from "../evaluate/tasks/task-report";
@@ -40,6 +41,8 @@ export interface ExportReport {
   artifact: string;
   /** The size of the export's weight files. */
   bytes: number;
+  /** The folder inside the export that holds the model which its adapters lie on, if it brings one. */
+  base?: string;
 }
 
 export interface Verdict {

@@ -329,7 +329,7 @@ describe("a plan", () => {
     ["qwen3-moe", {}, [], GGUF, /mlp_only_layers/],
     ["family/llama", { rope_parameters: { rope_type: "yarn" } }, [], GGUF, /rope_type/],
     ["gpt2", { activation_function: "relu" }, [], GGUF, /activation_function/],
-    ["gpt2", {}, [], "ggml", /Did you mean "gguf"/],
+    ["gpt2", {}, [], "ggml", /Unknown value "ggml".*gguf/],
   ])(
     "refuses an export that would not load, or would compute something else (%#)",
     async (model, config, stages, format, message) => {

@@ -59,7 +59,9 @@ answer = {
     "shardedClass": type(load(request["sharded"])).__name__,
     "snapshot": huggingface_hub.snapshot_download(name),
     "top": sorted(entry.path for entry in huggingface_hub.list_repo_tree(name, "exports")),
-    "refs": [[ref.name, ref.target_commit] for ref in huggingface_hub.list_repo_refs(name).branches],
+    "refs": [
+        [ref.name, ref.target_commit] for ref in huggingface_hub.list_repo_refs(name).branches
+    ],
     "head": huggingface_hub.model_info(name, revision="HEAD", files_metadata=True).sha,
     "commits": [one.commit_id for one in huggingface_hub.list_repo_commits(name)],
     "paths": [
