@@ -40,7 +40,7 @@ test("too few samples, cut records and heavy damage are warned of", async () => 
   };
   const stages = [
     { method: "evo-esap", sparsity: 0.8 },
-    { method: "quantize", bits: 2, rounding: "nearest", symmetric: true },
+    { method: "quantize", bits: 2, head: true, rounding: "nearest", symmetric: true },
   ];
   const { report } = await runJob(tinyRecipe("llama-bias", stages, { data }));
   expect(report.data).toMatchObject({ calibration: { samples: 9 }, evaluation: { samples: 1 } });
