@@ -553,6 +553,8 @@ interface ExportReport {
 	artifact: string;
 	/** The size of the export's weight files. */
 	bytes: number;
+	/** The folder inside the export that holds the model which its adapters lie on, if it brings one. */
+	base?: string;
 }
 interface Verdict {
 	/** How the result missed its floor or a stage's target, which fails its job. */

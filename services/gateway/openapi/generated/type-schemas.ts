@@ -581,6 +581,10 @@ export const TYPE_SCHEMAS: Record<string, object> = {
             "bytes": {
               "description": "The size of the export's weight files.",
               "type": "number"
+            },
+            "base": {
+              "description": "The folder inside the export that holds the model which its adapters lie on, if it brings one.",
+              "type": "string"
             }
           },
           "required": [
