@@ -30,10 +30,10 @@ export function labelIn(row: Row, names: readonly string[]): Label {
     );
   }
   const value: unknown = Array.isArray(given) && given.length === 1 ? given[0] : given;
-  if (typeof value === "object") {
+  if (!["string", "number", "bigint", "boolean"].includes(typeof value)) {
     throw new InputError(`${row.place} must have one right answer, as a number, a letter or text.`);
   }
-  const text = String(value as string | number | bigint | boolean).trim();
+  const text = String(value).trim();
   return { text, isNumber: typeof value !== "string", place: row.place };
 }
 

@@ -130,7 +130,10 @@ describe("recovery training", () => {
     for (const recovered of [full, lora]) {
       expect(recovered.plan.options.loss).toBe("kl");
       expect(recovered.details.validationLoss.after).toBeLessThan(0.97 * kl);
-      expect((await klOf(parent, recovered)) / recovered.details.validationLoss.after).toBeCloseTo(1, 1);
+      expect((await klOf(parent, recovered)) / recovered.details.validationLoss.after).toBeCloseTo(
+        1,
+        1,
+      );
       expect(recovered.output.layout.activationHooks).toEqual(damaged.layout.activationHooks);
       const { weight } = parent.layout.linears().at(-1);
       if (!damaged.layout.isEncoded) continue;
