@@ -106,7 +106,7 @@ function channels({ sparsity, steps, batch }: Settings): Comparison {
     "puzzle-untrained": cut("iterative-puzzle", { steps: 0 }),
     "puzzle-greedy-untrained": cut("iterative-puzzle", { steps: 0, ranking: "greedy" }),
     "uniform-one-round": cut("iterative-puzzle", { search: "uniform", rounds: 1 }),
-    "puzzle-one-round": cut("iterative-puzzle", { rounds: 1 }),
+    "puzzle-three-rounds": cut("iterative-puzzle", { rounds: 3 }),
     "iterative-puzzle": cut("iterative-puzzle"),
   };
 }

@@ -29,9 +29,9 @@ export const Options = Type.Object({
   rounds: Type.Integer({
     minimum: 1,
     maximum: 16,
-    default: 3,
+    default: 1,
     description:
-      "The number of rounds. Each ranks channels, scores candidates, prunes part of the way, and distils.",
+      "The number of rounds. Each ranks channels, scores candidates, prunes part of the way, and distils. More rounds need more training steps.",
   }),
   ...trainingOptions,
   steps: Type.Integer({
