@@ -8,5 +8,5 @@ data:
   search: { samples: 2 }
   evaluation: { source: ./held-out.txt, samples: 16, length: 256 }
 stages:
-  - { method: evo-esap, sparsity: 0.25 }
+  - { method: evo-esap, sparsity: 0.25, criterion: reap }
   - { method: lr-qat, bits: 4, groupSize: 32, steps: 10, batch: 2 }

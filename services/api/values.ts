@@ -4,7 +4,7 @@ export const JOB_STATUSES = ["queued", "running", "succeeded", "failed", "cancel
 
 export const ARTIFACT_KINDS = [
   "checkpoint",
-  "draft",
+  "intermediate",
   "export",
   "model",
   "dataset",

@@ -1,5 +1,5 @@
 import { hideSecret } from "../platform/secrets";
-import { sweepDrafts } from "../platform/drafts";
+import { sweepIntermediates } from "../platform/intermediates";
 import { adminToken } from "../platform/home";
 import { createLogger } from "../platform/logging";
 import { recordGateway } from "../platform/own-gateway";
@@ -20,7 +20,7 @@ export async function startGateway(host: string, port: number): Promise<() => Pr
   const sweeps = {
     store: () => platform.holds.sweep(),
     queues: () => platform.queues.sweep(),
-    drafts: () => sweepDrafts(platform),
+    intermediates: () => sweepIntermediates(platform),
   };
   for (const [name, sweep] of Object.entries(sweeps)) {
     repeat(SWEEP_MS, platform.closed, sweep, (error) =>

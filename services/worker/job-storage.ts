@@ -2,7 +2,7 @@ import { createReadStream } from "node:fs";
 import type { Folder } from "../compression/sources/folder";
 import type { HubAccess } from "../compression/sources/hub";
 import { type Artifact, type ArtifactFile, folderOf } from "../platform/artifacts";
-import { sweepDrafts } from "../platform/drafts";
+import { sweepIntermediates } from "../platform/intermediates";
 import type { Job } from "../platform/jobs";
 import type { Platform, Project } from "../platform/platform";
 import type { Blob } from "../platform/store/blob-store";
@@ -89,9 +89,9 @@ export class JobStorage {
     ).id;
   }
 
-  /** Lets go of the drafts of a stage whose result is stored. */
-  dropDrafts(): Promise<void> {
-    return sweepDrafts(this.platform, this.job.id);
+  /** Lets go of the intermediates of a stage whose result is stored. */
+  dropIntermediates(): Promise<void> {
+    return sweepIntermediates(this.platform, this.job.id);
   }
 
   /** A value that names artifacts is taken from the cache only if they are all still whole. */

@@ -90,8 +90,8 @@ export interface SideArtifact {
 }
 
 /** Models on the way to a stage's result, which its peers and its later attempts can open too. */
-export interface Drafts {
-  /** Saves a draft and gives its id. `label` tells users what it is. */
+export interface Intermediates {
+  /** Saves one and gives its id. `label` tells users what it is. */
   save(from: Checkpoint, revision: Revision, label: string): Promise<string>;
   open(id: string): Promise<Checkpoint>;
 }
@@ -116,7 +116,7 @@ export interface Stage {
    * Makes a folder for data too large to hold in memory. It lasts until the result has been saved.
    */
   newFolder: () => Promise<string>;
-  drafts: Drafts;
+  intermediates: Intermediates;
   /**
    * Shares a measurement of `input` on one role's data between jobs. `name` stands for all else
    * that it depends on, and the value must be JSON.

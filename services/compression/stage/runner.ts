@@ -265,11 +265,11 @@ export class StageRunner {
       newFolder: () => mkdtemp(join(scratch, "work-")),
       samples: async (role, length) =>
         (await data.samples(role, session, input, length)).slice(0, trial?.samples[role]),
-      drafts: {
+      intermediates: {
         async save(from, revision, label) {
           const folder = await store.newFolder();
           await saveCheckpoint(session, from, revision, folder);
-          return store.publish(folder, { kind: "draft", label, madeFrom: inputId });
+          return store.publish(folder, { kind: "intermediate", label, madeFrom: inputId });
         },
         open: (id) => store.checkpointOf(id),
       },
@@ -324,7 +324,10 @@ export class StageRunner {
     const { store } = this.job;
     const about = { label: trial?.label ?? `after ${method.name}`, madeFrom: input };
     const artifacts: StoredStage["artifacts"] = {
-      checkpoint: await store.publish(folder, { ...about, kind: trial ? "draft" : "checkpoint" }),
+      checkpoint: await store.publish(folder, {
+        ...about,
+        kind: trial ? "intermediate" : "checkpoint",
+      }),
     };
     for (const side of trial ? [] : (result.artifacts ?? [])) {
       const { kind, files = {} } = side;

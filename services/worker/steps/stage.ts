@@ -57,7 +57,7 @@ export async function runStage(context: StepContext, index: number): Promise<Ste
   const started = performance.now();
   const [runner, request] = [runnerOf(context), requestOf(context, index)];
   const result = await runner.run(request, context);
-  await context.storage.dropDrafts();
+  await context.storage.dropIntermediates();
   const details = { ...result.details, ...(await runner.review(request, result, context)) };
   const seconds = (performance.now() - started) / 1000;
   const { artifacts, warnings, cached } = result;

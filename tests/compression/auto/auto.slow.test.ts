@@ -43,11 +43,11 @@ test("it keeps to the bytes, beats RTN, and its recipe gives the same weights", 
 });
 
 test("a cancelled search leaves none of its trials", async () => {
-  const drafts = async () => (await sharedClient.artifacts({ kind: "draft" })).items;
+  const intermediates = async () => (await sharedClient.artifacts({ kind: "intermediate" })).items;
   const { id } = await submit(tinyRecipe("gpt2", [auto({ minutes: 5 })]));
-  await eventually(async () => (await drafts()).length > 0);
+  await eventually(async () => (await intermediates()).length > 0);
   await sharedClient.cancel(id);
-  await eventually(async () => (await drafts()).length === 0);
+  await eventually(async () => (await intermediates()).length === 0);
   expect((await sharedClient.job(id)).status).toBe("cancelled");
 });
 

@@ -89,7 +89,11 @@ async function rank(
   const revision = cutRevision(layout, (name) => checkpoint.tensor(name), [...sorts, ...ofStates]);
   const earlier = before?.earlier ?? [];
   return {
-    draft: await stage.drafts.save(checkpoint, revision, `ranked for round ${earlier.length + 1}`),
+    draft: await stage.intermediates.save(
+      checkpoint,
+      revision,
+      `ranked for round ${earlier.length + 1}`,
+    ),
     origins: orders.map((rows, layer) =>
       rows.map((order, row) => order.map((at) => before?.origins[layer][row][at] ?? at)),
     ),
@@ -113,7 +117,7 @@ async function choose(
   settings: Settings,
   progress: Progress,
 ): Promise<{ picked: Choice[]; damage?: RoundFigures["damage"] }> {
-  const { layout } = await stage.drafts.open(draft);
+  const { layout } = await stage.intermediates.open(draft);
   const choices = choicesLeft(all, layout);
   const budgets = budgetsAt(all, settings, (earlier.length + 1) / settings.rounds);
   const uniform = uniformPicks(choices, budgets);
@@ -196,7 +200,7 @@ async function finishRound(
     choose(inner, ranked, all, settings, choosing()),
   );
 
-  const sorted = await stage.drafts.open(ranked.draft);
+  const sorted = await stage.intermediates.open(ranked.draft);
   const layers = layersOf(sorted.layout);
   const cuts = layers.map((set, layer) => narrowing(set, picked[layer]));
   const { layout, contents } = cutRevision(sorted.layout, (name) => sorted.tensor(name), cuts);

@@ -48,7 +48,7 @@ export async function damageIn(
   settings: Settings,
 ): Promise<Fitness> {
   const { session } = stage;
-  const checkpoint = await stage.drafts.open(draft);
+  const checkpoint = await stage.intermediates.open(draft);
   const { layout } = checkpoint;
   const model = await checkpoint.load(session);
   const samples = (await stage.samples("search")).slice(0, settings.scoreSamples);

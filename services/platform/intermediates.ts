@@ -1,13 +1,13 @@
-/** A draft is a model on the way to a stage's result, such as a trial of `auto`. It ends with its stage. */
+/** An intermediate is a model on the way to a stage's result, such as a trial of `auto`. It ends with its stage. */
 import type { Database } from "./database/connection";
 import { lockArtifacts, removeArtifacts } from "./deletion";
 import type { Holds } from "./holds";
 import { ACTIVE } from "./jobs";
 
-const KIND = "draft";
+const KIND = "intermediate";
 
-/** Deletes the drafts that no unfinished job uses. `finishedBy` names a job that is done with its own. */
-export async function sweepDrafts(
+/** Deletes the intermediates that no unfinished job uses. `finishedBy` names a job that is done with its own. */
+export async function sweepIntermediates(
   { database, holds }: { database: Database; holds: Holds },
   finishedBy?: string,
 ): Promise<void> {
