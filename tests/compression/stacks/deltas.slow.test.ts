@@ -3,7 +3,7 @@ import { cpSync, readdirSync, rmSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { Checkpoint } from "../../../services/compression/checkpoint/checkpoint";
 import { verifyWeights } from "../../../services/compression/checkpoint/verify-weights";
-import { evaluate } from "../../../services/compression/evaluate/evaluate";
+import { fingerprintOf, logitsAt } from "../../../services/compression/evaluate/fingerprint";
 import { EXPORTS } from "../../../services/compression/exports";
 import { Progress } from "../../../services/compression/progress";
 import { Tensor } from "../../../services/compression/tensor/tensor";
@@ -60,11 +60,7 @@ describe("every family", () => {
       length: 16,
     }));
     for (const [at, loaded] of (await loadAsUser(requests)).entries()) {
-      const { parent, output } = results[at];
-      const samples = [{ tokens: Uint32Array.from(loaded.fingerprint.tokens), firstScored: 1 }];
-      const { fingerprint } = await inSession((session) =>
-        evaluate(session, parent, output, samples, new Progress()),
-      );
+      const fingerprint = await inSession((session) => fingerprintOf(session, results[at].output));
       expect(loaded).toMatchObject({
         missing: [],
         unexpected: [],
@@ -165,10 +161,8 @@ describe("the real PEFT", () => {
     ["family/gpt_oss", { r: 2, target_modules: ["k_proj"], target_parameters: STACKS }],
   ];
   const tokens = [5, 80, 200, 31, 9, 300, 44, 120, 66];
-  const samples = [{ tokens: Uint32Array.from(tokens), firstScored: 1 }];
   const logitsOf = async (model) =>
-    (await inSession((session) => evaluate(session, model, model, samples, new Progress())))
-      .fingerprint.nextTokenLogits;
+    (await inSession((session) => logitsAt(session, model, tokens))).nextTokenLogits;
   const made = [];
 
   beforeAll(async () => {
