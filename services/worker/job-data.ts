@@ -15,8 +15,11 @@ import type { StepOutput } from "../compression/recipe/steps";
 import type { Session } from "../compression/tensor/session";
 import type { JobStorage } from "./job-storage";
 
-/** Part of cache keys: raise it when the same file would give other samples. */
-const SAMPLES_VERSION = 3;
+/**
+ * Part of cache keys: raise it when the same plan would give other samples. It is in the keys of saved
+ * state too, so unfinished stages then start again.
+ */
+const SAMPLES_VERSION = 1;
 
 export interface RoleSamples extends Mixed {
   /** True if all of the role's data is evaluated too, so that none could be left out. */

@@ -76,17 +76,24 @@ test("keys keep their roles and their projects, and a revoked one stays revoked"
 });
 
 describe("an interrupted job finishes with the recorded figures", () => {
-  async function resume(name) {
+  async function resume(name, drawsOtherBatches = false) {
     const job = await finished(resumed[name], client);
     expect(job.error).toBeNull();
     const { bytes, parameters, perplexity, kl, esap } = resumed[name].result;
-    expect(job.report.result).toMatchObject(near({ bytes, parameters, perplexity, kl, esap }, 2));
+    const { result } = job.report;
+    expect(result).toMatchObject(near({ bytes, parameters, kl, esap }, 2));
+    expect(Math.abs(result.perplexity / perplexity - 1)).toBeLessThan(
+      drawsOtherBatches ? 0.02 : 0.003,
+    );
     return job.report.stages[0].details;
   }
 
   test("in training", async () => {
-    const { losses } = await resume("training");
-    expect(losses).toEqual(near(resumed.training.details.losses));
+    // The steps after the saved ones draw other batches, since some samples are now held out.
+    const { losses } = await resume("training", true);
+    const [recorded, saved] = [resumed.training.details.losses, 82];
+    expect(losses).toHaveLength(recorded.length);
+    expect(losses.slice(0, saved)).toEqual(recorded.slice(0, saved));
   });
 
   test("between two blocks", async () => {
@@ -120,10 +127,13 @@ test("the stack can be pulled, and can lose a member", async () => {
   expect((await client.stack(id)).members).toEqual([views.stack.members[1]]);
 });
 
-test("a finished job runs again, to the same figures", async () => {
+test("a finished job runs again, to the same size and about the same loss", async () => {
   const earlier = jobNamed("pruned");
   const { report } = await finished(await client.retry(earlier.id), client);
-  expect(report.result).toMatchObject(near(earlier.report.result));
+  // Its samples are now drawn by the seed, and were the text's first.
+  const { bytes, ownBytes, parameters, residentBytes, kl } = earlier.report.result;
+  expect(report.result).toMatchObject({ bytes, ownBytes, parameters, residentBytes });
+  expect(Math.abs(report.result.kl / kl - 1)).toBeLessThan(0.1);
 });
 
 test("a job that was recorded at migration 0001 runs again, and can be deleted", async () => {
