@@ -62,13 +62,15 @@ export class Bucket {
     }
   }
 
+  private askOnce<T>(request: () => Promise<T>): Promise<T> {
+    return this.inRegion(request).catch((error: unknown) => Promise.reject(this.explain(error)));
+  }
+
   private ask<T>(request: () => Promise<T>): Promise<T> {
-    const attempt = (): Promise<T> =>
-      this.inRegion(request).catch((error: unknown) => Promise.reject(this.explain(error)));
     function onFailedAttempt(error: Error): void {
       if (!(error instanceof StoreUnavailableError)) throw error;
     }
-    return pRetry(attempt, { ...BACKOFF, onFailedAttempt });
+    return pRetry(() => this.askOnce(request), { ...BACKOFF, onFailedAttempt });
   }
 
   private unlessMissing<T>(request: () => Promise<T>): Promise<T | undefined> {
@@ -82,7 +84,8 @@ export class Bucket {
 
   async createIfMissing(): Promise<void> {
     const { client, name } = this;
-    const exists = (): Promise<boolean> => this.ask(() => client.bucketExists(name));
+    // Health checks and metrics come this way, and must not wait for retries.
+    const exists = (): Promise<boolean> => this.askOnce(() => client.bucketExists(name));
     if (await exists()) return;
     try {
       await this.ask(() => client.makeBucket(name, client.region));
