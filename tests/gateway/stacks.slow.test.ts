@@ -385,7 +385,7 @@ describe("completions", () => {
     await go(`/artifacts/${stack.id}`);
     await link(page, "sums").waitFor();
     await link(page, "Try it").click();
-    const prompt = "Write <b>f</b>.";
+    const prompt = "Write function f3. <b>";
     await labelled(page, "Text to continue").fill(prompt);
     await labelled(page, "Beside it").selectOption(`${stack.id}:base`);
     await button(page, "Continue").click();

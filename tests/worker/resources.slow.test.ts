@@ -225,7 +225,8 @@ describe("a gateway with low limits", () => {
     const nested = "[".repeat(100_000) + "]".repeat(100_000);
     await expectProblem(post("/v1/jobs", nested), 400, /limit of 32 levels/);
     await expectProblem(post("/v1/artifacts", `{"kind": ${nested}}`), 400, /./);
-    await expectProblem(post("/v1/artifacts", " ".repeat(2 ** 20 + 1)), 413, /1024 KiB/);
+    await expectProblem(post("/v1/stacks", " ".repeat(2 ** 20 + 1)), 413, /1024 KiB/);
+    await expectProblem(post("/v1/artifacts", " ".repeat(5 * 2 ** 20 + 1)), 413, /5120 KiB/);
   });
 
   test("refuses a stream too many, until one is closed", async () => {

@@ -136,6 +136,7 @@ test("a LoRA run stores the adapter that it exports, and the export names its ba
   expect(readJson(exported, "adapter_config.json")).toEqual({
     ...readJson(stored, "adapter_config.json"),
     base_model_name_or_path: "tiny/model",
+    revision: COMMIT,
   });
 });
 
