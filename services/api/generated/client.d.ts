@@ -1135,7 +1135,7 @@ export type JobEvent = Happening & {
 declare const PlanSummary$1: import("@sinclair/typebox").TUnsafe<PlanSummary>;
 type PlanSummary$1 = Static<typeof PlanSummary$1>;
 declare const ArtifactQuery: import("@sinclair/typebox").TObject<{
-	kind: import("@sinclair/typebox").TOptional<import("@sinclair/typebox").TUnsafe<"model" | "adapter" | "mask" | "dataset" | "residual-blocks" | "checkpoint" | "draft" | "export" | "delta-stack" | "member-profile">>;
+	kind: import("@sinclair/typebox").TOptional<import("@sinclair/typebox").TUnsafe<"model" | "adapter" | "mask" | "dataset" | "residual-blocks" | "checkpoint" | "intermediate" | "export" | "delta-stack" | "member-profile">>;
 	search: import("@sinclair/typebox").TOptional<import("@sinclair/typebox").TString>;
 	count: import("@sinclair/typebox").TOptional<import("@sinclair/typebox").TBoolean>;
 	parent: import("@sinclair/typebox").TOptional<import("@sinclair/typebox").TString>;
