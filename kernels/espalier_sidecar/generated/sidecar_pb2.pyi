@@ -334,7 +334,7 @@ class OpenModelResponse(_message.Message):
     def __init__(self, handle: _Optional[str] = ..., hidden_size: _Optional[int] = ..., parameters: _Optional[_Iterable[str]] = ..., buffers: _Optional[_Iterable[str]] = ...) -> None: ...
 
 class Observer(_message.Message):
-    __slots__ = ("path", "program", "reduction", "is_activation_hook", "is_pooled")
+    __slots__ = ("path", "program", "reduction", "is_activation_hook", "is_pooled", "takes_gradients", "changes")
     class Reduction(int, metaclass=_enum_type_wrapper.EnumTypeWrapper):
         __slots__ = ()
         REDUCTION_UNSPECIFIED: _ClassVar[Observer.Reduction]
@@ -347,33 +347,42 @@ class Observer(_message.Message):
     REDUCTION_MAX: Observer.Reduction
     REDUCTION_CONCATENATE: Observer.Reduction
     REDUCTION_LARGEST: Observer.Reduction
+    class Change(_message.Message):
+        __slots__ = ("overlays",)
+        OVERLAYS_FIELD_NUMBER: _ClassVar[int]
+        overlays: _containers.RepeatedCompositeFieldContainer[Overlay]
+        def __init__(self, overlays: _Optional[_Iterable[_Union[Overlay, _Mapping]]] = ...) -> None: ...
     PATH_FIELD_NUMBER: _ClassVar[int]
     PROGRAM_FIELD_NUMBER: _ClassVar[int]
     REDUCTION_FIELD_NUMBER: _ClassVar[int]
     IS_ACTIVATION_HOOK_FIELD_NUMBER: _ClassVar[int]
     IS_POOLED_FIELD_NUMBER: _ClassVar[int]
+    TAKES_GRADIENTS_FIELD_NUMBER: _ClassVar[int]
+    CHANGES_FIELD_NUMBER: _ClassVar[int]
     path: str
     program: Program
     reduction: Observer.Reduction
     is_activation_hook: bool
     is_pooled: bool
-    def __init__(self, path: _Optional[str] = ..., program: _Optional[_Union[Program, _Mapping]] = ..., reduction: _Optional[_Union[Observer.Reduction, str]] = ..., is_activation_hook: _Optional[bool] = ..., is_pooled: _Optional[bool] = ...) -> None: ...
+    takes_gradients: bool
+    changes: _containers.RepeatedCompositeFieldContainer[Observer.Change]
+    def __init__(self, path: _Optional[str] = ..., program: _Optional[_Union[Program, _Mapping]] = ..., reduction: _Optional[_Union[Observer.Reduction, str]] = ..., is_activation_hook: _Optional[bool] = ..., is_pooled: _Optional[bool] = ..., takes_gradients: _Optional[bool] = ..., changes: _Optional[_Iterable[_Union[Observer.Change, _Mapping]]] = ...) -> None: ...
 
 class ObserveRequest(_message.Message):
-    __slots__ = ("scope", "model", "batches", "observers", "overlays", "loss")
+    __slots__ = ("scope", "model", "batches", "observers", "overlays", "losses")
     SCOPE_FIELD_NUMBER: _ClassVar[int]
     MODEL_FIELD_NUMBER: _ClassVar[int]
     BATCHES_FIELD_NUMBER: _ClassVar[int]
     OBSERVERS_FIELD_NUMBER: _ClassVar[int]
     OVERLAYS_FIELD_NUMBER: _ClassVar[int]
-    LOSS_FIELD_NUMBER: _ClassVar[int]
+    LOSSES_FIELD_NUMBER: _ClassVar[int]
     scope: str
     model: str
     batches: _containers.RepeatedCompositeFieldContainer[Batch]
     observers: _containers.RepeatedCompositeFieldContainer[Observer]
     overlays: _containers.RepeatedCompositeFieldContainer[Overlay]
-    loss: Program
-    def __init__(self, scope: _Optional[str] = ..., model: _Optional[str] = ..., batches: _Optional[_Iterable[_Union[Batch, _Mapping]]] = ..., observers: _Optional[_Iterable[_Union[Observer, _Mapping]]] = ..., overlays: _Optional[_Iterable[_Union[Overlay, _Mapping]]] = ..., loss: _Optional[_Union[Program, _Mapping]] = ...) -> None: ...
+    losses: Program
+    def __init__(self, scope: _Optional[str] = ..., model: _Optional[str] = ..., batches: _Optional[_Iterable[_Union[Batch, _Mapping]]] = ..., observers: _Optional[_Iterable[_Union[Observer, _Mapping]]] = ..., overlays: _Optional[_Iterable[_Union[Overlay, _Mapping]]] = ..., losses: _Optional[_Union[Program, _Mapping]] = ...) -> None: ...
 
 class ObserveResponse(_message.Message):
     __slots__ = ("batches_done", "handles", "progress")

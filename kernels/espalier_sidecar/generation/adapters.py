@@ -81,7 +81,7 @@ class AdapterBatch:
         if len(shares) > 1 and any(module in adapter.apart for adapter, _ in shares):
             return self._run_apart(module, inner, args, kwargs)
         if program := shares[0][0].forwards.get(module):
-            return run_on_call(program, inner, args, kwargs)[0]
+            return run_on_call(program, inner, args, kwargs, {})[0]
 
         output = inner(*args, **kwargs)
         for adapter, rows in shares:

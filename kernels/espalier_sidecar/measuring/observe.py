@@ -7,14 +7,12 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from ..loader.espalier_experts import OUTPUT, Routing
-from ..loader.espalier_program import Program
+from ..loader.espalier_experts import Routing
 from ..model.batch import Batch
 from ..model.model import Model
 from ..model.overlays import Overlay, applied, hooked, wrapped
 from ..model.sequential import SequentialPass, by_block
 from ..model.stock_forward import StopForwardError
-from ..training.objectives import ModelObjective
 from .observer import Observer
 
 
@@ -81,18 +79,6 @@ def observe_through(
             return sequential.output(number)
 
     sequential.advance(run, check_cancelled)
-
-
-@torch.enable_grad()
-def observe_gradients(
-    model: Model, batch: Batch, observers: Sequence[Observer], loss: Program
-) -> None:
-    """Shows each observer the gradient of the summed loss at the outputs of its experts."""
-    with ExitStack() as attached:
-        for observer in observers:
-            hook = partial(observer.see_gradient, batch.mask)
-            attached.enter_context(hooked(model.module, observer.path + OUTPUT, hook))
-        ModelObjective(model, [], loss, False, None).accumulate(batch, tokens=1, bfloat16=False)
 
 
 @torch.no_grad()

@@ -1,6 +1,6 @@
 """An observer runs a program on what passes through a module, and combines the results."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import torch
@@ -10,7 +10,8 @@ from ..generated import sidecar_pb2 as proto
 from ..loader.espalier_experts import Routing
 from ..loader.espalier_ops import Op
 from ..loader.espalier_taps import ATTENTION_TAPS
-from ..model.overlays import Forward, run_on_call
+from ..model.model import Model
+from ..model.overlays import Forward, Overlay, applied, run_on_call
 from ..model.stock_forward import states_of
 from ..wire import read_repeated_program
 
@@ -28,7 +29,9 @@ _COMBINE: dict[int, Op] = {
 
 
 class Observer:
-    def __init__(self, message: proto.Observer, ops: Mapping[str, Op]) -> None:
+    def __init__(self, message: proto.Observer, ops: Mapping[str, Op], changes: Sequence[Sequence[Overlay]]) -> None:
+        self.takes_gradients = message.takes_gradients
+        self._changes = changes
         self.path = message.path
         self.is_hook = message.is_activation_hook
         self._is_of_heads = self.path.rpartition(".")[2] in ATTENTION_TAPS
@@ -45,7 +48,7 @@ class Observer:
     ) -> Any:
         output = inner(*args, **kwargs)
         seen = states_of(output) if is_block else output
-        self._add(run_on_call(self._program, inner, args, kwargs, output=seen, mask=mask))
+        self._add(run_on_call(self._program, inner, args, kwargs, {}, output=seen, mask=mask))
         return output
 
     def see(self, mask: Tensor, values: Tensor, routing: Routing | None) -> Tensor:
@@ -70,10 +73,20 @@ class Observer:
             self._add([torch.stack(each) for each in zip(*map(measure, *shares), strict=True)])
         return values
 
-    def see_gradient(self, mask: Tensor, values: Tensor, routing: Routing | None) -> Tensor:
-        def measure(gradient: Tensor) -> None:
-            self.see(mask, gradient, routing)
+    def see_gradients(
+        self,
+        model: Model,
+        mask: Tensor,
+        args: Sequence[Any],
+        kwargs: Mapping[str, Any],
+        output: Tensor,
+        gradients: Tensor,
+    ) -> None:
+        module = model.module.get_submodule(self.path)
 
-        values = values if values.requires_grad else values.detach().requires_grad_()
-        values.register_hook(measure)
-        return values
+        def changed(index: int) -> Tensor:
+            with applied(model.module, self._changes[index]):
+                return states_of(module(*args, **kwargs))
+
+        inputs = {"output": output.detach(), "mask": mask, "gradients": gradients}
+        self._add(run_on_call(self._program, module, args, kwargs, {"changed": changed}, **inputs))

@@ -58,19 +58,19 @@ def hooked(model: nn.Module, path: str, hook: Tap) -> AbstractContextManager[Non
 
 
 def run_on_call(
-    program: Program, inner: Forward, args: Sequence[Any], kwargs: Mapping[str, Any], **inputs: Any
+    program: Program, inner: Forward, args: Sequence[Any], kwargs: Mapping[str, Any], ops: Mapping[str, Op], **inputs: Any
 ) -> list[Any]:
-    """Runs a program on one call of a module."""
+    """Runs a program on one call of a module, with some more ops."""
 
     def forward(*leading: Any) -> Any:
         return inner(*leading, *args[len(leading) :], **kwargs)
 
     arguments = {str(position): value for position, value in enumerate(args)}
-    return program.run({**arguments, **inputs}, forward=forward)
+    return program.run({**arguments, **inputs}, forward=forward, **ops)
 
 
 def _replace_forward(program: Program, inner: Forward, /, *args: Any, **kwargs: Any) -> Any:
-    return run_on_call(program, inner, args, kwargs)[0]
+    return run_on_call(program, inner, args, kwargs, {})[0]
 
 
 def _replace_weights(

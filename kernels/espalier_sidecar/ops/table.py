@@ -69,6 +69,7 @@ def op_table(handles: Handles, device: torch.device) -> dict[str, Op]:
         "matmul": matmul,
         "chosenMatmul": chosen_matmul,
         "countEach": lambda values, classes: torch.bincount(values, minlength=classes),
+        "shape": lambda tensor: torch.tensor(tensor.shape, device=device),
         "arcSine": torch.asin,
         "argMax": torch.argmax,
         "argSort": lambda tensor: torch.argsort(tensor, stable=True),

@@ -1,14 +1,11 @@
 """The RPCs that observe a model and score candidates."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import partial
 
 from ..generated import sidecar_pb2 as proto
-from ..measuring.observe import (
-    observe_batches,
-    observe_gradients,
-    observe_in_place,
-    observe_through,
-)
+from ..measuring.gradients import BackwardPass
+from ..measuring.observe import observe_batches, observe_in_place, observe_through
 from ..measuring.observer import Observer
 from ..measuring.score import Scorer, Scoring
 from ..model.batch import Batch
@@ -20,6 +17,13 @@ from ..wire import read_program, read_repeated_program, write_tensor
 from .state import Call, State, cancellation
 
 
+def _observers(state: State, messages: Iterable[proto.Observer]) -> list[Observer]:
+    return [
+        Observer(message, state.ops, [state.overlays(one.overlays) for one in message.changes])
+        for message in messages
+    ]
+
+
 def _keep_totals(state: State, scope: str, observers: Iterable[Observer]) -> list[str]:
     return [state.handles.add(scope, total) for observer in observers for total in observer.totals]
 
@@ -28,18 +32,28 @@ def observe(
     state: State, request: proto.ObserveRequest, call: Call
 ) -> Iterator[proto.ObserveResponse]:
     model = state.handles.get(request.model, Model)
-    observers = [Observer(message, state.ops) for message in request.observers]
+    observers = _observers(state, request.observers)
     overlays = state.overlays(request.overlays)
     batches = (Batch(message, state.device) for message in request.batches)
     done, count = 0, len(request.batches)
-    for group in micro_batch_groups(model, batches):
-        if request.HasField("loss"):
-            for batch in group:
-                observe_gradients(model, batch, observers, read_program(request.loss, state.ops))
-        else:
-            for share in observe_batches(model, group, observers, overlays, cancellation(call)):
-                progress = (done + share * len(group)) / count
-                yield proto.ObserveResponse(batches_done=done, progress=progress)
+    run: Callable[[Sequence[Batch]], Iterator[float]]
+    if request.HasField("losses"):
+        losses = read_program(request.losses, state.ops)
+        run = BackwardPass(model, observers, losses, cancellation(call)).run
+        passes = len(model.blocks) + len(losses.outputs)
+    else:
+        run = partial(
+            observe_batches,
+            model,
+            observers=observers,
+            overlays=overlays,
+            check_cancelled=cancellation(call),
+        )
+        passes = 1
+    for group in micro_batch_groups(model, batches, passes):
+        for share in run(group):
+            progress = (done + share * len(group)) / count
+            yield proto.ObserveResponse(batches_done=done, progress=progress)
         done += len(group)
         response = proto.ObserveResponse(batches_done=done, progress=done / count)
         if done == count:
@@ -50,7 +64,7 @@ def observe(
 def observe_ahead(
     state: State, request: proto.ObserveAheadRequest, call: Call
 ) -> proto.ObserveAheadResponse:
-    observers = [Observer(message, state.ops) for message in request.observers]
+    observers = _observers(state, request.observers)
     watch = observe_through if request.advances else observe_in_place
     watch(state.handles.get(request.sequential_pass, SequentialPass), observers, cancellation(call))
     return proto.ObserveAheadResponse(handles=_keep_totals(state, request.scope, observers))

@@ -94,6 +94,19 @@ export interface DenseMlp {
   down: Linear;
 }
 
+/**
+ * How a router turns logits into scores. The biased kinds add the layer's `choiceBias` to choose
+ * the experts, and weigh them without it. SparseMixer gives each chosen expert a weight near 1.
+ */
+export type RouterScores = "softmax" | "biasedSoftmax" | "biasedSigmoid" | "sparseMixer";
+
+/** A router first chooses some groups of experts, by the sum of each one's `leastEach` best scores. */
+export interface ExpertGroups {
+  count: number;
+  chosen: number;
+  leastEach: number;
+}
+
 /** An MoE's router. It outputs logits, and each token's routing weights and chosen experts. */
 export interface Router {
   module: string;
@@ -111,6 +124,8 @@ export interface Router {
    * Whether the router takes the top-k of a softmax, with no expert groups and no bias after it.
    */
   choosesBySoftmax: boolean;
+  scores: RouterScores;
+  groups: ExpertGroups;
 }
 
 export interface MixtureOfExperts {

@@ -7,7 +7,7 @@ import { denseMlp, mlpLinears, type Part } from "./parts";
 export function deepseekV3Experts(config: ModelConfig, module: string): Part {
   return routedExperts(config, module, {
     sharesWidth: true,
-    hasOtherScores: true,
+    scores: "biasedSigmoid",
     choiceBias: { tensor: `${module}.gate.e_score_correction_bias`, dimension: 0 },
     shared: mlpLinears(`${module}.shared_experts`),
     groups: groupsRankedByTwo(config),

@@ -25,7 +25,7 @@ export const ernieMoe = llamaStyle({
     return routedExperts(config, module, {
       sharesWidth: hasShared,
       renormalises: true,
-      hasOtherScores: true,
+      scores: "biasedSoftmax",
       choiceBias: { tensor: `${module}.gate.moe_statics.e_score_correction_bias`, dimension: 1 },
       shared: hasShared ? mlpLinears(`${module}.shared_experts`, hasBias) : [],
       otherAttributes: [`${module}.num_experts`],

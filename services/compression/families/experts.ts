@@ -1,6 +1,6 @@
 /** MoE layers, and the ways in which their routers differ. */
 import { InputError } from "../errors";
-import type { Axis, Linear } from "./architecture";
+import type { Axis, ExpertGroups, Linear, RouterScores } from "./architecture";
 import type { ModelConfig } from "./config";
 import type { Coupling } from "./coupling";
 import { expertTensorIn } from "./derived-block";
@@ -23,8 +23,8 @@ export interface MoeStyle {
   router?: string;
   /** Default: the config's `norm_topk_prob`, or false. */
   renormalises?: boolean;
-  /** True if the router scores by a sigmoid, or adds a bias after its softmax. */
-  hasOtherScores?: boolean;
+  /** Default: `softmax`. */
+  scores?: RouterScores;
   /** Whether the expert tensors are gate and up, and then down, with no biases. Default: true. */
   isPlainlyGated?: boolean;
   /** A bias on the scores that choose the experts. Its last axis is the experts. */
@@ -36,12 +36,12 @@ export interface MoeStyle {
   /** The projections into a narrower space in which the routed experts work, and out of it. */
   latent?: readonly [into: Linear, outOf: Linear];
   /** The expert groups of a router that first chooses some groups. */
-  groups?: { count: number; chosen: number; leastEach: number };
+  groups?: ExpertGroups;
   otherAttributes?: readonly string[];
 }
 
 /** The groups of DeepSeek-V3's router, which ranks each by its best two experts. */
-export function groupsRankedByTwo(config: ModelConfig): MoeStyle["groups"] {
+export function groupsRankedByTwo(config: ModelConfig): ExpertGroups {
   return { count: config.count("n_group"), chosen: config.count("topk_group"), leastEach: 2 };
 }
 
@@ -69,7 +69,7 @@ function expertChannels(
 
 export function routedExperts(config: ModelConfig, module: string, style: MoeStyle = {}): Part {
   const { choiceBias, shared = [], isPlainlyGated = true, fixedTopK } = style;
-  const { groups = { count: 1, chosen: 1, leastEach: 1 } } = style;
+  const { groups = { count: 1, chosen: 1, leastEach: 1 }, scores = "softmax" } = style;
   const expertTensors = expertTensorsOf(config, module);
   const countKey = COUNT_KEYS.find((key) => config.value(key) !== undefined) ?? COUNT_KEYS[0];
   const count = config.count(countKey);
@@ -124,7 +124,9 @@ export function routedExperts(config: ModelConfig, module: string, style: MoeSty
         givesChoicesFirst: style.givesChoicesFirst ?? false,
         configuredTopK: topK,
         renormalises: style.renormalises ?? config.flag("norm_topk_prob"),
-        choosesBySoftmax: !style.hasOtherScores && groups.chosen >= groups.count,
+        choosesBySoftmax: scores === "softmax" && groups.chosen >= groups.count,
+        scores,
+        groups,
       },
       topK,
       leastKept: groups.count * Math.max(groups.leastEach, Math.ceil(topK / groups.chosen)),

@@ -11,7 +11,7 @@ function moeLayer(config: ModelConfig, module: string): Part {
   const latent = (name: string): Linear => linear(`${module}.${name}_latent_proj`, hasBias);
   return routedExperts(config, module, {
     isPlainlyGated: false,
-    hasOtherScores: true,
+    scores: "biasedSigmoid",
     choiceBias: { tensor: `${module}.gate.e_score_correction_bias`, dimension: 0 },
     shared: mlpLinears(`${module}.shared_experts`, hasBias, false),
     latent: config.fields.moe_latent_size ? [latent("fc1"), latent("fc2")] : undefined,

@@ -27,7 +27,7 @@ export const phiMoe = llamaStyle({
       widthKey: "intermediate_size",
       router: "router",
       renormalises: false,
-      hasOtherScores: true,
+      scores: "sparseMixer",
       fixedTopK: 2,
       otherAttributes: [`${module}.router.out_features`],
     }),

@@ -41,11 +41,9 @@ interface Observing {
   overlays?: Overlay[];
   progress?: Progress;
   /**
-   * The loss of each scored token. With a loss, the observers must be input observers on expert
-   * tensors, and their rows are the loss's gradients at the outputs. The model must not be
-   * offloaded, and takes no overlays.
+   * Losses of each scored token, for the observers that take gradients. They rule out overlays.
    */
-  loss?: Tensor;
+  losses?: Tensor[];
 }
 
 /** A checkpoint that is open in the sidecar, in its stock transformers class. */
@@ -107,7 +105,7 @@ export class Model {
   async observe(
     samples: readonly Sample[],
     observers: Observer[],
-    { overlays = [], progress = new Progress(), loss }: Observing = {},
+    { overlays = [], progress = new Progress(), losses }: Observing = {},
   ): Promise<HeldTensor[]> {
     const batches = this.session.batches(samples);
     const request = {
@@ -116,7 +114,7 @@ export class Model {
       batches,
       observers,
       overlays,
-      loss: loss && compile([loss]),
+      losses: losses && compile(losses),
     };
     let handles: string[] = [];
     let counted = 0;

@@ -84,6 +84,8 @@ export function observer(
     reduction: REDUCTIONS[reduction],
     isActivationHook: false,
     isPooled: false,
+    takesGradients: false,
+    changes: [],
   };
 }
 
@@ -104,10 +106,41 @@ export function inputObserver(
     reduction: REDUCTIONS[reduction],
     isActivationHook: true,
     isPooled: false,
+    takesGradients: false,
+    changes: [],
   };
 }
 
 /** Makes an observer at an expert tensor run once, on all the experts' rows. */
 export function pooled(ofInputs: Observer): Observer {
   return { ...ofInputs, isPooled: true };
+}
+
+/** A module's call, as the backward pass sees it. A module's `output` is its hidden states alone. */
+export interface DifferentiatedCall extends FinishedCall {
+  /** The gradient of each loss at the output, along a new first axis. */
+  gradients: Tensor;
+  /** The output of the same call under each of the observer's changes. */
+  changed: Tensor[];
+}
+
+/** An observer that runs in the backward pass. A change is some overlays inside the module. */
+export function gradientObserver(
+  path: string,
+  reduction: Reduction,
+  measure: (call: DifferentiatedCall) => Tensor | Tensor[],
+  changes: readonly Overlay[][] = [],
+): Observer {
+  const gradients = Tensor.input("gradients");
+  const changed = changes.map((_, index) => new Tensor("changed", [index]));
+  return {
+    ...observer(path, reduction, (finished) => measure({ ...finished, gradients, changed })),
+    takesGradients: true,
+    changes: changes.map((overlays) => ({ overlays })),
+  };
+}
+
+/** Makes an input observer at an expert tensor see the gradients of its outputs instead. */
+export function ofOutputGradients(ofInputs: Observer): Observer {
+  return { ...ofInputs, takesGradients: true };
 }

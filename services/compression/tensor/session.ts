@@ -139,6 +139,11 @@ export class Session {
     return range(shape[0]).map((row) => values.slice(row * shape[1], (row + 1) * shape[1]));
   }
 
+  async shapes(tensors: readonly Tensor[]): Promise<number[][]> {
+    const shapes = await this.fetch(tensors.map((tensor) => new Tensor("shape", [tensor])));
+    return shapes.map(({ values }) => values);
+  }
+
   /** Evaluates tensors once, for use in later expressions. */
   keep<const T extends readonly Tensor[]>(tensors: T): Promise<Each<T, HeldTensor>> {
     return this.hold(tensors, Delivery.KEEP);

@@ -1,103 +1,68 @@
-import { clamp, range } from "../../numbers";
+/** An evolution in which an estimate of KL chooses the start, and the children worth scoring. */
+import { argMax, range, sum } from "../../numbers";
 import type { Progress } from "../../progress";
 import type { Random } from "../../random";
 import { type EvolutionOptions, scoreGeneration } from "./evolution";
-import { distinct, type Scoreboard } from "./scoreboard";
-import type { Allocation, SearchSpace } from "./space";
-import { Surrogate } from "./surrogate";
+import type { Scoreboard } from "./scoreboard";
+import type { Allocation, Curves, Space } from "./space";
 
-/** How far the first probes are from the uniform allocation, as a share of a layer's units. */
-const FIRST_REACH = 3 / 16;
 /**
- * Each round probes `probings` times, each time at its `allocations` most promising allocations.
+ * The estimate is local, and too low for a layer that changes much. A higher power of it spreads
+ * the damage more evenly, so the best allocation under each of these is scored.
  */
-const ROUNDS = [
-  { probings: 8, allocations: 1, progress: 0.7 },
-  { probings: 3, allocations: 3, progress: 0.9 },
-];
-/**
- * The bonus for an unmeasured count, in standard deviations. With less, an underestimated count is
- * often never probed.
- */
-const OPTIMISM = 2;
-/** How many of the surrogate's favourites are really scored. */
-const TRIALS = 4;
-/** Mutation costs nothing beside scoring, so the surrogate chooses among this many populations. */
-const BROODS = 64;
+const POWERS = [1, 1.5, 2, 3];
+/** The first generation is the largest: the uniform allocation, and one for each power. */
+export const LARGEST_GENERATION = 1 + POWERS.length;
+/** The children that are scored in a generation. */
+const CHILDREN = 4;
+export const MOST_SCORINGS = 20;
+/** Mutation costs nothing beside scoring, so the estimate chooses among this many populations. */
+const BROODS = 16;
 
-function firstProbes(space: SearchSpace, centre: Allocation): Allocation[] {
-  return [-1, 1].map((direction) =>
-    centre.map((count, layer) => {
-      const reach = Math.max(1, Math.round(FIRST_REACH * space.sizes[layer]));
-      return clamp(count + direction * reach, 0, space.caps[layer]);
-    }),
-  );
+export function estimatedKl(curves: Curves, allocation: Allocation): number {
+  return sum(allocation.map((choice, layer) => curves[layer][choice]));
 }
 
-/** A child is expected to differ from its parent's true fitness by what the surrogate says. */
+/** The elites take turns, and each gives the new child that has the lowest estimate. */
 function favouriteChildren(
-  board: Scoreboard,
-  surrogate: Surrogate,
+  board: Scoreboard<Space>,
+  curves: Curves,
   options: EvolutionOptions,
   random: Random,
 ): Allocation[] {
-  const elites = board.leaders(options.elites).map(({ allocation, fitness }) => {
-    return { allocation, unexplained: fitness - surrogate.gainOf(allocation) };
-  });
-  const children = range(BROODS * options.population).map(() => {
-    const parent = random.pick(elites);
-    const allocation = board.space.mutate(parent.allocation, options, random);
-    return { allocation, expected: surrogate.gainOf(allocation) + parent.unexplained };
-  });
-  const bestFirst = children
-    .filter(({ allocation }) => !board.has(allocation))
-    .sort((a, b) => b.expected - a.expected);
-  return distinct(bestFirst.map(({ allocation }) => allocation)).slice(0, TRIALS);
+  const elites = board.leaders(options.elites);
+  const chosen = new Map<string, Allocation>();
+  for (const turn of range(Math.min(CHILDREN, MOST_SCORINGS - board.scorings))) {
+    const parent = elites[turn % elites.length].allocation;
+    const children = range(BROODS * options.population)
+      .map(() => board.space.mutate(parent, options, random))
+      .filter((child) => !board.has(child) && !chosen.has(child.join()));
+    if (children.length === 0) continue;
+    const child = children[argMax(children.map((one) => -estimatedKl(curves, one)))];
+    chosen.set(child.join(), child);
+  }
+  return [...chosen.values()];
 }
 
-/**
- * Measures each layer's curve wherever the best allocation may lie, moves to the best that the
- * curves give, and then evolves from there, scoring only the children that they favour.
- */
+/** Stops at the first generation that finds nothing better, or after `MOST_SCORINGS`. */
 export async function searchFast(
-  board: Scoreboard,
+  board: Scoreboard<Space>,
+  curves: Curves,
   options: EvolutionOptions,
   random: Random,
   progress: Progress,
 ): Promise<void> {
-  const uniform = board.space.uniform();
-  const surrogate = new Surrogate(board, uniform);
-  await surrogate.probe(firstProbes(board.space, uniform));
-  let [generation, probing, done] = [0, 0, 0.2];
-
-  async function reportProbing(): Promise<void> {
-    const [atCentre] = await board.score([surrogate.centre]);
-    const [favourite] = surrogate.mostPromising(1);
-    progress.report(done, { probing: probing++, expected: atCentre + surrogate.gainOf(favourite) });
-  }
-  await reportProbing();
-
-  async function improves(members: readonly Allocation[]): Promise<boolean> {
-    const before = board.best.fitness;
-    progress.report(done, await scoreGeneration(board, generation++, members));
-    return board.best.fitness > before;
-  }
-
-  for (const round of ROUNDS) {
-    for (let left = round.probings; left > 0; left--) {
-      await surrogate.probe(surrogate.mostPromising(round.allocations, OPTIMISM));
-      done += (round.progress - done) / left;
-      await reportProbing();
-    }
-    // A round that finds nothing is no reason to stop: the next one probes more widely.
-    await improves(surrogate.mostPromising(TRIALS));
-    surrogate.moveTo(board.best.allocation);
-  }
-
-  for (let bred = 0; bred < options.generations; bred++) {
-    // The end is not known ahead, so each generation takes a share of what is left.
-    done += (1 - done) / 3;
-    if (!(await improves(favouriteChildren(board, surrogate, options, random)))) break;
+  const { space } = board;
+  const powered = (power: number): Curves => curves.map((own) => own.map((kl) => kl ** power));
+  let members = [space.uniform(), ...POWERS.flatMap((power) => space.cheapest(powered(power)))];
+  let best = -Infinity;
+  for (let generation = 0; generation <= options.generations && members.length > 0; generation++) {
+    const figures = await scoreGeneration(board, generation, members);
+    progress.report(Math.min(board.scorings / MOST_SCORINGS, 1), figures);
+    if (board.best.fitness <= best) break;
+    best = board.best.fitness;
+    board.centre = board.best.allocation;
+    members = favouriteChildren(board, curves, options, random);
   }
   progress.report(1);
 }

@@ -10,6 +10,7 @@ function bestFromEachLayer(gains: Gains, shares: number): Float64Array[] {
   for (const own of gains.toReversed()) {
     const [later, best] = [tables[0], unreachable()];
     own.forEach((gain, taken) => {
+      if (gain === -Infinity) return;
       for (let left = taken; left <= shares; left++) {
         best[left] = Math.max(best[left], gain + later[left - taken]);
       }

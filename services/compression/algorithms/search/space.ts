@@ -1,8 +1,15 @@
 import { argMax, range, sum } from "../../numbers";
 import type { Random } from "../../random";
+import { bestSplits } from "./knapsack";
+
+/** Bounds the dynamic programme. A layer with more units is weighed in strides. */
+const MAX_COUNTS_WEIGHED = 128;
 
 /** A count for each layer, such as the units that it gives up. */
 export type Allocation = readonly number[];
+
+/** `curves[layer][count]` is a cost, such as the estimated KL if that layer alone changes. */
+export type Curves = readonly (readonly number[])[];
 
 export interface MoveLimits {
   /** The most units that one move shifts. */
@@ -17,6 +24,8 @@ export interface Space {
   uniform(): Allocation;
   /** Gives other starting allocations that are worth a try. */
   patterned(): Allocation[];
+  /** Gives the allocation whose costs have the least sum, in a list that is empty if none is found. */
+  cheapest(curves: Curves): Allocation[];
   random(random: Random): Allocation;
   mutate(parent: Allocation, limits: MoveLimits, random: Random): Allocation;
 }
@@ -72,6 +81,19 @@ export class SearchSpace implements Space {
     return shapes.map((shape) =>
       this.proportional(depths.map((depth, layer) => shape(depth) * this.sizes[layer])),
     );
+  }
+
+  cheapest(curves: Curves): Allocation[] {
+    const { caps, budget } = this;
+    const stride = Math.max(1, Math.ceil(Math.max(...caps) / MAX_COUNTS_WEIGHED));
+    const least = this.uniform().map((count) => count % stride);
+    const gains = curves.map((curve, layer) =>
+      range(Math.floor((caps[layer] - least[layer]) / stride) + 1).map(
+        (strides) => -curve[least[layer] + strides * stride],
+      ),
+    );
+    const splits = bestSplits(gains, (budget - sum(least)) / stride, 1);
+    return splits.map((split) => split.map((strides, layer) => least[layer] + strides * stride));
   }
 
   random(random: Random): Allocation {

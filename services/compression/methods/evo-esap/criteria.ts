@@ -1,16 +1,9 @@
 /** A criterion scores the units of a layer, and the lowest scores are removed first. */
-import {
-  type ChannelActivity,
-  measureChannelActivity,
-} from "../../algorithms/calibrate/channel-activity";
-import { type ExpertUsage, measureExpertUsage } from "../../algorithms/calibrate/expert-usage";
-import type { MaskLayer } from "../../algorithms/pruning/mask";
-import { mlpsOf } from "../../families/architecture";
+import type { ChannelActivity } from "../../algorithms/calibrate/channel-activity";
+import type { ExpertUsage } from "../../algorithms/calibrate/expert-usage";
+import type { Projection } from "../../algorithms/sensitivity/expert-tables";
 import { sum } from "../../numbers";
-import type { Progress } from "../../progress";
-import type { Stage } from "../../stage/method";
 import type { Settings } from "./options";
-import type { PrunableLayer } from "./units";
 
 /** Activations count as constant if their variance is at most this share of their mean square. */
 const LEAST_VARIANCE = 1e-5;
@@ -47,7 +40,7 @@ function lostOutputNorm({ mean, meanSquare, weightNorm, hasBias }: Channels): nu
 }
 
 /** If the only variance is floating-point error, a ranking by variance would be noise. */
-function isConstant({ mean, meanSquare }: ChannelActivity): boolean {
+export function isConstant({ mean, meanSquare }: ChannelActivity): boolean {
   const variances = meanSquare.map((square, channel) => square - mean[channel] ** 2);
   return sum(variances) <= LEAST_VARIANCE * sum(meanSquare);
 }
@@ -55,78 +48,18 @@ function isConstant({ mean, meanSquare }: ChannelActivity): boolean {
 /** A channel is like an expert that gets every token at weight 1, so REAP and EAN rank alike. */
 export const CHANNEL_CRITERIA: Criteria<Channels> = {
   fluctuation: lostOutputNorm,
+  reconstruction: lostOutputNorm,
   reap: meanOutputNorm,
   ean: meanOutputNorm,
 };
 
+/** These criteria order a layer's experts greedily, routing again after each removal. */
+export function isProjection(criterion: string): criterion is Projection {
+  return criterion === "fisher" || criterion === "reconstruction";
+}
+
 export function criteriaFor(units: Settings["units"]): string[] {
-  return Object.keys(units === "experts" ? EXPERT_CRITERIA : CHANNEL_CRITERIA);
+  return units === "experts"
+    ? ["fisher", "reconstruction", ...Object.keys(EXPERT_CRITERIA)]
+    : ["fisher", ...Object.keys(CHANNEL_CRITERIA)];
 }
-
-export type RankedLayer = Omit<MaskLayer, "kept">;
-
-export interface Calibration {
-  rank(criterion: string): RankedLayer[];
-  /** This lists, by block, the experts that no calibration token reached. */
-  unvisited: Record<number, number[]>;
-}
-
-async function calibrateExperts(
-  stage: Stage,
-  layers: readonly PrunableLayer[],
-  progress: Progress,
-): Promise<Calibration> {
-  const { session, input } = stage;
-  const usages = await stage.remember("expert usage 1", "calibration", async () => {
-    const moeLayers = mlpsOf(input.layout.architecture).filter((mlp) => mlp.kind === "experts");
-    const [model, samples] = [await input.load(session), await stage.samples("calibration")];
-    return measureExpertUsage(session, model, input.layout, moeLayers, samples, progress);
-  });
-
-  const unvisited: Calibration["unvisited"] = {};
-  usages.forEach(({ tokens }, index) => {
-    const experts = [...tokens.keys()].filter((expert) => tokens[expert] === 0);
-    if (experts.length > 0) unvisited[layers[index].block] = experts;
-  });
-  const rank = (criterion: string): RankedLayer[] =>
-    layers.map(({ block }, index) => ({
-      block,
-      scores: EXPERT_CRITERIA[criterion](usages[index]),
-    }));
-  return { rank, unvisited };
-}
-
-async function calibrateChannels(
-  stage: Stage,
-  layers: readonly PrunableLayer[],
-  progress: Progress,
-): Promise<Calibration> {
-  const { session, input } = stage;
-  const dense = mlpsOf(input.layout.architecture).filter((mlp) => mlp.kind === "dense");
-  const activities = await stage.remember("channel activity 1", "calibration", async () => {
-    const [model, samples] = [await input.load(session), await stage.samples("calibration")];
-    return measureChannelActivity(session, model, dense, samples, progress);
-  });
-
-  const constant = dense.filter((_, index) => isConstant(activities[index]));
-  if (constant.length > 0) {
-    stage.warn(
-      `The channels of ${constant.map(({ module }) => module).join(", ")} do not vary over the ` +
-        "calibration data, so they are ranked by their magnitude. Calibrate on more varied text.",
-    );
-  }
-
-  const rank = (criterion: string): RankedLayer[] =>
-    layers.map(({ block }, index) => {
-      const score = constant.includes(dense[index]) ? meanOutputNorm : CHANNEL_CRITERIA[criterion];
-      const channels = { ...activities[index], hasBias: dense[index].down.bias !== undefined };
-      return {
-        block,
-        scores: score(channels),
-        meanActivations: channels.mean,
-      };
-    });
-  return { rank, unvisited: {} };
-}
-
-export const CALIBRATIONS = { experts: calibrateExperts, channels: calibrateChannels };

@@ -9,7 +9,7 @@ import type { Model } from "../../model/model";
 import { divergence } from "../../tensor/kernels";
 import type { Overlay } from "../../tensor/overlay";
 import { Tensor } from "../../tensor/tensor";
-import type { RankedLayer } from "./criteria";
+import type { RankedLayer } from "./calibration";
 import type { Settings } from "./options";
 import { keptPositions } from "./units";
 

@@ -27,7 +27,7 @@ function unitsRemoved({ unitSize }: Mask, { scores, kept }: MaskLayer): number {
 
 export const evoEsap: Method<typeof Options, Settings> = {
   name: "evo-esap",
-  version: 3,
+  version: 4,
   summary:
     "Prunes an MoE's experts or a dense model's channels, and searches for how many to remove from each layer.",
   options: Options,

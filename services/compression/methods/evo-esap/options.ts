@@ -28,12 +28,19 @@ export const Options = Type.Object({
     }),
   ),
   criterion: Type.Optional(
-    choice(["reap", "ean", "seer", "frequency", "fluctuation", "auto"], {
+    choice(["fisher", "reconstruction", "reap", "ean", "seer", "frequency", "fluctuation", "auto"], {
       description:
-        "The order of removal within a layer. `seer` and `frequency` are for experts alone, and " +
-        "`fluctuation` for channels. `auto` takes the best by ESAP at the uniform allocation. " +
-        "Default: `auto` for experts, and `fluctuation` for channels.",
+        "The order of removal within a layer. `fisher` estimates the KL from gradients, and " +
+        "`reconstruction` measures the error of the layer's output. `seer` and `frequency` are for " +
+        "experts alone, and `fluctuation` for channels. `auto` takes the best by ESAP at the " +
+        "uniform allocation. Default: `fisher`.",
     }),
+  ),
+  estimateTokens: count(
+    256,
+    2 ** 20,
+    2 ** 14,
+    "How many of the calibration tokens the estimate of KL and `reconstruction` read.",
   ),
   fitness: choice(["esap", "kl", "nll", "sap"], {
     default: "esap",
@@ -43,7 +50,7 @@ export const Options = Type.Object({
     default: "fast",
     description: "`uniform` takes the same share from every layer, which stock loaders need.",
   }),
-  population: count(2, 1024, 32, "The number of allocations in a generation."),
+  population: count(2, 1024, 32, "The number of allocations in a generation. `fast` scores only the most promising."),
   elites: Type.Optional(
     Type.Integer({
       minimum: 1,

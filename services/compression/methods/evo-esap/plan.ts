@@ -1,6 +1,8 @@
 import type { Static } from "@sinclair/typebox";
 import { cutOf, type Mask, readMask } from "../../algorithms/pruning/mask";
+import { LARGEST_GENERATION } from "../../algorithms/search/fast";
 import type { SearchSpace } from "../../algorithms/search/space";
+import { tableBytes } from "../../algorithms/sensitivity/expert-tables";
 import { inField, InputError } from "../../errors";
 import { resized, resizingOf } from "../../model/cut";
 import { extraHeadWarnings } from "../../model/extra-heads";
@@ -39,7 +41,7 @@ function settle(input: Layout, options: Given): Settings {
   const settings: Settings = {
     ...options,
     units,
-    criterion: options.criterion ?? (units === "experts" ? "auto" : "fluctuation"),
+    criterion: options.criterion ?? "fisher",
     sparsity: options.sparsity ?? DEFAULT_SPARSITY,
     granularity: options.granularity ?? (units === "experts" ? groups : CHANNELS_PER_UNIT),
     elites: options.elites ?? Math.min(ELITES, Math.floor(options.population / 2)),
@@ -97,6 +99,13 @@ function nearestEvenSparsity({ budget, caps, sizes }: SearchSpace): number {
   return Number(((each * caps.length) / sum(sizes)).toPrecision(6));
 }
 
+function workingBytes(input: Layout, { units, criterion, search, estimateTokens }: Settings): number {
+  const experts = sum(prunableLayers(input, "experts").map(({ length }) => length));
+  if (units === "channels") return 0;
+  if (criterion === "reconstruction" || criterion === "auto") return tableBytes(experts, estimateTokens, "reconstruction");
+  return criterion === "fisher" || search === "fast" ? tableBytes(experts, estimateTokens, "fisher") : 0;
+}
+
 export async function plan(
   input: Layout,
   options: Given,
@@ -135,7 +144,8 @@ export async function plan(
     layout,
     data: ["calibration", "search"],
     unevenness: remedies.length > 0 ? `Set ${remedies.join(" and ")}.` : undefined,
-    candidatesAtOnce: isSearched ? Math.max(settings.population, 2 * layers.length) : 1,
+    candidatesAtOnce: isSearched ? { fast: LARGEST_GENERATION, paper: settings.population, uniform: 1 }[settings.search] : 1,
+    workingBytes: workingBytes(input, settings),
     warnings,
   };
 }

@@ -6,35 +6,21 @@ import { type Fitness, Scoreboard } from "../../algorithms/search/scoreboard";
 import { scoreShare } from "../../algorithms/search/shares";
 import type { Allocation, SearchSpace } from "../../algorithms/search/space";
 import { scoredTokens, Scorer } from "../../inference/scorer";
-import { argMax } from "../../numbers";
+import { argMax, range } from "../../numbers";
+import type { Progress } from "../../progress";
 import { Random, seedFor } from "../../random";
 import type { Stage } from "../../stage/method";
 import { divergence } from "../../tensor/kernels";
 import { searchCharts } from "./charts";
-import { type Calibration, CALIBRATIONS, criteriaFor } from "./criteria";
+import { type Calibration, calibrationOf, type Ranking } from "./calibration";
+import { criteriaFor } from "./criteria";
 import { Candidates, fitnessMetric } from "./fitness";
 import type { Settings } from "./options";
 import { prunableLayers, searchSpace } from "./units";
 
-const SEARCHES = { fast: searchFast, paper: evolve };
 const { esap } = divergence(scoredTokens);
 
-/** Measures ESAP at the uniform allocation under each criterion. */
-async function compareCriteria(
-  scorer: Scorer,
-  space: SearchSpace,
-  criteria: readonly string[],
-  candidatesBy: (criterion: string) => Candidates,
-): Promise<Record<string, number>> {
-  const figures: Record<string, number> = {};
-  for (const criterion of criteria) {
-    const [scores] = await candidatesBy(criterion).score(scorer, [space.uniform()], { esap });
-    figures[criterion] = scores.esap.perSample;
-  }
-  return figures;
-}
-
-function warnOfUnvisited(stage: Stage, { unvisited }: Calibration): void {
+function warnOfUnvisited(stage: Stage, { unvisited }: Ranking): void {
   const count = Object.values(unvisited).flat().length;
   if (count === 0) return;
   const [experts, are] = count === 1 ? ["1 expert", "is"] : [`${count} experts`, "are"];
@@ -49,24 +35,22 @@ interface SearchContext {
   space: SearchSpace;
   calibration: Calibration;
   scorer: Scorer;
-  candidatesBy: (criterion: string) => Candidates;
+  candidatesBy: (ranking: Ranking) => Candidates;
   fitnessOf: (candidates: Candidates) => Fitness;
 }
 
 async function prepareSearch(stage: Stage, settings: Settings): Promise<SearchContext> {
   const { session, input } = stage;
   const layers = prunableLayers(input.layout, settings.units);
-  const calibrating = stage.progress.part(0, 0.1, "calibrating");
-  const calibration = await CALIBRATIONS[settings.units](stage, layers, calibrating);
   const model = await input.load(session);
   const scorer = await Scorer.open(session, model, await stage.samples("search"));
   const metric = fitnessMetric(settings.fitness, scorer.tokens, seedFor(stage.seed, "draws"));
   return {
     space: searchSpace(layers, settings),
-    calibration,
+    calibration: calibrationOf(stage, settings),
     scorer,
-    candidatesBy: (criterion) =>
-      new Candidates(input.layout, model, calibration.rank(criterion), settings.granularity),
+    candidatesBy: (ranking) =>
+      new Candidates(input.layout, model, ranking.layers, settings.granularity),
     fitnessOf: (candidates) => async (allocations, centre) => {
       const scores = await candidates.score(scorer, allocations, { metric }, centre);
       return scores.map((score) => score.metric.perSample);
@@ -80,9 +64,28 @@ export async function assistSearch(
   settings: Settings,
   criterion: unknown,
 ): Promise<(share: unknown) => Promise<unknown>> {
-  const { candidatesBy, fitnessOf } = await prepareSearch(stage, settings);
-  const fitness = fitnessOf(candidatesBy(String(criterion)));
+  const { calibration, candidatesBy, fitnessOf } = await prepareSearch(stage, settings);
+  const fitness = fitnessOf(candidatesBy(await calibration.rank(String(criterion), stage.progress)));
   return (share) => scoreShare(fitness, share);
+}
+
+/** For `auto`, measures ESAP at the uniform allocation under each criterion, and takes the best. */
+async function chooseRanking(
+  { calibration, space, scorer, candidatesBy }: SearchContext,
+  { criterion, units }: Settings,
+  progress: Progress,
+): Promise<{ ranking: Ranking; criteria?: Record<string, number> }> {
+  if (criterion !== "auto") return { ranking: await calibration.rank(criterion, progress) };
+  const names = criteriaFor(units);
+  const rankings: Ranking[] = [];
+  const criteria: Record<string, number> = {};
+  for (const [at, name] of names.entries()) {
+    const ranking = await calibration.rank(name, progress.part(at / names.length, (at + 1) / names.length));
+    const [scores] = await candidatesBy(ranking).score(scorer, [space.uniform()], { esap });
+    rankings.push(ranking);
+    criteria[name] = scores.esap.perSample;
+  }
+  return { ranking: rankings[argMax(Object.values(criteria))], criteria };
 }
 
 /** Ranks each layer's units, and then searches for the allocation r: how many each layer loses. */
@@ -91,23 +94,21 @@ export async function findMask(
   settings: Settings,
 ): Promise<{ mask: Mask; details: Record<string, unknown> }> {
   const { units, granularity: unitSize } = settings;
-  const { space, calibration, scorer, candidatesBy, fitnessOf } = await prepareSearch(
-    stage,
-    settings,
-  );
-  warnOfUnvisited(stage, calibration);
+  const context = await prepareSearch(stage, settings);
+  const { space, calibration, scorer, candidatesBy, fitnessOf } = context;
+  const search = space.hasOneAllocation ? "uniform" : settings.search;
+  const searchStart = { uniform: 0.9, fast: 0.5, paper: 0.1 }[search];
+  const calibrating = stage.progress.part(0, searchStart, "calibrating");
 
-  const searching = stage.progress.part(0.1, 1, "searching");
-  // This time includes the original model's forward pass, which the scorer runs on first use.
+  // This time includes calibration, and the original model's forward pass.
   const started = performance.now();
-  let criterion: string = settings.criterion;
-  let criteria: Record<string, number> | undefined;
-  if (criterion === "auto") {
-    criteria = await compareCriteria(scorer, space, criteriaFor(units), candidatesBy);
-    criterion = Object.keys(criteria)[argMax(Object.values(criteria))];
-  }
+  const { ranking, criteria } = await chooseRanking(context, settings, calibrating.part(0, 0.7));
+  const { criterion, unvisited } = ranking;
+  warnOfUnvisited(stage, ranking);
+  const curves = search === "fast" ? await calibration.curves(ranking, calibrating.part(0.7, 1)) : [];
 
-  const candidates = candidatesBy(criterion);
+  const searching = stage.progress.part(searchStart, 1, "searching");
+  const candidates = candidatesBy(ranking);
   const resumed = await sharedAndSaved(stage, criterion, fitnessOf(candidates));
   const board = new Scoreboard(space, resumed.fitness);
   const maskAt = (allocation: Allocation): Mask => {
@@ -115,11 +116,16 @@ export async function findMask(
     return { format: MASK_FORMAT, units, unitSize, criterion, layers };
   };
   const show = searchCharts(searching, board, settings, maskAt);
-  if (settings.search === "uniform" || space.hasOneAllocation) {
-    await board.score([space.uniform()]);
+  const random = new Random(stage.seed, "search");
+  if (search === "fast") {
+    const byUnits = curves.map((curve, layer) =>
+      range(space.caps[layer] + 1).map((units) => curve[units * unitSize]),
+    );
+    await searchFast(board, byUnits, settings, random, searching.watchedBy(show));
+  } else if (search === "paper") {
+    await evolve(board, settings, random, searching.watchedBy(show));
   } else {
-    const random = new Random(stage.seed, "search");
-    await SEARCHES[settings.search](board, settings, random, searching.watchedBy(show));
+    await board.score([space.uniform()]);
   }
   show({});
   const searchSeconds = resumed.earlierSeconds + (performance.now() - started) / 1000;
@@ -132,7 +138,6 @@ export async function findMask(
   const { allocation } = board.best;
   const [fitness, uniformFitness] = await esapOf([allocation, space.uniform()]);
   const { scorings } = board;
-  const { unvisited } = calibration;
   return {
     mask: maskAt(allocation),
     details: { fitness, uniformFitness, searchSeconds, scorings, criteria, unvisited },

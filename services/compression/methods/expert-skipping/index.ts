@@ -82,7 +82,7 @@ async function runSchedule(
 
 export const expertSkipping: Method<typeof Options, Settings> = {
   name: "expert-skipping",
-  version: 1,
+  version: 2,
   summary:
     "Runs fewer of an MoE's experts per token: with one top-k everywhere, a top-k for each layer, or by the router's confidence. " +
     "It saves time, but no space.",

@@ -4,11 +4,13 @@ import { searchFast } from "../../algorithms/search/fast";
 import { fitnessChart } from "../../algorithms/search/fitness-chart";
 import { sharedAndSaved } from "../../algorithms/search/resume";
 import { type Fitness, Scoreboard } from "../../algorithms/search/scoreboard";
-import { type Allocation, SearchSpace } from "../../algorithms/search/space";
+import { type Allocation, type Curves, SearchSpace } from "../../algorithms/search/space";
+import { estimationIn, klOfChanges } from "../../algorithms/sensitivity/fisher";
 import { type MixtureOfExperts, moeLayersOf } from "../../families/architecture";
 import { scoredTokens, Scorer } from "../../inference/scorer";
 import type { Model } from "../../model/model";
 import { sum } from "../../numbers";
+import type { Progress } from "../../progress";
 import { Random } from "../../random";
 import type { Stage } from "../../stage/method";
 import { divergence } from "../../tensor/kernels";
@@ -41,7 +43,7 @@ export function flipped({ sizes }: SearchSpace, allocation: Allocation): number[
 /** Builds and scores the model for each allocation. */
 export class Schedules {
   /** The overlays are indexed by layer, and then by the number of experts skipped. */
-  private readonly overlays: Overlay[][][];
+  readonly overlays: Overlay[][][];
 
   constructor(
     private readonly model: Model,
@@ -91,6 +93,15 @@ function someShapes(space: SearchSpace, count: number): Allocation[] {
   return all.filter((_, at) => at % stride === 0).map((schedule) => flipped(space, schedule));
 }
 
+/** Estimates each layer's KL by the number of experts that it skips. */
+async function skippingCurves(stage: Stage, { overlays }: Schedules, progress: Progress): Promise<Curves> {
+  const samples = await stage.samples("search");
+  const modules = moeLayersOf(stage.input.layout.architecture).map(({ module }, layer) => {
+    return { module, changes: overlays[layer] };
+  });
+  return klOfChanges(await estimationIn(stage, "skipping", { samples, progress }), modules);
+}
+
 export async function findSchedule(
   stage: Stage,
   space: SearchSpace,
@@ -115,12 +126,13 @@ export async function findSchedule(
       generations,
       elites: Math.min(ELITES, Math.floor(population / 2)),
     };
-    await (search === "fast" ? searchFast : evolve)(
-      board,
-      options,
-      new Random(stage.seed, "search"),
-      searching,
-    );
+    const random = new Random(stage.seed, "search");
+    if (search === "fast") {
+      const curves = await skippingCurves(stage, schedules, stage.progress.part(0, 0.5, "measuring each layer"));
+      await searchFast(board, curves, options, random, searching.part(0.5, 1, "searching"));
+    } else {
+      await evolve(board, options, random, searching);
+    }
   }
 
   // ESAP barely reflects a rare token that goes badly wrong, so a schedule must also be no worse

@@ -35,7 +35,7 @@ import {
 import { Options, type Settings } from "./options";
 import { stateLeft } from "./ranking";
 import { recoveryValues, runRounds } from "./rounds";
-import { damageIn, type Round, withSeconds } from "./scoring";
+import { cosineDistanceIn, type Round, withSeconds } from "./scoring";
 
 /** The paper removes this share of the Mamba state, while it prunes the experts further. */
 const HYBRID_STATE_SPARSITY = 0.25;
@@ -81,7 +81,7 @@ function plannedPicks(all: Choice[][], settings: Settings): Choice[] {
 
 export const iterativePuzzle: Method<typeof Options, Settings> = {
   name: "iterative-puzzle",
-  version: 1,
+  version: 2,
   summary:
     "Chooses each layer's width and top-k by an integer program, over rounds with distillation between them.",
   options: Options,
@@ -130,7 +130,7 @@ export const iterativePuzzle: Method<typeof Options, Settings> = {
   },
 
   async assist(stage, settings, round) {
-    const damage = await damageIn(stage, round as Round, settings);
+    const damage = await cosineDistanceIn(stage, round as Round, settings);
     return (share) => scoreShare(damage, share);
   },
 

@@ -60,7 +60,7 @@ export const Options = Type.Object({
   score: choice(["kl", "cosine"], {
     default: "kl",
     description:
-      "How a candidate's damage is measured: by the KL of the predictions, or the cosine distance of the last hidden states.",
+      "How a candidate's damage is measured: by the estimated KL of the predictions, or the cosine distance of the last hidden states.",
   }),
   scoreSamples: Type.Integer({
     minimum: 1,

@@ -4,8 +4,8 @@
 import type { ChannelSet } from "../../algorithms/pruning/channel-sets";
 import { sharedAndSaved } from "../../algorithms/search/resume";
 import type { Fitness } from "../../algorithms/search/scoreboard";
+import { estimationIn, klOfChanges, type ModuleChanges } from "../../algorithms/sensitivity/fisher";
 import type { Checkpoint } from "../../checkpoint/checkpoint";
-import { scoredTokens, Scorer } from "../../inference/scorer";
 import {
   attributeOverlays,
   type Cut,
@@ -13,10 +13,10 @@ import {
   resizingOf,
   tensorsAfter,
 } from "../../model/cut";
+import type { Model } from "../../model/model";
 import { range } from "../../numbers";
 import type { Progress } from "../../progress";
 import type { Stage } from "../../stage/method";
-import { divergence } from "../../tensor/kernels";
 import { observer, overlay, type Overlay } from "../../tensor/overlay";
 import type { Sample } from "../../tensor/sample";
 import type { Session } from "../../tensor/session";
@@ -26,6 +26,8 @@ import type { Settings } from "./options";
 
 /** A layer's latency is the minimum over this many runs. */
 const TIMED_RUNS = 5;
+/** A candidate that breaks the model has this damage, which is worse than that of any other. */
+const BROKEN = 1e3;
 
 /** A peer needs this to score a round's candidates. */
 export interface Round {
@@ -41,36 +43,32 @@ function topKOverlays({ mlp }: ChannelSet, { topK }: Shape): Overlay[] {
   return mlp.kind === "experts" ? [overlay.attribute(`${mlp.router.module}.top_k`, topK)] : [];
 }
 
-/** An allocation holds an index into each layer's choices, and its fitness is its damage. */
-export async function damageIn(
+/** Gives the round's model, its samples, and the overlays of each layer's each choice. */
+async function openRound(
   stage: Stage,
   { draft, choices }: Round,
   settings: Settings,
-): Promise<Fitness> {
-  const { session } = stage;
+): Promise<{ checkpoint: Checkpoint; model: Model; samples: Sample[]; layers: ModuleChanges[] }> {
   const checkpoint = await stage.intermediates.open(draft);
   const { layout } = checkpoint;
-  const model = await checkpoint.load(session);
+  const model = await checkpoint.load(stage.session);
   const samples = (await stage.samples("search")).slice(0, settings.scoreSamples);
-  const layers = layersOf(layout);
-  const overlaysOf = (allocation: readonly number[]): Overlay[] =>
-    allocation.flatMap((place, layer) => {
-      const [set, shape] = [layers[layer], choices[layer][place]];
-      if (place === 0) return [];
-      const narrowed = cutOverlays(layout, (name) => model.parameter(name), [
-        narrowing(set, shape),
-      ]);
-      return [...narrowed, ...topKOverlays(set, shape)];
-    });
+  const layers = layersOf(layout).map((set, layer) => {
+    const changes = choices[layer].slice(1).map((shape) => [
+      ...cutOverlays(layout, (name) => model.parameter(name), [narrowing(set, shape)]),
+      ...topKOverlays(set, shape),
+    ]);
+    return { module: set.mlp.module, changes: [[], ...changes] };
+  });
+  return { checkpoint, model, samples, layers };
+}
 
-  if (settings.score === "kl") {
-    const scorer = await Scorer.open(session, model, samples);
-    const { kl } = divergence(scoredTokens);
-    return async (allocations) =>
-      (await scorer.score(model, allocations.map(overlaysOf), { kl }, undefined, [])).map(
-        (one) => one.kl.perToken,
-      );
-  }
+/** An allocation holds an index into each layer's choices, and its fitness is its cosine distance. */
+export async function cosineDistanceIn(stage: Stage, round: Round, settings: Settings): Promise<Fitness> {
+  const { session } = stage;
+  const { checkpoint: { layout }, model, samples, layers } = await openRound(stage, round, settings);
+  const overlaysOf = (allocation: readonly number[]): Overlay[] =>
+    allocation.flatMap((place, layer) => layers[layer].changes[place]);
 
   const lastStates = observer(layout.architecture.finalNorm, "concatenate", ({ output, mask }) =>
     output.mul(mask.unsqueeze(-1)).flatten().cast("F64"),
@@ -93,25 +91,38 @@ export async function damageIn(
   };
 }
 
-/** Returns the damage q_lj of each layer l and choice j. Peers share each layer's candidates. */
-export async function scoreChoices(
+/** A distance takes a forward pass, so peers share each layer's candidates. */
+async function cosineDistances(
   stage: Stage,
   round: Round,
   settings: Settings,
   progress: Progress,
 ): Promise<number[][]> {
   const { choices } = round;
-  const { fitness } = await sharedAndSaved(stage, round, await damageIn(stage, round, settings));
+  const { fitness } = await sharedAndSaved(stage, round, await cosineDistanceIn(stage, round, settings));
   const unchanged = choices.map(() => 0);
   const damage: number[][] = [];
   for (const [layer, own] of choices.entries()) {
     const candidates = range(own.length - 1).map((at) => unchanged.with(layer, at + 1));
     const scores = await fitness(candidates, unchanged);
-    // A candidate that breaks the model is worse than any that does not.
-    damage.push([0, ...scores.map((score) => (Number.isFinite(score) ? score : 1e3))]);
+    damage.push([0, ...scores.map((score) => (Number.isFinite(score) ? score : BROKEN))]);
     progress.report((layer + 1) / choices.length);
   }
   return damage;
+}
+
+/** Returns the damage q_lj of each layer l and choice j. */
+export async function scoreChoices(
+  stage: Stage,
+  round: Round,
+  settings: Settings,
+  progress: Progress,
+): Promise<number[][]> {
+  if (settings.score === "cosine") return cosineDistances(stage, round, settings, progress);
+  const { checkpoint, samples, layers } = await openRound(stage, round, settings);
+  const estimation = await estimationIn({ ...stage, input: checkpoint }, "damage", { samples, progress });
+  const curves = await klOfChanges(estimation, layers);
+  return curves.map((curve) => curve.map((kl) => Math.min(kl, BROKEN)));
 }
 
 async function secondsOf(

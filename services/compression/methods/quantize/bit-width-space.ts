@@ -1,7 +1,7 @@
 /** The mixed-precision search space: a bit width for each unit, within a budget of bytes. */
 import { halved } from "../../algorithms/quantization/half-precision";
 import { bestSplits } from "../../algorithms/search/knapsack";
-import type { Allocation, MoveLimits, Space } from "../../algorithms/search/space";
+import type { Allocation, Curves, MoveLimits, Space } from "../../algorithms/search/space";
 import { bytesOfEntry, storedBytes } from "../../checkpoint/storage";
 import type { Entry } from "../../encodings/encoding";
 import { InputError } from "../../errors";
@@ -40,7 +40,7 @@ function unitsOf(layout: Layout, targets: readonly Target[]): Unit[] {
   return [...units].map(([name, own]) => ({ name, targets: own }));
 }
 
-function atBitWidth(target: Target, bits: number): Target {
+export function atBitWidth(target: Target, bits: number): Target {
   return { ...target, scheme: { ...target.scheme, bits } };
 }
 
@@ -164,21 +164,18 @@ export class BitWidthSpace implements Space {
     return this.contains(child) ? this.widened(child, others.toReversed()) : parent;
   }
 
-  /**
-   * Returns the best allocations, assuming that the fitness gains (by unit and bit width) add up.
-   */
-  bestFor(gains: readonly (readonly number[])[], count: number): Allocation[] {
+  cheapest(curves: Curves): Allocation[] {
     const spendable = Math.max(this.spareBytes - this.headerGrowth, 0);
     const share = Math.max(spendable / SHARES, 1);
     const sharesOf = this.costs.map((own) => own.map((cost) => Math.ceil(cost / share)));
     const byShares = sharesOf.map((own, unit) =>
       range(Math.min(Math.max(...own), SHARES) + 1).map(
-        (taken) => gains[unit][own.lastIndexOf(taken)] ?? -Infinity,
+        (taken) => -(curves[unit][own.lastIndexOf(taken)] ?? Infinity),
       ),
     );
     const all = Math.floor(spendable / share);
     const unspent = range(all + 1).map(() => 0);
-    const splits = bestSplits([...byShares, unspent], all, count);
+    const splits = bestSplits([...byShares, unspent], all, 1);
     return splits.map((split) => sharesOf.map((own, unit) => own.lastIndexOf(split[unit])));
   }
 }

@@ -11,12 +11,13 @@ import {
 } from "../../algorithms/quantization/gptq-model";
 import { measurePeaks } from "../../algorithms/quantization/half-precision";
 import { bitsPerWeight, quantizeByRtn } from "../../algorithms/quantization/quantized-model";
+import { LARGEST_GENERATION } from "../../algorithms/search/fast";
 import type { Content } from "../../checkpoint/storage";
 import { product, sum } from "../../numbers";
 import type { Method, Stage } from "../../stage/method";
 import { gridPhrase } from "../../stage/wording";
 import { BitWidthSpace } from "./bit-width-space";
-import { POPULATION, searchBitWidths } from "./mixed-precision";
+import { searchBitWidths } from "./mixed-precision";
 import { Options, powerOf, type Settings, settle } from "./options";
 import { quantizationOf, targetsIn } from "./targets";
 
@@ -27,7 +28,7 @@ const FORMS_USE_RTN =
 
 export const quantize: Method<typeof Options, Settings> = {
   name: "quantize",
-  version: 2,
+  version: 3,
   summary:
     "Quantizes weights to integers, FP8 or NVFP4, by round to nearest (RTN) or GPTQ. Can " +
     "choose each layer's bit width to meet a budget.",
@@ -60,7 +61,7 @@ export const quantize: Method<typeof Options, Settings> = {
       workingBytes: isGptq
         ? gptqBytes(input.architecture.blocks, linears, VALUES_PER_GPTQ_CHUNK)
         : searching,
-      candidatesAtOnce: isSearched ? POPULATION : undefined,
+      candidatesAtOnce: isSearched ? LARGEST_GENERATION : undefined,
       warnings: [
         ...(isTernary && settings.ranges === "minmax" ? [advice] : []),
         ...(forms.size > 0 && (isGptq || isSearched || settings.format !== "int")

@@ -1,90 +1,84 @@
-/** Chooses each unit's bit width by the ESAP of the RTN-quantized model against the original. */
+/** Chooses each unit's bit width by estimated KL, and judges by the RTN-quantized model's ESAP. */
 import type { Peaks } from "../../algorithms/quantization/half-precision";
-import { evolve } from "../../algorithms/search/evolution";
+import { searchFast } from "../../algorithms/search/fast";
 import { resumable } from "../../algorithms/search/resume";
-import { type Fitness, Scoreboard } from "../../algorithms/search/scoreboard";
-import type { Allocation } from "../../algorithms/search/space";
+import { Scoreboard } from "../../algorithms/search/scoreboard";
+import type { Allocation, Curves } from "../../algorithms/search/space";
+import { type Estimation, estimationIn, klOfChanges } from "../../algorithms/sensitivity/fisher";
 import type { Bars, Series } from "../../charts";
 import { matrixOf, oriented } from "../../checkpoint/matrices";
 import { heldRanges } from "../../encodings/grid";
+import { linearAt } from "../../families/architecture";
 import { scoredTokens, Scorer } from "../../inference/scorer";
-import type { Progress } from "../../progress";
+import type { Layout } from "../../model/layout";
+import type { Model } from "../../model/model";
+import { sum } from "../../numbers";
 import { Random } from "../../random";
 import type { Stage } from "../../stage/method";
 import { divergence } from "../../tensor/kernels";
 import { overlay, type Overlay } from "../../tensor/overlay";
-import type { Session } from "../../tensor/session";
-import type { BitWidthSpace } from "./bit-width-space";
+import { atBitWidth, type BitWidthSpace } from "./bit-width-space";
 import { powerOf, type Settings } from "./options";
 import { gridFor, type Target } from "./targets";
 
-export const POPULATION = 12;
-const ELITES = 4;
 const SAMPLES_SCORED = 16;
+const EVOLUTION = { population: 12, elites: 4, maxShift: 1, maxMoves: 2 };
 
-async function esapFitness(
-  stage: Stage,
-  session: Session,
+/** The overlays that quantize a unit by RTN, by unit and then by bit width. */
+type UnitOverlays = Overlay[][][];
+
+async function unitOverlays(
+  { session, input }: Stage,
+  model: Model,
   space: BitWidthSpace,
   settings: Settings,
   peaks: Peaks,
-): Promise<Fitness> {
-  const { layout } = stage.input;
-  const model = await stage.input.load(stage.session);
-  const samples = (await stage.samples("calibration")).slice(0, SAMPLES_SCORED);
-  const scorer = await Scorer.open(session, await stage.parent.load(stage.session), samples);
-
-  const made = new Map<string, Overlay[]>();
-  async function overlaysOf(allocation: Allocation): Promise<Overlay[]> {
+): Promise<{ units: UnitOverlays; pinned: Overlay[] }> {
+  const { layout } = input;
+  async function quantized(targets: readonly Target[]): Promise<Overlay[]> {
     const overlays: Overlay[] = [];
-    for (const target of space.targetsAt(allocation)) {
-      const key = `${target.linear.weight} ${target.scheme.bits}`;
-      const own = made.get(key) ?? (await quantizedOverlays(target));
-      made.set(key, own);
-      overlays.push(...own);
+    for (const target of targets) {
+      const { linear } = target;
+      const grid = gridFor(layout, target, peaks);
+      const matrix = matrixOf(linear, model.parameter(linear.weight));
+      const ranges = await heldRanges(session, grid.ranges(matrix, powerOf(settings)));
+      const rounded = oriented(linear, grid.roundToNearest(matrix, ranges));
+      overlays.push(...layout.sitesOf(linear.weight).map((path) => overlay.weight(path, rounded)));
     }
     return overlays;
   }
-  async function quantizedOverlays(target: Target): Promise<Overlay[]> {
-    const { linear } = target;
-    const grid = gridFor(layout, target, peaks);
-    const matrix = matrixOf(linear, model.parameter(linear.weight));
-    const ranges = await heldRanges(session, grid.ranges(matrix, powerOf(settings)));
-    const quantized = oriented(linear, grid.roundToNearest(matrix, ranges));
-    return layout.sitesOf(linear.weight).map((path) => overlay.weight(path, quantized));
-  }
 
-  return async (allocations, centre) => {
-    const candidates: Overlay[][] = [];
-    for (const allocation of allocations) candidates.push(await overlaysOf(allocation));
-    const anchor = centre && (await overlaysOf(centre));
-    const metrics = { esap: divergence(scoredTokens).esap };
-    const scores = await scorer.score(model, candidates, metrics, undefined, anchor);
-    return scores.map(({ esap }) => esap.perSample);
-  };
+  const units: UnitOverlays = space.units.map(() => []);
+  for (const [unit, { targets }] of space.units.entries()) {
+    for (const bits of space.widths) {
+      units[unit].push(await quantized(targets.map((target) => atBitWidth(target, bits))));
+    }
+  }
+  const pinned = space.targetsAt(space.uniform()).filter(({ isPinned }) => isPinned);
+  return { units, pinned: await quantized(pinned) };
 }
 
-/** Scores each unit at the next lower and higher bit width, and combines those by a knapsack. */
-async function seed(board: Scoreboard<BitWidthSpace>, progress: Progress): Promise<void> {
-  const { space } = board;
-  const uniform = space.uniform();
-  const [level] = await board.score([uniform]);
-  board.centre = uniform;
-  const gains: number[][] = [];
-  for (const [unit, own] of uniform.entries()) {
-    const neighbours = [own - 1, own + 1].filter(
-      (choice) => choice >= 0 && choice < space.widths.length,
-    );
-    const scores = await board.score(neighbours.map((choice) => uniform.with(unit, choice)));
-    gains.push(
-      space.widths.map((_, choice) =>
-        choice === own ? 0 : (scores[neighbours.indexOf(choice)] ?? -Infinity) - level,
-      ),
-    );
-    progress.report((unit + 1) / uniform.length);
-  }
-  await board.score(space.bestFor(gains, ELITES));
-  board.centre = board.best.allocation;
+/** Estimates each unit's KL at each bit width. A tied embedding adds the LM head's to its own. */
+async function unitCurves(
+  { architecture }: Layout,
+  estimation: Estimation,
+  space: BitWidthSpace,
+  units: UnitOverlays,
+): Promise<Curves> {
+  const head = linearAt(architecture.head).module;
+  const modules = space.units.flatMap(({ name }, unit) =>
+    [...new Set([name, head])]
+      .map((module) => {
+        const isInside = ({ path }: Overlay): boolean => path.startsWith(`${module}.`);
+        return { unit, module, changes: units[unit].map((overlays) => overlays.filter(isInside)) };
+      })
+      .filter(({ changes }) => changes[0].length > 0),
+  );
+  const byModule = await klOfChanges(estimation, modules);
+  return space.units.map((_, unit) => {
+    const own = byModule.filter((_, at) => modules[at].unit === unit);
+    return space.widths.map((_, choice) => sum(own.map((curve) => curve[choice])));
+  });
 }
 
 function bitWidthChart(space: BitWidthSpace, chosen: Allocation): Bars {
@@ -126,27 +120,32 @@ export function searchBitWidths(
 ): Promise<{ targets: Target[]; details: Record<string, unknown> }> {
   return stage.session.nested(async (session) => {
     const { progress } = stage;
-    const { fitness } = await resumable(
-      await esapFitness(stage, session, space, settings, peaks),
-      stage.savepoints,
-    );
+    const model = await stage.input.load(stage.session);
+    const samples = (await stage.samples("calibration")).slice(0, SAMPLES_SCORED);
+    const { units, pinned } = await unitOverlays({ ...stage, session }, model, space, settings, peaks);
+    const measuring = progress.part(0, 0.5, "measuring each layer");
+    const estimation = await estimationIn(stage, "bit widths", { samples, progress: measuring });
+    const curves = await unitCurves(stage.input.layout, estimation, space, units);
+
+    const scorer = await Scorer.open(session, await stage.parent.load(stage.session), samples);
+    const overlaysOf = (allocation: Allocation): Overlay[] => [
+      ...pinned,
+      ...allocation.flatMap((choice, unit) => units[unit][choice]),
+    ];
+    const { fitness } = await resumable(async (allocations, centre) => {
+      const metrics = { esap: divergence(scoredTokens).esap };
+      const anchor = centre && overlaysOf(centre);
+      const scores = await scorer.score(model, allocations.map(overlaysOf), metrics, undefined, anchor);
+      return scores.map(({ esap }) => esap.perSample);
+    }, stage.savepoints);
     const board = new Scoreboard(space, fitness);
-    await seed(board, progress.part(0, 0.5, "measuring each layer"));
+    const searching = progress.part(0.5, 1, "searching").watchedBy((figures) => {
+      if ("generation" in figures) progress.draw(searchChart(figures, board.fitnessOf(space.uniform())));
+    });
+    const options = { ...EVOLUTION, generations: settings.generations };
+    await searchFast(board, curves, options, new Random(stage.seed, "widths"), searching);
 
     const uniform = board.fitnessOf(space.uniform());
-    const evolving = progress
-      .part(0.5, 1, "searching")
-      .watchedBy((figures) => progress.draw(searchChart(figures, uniform)));
-    const options = {
-      population: POPULATION,
-      elites: ELITES,
-      generations: settings.generations,
-      maxShift: 1,
-      maxMoves: 2,
-    };
-    if (settings.generations > 0)
-      await evolve(board, options, new Random(stage.seed, "widths"), evolving);
-
     const { allocation, fitness: searched } = board.best;
     progress.draw(bitWidthChart(space, allocation));
     const bits = Object.fromEntries(

@@ -94,7 +94,7 @@ export const Options = Type.Object({
     maximum: 1000,
     default: 4,
     description:
-      "Generations of the mixed-precision search, after it has measured each layer alone.",
+      "The most generations of the mixed-precision search, after the start that the estimate of KL gives.",
   }),
 });
 

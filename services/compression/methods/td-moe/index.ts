@@ -105,9 +105,6 @@ export const tdMoe: Method<typeof Options, Settings> = {
       layout,
       data: settings.weighting === "none" ? [] : ["calibration"],
       workingBytes: workingBytes(expertTensors.flat(), settings),
-      wholeModel: weighsOutputs(settings)
-        ? "Use weighting: input, which needs no backward pass."
-        : undefined,
       warnings:
         values >= denseValues(expertTensors.flat())
           ? ["At these ranks the factors are no smaller than the experts. Use lower ones."]

@@ -5,7 +5,7 @@ import type { NextBlock } from "../../algorithms/sequential/sequential-pass";
 import { LOSSES } from "../../algorithms/train/train";
 import type { Progress } from "../../progress";
 import type { Stage } from "../../stage/method";
-import { inputObserver, pooled } from "../../tensor/overlay";
+import { inputObserver, ofOutputGradients, pooled } from "../../tensor/overlay";
 import { HeldTensor } from "../../tensor/session";
 import type { Tensor } from "../../tensor/tensor";
 import type { FactoredExperts } from "./factored-experts";
@@ -43,8 +43,8 @@ export async function outputCovariances(
     ),
   );
   const model = await stage.input.load(stage.session);
-  const halfGrams = await model.observe(await stage.samples("calibration"), observers, {
-    loss: LOSSES.ce,
+  const halfGrams = await model.observe(await stage.samples("calibration"), observers.map(ofOutputGradients), {
+    losses: [LOSSES.ce],
     progress,
   });
   return new Map(

@@ -312,6 +312,14 @@ export interface Observer {
   isActivationHook: boolean;
   /** Makes a hook at an expert tensor run once, on all the experts' rows. */
   isPooled: boolean;
+  /**
+   * Runs the program in the backward pass. Its input `gradients` then holds, for each loss, the
+   * gradient at `output`. A hook must be at an expert tensor, and runs once for each loss, with the
+   * gradients of the tensor's outputs as its `values`.
+   */
+  takesGradients: boolean;
+  /** With gradients, the op `changed` gives the module's output under one of these. */
+  changes: Observer_Change[];
 }
 
 export enum Observer_Reduction {
@@ -323,6 +331,10 @@ export enum Observer_Reduction {
   LARGEST = 4,
 }
 
+export interface Observer_Change {
+  overlays: Overlay[];
+}
+
 export interface ObserveRequest {
   scope: string;
   model: string;
@@ -330,10 +342,11 @@ export interface ObserveRequest {
   observers: Observer[];
   overlays: Overlay[];
   /**
-   * Maps `logits` and `targets` to a loss per scored token. With a loss there are no overlays. Each
-   * observer is a hook at an expert tensor, and its `values` are the gradients of the outputs.
+   * Maps `logits`, `targets` and `positions` to one or more losses per scored token, and asks for
+   * a backward pass of each one's sum. There are then no overlays, and an observer outside the
+   * blocks must take gradients.
    */
-  loss?: Program | undefined;
+  losses?: Program | undefined;
 }
 
 /** The last response holds the observers' outputs, in order. */
@@ -3027,7 +3040,15 @@ export const OpenModelResponse: MessageFns<OpenModelResponse> = {
 };
 
 function createBaseObserver(): Observer {
-  return { path: "", program: undefined, reduction: 0, isActivationHook: false, isPooled: false };
+  return {
+    path: "",
+    program: undefined,
+    reduction: 0,
+    isActivationHook: false,
+    isPooled: false,
+    takesGradients: false,
+    changes: [],
+  };
 }
 
 export const Observer: MessageFns<Observer> = {
@@ -3046,6 +3067,12 @@ export const Observer: MessageFns<Observer> = {
     }
     if (message.isPooled !== false) {
       writer.uint32(40).bool(message.isPooled);
+    }
+    if (message.takesGradients !== false) {
+      writer.uint32(48).bool(message.takesGradients);
+    }
+    for (const v of message.changes) {
+      Observer_Change.encode(v!, writer.uint32(58).fork()).join();
     }
     return writer;
   },
@@ -3103,6 +3130,68 @@ export const Observer: MessageFns<Observer> = {
             message.isPooled = reader.bool();
             continue;
           }
+          case 6: {
+            if (tag !== 48) {
+              break;
+            }
+
+            message.takesGradients = reader.bool();
+            continue;
+          }
+          case 7: {
+            if (tag !== 58) {
+              break;
+            }
+
+            message.changes.push(Observer_Change.decode(reader, reader.uint32()));
+            continue;
+          }
+        }
+        if ((tag & 7) === 4 || tag === 0) {
+          break;
+        }
+        reader.skip(tag & 7);
+      }
+      return message;
+    } finally {
+      (reader as any).__tsProtoDecodeDepth = previousRecursionDepth;
+    }
+  },
+};
+
+function createBaseObserver_Change(): Observer_Change {
+  return { overlays: [] };
+}
+
+export const Observer_Change: MessageFns<Observer_Change> = {
+  encode(message: Observer_Change, writer: BinaryWriter = new BinaryWriter()): BinaryWriter {
+    for (const v of message.overlays) {
+      Overlay.encode(v!, writer.uint32(10).fork()).join();
+    }
+    return writer;
+  },
+
+  decode(input: BinaryReader | Uint8Array, length?: number): Observer_Change {
+    const reader = input instanceof BinaryReader ? input : new BinaryReader(input);
+    const previousRecursionDepth = (reader as any).__tsProtoDecodeDepth ?? 0;
+    if (previousRecursionDepth >= 100) {
+      throw new globalThis.Error("protobuf decode recursion limit exceeded");
+    }
+    (reader as any).__tsProtoDecodeDepth = previousRecursionDepth + 1;
+    try {
+      const end = length === undefined ? reader.len : reader.pos + length;
+      const message = createBaseObserver_Change();
+      while (reader.pos < end) {
+        const tag = reader.uint32();
+        switch (tag >>> 3) {
+          case 1: {
+            if (tag !== 10) {
+              break;
+            }
+
+            message.overlays.push(Overlay.decode(reader, reader.uint32()));
+            continue;
+          }
         }
         if ((tag & 7) === 4 || tag === 0) {
           break;
@@ -3117,7 +3206,7 @@ export const Observer: MessageFns<Observer> = {
 };
 
 function createBaseObserveRequest(): ObserveRequest {
-  return { scope: "", model: "", batches: [], observers: [], overlays: [], loss: undefined };
+  return { scope: "", model: "", batches: [], observers: [], overlays: [], losses: undefined };
 }
 
 export const ObserveRequest: MessageFns<ObserveRequest> = {
@@ -3137,8 +3226,8 @@ export const ObserveRequest: MessageFns<ObserveRequest> = {
     for (const v of message.overlays) {
       Overlay.encode(v!, writer.uint32(42).fork()).join();
     }
-    if (message.loss !== undefined) {
-      Program.encode(message.loss, writer.uint32(50).fork()).join();
+    if (message.losses !== undefined) {
+      Program.encode(message.losses, writer.uint32(50).fork()).join();
     }
     return writer;
   },
@@ -3201,7 +3290,7 @@ export const ObserveRequest: MessageFns<ObserveRequest> = {
               break;
             }
 
-            message.loss = Program.decode(reader, reader.uint32());
+            message.losses = Program.decode(reader, reader.uint32());
             continue;
           }
         }
