@@ -10,6 +10,8 @@ import { cutting, promptReading } from "./speed/channels";
 import { esap } from "./speed/esap";
 import { expertGeneration, expertTime } from "./speed/experts";
 import { generation } from "./speed/generation";
+import { channelPruning, expertPruning, PRUNING_ROWS } from "./speed/pruning";
+import { bitWidths } from "./speed/bit-widths";
 import { matvec } from "./speed/matvec";
 import { platform } from "./speed/platform";
 import { scaling } from "./speed/scaling";
@@ -34,12 +36,20 @@ const LINES: Record<string, Line> = {
   cancelling,
 };
 
+/** These measure quality, and run only with `--held-out`. */
+const HELD_OUT_LINES: Record<string, Line> = {
+  "expert-pruning": expertPruning,
+  "channel-pruning": channelPruning,
+  "bit-widths": bitWidths,
+};
+const ALL_LINES = { ...LINES, ...HELD_OUT_LINES };
+
 async function measure(names: readonly string[], settings: Settings): Promise<void> {
   await Bench.during(settings, async (bench) => {
     console.log(await bench.describe());
     for (const name of names) {
       say(`Measuring ${name}...`);
-      const { title, rows } = await LINES[name](bench);
+      const { title, rows } = await ALL_LINES[name](bench);
       console.log(`\n${title}\n\n${table(rows)}`);
     }
   });
@@ -47,10 +57,15 @@ async function measure(names: readonly string[], settings: Settings): Promise<vo
 
 const program = new Command("npm run bench --")
   .description("Each figure is a median, with the least and the most in brackets.")
-  .addOption(new Option("--only <lines...>", "what to measure").choices(Object.keys(LINES)))
+  .addOption(new Option("--only <lines...>", "what to measure").choices(Object.keys(ALL_LINES)))
   .option("--moe <source>", "a mixture of experts (default: a small OLMoE with random weights)")
   .option("--dense <source>", "a folder, or hf:OWNER/NAME", "hf:openai-community/gpt2")
   .option("--text <file>", "text to calibrate, search and train on (default: Moby-Dick)")
+  .option("--held-out <file>", "text to measure the searches' quality on")
+  .option("--held-out-samples <n>", "number of samples", count, 32)
+  .option("--samples <n>", "calibration samples, where quality is measured", count, 64)
+  .option("--sparsities <list>", "the shares to prune", (list) => list.split(",").map(Number), [0.25, 0.5])
+  .option("--rows <names...>", "the pruning rows, each as CRITERION/SEARCH", PRUNING_ROWS)
   .option("--length <tokens>", "sequence length", count, 128)
   .option("--search-samples <n>", "number of samples", count, 16)
   .option(
@@ -62,5 +77,5 @@ const program = new Command("npm run bench --")
   .option("--repeats <n>", "repeats of each measurement", count, 5)
   .parse();
 
-const { only = Object.keys(LINES), ...settings } = program.opts<Settings & { only?: string[] }>();
-exitAfter(program, measure(only, settings));
+const { only, ...settings } = program.opts<Settings & { only?: string[] }>();
+exitAfter(program, measure(only ?? Object.keys(settings.heldOut ? ALL_LINES : LINES), settings));

@@ -28,7 +28,12 @@ export interface Settings {
   moe?: string;
   dense: string;
   text?: string;
+  heldOut?: string;
   length: number;
+  samples: number;
+  heldOutSamples: number;
+  sparsities: number[];
+  rows: string[];
   searchSamples: number;
   searches: number;
   repeats: number;
@@ -64,7 +69,7 @@ export class Bench {
     { model: dense, calibration: text, length }: ModelAndText,
     work: (bench: Bench) => Promise<void>,
   ): Promise<void> {
-    const once = { searchSamples: 1, searches: 1, repeats: 1 };
+    const once = { searchSamples: 1, searches: 1, repeats: 1, samples: 1, heldOutSamples: 1, sparsities: [], rows: [] };
     return Bench.during({ dense, text, length, ...once }, work);
   }
 
@@ -158,6 +163,12 @@ export class Bench {
       const result = await runAlone(inner, parent, spec, { samples, scratch: this.root, next });
       return savedRevision(inner, parent, result, folder);
     });
+  }
+
+  heldOut(session: Session, model: Checkpoint): Promise<Sample[]> {
+    const { heldOut, heldOutSamples } = this.settings;
+    if (!heldOut) throw new Error("This line needs --held-out.");
+    return this.samples(session, model, heldOutSamples, heldOut);
   }
 
   async samples(

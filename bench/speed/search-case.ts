@@ -6,6 +6,7 @@ import type { Checkpoint } from "../../services/compression/checkpoint/checkpoin
 import type { Settings } from "../../services/compression/methods/evo-esap/options";
 import { prunableLayers, searchSpace } from "../../services/compression/methods/evo-esap/units";
 import { runAlone } from "../../services/compression/recipe/run-alone";
+import type { LocalStore } from "../../services/compression/stage/local-store";
 import type { Sample } from "../../services/compression/tensor/sample";
 import type { Session } from "../../services/compression/tensor/session";
 import { type Bench, tokensOf } from "./bench";
@@ -18,6 +19,7 @@ export interface Case {
   calibration: readonly Sample[];
   search: readonly Sample[];
   seed: number;
+  store?: LocalStore;
   options: { sparsity: number; criterion?: string; search?: string };
 }
 
@@ -49,6 +51,7 @@ export function runSearch(session: Session, one: Case): Promise<Searched> {
       { method: "evo-esap", ...one.options },
       {
         seed: one.seed,
+        store: one.store,
         samples: (role) => Promise.resolve(role === "search" ? one.search : one.calibration),
       },
     );

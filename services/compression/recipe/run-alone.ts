@@ -24,6 +24,8 @@ export interface AloneSettings extends Pick<Stage, "validation"> {
   /** Where the stage may leave files, which its result reads. */
   scratch?: string;
   savepoints?: Savepoints;
+  /** Runs on the same samples can share a store, and with it their measurements. */
+  store?: LocalStore;
 }
 
 /** Plans and runs a stage whose sources are paths, and leaves its result unsaved. */
@@ -40,11 +42,11 @@ export async function runAlone(
     parent = input,
     next,
     validation,
+    store = new LocalStore(scratch),
   }: AloneSettings,
 ): Promise<StageResult & { plan: StagePlan<object>; warnings: string[] }> {
   const { stages } = await checkRecipe({ model: "m", stages: next ? [spec, next] : [spec] });
   const [{ method, ...options }] = stages;
-  const store = new LocalStore(scratch);
   const data: StageData = {
     validation,
     keyOf: (role) => Promise.resolve({ role }),

@@ -28,8 +28,6 @@ export interface Ranking {
 
 export abstract class Calibration {
   protected readonly layers: readonly PrunableLayer[];
-  /** A store need not keep a measurement, and `criterion: auto` asks for some several times. */
-  private readonly measured = new Map<string, Promise<unknown>>();
 
   constructor(
     protected readonly stage: Stage,
@@ -43,12 +41,6 @@ export abstract class Calibration {
   /** Gives the estimated KL of each layer, by the experts or channels removed in this order. */
   abstract curves(ranking: Ranking, progress: Progress): Promise<Curves>;
 
-  protected remembered<T>(name: string, measure: () => Promise<T>): Promise<T> {
-    const value = this.measured.get(name) ?? this.stage.remember(name, "calibration", measure);
-    this.measured.set(name, value);
-    return value as Promise<T>;
-  }
-
   protected estimated<T>(
     name: string,
     progress: Progress,
@@ -56,7 +48,7 @@ export abstract class Calibration {
   ): Promise<T> {
     const { stage } = this;
     const tokens = this.settings.estimateTokens;
-    return this.remembered(`${name}, ${tokens} tokens, seed ${stage.seed}`, async () => {
+    return this.stage.remember(`${name}, ${tokens} tokens, seed ${stage.seed}`, "calibration", async () => {
       const samples = await stage.samples("calibration");
       const estimation = await estimationIn(stage, name, { samples, tokens, progress });
       return stage.session.nested((session) => measure({ ...estimation, session }));
@@ -83,7 +75,7 @@ class ExpertCalibration extends Calibration {
 
   private async byUsage(criterion: string, progress: Progress): Promise<Omit<ExpertOrder, "curve">[]> {
     const { session, input } = this.stage;
-    const usages = await this.remembered("expert usage 1", async () => {
+    const usages = await this.stage.remember("expert usage 1", "calibration", async () => {
       const [model, samples] = [await input.load(session), await this.stage.samples("calibration")];
       return measureExpertUsage(session, model, input.layout, this.moeLayers, samples, progress);
     });
@@ -118,7 +110,7 @@ class ChannelCalibration extends Calibration {
 
   private activities(progress: Progress): Promise<ChannelActivity[]> {
     const { session, input } = this.stage;
-    return this.remembered("channel activity 1", async () => {
+    return this.stage.remember("channel activity 1", "calibration", async () => {
       const [model, samples] = [await input.load(session), await this.stage.samples("calibration")];
       return measureChannelActivity(session, model, this.mlps, samples, progress);
     });

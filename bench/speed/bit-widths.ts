@@ -1,0 +1,1 @@
+export const bitWidths = null as never;
