@@ -20,7 +20,7 @@ export interface Case {
   search: readonly Sample[];
   seed: number;
   store?: LocalStore;
-  options: { sparsity: number; criterion?: string; search?: string };
+  options: { sparsity: number; criterion?: string; search?: string; repair?: boolean };
 }
 
 export interface Searched {

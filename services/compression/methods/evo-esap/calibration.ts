@@ -17,7 +17,10 @@ import { CHANNEL_CRITERIA, EXPERT_CRITERIA, isConstant, isProjection } from "./c
 import type { Settings } from "./options";
 import { type PrunableLayer, prunableLayers } from "./units";
 
-export type RankedLayer = Omit<MaskLayer, "kept">;
+export interface RankedLayer extends Omit<MaskLayer, "kept" | "scales"> {
+  /** The kept experts' scales, by the number of experts removed. */
+  scalesAfter?: Readonly<Record<number, number[] | undefined>>;
+}
 
 export interface Ranking {
   criterion: string;
@@ -31,7 +34,7 @@ export abstract class Calibration {
 
   constructor(
     protected readonly stage: Stage,
-    private readonly settings: Settings,
+    protected readonly settings: Settings,
   ) {
     this.layers = prunableLayers(stage.input.layout, settings.units);
   }
@@ -59,18 +62,26 @@ export abstract class Calibration {
 class ExpertCalibration extends Calibration {
   private readonly moeLayers = moeLayersOf(this.stage.input.layout.architecture);
 
+  /** Orders the experts greedily or, if `given` is a criterion's name and scores, by those. */
   private orders(
     projection: Projection,
     progress: Progress,
-    given?: Ranking,
+    given?: { criterion: string; scores: number[][] },
   ): Promise<ExpertOrder[]> {
-    const name = `expert order 1 by ${given?.criterion ?? projection}, priced by ${projection}`;
+    const repairs = this.settings.repair && projection === "fisher";
+    const order = given?.criterion ?? projection;
+    const name = `expert order 1 by ${order}, priced by ${projection}, repairs ${repairs}`;
     return this.estimated(name, progress, async (estimation) => {
       const { layout } = this.stage.input;
       const tables = await measureExpertTables(estimation, layout, this.moeLayers, projection);
-      const scores = given?.layers.map((layer) => layer.scores);
-      return orderExperts(estimation.session, tables, scores);
+      return orderExperts(estimation.session, tables, { repairs, given: given?.scores });
     });
+  }
+
+  /** Prices a criterion's order by the Fisher estimate. */
+  private priced({ criterion, layers }: Ranking, progress: Progress): Promise<ExpertOrder[]> {
+    const scores = layers.map((layer) => layer.scores);
+    return this.orders("fisher", progress, criterion === "fisher" ? undefined : { criterion, scores });
   }
 
   private async byUsage(criterion: string, progress: Progress): Promise<Omit<ExpertOrder, "curve">[]> {
@@ -90,16 +101,19 @@ class ExpertCalibration extends Calibration {
       ? this.orders(criterion, progress)
       : this.byUsage(criterion, progress));
     const byBlock = this.layers.map(({ block }, at) => [block, ranked[at].unvisited] as const);
-    return {
+    const ranking: Ranking = {
       criterion,
       layers: this.layers.map(({ block }, at) => ({ block, scores: ranked[at].scores })),
       unvisited: Object.fromEntries(byBlock.filter(([, experts]) => experts.length > 0)),
     };
+    if (!this.settings.repair) return ranking;
+    const priced = await this.priced(ranking, progress);
+    const layers = ranking.layers.map((layer, at) => ({ ...layer, scalesAfter: priced[at].scales }));
+    return { ...ranking, layers };
   }
 
   async curves(ranking: Ranking, progress: Progress): Promise<Curves> {
-    const given = ranking.criterion === "fisher" ? undefined : ranking;
-    return (await this.orders("fisher", progress, given)).map(({ curve }) => curve);
+    return (await this.priced(ranking, progress)).map(({ curve }) => curve);
   }
 }
 

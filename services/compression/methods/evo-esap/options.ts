@@ -36,6 +36,13 @@ export const Options = Type.Object({
         "uniform allocation. Default: `fisher`.",
     }),
   ),
+  repair: Type.Optional(
+    Type.Boolean({
+      description:
+        "Rescales the kept experts to make up for the removed ones, by least squares on the " +
+        "estimate of KL. Default: true for experts under `fisher`.",
+    }),
+  ),
   estimateTokens: count(
     256,
     2 ** 20,

@@ -38,10 +38,12 @@ function chooseUnits(input: Layout, asked: Given["units"]): Settings["units"] {
 function settle(input: Layout, options: Given): Settings {
   const units = chooseUnits(input, options.units);
   const { groups = 1 } = prunableLayers(input, units)[0].axis;
+  const { criterion = "fisher" } = options;
   const settings: Settings = {
     ...options,
     units,
-    criterion: options.criterion ?? "fisher",
+    criterion,
+    repair: options.repair ?? (units === "experts" && criterion === "fisher"),
     sparsity: options.sparsity ?? DEFAULT_SPARSITY,
     granularity: options.granularity ?? (units === "experts" ? groups : CHANNELS_PER_UNIT),
     elites: options.elites ?? Math.min(ELITES, Math.floor(options.population / 2)),
@@ -53,6 +55,9 @@ function settle(input: Layout, options: Given): Settings {
       `"${settings.criterion}" cannot rank ${units}. Use one of: ${criteria.join(", ")}.`,
       "criterion",
     );
+  }
+  if (settings.repair && units === "channels") {
+    throw new InputError("Only experts are rescaled. Leave this out.", "repair");
   }
   if (settings.granularity % groups !== 0) {
     throw new InputError(
@@ -99,11 +104,11 @@ function nearestEvenSparsity({ budget, caps, sizes }: SearchSpace): number {
   return Number(((each * caps.length) / sum(sizes)).toPrecision(6));
 }
 
-function workingBytes(input: Layout, { units, criterion, search, estimateTokens }: Settings): number {
+function workingBytes(input: Layout, { units, criterion, search, repair, estimateTokens }: Settings): number {
   const experts = sum(prunableLayers(input, "experts").map(({ length }) => length));
   if (units === "channels") return 0;
   if (criterion === "reconstruction" || criterion === "auto") return tableBytes(experts, estimateTokens, "reconstruction");
-  return criterion === "fisher" || search === "fast" ? tableBytes(experts, estimateTokens, "fisher") : 0;
+  return criterion === "fisher" || search === "fast" || repair ? tableBytes(experts, estimateTokens, "fisher") : 0;
 }
 
 export async function plan(
