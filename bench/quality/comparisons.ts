@@ -68,6 +68,7 @@ function expertFactors({ sparsity, meanK }: Settings): Comparison {
     ...Object.fromEntries(
       ["none", "input", "output", "both"].map((weighting) => [weighting, factor({ weighting })]),
     ),
+    "equal-budgets": factor({ budgets: "equal" }),
     "paper-ranks": factor({ rankRule: "paper" }),
     "paper-ranks-compressed": factor({ rankRule: "paper", expertAxis: "compress" }),
     "puzzle-moe": [{ method: "puzzle-moe", sparsity }],

@@ -1,5 +1,5 @@
 /** Tucker decomposition: a tensor as a small core, and a factor along each truncated axis. */
-import { product, range, sum } from "../../numbers";
+import { largest, product, range, sum } from "../../numbers";
 import type { Session } from "../../tensor/session";
 import { Tensor } from "../../tensor/tensor";
 
@@ -78,22 +78,50 @@ export function fullest(shape: readonly number[], candidates: readonly Ranks[]):
   );
 }
 
-/** The candidate whose leading block of the full core holds the most energy. */
-async function strongest(
+/** Gives the basis of each axis that some candidate truncates. */
+async function basesFor(
   session: Session,
+  tensor: Tensor,
+  shape: readonly number[],
+  candidates: readonly Ranks[],
+): Promise<{ cutAxes: number[]; bases: Tucker["factors"] }> {
+  const axes = range(shape.length);
+  const cutAxes = axes.filter((axis) => candidates.some((ranks) => ranks[axis] < shape[axis]));
+  const held = await session.keep(cutAxes.map((axis) => basisAlong(tensor, axis)));
+  const bases = axes.map((axis) =>
+    cutAxes.includes(axis) ? held[cutAxes.indexOf(axis)] : undefined,
+  );
+  return { cutAxes, bases };
+}
+
+/** Gives the energy that each candidate's leading block of the full core holds. */
+function keptEnergies(
   fullCore: Tensor,
   shape: readonly number[],
   cutAxes: readonly number[],
   candidates: readonly Ranks[],
-): Promise<Ranks> {
+): Tensor {
   let energies = fullCore.cast("F64").pow(2);
   for (const axis of range(shape.length).reverse())
     energies = cutAxes.includes(axis) ? energies.cumulativeSum(axis) : energies.sum(axis);
   const corners = candidates.map((ranks) =>
     cutAxes.reduce((at, axis) => at * shape[axis] + ranks[axis] - 1, 0),
   );
-  const [best] = await session.values(energies.flatten().indexSelect(0, corners).argMax(0));
-  return candidates[best];
+  return energies.flatten().indexSelect(0, corners);
+}
+
+/** Gives the squared error of HOSVD at the best ranks of each list of candidates. */
+export async function leastLosses(
+  session: Session,
+  given: Tensor,
+  shape: readonly number[],
+  lists: readonly (readonly Ranks[])[],
+): Promise<number[]> {
+  const [tensor] = await session.keep([given]);
+  const { cutAxes, bases } = await basesFor(session, tensor, shape, lists.flat());
+  const kept = keptEnergies(projected(tensor, bases), shape, cutAxes, [shape, ...lists.flat()]);
+  const [all, ...each] = await session.values(kept);
+  return lists.map(({ length }) => Math.max(all - largest(each.splice(0, length), Number), 0));
 }
 
 /**
@@ -109,15 +137,10 @@ export async function fitTucker(
 ): Promise<FittedTucker> {
   const [tensor] = await session.keep([given]);
   const axes = range(shape.length);
-  const cutAxes = axes.filter((axis) => candidates.some((ranks) => ranks[axis] < shape[axis]));
-  const held = await session.keep(cutAxes.map((axis) => basisAlong(tensor, axis)));
-  const bases = axes.map((axis) =>
-    cutAxes.includes(axis) ? held[cutAxes.indexOf(axis)] : undefined,
-  );
-  const ranks =
-    candidates.length > 1
-      ? await strongest(session, projected(tensor, bases), shape, cutAxes, candidates)
-      : candidates[0];
+  const { cutAxes, bases } = await basesFor(session, tensor, shape, candidates);
+  const energies = keptEnergies(projected(tensor, bases), shape, cutAxes, candidates);
+  const [best] = candidates.length > 1 ? await session.values(energies.argMax(0)) : [0];
+  const ranks = candidates[best];
 
   let factors = bases.map((basis, axis) =>
     ranks[axis] < shape[axis] ? basis?.narrow(1, 0, ranks[axis]) : undefined,
@@ -133,7 +156,7 @@ export async function fitTucker(
   }
 
   const [core] = await session.keep([projected(tensor, factors)]);
-  const energies = [core, tensor].map((one) => one.cast("F64").pow(2).sum());
-  const [kept, all] = await session.values(Tensor.stack(energies));
+  const squaredNorms = [core, tensor].map((one) => one.cast("F64").pow(2).sum());
+  const [kept, all] = await session.values(Tensor.stack(squaredNorms));
   return { core, factors, ranks, error: all > 0 ? Math.max(1 - kept / all, 0) : 0 };
 }

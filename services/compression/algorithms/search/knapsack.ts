@@ -1,4 +1,7 @@
-import { sum } from "../../numbers";
+import { range, sum } from "../../numbers";
+
+/** `cheapestWithin` counts its budget in this many shares. */
+const SHARES = 2000;
 
 /** `gains[layer][n]` is the gain when a layer takes n shares. */
 type Gains = readonly (readonly number[])[];
@@ -38,4 +41,22 @@ export function bestSplits(gains: Gains, shares: number, count: number): number[
     beam = feasible.sort((a, b) => b.bestTotal - a.bestTotal).slice(0, count);
   });
   return beam.map(({ split }) => split);
+}
+
+/**
+ * Picks a choice for each layer so that the losses have the least sum, and the sizes stay within
+ * the budget. Each layer's sizes rise from 0. The list holds that one split, if there is one.
+ */
+export function cheapestWithin(sizes: Gains, losses: Gains, budget: number): number[][] {
+  const share = Math.max(budget / SHARES, 1);
+  const sharesOf = sizes.map((own) => own.map((size) => Math.ceil(size / share)));
+  const byShares = sharesOf.map((own, layer) =>
+    range(Math.min(Math.max(...own), SHARES) + 1).map(
+      (taken) => -(losses[layer][own.lastIndexOf(taken)] ?? Infinity),
+    ),
+  );
+  const all = Math.floor(budget / share);
+  const unspent = range(all + 1).map(() => 0);
+  const splits = bestSplits([...byShares, unspent], all, 1);
+  return splits.map((split) => sharesOf.map((own, layer) => own.lastIndexOf(split[layer])));
 }

@@ -23,9 +23,9 @@ const { esap } = divergence(scoredTokens);
 function warnOfUnvisited(stage: Stage, { unvisited }: Ranking): void {
   const count = Object.values(unvisited).flat().length;
   if (count === 0) return;
-  const [experts, are] = count === 1 ? ["1 expert", "is"] : [`${count} experts`, "are"];
+  const [experts, look] = count === 1 ? ["1 expert", "looks"] : [`${count} experts`, "look"];
   stage.warn(
-    `${experts} saw no calibration token, and ${are} the first to go (see unvisited in the ` +
+    `${experts} saw no calibration token, and so ${look} unimportant (see unvisited in the ` +
       "report). Calibrate on more text, or on more varied text.",
   );
 }

@@ -1,3 +1,4 @@
+import { LARGEST_GENERATION } from "../../algorithms/search/fast";
 import type { Static } from "@sinclair/typebox";
 import { InputError } from "../../errors";
 import { type MixtureOfExperts, moeLayersOf } from "../../families/architecture";
@@ -150,7 +151,7 @@ export function plan(input: Layout, options: Given): StagePlan<Settings> {
     ...common,
     layout: onSchedule(input, flipped(space, space.uniform()), settings),
     data: ["search"],
-    candidatesAtOnce: Math.max(settings.population, 2 * moeLayers.length),
+    candidatesAtOnce: Math.max(settings.population, LARGEST_GENERATION),
     unevenness: space.hasOneAllocation
       ? undefined
       : "Its layers may run different numbers of experts. Set policy: uniform.",

@@ -1,6 +1,6 @@
 /** The mixed-precision search space: a bit width for each unit, within a budget of bytes. */
 import { halved } from "../../algorithms/quantization/half-precision";
-import { bestSplits } from "../../algorithms/search/knapsack";
+import { cheapestWithin } from "../../algorithms/search/knapsack";
 import type { Allocation, Curves, MoveLimits, Space } from "../../algorithms/search/space";
 import { bytesOfEntry, storedBytes } from "../../checkpoint/storage";
 import type { Entry } from "../../encodings/encoding";
@@ -11,9 +11,6 @@ import { range, sum } from "../../numbers";
 import type { Random } from "../../random";
 import type { Settings } from "./options";
 import { gridFor, type Target } from "./targets";
-
-/** The knapsack counts the spare bytes in this many shares. */
-const SHARES = 2000;
 
 /**
  * A unit is an attention, an MLP, the embeddings or the LM head. Its layers get one bit width,
@@ -165,17 +162,6 @@ export class BitWidthSpace implements Space {
   }
 
   cheapest(curves: Curves): Allocation[] {
-    const spendable = Math.max(this.spareBytes - this.headerGrowth, 0);
-    const share = Math.max(spendable / SHARES, 1);
-    const sharesOf = this.costs.map((own) => own.map((cost) => Math.ceil(cost / share)));
-    const byShares = sharesOf.map((own, unit) =>
-      range(Math.min(Math.max(...own), SHARES) + 1).map(
-        (taken) => -(curves[unit][own.lastIndexOf(taken)] ?? Infinity),
-      ),
-    );
-    const all = Math.floor(spendable / share);
-    const unspent = range(all + 1).map(() => 0);
-    const splits = bestSplits([...byShares, unspent], all, 1);
-    return splits.map((split) => sharesOf.map((own, unit) => own.lastIndexOf(split[unit])));
+    return cheapestWithin(this.costs, curves, Math.max(this.spareBytes - this.headerGrowth, 0));
   }
 }

@@ -6,6 +6,7 @@ import {
   alongAxis,
   type FittedTucker,
   fitTucker,
+  leastLosses,
   type Ranks,
 } from "../../algorithms/decomposition/tucker";
 import type { Session } from "../../tensor/session";
@@ -26,6 +27,20 @@ function rootsOf(covariance: Tensor, floor: number): [root: Tensor, inverse: Ten
   const roots = values.div(values.mean().clamp(1e-300, null)).clamp(floor, null).sqrt();
   const rebuilt = (scaled: Tensor): Tensor => scaled.matmul(vectors.transpose()).cast("F32");
   return [rebuilt(vectors.mul(roots)), rebuilt(vectors.div(roots))];
+}
+
+/** Gives Σₑ ‖ΔWₑ x‖² for inputs x of this covariance, at the best ranks of each list. */
+export async function weightedLosses(
+  session: Session,
+  weights: Tensor,
+  shape: readonly number[],
+  lists: readonly (readonly Ranks[])[],
+  inputs: Tensor,
+  { floor }: Pick<Settings, "floor">,
+): Promise<number[]> {
+  const [root] = rootsOf(inputs, floor);
+  const weighted = alongAxis(weights, 2, root).mul(inputs.diagonal().mean().sqrt());
+  return leastLosses(session, weighted, shape, lists);
 }
 
 /** Weights the tensor (Eq. 4), fits it and undoes the weighting. The returned error is weighted. */

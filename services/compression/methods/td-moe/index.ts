@@ -12,6 +12,7 @@ import { checkedBlocks } from "../../stage/blocks";
 import type { Method } from "../../stage/method";
 import { percent } from "../../stage/wording";
 import { requireMoeLayers, withPlainWeights } from "../../stage/refusals";
+import { estimatedBudgets } from "./budgets";
 import { errorChart, ranksTable } from "./charts";
 import { FactoredExperts } from "./factored-experts";
 import { type Factored, factorLayer, type MeasuredExperts } from "./layer";
@@ -27,7 +28,7 @@ interface Factoring {
   layout: Layout;
   /** The outer index is the block. */
   expertTensors: FactoredExperts[][];
-  plannedOf(experts: FactoredExperts): Ranks;
+  plannedOf: (experts: FactoredExperts) => Ranks;
 }
 
 function settle(input: Layout, options: Static<typeof Options>): Settings {
@@ -36,10 +37,18 @@ function settle(input: Layout, options: Static<typeof Options>): Settings {
     mlp?.kind === "experts" ? [block] : [],
   );
   const blocks = checkedBlocks(input, options.blocks ?? suitable, suitable, "experts");
-  if (!options.ranks) return { ...options, blocks, sparsity: options.sparsity ?? DEFAULT_SPARSITY };
+  const canEstimate = !options.ranks && options.rankRule !== "paper" && options.weighting !== "none";
+  const { budgets = canEstimate ? "estimated" : "equal" } = options;
+  if (budgets === "estimated" && !canEstimate) {
+    throw new InputError(
+      "Budgets cannot be estimated with ranks, rankRule: paper or weighting: none. Leave this out.",
+      "budgets",
+    );
+  }
+  if (!options.ranks) return { ...options, blocks, budgets, sparsity: options.sparsity ?? DEFAULT_SPARSITY };
   if (options.sparsity !== undefined)
     throw new InputError("They take the place of sparsity. Give one of them.", "ranks");
-  return { ...options, blocks };
+  return { ...options, blocks, budgets };
 }
 
 function factoringOf(given: Layout, settings: Settings): Factoring {
@@ -80,12 +89,13 @@ function workingBytes(expertTensors: readonly FactoredExperts[], settings: Setti
   const ofOutputs = weighsOutputs(settings)
     ? expertTensors.map(({ shape, pieces }) => pieces.length * shape[1] ** 2)
     : [];
-  return 4 * (Math.max(...factoring) + sum(ofOutputs));
+  const ofInputs = settings.budgets === "estimated" ? expertTensors.map(({ shape }) => shape[2] ** 2) : [];
+  return 4 * (Math.max(...factoring) + Math.max(sum(ofInputs), sum(ofOutputs)));
 }
 
 export const tdMoe: Method<typeof Options, Settings> = {
   name: "td-moe",
-  version: 1,
+  version: 2,
   summary:
     "Stores each MoE layer's experts as a Tucker decomposition: a small core and factors that " +
     "all experts share. It needs no training.",
@@ -116,13 +126,18 @@ export const tdMoe: Method<typeof Options, Settings> = {
     const { session, input } = stage;
     const factoring = factoringOf(input.layout, settings);
     const expertTensors = factoring.expertTensors.flat();
-    const start = weighsOutputs(settings) ? 0.4 : 0;
+    const estimating = settings.budgets === "estimated" ? 0.3 : 0;
+    const budgets =
+      estimating > 0
+        ? await estimatedBudgets(stage, expertTensors, factoring.plannedOf, settings, stage.progress.part(0, estimating, "measuring each layer"))
+        : undefined;
+    const start = estimating + (weighsOutputs(settings) ? 0.3 : 0);
     const ofOutputs =
-      start > 0
+      weighsOutputs(settings)
         ? await outputCovariances(
             stage,
             expertTensors,
-            stage.progress.part(0, start, "measuring gradients"),
+            stage.progress.part(estimating, start, "measuring gradients"),
           )
         : undefined;
 
@@ -131,7 +146,7 @@ export const tdMoe: Method<typeof Options, Settings> = {
       const ofInputs = weighsInputs(settings) ? await inputCovariances(next, own) : [];
       return own.map((experts, at) => ({
         experts,
-        planned: factoring.plannedOf(experts),
+        planned: budgets?.get(experts) ?? experts.pieces.map(() => factoring.plannedOf(experts)),
         inputs: ofInputs.at(at),
         outputs: ofOutputs?.get(experts),
       }));

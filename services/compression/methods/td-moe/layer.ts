@@ -26,7 +26,8 @@ export interface Factored {
 
 export interface MeasuredExperts {
   experts: FactoredExperts;
-  planned: Ranks;
+  /** Each piece may hold as many values as these ranks do. */
+  planned: readonly Ranks[];
   /** The input covariance and each piece's output covariance are set if the weighting uses them. */
   inputs?: Tensor;
   outputs?: readonly Tensor[];
@@ -34,7 +35,8 @@ export interface MeasuredExperts {
 
 /** Ranks are integers, so each tensor passes its unused budget on to the next. */
 function candidatesFor(
-  { experts: { shape }, planned }: MeasuredExperts,
+  shape: readonly number[],
+  planned: Ranks,
   earlier: readonly Factored[],
   settings: Settings,
 ): Ranks[] {
@@ -55,13 +57,13 @@ export async function factorLayer(
   const entries: [string, Entry][] = [];
   const figures: Factored[] = [];
   for (const measured of expertTensors) {
-    const { experts, inputs, outputs } = measured;
+    const { experts, planned, inputs, outputs } = measured;
     const { shape, linear, pieces } = experts;
     const inByOut = matrixRows(input, linear)(0, shape[0]).transpose();
     const parts: Record<string, Tensor> = {};
     for (const [piece, name] of pieces.entries()) {
       const weights = experts.outputsOf(piece, inByOut).transpose();
-      const candidates = candidatesFor(measured, [...earlier.flat(), ...figures], settings);
+      const candidates = candidatesFor(shape, planned[piece], [...earlier.flat(), ...figures], settings);
       const covariances = { inputs, outputs: outputs?.[piece] };
       const { ranks, error } = await session.nested(async (inner) => {
         const fitted = await fitWeighted(inner, weights, shape, candidates, covariances, settings);
@@ -73,7 +75,7 @@ export async function factorLayer(
         name: linear.joins ? name : layerName(linear).replace(/.*\.|_proj$/g, ""),
         ranks,
         values: tuckerValues(shape, ranks),
-        planned: tuckerValues(shape, measured.planned),
+        planned: tuckerValues(shape, planned[piece]),
         error,
       });
     }

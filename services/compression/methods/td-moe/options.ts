@@ -29,6 +29,13 @@ export const Options = Type.Object({
       "`energy` takes the ranks within the budget that keep the most of the squared norm. " +
       "`paper` takes the first that come nearest to the budget.",
   }),
+  budgets: Type.Optional(
+    choice(["estimated", "equal"], {
+      description:
+        "`estimated` gives more of the values to the projections where they save the most KL. " +
+        "Default: `estimated`, unless `ranks`, `rankRule: paper` or `weighting: none` is set.",
+    }),
+  ),
   ranks: Type.Optional(
     Type.Array(Type.Integer({ minimum: 1 }), {
       minItems: 3,

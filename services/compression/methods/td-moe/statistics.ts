@@ -10,7 +10,7 @@ import { HeldTensor } from "../../tensor/session";
 import type { Tensor } from "../../tensor/tensor";
 import type { FactoredExperts } from "./factored-experts";
 
-const symmetrised = (halfGram: Tensor): Tensor => halfGram.add(halfGram.transpose());
+export const symmetrised = (halfGram: Tensor): Tensor => halfGram.add(halfGram.transpose());
 
 /** Returns Σ x xᵀ for each expert tensor, and advances the pass through the unfactored block. */
 export async function inputCovariances(

@@ -1,3 +1,4 @@
+import { dirname } from "node:path";
 import { measureExpertUsage } from "../../../../services/compression/algorithms/calibrate/expert-usage";
 import { average, scoredTokens, Scorer } from "../../../../services/compression/inference/scorer";
 import {
@@ -10,9 +11,9 @@ import { mean, range, sum } from "../../../../services/compression/numbers";
 import { Progress } from "../../../../services/compression/progress";
 import { divergence } from "../../../../services/compression/tensor/kernels";
 import { Tensor } from "../../../../services/compression/tensor/tensor";
-import { readJson } from "../../../support/fixtures";
+import { fileWith, readJson } from "../../../support/fixtures";
 import { openTiny, tinyModel } from "../../../support/models";
-import { inSession, judge, runStage, someSamples, valuesOf } from "../../../support/sidecar";
+import { inSession, isSame, judge, runStage, someSamples, valuesOf } from "../../../support/sidecar";
 import { asUser } from "../../../support/user";
 import { expectClose } from "../../../support/values";
 
@@ -127,7 +128,7 @@ describe("criteria", () => {
 
   test("list the experts that one two-token sample leaves unvisited", async () => {
     const samples = [{ tokens: Uint32Array.of(5, 6), firstScored: 1 }];
-    const result = await prune("olmoe", { search: "uniform" }, { samples });
+    const result = await prune("olmoe", { search: "uniform", criterion: "reap" }, { samples });
     expect(result.warnings).toEqual([expect.stringMatching(/saw no calibration token/)]);
     for (const { block, scores } of maskOf(result).layers) {
       expect(result.details.unvisited[block]).toEqual(
@@ -139,7 +140,7 @@ describe("criteria", () => {
 
   test("`auto` takes the best at the uniform allocation", async () => {
     const { details } = await prune("olmoe", { criterion: "auto", search: "uniform" });
-    expect(Object.keys(details.criteria).sort()).toEqual(["ean", "frequency", "reap", "seer"]);
+    expect(Object.keys(details.criteria).sort()).toEqual(["ean", "fisher", "frequency", "reap", "reconstruction", "seer"]);
     expect(details.criteria[details.criterion]).toBe(Math.max(...Object.values(details.criteria)));
     expect(details.fitness).toBe(details.criteria[details.criterion]);
   });
@@ -166,6 +167,16 @@ describe("the stage", () => {
       expect(esap).toBeLessThan(0.99);
     },
   );
+
+  test("ranks experts by `fisher` and rescales them, and its mask gives the same weights", async () => {
+    const result = await prune("olmoe", {});
+    const mask = maskOf(result);
+    expect(mask).toMatchObject({ format: 3, criterion: "fisher" });
+    expect(result.details.scorings).toBeLessThanOrEqual(20);
+    const folder = dirname(fileWith("mask.json", JSON.stringify(mask)));
+    expect(isSame(await prune("olmoe", { mask: folder }), result)).toBe(true);
+    expect(maskOf(await prune("olmoe", { repair: false })).format).toBe(1);
+  });
 
   test("never scores below uniform, and gives one result for one seed", async () => {
     const options = { search: "paper", population: 6, generations: 2 };
