@@ -70,7 +70,7 @@ const program = new Command("npm run bench --")
   .option("--search-samples <n>", "number of samples", count, 16)
   .option(
     "--searches <n>",
-    "searches at each sparsity, each with another seed and criterion",
+    "searches at each sparsity, each with another seed",
     count,
     4,
   )

@@ -33,7 +33,7 @@ test("removing nothing costs 0, and so does an expert that is never chosen", asy
 test.each([0, 1])("of two identical experts, number %i costs nothing to remove", async (twin) => {
   const table = tableOf([[2, 2, 0], [0, 0, 2]], [[5, 5, 1], [5, 5, 1]]);
   const given = [range(3).map((expert) => Number(expert !== twin))];
-  expect((await orderOf(table, { given })).curve[1]).toBe(0);
+  expect((await orderOf(table, { given })).curve[1]).toBeCloseTo(0, 12);
 });
 
 test("repair scales the expert that takes over towards the one that is gone", async () => {

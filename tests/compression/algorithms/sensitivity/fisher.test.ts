@@ -14,7 +14,8 @@ import { estimationOf, expectRelativelyClose } from "./estimation";
 
 /** Adds a little noise to a weight, as a change to the module around it. */
 function noisy({ layout }, model, module, weight) {
-  const noise = Tensor.uniform(layout.entry(weight).shape, 1).sub(0.5).mul(0.1).add(1);
+  const { shape } = layout.entry(weight === layout.architecture.head ? layout.headWeight : weight);
+  const noise = Tensor.uniform(shape, 1).sub(0.5).mul(0.1).add(1);
   return { module, changes: [[overlay.weight(weight, model.parameter(weight).mul(noise))]] };
 }
 

@@ -163,7 +163,8 @@ describe("the stage", () => {
       expect(output.layout.parameters).toBe(plan.layout.parameters);
 
       const { esap } = await judge(await openTiny(model), output);
-      expect(esap).toBeCloseTo(details.fitness, 6);
+      // Rescaled experts are rounded to the type that they are stored in.
+      expect(esap).toBeCloseTo(details.fitness, plan.options.repair ? 4 : 6);
       expect(esap).toBeLessThan(0.99);
     },
   );
