@@ -64,16 +64,16 @@ const program = new Command("npm run bench --")
   .option("--held-out <file>", "text to measure the searches' quality on")
   .option("--held-out-samples <n>", "number of samples", count, 32)
   .option("--samples <n>", "calibration samples, where quality is measured", count, 64)
-  .option("--sparsities <list>", "the shares to prune", (list) => list.split(",").map(Number), [0.25, 0.5])
+  .option(
+    "--sparsities <list>",
+    "the shares to prune",
+    (list) => list.split(",").map(Number),
+    [0.25, 0.5],
+  )
   .option("--rows <names...>", "the pruning rows, each as CRITERION/SEARCH", PRUNING_ROWS)
   .option("--length <tokens>", "sequence length", count, 128)
   .option("--search-samples <n>", "number of samples", count, 16)
-  .option(
-    "--searches <n>",
-    "searches at each sparsity, each with another seed",
-    count,
-    4,
-  )
+  .option("--searches <n>", "searches at each sparsity, each with another seed", count, 4)
   .option("--repeats <n>", "repeats of each measurement", count, 5)
   .parse();
 

@@ -69,7 +69,15 @@ export class Bench {
     { model: dense, calibration: text, length }: ModelAndText,
     work: (bench: Bench) => Promise<void>,
   ): Promise<void> {
-    const once = { searchSamples: 1, searches: 1, repeats: 1, samples: 1, heldOutSamples: 1, sparsities: [], rows: [] };
+    const once = {
+      searchSamples: 1,
+      searches: 1,
+      repeats: 1,
+      samples: 1,
+      heldOutSamples: 1,
+      sparsities: [],
+      rows: [],
+    };
     return Bench.during({ dense, text, length, ...once }, work);
   }
 

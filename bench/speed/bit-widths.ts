@@ -28,16 +28,29 @@ export const bitWidths: Line = (bench) =>
         scorer.score(await result.load(inner), [[]], CLOSENESS),
       );
       const { kl, esap } = closenessOf(scores);
-      const row = [name, (storedBytes(result.layout) / 1e6).toFixed(1), ...[kl, esap, seconds].map(shown)];
+      const row = [
+        name,
+        (storedBytes(result.layout) / 1e6).toFixed(1),
+        ...[kl, esap, seconds].map(shown),
+      ];
       say(`  ${row.join("  ")}`);
       rows.push(row);
       return result;
     }
 
     for (const bits of BITS) {
-      const { layout } = await addRow(`${bits} bits, symmetric, groups of 32`, { bits, ...SYMMETRIC });
+      const { layout } = await addRow(`${bits} bits, symmetric, groups of 32`, {
+        bits,
+        ...SYMMETRIC,
+      });
       await addRow(`${bits} bits, asymmetric, groups of 64`, { bits, ...ASYMMETRIC });
-      await addRow("Searched, asymmetric, groups of 64", { maxBytes: storedBytes(layout), ...ASYMMETRIC });
+      await addRow("Searched, asymmetric, groups of 64", {
+        maxBytes: storedBytes(layout),
+        ...ASYMMETRIC,
+      });
     }
-    return { title: "Bit widths on held-out text. A searched row's time is the search and a GPTQ", rows };
+    return {
+      title: "Bit widths on held-out text. A searched row's time is the search and a GPTQ",
+      rows,
+    };
   });

@@ -29,17 +29,32 @@ function pruning(kind: "moe" | "dense"): Line {
       const scorer = await Scorer.open(session, loaded, await bench.heldOut(session, model));
       // The rows share their measurements, so they are not timed.
       const store = new LocalStore(await bench.newFolder());
-      const shared = { model, calibration, search: calibration.slice(0, searchSamples), seed: 0, store };
+      const shared = {
+        model,
+        calibration,
+        search: calibration.slice(0, searchSamples),
+        seed: 0,
+        store,
+      };
 
       const rows = [["Criterion/search", "Removed", "Scorings", "KL", "ESAP"]];
       for (const name of names) {
         const [criterion, search, repair] = name.split("/");
         for (const sparsity of sparsities) {
-          const options = { sparsity, criterion, search, ...(repair && { repair: repair === "repair" }) };
+          const options = {
+            sparsity,
+            criterion,
+            search,
+            ...(repair && { repair: repair === "repair" }),
+          };
           const { mask, details } = await runSearch(session, { ...shared, options });
-          const allocation = prunableLayers(model.layout, mask.units).map(({ block }) => details.allocation[block]);
+          const allocation = prunableLayers(model.layout, mask.units).map(
+            ({ block }) => details.allocation[block],
+          );
           const candidates = new Candidates(model.layout, loaded, rankingOf(mask), mask.unitSize);
-          const { kl, esap } = closenessOf((await candidates.score(scorer, [allocation], CLOSENESS))[0]);
+          const { kl, esap } = closenessOf(
+            (await candidates.score(scorer, [allocation], CLOSENESS))[0],
+          );
           const row = [name, String(sparsity), String(details.scorings), shown(kl), shown(esap)];
           say(`  ${row.join("  ")}`);
           rows.push(row);
@@ -51,4 +66,3 @@ function pruning(kind: "moe" | "dense"): Line {
 
 export const expertPruning = pruning("moe");
 export const channelPruning = pruning("dense");
-

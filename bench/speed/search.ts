@@ -20,7 +20,10 @@ export const search: Line = (bench) =>
 
         // The default search runs before and after the paper's, which takes too long to repeat.
         const runs = [await runSearch(session, one)];
-        const { details: paper } = await runSearch(session, { ...one, options: { sparsity, ...PAPER } });
+        const { details: paper } = await runSearch(session, {
+          ...one,
+          options: { sparsity, ...PAPER },
+        });
         while (runs.length < repeats) runs.push(await runSearch(session, one));
 
         const [{ details }] = runs;
@@ -32,5 +35,8 @@ export const search: Line = (bench) =>
         ]);
       }
     }
-    return { title: `The search on ${searchSamples} samples, with calibration on both sides`, rows };
+    return {
+      title: `The search on ${searchSamples} samples, with calibration on both sides`,
+      rows,
+    };
   });

@@ -29,7 +29,9 @@ _COMBINE: dict[int, Op] = {
 
 
 class Observer:
-    def __init__(self, message: proto.Observer, ops: Mapping[str, Op], changes: Sequence[Sequence[Overlay]]) -> None:
+    def __init__(
+        self, message: proto.Observer, ops: Mapping[str, Op], changes: Sequence[Sequence[Overlay]]
+    ) -> None:
         self.takes_gradients = message.takes_gradients
         self._changes = changes
         self.path = message.path

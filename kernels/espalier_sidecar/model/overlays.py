@@ -58,7 +58,12 @@ def hooked(model: nn.Module, path: str, hook: Tap) -> AbstractContextManager[Non
 
 
 def run_on_call(
-    program: Program, inner: Forward, args: Sequence[Any], kwargs: Mapping[str, Any], ops: Mapping[str, Op], **inputs: Any
+    program: Program,
+    inner: Forward,
+    args: Sequence[Any],
+    kwargs: Mapping[str, Any],
+    ops: Mapping[str, Op],
+    **inputs: Any,
 ) -> list[Any]:
     """Runs a program on one call of a module, with some more ops."""
 

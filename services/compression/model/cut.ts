@@ -83,7 +83,9 @@ export function expertCut(
   const ofAll = range(layout.lengthOf(experts)).map((expert) => scales[kept.indexOf(expert)] ?? 1);
   const scaled = (weights: Weights, name: string): [string, Tensor] => {
     const { shape, dtype } = layout.entry(name);
-    const factors = Tensor.of(ofAll).reshape(shape.map((length, axis) => (axis === 0 ? length : 1)));
+    const factors = Tensor.of(ofAll).reshape(
+      shape.map((length, axis) => (axis === 0 ? length : 1)),
+    );
     return [name, weights(name).mul(factors).cast(dtype)];
   };
   const names = down.bias ? [down.weight, down.bias] : [down.weight];
@@ -122,7 +124,8 @@ export function expertCutOverlays(
   const isRouting = ({ path }: Overlay): boolean => !path.startsWith(`${mlp.expertsModule}.`);
   const renumbered = overlay.forward(mlp.expertsModule, (call) => {
     const [hidden, chosen, routing] = range(3).map((position) => call.argument(position));
-    const ofChosen = (values: Tensor): Tensor => values.indexSelect(0, chosen.flatten()).reshapeLike(chosen);
+    const ofChosen = (values: Tensor): Tensor =>
+      values.indexSelect(0, chosen.flatten()).reshapeLike(chosen);
     const scaled = scales ? routing.mul(ofChosen(Tensor.of(scales))).castLike(routing) : routing;
     return call.forward(hidden, ofChosen(Tensor.of(kept, "I64")), scaled);
   });

@@ -66,7 +66,9 @@ export async function readMask(folder: Folder, layout: Layout): Promise<Mask> {
     );
   }
   if (!Value.Check(Mask, mask)) {
-    throw new InputError(`${MASK_FILE} is not a mask of format ${MASK_FORMAT} or ${SCALED_MASK_FORMAT}. Pull it again.`);
+    throw new InputError(
+      `${MASK_FILE} is not a mask of format ${MASK_FORMAT} or ${SCALED_MASK_FORMAT}. Pull it again.`,
+    );
   }
   const mismatch = mask.layers.find(
     (layer, index) =>
@@ -81,7 +83,10 @@ export async function readMask(folder: Folder, layout: Layout): Promise<Mask> {
   return mask;
 }
 
-export function cutOf(layout: Layout, { block, kept, meanActivations = [], scales }: MaskLayer): Cut {
+export function cutOf(
+  layout: Layout,
+  { block, kept, meanActivations = [], scales }: MaskLayer,
+): Cut {
   const { mlp } = layout.architecture.blocks[block];
   if (!mlp) throw new Error(`Block ${block} has no MLP to cut.`);
   if (mlp.kind === "experts") return expertCut(layout, mlp, kept, scales);

@@ -73,7 +73,12 @@ async function orderLayer(
 
   const used = await session.values(layer.products.abs().sum(1).mul(whole.weights).sum(0));
   const unvisited = range(experts).filter((expert) => used[expert] === 0);
-  const order: ExpertOrder = { scores: kept.map(() => 0), curve: [], unvisited, scales: repairs ? [] : undefined };
+  const order: ExpertOrder = {
+    scores: kept.map(() => 0),
+    curve: [],
+    unvisited,
+    scales: repairs ? [] : undefined,
+  };
   let [costs, score] = [order.scores, 0];
   for (let left = experts; left > 0; left--) {
     // The experts that the router needs are ranked by the last costs that could be measured.

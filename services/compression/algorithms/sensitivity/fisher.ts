@@ -39,7 +39,11 @@ export interface Estimation {
 export async function estimationIn(
   { session, input, seed, savepoints }: Pick<Stage, "session" | "input" | "seed" | "savepoints">,
   name: string,
-  { samples, tokens = Infinity, progress }: Pick<Estimation, "samples" | "progress"> & { tokens?: number },
+  {
+    samples,
+    tokens = Infinity,
+    progress,
+  }: Pick<Estimation, "samples" | "progress"> & { tokens?: number },
 ): Promise<Estimation> {
   return {
     session,

@@ -51,11 +51,15 @@ export abstract class Calibration {
   ): Promise<T> {
     const { stage } = this;
     const tokens = this.settings.estimateTokens;
-    return this.stage.remember(`${name}, ${tokens} tokens, seed ${stage.seed}`, "calibration", async () => {
-      const samples = await stage.samples("calibration");
-      const estimation = await estimationIn(stage, name, { samples, tokens, progress });
-      return stage.session.nested((session) => measure({ ...estimation, session }));
-    });
+    return this.stage.remember(
+      `${name}, ${tokens} tokens, seed ${stage.seed}`,
+      "calibration",
+      async () => {
+        const samples = await stage.samples("calibration");
+        const estimation = await estimationIn(stage, name, { samples, tokens, progress });
+        return stage.session.nested((session) => measure({ ...estimation, session }));
+      },
+    );
   }
 }
 
@@ -81,10 +85,17 @@ class ExpertCalibration extends Calibration {
   /** Prices a criterion's order by the Fisher estimate. */
   private priced({ criterion, layers }: Ranking, progress: Progress): Promise<ExpertOrder[]> {
     const scores = layers.map((layer) => layer.scores);
-    return this.orders("fisher", progress, criterion === "fisher" ? undefined : { criterion, scores });
+    return this.orders(
+      "fisher",
+      progress,
+      criterion === "fisher" ? undefined : { criterion, scores },
+    );
   }
 
-  private async byUsage(criterion: string, progress: Progress): Promise<Omit<ExpertOrder, "curve">[]> {
+  private async byUsage(
+    criterion: string,
+    progress: Progress,
+  ): Promise<Omit<ExpertOrder, "curve">[]> {
     const { session, input } = this.stage;
     const usages = await this.stage.remember("expert usage 1", "calibration", async () => {
       const [model, samples] = [await input.load(session), await this.stage.samples("calibration")];
@@ -108,7 +119,10 @@ class ExpertCalibration extends Calibration {
     };
     if (!this.settings.repair) return ranking;
     const priced = await this.priced(ranking, progress);
-    const layers = ranking.layers.map((layer, at) => ({ ...layer, scalesAfter: priced[at].scales }));
+    const layers = ranking.layers.map((layer, at) => ({
+      ...layer,
+      scalesAfter: priced[at].scales,
+    }));
     return { ...ranking, layers };
   }
 

@@ -64,7 +64,11 @@ export class Candidates {
     const groups = mlp && axisOf(mlp).groups;
     const positions = removed * this.unitSize;
     const scales = removed > 0 ? scalesAfter?.[positions] : undefined;
-    return { ...ranked, kept: keptPositions(ranked.scores, positions, groups), ...(scales && { scales }) };
+    return {
+      ...ranked,
+      kept: keptPositions(ranked.scores, positions, groups),
+      ...(scales && { scales }),
+    };
   }
 
   maskLayers(allocation: Allocation): MaskLayer[] {
@@ -75,7 +79,8 @@ export class Candidates {
     const masked = this.maskLayer(layer, removed);
     const { mlp } = this.layout.architecture.blocks[masked.block];
     const weights: Weights = (name) => this.model.parameter(name);
-    if (mlp?.kind === "experts") return expertCutOverlays(this.layout, weights, mlp, masked.kept, masked.scales);
+    if (mlp?.kind === "experts")
+      return expertCutOverlays(this.layout, weights, mlp, masked.kept, masked.scales);
     return cutOverlays(this.layout, weights, [cutOf(this.layout, masked)]);
   }
 

@@ -28,13 +28,16 @@ export const Options = Type.Object({
     }),
   ),
   criterion: Type.Optional(
-    choice(["fisher", "reconstruction", "reap", "ean", "seer", "frequency", "fluctuation", "auto"], {
-      description:
-        "The order of removal within a layer. `fisher` estimates the KL from gradients, and " +
-        "`reconstruction` measures the error of the layer's output. `seer` and `frequency` are for " +
-        "experts alone, and `fluctuation` for channels. `auto` takes the best by ESAP at the " +
-        "uniform allocation. Default: `fisher`.",
-    }),
+    choice(
+      ["fisher", "reconstruction", "reap", "ean", "seer", "frequency", "fluctuation", "auto"],
+      {
+        description:
+          "The order of removal within a layer. `fisher` estimates the KL from gradients, and " +
+          "`reconstruction` measures the error of the layer's output. `seer` and `frequency` are for " +
+          "experts alone, and `fluctuation` for channels. `auto` takes the best by ESAP at the " +
+          "uniform allocation. Default: `fisher`.",
+      },
+    ),
   ),
   repair: Type.Optional(
     Type.Boolean({
@@ -57,7 +60,12 @@ export const Options = Type.Object({
     default: "fast",
     description: "`uniform` takes the same share from every layer, which stock loaders need.",
   }),
-  population: count(2, 1024, 32, "The number of allocations in a generation. `fast` scores only the most promising."),
+  population: count(
+    2,
+    1024,
+    32,
+    "The number of allocations in a generation. `fast` scores only the most promising.",
+  ),
   elites: Type.Optional(
     Type.Integer({
       minimum: 1,

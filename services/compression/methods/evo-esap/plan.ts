@@ -104,11 +104,17 @@ function nearestEvenSparsity({ budget, caps, sizes }: SearchSpace): number {
   return Number(((each * caps.length) / sum(sizes)).toPrecision(6));
 }
 
-function workingBytes(input: Layout, { units, criterion, search, repair, estimateTokens }: Settings): number {
+function workingBytes(
+  input: Layout,
+  { units, criterion, search, repair, estimateTokens }: Settings,
+): number {
   const experts = sum(prunableLayers(input, "experts").map(({ length }) => length));
   if (units === "channels") return 0;
-  if (criterion === "reconstruction" || criterion === "auto") return tableBytes(experts, estimateTokens, "reconstruction");
-  return criterion === "fisher" || search === "fast" || repair ? tableBytes(experts, estimateTokens, "fisher") : 0;
+  if (criterion === "reconstruction" || criterion === "auto")
+    return tableBytes(experts, estimateTokens, "reconstruction");
+  return criterion === "fisher" || search === "fast" || repair
+    ? tableBytes(experts, estimateTokens, "fisher")
+    : 0;
 }
 
 export async function plan(
@@ -149,7 +155,9 @@ export async function plan(
     layout,
     data: ["calibration", "search"],
     unevenness: remedies.length > 0 ? `Set ${remedies.join(" and ")}.` : undefined,
-    candidatesAtOnce: isSearched ? { fast: LARGEST_GENERATION, paper: settings.population, uniform: 1 }[settings.search] : 1,
+    candidatesAtOnce: isSearched
+      ? { fast: LARGEST_GENERATION, paper: settings.population, uniform: 1 }[settings.search]
+      : 1,
     workingBytes: workingBytes(input, settings),
     warnings,
   };

@@ -65,7 +65,9 @@ export async function assistSearch(
   criterion: unknown,
 ): Promise<(share: unknown) => Promise<unknown>> {
   const { calibration, candidatesBy, fitnessOf } = await prepareSearch(stage, settings);
-  const fitness = fitnessOf(candidatesBy(await calibration.rank(String(criterion), stage.progress)));
+  const fitness = fitnessOf(
+    candidatesBy(await calibration.rank(String(criterion), stage.progress)),
+  );
   return (share) => scoreShare(fitness, share);
 }
 
@@ -80,7 +82,10 @@ async function chooseRanking(
   const rankings: Ranking[] = [];
   const criteria: Record<string, number> = {};
   for (const [at, name] of names.entries()) {
-    const ranking = await calibration.rank(name, progress.part(at / names.length, (at + 1) / names.length));
+    const ranking = await calibration.rank(
+      name,
+      progress.part(at / names.length, (at + 1) / names.length),
+    );
     const [scores] = await candidatesBy(ranking).score(scorer, [space.uniform()], { esap });
     rankings.push(ranking);
     criteria[name] = scores.esap.perSample;
@@ -105,7 +110,8 @@ export async function findMask(
   const { ranking, criteria } = await chooseRanking(context, settings, calibrating.part(0, 0.7));
   const { criterion, unvisited } = ranking;
   warnOfUnvisited(stage, ranking);
-  const curves = search === "fast" ? await calibration.curves(ranking, calibrating.part(0.7, 1)) : [];
+  const curves =
+    search === "fast" ? await calibration.curves(ranking, calibrating.part(0.7, 1)) : [];
 
   const searching = stage.progress.part(searchStart, 1, "searching");
   const candidates = candidatesBy(ranking);

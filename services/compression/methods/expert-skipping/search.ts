@@ -94,7 +94,11 @@ function someShapes(space: SearchSpace, count: number): Allocation[] {
 }
 
 /** Estimates each layer's KL by the number of experts that it skips. */
-async function skippingCurves(stage: Stage, { overlays }: Schedules, progress: Progress): Promise<Curves> {
+async function skippingCurves(
+  stage: Stage,
+  { overlays }: Schedules,
+  progress: Progress,
+): Promise<Curves> {
   const samples = await stage.samples("search");
   const modules = moeLayersOf(stage.input.layout.architecture).map(({ module }, layer) => {
     return { module, changes: overlays[layer] };
@@ -128,7 +132,11 @@ export async function findSchedule(
     };
     const random = new Random(stage.seed, "search");
     if (search === "fast") {
-      const curves = await skippingCurves(stage, schedules, stage.progress.part(0, 0.5, "measuring each layer"));
+      const curves = await skippingCurves(
+        stage,
+        schedules,
+        stage.progress.part(0, 0.5, "measuring each layer"),
+      );
       await searchFast(board, curves, options, random, searching.part(0.5, 1, "searching"));
     } else {
       await evolve(board, options, random, searching);

@@ -54,19 +54,30 @@ async function openRound(
   const model = await checkpoint.load(stage.session);
   const samples = (await stage.samples("search")).slice(0, settings.scoreSamples);
   const layers = layersOf(layout).map((set, layer) => {
-    const changes = choices[layer].slice(1).map((shape) => [
-      ...cutOverlays(layout, (name) => model.parameter(name), [narrowing(set, shape)]),
-      ...topKOverlays(set, shape),
-    ]);
+    const changes = choices[layer]
+      .slice(1)
+      .map((shape) => [
+        ...cutOverlays(layout, (name) => model.parameter(name), [narrowing(set, shape)]),
+        ...topKOverlays(set, shape),
+      ]);
     return { module: set.mlp.module, changes: [[], ...changes] };
   });
   return { checkpoint, model, samples, layers };
 }
 
 /** An allocation holds an index into each layer's choices, and its fitness is its cosine distance. */
-export async function cosineDistanceIn(stage: Stage, round: Round, settings: Settings): Promise<Fitness> {
+export async function cosineDistanceIn(
+  stage: Stage,
+  round: Round,
+  settings: Settings,
+): Promise<Fitness> {
   const { session } = stage;
-  const { checkpoint: { layout }, model, samples, layers } = await openRound(stage, round, settings);
+  const {
+    checkpoint: { layout },
+    model,
+    samples,
+    layers,
+  } = await openRound(stage, round, settings);
   const overlaysOf = (allocation: readonly number[]): Overlay[] =>
     allocation.flatMap((place, layer) => layers[layer].changes[place]);
 
@@ -99,7 +110,11 @@ async function cosineDistances(
   progress: Progress,
 ): Promise<number[][]> {
   const { choices } = round;
-  const { fitness } = await sharedAndSaved(stage, round, await cosineDistanceIn(stage, round, settings));
+  const { fitness } = await sharedAndSaved(
+    stage,
+    round,
+    await cosineDistanceIn(stage, round, settings),
+  );
   const unchanged = choices.map(() => 0);
   const damage: number[][] = [];
   for (const [layer, own] of choices.entries()) {
@@ -120,7 +135,10 @@ export async function scoreChoices(
 ): Promise<number[][]> {
   if (settings.score === "cosine") return cosineDistances(stage, round, settings, progress);
   const { checkpoint, samples, layers } = await openRound(stage, round, settings);
-  const estimation = await estimationIn({ ...stage, input: checkpoint }, "damage", { samples, progress });
+  const estimation = await estimationIn({ ...stage, input: checkpoint }, "damage", {
+    samples,
+    progress,
+  });
   const curves = await klOfChanges(estimation, layers);
   return curves.map((curve) => curve.map((kl) => Math.min(kl, BROKEN)));
 }

@@ -122,7 +122,13 @@ export function searchBitWidths(
     const { progress } = stage;
     const model = await stage.input.load(stage.session);
     const samples = (await stage.samples("calibration")).slice(0, SAMPLES_SCORED);
-    const { units, pinned } = await unitOverlays({ ...stage, session }, model, space, settings, peaks);
+    const { units, pinned } = await unitOverlays(
+      { ...stage, session },
+      model,
+      space,
+      settings,
+      peaks,
+    );
     const measuring = progress.part(0, 0.5, "measuring each layer");
     const estimation = await estimationIn(stage, "bit widths", { samples, progress: measuring });
     const curves = await unitCurves(stage.input.layout, estimation, space, units);
@@ -135,12 +141,19 @@ export function searchBitWidths(
     const { fitness } = await resumable(async (allocations, centre) => {
       const metrics = { esap: divergence(scoredTokens).esap };
       const anchor = centre && overlaysOf(centre);
-      const scores = await scorer.score(model, allocations.map(overlaysOf), metrics, undefined, anchor);
+      const scores = await scorer.score(
+        model,
+        allocations.map(overlaysOf),
+        metrics,
+        undefined,
+        anchor,
+      );
       return scores.map(({ esap }) => esap.perSample);
     }, stage.savepoints);
     const board = new Scoreboard(space, fitness);
     const searching = progress.part(0.5, 1, "searching").watchedBy((figures) => {
-      if ("generation" in figures) progress.draw(searchChart(figures, board.fitnessOf(space.uniform())));
+      if ("generation" in figures)
+        progress.draw(searchChart(figures, board.fitnessOf(space.uniform())));
     });
     const options = { ...EVOLUTION, generations: settings.generations };
     await searchFast(board, curves, options, new Random(stage.seed, "widths"), searching);

@@ -46,10 +46,18 @@ async function measureChoices(
       Tensor.stack(experts.pieces.map((_, piece) => experts.outputsOf(piece, rows).pow(2).sum())),
     ]),
   );
-  const gradientSquares = await estimateKl(estimation, ofGradients.map(pooled).map(ofOutputGradients));
+  const gradientSquares = await estimateKl(
+    estimation,
+    ofGradients.map(pooled).map(ofOutputGradients),
+  );
 
   const ofInputs = expertTensors.map(({ linear }) =>
-    pooled(inputObserver(linear.weight, "sum", (rows) => [rows.halfGram(), rows.select(1, 0).onesLike().sum()])),
+    pooled(
+      inputObserver(linear.weight, "sum", (rows) => [
+        rows.halfGram(),
+        rows.select(1, 0).onesLike().sum(),
+      ]),
+    ),
   );
   const measured = await estimation.model.in(stage.session).observe(estimation.samples, ofInputs);
 
@@ -58,7 +66,11 @@ async function measureChoices(
     const { shape, linear, pieces } = experts;
     const equalShare = tuckerValues(shape, plannedOf(experts));
     const candidates = SHARES.map((share) =>
-      candidatesWithin(shape, Math.min(share * equalShare, product(shape) - 1), settings.expertAxis),
+      candidatesWithin(
+        shape,
+        Math.min(share * equalShare, product(shape) - 1),
+        settings.expertAxis,
+      ),
     ).filter((own) => own.length > 0);
     const ranks = candidates.map((own) => fullest(shape, own) as Ranks);
     const inputs = symmetrised(measured[2 * at]).div(measured[2 * at + 1]);
@@ -94,7 +106,9 @@ export async function estimatedBudgets(
   );
   const planned = expertTensors.flatMap((experts) => experts.pieces.map(() => plannedOf(experts)));
   const budget = sum(
-    expertTensors.map((experts) => experts.pieces.length * tuckerValues(experts.shape, plannedOf(experts))),
+    expertTensors.map(
+      (experts) => experts.pieces.length * tuckerValues(experts.shape, plannedOf(experts)),
+    ),
   );
   const [picks] = cheapestWithin(
     choices.map(({ values }) => values.map((count) => count - values[0])),

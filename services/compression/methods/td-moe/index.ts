@@ -37,7 +37,8 @@ function settle(input: Layout, options: Static<typeof Options>): Settings {
     mlp?.kind === "experts" ? [block] : [],
   );
   const blocks = checkedBlocks(input, options.blocks ?? suitable, suitable, "experts");
-  const canEstimate = !options.ranks && options.rankRule !== "paper" && options.weighting !== "none";
+  const canEstimate =
+    !options.ranks && options.rankRule !== "paper" && options.weighting !== "none";
   const { budgets = canEstimate ? "estimated" : "equal" } = options;
   if (budgets === "estimated" && !canEstimate) {
     throw new InputError(
@@ -45,7 +46,8 @@ function settle(input: Layout, options: Static<typeof Options>): Settings {
       "budgets",
     );
   }
-  if (!options.ranks) return { ...options, blocks, budgets, sparsity: options.sparsity ?? DEFAULT_SPARSITY };
+  if (!options.ranks)
+    return { ...options, blocks, budgets, sparsity: options.sparsity ?? DEFAULT_SPARSITY };
   if (options.sparsity !== undefined)
     throw new InputError("They take the place of sparsity. Give one of them.", "ranks");
   return { ...options, blocks, budgets };
@@ -89,7 +91,8 @@ function workingBytes(expertTensors: readonly FactoredExperts[], settings: Setti
   const ofOutputs = weighsOutputs(settings)
     ? expertTensors.map(({ shape, pieces }) => pieces.length * shape[1] ** 2)
     : [];
-  const ofInputs = settings.budgets === "estimated" ? expertTensors.map(({ shape }) => shape[2] ** 2) : [];
+  const ofInputs =
+    settings.budgets === "estimated" ? expertTensors.map(({ shape }) => shape[2] ** 2) : [];
   return 4 * (Math.max(...factoring) + Math.max(sum(ofInputs), sum(ofOutputs)));
 }
 
@@ -129,17 +132,22 @@ export const tdMoe: Method<typeof Options, Settings> = {
     const estimating = settings.budgets === "estimated" ? 0.3 : 0;
     const budgets =
       estimating > 0
-        ? await estimatedBudgets(stage, expertTensors, factoring.plannedOf, settings, stage.progress.part(0, estimating, "measuring each layer"))
-        : undefined;
-    const start = estimating + (weighsOutputs(settings) ? 0.3 : 0);
-    const ofOutputs =
-      weighsOutputs(settings)
-        ? await outputCovariances(
+        ? await estimatedBudgets(
             stage,
             expertTensors,
-            stage.progress.part(estimating, start, "measuring gradients"),
+            factoring.plannedOf,
+            settings,
+            stage.progress.part(0, estimating, "measuring each layer"),
           )
         : undefined;
+    const start = estimating + (weighsOutputs(settings) ? 0.3 : 0);
+    const ofOutputs = weighsOutputs(settings)
+      ? await outputCovariances(
+          stage,
+          expertTensors,
+          stage.progress.part(estimating, start, "measuring gradients"),
+        )
+      : undefined;
 
     async function measure(next: NextBlock): Promise<MeasuredExperts[]> {
       const own = factoring.expertTensors[input.layout.architecture.blocks.indexOf(next.block)];

@@ -63,7 +63,12 @@ export async function factorLayer(
     const parts: Record<string, Tensor> = {};
     for (const [piece, name] of pieces.entries()) {
       const weights = experts.outputsOf(piece, inByOut).transpose();
-      const candidates = candidatesFor(shape, planned[piece], [...earlier.flat(), ...figures], settings);
+      const candidates = candidatesFor(
+        shape,
+        planned[piece],
+        [...earlier.flat(), ...figures],
+        settings,
+      );
       const covariances = { inputs, outputs: outputs?.[piece] };
       const { ranks, error } = await session.nested(async (inner) => {
         const fitted = await fitWeighted(inner, weights, shape, candidates, covariances, settings);

@@ -43,10 +43,14 @@ export async function outputCovariances(
     ),
   );
   const model = await stage.input.load(stage.session);
-  const halfGrams = await model.observe(await stage.samples("calibration"), observers.map(ofOutputGradients), {
-    losses: [LOSSES.ce],
-    progress,
-  });
+  const halfGrams = await model.observe(
+    await stage.samples("calibration"),
+    observers.map(ofOutputGradients),
+    {
+      losses: [LOSSES.ce],
+      progress,
+    },
+  );
   return new Map(
     expertTensors.map((experts) => [
       experts,

@@ -123,8 +123,7 @@ describe.each([
 function raggedDamage(seed) {
   const random = new Random(seed, "costs");
   const costs = range(8).map(() => range(12).map((unit) => (unit + 4) * random.integer(20, 180)));
-  return (allocation) =>
-    -sum(allocation.map((n, layer) => sum(costs[layer].slice(0, n))));
+  return (allocation) => -sum(allocation.map((n, layer) => sum(costs[layer].slice(0, n))));
 }
 
 test("the dynamic programme lists the best splits in order, as brute force does", () => {

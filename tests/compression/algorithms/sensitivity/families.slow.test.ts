@@ -33,7 +33,11 @@ test.each(ALL_TYPES.filter((type) => !WITHOUT_EXPERTS.includes(type)))(
       const [expected] = await klOfChanges(estimation, [{ module: moe.module, changes }]);
       // SparseMixer's weights are taken as equal, which they nearly are.
       const tolerance = moe.router.scores === "sparseMixer" ? 0.25 : 0.01;
-      expectRelativelyClose(counts.map((count) => curve[count]), expected, tolerance);
+      expectRelativelyClose(
+        counts.map((count) => curve[count]),
+        expected,
+        tolerance,
+      );
     }),
 );
 
@@ -47,10 +51,21 @@ test("`reconstruction` measures the error of the layer's output, and no padding"
     const tables = await measureExpertTables(estimation, layout, [moe], "reconstruction");
     const [{ scores, curve }] = await orderExperts(session, tables);
 
-    const overlays = expertCutOverlays(layout, (name) => model.parameter(name), moe, keptPositions(scores, 4));
-    const outputs = [observer(moe.module, "concatenate", ({ output, mask }) => output.mul(mask.unsqueeze(-1)))];
+    const overlays = expertCutOverlays(
+      layout,
+      (name) => model.parameter(name),
+      moe,
+      keptPositions(scores, 4),
+    );
+    const outputs = [
+      observer(moe.module, "concatenate", ({ output, mask }) => output.mul(mask.unsqueeze(-1))),
+    ];
     const [whole] = await model.observe(samples, outputs);
     const [pruned] = await model.observe(samples, outputs, { overlays });
-    const error = pruned.sub(whole).pow(2).sum().div(3 * 24 + 7);
+    const error = pruned
+      .sub(whole)
+      .pow(2)
+      .sum()
+      .div(3 * 24 + 7);
     expectRelativelyClose([curve[4]], await session.values(error), 0.2);
   }));

@@ -9,7 +9,12 @@ import { range } from "../../../../services/compression/numbers";
 import { overlay } from "../../../../services/compression/tensor/overlay";
 import { Tensor } from "../../../../services/compression/tensor/tensor";
 import { openTiny } from "../../../support/models";
-import { inOffloadedSession, inSession, keptSavepoints, someSamples } from "../../../support/sidecar";
+import {
+  inOffloadedSession,
+  inSession,
+  keptSavepoints,
+  someSamples,
+} from "../../../support/sidecar";
 import { estimationOf, expectRelativelyClose } from "./estimation";
 
 /** Adds a little noise to a weight, as a change to the module around it. */
@@ -37,7 +42,11 @@ test.each(["llama", "gpt2"])("on %s, a small change's estimate is within 20% of 
     const { model } = estimation;
     const modules = noisyModules(checkpoint, model);
     const scorer = await Scorer.open(session, model, samples);
-    const scores = await scorer.score(model, modules.map(({ changes }) => changes[0]), CLOSENESS);
+    const scores = await scorer.score(
+      model,
+      modules.map(({ changes }) => changes[0]),
+      CLOSENESS,
+    );
     const measured = scores.map(({ kl }) => kl.perToken);
     expectRelativelyClose((await klOfChanges(estimation, modules)).flat(), measured, 0.2);
   }),
@@ -62,13 +71,20 @@ test.each(["llama", "gpt2"])("on %s, a curve of channels is the estimate for eac
     );
     const [expected] = await klOfChanges(estimation, [{ module: mlp.module, changes }]);
     expect(curve[0]).toBe(0);
-    expectRelativelyClose(counts.map((count) => curve[count]), expected, 1e-3);
+    expectRelativelyClose(
+      counts.map((count) => curve[count]),
+      expected,
+      1e-3,
+    );
   }),
 );
 
 describe.each([
-  ["sums", async (estimation, checkpoint) =>
-    (await klOfChanges(estimation, noisyModules(checkpoint, estimation.model))).flat()],
+  [
+    "sums",
+    async (estimation, checkpoint) =>
+      (await klOfChanges(estimation, noisyModules(checkpoint, estimation.model))).flat(),
+  ],
   ...["fisher", "reconstruction"].map((projection) => [
     `${projection} tables`,
     async (estimation, { layout }) => {

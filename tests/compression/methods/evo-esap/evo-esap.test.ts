@@ -13,7 +13,14 @@ import { divergence } from "../../../../services/compression/tensor/kernels";
 import { Tensor } from "../../../../services/compression/tensor/tensor";
 import { fileWith, readJson } from "../../../support/fixtures";
 import { openTiny, tinyModel } from "../../../support/models";
-import { inSession, isSame, judge, runStage, someSamples, valuesOf } from "../../../support/sidecar";
+import {
+  inSession,
+  isSame,
+  judge,
+  runStage,
+  someSamples,
+  valuesOf,
+} from "../../../support/sidecar";
 import { asUser } from "../../../support/user";
 import { expectClose } from "../../../support/values";
 
@@ -140,7 +147,14 @@ describe("criteria", () => {
 
   test("`auto` takes the best at the uniform allocation", async () => {
     const { details } = await prune("olmoe", { criterion: "auto", search: "uniform" });
-    expect(Object.keys(details.criteria).sort()).toEqual(["ean", "fisher", "frequency", "reap", "reconstruction", "seer"]);
+    expect(Object.keys(details.criteria).sort()).toEqual([
+      "ean",
+      "fisher",
+      "frequency",
+      "reap",
+      "reconstruction",
+      "seer",
+    ]);
     expect(details.criteria[details.criterion]).toBe(Math.max(...Object.values(details.criteria)));
     expect(details.fitness).toBe(details.criteria[details.criterion]);
   });
