@@ -7,8 +7,8 @@ const LIBRARY = "^services/compression/";
 const FLOORS = [
   ["recipe"],
   ["auto"],
-  ["methods", "exports", "serving"],
-  ["stacks"],
+  ["methods", "serving"],
+  ["exports", "stacks"],
   ["algorithms/quantization", "algorithms/pruning", "algorithms/decomposition"],
   ["algorithms/train", "algorithms/search", "algorithms/calibrate"],
   ["algorithms/sequential"],

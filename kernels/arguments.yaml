@@ -50,6 +50,23 @@ BestScale:
   tries: int64
   power: float64
 
+FitGroups:
+  values: in float32
+  importance: in float32
+  scales: in float32
+  offsets: optional in float32
+  levels: optional in float32
+  best: out float32
+  groups: int64
+  groups_per_row: int64
+  groups_per_matrix: int64
+  length: int64
+  starts: int64
+  level_count: int64
+  low: float32
+  high: float32
+  rounds: int64
+
 # Groups of values that are already divided by their scales, and the grid of each group.
 ScaledGroups:
   scaled: in float32

@@ -1,9 +1,10 @@
 #!/usr/bin/env bash
-# Writes the code that comes from kernels/*.yaml, proto/ and prisma/, and the exported client. The
-# code is committed, so that installing the package needs no generator.
+# Writes the code that comes from kernels/*.yaml, proto/, prisma/ and the gguf package, and the
+# exported client. The code is committed, so that installing the package needs no generator.
 source "$(dirname "$0")/tools.sh"
 
 node bin/launch.js scripts/generate/main.ts
+python scripts/generate/gguf_tables.py
 clang-format -i kernels/csrc/generated/*.h
 
 python -m grpc_tools.protoc -I proto sidecar.proto \

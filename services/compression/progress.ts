@@ -7,6 +7,8 @@ export interface ProgressUpdate {
   /** How much of the whole the activity is. */
   share: number;
   figures?: Record<string, number>;
+  /** An update with a notice reports no progress. */
+  notice?: string;
 }
 
 /** Reports how far some work has come, and shows it. A part of the work reports through `part`. */
@@ -19,6 +21,11 @@ export class Progress {
 
   report(fraction: number, figures?: Record<string, number>): void {
     this.listener({ fraction: Math.min(fraction, 1), activity: this.activity, share: 1, figures });
+  }
+
+  /** Tells users at once of what cannot wait for the report. */
+  tell(notice: string): void {
+    this.listener({ fraction: 0, activity: this.activity, share: 0, notice });
   }
 
   /** The progress of the work that takes this one from `start` to `end`. It is announced at once. */

@@ -8,6 +8,7 @@ import { KEY_PREFIX } from "../platform/secrets";
 export const LINK_LIFETIME_SECONDS = 3600;
 /** How long another gateway may go on accepting a key that this one has revoked. */
 const TRUSTED_MS = 1000;
+const HUB_PREFIX = "hf_";
 const ROLES_IN_ORDER: readonly Role[] = ["read", "submit", "admin"];
 
 export interface Caller extends Pick<ApiKey, "id" | "project" | "role"> {
@@ -65,6 +66,14 @@ export class Access {
   /** Gives undefined for a key that is missing, wrong or revoked. */
   async identify(authorization?: string): Promise<Caller | undefined> {
     const key = keyIn(authorization);
+    const caller = await this.holderOf(key);
+    // llama.cpp sends only tokens that look like the hub's: this prefix, and then letters and digits.
+    if (caller || !key.startsWith(HUB_PREFIX)) return caller;
+    const bare = key.slice(HUB_PREFIX.length);
+    return (await this.holderOf(bare)) ?? this.holderOf(KEY_PREFIX + bare);
+  }
+
+  private async holderOf(key: string): Promise<Caller | undefined> {
     const hash = hashOfKey(key);
     if (timingSafeEqual(Buffer.from(hash), this.tokenHash)) return OPERATOR;
     if (!key.startsWith(KEY_PREFIX)) return undefined;

@@ -63,6 +63,15 @@ def _reinterpret(tensor: Tensor, dtype: str) -> Tensor:
     return tensor.flatten().view(DTYPES[dtype]).view(*tensor.shape[:-1], -1)
 
 
+def _bucketize(values: Tensor, boundaries: list[float]) -> Tensor:
+    return torch.bucketize(values.contiguous(), values.new_tensor(boundaries), out_int32=True)
+
+
+def _look_up(indices: Tensor, table: list[float]) -> Tensor:
+    values = torch.tensor(table, dtype=torch.float32, device=indices.device)
+    return values.index_select(0, indices.flatten().int()).view(indices.shape)
+
+
 PURE_OPS: dict[str, Op] = {
     # Arithmetic
     "add": torch.add,
@@ -88,6 +97,9 @@ PURE_OPS: dict[str, Op] = {
     "bitAnd": torch.bitwise_and,
     "bitOr": torch.bitwise_or,
     "shiftLeft": torch.bitwise_left_shift,
+    "shiftRight": torch.bitwise_right_shift,
+    "bucketize": _bucketize,
+    "lookUp": _look_up,
     # Reductions
     "sum": torch.sum,
     "mean": torch.mean,

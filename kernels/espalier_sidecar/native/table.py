@@ -9,6 +9,7 @@ from .divergence import divergence
 from .experts import experts
 from .factors_matvec import factors_matvec
 from .fake_quantize import fake_quantize
+from .fit_groups import fit_groups
 from .half_matvec import half_matvec
 from .kernel import Kernel
 from .packed_matvec import packed_matvec
@@ -25,6 +26,7 @@ KERNELS: list[Kernel[..., Any]] = [
     experts,
     factors_matvec,
     fake_quantize,
+    fit_groups,
     half_matvec,
     packed_matvec,
     paired_experts,

@@ -65,6 +65,9 @@ export abstract class Codec {
   /** The parts as the kernel for merged experts takes them, if it can. */
   mergedMatrices?(parts: Parts): PairedMatrices | undefined;
 
+  /** Some rows as the bytes of llama.cpp's type that has this kind's name, if there is one. */
+  blocks?(stored: PartRows): Rows;
+
   /** Returns the factors, if the matrix is a low-rank product. */
   lowRank?(): LowRank;
 

@@ -20,12 +20,15 @@ export interface GridOptions {
 export interface Ranges {
   scale: Tensor;
   zero: Tensor | 0;
+  /** If the grid computes the two from other values that it stores, these are those values. */
+  stored?: Parts;
 }
 
 /** Computes the scales and zero points once, and keeps them in the sidecar. */
-export async function heldRanges(session: Session, { scale, zero }: Ranges): Promise<Ranges> {
-  const held = await session.keep(zero === 0 ? [scale] : [scale, zero]);
-  return { scale: held[0], zero: held.at(1) ?? 0 };
+export async function heldRanges(session: Session, { scale, zero, stored }: Ranges): Promise<Ranges> {
+  const all = { ...stored, scale, ...(zero && { zero }) };
+  const { scale: heldScale, zero: heldZero = 0, ...rest } = await session.keepNamed(all);
+  return { scale: heldScale, zero: heldZero, ...(stored && { stored: rest }) };
 }
 
 /** Some rows of a matrix, or some experts of an expert tensor, as they are stored. */
@@ -53,6 +56,10 @@ export abstract class Grid extends Codec {
   /** The least and the largest code. */
   abstract readonly low: number;
   abstract readonly high: number;
+  /** The least gap between two codes. */
+  readonly spacing: number = 1;
+  /** Whether `ranges` has a use for `importance`. */
+  readonly weighsInputs: boolean = false;
   protected readonly width: number;
   readonly groupLength: number;
   /** The shape with one entry for each group. */
@@ -74,9 +81,9 @@ export abstract class Grid extends Codec {
 
   /**
    * Ranges that reach each group's extremes or, given a power, that have the least sum of
-   * |quantization error| ^ power.
+   * |quantization error| ^ power. `importance` has a weight for each input of each matrix.
    */
-  abstract ranges(matrix: Tensor, power?: number): Ranges;
+  abstract ranges(matrix: Tensor, power?: number, importance?: Tensor): Ranges;
 
   /** The nearest codes to scaled values. It may use only the ops that the loader allows. */
   abstract nearest(scaled: Tensor): Tensor;
@@ -109,6 +116,16 @@ export abstract class Grid extends Codec {
   /** The nearest scale that the checkpoint can store. */
   storable(scale: Tensor): Tensor {
     return scale.clamp(LEAST_SCALE, null).cast(this.scaleType).cast("F32");
+  }
+
+  /** The shape of the scales that training can change. */
+  get scalesShape(): readonly number[] {
+    return [...this.groupsShape, 1];
+  }
+
+  /** Multiplies the scales by `factors`. The result is storable, and passes gradients to them. */
+  rescaled({ scale, zero }: Ranges, factors: Tensor): Ranges {
+    return { scale: scale.mul(factors).through((value) => this.storable(value)), zero };
   }
 
   /** A matrix as scaled values, grouped and not yet rounded. */
@@ -183,5 +200,9 @@ export interface Magnitude {
 export interface GridKind<Settings extends TObject = TObject> extends EncodingKind<Settings> {
   /** A format that fixes its bit width, group size and symmetry gives them here. */
   fixed?: GridOptions;
+  /** A format that stores whole blocks holds only rows that are a multiple of this. */
+  blockLength?: number;
+  /** Other rows get this format, whose blocks are shorter. */
+  fallback?: GridKind<Settings>;
   grid(shape: readonly number[], options: GridOptions, magnitude: Magnitude): Grid;
 }

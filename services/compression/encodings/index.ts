@@ -5,19 +5,34 @@ import { orientedShape } from "../families/architecture";
 import { ownPartTypes } from "./change";
 import type { Codec, EncodingKind } from "./codec";
 import type { Entry } from "./encoding";
+import { TENSOR_TYPES } from "./ggml/generated/tables";
 import { Grid, type GridKind, type GridOptions, type Magnitude } from "./grid";
 import { adapter } from "./kinds/adapter";
 import { delta } from "./kinds/delta";
 import { factored } from "./kinds/factored";
 import { fp8 } from "./kinds/fp8";
+import { GGML_KINDS } from "./kinds/ggml";
 import { int } from "./kinds/int";
 import { merged } from "./kinds/merged";
 import { nvfp4 } from "./kinds/nvfp4";
 import { packedAdapter } from "./kinds/packed-adapter";
 import { residual } from "./kinds/residual";
 
+/** llama.cpp's types, from the fewest bits up. */
+export const GGML_FORMATS = GGML_KINDS.map(({ name }) => name);
+
+/** This `format` stands for a choice among those types, made for each tensor. */
+export const ANY_GGUF_TYPE = "gguf";
+/** The weights in a block of the K types. */
+export const LONG_BLOCK = TENSOR_TYPES.q4_k.length;
+
+export function hasLongBlocks(format: unknown): boolean {
+  const kind = GGML_KINDS.find(({ name }) => name === format);
+  return format === ANY_GGUF_TYPE || kind?.blockLength === LONG_BLOCK;
+}
+
 /** What `quantize` offers as `format`. */
-export const GRID_KINDS: readonly GridKind[] = [int, fp8, nvfp4];
+export const GRID_KINDS: readonly GridKind[] = [int, fp8, nvfp4, ...GGML_KINDS];
 
 export const ENCODING_KINDS: readonly EncodingKind[] = [
   ...GRID_KINDS,
@@ -54,13 +69,20 @@ export function gridKindNamed(format: string): GridKind {
   return kind;
 }
 
+/** The format that rows of this length get in place of `format`, if any holds them. */
+export function formatForRows(format: string, length: number): string | undefined {
+  const { blockLength = 1, fallback } = gridKindNamed(format);
+  return length % blockLength === 0 ? format : fallback && formatForRows(fallback.name, length);
+}
+
 /** A grid for a weight that is yet to be quantized. `shape` is out x in. */
 export function newGrid(
   { format = int.name, bits, groupSize, symmetric }: GridOptions & { format?: string },
   shape: readonly number[],
   magnitude: Magnitude,
 ): Grid {
-  return gridKindNamed(format).grid(shape, { bits, groupSize, symmetric }, magnitude);
+  const held = formatForRows(format, shape[shape.length - 1]) ?? format;
+  return gridKindNamed(held).grid(shape, { bits, groupSize, symmetric }, magnitude);
 }
 
 /** Whether the stored parts are those that the kind and settings call for, in a base too. */

@@ -52,6 +52,8 @@ export interface StagePlan<Options> {
   wholeModel?: string;
   /** If the stage may leave layers of different sizes, this tells users how to get equal ones. */
   unevenness?: string;
+  /** Whether that unevenness is only in the widths of dense MLPs, which some exports can hold. */
+  onlyWidthsDiffer?: boolean;
   /** Whether the stage's `review` holds the result in memory beside another model. */
   comparesModels?: boolean;
   /**

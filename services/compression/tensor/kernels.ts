@@ -60,6 +60,29 @@ export function bestScale(
   return new Tensor(opName("bestScale", form), [groups, scale, low, high, power, tries]);
 }
 
+export interface GroupFit {
+  /** Each value's weight in the squared error: matrices x groups of a row x the group's length. */
+  importance: Tensor;
+  /** Each group's starts lie along the last axis. Without `offsets`, they stay at 0. */
+  scales: Tensor;
+  offsets?: Tensor;
+  /** The levels in rising order. */
+  levels: readonly number[];
+  /** How often a start is refitted by least squares. */
+  rounds: number;
+}
+
+/** Gives each group the scale and the offset with which `scale * level + offset` fits it best. */
+export function fitGroups(
+  groups: Tensor,
+  { importance, scales, offsets, levels, rounds }: GroupFit,
+  form: KernelForm = "native",
+): { scale: Tensor; offset: Tensor } {
+  const operands = [groups, importance, scales, offsets ?? null, levels, rounds];
+  const best = new Tensor(opName("fitGroups", form), operands);
+  return { scale: best.narrow(-1, 0, 1), offset: best.narrow(-1, 1, 1) };
+}
+
 export interface QuantizationGrid {
   /** The scale and the zero point have one entry for each group, on an axis of length 1. */
   scale: Tensor;

@@ -161,6 +161,20 @@ export class Tensor {
     return this.apply("shiftLeft", places);
   }
 
+  shiftRight(places: number): Tensor {
+    return places === 0 ? this : this.apply("shiftRight", places);
+  }
+
+  /** Counts, for each value, the rising boundaries that lie below it. */
+  bucketize(boundaries: readonly number[]): Tensor {
+    return this.apply("bucketize", boundaries);
+  }
+
+  /** Takes these values as indices into a short table, and gives its entries in FP32. */
+  lookUp(table: readonly number[]): Tensor {
+    return this.apply("lookUp", table);
+  }
+
   /** With no axis, this and the next three reduce over all axes. */
   sum(axis?: number): Tensor {
     return this.apply("sum", axis ?? []);

@@ -79,8 +79,9 @@ async function quantizeProjection(
       : all;
     await session.nested(async (inner) => {
       const [W] = await inner.keep([rows(start, count)]);
-      const ranges = await heldRanges(session, chunk.ranges(W, settings.power));
-      const made = await gptq(inner, { grid: chunk, W, ranges }, hessians, settings);
+      const rangesFor = (importance: Tensor): Promise<Ranges> =>
+        heldRanges(session, chunk.ranges(W, settings.power, importance));
+      const { ranges, ...made } = await gptq(inner, { grid: chunk, W, rangesFor }, hessians, settings);
       const [updated] = await inner.keep([made.W]);
       const [packed] = await session.keep([chunk.packedChunk(updated, ranges).packed]);
       chunks.push({ packed, ranges });

@@ -54,7 +54,7 @@ function normalised(halfH: Tensor, columns: number): Tensor {
 }
 
 /**
- * Lᵀ of H + λI = L D Lᵀ. Where the factorisation fails or H has little rank, λ grows, and `causes`
+ * Lᵀ and D of H + λI = L D Lᵀ. Where the factorisation fails or H has little rank, λ grows, and `causes`
  * gains the reason.
  */
 async function dampedCholesky(
@@ -63,15 +63,16 @@ async function dampedCholesky(
   columns: number,
   damping: number,
   causes: (Fallback["cause"] | undefined)[],
-): Promise<{ Lt: Tensor; dampings: number[] }> {
+): Promise<{ Lt: Tensor; D: Tensor; dampings: number[] }> {
   const dampings = causes.map(() => damping);
   for (;;) {
     const lambda = Tensor.of(dampings).unsqueeze(-1);
     const ones = Tensor.zeros([columns]).add(1);
     const { lower, failure } = H.add(lambda.mul(ones).asDiagonal()).cholesky();
     const pivots = lower.diagonal();
-    const [Lt, ...checks] = await session.keep([
+    const [Lt, D, ...checks] = await session.keep([
       lower.transpose().div(pivots.unsqueeze(-1)),
+      pivots.pow(2),
       failure,
       // An entry of D is λ plus what a column adds to the columns before it, so this counts H's rank.
       lambda.mul(2).less(pivots.pow(2)).sum(-1),
@@ -89,7 +90,7 @@ async function dampedCholesky(
         causes[at] = "little variety";
       }
     }
-    if (dampings.join() === tried) return { Lt, dampings };
+    if (dampings.join() === tried) return { Lt, D, dampings };
   }
 }
 
@@ -99,7 +100,7 @@ async function factorHessian(
   { halfH, tokens }: Hessians,
   columns: number,
   { activationOrder, damping }: GptqSettings,
-): Promise<{ perm: Tensor; Lt: Tensor; fallbacks: Fallback[] }> {
+): Promise<{ perm: Tensor; Lt: Tensor; D: Tensor; fallbacks: Fallback[] }> {
   const diagonal = halfH.diagonal();
   const reversed = Tensor.of(
     tokens.map(() => range(columns).toReversed()),
@@ -117,22 +118,25 @@ async function factorHessian(
     if (count === 0 || dead.values[at] === columns) return "unseen";
     return finite.values[at] ? undefined : "not finite";
   });
-  const { Lt, dampings } = await dampedCholesky(session, H, columns, damping, causes);
-  return { perm, Lt, fallbacks: fallbacksOf(causes, dampings, dead.values) };
+  const { Lt, D, dampings } = await dampedCholesky(session, H, columns, damping, causes);
+  return { perm, Lt, D, fallbacks: fallbacksOf(causes, dampings, dead.values) };
 }
 
 /**
  * Gives W as each column stood when it was quantized, so that its nearest levels on the grid are Q.
  * The ranges are fixed beforehand (static groups), so act-order leaves no trace in what is stored.
+ * The loss is Σ D[k] (W[:, k] − Q[:, k])² over those columns, so `rangesFor` is given D as each input's
+ * importance.
  */
 export async function gptq(
   session: Session,
-  { grid, W, ranges }: { grid: Grid; W: Tensor; ranges: Ranges },
+  { grid, W, rangesFor }: { grid: Grid; W: Tensor; rangesFor: (importance: Tensor) => Promise<Ranges> | Ranges },
   hessians: Hessians,
   settings: GptqSettings,
-): Promise<{ W: Tensor; fallbacks: Fallback[] }> {
+): Promise<{ W: Tensor; ranges: Ranges; fallbacks: Fallback[] }> {
   const [rows, columns] = grid.shape.slice(-2);
-  const { perm, Lt, fallbacks } = await factorHessian(session, hessians, columns, settings);
+  const { perm, Lt, D, fallbacks } = await factorHessian(session, hessians, columns, settings);
+  const ranges = await rangesFor(D.gather(-1, perm.argSort()));
 
   // The loop runs over rows, so everything is transposed, and each column takes its group's range.
   const byColumn = (tensor: Tensor, order: Tensor): Tensor =>
@@ -154,5 +158,5 @@ export async function gptq(
   // kernels/espalier_sidecar/ops/error_feedback.py.
   const updated = feedErrorsForward(byColumn(W, perm), Lt, columnRanges, quant);
   const unpermuted = updated.takeRows(perm.argSort());
-  return { W: unpermuted.transpose().contiguous().reshape(grid.shape), fallbacks };
+  return { W: unpermuted.transpose().contiguous().reshape(grid.shape), ranges, fallbacks };
 }

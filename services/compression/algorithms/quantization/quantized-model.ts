@@ -3,13 +3,14 @@ import { Type } from "@sinclair/typebox";
 import type { Checkpoint } from "../../checkpoint/checkpoint";
 import { matrixRows } from "../../checkpoint/matrices";
 import { bytesOfEntry, type Content, tensorBytes } from "../../checkpoint/storage";
-import { newGrid } from "../../encodings";
+import { gridKindNamed, newGrid } from "../../encodings";
 import type { Grid, GridOptions } from "../../encodings/grid";
 import { InputError } from "../../errors";
-import type { Block, Linear } from "../../families/architecture";
+import { type Block, layerName, type Linear } from "../../families/architecture";
 import type { Layout } from "../../model/layout";
 import { product, sum } from "../../numbers";
 import { requireNoForms } from "../../stage/refusals";
+import { counted } from "../../stage/wording";
 import { chunkSpans } from "../../tensor/chunks";
 import type { Session } from "../../tensor/session";
 import { halfTypeOf, halved, measurePeaks, type Peaks } from "./half-precision";
@@ -28,6 +29,30 @@ export const gridOptions = {
       "How many weights of a row share one scale. 0 gives each output channel one scale.",
   }),
 };
+
+export const DEFAULT_GRID: GridOptions = {
+  bits: gridOptions.bits.default as number,
+  groupSize: gridOptions.groupSize.default as number,
+  symmetric: true,
+};
+
+/** Returns the options that a format fixes. A conflicting value that is not the default is refused. */
+export function fixedByFormat(
+  given: Partial<GridOptions> & { format?: string },
+  path = "",
+): Partial<GridOptions> {
+  const fixed = given.format && gridKindNamed(given.format).fixed;
+  if (!fixed) return {};
+  for (const field of ["bits", "groupSize", "symmetric"] as const) {
+    if (![undefined, DEFAULT_GRID[field], fixed[field]].includes(given[field])) {
+      throw new InputError(
+        `${given.format} always has ${field}: ${fixed[field]}. Leave this out, or use format: int.`,
+        path + field,
+      );
+    }
+  }
+  return fixed;
+}
 
 export interface QuantizedLinear {
   linear: Linear;
@@ -81,8 +106,8 @@ export function requireOwnValues(input: Layout): void {
   requireNoForms(input, input.linears(), "quantized by this method", advice);
 }
 
-/** Gives every block projection the same kind of uniform grid. */
-export function planQuantization(input: Layout, options: GridOptions, peaks?: Peaks): Quantization {
+/** Gives every block projection the same kind of grid. */
+export function planQuantization(input: Layout, options: GridOptions & { format?: string }, peaks?: Peaks): Quantization {
   requireOwnValues(input);
   const linears = input.linears().map((linear) => ({
     linear,
@@ -97,9 +122,20 @@ export function planQuantization(input: Layout, options: GridOptions, peaks?: Pe
 export async function prepareQuantization(
   session: Session,
   input: Checkpoint,
-  options: GridOptions,
+  options: GridOptions & { format?: string },
 ): Promise<Quantization> {
   return planQuantization(input.layout, options, await measurePeaks(session, input));
+}
+
+/** Tells users of the weights whose rows the blocks of the format they asked for do not divide. */
+export function fallbackWarnings(linears: readonly (QuantizedLinear & { format: string })[]): string[] {
+  const fallen = linears.filter(({ grid, format }) => grid.kind !== format);
+  if (fallen.length === 0) return [];
+  const [{ linear, grid, format }] = fallen;
+  return [
+    `The blocks of ${format} do not divide the rows of ${counted(fallen.length, "weight")}, such as ` +
+      `${layerName(linear)} (${grid.shape.at(-1)}). That one is stored as ${grid.kind}.`,
+  ];
 }
 
 /** Gives the mean bits per weight of these projections, counting all that is stored for them. */

@@ -60,3 +60,29 @@ export function cheapestWithin(sizes: Gains, losses: Gains, budget: number): num
   const splits = bestSplits([...byShares, unspent], all, 1);
   return splits.map((split) => sharesOf.map((own, layer) => own.lastIndexOf(split[layer])));
 }
+
+/**
+ * `cheapestWithin` rounds each size up, which over many layers leaves much unspent. This spends it,
+ * each time on the change that saves the most loss for its size.
+ */
+export function withRestSpent(
+  start: readonly number[],
+  sizes: Gains,
+  losses: Gains,
+  budget: number,
+): number[] {
+  const picks = [...start];
+  for (;;) {
+    const left = budget - sum(picks.map((pick, layer) => sizes[layer][pick]));
+    let best = { layer: -1, choice: 0, saving: 0 };
+    for (const [layer, pick] of picks.entries()) {
+      for (const [choice, size] of sizes[layer].entries()) {
+        const added = size - sizes[layer][pick];
+        const saving = (losses[layer][pick] - losses[layer][choice]) / Math.max(added, 1);
+        if (added <= left && saving > best.saving) best = { layer, choice, saving };
+      }
+    }
+    if (best.layer < 0) return picks;
+    picks[best.layer] = best.choice;
+  }
+}

@@ -23,8 +23,8 @@ export const Options = Type.Object({
     Type.Integer({
       minimum: 1,
       description:
-        "How many experts or channels are removed together as one unit. Default: 32 channels, or an expert " +
-        "from each of the router's groups.",
+        "How many experts or channels are removed together as one unit. Default: 32 channels, 256 before " +
+        "llama.cpp's K types, or an expert from each of the router's groups.",
     }),
   ),
   criterion: Type.Optional(

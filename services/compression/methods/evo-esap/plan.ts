@@ -3,13 +3,14 @@ import { cutOf, type Mask, readMask } from "../../algorithms/pruning/mask";
 import { LARGEST_GENERATION } from "../../algorithms/search/fast";
 import type { SearchSpace } from "../../algorithms/search/space";
 import { tableBytes } from "../../algorithms/sensitivity/expert-tables";
+import { hasLongBlocks, LONG_BLOCK } from "../../encodings";
 import { inField, InputError } from "../../errors";
 import { resized, resizingOf } from "../../model/cut";
 import { extraHeadWarnings } from "../../model/extra-heads";
 import type { Layout } from "../../model/layout";
 import { hasEqualLayers } from "../../model/stored-sizes";
 import { clamp, sum } from "../../numbers";
-import type { Sources, StagePlan } from "../../stage/method";
+import type { Position, Sources, StagePlan } from "../../stage/method";
 import { requirePrunable } from "../../stage/refusals";
 import { criteriaFor } from "./criteria";
 import { DEFAULT_SPARSITY, type Options, type Settings } from "./options";
@@ -35,7 +36,15 @@ function chooseUnits(input: Layout, asked: Given["units"]): Settings["units"] {
   return asked ?? offered[0];
 }
 
-function settle(input: Layout, options: Given): Settings {
+/** llama.cpp's K types need rows that are a multiple of their blocks. */
+function channelsPerUnit(input: Layout, next: Position["next"]): number {
+  const keepsBlocks = prunableLayers(input, "channels").every(
+    ({ length }) => length % LONG_BLOCK === 0 && length > LONG_BLOCK,
+  );
+  return keepsBlocks && hasLongBlocks(next?.format) ? LONG_BLOCK : CHANNELS_PER_UNIT;
+}
+
+function settle(input: Layout, options: Given, next?: Position["next"]): Settings {
   const units = chooseUnits(input, options.units);
   const { groups = 1 } = prunableLayers(input, units)[0].axis;
   const { criterion = "fisher" } = options;
@@ -45,7 +54,7 @@ function settle(input: Layout, options: Given): Settings {
     criterion,
     repair: options.repair ?? (units === "experts" && criterion === "fisher"),
     sparsity: options.sparsity ?? DEFAULT_SPARSITY,
-    granularity: options.granularity ?? (units === "experts" ? groups : CHANNELS_PER_UNIT),
+    granularity: options.granularity ?? (units === "experts" ? groups : channelsPerUnit(input, next)),
     elites: options.elites ?? Math.min(ELITES, Math.floor(options.population / 2)),
   };
 
@@ -94,6 +103,7 @@ function planMask(input: Layout, options: Given, mask: Mask): StagePlan<Settings
     layout,
     data: [],
     unevenness,
+    onlyWidthsDiffer: settings.units === "channels",
     warnings: extraHeadWarnings(input, layout),
   };
 }
@@ -121,11 +131,12 @@ export async function plan(
   input: Layout,
   options: Given,
   { mask }: Sources,
+  { next }: Position,
 ): Promise<StagePlan<Settings>> {
   requirePrunable(input);
   if (mask) return planMask(input, options, await inField("mask", () => readMask(mask, input)));
 
-  const settings = settle(input, options);
+  const settings = settle(input, options, next);
   const layers = prunableLayers(input, settings.units);
   const space = searchSpace(layers, settings);
   const lengths = space
@@ -155,6 +166,7 @@ export async function plan(
     layout,
     data: ["calibration", "search"],
     unevenness: remedies.length > 0 ? `Set ${remedies.join(" and ")}.` : undefined,
+    onlyWidthsDiffer: settings.units === "channels",
     candidatesAtOnce: isSearched
       ? { fast: LARGEST_GENERATION, paper: settings.population, uniform: 1 }[settings.search]
       : 1,

@@ -121,6 +121,7 @@ export const iterativePuzzle: Method<typeof Options, Settings> = {
       data: [...tuning.data, ...(isSearched ? (["search"] as const) : [])],
       candidatesAtOnce: Math.max(1, ...all.map(({ length }) => length)),
       unevenness: isSearched || !hasEqualLayers(layout) ? remedy : undefined,
+      onlyWidthsDiffer: moeLayersOf(input.architecture).length === 0,
       keepsSize: settings.sparsity === 0 && !isIdle,
       warnings: [
         ...(isIdle ? ["These limits remove nothing."] : []),

@@ -48,7 +48,7 @@ export class AdaptedMatrix {
     private readonly initialRanges: Ranges,
     /** Φ₀ = φ(W₀ / s₀) is the frozen base, split into groups. */
     private readonly Phi0: Tensor,
-    /** α / r. */
+    /** α / r, in grid spacings. */
     private readonly adapterScale: number,
     /** The adapters are A (out x r) and B (r x in). There are none at rank 0. */
     readonly adapters: readonly HeldTensor[],
@@ -64,7 +64,7 @@ export class AdaptedMatrix {
     seed: number,
   ): Promise<AdaptedMatrix> {
     const rank = rankFor(grid.shape, settings.rank);
-    const adapterScale = settings.alpha / rank;
+    const adapterScale = (grid.spacing * settings.alpha) / rank;
     const format = baseFormat(settings.base, grid);
     const [frozen] =
       held?.base === settings.base ? [held.scaled] : await session.keep([format.freeze(scaled)]);
@@ -78,7 +78,7 @@ export class AdaptedMatrix {
           ? bestFit(grid.ungrouped(scaled.sub(Phi0)), rank, adapterScale)
           : zeroStart(grid.shape, rank, seed);
     }
-    const noChange = Tensor.zeros([...grid.groupsShape, 1]);
+    const noChange = Tensor.zeros(grid.scalesShape);
     const [logScaleChange, ...adapters] = await session.trainable([noChange, ...factors]);
     return new AdaptedMatrix(grid, ranges, Phi0, adapterScale, adapters, logScaleChange);
   }
@@ -98,10 +98,6 @@ export class AdaptedMatrix {
    * Returns s at the precision that the checkpoint stores, so that training sees the same value.
    */
   ranges(): Ranges {
-    const scale = this.initialRanges.scale.mul(this.logScaleChange.exp());
-    return {
-      scale: scale.through((value) => this.grid.storable(value)),
-      zero: this.initialRanges.zero,
-    };
+    return this.grid.rescaled(this.initialRanges, this.logScaleChange.exp());
   }
 }

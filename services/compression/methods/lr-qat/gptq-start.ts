@@ -4,7 +4,7 @@ import { gptq, GptqOptions } from "../../algorithms/quantization/gptq";
 import { type NamedFallback, namedFallbacks } from "../../algorithms/quantization/gptq-fallbacks";
 import { inBlock } from "../../algorithms/quantization/quantized-model";
 import { hessiansOfNextBlock } from "../../algorithms/sequential/hessians";
-import type { Grid } from "../../encodings/grid";
+import { type Grid, heldRanges, type Ranges } from "../../encodings/grid";
 import { type Model, openSequentialPass } from "../../model/model";
 import type { Progress } from "../../progress";
 import type { Stage } from "../../stage/method";
@@ -19,7 +19,7 @@ function withinItsCode(scaled: Tensor, grid: Grid): Tensor {
   const { bits } = grid.options;
   const [dtype, fractionBits] =
     defaultBase(bits) === "float32" ? (["F32", 23] as const) : (["F16", 10] as const);
-  const most = 0.5 - 2 ** (bits - 2 - fractionBits);
+  const most = grid.spacing * (0.5 - 2 ** (bits - 2 - fractionBits));
   const codes = grid.nearest(scaled);
   return codes.add(scaled.sub(codes).clamp(-most, most)).cast(dtype);
 }
@@ -29,7 +29,7 @@ export interface GptqStart {
   fallbacks: NamedFallback[];
 }
 
-/** Runs GPTQ on the next block of a sequential pass, keeping the ranges of `nearest`. */
+/** Runs GPTQ on the next block of a sequential pass, with the ranges of `nearest` unless the Hessian improves them. */
 export function gptqStartOfBlock(
   session: Session,
   sequentialPass: string,
@@ -44,11 +44,14 @@ export function gptqStartOfBlock(
     );
     const start: GptqStart = { quantized: [], fallbacks: [] };
     for (const [at, { linear, grid, matrix }] of projections.entries()) {
-      const { ranges } = nearest[at];
+      const rangesFor = (importance: Tensor): Promise<Ranges> | Ranges =>
+        grid.weighsInputs
+          ? heldRanges(session, grid.ranges(matrix, undefined, importance))
+          : nearest[at].ranges;
       await ofBlock.nested(async (inner) => {
-        const made = await gptq(
+        const { ranges, ...made } = await gptq(
           inner,
-          { grid, W: matrix, ranges },
+          { grid, W: matrix, rangesFor },
           hessians[at],
           Value.Create(GptqOptions),
         );

@@ -6,6 +6,7 @@ import { reportFallbacks } from "../../algorithms/quantization/gptq-fallbacks";
 import { gptqBytes } from "../../algorithms/quantization/gptq-model";
 import {
   bitsPerWeight,
+  fallbackWarnings,
   inBlock,
   planQuantization,
   prepareQuantization,
@@ -84,7 +85,11 @@ export const lrQat: Method<typeof Options, Settings> = {
       affordsGptq: forGptq <= Math.max(4 * input.parameters, SMALL_BYTES),
       isLarge: sum(linears.map(({ grid }) => product(grid.shape))) > MANY_WEIGHTS,
     });
-    const common = { options: settings, layout: withActivationQuantizers(layout, settings) };
+    const common = {
+      options: settings,
+      layout: withActivationQuantizers(layout, settings),
+      warnings: fallbackWarnings(linears.map((one) => ({ ...one, format: settings.format }))),
+    };
     if (settings.scope === "block") {
       const bytes = blocks.map((block) => workingBytes([block], inBlock(linears, block), settings));
       return {

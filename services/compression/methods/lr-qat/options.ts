@@ -1,7 +1,8 @@
 import { Type, type Static } from "@sinclair/typebox";
-import { gridOptions } from "../../algorithms/quantization/quantized-model";
+import { fixedByFormat, gridOptions } from "../../algorithms/quantization/quantized-model";
 import { roundedLearningRate, shortness } from "../../algorithms/train/model-tuning";
 import { trainingOptions } from "../../algorithms/train/train";
+import { GGML_FORMATS } from "../../encodings";
 import { InputError } from "../../errors";
 import { choice } from "../../stage/options";
 
@@ -13,6 +14,10 @@ export const Options = Type.Object({
   symmetric: Type.Optional(
     Type.Boolean({ description: "Whether grids have no zero point. Default: all but 2 bits." }),
   ),
+  format: choice(["int", ...GGML_FORMATS], {
+    default: "int",
+    description: "Integers, or one of llama.cpp's types, which sets `bits`, `groupSize` and `ranges`.",
+  }),
   ranges: choice(["auto", "search", "minmax"], {
     default: "auto",
     description:
@@ -132,9 +137,11 @@ export function defaultBase(bits: number): "float16" | "float32" {
 }
 
 export function settle(
-  options: Static<typeof Options>,
+  given: Static<typeof Options>,
   { affordsGptq = true, isLarge = false } = {},
 ): Settings {
+  const isInteger = given.format === "int";
+  const options = isInteger ? given : { ...given, ...fixedByFormat(given), ranges: "search" as const };
   const { bits, steps, rank } = options;
   const defaults = defaultLearningRates(options);
   const settings: Settings = {
@@ -156,6 +163,9 @@ export function settle(
   }
   if (settings.base === "fixed" && bits === 8) {
     throw new InputError("At 8 bits, fixed point has no bit for a fraction. Use float16.", "base");
+  }
+  if (!isInteger && ["fixed", "integer"].includes(settings.base)) {
+    throw new InputError(`${settings.base} is for format: int. Use float16.`, "base");
   }
   if (steps > 0 && (rank === 0 || settings.rate === 0) && settings.scaleRate === 0) {
     throw new InputError("With no adapters and frozen scales, nothing trains. Use 0.", "steps");

@@ -4,103 +4,117 @@
  * "GPTQ: Accurate Post-Training Quantization for Generative Pre-trained Transformers"
  * https://arxiv.org/abs/2210.17323
  */
-import {
-  gptqBytes,
-  quantizeByGptq,
-  VALUES_PER_GPTQ_CHUNK,
-} from "../../algorithms/quantization/gptq-model";
-import { measurePeaks } from "../../algorithms/quantization/half-precision";
-import { bitsPerWeight, quantizeByRtn } from "../../algorithms/quantization/quantized-model";
+import { gptqBytes, VALUES_PER_GPTQ_CHUNK } from "../../algorithms/quantization/gptq-model";
+import { measurePeaks, type Peaks } from "../../algorithms/quantization/half-precision";
+import { bitsPerWeight, fallbackWarnings } from "../../algorithms/quantization/quantized-model";
 import { LARGEST_GENERATION } from "../../algorithms/search/fast";
-import type { Content } from "../../checkpoint/storage";
+import { tensorBytes } from "../../checkpoint/storage";
+import { ANY_GGUF_TYPE } from "../../encodings";
+import { layerName } from "../../families/architecture";
 import { product, sum } from "../../numbers";
 import type { Method, Stage } from "../../stage/method";
-import { gridPhrase } from "../../stage/wording";
+import { counted, gridPhrase } from "../../stage/wording";
 import { BitWidthSpace } from "./bit-width-space";
+import { chooseTypes } from "./choose-types";
 import { searchBitWidths } from "./mixed-precision";
-import { Options, powerOf, type Settings, settle } from "./options";
-import { quantizationOf, targetsIn } from "./targets";
+import { Options, type Settings, settle } from "./options";
+import { quantizeWeights } from "./rounding";
+import { quantizationOf, type Target, type Targets, targetsIn } from "./targets";
+import { TypeSpace } from "./type-space";
 
 const FORMS_USE_RTN =
   "Merged and factored weights are quantized to integers by round to nearest, at the " +
   "stage's bit width. GPTQ, float formats and mixed precision apply only to the other " +
   "weights.";
 
+function warningsFor({ forms, targets, misfits }: Targets, settings: Settings): string[] {
+  const warnings: string[] = [];
+  const isTernary = targets.some(({ scheme }) => scheme.bits === 2 && scheme.symmetric);
+  if (isTernary && settings.ranges === "minmax") {
+    warnings.push("A symmetric 2-bit grid uses three of its levels. Set symmetric: false, or use lr-qat.");
+  }
+  const isPlain = settings.rounding === "nearest" && !settings.maxBytes && settings.format === "int";
+  if (forms.size > 0 && !isPlain) warnings.push(FORMS_USE_RTN);
+  if (misfits.length > 0) {
+    warnings.push(
+      `llama.cpp's types need rows that are a multiple of 32, which leaves ${counted(misfits.length, "weight")} ` +
+        `in 16 bits, such as ${layerName(misfits[0].linear)}.`,
+    );
+  }
+  return warnings;
+}
+
+/** Chooses each target's bit width or type. */
+async function search(
+  stage: Stage,
+  { layout, targets }: Targets,
+  settings: Settings,
+  peaks: Peaks,
+): Promise<{ targets: Target[]; details: Record<string, unknown> }> {
+  if (settings.format !== ANY_GGUF_TYPE)
+    return searchBitWidths(stage, new BitWidthSpace(layout, targets, settings), settings, peaks);
+  const space = await TypeSpace.open(layout, targets, stage.parent.folder, settings);
+  return chooseTypes(stage, space, settings, peaks);
+}
+
 export const quantize: Method<typeof Options, Settings> = {
   name: "quantize",
   version: 3,
   summary:
-    "Quantizes weights to integers, FP8 or NVFP4, by round to nearest (RTN) or GPTQ. Can " +
-    "choose each layer's bit width to meet a budget.",
+    "Quantizes weights to integers, FP8, NVFP4 or llama.cpp's types, by round to nearest (RTN) " +
+    "or GPTQ. Can choose each layer's precision to meet a budget.",
   options: Options,
   mainOptions: ["bits", "groupSize", "rounding", "symmetric"],
 
-  plan(given, options, _sources, { hasData }) {
+  async plan(given, options, _sources, { hasData, parent }) {
     const settings = settle(options, hasData);
-    const isSearched = settings.maxBytes !== undefined;
+    const choosesTypes = settings.format === ANY_GGUF_TYPE;
+    const searchesWidths = settings.maxBytes !== undefined && !choosesTypes;
     const isGptq = settings.rounding === "gptq";
-    const { layout: input, forms, targets: asked } = targetsIn(given, settings);
-    let targets = asked;
-    if (isSearched) {
+    const asked = targetsIn(given, settings);
+    const input = asked.layout;
+    let { targets } = asked;
+    if (searchesWidths) {
       const space = new BitWidthSpace(input, targets, settings);
       targets = space.targetsAt(space.patterned()[0]);
     }
+    if (choosesTypes) targets = await (await TypeSpace.open(input, targets, parent, settings)).even();
     const { layout, linears } = quantizationOf(input, targets);
 
-    // The search holds FP32 scales and zero points for each bit width that it tries.
+    // One search holds FP32 scales and zero points for each bit width, and the other a quantized model.
     const groups = sum(linears.map(({ grid }) => product(grid.groupsShape)));
-    const searching = isSearched ? 8 * settings.widths.length * groups : undefined;
-    const isTernary = targets.some(({ scheme }) => scheme.bits === 2 && scheme.symmetric);
-    const advice =
-      "A symmetric 2-bit grid uses three of its levels. Set symmetric: false, or use lr-qat.";
+    const searching = searchesWidths ? 8 * settings.widths.length * groups : undefined;
+    const rounding = isGptq
+      ? gptqBytes(input.architecture.blocks, linears, VALUES_PER_GPTQ_CHUNK)
+      : searching;
     return {
       options: settings,
       layout,
-      data: isGptq || isSearched ? ["calibration"] : [],
-      usesParent: isSearched,
-      workingBytes: isGptq
-        ? gptqBytes(input.architecture.blocks, linears, VALUES_PER_GPTQ_CHUNK)
-        : searching,
-      candidatesAtOnce: isSearched ? LARGEST_GENERATION : undefined,
+      data: isGptq || settings.maxBytes !== undefined ? ["calibration"] : [],
+      usesParent: settings.maxBytes !== undefined,
+      workingBytes: choosesTypes ? Math.max(rounding ?? 0, tensorBytes(layout)) : rounding,
+      candidatesAtOnce: searchesWidths ? LARGEST_GENERATION : undefined,
       warnings: [
-        ...(isTernary && settings.ranges === "minmax" ? [advice] : []),
-        ...(forms.size > 0 && (isGptq || isSearched || settings.format !== "int")
-          ? [FORMS_USE_RTN]
-          : []),
+        ...warningsFor({ ...asked, targets }, settings),
+        ...fallbackWarnings(linears.map((one, at) => ({ ...one, format: targets[at].scheme.format }))),
       ],
     };
   },
 
   async run(stage, settings) {
-    const { layout, forms, targets } = targetsIn(stage.input.layout, settings);
+    const asked = targetsIn(stage.input.layout, settings);
+    const { layout, forms, targets } = asked;
     const peaks = await measurePeaks(stage.session, stage.input);
-    const isGptq = settings.rounding === "gptq";
-    const searchShare = settings.maxBytes === undefined ? 0 : isGptq ? 0.7 : 1;
+    const searchShare = settings.maxBytes === undefined ? 0 : settings.rounding === "gptq" ? 0.5 : 1;
     const during = (start: number, end: number): Stage => ({
       ...stage,
       progress: stage.progress.part(start, end),
     });
 
     const searched =
-      searchShare > 0
-        ? await searchBitWidths(
-            during(0, searchShare),
-            new BitWidthSpace(layout, targets, settings),
-            settings,
-            peaks,
-          )
-        : undefined;
+      searchShare > 0 ? await search(during(0, searchShare), asked, settings, peaks) : undefined;
     const quantization = quantizationOf(layout, searched?.targets ?? targets, peaks);
-    const power = powerOf(settings);
-    const gptq = isGptq
-      ? await quantizeByGptq(during(searchShare, 1), quantization, { ...settings, power })
-      : undefined;
-
-    const contents = new Map<string, Content>();
-    for (const one of quantization.linears) {
-      const { weight } = one.linear;
-      contents.set(weight, gptq?.contents.get(weight) ?? quantizeByRtn(stage.input, one, power));
-    }
+    const { contents, ...rounded } = await quantizeWeights(during(searchShare, 1), quantization, settings);
     for (const [weight, form] of forms) contents.set(weight, form.parts(stage.input.parts(weight)));
     const details = {
       bitsPerWeight: bitsPerWeight(quantization.layout, [
@@ -108,17 +122,16 @@ export const quantize: Method<typeof Options, Settings> = {
         ...[...forms.keys()].map((weight) => layout.asLinear(weight)),
       ]),
       ...searched?.details,
-      ...gptq?.details,
+      ...rounded.details,
     };
     return { layout: quantization.layout, contents, details };
   },
 
   describe(settings, { bitsPerWeight: bits }: { bitsPerWeight: number }) {
-    const { format, maxBytes, overrides, rounding } = settings;
+    const { maxBytes, overrides, rounding } = settings;
     const how = rounding === "gptq" ? "with GPTQ" : "rounding each to the nearest value";
-    const grid = format === "int" ? gridPhrase(settings) : format.toUpperCase();
     const isMixed = maxBytes !== undefined || overrides.length > 0;
     const mixed = `precisions that vary by layer (${bits.toFixed(1)} bits per weight, with scales)`;
-    return `Quantized the weights to ${isMixed ? mixed : grid}, ${how}.`;
+    return `Quantized the weights to ${isMixed ? mixed : gridPhrase(settings)}, ${how}.`;
   },
 };

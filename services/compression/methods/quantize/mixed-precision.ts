@@ -3,16 +3,13 @@ import type { Peaks } from "../../algorithms/quantization/half-precision";
 import { searchFast } from "../../algorithms/search/fast";
 import { resumable } from "../../algorithms/search/resume";
 import { Scoreboard } from "../../algorithms/search/scoreboard";
-import type { Allocation, Curves } from "../../algorithms/search/space";
-import { type Estimation, estimationIn, klOfChanges } from "../../algorithms/sensitivity/fisher";
+import type { Allocation } from "../../algorithms/search/space";
+import { estimationIn } from "../../algorithms/sensitivity/fisher";
 import type { Bars, Series } from "../../charts";
 import { matrixOf, oriented } from "../../checkpoint/matrices";
 import { heldRanges } from "../../encodings/grid";
-import { linearAt } from "../../families/architecture";
 import { scoredTokens, Scorer } from "../../inference/scorer";
-import type { Layout } from "../../model/layout";
 import type { Model } from "../../model/model";
-import { sum } from "../../numbers";
 import { Random } from "../../random";
 import type { Stage } from "../../stage/method";
 import { divergence } from "../../tensor/kernels";
@@ -20,6 +17,7 @@ import { overlay, type Overlay } from "../../tensor/overlay";
 import { atBitWidth, type BitWidthSpace } from "./bit-width-space";
 import { powerOf, type Settings } from "./options";
 import { gridFor, type Target } from "./targets";
+import { klOfUnits } from "./unit-kl";
 
 const SAMPLES_SCORED = 16;
 const EVOLUTION = { population: 12, elites: 4, maxShift: 1, maxMoves: 2 };
@@ -56,29 +54,6 @@ async function unitOverlays(
   }
   const pinned = space.targetsAt(space.uniform()).filter(({ isPinned }) => isPinned);
   return { units, pinned: await quantized(pinned) };
-}
-
-/** Estimates each unit's KL at each bit width. A tied embedding adds the LM head's to its own. */
-async function unitCurves(
-  { architecture }: Layout,
-  estimation: Estimation,
-  space: BitWidthSpace,
-  units: UnitOverlays,
-): Promise<Curves> {
-  const head = linearAt(architecture.head).module;
-  const modules = space.units.flatMap(({ name }, unit) =>
-    [...new Set([name, head])]
-      .map((module) => {
-        const isInside = ({ path }: Overlay): boolean => path.startsWith(`${module}.`);
-        return { unit, module, changes: units[unit].map((overlays) => overlays.filter(isInside)) };
-      })
-      .filter(({ changes }) => changes[0].length > 0),
-  );
-  const byModule = await klOfChanges(estimation, modules);
-  return space.units.map((_, unit) => {
-    const own = byModule.filter((_, at) => modules[at].unit === unit);
-    return space.widths.map((_, choice) => sum(own.map((curve) => curve[choice])));
-  });
 }
 
 function bitWidthChart(space: BitWidthSpace, chosen: Allocation): Bars {
@@ -131,7 +106,11 @@ export function searchBitWidths(
     );
     const measuring = progress.part(0, 0.5, "measuring each layer");
     const estimation = await estimationIn(stage, "bit widths", { samples, progress: measuring });
-    const curves = await unitCurves(stage.input.layout, estimation, space, units);
+    const curves = await klOfUnits(
+      stage.input.layout,
+      estimation,
+      space.units.map(({ name }, at) => ({ module: name, changes: units[at] })),
+    );
 
     const scorer = await Scorer.open(session, await stage.parent.load(stage.session), samples);
     const overlaysOf = (allocation: Allocation): Overlay[] => [

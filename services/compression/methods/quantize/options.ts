@@ -1,8 +1,8 @@
 import { Type, type Static } from "@sinclair/typebox";
 import { quantizeDefaults } from "../../algorithms/quantization/defaults";
 import { GptqOptions } from "../../algorithms/quantization/gptq";
-import { gridOptions } from "../../algorithms/quantization/quantized-model";
-import { GRID_KINDS, gridKindNamed } from "../../encodings";
+import { fixedByFormat, gridOptions } from "../../algorithms/quantization/quantized-model";
+import { ANY_GGUF_TYPE, GRID_KINDS } from "../../encodings";
 import { InputError } from "../../errors";
 import { LayerPattern } from "../../families/layer-patterns";
 import { byteSize, choice, strict } from "../../stage/options";
@@ -37,11 +37,12 @@ export const Options = Type.Object({
         "An asymmetric grid adds a zero point to each group, and loses less. Default: true from 4 bits up.",
     }),
   ),
-  format: choice(FORMATS, {
+  format: choice([...FORMATS, ANY_GGUF_TYPE], {
     default: "int",
     description:
       "`fp8` is E4M3 with a scale for each output channel, and `nvfp4` is E2M1 in groups of 16. " +
-      "Both set `bits` and `groupSize`.",
+      "Names such as `q4_k` are llama.cpp's types. Each sets `bits` and `groupSize`. `gguf` " +
+      "chooses one of those types for each tensor, so that the GGUF file fits `maxBytes`.",
   }),
   ranges: Type.Optional(
     choice(["minmax", "search"], {
@@ -63,14 +64,18 @@ export const Options = Type.Object({
       "For GPTQ: calibrates each block on the outputs of the quantized blocks before it, as in " +
       "the paper. That takes a second pass, and may lose a little less.",
   }),
-  embeddings: Type.Boolean({
-    default: false,
-    description: "Quantizes the token embeddings too, and with them a tied LM head.",
-  }),
-  head: Type.Boolean({
-    default: false,
-    description: "Quantizes the LM head too, and with it tied embeddings.",
-  }),
+  embeddings: Type.Optional(
+    Type.Boolean({
+      description:
+        "Quantizes the token embeddings too, and with them a tied LM head. Default: only for `format: gguf`.",
+    }),
+  ),
+  head: Type.Optional(
+    Type.Boolean({
+      description:
+        "Quantizes the LM head too, and with it tied embeddings. Default: only for `format: gguf`.",
+    }),
+  ),
   overrides: Type.Array(Override, {
     default: [],
     maxItems: 256,
@@ -80,7 +85,7 @@ export const Options = Type.Object({
     byteSize(
       "A budget for the weight files, which turns on mixed precision. A search by ESAP then " +
         "chooses the bit width of each attention and MLP, and of quantized embeddings and LM " +
-        "head, in place of `bits`.",
+        "head, in place of `bits`. With `format: gguf`, the GGUF file fits it too.",
     ),
   ),
   widths: Type.Array(Type.Integer({ minimum: 2, maximum: 8 }), {
@@ -99,46 +104,33 @@ export const Options = Type.Object({
 });
 
 export type Settings = Static<typeof Options> &
-  Required<Pick<Static<typeof Options>, "ranges" | "rounding" | "symmetric">>;
+  Required<Pick<Static<typeof Options>, "ranges" | "rounding" | "symmetric" | "embeddings" | "head">>;
 
 /** A scheme says how one layer is quantized. */
 export type Scheme = Pick<Settings, "format" | "bits" | "groupSize" | "symmetric">;
 
-export const DEFAULT_SCHEME: Scheme = {
-  format: "int",
-  bits: gridOptions.bits.default as number,
-  groupSize: gridOptions.groupSize.default as number,
-  symmetric: true,
-};
-
-/** Returns the fields that a float format fixes. A conflicting non-default value is refused. */
-export function fixedByFormat(given: Partial<Scheme>, path = ""): Partial<Scheme> {
-  const fixed = given.format && gridKindNamed(given.format).fixed;
-  if (!fixed) return {};
-  for (const field of ["bits", "groupSize", "symmetric"] as const) {
-    if (![undefined, DEFAULT_SCHEME[field], fixed[field]].includes(given[field])) {
-      throw new InputError(
-        `${given.format} always has ${field}: ${fixed[field]}. Leave this out, or use format: int.`,
-        path + field,
-      );
-    }
-  }
-  return fixed;
-}
-
 export function settle(given: Static<typeof Options>, hasData?: boolean): Settings {
   const options = { ...given, ...quantizeDefaults(given, hasData) };
-  if (options.maxBytes !== undefined && options.format !== "int") {
+  const choosesTypes = options.format === ANY_GGUF_TYPE;
+  if (choosesTypes && options.maxBytes === undefined) {
     throw new InputError(
-      `${options.format} has one bit width, so there is none to choose. Use format: int, or ` +
-        "leave this out.",
+      "gguf chooses types to fit a size. Set maxBytes, or name one type, such as q4_k.",
+      "format",
+    );
+  }
+  if (!choosesTypes && options.maxBytes !== undefined && options.format !== "int") {
+    throw new InputError(
+      `${options.format} has one bit width, so there is none to choose. Use format: int or ` +
+        "format: gguf, or leave this out.",
       "maxBytes",
     );
   }
   return {
     ...options,
-    ...fixedByFormat(options),
+    ...(!choosesTypes && fixedByFormat(options)),
     ranges: options.ranges ?? (options.rounding === "gptq" ? "search" : "minmax"),
+    embeddings: options.embeddings ?? choosesTypes,
+    head: options.head ?? choosesTypes,
     widths: options.widths.toSorted((a, b) => a - b),
   };
 }

@@ -1,23 +1,17 @@
 /** Chooses which weights a stage quantizes, and the grid of each. */
 import { halfTypeOf, type Peaks } from "../../algorithms/quantization/half-precision";
-import { onGrids, type Quantization } from "../../algorithms/quantization/quantized-model";
+import { DEFAULT_GRID, fixedByFormat, onGrids, type Quantization } from "../../algorithms/quantization/quantized-model";
 import {
   type QuantizedForm,
   quantizedForms,
 } from "../../algorithms/quantization/structured-weights";
-import { newGrid } from "../../encodings";
+import { ANY_GGUF_TYPE, formatForRows, newGrid } from "../../encodings";
 import type { Grid } from "../../encodings/grid";
 import { InputError } from "../../errors";
 import { embeddingsOf, type Linear } from "../../families/architecture";
 import { matches, requireMatch } from "../../families/layer-patterns";
 import type { Layout } from "../../model/layout";
-import {
-  DEFAULT_SCHEME,
-  fixedByFormat,
-  type Override,
-  type Scheme,
-  type Settings,
-} from "./options";
+import type { Override, Scheme, Settings } from "./options";
 
 export interface Target {
   linear: Linear;
@@ -29,13 +23,13 @@ export interface Target {
 function overridden(scheme: Scheme, override: Override, index: number): Scheme {
   // An override with `bits` and no format means integers, and inherits nothing from a float format.
   const format = override.format ?? (override.bits === undefined ? scheme.format : "int");
-  const before = format === scheme.format || scheme.format === "int" ? scheme : DEFAULT_SCHEME;
+  const before = format === scheme.format || scheme.format === "int" ? scheme : DEFAULT_GRID;
   const {
     bits = before.bits,
     groupSize = before.groupSize,
     symmetric = before.symmetric,
   } = override;
-  const fixed = fixedByFormat({ ...override, format }, `overrides[${index}].`);
+  const fixed = format !== ANY_GGUF_TYPE && fixedByFormat({ ...override, format }, `overrides[${index}].`);
   return { format, bits, groupSize, symmetric, ...fixed };
 }
 
@@ -70,7 +64,7 @@ function targetsOf(layout: Layout, settings: Settings): Target[] {
       if (!namesOf(linear).some((one) => matches(override.pattern, one))) continue;
       scheme = overridden(scheme, override, index);
       isSkipped = override.skip ?? isSkipped;
-      isPinned ||= override.bits !== undefined || scheme.format !== "int";
+      isPinned ||= override.bits !== undefined || !["int", ANY_GGUF_TYPE].includes(scheme.format);
     }
     return isSkipped ? [] : [{ linear, scheme, isPinned }];
   });
@@ -85,10 +79,25 @@ export interface Targets {
   forms: Map<string, QuantizedForm>;
   /** The targets are the weights that are neither merged nor factored. */
   targets: Target[];
+  /** These stay in 16 bits, since no block of their format divides their rows. */
+  misfits: Target[];
+}
+
+/** The type with the shortest blocks stands for them all. */
+function hasWholeBlocks(layout: Layout, { linear, scheme }: Target): boolean {
+  const format = scheme.format === ANY_GGUF_TYPE ? "q8_0" : scheme.format;
+  return formatForRows(format, layout.matrixShape(linear).at(-1) ?? 0) !== undefined;
 }
 
 export function targetsIn(input: Layout, settings: Settings): Targets {
-  const all = targetsOf(input, settings);
+  const asked = targetsOf(input, settings);
+  const all = asked.filter((target) => hasWholeBlocks(input, target));
+  if (all.length === 0) {
+    throw new InputError(
+      "llama.cpp's types need rows that are a multiple of 32, and this model has none. Use format: int.",
+      "format",
+    );
+  }
   const hasForm = ({ linear }: Target): boolean =>
     Boolean(input.entry(linear.weight).encoding?.form);
   const schemes = all.filter(hasForm).map(({ linear, scheme }) => [linear.weight, scheme] as const);
@@ -97,6 +106,7 @@ export function targetsIn(input: Layout, settings: Settings): Targets {
     layout: input.with([...forms].map(([weight, { entry }]) => [weight, entry])),
     forms,
     targets: all.filter((target) => !hasForm(target)),
+    misfits: asked.filter((target) => !hasWholeBlocks(input, target)),
   };
 }
 
