@@ -10,7 +10,7 @@ const CHART_PAUSE_MS = 500;
 /** Turns a step's progress and charts into its job's events. */
 export class StepReporter {
   readonly progress = new Progress(
-    (update) => (update.notice ? this.events.log("info", update.notice) : this.report(update)),
+    (update) => (update.notice ? this.events.say("info", update.notice) : this.report(update)),
     "",
     (chart) => this.draw(chart),
   );

@@ -78,6 +78,40 @@ static_assert(offsetof(BestScale, length) == 48);
 static_assert(offsetof(BestScale, tries) == 56);
 static_assert(offsetof(BestScale, power) == 64);
 
+struct FitGroups {
+  const float* values;
+  const float* importance;
+  const float* scales;
+  const float* offsets;
+  const float* levels;
+  float* best;
+  int64_t groups;
+  int64_t groups_per_row;
+  int64_t groups_per_matrix;
+  int64_t length;
+  int64_t starts;
+  int64_t level_count;
+  float low;
+  float high;
+  int64_t rounds;
+};
+static_assert(sizeof(FitGroups) == 112);
+static_assert(offsetof(FitGroups, values) == 0);
+static_assert(offsetof(FitGroups, importance) == 8);
+static_assert(offsetof(FitGroups, scales) == 16);
+static_assert(offsetof(FitGroups, offsets) == 24);
+static_assert(offsetof(FitGroups, levels) == 32);
+static_assert(offsetof(FitGroups, best) == 40);
+static_assert(offsetof(FitGroups, groups) == 48);
+static_assert(offsetof(FitGroups, groups_per_row) == 56);
+static_assert(offsetof(FitGroups, groups_per_matrix) == 64);
+static_assert(offsetof(FitGroups, length) == 72);
+static_assert(offsetof(FitGroups, starts) == 80);
+static_assert(offsetof(FitGroups, level_count) == 88);
+static_assert(offsetof(FitGroups, low) == 96);
+static_assert(offsetof(FitGroups, high) == 100);
+static_assert(offsetof(FitGroups, rounds) == 104);
+
 struct ScaledGroups {
   const float* scaled;
   const float* scale;

@@ -10,7 +10,7 @@ import {
   sideFiles,
   WEIGHTS_FILE,
 } from "../../compression/checkpoint/model-files";
-import { exportFolder, type ExportName } from "../../compression/exports/names";
+import { exportFolder, type ExportName, GGUF_NAMES, OLLAMA_FILE } from "../../compression/exports/names";
 import type { Folder, FolderFile } from "../../compression/sources/folder";
 import { pathsUnder } from "./entries";
 
@@ -23,9 +23,9 @@ const SHARD = /^model-\d{5}-of-\d{5}\.safetensors$/;
 const LOADER =
   /^(modeling_espalier|espalier_(constants|encoded|experts|heads|layered|ops|program|taps))\.py$/;
 /** The other exports are model folders. */
-const IN_EXPORTS: Partial<Record<ExportName, string[]>> = {
-  gguf: ["model.gguf"],
-  peft: [ADAPTER_CONFIG_FILE, ADAPTER_WEIGHTS_FILE],
+const IN_EXPORTS: Partial<Record<ExportName, (name: string) => boolean>> = {
+  gguf: (name) => GGUF_NAMES.test(name) || name === OLLAMA_FILE,
+  peft: (name) => [ADAPTER_CONFIG_FILE, ADAPTER_WEIGHTS_FILE].includes(name),
 };
 const TEMPLATES = "additional_chat_templates";
 
@@ -47,9 +47,9 @@ export async function loadedPaths(folder: string, inner: string): Promise<string
 /** The entries of an export's folder that have the name of one of its files. */
 export async function exportedPaths(folder: string, format: ExportName): Promise<string[]> {
   const inner = exportFolder(format);
-  const own = IN_EXPORTS[format];
-  if (!own) return loadedPaths(folder, inner);
-  return (await pathsUnder(folder, inner)).filter((path) => own.includes(relative(inner, path)));
+  const isOwn = IN_EXPORTS[format];
+  if (!isOwn) return loadedPaths(folder, inner);
+  return (await pathsUnder(folder, inner)).filter((path) => isOwn(relative(inner, path)));
 }
 
 export async function licencePaths(folder: string, inner: string): Promise<string[]> {

@@ -15,6 +15,8 @@ export interface ExportFormat {
   namesItsBase?: boolean;
   /** True if the export has no tokenizer files, since its weight file describes the tokenizer. */
   embedsTokenizer?: boolean;
+  /** Whether the dense MLPs of this model may differ in width. */
+  holdsUnevenWidths?(layout: Layout): boolean;
   /** Says why the format cannot hold a model of equal layers, and what to change. */
   refusal(layout: Layout, files: Folder): Promise<string | undefined> | string | undefined;
   /** Predicts the size of the export's weight files, and gives any warnings. */

@@ -59,17 +59,20 @@ interface PlannedResult {
   files: Folder;
   /** How to get equal layers, if the result may have others. */
   unevenness?: string;
+  /** Whether those differ only in the widths of dense MLPs. */
+  onlyWidthsDiffer?: boolean;
   isOnAnotherBase?: boolean;
 }
 
 export async function planExports(
   asked: readonly ExportName[],
-  { layout, files, unevenness, isOnAnotherBase }: PlannedResult,
+  { layout, files, unevenness, onlyWidthsDiffer, isOnAnotherBase }: PlannedResult,
 ): Promise<{ exports: PlannedExport[]; warnings: string[] }> {
   const exports: PlannedExport[] = [];
   const warnings: string[] = [];
   for (const format of EXPORT_NAMES) {
-    const uneven = unevenness && `This format's loaders need layers of equal size. ${unevenness}`;
+    const isHeld = onlyWidthsDiffer && EXPORTS[format].holdsUnevenWidths?.(layout);
+    const uneven = unevenness && !isHeld && `This format's loaders need layers of equal size. ${unevenness}`;
     const reason = [await refusalOf(format, layout, files), uneven].filter(Boolean).join(" ");
     if (!asked.includes(format)) {
       exports.push(reason ? { format, isAllowed: false, reason } : { format, isAllowed: true });

@@ -1,5 +1,5 @@
 /** How config.json tells the sizes of coupled channels: in stock fields where it can, or one by one. */
-import { couplingsOf } from "../families/architecture";
+import { couplingsOf, mlpsOf } from "../families/architecture";
 import { attributesAt, type Coupling } from "../families/coupling";
 import type { Layout } from "./layout";
 
@@ -54,4 +54,10 @@ export function storedSizes(layout: Layout, usesFields = true): StoredSizes {
 /** Whether a stock config can express all the layout's sizes. */
 export function hasEqualLayers(layout: Layout): boolean {
   return storedSizes(layout).own.length === 0;
+}
+
+/** Whether the layers are equal but for the widths of dense MLPs. */
+export function differsOnlyInWidths(layout: Layout): boolean {
+  const widths: Coupling[] = mlpsOf(layout.architecture).flatMap((mlp) => (mlp.kind === "dense" ? [mlp.channels] : []));
+  return storedSizes(layout).own.every((coupling) => widths.includes(coupling));
 }

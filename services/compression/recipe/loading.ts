@@ -1,5 +1,5 @@
 /** The commands that load a result, its exports and a stack, each in its own runtime. */
-import { exportFolder, type ExportName } from "../exports/names";
+import { exportFolder, type ExportName, GGUF_FILE, ggufFileName, OLLAMA_FILE } from "../exports/names";
 import type { Report } from "./report";
 import type { Recipe } from "./schema";
 import { prunedRatesOf } from "./verdict";
@@ -15,6 +15,8 @@ export interface LoadedExport {
   format: ExportName;
   /** The folder inside the export that holds its adapters' base, if it brings one. */
   base?: string;
+  /** The number of files of a GGUF export that is split. */
+  splits?: number;
 }
 
 export interface Finished {
@@ -95,19 +97,22 @@ function peftSnippets(folder: string, job?: Finished): Snippet[] {
   ];
 }
 
+function ggufSnippets(folder: string, job?: Finished): Snippet[] {
+  const splits = job?.report.exports?.find(({ format }) => format === "gguf")?.splits;
+  const first = shellWord(`${folder}/${splits ? ggufFileName(0, splits) : GGUF_FILE}`);
+  const llamaCpp: Snippet = { label: "Run it with llama.cpp", language: "sh", code: `llama-cli -m ${first}` };
+  if (splits) return [llamaCpp];
+  const code = `ollama create compressed -f ${shellWord(`${folder}/${OLLAMA_FILE}`)}\nollama run compressed`;
+  return [llamaCpp, { label: "Run it with Ollama", language: "sh", code }];
+}
+
 const EXPORT_SNIPPETS: Record<ExportName, (folder: string, job?: Finished) => Snippet[]> = {
   transformers: (folder) => [python("Load it with stock transformers", [], fromPretrained(folder))],
   "compressed-tensors": (folder) => [
     { label: "Serve it with vLLM", language: "sh", code: `vllm serve ${shellWord(folder)}` },
     python("Load it with compressed-tensors", ["compressed-tensors"], fromPretrained(folder)),
   ],
-  gguf: (folder) => [
-    {
-      label: "Run it with llama.cpp",
-      language: "sh",
-      code: `llama-cli -m ${shellWord(`${folder}/model.gguf`)} -p "Once upon a time"`,
-    },
-  ],
+  gguf: ggufSnippets,
   peft: peftSnippets,
 };
 

@@ -6,7 +6,7 @@ import type { DataRole } from "../data/roles";
 import { inField } from "../errors";
 import { hasAnotherBase, planExports, type PlannedExport } from "../exports/plan-exports";
 import type { Layout } from "../model/layout";
-import { hasEqualLayers } from "../model/stored-sizes";
+import { differsOnlyInWidths, hasEqualLayers } from "../model/stored-sizes";
 import type { Folder } from "../sources/folder";
 import type { Sources, StageSpec } from "../stage/method";
 import { defaultName } from "./default-name";
@@ -194,6 +194,8 @@ export async function planRecipe(given: Recipe, openSource: OpenSource): Promise
     layout,
     files,
     unevenness: unevennessOf(work),
+    onlyWidthsDiffer:
+      differsOnlyInWidths(parent.layout) && steps.every(({ plan }) => !plan.unevenness || plan.onlyWidthsDiffer),
     isOnAnotherBase: hasAnotherBase(parent.layout, stages),
   });
 

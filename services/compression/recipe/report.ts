@@ -43,6 +43,8 @@ export interface ExportReport {
   bytes: number;
   /** The folder inside the export that holds the model which its adapters lie on, if it brings one. */
   base?: string;
+  /** The number of files of a GGUF export that is split. */
+  splits?: number;
 }
 
 export interface Verdict {

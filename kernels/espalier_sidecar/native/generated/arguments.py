@@ -160,6 +160,67 @@ class BestScale(ctypes.Structure):
 check_layout(BestScale, 72, values=0, scale=8, low=16, high=24, best=32, groups=40, length=48, tries=56, power=64)
 
 
+class FitGroups(ctypes.Structure):
+    _fields_ = (
+        ("values", ctypes.c_void_p),
+        ("importance", ctypes.c_void_p),
+        ("scales", ctypes.c_void_p),
+        ("offsets", ctypes.c_void_p),
+        ("levels", ctypes.c_void_p),
+        ("best", ctypes.c_void_p),
+        ("groups", ctypes.c_int64),
+        ("groups_per_row", ctypes.c_int64),
+        ("groups_per_matrix", ctypes.c_int64),
+        ("length", ctypes.c_int64),
+        ("starts", ctypes.c_int64),
+        ("level_count", ctypes.c_int64),
+        ("low", ctypes.c_float),
+        ("high", ctypes.c_float),
+        ("rounds", ctypes.c_int64),
+    )
+
+    def __init__(
+        self,
+        *,
+        values: Tensor,
+        importance: Tensor,
+        scales: Tensor,
+        offsets: Tensor | None,
+        levels: Tensor | None,
+        best: Tensor,
+        groups: int,
+        groups_per_row: int,
+        groups_per_matrix: int,
+        length: int,
+        starts: int,
+        level_count: int,
+        low: float,
+        high: float,
+        rounds: int,
+    ) -> None:
+        super().__init__(
+            address("FitGroups.values", values, (torch.float32,)),
+            address("FitGroups.importance", importance, (torch.float32,)),
+            address("FitGroups.scales", scales, (torch.float32,)),
+            optional_address("FitGroups.offsets", offsets, (torch.float32,)),
+            optional_address("FitGroups.levels", levels, (torch.float32,)),
+            address("FitGroups.best", best, (torch.float32,)),
+            groups,
+            groups_per_row,
+            groups_per_matrix,
+            length,
+            starts,
+            level_count,
+            low,
+            high,
+            rounds,
+        )
+        self._owners = (values, importance, scales, offsets, levels, best,)
+
+
+check_layout(FitGroups, 112, values=0, importance=8, scales=16, offsets=24, levels=32, best=40, groups=48, groups_per_row=56, groups_per_matrix=64, length=72, starts=80, level_count=88, low=96, high=100, rounds=104)
+
+
 class ScaledGroups(ctypes.Structure):
     _fields_ = (
         ("scaled", ctypes.c_void_p),

@@ -1,6 +1,8 @@
 import type { ModelConfig } from "../../families/config";
 import type { Layout } from "../../model/layout";
+import type { Tensor } from "../../tensor/tensor";
 import type { Metadata } from "./file";
+import type { NAMES_IN_BLOCK } from "./generated/tables";
 
 /** One of llama.cpp's tensors, and the model's that it is made from. */
 export interface Mapping {
@@ -12,29 +14,32 @@ export interface Mapping {
   ropeHeads?: number;
   /** True for a matrix that llama.cpp reads only in FP32, as it does every vector. */
   isFloat32?: boolean;
+  /** True for a matrix of one row that llama.cpp reads as a vector. */
+  isVector?: boolean;
+  /** Gives a norm's weight as llama.cpp multiplies by it. */
+  change?: (values: Tensor) => Tensor;
 }
 
-/** How llama.cpp names and runs a family. */
+/** The model that is exported, with the config of its language model. */
+export interface Exported {
+  config: ModelConfig;
+  layout: Layout;
+}
+
+/** How llama.cpp runs a family. */
 export interface GgufArchitecture {
-  name: string;
-  /** Names a config field that llama.cpp would not follow, if there is one. */
-  unsupportedField(config: ModelConfig, layout: Layout): string | undefined;
+  name: keyof typeof NAMES_IN_BLOCK;
+  /** True if llama.cpp cannot tie the LM head to the embeddings. */
+  needsHead?: boolean;
+  /** This architecture computes the same, and takes a width for each MLP. */
+  forUnevenWidths?: GgufArchitecture;
+  /** For each field of the config, whether llama.cpp would run the model otherwise. */
+  unsupportedFields(model: Exported): Record<string, boolean>;
   /** The keys leave out their prefix, which is the architecture's name. */
-  metadata(config: ModelConfig, layout: Layout): Metadata;
-  /** A mapping is skipped if the model lacks its source, such as a bias. */
-  tensors(config: ModelConfig, layout: Layout): Mapping[];
+  metadata(model: Exported): Metadata;
+  /** How a tensor differs from the model's. `role` is its name in llama.cpp, such as `attn_q`. */
+  differences?(role: string, model: Exported): Partial<Mapping> | undefined;
   /** Vectors that the model does not store. */
-  constants?(config: ModelConfig, layout: Layout): Record<string, number[]>;
-}
-
-export function weightAndBias(
-  name: string,
-  module: string,
-  rest: Partial<Mapping> = {},
-): Mapping[] {
-  return ["weight", "bias"].map((part) => ({
-    name: `${name}.${part}`,
-    from: `${module}.${part}`,
-    ...rest,
-  }));
+  constants?(model: Exported): Record<string, number[]>;
+  warnings?(model: Exported): string[];
 }

@@ -1,12 +1,10 @@
 /** The header of a GGUF file, version 3. */
+import { VALUE_TYPES } from "./generated/tables";
 
-/** The format's numbers for its types of value. */
-const VALUE_TYPES = { u32: 4, i32: 5, f32: 6, bool: 7, string: 8 };
-const ARRAY_TYPE = 9;
 const VERSION = 3;
 const ALIGNMENT = 32;
 
-type ValueType = keyof typeof VALUE_TYPES;
+type ValueType = "UINT16" | "UINT32" | "INT32" | "FLOAT32" | "BOOL" | "STRING";
 type Scalar = number | boolean | string;
 
 export interface Value {
@@ -17,11 +15,14 @@ export interface Value {
 /** A key whose value is undefined is left out. */
 export type Metadata = Record<string, Value | undefined>;
 
-export const u32 = (value: number): Value => ({ type: "u32", value });
-export const f32 = (value: number | readonly number[]): Value => ({ type: "f32", value });
-export const i32 = (value: readonly number[]): Value => ({ type: "i32", value });
-export const bool = (value: boolean): Value => ({ type: "bool", value });
-export const text = (value: string | readonly string[]): Value => ({ type: "string", value });
+type Numbers = number | readonly number[];
+
+export const u16 = (value: number): Value => ({ type: "UINT16", value });
+export const u32 = (value: Numbers): Value => ({ type: "UINT32", value });
+export const i32 = (value: Numbers): Value => ({ type: "INT32", value });
+export const f32 = (value: Numbers): Value => ({ type: "FLOAT32", value });
+export const bool = (value: boolean): Value => ({ type: "BOOL", value });
+export const text = (value: string | readonly string[]): Value => ({ type: "STRING", value });
 
 export function withKeyPrefix(prefix: string, metadata: Metadata): Metadata {
   return Object.fromEntries(
@@ -46,22 +47,22 @@ function long(value: number): Buffer {
 }
 
 function scalar(type: ValueType, value: Scalar): Buffer {
-  if (type === "string") {
+  if (type === "STRING") {
     const bytes = Buffer.from(String(value));
     return Buffer.concat([long(bytes.length), bytes]);
   }
-  if (type === "bool") return Buffer.of(Number(value));
+  if (type === "BOOL") return Buffer.of(Number(value));
   const bytes = Buffer.allocUnsafe(4);
-  if (type === "f32") bytes.writeFloatLE(Number(value));
+  if (type === "FLOAT32") bytes.writeFloatLE(Number(value));
   else bytes.writeUInt32LE(Number(value) >>> 0);
-  return bytes;
+  return type === "UINT16" ? bytes.subarray(0, 2) : bytes;
 }
 
 function typed({ type, value }: Value): Buffer[] {
-  const id = scalar("u32", VALUE_TYPES[type]);
+  const id = scalar("UINT32", VALUE_TYPES[type]);
   if (typeof value !== "object") return [id, scalar(type, value)];
   return [
-    scalar("u32", ARRAY_TYPE),
+    scalar("UINT32", VALUE_TYPES.ARRAY),
     id,
     long(value.length),
     ...value.map((one) => scalar(type, one)),
@@ -78,7 +79,7 @@ export function layOutGguf(
   tensors: readonly TensorInfo[],
 ): { header: Buffer; offsets: number[]; bytes: number } {
   const entries = Object.entries(metadata).flatMap(([key, value]) =>
-    value ? [Buffer.concat([scalar("string", key), ...typed(value)])] : [],
+    value ? [Buffer.concat([scalar("STRING", key), ...typed(value)])] : [],
   );
   const offsets: number[] = [];
   let end = 0;
@@ -87,16 +88,16 @@ export function layOutGguf(
     offsets.push(offset);
     end += aligned(bytes);
     return [
-      scalar("string", name),
-      scalar("u32", shape.length),
+      scalar("STRING", name),
+      scalar("UINT32", shape.length),
       ...shape.toReversed().map(long),
-      scalar("u32", typeId),
+      scalar("UINT32", typeId),
       long(offset),
     ];
   });
   const start = [
     Buffer.from("GGUF"),
-    scalar("u32", VERSION),
+    scalar("UINT32", VERSION),
     long(tensors.length),
     long(entries.length),
   ];

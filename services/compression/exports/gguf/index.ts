@@ -1,159 +1,98 @@
-/** One GGUF file, which llama.cpp reads. Quantized weights keep their codes and scales. */
-import { copyFile } from "node:fs/promises";
+/** GGUF files, which llama.cpp reads. Quantized weights keep their codes and scales. */
+import { copyFile, writeFile } from "node:fs/promises";
 import { join } from "node:path";
+import type { Checkpoint } from "../../checkpoint/checkpoint";
 import { licenceFiles } from "../../checkpoint/model-files";
-import { stockConfig } from "../../checkpoint/write-config";
-import { ModelConfig } from "../../families/config";
 import type { Layout } from "../../model/layout";
+import { sum } from "../../numbers";
 import { type Placed, placedChunks, writeTensorFile } from "../../weight-files/tensor-file";
 import type { ExportFormat } from "../format";
-import type { GgufArchitecture } from "./architecture";
-import { layOutGguf, type Metadata, text, u32, withKeyPrefix } from "./file";
-import { gpt2 } from "./gpt2";
-import { llama, olmoe, qwen3Moe } from "./llama-style";
-import { constantTensor, type GgufTensor, mappedTensor } from "./tensors";
+import { GGUF_FILE, OLLAMA_FILE } from "../names";
+import { BY_MODEL_TYPE } from "./architectures";
+import { exportedOf, filesOf, type GgufFile, targetOf } from "./contents";
+import { sizeWarnings } from "./size-warnings";
+import { loadedTokenizer, tokenizerInFiles } from "./tokenizer";
+import { tokenizingWarnings } from "./tokenizer-check";
 import { tokenizerDifferences } from "./tokenizer-differences";
-import { type BpeTokenizer, loadedTokenizer, tokenizerInFiles } from "./tokenizer";
-import { endTokenSlots, vocabularyOf } from "./vocabulary";
+import { requireVocabulary } from "./vocabulary";
 
-const GGUF_FILE = "model.gguf";
-const QUANTIZATION_VERSION = 2;
-
-const BY_MODEL_TYPE = new Map<unknown, GgufArchitecture>([
-  ["gpt2", gpt2],
-  ["llama", llama],
-  ["olmoe", olmoe],
-  ["qwen3_moe", qwen3Moe],
-]);
-
-function tensorsOf(target: GgufArchitecture, config: ModelConfig, layout: Layout): GgufTensor[] {
-  const { embedding, head, tied } = layout.architecture;
-  // Of the supported types, only OLMoE cannot tie its LM head to the embedding in llama.cpp.
-  const headSource = tied && target === olmoe ? embedding : head;
-  const mappings = [
-    { name: "token_embd.weight", from: embedding },
-    { name: "output.weight", from: headSource },
-    ...target.tensors(config, layout),
-  ];
-  return [
-    ...mappings
-      .filter(({ from }) => layout.entries.has(from))
-      .map((one) => mappedTensor(layout, one)),
-    ...Object.entries(target.constants?.(config, layout) ?? {}).map((one) =>
-      constantTensor(...one),
-    ),
-  ];
-}
-
-function layOut(layout: Layout, tokenizer: BpeTokenizer) {
-  const target = BY_MODEL_TYPE.get(layout.config.model_type) as GgufArchitecture;
-  const config = new ModelConfig(stockConfig(layout));
-  const tensors = tensorsOf(target, config, layout);
-  const own: Metadata = {
-    block_count: u32(layout.architecture.blocks.length),
-    context_length: u32(layout.architecture.positions),
-    embedding_length: u32(layout.hiddenSize),
-    ...target.metadata(config, layout),
-  };
-  const [typical] = tensors.filter(({ name }) => name.endsWith(".attn_output.weight"));
-  const metadata: Metadata = {
-    "general.architecture": text(target.name),
-    "general.file_type": u32(typical.kind.fileType),
-    "general.quantization_version": u32(QUANTIZATION_VERSION),
-    ...withKeyPrefix(target.name, own),
-    ...vocabularyOf(tokenizer, layout.vocabulary),
-  };
-  return { tensors, file: layOutGguf(metadata, tensors) };
-}
+/** The hub's client refuses to download a file of more than 50 GB. */
+const MOST_FILE_BYTES = 48e9;
 
 function refusalOfGrids(layout: Layout): string | undefined {
-  const kinds = [...layout.entries.keys()].map((name) => layout.gridOf(name)?.kind);
-  const kind = kinds.find((one) => one !== undefined && one !== "int");
+  const grids = [...layout.entries.keys()].map((name) => layout.gridOf(name));
+  const kind = grids.find((grid) => grid && grid.kind !== "int" && !grid.blocks)?.kind;
   return (
     kind &&
-    `This export has no GGUF type for ${kind} weights, and in FP32 they would be larger than the original's. Set format: int, or export compressed-tensors.`
+    `This export has no GGUF type for ${kind} weights, and in FP32 they would be larger than the original's. Set format: q4_k, or export compressed-tensors.`
   );
 }
 
-/** Says which weights take more room in the file than in the result, and why. */
-function sizeWarnings(tensors: readonly GgufTensor[]): string[] {
-  const warnings: string[] = [];
-  const expanded = tensors.filter(({ isExpanded }) => isExpanded);
-  const offGrid = expanded.filter(({ grid }) => !grid);
-  const misfits = expanded.filter(({ grid }) => grid);
-  if (offGrid.length > 0) {
-    warnings.push(
-      `The GGUF export holds ${offGrid.length} weights in FP32, such as ${offGrid[0].name}. ` +
-        "GGUF has no type for a weight with an adapter, a delta, factors or a codebook.",
-    );
-  }
-  if (misfits.length > 0) {
-    warnings.push(
-      `The GGUF export holds ${misfits.length} quantized weights in FP32, such as ${misfits[0].name}. ` +
-        "GGUF blocks need input dimensions and group sizes that are multiples of 32, and at 8 bits a symmetric grid.",
-    );
-  }
-  const padded = tensors.filter(({ isPadded }) => isPadded);
-  const [{ grid, kind } = {}] = padded;
-  if (grid && kind) {
-    const { bits, symmetric } = grid.options;
-    warnings.push(
-      `The GGUF export holds ${padded.length} weights in a type with more bits than they have: ` +
-        `${symmetric ? "" : "asymmetric "}${bits}-bit weights go into ${kind.name}, at ${kind.bitsPerValue} bits each. ` +
-        "A symmetric grid of 4, 5 or 8 bits uses all the room that it takes.",
-    );
-  }
-  return warnings;
+function towerWarnings({ entries, architecture }: Layout): string[] {
+  const left = [...entries.keys()].filter((name) => !architecture.isOfLanguageModel(name));
+  if (left.length === 0) return [];
+  return [`The GGUF export holds the language model alone. It leaves out ${left.length} tensors, such as ${left[0]}.`];
 }
 
-export const gguf: ExportFormat = {
-  version: 2,
-  embedsTokenizer: true,
+function* batchesOf({ tensors, offsets }: GgufFile, checkpoint: Checkpoint): Generator<Placed[]> {
+  for (const [index, tensor] of tensors.entries())
+    yield placedChunks(tensor.shape, tensor.rows(checkpoint), offsets[index], tensor.bytes);
+}
 
-  async refusal(layout, files) {
-    const target = BY_MODEL_TYPE.get(layout.config.model_type);
-    if (!target) {
-      return `GGUF is written for these model types: ${[...BY_MODEL_TYPE.keys()].join(", ")}. Export transformers, and convert that with llama.cpp.`;
-    }
-    const unsupportedField = target.unsupportedField(new ModelConfig(layout.config), layout);
-    if (unsupportedField) {
-      return `llama.cpp would not follow this model's ${unsupportedField}, and would compute something else. Export transformers instead.`;
-    }
-    // Each of these throws the reason why llama.cpp cannot follow the tokenizer.
-    endTokenSlots(await tokenizerInFiles(files, layout));
-    return refusalOfGrids(layout);
-  },
+export function ggufFormat(mostFileBytes = MOST_FILE_BYTES): ExportFormat {
+  return {
+    version: 3,
+    embedsTokenizer: true,
+    holdsUnevenWidths: ({ config }) => BY_MODEL_TYPE.get(config.model_type)?.forUnevenWidths !== undefined,
 
-  async plan(layout, files) {
-    const tokenizer = await tokenizerInFiles(files, layout);
-    const { tensors, file } = layOut(layout, tokenizer);
-    return {
-      bytes: file.bytes,
-      warnings: [...tokenizerDifferences(tokenizer), ...sizeWarnings(tensors)],
-      hasUnsupportedBits: tensors.some(({ isPadded }) => isPadded),
-    };
-  },
+    async refusal(layout, files) {
+      if (!BY_MODEL_TYPE.has(layout.config.model_type)) {
+        return `GGUF is written for these model types: ${[...BY_MODEL_TYPE.keys()].join(", ")}. Export transformers, and convert that with llama.cpp.`;
+      }
+      const fields = targetOf(layout).unsupportedFields(exportedOf(layout));
+      const unsupported = Object.keys(fields).find((field) => fields[field]);
+      if (unsupported) {
+        return `llama.cpp would not follow this model's ${unsupported}, and would compute something else. Export transformers instead.`;
+      }
+      requireVocabulary(await tokenizerInFiles(files, layout));
+      return refusalOfGrids(layout);
+    },
 
-  async write(session, checkpoint, target, progress) {
-    const { tensors, file } = layOut(checkpoint.layout, await loadedTokenizer(session, checkpoint));
-    function* batches(): Generator<Placed[]> {
-      for (const [index, tensor] of tensors.entries()) {
-        yield placedChunks(
-          tensor.shape,
-          tensor.rows(checkpoint),
-          file.offsets[index],
-          tensor.bytes,
+    async plan(layout, folder) {
+      const [model, tokenizer] = [exportedOf(layout), await tokenizerInFiles(folder, layout)];
+      const files = filesOf(model, tokenizer, mostFileBytes);
+      const tensors = files.flatMap((file) => file.tensors);
+      return {
+        bytes: sum(files.map(({ bytes }) => bytes)),
+        warnings: [
+          ...tokenizerDifferences(tokenizer),
+          ...sizeWarnings(tensors),
+          ...towerWarnings(layout),
+          ...(targetOf(layout).warnings?.(model) ?? []),
+        ],
+        hasUnsupportedBits: tensors.some(({ isPadded }) => isPadded),
+      };
+    },
+
+    async write(session, checkpoint, target, progress) {
+      const tokenizer = await loadedTokenizer(session, checkpoint);
+      const files = filesOf(exportedOf(checkpoint.layout), tokenizer, mostFileBytes);
+      for (const [index, file] of files.entries()) {
+        await writeTensorFile(session, join(target, file.name), file, batchesOf(file, checkpoint), (share) =>
+          progress.report((index + share) / files.length),
         );
       }
-    }
-    await writeTensorFile(session, join(target, GGUF_FILE), file, batches(), (share) =>
-      progress.report(share),
-    );
-    for (const { path } of licenceFiles(checkpoint.folder)) {
-      await copyFile(join(checkpoint.path, path), join(target, path));
-    }
-  },
+      // Ollama imports only a model of one file.
+      if (files.length === 1) await writeFile(join(target, OLLAMA_FILE), `FROM ./${GGUF_FILE}\n`);
+      for (const { path } of licenceFiles(checkpoint.folder))
+        await copyFile(join(checkpoint.path, path), join(target, path));
+    },
 
-  review: async (session, checkpoint) =>
-    tokenizerDifferences(await loadedTokenizer(session, checkpoint)),
-};
+    async review(session, checkpoint) {
+      const tokenizer = await loadedTokenizer(session, checkpoint);
+      return [...tokenizerDifferences(tokenizer), ...(await tokenizingWarnings(session, checkpoint, tokenizer))];
+    },
+  };
+}
+
+export const gguf = ggufFormat();

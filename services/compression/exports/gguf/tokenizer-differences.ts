@@ -1,13 +1,8 @@
 /** Finds what a tokenizer does that a GGUF file has no place for. */
 import { type BpeTokenizer, type Definition, stepsOf, surroundingTokens } from "./tokenizer";
-import { endTokenSlots, preTokenizerOf } from "./vocabulary";
+import { endTokenSlots, stripsLikePhi3 } from "./vocabulary";
 
 const LISTED_TOKENS = 3;
-
-function unknownPreTokenizer(definition: Definition): string | undefined {
-  if (definition.model.byte_fallback || preTokenizerOf(definition)) return undefined;
-  return "The GGUF export does not know this model's pre-tokenizer, so it names GPT-2's.";
-}
 
 /** SentencePiece's own steps are built into llama.cpp, and nearly all text is in NFC already. */
 function unknownNormalizer({ normalizer, model }: Definition): string | undefined {
@@ -16,9 +11,10 @@ function unknownNormalizer({ normalizer, model }: Definition): string | undefine
   return step && `A GGUF file has no place for the tokenizer's ${String(step.type)} normalizer.`;
 }
 
-function strippingTokens({ added_tokens: added = [] }: Definition): string | undefined {
+function strippingTokens(tokenizer: BpeTokenizer): string | undefined {
+  const { added_tokens: added = [] } = tokenizer.definition;
   const flagged = added.filter((token) => token.lstrip || token.rstrip || token.single_word);
-  if (flagged.length === 0) return undefined;
+  if (flagged.length === 0 || stripsLikePhi3(tokenizer)) return undefined;
   const names = flagged.slice(0, LISTED_TOKENS).map(({ content }) => content);
   return (
     `A GGUF file has no place for the lstrip, rstrip or single_word flag of ${names.join(", ")}, ` +
@@ -46,9 +42,8 @@ function otherSurroundings(tokenizer: BpeTokenizer): string | undefined {
 export function tokenizerDifferences(tokenizer: BpeTokenizer): string[] {
   const { definition } = tokenizer;
   const causes = [
-    unknownPreTokenizer(definition),
     unknownNormalizer(definition),
-    strippingTokens(definition),
+    strippingTokens(tokenizer),
     spaceAfterSpecialTokens(tokenizer),
     otherSurroundings(tokenizer),
   ];

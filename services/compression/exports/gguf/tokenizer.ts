@@ -36,6 +36,7 @@ const Definition = Type.Object({
     vocab: Type.Record(Type.String(), Id),
     merges: Type.Array(Type.Union([Type.String(), Type.Tuple([Type.String(), Type.String()])])),
     byte_fallback: Flag,
+    ignore_merges: Flag,
     unk_token: Type.Optional(Type.Unknown()),
   }),
   added_tokens: Type.Optional(Type.Array(AddedToken)),

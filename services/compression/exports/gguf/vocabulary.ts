@@ -1,66 +1,50 @@
 /** Describes a model's tokenizer to llama.cpp, which has its own. */
 import { InputError } from "../../errors";
 import { range } from "../../numbers";
-import { isObject } from "../../sources/folder";
 import { bool, f32, i32, type Metadata, text, u32, withKeyPrefix } from "./file";
+import { TOKEN_TYPES } from "./generated/tables";
+import { type PreTokenizer, preTokenizerOf } from "./pre-tokenizers";
 import { type BpeTokenizer, type Definition, stepsOf, surroundingTokens } from "./tokenizer";
 
-const TOKEN_TYPES = { normal: 1, unknown: 2, control: 3, added: 4, unused: 5, byte: 6 };
+/** What decides how llama.cpp cuts a text. */
+export interface Vocabulary {
+  tokens: string[];
+  types: number[];
+  /** Only a tokenizer that works on bytes has a pre-tokenizer and merges. */
+  preTokenizer?: PreTokenizer;
+  merges: string[];
+  /** SentencePiece merges the pair whose result has the highest score. */
+  scores: number[];
+  addsSpace: boolean;
+  stripsAfterSpecialTokens: boolean;
+}
+
+/** llama.cpp's rule for Phi-3 spares these tokens, and fails if one of them is missing. */
+export const PHI_3_UNSTRIPPED = ["<unk>", "<s>", "<|endoftext|>"];
 
 /** A GGUF file has no list of end tokens, but llama.cpp stops at the token in each of these roles. */
 const END_ROLES = ["eos", "eot", "eom", "fim_pad", "fim_sep", "fim_rep"] as const;
 
-/** The pre-tokenizer's pattern in Llama 3 and Qwen, which differ in how they split digits. */
-function wordPattern(digits: string): string {
-  const endings = "(?i:'s|'t|'re|'ve|'m|'ll|'d)";
-  return String.raw`${endings}|[^\r\n\p{L}\p{N}]?\p{L}+|${digits}| ?[^\s\p{L}\p{N}]+[\r\n]*|\s*[\r\n]+|\s+(?!\S)|\s+`;
-}
-
-/** llama.cpp's names for pre-tokenizers, keyed by the steps that cut the text. */
-const PRE_TOKENIZERS = new Map([
-  ["ByteLevel", "gpt-2"],
-  ["Digits,ByteLevel", "smollm"],
-  [wordPattern(String.raw`\p{N}{1,3}`), "llama-bpe"],
-  [wordPattern(String.raw`\p{N}`), "qwen2"],
-]);
-
-export function preTokenizerOf({ pre_tokenizer: stage }: Definition): string | undefined {
-  const steps = stepsOf(stage);
-  if (steps.some((step) => step.add_prefix_space || step.individual_digits === false))
-    return undefined;
-  const cutting = steps.filter((step) => step.use_regex !== false);
-  return PRE_TOKENIZERS.get(
-    cutting.map(({ type, pattern }) => String(isObject(pattern) ? pattern.Regex : type)).join(),
-  );
+export function stripsLikePhi3({ definition: { added_tokens: added = [] } }: BpeTokenizer): boolean {
+  const has = (name: string): boolean => added.some(({ content }) => content === name);
+  return [...PHI_3_UNSTRIPPED, "</s>"].every(has) && added.some(({ rstrip }) => rstrip);
 }
 
 function pairsOf({ model }: Definition): string[][] {
   return model.merges.map((merge) => (typeof merge === "string" ? merge.split(" ") : merge));
 }
 
-/** SentencePiece merges the pair whose result has the highest score. */
-function characterMetadata(tokenizer: Definition, tokens: readonly string[]): Metadata {
+function scoresOf(definition: Definition, tokens: readonly string[]): number[] {
   const ranks = new Map<string, number>();
-  for (const pair of pairsOf(tokenizer))
+  for (const pair of pairsOf(definition))
     if (!ranks.has(pair.join(""))) ranks.set(pair.join(""), ranks.size);
-  const steps = [...stepsOf(tokenizer.normalizer), ...stepsOf(tokenizer.pre_tokenizer)];
-  const addsSpace = steps.some(
-    ({ type, prepend_scheme: when }) =>
-      type === "Prepend" || (type === "Metaspace" && when !== "never"),
-  );
-  return {
-    model: text("llama"),
-    scores: f32(tokens.map((token) => -(ranks.get(token) ?? ranks.size))),
-    add_space_prefix: bool(addsSpace),
-  };
+  return tokens.map((token) => -(ranks.get(token) ?? ranks.size));
 }
 
-function byteMetadata(tokenizer: Definition): Metadata {
-  return {
-    model: text("gpt2"),
-    pre: text(preTokenizerOf(tokenizer) ?? "gpt-2"),
-    merges: text(pairsOf(tokenizer).map((pair) => pair.join(" "))),
-  };
+function addsSpace({ normalizer, pre_tokenizer: preTokenizer }: Definition): boolean {
+  return [...stepsOf(normalizer), ...stepsOf(preTokenizer)].some(
+    ({ type, prepend_scheme: when }) => type === "Prepend" || (type === "Metaspace" && when !== "never"),
+  );
 }
 
 /** A padded embedding table has rows that stand for no token. */
@@ -69,22 +53,25 @@ function listTokens(
   size: number,
 ): { tokens: string[]; types: number[] } {
   const tokens = range(size).map((id) => `[PAD${id}]`);
-  const types = tokens.map(() => TOKEN_TYPES.unused);
+  const types = tokens.map(() => TOKEN_TYPES.UNUSED);
   function put(id: number, token: string, type: number): void {
     if (id < size)
-      [tokens[id], types[id]] = [token, token === model.unk_token ? TOKEN_TYPES.unknown : type];
+      [tokens[id], types[id]] = [token, token === model.unk_token ? TOKEN_TYPES.UNKNOWN : type];
   }
   for (const [token, id] of Object.entries(model.vocab)) {
     put(
       id,
       token,
       model.byte_fallback && /^<0x[0-9A-F]{2}>$/.test(token)
-        ? TOKEN_TYPES.byte
-        : TOKEN_TYPES.normal,
+        ? TOKEN_TYPES.BYTE
+        : TOKEN_TYPES.NORMAL,
     );
   }
-  for (const { id, content, special } of added)
-    put(id, content, special ? TOKEN_TYPES.control : TOKEN_TYPES.added);
+  for (const { id, content, special } of added) {
+    // Gemma lists its runs of spaces as added tokens, whose marks llama.cpp would print as they are.
+    if (model.byte_fallback && /^▁+$/.test(content)) continue;
+    put(id, content, special ? TOKEN_TYPES.CONTROL : TOKEN_TYPES.USER_DEFINED);
+  }
   return { tokens, types };
 }
 
@@ -118,10 +105,26 @@ function templateMetadata({ default: usual, ...others }: BpeTokenizer["chatTempl
   return { ...metadata, chat_templates: names.length > 0 ? text(names) : undefined };
 }
 
+/** Throws the reason why llama.cpp cannot follow a tokenizer, if there is one. */
+export function requireVocabulary(tokenizer: BpeTokenizer): void {
+  endTokenSlots(tokenizer);
+  if (!tokenizer.definition.model.byte_fallback) preTokenizerOf(tokenizer.definition);
+}
+
 /** `size` is the number of the model's embeddings. */
-export function vocabularyOf(tokenizer: BpeTokenizer, size: number): Metadata {
+export function vocabularyOf(tokenizer: BpeTokenizer, size: number): Vocabulary {
+  const { definition } = tokenizer;
+  const listed = listTokens(definition, size);
+  const common = { ...listed, stripsAfterSpecialTokens: stripsLikePhi3(tokenizer) };
+  if (definition.model.byte_fallback)
+    return { ...common, merges: [], scores: scoresOf(definition, listed.tokens), addsSpace: addsSpace(definition) };
+  const merges = pairsOf(definition).map((pair) => pair.join(" "));
+  return { ...common, preTokenizer: preTokenizerOf(definition), merges, scores: [], addsSpace: false };
+}
+
+export function tokenizerMetadata(tokenizer: BpeTokenizer, size: number): Metadata {
   const { definition, namedTokens } = tokenizer;
-  const { tokens, types } = listTokens(definition, size);
+  const { tokens, types, preTokenizer, merges, scores, ...rules } = vocabularyOf(tokenizer, size);
   const { opening, closing } = surroundingTokens(definition);
   const ends = endTokenSlots(tokenizer);
   const ids = {
@@ -131,9 +134,9 @@ export function vocabularyOf(tokenizer: BpeTokenizer, size: number): Metadata {
     unknown: namedTokens.unk,
   };
   const own: Metadata = {
-    ...(definition.model.byte_fallback
-      ? characterMetadata(definition, tokens)
-      : byteMetadata(definition)),
+    ...(preTokenizer
+      ? { model: text("gpt2"), pre: text(preTokenizer.name), merges: text(merges) }
+      : { model: text("llama"), scores: f32(scores), add_space_prefix: bool(rules.addsSpace) }),
     tokens: text(tokens),
     token_type: i32(types),
     add_bos_token: bool(opening.length > 0),

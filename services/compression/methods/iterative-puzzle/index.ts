@@ -14,7 +14,7 @@ import {
   shortness,
 } from "../../algorithms/train/model-tuning";
 import { InputError } from "../../errors";
-import { mambasOf } from "../../families/architecture";
+import { mambasOf, moeLayersOf } from "../../families/architecture";
 import { resized, type Resizing } from "../../model/cut";
 import { extraHeadWarnings } from "../../model/extra-heads";
 import type { Layout } from "../../model/layout";

@@ -5,7 +5,7 @@
  * the ratio of the two types' squared errors.
  */
 import type { Peaks } from "../../algorithms/quantization/half-precision";
-import { estimationIn } from "../../algorithms/sensitivity/fisher";
+import { estimationIn, type ModuleChanges } from "../../algorithms/sensitivity/fisher";
 import type { Bars } from "../../charts";
 import { matrixRows } from "../../checkpoint/matrices";
 import { bytesOfEntry } from "../../checkpoint/storage";
@@ -18,7 +18,6 @@ import { mapValues } from "../../records";
 import type { Stage } from "../../stage/method";
 import { within } from "../../stage/savepoints";
 import { overlay } from "../../tensor/overlay";
-import { runPure } from "../../tensor/program";
 import { Tensor } from "../../tensor/tensor";
 import type { Settings } from "./options";
 import { quantizeWeights } from "./rounding";
@@ -50,14 +49,13 @@ async function klOfEach(
   };
   const { contents } = await quantizeWeights(trial, quantization, settings);
 
-  const units = [];
+  const units: ModuleChanges[] = [];
   for (const { linear, grid } of quantization.linears) {
     const made = contents.get(linear.weight) as Parts;
     const parts = await stage.session.keepNamed(
       mapValues(grid.partTypes, ({ dtype }, part) => made[part].cast(dtype)),
     );
-    const { encoding } = quantization.layout.entry(linear.weight);
-    const decoded = runPure(encoding!.decoder, parts);
+    const decoded = linear.transposed ? grid.matrix(parts).transpose() : grid.matrix(parts);
     const sites = space.layout.sitesOf(linear.weight);
     units.push({ module: linear.module, changes: [sites.map((site) => overlay.weight(site, decoded))] });
   }

@@ -3,7 +3,7 @@ import { Readable } from "node:stream";
 import type { Checkpoint } from "../../../compression/checkpoint/checkpoint";
 import { EXPORTS } from "../../../compression/exports";
 import type { AdapterBase } from "../../../compression/exports/format";
-import { exportFolder, SHIPPED_BASE } from "../../../compression/exports/names";
+import { exportFolder, type ExportName, GGUF_NAMES, SHIPPED_BASE } from "../../../compression/exports/names";
 import { hasAnotherBase } from "../../../compression/exports/plan-exports";
 import type { Layout } from "../../../compression/model/layout";
 import { sum } from "../../../compression/numbers";
@@ -21,6 +21,11 @@ function adapterBaseOf({ recipe, stages }: Plan, parent: Layout): AdapterBase {
   if (hasAnotherBase(parent, stages)) return { isShipped: true };
   const source = parseSource(recipe.model);
   return source.scheme === "hf" ? { repository: source.repository, revision: source.revision } : {};
+}
+
+function loadedOf(format: ExportName, files: readonly ArtifactFile[], base?: AdapterBase): LoadedExport {
+  const splits = files.filter(({ path }) => GGUF_NAMES.test(path)).length;
+  return { format, ...(base?.isShipped && { base: SHIPPED_BASE }), ...(splits > 1 && { splits }) };
 }
 
 /** The card makes the artifact this job's own, under its name, even if its weights were cached. */
@@ -63,9 +68,8 @@ export async function exportResult(
   for (const [index, format] of formats.entries()) {
     const writer = EXPORTS[format];
     const base = writer.namesItsBase ? adapterBaseOf(plan, parent.layout) : undefined;
-    const own = { format, ...(base?.isShipped && { base: SHIPPED_BASE }) };
     const publish = (made: readonly ArtifactFile[]) =>
-      publishExport(context, { result, report, own }, made);
+      publishExport(context, { result, report, own: loadedOf(format, made, base) }, made);
     async function write(): Promise<{ id: string; warnings: string[] }> {
       const part = progress.part(
         index / formats.length,
@@ -88,7 +92,7 @@ export async function exportResult(
 
     const weights = artifact.files.filter(({ path }) => /^[^/]+\.(safetensors|gguf)$/.test(path));
     const bytes = sum(weights.map((file) => file.bytes));
-    exported.exports.push({ ...own, artifact: artifact.id, bytes });
+    exported.exports.push({ ...loadedOf(format, artifact.files, base), artifact: artifact.id, bytes });
     exported.warnings.push(...value.warnings.filter((one) => !plan.warnings.includes(one)));
     exported.files.push(
       ...artifact.files.map((file) => ({ ...file, path: `${exportFolder(format)}/${file.path}` })),
