@@ -22,8 +22,7 @@ export function withSmallJob(
   { model, text }: Inputs,
   work: (recipe: Recipe, signal: AbortSignal) => Promise<void>,
 ): Promise<void> {
-  const settings = { dense: "", text, length: LENGTH, searchSamples: 4, searches: 1, repeats: 1 };
-  return Bench.during(settings, async (bench) => {
+  return Bench.forComparison({ model: "", calibration: text, length: LENGTH }, async (bench) => {
     const samples = { source: bench.text, samples: 4, length: LENGTH };
     const recipe = await checkRecipe({
       name: "small",

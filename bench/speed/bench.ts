@@ -20,7 +20,6 @@ import type { Sample } from "../../services/compression/tensor/sample";
 import { Session } from "../../services/compression/tensor/session";
 import { hubAccess } from "../../services/platform/hub-access";
 import { SidecarLink } from "../../services/sidecar/link";
-import type { ModelAndText } from "../comparison";
 import { peakGigabytes } from "./figures";
 import { type Plain, withPlain } from "./plain-process";
 
@@ -66,7 +65,11 @@ export class Bench {
 
   /** Uses a comparison's model as the dense model, and its calibration data as the text. */
   static forComparison(
-    { model: dense, calibration: text, length }: ModelAndText,
+    {
+      model: dense,
+      calibration: text,
+      length,
+    }: { model: string; calibration?: string; length: number },
     work: (bench: Bench) => Promise<void>,
   ): Promise<void> {
     const once = {
