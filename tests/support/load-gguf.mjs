@@ -21,6 +21,7 @@ async function answer({ path, tokens, text, candidates = [0, 7, 8] }) {
   );
   const { chat_template: template, ggml } = model.fileInfo.metadata.tokenizer;
   const answered = {
+    architecture: model.fileInfo.metadata.general.architecture,
     gaps,
     tokenized: [
       ...(model.tokens.shouldPrependBosToken ? [model.tokens.bos] : []),

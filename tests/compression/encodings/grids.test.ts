@@ -6,8 +6,8 @@ import { Tensor } from "../../../services/compression/tensor/tensor";
 import { inSession, valuesOf } from "../../support/sidecar";
 import { expectClose } from "../../support/values";
 
-describe.each(GRID_KINDS)("$name", ({ name: format }) => {
-  const shape = [6, 40];
+describe.each(GRID_KINDS)("$name", ({ name: format, blockLength }) => {
+  const shape = [6, blockLength ? 2 * blockLength : 40];
   const options = { format, bits: 4, groupSize: 16, symmetric: false };
   const grid = newGrid(options, shape, { scaleType: "F16", peak: 1 });
   const matrix = Tensor.uniform(shape, 1).mul(2).sub(1);

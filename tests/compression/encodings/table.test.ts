@@ -2,6 +2,7 @@ import fc from "fast-check";
 import {
   codecOf,
   ENCODING_KINDS,
+  GGML_FORMATS,
   gridOf,
   isConsistent,
   newGrid,
@@ -13,11 +14,12 @@ import {
 } from "../../../services/compression/encodings/kinds/adapter";
 import { upgradedEntry } from "../../../services/compression/encodings/upgrade";
 
-const SHAPE = [4, 24, 40];
+const SHAPE = [4, 24, 256];
 const SETTINGS = {
   int: { bits: 3, groupSize: 16, symmetric: false, scaleType: "BF16" },
   fp8: { scaleType: "F16" },
   nvfp4: {},
+  ...Object.fromEntries(GGML_FORMATS.map((name) => [name, {}])),
   residual: { rank: 2, vectorLength: 4, isPermuted: true, coder: { bits: 2 } },
   merged: { pairs: 1, magnitudes: { bits: 3, groupSize: 8 } },
   adapter: { rank: 2 },

@@ -322,7 +322,7 @@ describe("a plan", () => {
       /Groups of 32 do not divide .* 18 weights.*q_proj\.weight \(72\)/,
     ],
     ["family/llama", {}, [round({ groupSize: 100 })], PACKED, /Groups of 100/],
-    ["family/mistral", {}, [], GGUF, /gpt2, llama, olmoe, qwen3_moe/],
+    ["family/mamba2", {}, [], GGUF, /these model types: .*llama, mistral/],
     ["family/olmoe", { norm_topk_prob: true }, [], GGUF, /norm_topk_prob/],
     ["family/qwen3_moe", { norm_topk_prob: false }, [], GGUF, /norm_topk_prob/],
     ["olmoe", {}, [], GGUF, /num_key_value_heads/],

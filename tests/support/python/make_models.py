@@ -8,7 +8,7 @@ from pathlib import Path
 import torch
 import transformers
 from safetensors.torch import load_file, save_file
-from tokenizers import ByteLevelBPETokenizer, SentencePieceBPETokenizer
+from tokenizers import ByteLevelBPETokenizer, Regex, SentencePieceBPETokenizer, pre_tokenizers
 
 sys.path.append(str(Path(__file__).parents[3]))
 from scripts.model_types.tiny import tiny_model
@@ -248,6 +248,85 @@ with_tokenizer(
     unk_token=None,
     pad_token="<end>",
 )
+
+# For llama.cpp: rows that its K types divide, and the settings that it can follow.
+LONG_ROWS = dict(DECODER, hidden_size=256, num_hidden_layers=2, initializer_range=0.04)
+build("gguf/llama", transformers.LlamaConfig(**LONG_ROWS, intermediate_size=512), torch.float16)
+granite = transformers.GraniteMoeConfig(**LONG_ROWS, intermediate_size=256, num_local_experts=4)
+build("gguf/granitemoe", granite, torch.bfloat16)
+qwen = transformers.Qwen2MoeConfig(**MOE, num_experts=8, shared_expert_intermediate_size=64)
+build("gguf/qwen2_moe", qwen, torch.float32)
+long_rope = dict(
+    rope_type="longrope",
+    partial_rotary_factor=0.5,
+    short_factor=[1.0, 1.5, 2.0, 4.0],
+    long_factor=[3.0, 5.0, 7.0, 9.0],
+)
+phi = transformers.Phi3Config(
+    **dict(DENSE, max_position_embeddings=16384),
+    original_max_position_embeddings=512,
+    rope_parameters=long_rope,
+)
+build("gguf/phi3", phi, torch.float32)
+gemma = dict(
+    DENSE,
+    num_hidden_layers=6,
+    head_dim=32,
+    sliding_window=4,
+    query_pre_attn_scalar=8,
+    final_logit_softcapping=2.0,
+    rope_parameters=dict(
+        full_attention=dict(rope_type="linear", factor=4.0, rope_theta=500.0),
+        sliding_attention=dict(rope_type="default", rope_theta=20.0),
+    ),
+)
+tower = dict(hidden_size=32, intermediate_size=64, num_hidden_layers=1, num_attention_heads=2)
+for config in (
+    transformers.Gemma3TextConfig(**gemma),
+    transformers.Gemma3Config(text_config=gemma, vision_config=tower, initializer_range=0.1),
+):
+    build(f"gguf/{config.model_type}", config, torch.float32)
+
+
+def with_an_idle_mlp(tensors):
+    """A search takes most of its channels from there."""
+    tensors["model.layers.1.mlp.down_proj.weight"] *= 0.01
+
+
+for family in ("llama", "qwen2"):
+    variant(f"gguf/uneven-{family}", f"family/{family}", with_an_idle_mlp)
+
+
+def with_pre_tokenizer(name, steps, ignore_merges=False):
+    variant(f"gguf/{name}", "family/llama", lambda tensors: None)
+    own = transformers.AutoTokenizer.from_pretrained(root / "family/llama").backend_tokenizer
+    own.pre_tokenizer = pre_tokenizers.Sequence(steps)
+    own.model.ignore_merges = ignore_merges
+    own.save(str(root / "gguf" / name / "tokenizer.json"))
+
+
+def split_by(pattern):
+    on_bytes = pre_tokenizers.ByteLevel(add_prefix_space=False, use_regex=False)
+    return [pre_tokenizers.Split(Regex(pattern), "isolated"), on_bytes]
+
+
+ENDINGS, SPACES = r"(?i:'s|'t|'re|'ve|'m|'ll|'d)", r"\s*[\r\n]+|\s+(?!\S)|\s+"
+OPENING, MARKS = r"[^\r\n\p{L}\p{N}]?", r" ?[^\s\p{L}\p{N}]+"
+UPPER, LOWER = r"[\p{Lu}\p{Lt}\p{Lm}\p{Lo}\p{M}]", r"[\p{Ll}\p{Lm}\p{Lo}\p{M}]"
+WORDS = rf"{ENDINGS}|{OPENING}\p{{L}}+|\p{{N}}{{1,3}}|{MARKS}[\r\n]*|{SPACES}"
+
+
+def cased_words(ending, digits):
+    letters = f"{OPENING}{UPPER}*{LOWER}+{ending}|{OPENING}{UPPER}+{LOWER}*{ending}"
+    return split_by(rf"{letters}|{digits}|{MARKS}[\r\n/]*|{SPACES}")
+
+
+digits = pre_tokenizers.Digits(individual_digits=True)
+with_pre_tokenizer("smollm", [digits, pre_tokenizers.ByteLevel(add_prefix_space=False)])
+with_pre_tokenizer("llama-bpe", split_by(WORDS), ignore_merges=True)
+with_pre_tokenizer("dbrx", split_by(WORDS))
+with_pre_tokenizer("tekken", cased_words("", r"\p{N}"), ignore_merges=True)
+with_pre_tokenizer("gpt-4o", cased_words(f"{ENDINGS}?", r"\p{N}{1,3}"))
 
 variant("gpt2-old", "gpt2", as_old_files_have_it)
 variant("gpt2-nan", "gpt2", with_nan)

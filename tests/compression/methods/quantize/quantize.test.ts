@@ -71,7 +71,7 @@ describe("GPTQ", () => {
       const ranges = grid.ranges(matrix);
       const made = await gptq(
         session,
-        { grid, W: matrix, ranges },
+        { grid, W: matrix, rangesFor: () => ranges },
         { halfH: inputs.halfGram().unsqueeze(0), tokens: [200] },
         { damping: 0.01, activationOrder },
       );
@@ -117,7 +117,7 @@ describe("GPTQ", () => {
       const matrix = signed(grid.shape, 3);
       const ranges = grid.ranges(matrix);
       const hessians = { halfH: Tensor.stack(grams), tokens: [64, 0, 64, 64, 64, 64] };
-      const made = await gptq(session, { grid, W: matrix, ranges }, hessians, {
+      const made = await gptq(session, { grid, W: matrix, rangesFor: () => ranges }, hessians, {
         damping: 0.01,
         activationOrder: true,
       });
