@@ -51,7 +51,7 @@ describe("tensors", () => {
     const named = [...text.matchAll(/(?:apply|new Tensor|opName)\("(\w+)"/g)].map(([, op]) => op);
     expect(named.length).toBeGreaterThan(50);
     expect(new Set(named.filter((op) => !ops.includes(op)))).toEqual(
-      new Set(["input", "forward", "write"]),
+      new Set(["input", "forward", "changed", "write"]),
     );
   });
 
