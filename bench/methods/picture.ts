@@ -12,7 +12,11 @@ const COLOURS: Record<Exclude<Point["kind"], "example">, string> = {
   pruning: "#d55e00",
   "merging or factoring": "#009e73",
   "other tools": "#a6519c",
+  Espalier: "#0072b2",
+  "llama-quantize --imatrix": "#d55e00",
 };
+/** A line joins the points of each of these kinds, which are one tool at several sizes. */
+const JOINED: Point["kind"][] = ["auto", "Espalier", "llama-quantize --imatrix"];
 const PANEL = { width: 760, height: 640 };
 /** In pixels: a label's height, and about that of one of its characters' width. */
 const [LINE, CHARACTER] = [11, 6];
@@ -20,13 +24,15 @@ const [LINE, CHARACTER] = [11, 6];
 /** Runs in the page. A label takes the nearest place beside its dot that is clear of the dots and of earlier labels. */
 const DRAW = `
 for (const [title, points] of Object.entries(models)) {
+  const kinds = Object.keys(colours).filter((kind) => points.some((p) => p.kind === kind));
+  const [least, most] = d3.extent(points, (p) => p.mb);
   const scales = {
-    x: { type: "log", label: "Weights, MB", grid: true, tickFormat: "~g", domain: [0.9 * d3.min(points, (p) => p.mb), 1.6 * d3.max(points, (p) => p.mb)] },
+    x: { type: "log", label: "Weights, MB", grid: true, tickFormat: "~g", domain: [least * (least / most) ** 0.1, most * (most / least) ** 0.25] },
     y: { type: "log", label: "KL to the original model", grid: true, nice: true, tickFormat: "~g" },
-    color: { domain: Object.keys(colours), range: Object.values(colours), legend: true },
+    color: { domain: kinds, range: kinds.map((kind) => colours[kind]), legend: true },
   };
   const dots = Plot.dot(points, { x: "mb", y: "kl", fill: "kind", r: 4.5 });
-  const best = Plot.line(points.filter((p) => p.kind === "auto"), { x: "mb", y: "kl", sort: "mb", strokeOpacity: 0.3 });
+  const best = Plot.line(points.filter((p) => joined.includes(p.kind)), { x: "mb", y: "kl", stroke: "kind", sort: "mb", strokeOpacity: 0.3 });
   const options = { ...panel, ...scales, title, marginLeft: 55, style: { fontSize: "11px" } };
   const bare = Plot.plot({ ...options, marks: [dots] });
   const spots = points.map((point) => ({ point, x: bare.scale("x").apply(point.mb), y: bare.scale("y").apply(point.kl) }));
@@ -71,6 +77,7 @@ export async function drawPicture(
   const given = {
     models: Object.fromEntries(models),
     colours: COLOURS,
+    joined: JOINED,
     panel: PANEL,
     line: LINE,
     character: CHARACTER,

@@ -37,6 +37,6 @@ async function answer({ path, tokens, text, candidates = [0, 7, 8] }) {
 
 const answers = [];
 for (const request of JSON.parse(readFileSync(requestsFile, "utf8")))
-  answers.push(await answer(request));
+  answers.push(await answer(request).catch((error) => ({ error: error.message })));
 writeFileSync(answersFile, JSON.stringify(answers));
 await llama.dispose();

@@ -75,7 +75,7 @@ export class ConfigFields {
 
   list(key: string): readonly unknown[] {
     const value = this.value(key);
-    return Array.isArray(value) ? value : [];
+    return Array.isArray(value) ? value.map(valueOf) : [];
   }
 }
 

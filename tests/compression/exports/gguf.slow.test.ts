@@ -91,6 +91,7 @@ beforeAll(async () => {
 describe.each(CASES)("$index: $model $formats", ({ index, stages, architecture, mostBytes, cutter, isCutOtherwise }) => {
   test(`runs in llama.cpp as ${architecture}, with the evaluated logits`, () => {
     const { ran, fingerprint } = results[index];
+    expect(ran.error).toBeUndefined();
     expect(ran).toMatchObject({ architecture, ...(cutter && { cutter }) });
     const misses = ran.gaps.map((gap, at) => Math.abs(gap - (fingerprint.topLogits[at] - fingerprint.nextTokenLogits[at])));
     // llama.cpp quantizes activations to the weights' type, or to 8 bits. That can also tip a router.

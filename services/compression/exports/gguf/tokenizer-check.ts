@@ -3,6 +3,7 @@ import { isDeepStrictEqual } from "node:util";
 import type { Checkpoint } from "../../checkpoint/checkpoint";
 import { tokenizerOf } from "../../data/tokenizer";
 import type { Session } from "../../tensor/session";
+import { TOKEN_TYPES } from "./generated/tables";
 import { GgufTokenizer } from "./tokenize";
 import type { BpeTokenizer } from "./tokenizer";
 import { vocabularyOf } from "./vocabulary";
@@ -22,7 +23,7 @@ export async function tokenizingWarnings(
   tokenizer: BpeTokenizer,
 ): Promise<string[]> {
   const vocabulary = vocabularyOf(tokenizer, layout.vocabulary);
-  const end = tokenizer.endTokens.at(-1);
+  const end = tokenizer.endTokens.findLast((id) => vocabulary.types[id] === TOKEN_TYPES.CONTROL);
   // Only a chat has special tokens in the middle of its text.
   const isChat = end !== undefined && Object.keys(tokenizer.chatTemplates).length > 0;
   const texts = [...CHECKED_TEXTS, ...(isChat ? [`Is it so?${vocabulary.tokens[end]}\nIt is.`] : [])];

@@ -9,6 +9,7 @@ import { quantize } from "../../../../services/compression/methods/quantize";
 import { mean, range } from "../../../../services/compression/numbers";
 import { withDefaults } from "../../../../services/compression/stage/method";
 import { runPure } from "../../../../services/compression/tensor/program";
+import { Progress } from "../../../../services/compression/progress";
 import { Tensor } from "../../../../services/compression/tensor/tensor";
 import { newFolder, readJson } from "../../../support/fixtures";
 import { signed } from "../../../support/forms";
@@ -296,7 +297,7 @@ test("a stage that was planned with only the first four options gives the same w
   inSession(async (session) => {
     const [input, folder] = [await openTiny("gpt2"), newFolder()];
     const planned = { bits: 4, groupSize: 32, rounding: "nearest", symmetric: true };
-    const result = await quantize.run({ session, input }, withDefaults(quantize, planned));
+    const result = await quantize.run({ session, input, progress: new Progress() }, withDefaults(quantize, planned));
     await saveCheckpoint(session, input, result, folder);
     expect(isSame({ output: { path: folder } }, await quantized("gpt2", {}))).toBe(true);
   }));
