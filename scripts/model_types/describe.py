@@ -13,6 +13,7 @@ import re
 from pathlib import Path
 from typing import Any
 
+import torch
 import transformers
 from torch import Tensor, nn
 from transformers.conversion_mapping import get_model_conversion_mapping
@@ -202,9 +203,15 @@ def _blocks_of(model: Any, trace: Trace) -> str:
 
 def _final_norm(blocks: str, trace: Trace) -> str | None:
     parent = blocks.rpartition(".")[0]
-    states = trace.outputs[parent][0] if parent in trace.outputs else None
+    states: Any = trace.outputs[parent][0] if parent in trace.outputs else None
     after = [site for site in trace.calls if site.rpartition(".")[0] == parent]
-    return next((site for site in after if trace.outputs[site] is states), None)
+
+    def gives_the_states(site: str) -> bool:
+        # GPT-2 returns a view of its norm's output.
+        output = trace.outputs[site]
+        return isinstance(output, torch.Tensor) and output.data_ptr() == states.data_ptr()
+
+    return None if states is None else next(filter(gives_the_states, after), None)
 
 
 def _needs_decoder_flag(model: Any) -> bool:

@@ -154,3 +154,10 @@ test("a router's groups lose as many experts each", async () => {
   );
   await expect(runStage(parent, { ...EVEN, sparsity: 0.75 })).rejects.toThrow(/keep the 6 experts/);
 });
+
+test.each(TYPES)("%s names the norm that its LM head reads", async (type) => {
+  const { entries, architecture } = (await openTiny(`family/${type}`)).layout;
+  expect([...entries.keys()].some((name) => name.startsWith(`${architecture.finalNorm}.`))).toBe(
+    true,
+  );
+});
