@@ -21,7 +21,7 @@ import { atBitWidth, type BitWidthSpace } from "./bit-width-space";
 import { powerOf, type Settings } from "./options";
 import { gridFor, type Target } from "./targets";
 
-const SAMPLES_SCORED = 16;
+const SAMPLES_SCORED = 8;
 const EVOLUTION = { population: 12, elites: 4, maxShift: 1, maxMoves: 2 };
 
 /** The overlays that quantize a unit by RTN, by unit and then by bit width. */
