@@ -1,8 +1,9 @@
-# Exports a chat model as a 4-bit GGUF file. The recipe names no data, so the model generates its own.
+# Makes a GGUF file of 91 MB from a chat model, with a type of llama.cpp's for each tensor.
+# The recipe names no data, so the model generates its own.
 # If the result misses the floor, the job fails but keeps it.
-name: smollm2-q4
+name: smollm2-91mb
 model: hf:HuggingFaceTB/SmolLM2-135M-Instruct
 stages:
-  - { method: lr-qat, bits: 4, steps: 20 }
-exports: [gguf, compressed-tensors]
-floor: { maxKl: 0.3 }
+  - { method: quantize, format: gguf, maxBytes: 91 MB, rounding: gptq }
+exports: [gguf]
+floor: { maxKl: 0.1 }

@@ -3,11 +3,16 @@
  * saved.
  */
 import { Progress } from "../progress";
+import { formatDuration } from "../quantities";
 import type { Stage } from "../stage/method";
 import type { Savepoints } from "../stage/savepoints";
 
 /** Raise the number when what is saved, or what it means, changes. */
 const SAVED_CLOCK = "clock 1";
+/** A stage may take this many times its budget before its user is told. */
+export const TIME_TOLERANCE = 1.2;
+/** This share of some work shows how long all of it takes. */
+const SHARE_TIMED = 0.03;
 
 export class Clock {
   private readonly started = performance.now();
@@ -48,5 +53,24 @@ export class Clock {
       progress.named(activity).report(Math.min(this.seconds / this.budget, 0.99));
     tick();
     return new Progress(tick, "", draws ? progress.draw : undefined);
+  }
+
+  /** For work that runs whatever the time. Says early on if it is going to overrun the budget. */
+  forecasting(shown: Progress): Progress {
+    let first: { fraction: number; seconds: number } | undefined;
+    let isForecast = false;
+    return new Progress(({ fraction }) => {
+      shown.report(fraction);
+      // The time before the first report goes on loading.
+      if (fraction > 0) first ??= { fraction, seconds: this.seconds };
+      if (isForecast || !first || fraction < first.fraction + SHARE_TIMED) return;
+      isForecast = true;
+      const pace = (this.seconds - first.seconds) / (fraction - first.fraction);
+      const end = this.seconds + pace * (1 - fraction);
+      if (end <= TIME_TOLERANCE * this.budget) return;
+      this.stage.progress.tell(
+        `Even the first result needs about ${formatDuration(end)}, and auto was given ${formatDuration(this.budget)}. It will finish that one.`,
+      );
+    });
   }
 }

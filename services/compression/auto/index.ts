@@ -7,7 +7,7 @@ import { formatBytes, formatDuration } from "../quantities";
 import type { Stage, StagePlan } from "../stage/method";
 import type { Runnable } from "../stage/runner";
 import { drawTrials } from "./charts";
-import { Clock } from "./clock";
+import { Clock, TIME_TOLERANCE } from "./clock";
 import { describeChoice } from "./describe";
 import { DEFAULT_RATIO, Options, type Settings } from "./options";
 import { type Constraints, EXPORT_FOR, type Pipeline, Pipelines } from "./pipelines";
@@ -19,7 +19,6 @@ const RUNNERS_UP = 5;
 const TRAINING_SAMPLES = 256;
 /** The search for the least size ends at this share of the time, or once its bounds are this close. */
 const SIZE_SEARCH = { share: 0.5, closeness: 1.04 };
-const TIME_TOLERANCE = 1.2;
 /** Trials must lose this much less than `minEsap` allows, since other text will judge the result. */
 const ESAP_MARGIN = 0.1;
 

@@ -10,8 +10,8 @@ import { COMPRESSING } from "../methods";
 import type { Layout } from "../model/layout";
 import { methodIn, type Position, type StagePlan, withDefaults } from "../stage/method";
 import type { Runtime } from "./options";
-import { type Role, searchSpace } from "./search-space";
-import type { Candidates } from "./search-space/candidates";
+import { hasKnownLeader, searchSpace } from "./search-space";
+import type { Candidates, Role } from "./search-space/candidates";
 
 export const EXPORT_FOR: Partial<Record<Runtime, ExportName>> = {
   vllm: "compressed-tensors",
@@ -69,12 +69,16 @@ export class Pipelines {
     private readonly maxBytes: number,
   ) {}
 
+  get hasKnownLeader(): boolean {
+    return hasKnownLeader(this.constraints.runtime);
+  }
+
   layoutAfter({ plans }: Pipeline): Layout {
     return plans.at(-1)?.plan.layout ?? this.constraints.input;
   }
 
   private candidatesFor(role: Role, after: Pipeline): Candidates[] {
-    return searchSpace(role, this.layoutAfter(after), this.maxBytes);
+    return searchSpace(role, this.layoutAfter(after), this.maxBytes, this.constraints.runtime);
   }
 
   /** Appends a candidate to a pipeline. Gives undefined if the method's plan refuses it. */

@@ -28,6 +28,8 @@ const READING = 0.2;
 const MOST_PROMOTED = 4;
 /** Training cannot rescue a proxy trial whose KL is this many times the best one's. */
 const HOPELESS = 4;
+/** Below this KL, pruning costs a known leader more than the bits that it frees can win back. */
+const LEADER_KL = 0.3;
 /**
  * This many training steps are enough to time one, and to show what training does to a pipeline.
  */
@@ -115,7 +117,8 @@ export class Search {
     }));
     const names = shares[0].stages.map(({ method }) => method).join(", ");
     const activity = phase === "trained" ? "trial with training" : `${phase} trial`;
-    const progress = clock.progress(`${activity}: ${names}`, phase === "trained");
+    const shown = clock.progress(`${activity}: ${names}`, phase === "trained");
+    const progress = shares[0].seconds === undefined ? clock.forecasting(shown) : shown;
     const run = (trial: unknown): Promise<Outcome> => trials.run(trial as Trial, progress);
     const outcomes =
       stage.peers && shares.length > 1
@@ -243,17 +246,33 @@ export class Search {
     if (steps > TRIAL_STEPS) await runFor(steps);
   }
 
-  async run(): Promise<void> {
-    await this.runProxyTrials(PROXY_TRIALS);
-    if (this.ranking("proxy").length === 0) {
-      const [failure = "Each came out larger than its plan."] = this.finished.flatMap(
-        ({ outcome }) => ("failure" in outcome ? [outcome.failure] : []),
-      );
-      throw new InputError(
-        `No pipeline gave a result that fits. ${failure} Allow more bytes.`,
-        "maxBytes",
-      );
+  /** The leader's full trial runs whatever the time. The others get one only if it loses much. */
+  private async runFromLeader(): Promise<void> {
+    for (;;) {
+      const best = this.ranking("full").at(0)?.outcome.result;
+      if (best && (best.kl < LEADER_KL || this.until(FULL_TRIALS.starts) < secondsOf(best))) return;
+      const listed = await this.waiting.next();
+      if (listed.done) return;
+      await this.runTogether("full", [untrained(listed.value, best && this.until(FULL_TRIALS.ends))]);
     }
+  }
+
+  private requireResult(phase: Phase): void {
+    if (this.ranking(phase).length > 0) return;
+    const [failure = "Each came out larger than its plan."] = this.finished.flatMap(({ outcome }) =>
+      "failure" in outcome ? [outcome.failure] : [],
+    );
+    throw new InputError(`No pipeline gave a result that fits. ${failure} Allow more bytes.`, "maxBytes");
+  }
+
+  async run(): Promise<void> {
+    if (this.pipelines.hasKnownLeader) {
+      await this.runFromLeader();
+      this.requireResult("full");
+      return this.trainBest();
+    }
+    await this.runProxyTrials(PROXY_TRIALS);
+    this.requireResult("proxy");
     await this.runFullTrials(this.promoted(), FULL_TRIALS);
     await this.trainBest();
     await this.runProxyTrials(LATE_PROXY_TRIALS);

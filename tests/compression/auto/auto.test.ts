@@ -2,9 +2,11 @@
 import { readdirSync, readFileSync } from "node:fs";
 import { join } from "node:path";
 import { setImmediate } from "node:timers/promises";
+import { Clock } from "../../../services/compression/auto/clock";
 import { Pipelines } from "../../../services/compression/auto/pipelines";
 import { Search } from "../../../services/compression/auto/search";
 import { bytesAt16Bits, storedBytes } from "../../../services/compression/checkpoint/storage";
+import { GGML_FORMATS } from "../../../services/compression/encodings";
 import { sum } from "../../../services/compression/numbers";
 import { Progress } from "../../../services/compression/progress";
 import { METHODS } from "../../../services/compression/recipe/methods";
@@ -87,28 +89,28 @@ test("where memory is short, nothing that needs the whole model is listed", asyn
   expect(all.flatMap(({ plans }) => plans).filter(({ plan }) => plan.wholeModel)).toEqual([]);
 });
 
-test.each([
-  ["vllm", "llama-8-layers", ["4", "8"]],
-  ["llama.cpp", "gpt2", ["4", "5", "8"]],
-])(
-  "for %s, it tries only the bit widths that it runs as they are",
-  async (runtime, model, widths) => {
-    const whole = bytesAt16Bits((await openTiny(model)).layout);
-    const seen = new Set();
-    for (const share of [0.45, 0.6, 0.9]) {
-      for (const { plans } of await listed(model, Math.round(share * whole), { runtime })) {
-        const { layout } = plans.at(-1).plan;
-        for (const grid of [...layout.entries.keys()].flatMap(
-          (name) => layout.gridOf(name) ?? [],
-        )) {
-          seen.add(String(grid.options.bits));
-          if (runtime === "llama.cpp") expect(grid.options.symmetric).toBe(true);
-        }
-      }
+async function gridsListed(model, runtime) {
+  const whole = bytesAt16Bits((await openTiny(model)).layout);
+  const grids = [];
+  for (const share of [0.45, 0.6, 0.9]) {
+    for (const { plans } of await listed(model, Math.round(share * whole), { runtime })) {
+      const { layout } = plans.at(-1).plan;
+      grids.push(...[...layout.entries.keys()].flatMap((name) => layout.gridOf(name) ?? []));
     }
-    expect([...seen].sort()).toEqual(widths);
-  },
-);
+  }
+  return grids;
+}
+
+test("for vllm, it tries only the bit widths that it runs as they are", async () => {
+  const grids = await gridsListed("llama-8-layers", "vllm");
+  expect(new Set(grids.map(({ options }) => options.bits))).toEqual(new Set([4, 8]));
+});
+
+test("for llama.cpp, it tries only llama.cpp's own types", async () => {
+  const kinds = new Set((await gridsListed("gpt2", "llama.cpp")).map(({ kind }) => kind));
+  expect(kinds.size).toBeGreaterThan(1);
+  expect(GGML_FORMATS).toEqual(expect.arrayContaining([...kinds]));
+});
 
 test("while it lists, other work goes on", async () => {
   const pipelines = await pipelinesOf("olmoe", 1);
@@ -122,11 +124,12 @@ function simulated(budget, cost) {
     budget,
     seconds: 0,
     progress: () => new Progress(),
+    forecasting: (shown) => shown,
     savepoints: { offer: async () => {} },
   };
   async function run({ stages, isProxy, samples, seconds: limit = Infinity }) {
     const { pass = 0.01 } = cost;
-    const reading = isProxy ? 0 : pass * Math.min(samples, 128);
+    const reading = isProxy ? 0 : pass * Math.min(samples ?? 128, 128);
     const records = stages.map(({ steps = 0 }) => ({
       seconds: (reading + (isProxy ? cost.proxy : cost.full)) / stages.length + steps * cost.step,
       trainingStepSeconds: steps && cost.step,
@@ -156,6 +159,32 @@ test("where all the data would take too long, a full trial reads less of it, and
   const search = new Search(parts, await pipelinesOf("olmoe", 260_000), 260_000);
   await search.run();
   expect(search.ranking("full")[0].samples).toBe(16);
+});
+
+test("for llama.cpp, the best untrained pipeline reads all the data however short the time", async () => {
+  const parts = simulated(1, { proxy: 3, full: 50, step: 1 });
+  const search = new Search(parts, await pipelinesOf("gpt2", 200_000, { runtime: "llama.cpp" }), 200_000);
+  await search.run();
+  expect(search.finished).toMatchObject([
+    { phase: "full", stages: [{ format: "gguf", rounding: "gptq" }], outcome: { result: {} } },
+  ]);
+  expect(search.finished[0].samples).toBeUndefined();
+});
+
+test.each([
+  [60, [expect.stringMatching(/needs about .*was given/)]],
+  [600, []],
+])("work of 200 seconds, in a budget of %i, is announced early only if it overruns", async (budget, expected) => {
+  const notices = [];
+  const stage = { progress: new Progress(({ notice }) => notice && notices.push(notice)) };
+  const clock = await Clock.start(stage, budget);
+  const seconds = jest.spyOn(clock, "seconds", "get");
+  const progress = clock.forecasting(new Progress());
+  for (const percent of [1, 2, 3, 4, 5, 6]) {
+    seconds.mockReturnValue(2 * percent);
+    progress.report(percent / 100);
+  }
+  expect(notices).toEqual(expected);
 });
 
 test.each(["gpt2", "olmoe"])(

@@ -12,3 +12,11 @@ export interface Candidates {
   /** Of the lists that are not slow, one with this mark ends in the smallest result. */
   isSmallest?: boolean;
 }
+
+/** A pipeline has at most one stage of each role, in this order. */
+export type Role = "reduces" | "quantizes" | "recovers";
+
+/** Gives candidates of rising sparsity, each with these other options. */
+export function sparsities(options: object = {}): object[] {
+  return [1, 2, 3, 4, 5, 6, 7].map((eighths) => ({ sparsity: eighths / 8, ...options }));
+}

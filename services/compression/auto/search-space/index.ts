@@ -1,12 +1,9 @@
 /** What `auto` may try. Only this folder names methods, and a method that is not here is never tried. */
 import type { Layout } from "../../model/layout";
-import type { Candidates } from "./candidates";
+import type { Runtime } from "../options";
+import { type Candidates, type Role, sparsities } from "./candidates";
+import { forLlamaCpp } from "./llama-cpp";
 import { quantizeCandidates } from "./quantize";
-
-/** Gives candidates of rising sparsity, each with these other options. */
-function sparsities(options: object = {}): object[] {
-  return [1, 2, 3, 4, 5, 6, 7].map((eighths) => ({ sparsity: eighths / 8, ...options }));
-}
 
 const BATCH = { batch: 4 };
 const UNIFORM = { search: "uniform" };
@@ -56,11 +53,14 @@ const RECOVERING: Candidates[] = [
   { method: "finetune", options: [{ mode: "full", loss: "kl", ...BATCH }], trains: true },
 ];
 
-/** A pipeline has at most one stage of each role, in this order. */
-export type Role = "reduces" | "quantizes" | "recovers";
+/** Whether the first pipeline that fits is known to be the best, unless it loses much. */
+export function hasKnownLeader(runtime: Runtime): boolean {
+  return runtime === "llama.cpp";
+}
 
 /** Gives the candidates for a stage with this role and input, the likeliest to win first. */
-export function searchSpace(role: Role, input: Layout, maxBytes: number): Candidates[] {
+export function searchSpace(role: Role, input: Layout, maxBytes: number, runtime: Runtime): Candidates[] {
+  if (runtime === "llama.cpp") return forLlamaCpp(role, maxBytes);
   if (role === "reduces") return REDUCING;
   if (role === "recovers") return RECOVERING;
   return [...quantizeCandidates(input, maxBytes), ...TRAINED_QUANTIZING];

@@ -5,7 +5,6 @@ import { range } from "../../numbers";
 import type { Candidates } from "./candidates";
 
 const BIT_WIDTHS = [8, 7, 6, 5, 4, 3, 2];
-const GGUF_BIT_WIDTHS = [8, 5, 4];
 const VLLM_BIT_WIDTHS = [8, 4];
 /**
  * Between two bit widths, the leading MLPs keep the higher one. These limit the MLPs and the sizes
@@ -40,9 +39,7 @@ const MIXED: Style[] = [
   { groupSize: 64, symmetric: false, embeddingBits: more(4) },
   { groupSize: 128, symmetric: false, embeddingBits: more(0), isSmallest: true },
   { groupSize: 64, symmetric: false },
-  // vLLM and llama.cpp read these.
-  { groupSize: 32, symmetric: true, bitWidths: GGUF_BIT_WIDTHS, embeddingBits: () => 8 },
-  { groupSize: 32, symmetric: true, bitWidths: GGUF_BIT_WIDTHS, embeddingBits: more(0) },
+  // vLLM reads this.
   { groupSize: 128, symmetric: true, bitWidths: VLLM_BIT_WIDTHS },
 ];
 /** These styles give all blocks one grid, which vLLM needs for an MoE's experts. */
