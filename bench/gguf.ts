@@ -51,27 +51,49 @@ async function exportOf(connection: Connection, recipe: object, target: string):
   await rm(pulled, { recursive: true });
 }
 
-async function compareAt(type: string, connection: Connection, settings: Settings): Promise<Compared> {
+async function compareAt(
+  type: string,
+  connection: Connection,
+  settings: Settings,
+): Promise<Compared> {
   const { name, model, calibration, minutes } = settings;
   const llamaCpp = new LlamaCpp(settings.programs, connection.signal);
   const made = (file: string, make: (path: string) => Promise<unknown>): Promise<string> =>
     madeOnce(join(settings.folder, `${name} ${file}`), make);
 
-  const unchanged = { name, model, data: { evaluation: { source: calibration, samples: 1 } }, stages: [], prompts: [] };
+  const unchanged = {
+    name,
+    model,
+    data: { evaluation: { source: calibration, samples: 1 } },
+    stages: [],
+    prompts: [],
+  };
   const original = await made("original.gguf", (path) => exportOf(connection, unchanged, path));
-  const importance = await made("imatrix.gguf", (path) => llamaCpp.importanceMatrix(original, calibration, path));
-  const rival = await made(`${type}.gguf`, (path) => llamaCpp.quantize(original, importance, type, path));
+  const importance = await made("imatrix.gguf", (path) =>
+    llamaCpp.importanceMatrix(original, calibration, path),
+  );
+  const rival = await made(`${type}.gguf`, (path) =>
+    llamaCpp.quantize(original, importance, type, path),
+  );
 
   const maxBytes = (await stat(rival)).size;
   const stages = [{ method: "auto", maxBytes, minutes, runtime: "llama.cpp" }];
-  const [own, started] = [join(settings.folder, `${name} espalier ${type}.gguf`), performance.now()];
+  const [own, started] = [
+    join(settings.folder, `${name} espalier ${type}.gguf`),
+    performance.now(),
+  ];
   await exportOf(connection, { name, model, data: { calibration }, stages }, own);
   const seconds = (performance.now() - started) / 1000;
 
   const kl: Compared["kl"] = {};
   for (const text of settings.evaluation) {
-    const logits = await made(`${basename(text)}.logits`, (path) => llamaCpp.saveLogits(original, text, settings.chunks, path));
-    kl[parse(text).name] = [await llamaCpp.meanKl(rival, logits), await llamaCpp.meanKl(own, logits)];
+    const logits = await made(`${basename(text)}.logits`, (path) =>
+      llamaCpp.saveLogits(original, text, settings.chunks, path),
+    );
+    kl[parse(text).name] = [
+      await llamaCpp.meanKl(rival, logits),
+      await llamaCpp.meanKl(own, logits),
+    ];
   }
   const tokensPerSecond = await llamaCpp.generationSpeeds([rival, own]);
   return { bytes: [maxBytes, (await stat(own)).size], kl, tokensPerSecond, seconds };
@@ -85,7 +107,10 @@ function rowsOf(byType: Record<string, Compared>): string[][] {
     ["Size of", "MB", ...texts.map((text) => `KL on ${text}`), "Tokens/s", "Minutes"],
     ...Object.entries(byType).map(([type, { bytes, kl, tokensPerSecond, seconds }]) => [
       type,
-      both(bytes.map((one) => one / 1e6), 4),
+      both(
+        bytes.map((one) => one / 1e6),
+        4,
+      ),
       ...texts.map((text) => both(kl[text], 3)),
       both(tokensPerSecond, 3),
       (seconds / 60).toFixed(1),
@@ -112,7 +137,9 @@ async function compare(settings: Settings): Promise<void> {
   const byType = (results[name] ??= {});
   for (const type of settings.types.filter((one) => !(one in byType))) {
     say(`Comparing at the size of ${type}...`);
-    byType[type] = await withGateway({ workers: 1 }, (connection) => compareAt(type, connection, settings));
+    byType[type] = await withGateway({ workers: 1 }, (connection) =>
+      compareAt(type, connection, settings),
+    );
     await writeJson(path, results);
   }
   console.log(`llama-quantize → Espalier (the ratio)\n\n${table(rowsOf(byType))}`);
@@ -127,7 +154,12 @@ const program = new Command("npm run bench:gguf --")
   .requiredOption("--evaluation <files...>", "held-out plain texts")
   .requiredOption("--programs <folder>", "where llama-quantize and llama.cpp's other programs are")
   .requiredOption("--folder <folder>", "for the GGUF files and results.json")
-  .option("--types <types...>", "llama-quantize's, whose sizes are the budgets", ["Q2_K", "Q3_K_M", "IQ4_XS", "Q4_K_M"])
+  .option("--types <types...>", "llama-quantize's, whose sizes are the budgets", [
+    "Q2_K",
+    "Q3_K_M",
+    "IQ4_XS",
+    "Q4_K_M",
+  ])
   .option("--minutes <n>", "Espalier's time for each file", Number, 10)
   .option("--chunks <n>", "chunks of 512 tokens of each evaluation text", count, 16)
   .option("--picture <file>", "a PNG of all the models in the results")

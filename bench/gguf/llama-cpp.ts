@@ -9,7 +9,10 @@ const CONTEXT = ["--ctx-size", "512"];
 const THREADS = ["--threads", String(availableParallelism())];
 
 /** Makes a file unless an earlier run has. A run that is cut short leaves none. */
-export async function madeOnce(path: string, make: (path: string) => Promise<unknown>): Promise<string> {
+export async function madeOnce(
+  path: string,
+  make: (path: string) => Promise<unknown>,
+): Promise<string> {
   if (existsSync(path)) return path;
   const unfinished = `${path}.unfinished`;
   await make(unfinished);
@@ -29,7 +32,17 @@ export class LlamaCpp {
   }
 
   async importanceMatrix(model: string, text: string, target: string): Promise<void> {
-    await this.run("imatrix", ["-m", model, "-f", text, "-o", target, "--no-ppl", ...CONTEXT, ...THREADS]);
+    await this.run("imatrix", [
+      "-m",
+      model,
+      "-f",
+      text,
+      "-o",
+      target,
+      "--no-ppl",
+      ...CONTEXT,
+      ...THREADS,
+    ]);
   }
 
   async quantize(model: string, importance: string, type: string, target: string): Promise<void> {
@@ -52,7 +65,16 @@ export class LlamaCpp {
   /** Gives the tokens per second at which each model generates, from one run. */
   async generationSpeeds(models: readonly string[]): Promise<number[]> {
     const each = models.flatMap((model) => ["-m", model]);
-    const output = await this.run("bench", [...each, "-p", "0", "-n", "128", "-o", "jsonl", ...THREADS]);
+    const output = await this.run("bench", [
+      ...each,
+      "-p",
+      "0",
+      "-n",
+      "128",
+      "-o",
+      "jsonl",
+      ...THREADS,
+    ]);
     return [...output.matchAll(/"avg_ts": ([\d.]+)/g)].map(([, speed]) => Number(speed));
   }
 }

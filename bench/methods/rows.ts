@@ -9,7 +9,15 @@ export interface Effort {
 export interface Point {
   name: string;
   /** The group that sets the row's colour in the picture. The picture leaves the examples out. */
-  kind: "quantization" | "pruning" | "merging or factoring" | "auto" | "other tools" | "example" | "Espalier" | "llama-quantize --imatrix";
+  kind:
+    | "quantization"
+    | "pruning"
+    | "merging or factoring"
+    | "auto"
+    | "other tools"
+    | "example"
+    | "Espalier"
+    | "llama-quantize --imatrix";
   bytes: number;
   kl: number;
   seconds?: number;

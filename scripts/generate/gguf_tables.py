@@ -8,9 +8,20 @@ import gguf
 
 NOTICE = "// Written by `npm run generate` from the gguf package. Do not edit.\n"
 LIBRARY = Path("services/compression")
-ARCHITECTURES = (
-    "deci gemma3 gpt2 granite granitemoe llama olmoe phi3 qwen2 qwen2moe qwen3 qwen3moe".split()
-)
+ARCHITECTURES = [
+    "deci",
+    "gemma3",
+    "gpt2",
+    "granite",
+    "granitemoe",
+    "llama",
+    "olmoe",
+    "phi3",
+    "qwen2",
+    "qwen2moe",
+    "qwen3",
+    "qwen3moe",
+]
 # The package lists every model's names for a tensor. These are those of transformers' classes.
 IN_BLOCK = re.compile(r"(?:model\.layers|transformer\.h)\.0\.(.+)")
 

@@ -247,3 +247,15 @@ test("a quantized result can be a job's model, and leaves no earlier export wher
   ).toBe(true);
   expect(existsSync(join(out, "exports/transformers/model.safetensors"))).toBe(false);
 });
+
+test("a key opens the hub's routes in the form that llama.cpp sends", async () => {
+  const { secret } = await sharedClient.createKey({ role: "read" });
+  const statusWith = async (token) => {
+    const headers = { authorization: `Bearer ${token}` };
+    return (await request(`/hub/api/models/espalier/${job.id}/refs`, { headers })).status;
+  };
+  const asHubToken = secret.replace(/^esp_/, "hf_");
+  expect(await statusWith(asHubToken)).toBe(200);
+  expect(await statusWith(`hf_${gateway.ESPALIER_TOKEN}`)).toBe(200);
+  expect(await statusWith(`${asHubToken}0`)).toBe(401);
+});

@@ -19,12 +19,18 @@ describeEachForm((inSession) => {
         const values = signed([2, 2, 3, length], seed);
         const importance = Tensor.uniform([2, 1, 3, length], seed + 1).add(0.1);
         const drawn = (offset) => Tensor.uniform([2, 2, 3, starts], seed + offset).add(0.05);
-        const fit = { importance, scales: drawn(2), offsets: levels[0] === 0 ? drawn(3).neg() : undefined };
+        const fit = {
+          importance,
+          scales: drawn(2),
+          offsets: levels[0] === 0 ? drawn(3).neg() : undefined,
+        };
         // Two starts may tie but for rounding, so the errors are compared, and not the scales.
         const errorsOf = (form) => {
           const { scale, offset } = fitGroups(values, { ...fit, levels, rounds }, form);
           const fitted = scale.mul(Tensor.of(levels)).add(offset).unsqueeze(-2);
-          return session.values(values.unsqueeze(-1).sub(fitted).pow(2).min(-1).mul(importance).sum(-1));
+          return session.values(
+            values.unsqueeze(-1).sub(fitted).pow(2).min(-1).mul(importance).sum(-1),
+          );
         };
         expectClose(await errorsOf("native"), await errorsOf("reference"), 1e-4);
       });

@@ -31,7 +31,8 @@ ESPALIER_INLINE Floats nearest_level(const FitGroups& args, Floats scaled) {
   return level;
 }
 
-// Weighted least squares, with each value on its nearest level. h weighs, q is a level and x a value.
+// Weighted least squares, with each value on its nearest level. h weighs, q is a level and x a
+// value.
 ESPALIER_INLINE Fit refitted(const FitGroups& args, WeightedGroup group, Fit old) {
   // Where the levels' variance is below this share of their mean square, they are all the same.
   constexpr float kLeastVariance = 1e-4f;

@@ -24,4 +24,6 @@ __global__ void fit_each_group(FitGroups args) {
 
 }  // namespace
 
-ESPALIER_KERNEL(FitGroups, args, stream) { launch_warps(fit_each_group, args.groups, args, stream); }
+ESPALIER_KERNEL(FitGroups, args, stream) {
+  launch_warps(fit_each_group, args.groups, args, stream);
+}

@@ -289,7 +289,6 @@ declare const RecipeSchema: TObject<{
 			length?: number | undefined;
 			join?: string | undefined;
 			samples?: number | "all" | undefined;
-			source?: string | undefined;
 			fields?: {
 				text?: string | undefined;
 				messages?: string | undefined;
@@ -297,6 +296,7 @@ declare const RecipeSchema: TObject<{
 				context?: string | undefined;
 				answer?: string | undefined;
 			} | undefined;
+			source?: string | undefined;
 			chat?: boolean | undefined;
 			subset?: string | undefined;
 			split?: string | undefined;
@@ -320,7 +320,6 @@ declare const RecipeSchema: TObject<{
 			length?: number | undefined;
 			join?: string | undefined;
 			samples?: number | "all" | undefined;
-			source?: string | undefined;
 			fields?: {
 				text?: string | undefined;
 				messages?: string | undefined;
@@ -328,6 +327,7 @@ declare const RecipeSchema: TObject<{
 				context?: string | undefined;
 				answer?: string | undefined;
 			} | undefined;
+			source?: string | undefined;
 			chat?: boolean | undefined;
 			subset?: string | undefined;
 			split?: string | undefined;
@@ -351,7 +351,6 @@ declare const RecipeSchema: TObject<{
 			length?: number | undefined;
 			join?: string | undefined;
 			samples?: number | "all" | undefined;
-			source?: string | undefined;
 			fields?: {
 				text?: string | undefined;
 				messages?: string | undefined;
@@ -359,6 +358,7 @@ declare const RecipeSchema: TObject<{
 				context?: string | undefined;
 				answer?: string | undefined;
 			} | undefined;
+			source?: string | undefined;
 			chat?: boolean | undefined;
 			subset?: string | undefined;
 			split?: string | undefined;
@@ -382,7 +382,6 @@ declare const RecipeSchema: TObject<{
 			length?: number | undefined;
 			join?: string | undefined;
 			samples?: number | "all" | undefined;
-			source?: string | undefined;
 			fields?: {
 				text?: string | undefined;
 				messages?: string | undefined;
@@ -390,6 +389,7 @@ declare const RecipeSchema: TObject<{
 				context?: string | undefined;
 				answer?: string | undefined;
 			} | undefined;
+			source?: string | undefined;
 			chat?: boolean | undefined;
 			subset?: string | undefined;
 			split?: string | undefined;
@@ -445,7 +445,7 @@ declare const RecipeSchema: TObject<{
 		minAccuracy: import("@sinclair/typebox").TOptional<import("@sinclair/typebox").TNumber>;
 		maxAccuracyDrop: import("@sinclair/typebox").TOptional<import("@sinclair/typebox").TNumber>;
 	}>>;
-	exports: import("@sinclair/typebox").TArray<import("@sinclair/typebox").TUnsafe<"compressed-tensors" | "transformers" | "gguf" | "peft">>;
+	exports: import("@sinclair/typebox").TArray<import("@sinclair/typebox").TUnsafe<"gguf" | "compressed-tensors" | "transformers" | "peft">>;
 }>;
 /** A recipe that has passed its schema: its data roles are objects, and its fixed defaults are in. */
 export type Recipe = Static<typeof RecipeSchema>;
@@ -555,6 +555,8 @@ interface ExportReport {
 	bytes: number;
 	/** The folder inside the export that holds the model which its adapters lie on, if it brings one. */
 	base?: string;
+	/** The number of files of a GGUF export that is split. */
+	splits?: number;
 }
 interface Verdict {
 	/** How the result missed its floor or a stage's target, which fails its job. */
@@ -771,7 +773,6 @@ declare const Job: import("@sinclair/typebox").TObject<{
 				length?: number | undefined;
 				join?: string | undefined;
 				samples?: number | "all" | undefined;
-				source?: string | undefined;
 				fields?: {
 					text?: string | undefined;
 					messages?: string | undefined;
@@ -779,6 +780,7 @@ declare const Job: import("@sinclair/typebox").TObject<{
 					context?: string | undefined;
 					answer?: string | undefined;
 				} | undefined;
+				source?: string | undefined;
 				chat?: boolean | undefined;
 				subset?: string | undefined;
 				split?: string | undefined;
@@ -802,7 +804,6 @@ declare const Job: import("@sinclair/typebox").TObject<{
 				length?: number | undefined;
 				join?: string | undefined;
 				samples?: number | "all" | undefined;
-				source?: string | undefined;
 				fields?: {
 					text?: string | undefined;
 					messages?: string | undefined;
@@ -810,6 +811,7 @@ declare const Job: import("@sinclair/typebox").TObject<{
 					context?: string | undefined;
 					answer?: string | undefined;
 				} | undefined;
+				source?: string | undefined;
 				chat?: boolean | undefined;
 				subset?: string | undefined;
 				split?: string | undefined;
@@ -833,7 +835,6 @@ declare const Job: import("@sinclair/typebox").TObject<{
 				length?: number | undefined;
 				join?: string | undefined;
 				samples?: number | "all" | undefined;
-				source?: string | undefined;
 				fields?: {
 					text?: string | undefined;
 					messages?: string | undefined;
@@ -841,6 +842,7 @@ declare const Job: import("@sinclair/typebox").TObject<{
 					context?: string | undefined;
 					answer?: string | undefined;
 				} | undefined;
+				source?: string | undefined;
 				chat?: boolean | undefined;
 				subset?: string | undefined;
 				split?: string | undefined;
@@ -864,7 +866,6 @@ declare const Job: import("@sinclair/typebox").TObject<{
 				length?: number | undefined;
 				join?: string | undefined;
 				samples?: number | "all" | undefined;
-				source?: string | undefined;
 				fields?: {
 					text?: string | undefined;
 					messages?: string | undefined;
@@ -872,6 +873,7 @@ declare const Job: import("@sinclair/typebox").TObject<{
 					context?: string | undefined;
 					answer?: string | undefined;
 				} | undefined;
+				source?: string | undefined;
 				chat?: boolean | undefined;
 				subset?: string | undefined;
 				split?: string | undefined;
@@ -894,7 +896,7 @@ declare const Job: import("@sinclair/typebox").TObject<{
 		};
 		model: string;
 		seed: number;
-		exports: ("compressed-tensors" | "transformers" | "gguf" | "peft")[];
+		exports: ("gguf" | "compressed-tensors" | "transformers" | "peft")[];
 		stages: StageSpec[];
 	}>;
 	request: import("@sinclair/typebox").TUnsafe<{
@@ -931,7 +933,6 @@ declare const Job: import("@sinclair/typebox").TObject<{
 				length?: number | undefined;
 				join?: string | undefined;
 				samples?: number | "all" | undefined;
-				source?: string | undefined;
 				fields?: {
 					text?: string | undefined;
 					messages?: string | undefined;
@@ -939,6 +940,7 @@ declare const Job: import("@sinclair/typebox").TObject<{
 					context?: string | undefined;
 					answer?: string | undefined;
 				} | undefined;
+				source?: string | undefined;
 				chat?: boolean | undefined;
 				subset?: string | undefined;
 				split?: string | undefined;
@@ -962,7 +964,6 @@ declare const Job: import("@sinclair/typebox").TObject<{
 				length?: number | undefined;
 				join?: string | undefined;
 				samples?: number | "all" | undefined;
-				source?: string | undefined;
 				fields?: {
 					text?: string | undefined;
 					messages?: string | undefined;
@@ -970,6 +971,7 @@ declare const Job: import("@sinclair/typebox").TObject<{
 					context?: string | undefined;
 					answer?: string | undefined;
 				} | undefined;
+				source?: string | undefined;
 				chat?: boolean | undefined;
 				subset?: string | undefined;
 				split?: string | undefined;
@@ -993,7 +995,6 @@ declare const Job: import("@sinclair/typebox").TObject<{
 				length?: number | undefined;
 				join?: string | undefined;
 				samples?: number | "all" | undefined;
-				source?: string | undefined;
 				fields?: {
 					text?: string | undefined;
 					messages?: string | undefined;
@@ -1001,6 +1002,7 @@ declare const Job: import("@sinclair/typebox").TObject<{
 					context?: string | undefined;
 					answer?: string | undefined;
 				} | undefined;
+				source?: string | undefined;
 				chat?: boolean | undefined;
 				subset?: string | undefined;
 				split?: string | undefined;
@@ -1024,7 +1026,6 @@ declare const Job: import("@sinclair/typebox").TObject<{
 				length?: number | undefined;
 				join?: string | undefined;
 				samples?: number | "all" | undefined;
-				source?: string | undefined;
 				fields?: {
 					text?: string | undefined;
 					messages?: string | undefined;
@@ -1032,6 +1033,7 @@ declare const Job: import("@sinclair/typebox").TObject<{
 					context?: string | undefined;
 					answer?: string | undefined;
 				} | undefined;
+				source?: string | undefined;
 				chat?: boolean | undefined;
 				subset?: string | undefined;
 				split?: string | undefined;
@@ -1054,7 +1056,7 @@ declare const Job: import("@sinclair/typebox").TObject<{
 		};
 		model: string;
 		seed: number;
-		exports: ("compressed-tensors" | "transformers" | "gguf" | "peft")[];
+		exports: ("gguf" | "compressed-tensors" | "transformers" | "peft")[];
 		stages: StageSpec[];
 	}>;
 	checkpoint: import("@sinclair/typebox").TUnion<[

@@ -10,7 +10,12 @@ import {
   sideFiles,
   WEIGHTS_FILE,
 } from "../../compression/checkpoint/model-files";
-import { exportFolder, type ExportName, GGUF_NAMES, OLLAMA_FILE } from "../../compression/exports/names";
+import {
+  exportFolder,
+  type ExportName,
+  GGUF_NAMES,
+  OLLAMA_FILE,
+} from "../../compression/exports/names";
 import type { Folder, FolderFile } from "../../compression/sources/folder";
 import { pathsUnder } from "./entries";
 

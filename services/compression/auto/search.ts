@@ -253,16 +253,21 @@ export class Search {
       if (best && (best.kl < LEADER_KL || this.until(FULL_TRIALS.starts) < secondsOf(best))) return;
       const listed = await this.waiting.next();
       if (listed.done) return;
-      await this.runTogether("full", [untrained(listed.value, best && this.until(FULL_TRIALS.ends))]);
+      await this.runTogether("full", [
+        untrained(listed.value, best && this.until(FULL_TRIALS.ends)),
+      ]);
     }
   }
 
   private requireResult(phase: Phase): void {
     if (this.ranking(phase).length > 0) return;
-    const [failure = "Each came out larger than its plan."] = this.finished.flatMap(({ outcome }) =>
-      "failure" in outcome ? [outcome.failure] : [],
+    const [failure = "Each came out larger than its plan."] = this.finished.flatMap(
+      ({ outcome }) => ("failure" in outcome ? [outcome.failure] : []),
     );
-    throw new InputError(`No pipeline gave a result that fits. ${failure} Allow more bytes.`, "maxBytes");
+    throw new InputError(
+      `No pipeline gave a result that fits. ${failure} Allow more bytes.`,
+      "maxBytes",
+    );
   }
 
   async run(): Promise<void> {

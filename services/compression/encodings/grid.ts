@@ -25,7 +25,10 @@ export interface Ranges {
 }
 
 /** Computes the scales and zero points once, and keeps them in the sidecar. */
-export async function heldRanges(session: Session, { scale, zero, stored }: Ranges): Promise<Ranges> {
+export async function heldRanges(
+  session: Session,
+  { scale, zero, stored }: Ranges,
+): Promise<Ranges> {
   const all = { ...stored, scale, ...(zero && { zero }) };
   const { scale: heldScale, zero: heldZero = 0, ...rest } = await session.keepNamed(all);
   return { scale: heldScale, zero: heldZero, ...(stored && { stored: rest }) };

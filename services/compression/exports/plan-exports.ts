@@ -72,7 +72,8 @@ export async function planExports(
   const warnings: string[] = [];
   for (const format of EXPORT_NAMES) {
     const isHeld = onlyWidthsDiffer && EXPORTS[format].holdsUnevenWidths?.(layout);
-    const uneven = unevenness && !isHeld && `This format's loaders need layers of equal size. ${unevenness}`;
+    const uneven =
+      unevenness && !isHeld && `This format's loaders need layers of equal size. ${unevenness}`;
     const reason = [await refusalOf(format, layout, files), uneven].filter(Boolean).join(" ");
     if (!asked.includes(format)) {
       exports.push(reason ? { format, isAllowed: false, reason } : { format, isAllowed: true });

@@ -58,6 +58,8 @@ export function hasEqualLayers(layout: Layout): boolean {
 
 /** Whether the layers are equal but for the widths of dense MLPs. */
 export function differsOnlyInWidths(layout: Layout): boolean {
-  const widths: Coupling[] = mlpsOf(layout.architecture).flatMap((mlp) => (mlp.kind === "dense" ? [mlp.channels] : []));
+  const widths: Coupling[] = mlpsOf(layout.architecture).flatMap((mlp) =>
+    mlp.kind === "dense" ? [mlp.channels] : [],
+  );
   return storedSizes(layout).own.every((coupling) => widths.includes(coupling));
 }

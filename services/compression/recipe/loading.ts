@@ -1,5 +1,11 @@
 /** The commands that load a result, its exports and a stack, each in its own runtime. */
-import { exportFolder, type ExportName, GGUF_FILE, ggufFileName, OLLAMA_FILE } from "../exports/names";
+import {
+  exportFolder,
+  type ExportName,
+  GGUF_FILE,
+  ggufFileName,
+  OLLAMA_FILE,
+} from "../exports/names";
 import type { Report } from "./report";
 import type { Recipe } from "./schema";
 import { prunedRatesOf } from "./verdict";
@@ -100,7 +106,11 @@ function peftSnippets(folder: string, job?: Finished): Snippet[] {
 function ggufSnippets(folder: string, job?: Finished): Snippet[] {
   const splits = job?.report.exports?.find(({ format }) => format === "gguf")?.splits;
   const first = shellWord(`${folder}/${splits ? ggufFileName(0, splits) : GGUF_FILE}`);
-  const llamaCpp: Snippet = { label: "Run it with llama.cpp", language: "sh", code: `llama-cli -m ${first}` };
+  const llamaCpp: Snippet = {
+    label: "Run it with llama.cpp",
+    language: "sh",
+    code: `llama-cli -m ${first}`,
+  };
   if (splits) return [llamaCpp];
   const code = `ollama create compressed -f ${shellWord(`${folder}/${OLLAMA_FILE}`)}\nollama run compressed`;
   return [llamaCpp, { label: "Run it with Ollama", language: "sh", code }];

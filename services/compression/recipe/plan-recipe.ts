@@ -195,7 +195,8 @@ export async function planRecipe(given: Recipe, openSource: OpenSource): Promise
     files,
     unevenness: unevennessOf(work),
     onlyWidthsDiffer:
-      differsOnlyInWidths(parent.layout) && steps.every(({ plan }) => !plan.unevenness || plan.onlyWidthsDiffer),
+      differsOnlyInWidths(parent.layout) &&
+      steps.every(({ plan }) => !plan.unevenness || plan.onlyWidthsDiffer),
     isOnAnotherBase: hasAnotherBase(parent.layout, stages),
   });
 

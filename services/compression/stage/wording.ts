@@ -14,7 +14,15 @@ export function listed(items: readonly string[]): string {
   return new Intl.ListFormat("en-GB").format(items);
 }
 
-export function gridPhrase({ bits, groupSize, format = "int" }: { bits: number; groupSize: number; format?: string }): string {
+export function gridPhrase({
+  bits,
+  groupSize,
+  format = "int",
+}: {
+  bits: number;
+  groupSize: number;
+  format?: string;
+}): string {
   if (format !== "int") return format.toUpperCase();
   const scales = groupSize === 0 ? "with a scale for each channel" : `in groups of ${groupSize}`;
   return `${counted(bits, "bit")} ${scales}`;

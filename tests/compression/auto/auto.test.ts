@@ -163,7 +163,11 @@ test("where all the data would take too long, a full trial reads less of it, and
 
 test("for llama.cpp, the best untrained pipeline reads all the data however short the time", async () => {
   const parts = simulated(1, { proxy: 3, full: 50, step: 1 });
-  const search = new Search(parts, await pipelinesOf("gpt2", 200_000, { runtime: "llama.cpp" }), 200_000);
+  const search = new Search(
+    parts,
+    await pipelinesOf("gpt2", 200_000, { runtime: "llama.cpp" }),
+    200_000,
+  );
   await search.run();
   expect(search.finished).toMatchObject([
     { phase: "full", stages: [{ format: "gguf", rounding: "gptq" }], outcome: { result: {} } },
@@ -174,18 +178,21 @@ test("for llama.cpp, the best untrained pipeline reads all the data however shor
 test.each([
   [60, [expect.stringMatching(/needs about .*was given/)]],
   [600, []],
-])("work of 200 seconds, in a budget of %i, is announced early only if it overruns", async (budget, expected) => {
-  const notices = [];
-  const stage = { progress: new Progress(({ notice }) => notice && notices.push(notice)) };
-  const clock = await Clock.start(stage, budget);
-  const seconds = jest.spyOn(clock, "seconds", "get");
-  const progress = clock.forecasting(new Progress());
-  for (const percent of [1, 2, 3, 4, 5, 6]) {
-    seconds.mockReturnValue(2 * percent);
-    progress.report(percent / 100);
-  }
-  expect(notices).toEqual(expected);
-});
+])(
+  "work of 200 seconds, in a budget of %i, is announced early only if it overruns",
+  async (budget, expected) => {
+    const notices = [];
+    const stage = { progress: new Progress(({ notice }) => notice && notices.push(notice)) };
+    const clock = await Clock.start(stage, budget);
+    const seconds = jest.spyOn(clock, "seconds", "get");
+    const progress = clock.forecasting(new Progress());
+    for (const percent of [1, 2, 3, 4, 5, 6]) {
+      seconds.mockReturnValue(2 * percent);
+      progress.report(percent / 100);
+    }
+    expect(notices).toEqual(expected);
+  },
+);
 
 test.each(["gpt2", "olmoe"])(
   "on %s, the smallest size that it names is the least that it takes",

@@ -21,7 +21,13 @@ import { fromRoot } from "../../support/paths";
 import { inSession, judge, runStage } from "../../support/sidecar";
 import { asNewProcess } from "../../support/user";
 
-const as = (format, options = {}) => ({ method: "quantize", format, embeddings: true, head: true, ...options });
+const as = (format, options = {}) => ({
+  method: "quantize",
+  format,
+  embeddings: true,
+  head: true,
+  ...options,
+});
 const searched = { method: "evo-esap", sparsity: 0.5, granularity: 32, generations: 1 };
 const TEXT = `${CHECKED_TEXTS.join(" ")}<end>\nAnd on.`;
 
@@ -43,12 +49,23 @@ const CASES = [
     { model, stages: [], architecture },
     { model, stages: [as("iq4_nl")], architecture },
   ]),
-  ...GGML_FORMATS.map((format) => ({ model: "gguf/llama", stages: [as(format)], architecture: "llama" })),
-  { model: "gguf/granitemoe", stages: [as("q3_k", { rounding: "gptq" })], architecture: "granitemoe" },
+  ...GGML_FORMATS.map((format) => ({
+    model: "gguf/llama",
+    stages: [as(format)],
+    architecture: "llama",
+  })),
+  {
+    model: "gguf/granitemoe",
+    stages: [as("q3_k", { rounding: "gptq" })],
+    architecture: "granitemoe",
+  },
   { model: "family/gpt2", stages: [as("q5_1", { rounding: "gptq" })], architecture: "gpt2" },
   {
     model: "gguf/llama",
-    stages: [as("gguf", { maxBytes: 600_000 }), { method: "finetune", mode: "full", loss: "ce", steps: 2, batch: 1 }],
+    stages: [
+      as("gguf", { maxBytes: 600_000 }),
+      { method: "finetune", mode: "full", loss: "ce", steps: 2, batch: 1 },
+    ],
     architecture: "llama",
   },
   {
@@ -66,7 +83,11 @@ const CASES = [
     cutter,
   })),
   { model: "llama-characters", stages: [], architecture: "llama", isCutOtherwise: true },
-].map((one, index) => ({ ...one, index, formats: one.stages.map(({ format }) => format).join(" ") }));
+].map((one, index) => ({
+  ...one,
+  index,
+  formats: one.stages.map(({ format }) => format).join(" "),
+}));
 
 const results = [];
 
@@ -77,55 +98,86 @@ beforeAll(async () => {
     const { fingerprint } = await judge(checkpoint, checkpoint);
     const [folder, format] = [newFolder(), ggufFormat(mostBytes)];
     await inSession((session) => format.write(session, checkpoint, folder, new Progress()));
-    const files = readdirSync(folder).filter((name) => name.endsWith(".gguf")).sort();
-    results.push({ checkpoint, fingerprint, folder, format, paths: files.map((name) => join(folder, name)) });
+    const files = readdirSync(folder)
+      .filter((name) => name.endsWith(".gguf"))
+      .sort();
+    results.push({
+      checkpoint,
+      fingerprint,
+      folder,
+      format,
+      paths: files.map((name) => join(folder, name)),
+    });
   }
-  const llamaCpp = [process.execPath, fromRoot("tests/support/load-gguf.mjs"), await need("llamaCpp")];
+  const llamaCpp = [
+    process.execPath,
+    fromRoot("tests/support/load-gguf.mjs"),
+    await need("llamaCpp"),
+  ];
   const answers = await asNewProcess(
     llamaCpp,
-    results.map(({ paths, fingerprint }) => ({ path: paths[0], tokens: fingerprint.tokens, text: TEXT })),
+    results.map(({ paths, fingerprint }) => ({
+      path: paths[0],
+      tokens: fingerprint.tokens,
+      text: TEXT,
+    })),
   );
   answers.forEach((answer, index) => (results[index].ran = answer));
 }, 600_000);
 
-describe.each(CASES)("$index: $model $formats", ({ index, stages, architecture, mostBytes, cutter, isCutOtherwise }) => {
-  test(`runs in llama.cpp as ${architecture}, with the evaluated logits`, () => {
-    const { ran, fingerprint } = results[index];
-    expect(ran.error).toBeUndefined();
-    expect(ran).toMatchObject({ architecture, ...(cutter && { cutter }) });
-    const misses = ran.gaps.map((gap, at) => Math.abs(gap - (fingerprint.topLogits[at] - fingerprint.nextTokenLogits[at])));
-    // llama.cpp quantizes activations to the weights' type, or to 8 bits. That can also tip a router.
-    expect(median(misses)).toBeLessThan(0.04);
-    expect(Math.max(...misses)).toBeLessThan(stages.some(({ format }) => format) ? 0.25 : 0.06);
-  });
+describe.each(CASES)(
+  "$index: $model $formats",
+  ({ index, stages, architecture, mostBytes, cutter, isCutOtherwise }) => {
+    test(`runs in llama.cpp as ${architecture}, with the evaluated logits`, () => {
+      const { ran, fingerprint } = results[index];
+      expect(ran.error).toBeUndefined();
+      expect(ran).toMatchObject({ architecture, ...(cutter && { cutter }) });
+      const misses = ran.gaps.map((gap, at) =>
+        Math.abs(gap - (fingerprint.topLogits[at] - fingerprint.nextTokenLogits[at])),
+      );
+      // llama.cpp quantizes activations to the weights' type, or to 8 bits. That can also tip a router.
+      expect(median(misses)).toBeLessThan(0.04);
+      expect(Math.max(...misses)).toBeLessThan(stages.some(({ format }) => format) ? 0.25 : 0.06);
+    });
 
-  test("has the size that was planned", async () => {
-    const { checkpoint, format, paths, folder } = results[index];
-    const bytes = sum(paths.map((path) => statSync(path).size));
-    expect((await format.plan(checkpoint.layout, checkpoint.folder)).bytes).toBe(bytes);
-    expect(bytes).toBeLessThanOrEqual(stages[0]?.maxBytes ?? Infinity);
-    expect(paths.length > 1).toBe(mostBytes !== undefined);
-    expect(existsSync(join(folder, "Modelfile"))).toBe(paths.length === 1);
-  });
+    test("has the size that was planned", async () => {
+      const { checkpoint, format, paths, folder } = results[index];
+      const bytes = sum(paths.map((path) => statSync(path).size));
+      expect((await format.plan(checkpoint.layout, checkpoint.folder)).bytes).toBe(bytes);
+      expect(bytes).toBeLessThanOrEqual(stages[0]?.maxBytes ?? Infinity);
+      expect(paths.length > 1).toBe(mostBytes !== undefined);
+      expect(existsSync(join(folder, "Modelfile"))).toBe(paths.length === 1);
+    });
 
-  if (stages.length > 0) return;
+    if (stages.length > 0) return;
 
-  test("is checked to cut text as llama.cpp really does", () =>
-    inSession(async (session) => {
-      const { checkpoint, ran } = results[index];
-      const vocabulary = vocabularyOf(await loadedTokenizer(session, checkpoint), checkpoint.layout.vocabulary);
-      const checked = new GgufTokenizer(vocabulary).encode(TEXT);
-      expect(ran.tokenized.slice(-checked.length)).toEqual(checked);
+    test("is checked to cut text as llama.cpp really does", () =>
+      inSession(async (session) => {
+        const { checkpoint, ran } = results[index];
+        const vocabulary = vocabularyOf(
+          await loadedTokenizer(session, checkpoint),
+          checkpoint.layout.vocabulary,
+        );
+        const checked = new GgufTokenizer(vocabulary).encode(TEXT);
+        expect(ran.tokenized.slice(-checked.length)).toEqual(checked);
 
-      const { tokens } = await tokenizerOf(session, checkpoint.path)([TEXT], true);
-      expect(String(ran.tokenized) !== String(tokens[0])).toBe(Boolean(isCutOtherwise));
-      const warnings = await gguf.review(session, checkpoint);
-      expect(warnings.some((one) => /cuts this text into other tokens/.test(one))).toBe(Boolean(isCutOtherwise));
-    }));
-});
+        const { tokens } = await tokenizerOf(session, checkpoint.path)([TEXT], true);
+        expect(String(ran.tokenized) !== String(tokens[0])).toBe(Boolean(isCutOtherwise));
+        const warnings = await gguf.review(session, checkpoint);
+        expect(warnings.some((one) => /cuts this text into other tokens/.test(one))).toBe(
+          Boolean(isCutOtherwise),
+        );
+      }));
+  },
+);
 
 async function plan(model, stages = []) {
-  const recipe = await checkRecipe({ model, data: { calibration: calibrationText() }, stages, exports: ["gguf"] });
+  const recipe = await checkRecipe({
+    model,
+    data: { calibration: calibrationText() },
+    stages,
+    exports: ["gguf"],
+  });
   return planRecipe(recipe, localFolder);
 }
 
@@ -138,16 +190,22 @@ function withTokenizer(change) {
 
 describe("a plan", () => {
   test("refuses a pre-tokenizer that llama.cpp would have to guess", async () => {
-    const byteLevel = JSON.parse(readFileSync(join(tinyModel("family/llama"), "tokenizer.json"), "utf8")).pre_tokenizer;
+    const byteLevel = JSON.parse(
+      readFileSync(join(tinyModel("family/llama"), "tokenizer.json"), "utf8"),
+    ).pre_tokenizer;
     const pretokenizers = [{ type: "Punctuation", behavior: "Isolated" }, byteLevel];
     const folder = withTokenizer({ pre_tokenizer: { type: "Sequence", pretokenizers } });
-    await expect(plan(folder)).rejects.toThrow(/pre-tokenizer is none of those.*Export transformers/);
+    await expect(plan(folder)).rejects.toThrow(
+      /pre-tokenizer is none of those.*Export transformers/,
+    );
   });
 
   test("allows searched widths only where llama.cpp has an architecture for them", async () => {
     await expect(plan(tinyModel("family/mistral"), [searched])).resolves.toBeDefined();
     await expect(plan(tinyModel("family/qwen3"), [searched])).rejects.toThrow(/equal size/);
-    await expect(plan(tinyModel("family/mixtral"), [{ method: "evo-esap" }])).rejects.toThrow(/equal size/);
+    await expect(plan(tinyModel("family/mixtral"), [{ method: "evo-esap" }])).rejects.toThrow(
+      /equal size/,
+    );
   });
 
   test.each([
@@ -165,14 +223,19 @@ describe("a plan", () => {
   );
 
   test("names the least size of a file whose types are chosen", async () => {
-    const refusal = await plan(tinyModel("gguf/llama"), [as("gguf", { maxBytes: 1000 })]).catch((error) => error);
+    const refusal = await plan(tinyModel("gguf/llama"), [as("gguf", { maxBytes: 1000 })]).catch(
+      (error) => error,
+    );
     const least = Number(/the file takes (\d+) bytes/.exec(refusal.message)[1]);
     const { exports } = await plan(tinyModel("gguf/llama"), [as("gguf", { maxBytes: least })]);
     expect(exports.find(({ format }) => format === "gguf").bytes).toBeLessThanOrEqual(least);
   });
 
   test("prunes in whole blocks before a K type", async () => {
-    const { recipe } = await plan(tinyModel("gguf/llama"), [{ method: "evo-esap", sparsity: 0.5 }, as("q4_k")]);
+    const { recipe } = await plan(tinyModel("gguf/llama"), [
+      { method: "evo-esap", sparsity: 0.5 },
+      as("q4_k"),
+    ]);
     expect(recipe.stages[0].granularity).toBe(256);
   });
 });
@@ -180,5 +243,7 @@ describe("a plan", () => {
 test("a normalizer that changes the tokens is found by the check", () =>
   inSession(async (session) => {
     const checkpoint = await Checkpoint.open(withTokenizer({ normalizer: { type: "Lowercase" } }));
-    expect(await gguf.review(session, checkpoint)).toContainEqual(expect.stringMatching(/other tokens.*The keeper/));
+    expect(await gguf.review(session, checkpoint)).toContainEqual(
+      expect.stringMatching(/other tokens.*The keeper/),
+    );
   }));

@@ -17,7 +17,8 @@ export function quantizeDefaults(
   { bits = 4, format = "int", maxBytes, rounding, symmetric }: Asked,
   hasData = false,
 ): Required<Pick<Asked, "rounding" | "symmetric">> {
-  const isCoarse = maxBytes !== undefined || (bits < EXACT_BITS && !["fp8", "q8_0"].includes(format));
+  const isCoarse =
+    maxBytes !== undefined || (bits < EXACT_BITS && !["fp8", "q8_0"].includes(format));
   return {
     rounding: rounding ?? (hasData && isCoarse ? "gptq" : "nearest"),
     symmetric: symmetric ?? (bits >= LEAST_SYMMETRIC_BITS || format !== "int"),

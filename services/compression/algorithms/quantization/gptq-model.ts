@@ -81,7 +81,12 @@ async function quantizeProjection(
       const [W] = await inner.keep([rows(start, count)]);
       const rangesFor = (importance: Tensor): Promise<Ranges> =>
         heldRanges(session, chunk.ranges(W, settings.power, importance));
-      const { ranges, ...made } = await gptq(inner, { grid: chunk, W, rangesFor }, hessians, settings);
+      const { ranges, ...made } = await gptq(
+        inner,
+        { grid: chunk, W, rangesFor },
+        hessians,
+        settings,
+      );
       const [updated] = await inner.keep([made.W]);
       const [packed] = await session.keep([chunk.packedChunk(updated, ranges).packed]);
       chunks.push({ packed, ranges });

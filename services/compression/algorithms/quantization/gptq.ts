@@ -130,7 +130,11 @@ async function factorHessian(
  */
 export async function gptq(
   session: Session,
-  { grid, W, rangesFor }: { grid: Grid; W: Tensor; rangesFor: (importance: Tensor) => Promise<Ranges> | Ranges },
+  {
+    grid,
+    W,
+    rangesFor,
+  }: { grid: Grid; W: Tensor; rangesFor: (importance: Tensor) => Promise<Ranges> | Ranges },
   hessians: Hessians,
   settings: GptqSettings,
 ): Promise<{ W: Tensor; ranges: Ranges; fallbacks: Fallback[] }> {

@@ -107,7 +107,11 @@ export function requireOwnValues(input: Layout): void {
 }
 
 /** Gives every block projection the same kind of grid. */
-export function planQuantization(input: Layout, options: GridOptions & { format?: string }, peaks?: Peaks): Quantization {
+export function planQuantization(
+  input: Layout,
+  options: GridOptions & { format?: string },
+  peaks?: Peaks,
+): Quantization {
   requireOwnValues(input);
   const linears = input.linears().map((linear) => ({
     linear,
@@ -128,7 +132,9 @@ export async function prepareQuantization(
 }
 
 /** Tells users of the weights whose rows the blocks of the format they asked for do not divide. */
-export function fallbackWarnings(linears: readonly (QuantizedLinear & { format: string })[]): string[] {
+export function fallbackWarnings(
+  linears: readonly (QuantizedLinear & { format: string })[],
+): string[] {
   const fallen = linears.filter(({ grid, format }) => grid.kind !== format);
   if (fallen.length === 0) return [];
   const [{ linear, grid, format }] = fallen;

@@ -59,7 +59,12 @@ export function hasKnownLeader(runtime: Runtime): boolean {
 }
 
 /** Gives the candidates for a stage with this role and input, the likeliest to win first. */
-export function searchSpace(role: Role, input: Layout, maxBytes: number, runtime: Runtime): Candidates[] {
+export function searchSpace(
+  role: Role,
+  input: Layout,
+  maxBytes: number,
+  runtime: Runtime,
+): Candidates[] {
   if (runtime === "llama.cpp") return forLlamaCpp(role, maxBytes);
   if (role === "reduces") return REDUCING;
   if (role === "recovers") return RECOVERING;

@@ -10,7 +10,10 @@ export function forLlamaCpp(role: Role, maxBytes: number): Candidates[] {
   if (role === "recovers") return [{ method: "finetune", options: [DISTILLING], trains: true }];
   if (role === "reduces") {
     return [
-      { method: "evo-esap", options: sparsities({ ...UNIFORM, units: "channels", granularity: LONG_BLOCK }) },
+      {
+        method: "evo-esap",
+        options: sparsities({ ...UNIFORM, units: "channels", granularity: LONG_BLOCK }),
+      },
       { method: "evo-esap", options: sparsities(UNIFORM) },
     ];
   }

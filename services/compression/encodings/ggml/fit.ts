@@ -55,7 +55,10 @@ function signedStarts(values: Tensor, levels: readonly number[]): { scales: Tens
   return { scales: awayFromZero(peakOf(values), LEAST_SCALE).div(Tensor.of(reaches)) };
 }
 
-function offsetStarts(values: Tensor, levels: readonly number[]): { scales: Tensor; offsets: Tensor } {
+function offsetStarts(
+  values: Tensor,
+  levels: readonly number[],
+): { scales: Tensor; offsets: Tensor } {
   const pairs = LOW_OVERSHOOTS.flatMap((low) => HIGH_OVERSHOOTS.map((high) => ({ low, high })));
   const least = values.min(-1).unsqueeze(-1).clamp(null, 0);
   const span = values.max(-1).unsqueeze(-1).sub(least).clamp(LEAST_SCALE, null);
@@ -122,7 +125,9 @@ function withBlockScaleRefitted(
   const weighted = levels.mul(importance);
   const ofBlocks = (terms: Tensor, factor: Tensor): Tensor =>
     terms.sum(-1).mul(factor.flatten(-2)).unflatten(-1, [-1, count]).sum(-1).unsqueeze(-1);
-  const factor = ofBlocks(weighted.mul(wanted), scale).div(ofBlocks(weighted.mul(levels), scale.pow(2)));
+  const factor = ofBlocks(weighted.mul(wanted), scale).div(
+    ofBlocks(weighted.mul(levels), scale.pow(2)),
+  );
   const scales = storableScale(start.scales.mul(Tensor.where(factor.isFinite(), factor, 1)));
   return { ...start, scales };
 }
@@ -138,7 +143,10 @@ export function fitScales(
   const starts = hasMins(type) ? offsetStarts(values, levels) : signedStarts(values, levels);
   const fitted = fitGroups(values, { importance, ...starts, levels, rounds: ROUNDS });
   if (!type.groups)
-    return { scales: storableScale(fitted.scale), ...(hasMins(type) && { mins: asHalf(fitted.offset) }) };
+    return {
+      scales: storableScale(fitted.scale),
+      ...(hasMins(type) && { mins: asHalf(fitted.offset) }),
+    };
   const integers = integersOf(type, type.groups.subScales);
   const start = withSubScales(type, weighted, fitted, { count: groupsPerBlock, integers });
   return withBlockScaleRefitted(start, weighted, groupsPerBlock, nearestLevels);

@@ -39,10 +39,15 @@ function unpackPlane(bytes: Tensor, { bits, shift = 0, stride }: Plane): Tensor 
 
 /** The planes follow one another in the block. */
 export function planes(...all: Plane[]): Packing {
-  const bitsBefore = (at: number): number => all.slice(0, at).reduce((sum, one) => sum + one.bits, 0);
+  const bitsBefore = (at: number): number =>
+    all.slice(0, at).reduce((sum, one) => sum + one.bits, 0);
   return {
     bits: bitsBefore(all.length),
-    pack: (values) => Tensor.concatenate(all.map((plane) => packPlane(values, plane)), -1),
+    pack: (values) =>
+      Tensor.concatenate(
+        all.map((plane) => packPlane(values, plane)),
+        -1,
+      ),
     unpack(bytes, count) {
       const pieces = all.map((plane, at) => {
         const own = bytes.narrow(-1, (count * bitsBefore(at)) / 8, (count * plane.bits) / 8);

@@ -38,7 +38,10 @@ export const GGML_TYPES: readonly GgmlType[] = [
     name: "q3_k",
     fields: ["codes", "subScales", "scales"],
     codes: planes({ bits: 1, shift: 2, stride: 32 }, { bits: 2, stride: 32 }),
-    groups: { length: 16, subScales: planes({ bits: 4, stride: 8 }, { bits: 2, shift: 4, stride: 4 }) },
+    groups: {
+      length: 16,
+      subScales: planes({ bits: 4, stride: 8 }, { bits: 2, shift: 4, stride: 4 }),
+    },
     fallback: "iq4_nl",
   },
   {
@@ -46,7 +49,10 @@ export const GGML_TYPES: readonly GgmlType[] = [
     fields: ["scales", "subScales", "codes"],
     codes: planes(NIBBLES),
     levels: IQ4_LEVELS,
-    groups: { length: 32, subScales: planes({ bits: 2, shift: 4, stride: 1 }, { bits: 4, stride: 1 }) },
+    groups: {
+      length: 32,
+      subScales: planes({ bits: 2, shift: 4, stride: 1 }, { bits: 4, stride: 1 }),
+    },
     fallback: "iq4_nl",
   },
   { name: "iq4_nl", fields: ["scales", "codes"], codes: planes(NIBBLES), levels: IQ4_LEVELS },

@@ -9,7 +9,14 @@ import type { PartRows } from "../codec";
 import type { PartTypes } from "../encoding";
 import { asHalf, type BlockScales, fitScales, groupScales, storableScale } from "../ggml/fit";
 import { TENSOR_TYPES } from "../ggml/generated/tables";
-import { type Field, GGML_TYPES, type GgmlType, hasMins, integersOf, levelsOf } from "../ggml/types";
+import {
+  type Field,
+  GGML_TYPES,
+  type GgmlType,
+  hasMins,
+  integersOf,
+  levelsOf,
+} from "../ggml/types";
 import { Grid, type GridKind, type GridOptions, type PackedChunk, type Ranges } from "../grid";
 
 const Settings = Type.Object({});
@@ -113,13 +120,20 @@ class GgmlGrid extends Grid {
 
   nearest(scaled: Tensor): Tensor {
     const { boundaries, type } = this;
-    return boundaries ? scaled.bucketize(boundaries).lookUp(levelsOf(type)) : this.clip(scaled.round());
+    return boundaries
+      ? scaled.bucketize(boundaries).lookUp(levelsOf(type))
+      : this.clip(scaled.round());
   }
 
   /** This is llama.cpp's order of operations, so the values are exactly its own. */
   override dequantize(codes: Tensor, { stored }: Ranges): Tensor {
     const { scale, offset } = groupScales(stored as BlockScales);
-    return this.ungrouped(codes.add(this.shift).mul(scale).add(offset ?? 0));
+    return this.ungrouped(
+      codes
+        .add(this.shift)
+        .mul(scale)
+        .add(offset ?? 0),
+    );
   }
 
   pack(codes: Tensor): Tensor {
@@ -130,7 +144,9 @@ class GgmlGrid extends Grid {
 
   unpack(packed: Tensor): Tensor {
     const { levels, codes } = this.type;
-    const unsigned = this.grouped(codes.unpack(this.inBlocks(packed), this.blockLength).flatten(-2));
+    const unsigned = this.grouped(
+      codes.unpack(this.inBlocks(packed), this.blockLength).flatten(-2),
+    );
     return levels ? unsigned.lookUp(levels) : unsigned.cast("F32").sub(2 ** (codes.bits - 1));
   }
 

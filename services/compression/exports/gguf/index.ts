@@ -31,7 +31,9 @@ function refusalOfGrids(layout: Layout): string | undefined {
 function towerWarnings({ entries, architecture }: Layout): string[] {
   const left = [...entries.keys()].filter((name) => !architecture.isOfLanguageModel(name));
   if (left.length === 0) return [];
-  return [`The GGUF export holds the language model alone. It leaves out ${left.length} tensors, such as ${left[0]}.`];
+  return [
+    `The GGUF export holds the language model alone. It leaves out ${left.length} tensors, such as ${left[0]}.`,
+  ];
 }
 
 function* batchesOf({ tensors, offsets }: GgufFile, checkpoint: Checkpoint): Generator<Placed[]> {
@@ -43,7 +45,8 @@ export function ggufFormat(mostFileBytes = MOST_FILE_BYTES): ExportFormat {
   return {
     version: 3,
     embedsTokenizer: true,
-    holdsUnevenWidths: ({ config }) => BY_MODEL_TYPE.get(config.model_type)?.forUnevenWidths !== undefined,
+    holdsUnevenWidths: ({ config }) =>
+      BY_MODEL_TYPE.get(config.model_type)?.forUnevenWidths !== undefined,
 
     async refusal(layout, files) {
       if (!BY_MODEL_TYPE.has(layout.config.model_type)) {
@@ -78,8 +81,12 @@ export function ggufFormat(mostFileBytes = MOST_FILE_BYTES): ExportFormat {
       const tokenizer = await loadedTokenizer(session, checkpoint);
       const files = filesOf(exportedOf(checkpoint.layout), tokenizer, mostFileBytes);
       for (const [index, file] of files.entries()) {
-        await writeTensorFile(session, join(target, file.name), file, batchesOf(file, checkpoint), (share) =>
-          progress.report((index + share) / files.length),
+        await writeTensorFile(
+          session,
+          join(target, file.name),
+          file,
+          batchesOf(file, checkpoint),
+          (share) => progress.report((index + share) / files.length),
         );
       }
       // Ollama imports only a model of one file.
@@ -90,7 +97,10 @@ export function ggufFormat(mostFileBytes = MOST_FILE_BYTES): ExportFormat {
 
     async review(session, checkpoint) {
       const tokenizer = await loadedTokenizer(session, checkpoint);
-      return [...tokenizerDifferences(tokenizer), ...(await tokenizingWarnings(session, checkpoint, tokenizer))];
+      return [
+        ...tokenizerDifferences(tokenizer),
+        ...(await tokenizingWarnings(session, checkpoint, tokenizer)),
+      ];
     },
   };
 }

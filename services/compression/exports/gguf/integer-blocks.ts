@@ -8,15 +8,27 @@ const BLOCK = 32;
 const SIGNED_TYPES = GGML_TYPES.filter(({ name }) => ["q4_0", "q5_0", "q8_0"].includes(name));
 
 /** Picks the smallest type that holds a grid exactly. Subtracting a zero point costs one more bit. */
-export function typeForIntegers({ kind, options, shape, groupLength, scaleType }: Grid): GgmlType | undefined {
+export function typeForIntegers({
+  kind,
+  options,
+  shape,
+  groupLength,
+  scaleType,
+}: Grid): GgmlType | undefined {
   const fits =
-    kind === "int" && shape[shape.length - 1] % BLOCK === 0 && groupLength % BLOCK === 0 && scaleType === "F16";
+    kind === "int" &&
+    shape[shape.length - 1] % BLOCK === 0 &&
+    groupLength % BLOCK === 0 &&
+    scaleType === "F16";
   const bits = options.bits + Number(!options.symmetric);
   return fits ? SIGNED_TYPES.find(({ codes }) => codes.bits >= bits) : undefined;
 }
 
 /** A row of bytes for each of the chunk's rows. */
-export function asBlocks({ codes: packing }: GgmlType, { grid, codes, ranges }: StoredChunk): Tensor {
+export function asBlocks(
+  { codes: packing }: GgmlType,
+  { grid, codes, ranges }: StoredChunk,
+): Tensor {
   const rows = grid.shape.slice(0, -1);
   const blocks = product(grid.shape.slice(-1)) / BLOCK;
   const signed = grid.ungrouped(codes.sub(ranges.zero)).reshape([...rows, blocks, BLOCK]);

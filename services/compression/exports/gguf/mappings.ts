@@ -36,10 +36,19 @@ export function mappingsOf(target: GgufArchitecture, model: Exported): Mapping[]
   const { embedding, head, tied, finalNorm, blocks } = architecture;
   const outer = [
     { role: OUTER_NAMES.TOKEN_EMBD, ending: "weight", from: embedding },
-    { role: OUTER_NAMES.POS_EMBD, ending: "weight", from: "transformer.wpe.weight", isFloat32: true },
+    {
+      role: OUTER_NAMES.POS_EMBD,
+      ending: "weight",
+      from: "transformer.wpe.weight",
+      isFloat32: true,
+    },
     { role: OUTER_NAMES.OUTPUT_NORM, ending: "weight", from: `${finalNorm}.weight` },
     { role: OUTER_NAMES.OUTPUT_NORM, ending: "bias", from: `${finalNorm}.bias` },
-    { role: OUTER_NAMES.OUTPUT, ending: "weight", from: tied && target.needsHead ? embedding : head },
+    {
+      role: OUTER_NAMES.OUTPUT,
+      ending: "weight",
+      from: tied && target.needsHead ? embedding : head,
+    },
   ]
     .filter(({ from }) => entries.has(from))
     .map((one) => ({ ...one, prefix: "" }));

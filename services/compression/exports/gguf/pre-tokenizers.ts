@@ -21,7 +21,9 @@ const SPACES = String.raw`\s*[\r\n]+|\s+(?!\S)|\s+`;
 const GPT_2 = String.raw`${ENDINGS}| ?\p{L}+| ?\p{N}+| ?[^\s\p{L}\p{N}]+|\s+(?!\S)|\s+`;
 
 function words(digits: string): string[] {
-  return [String.raw`(?i:${ENDINGS})|${OPENING}\p{L}+|${digits}| ?[^\s\p{L}\p{N}]+[\r\n]*|${SPACES}`];
+  return [
+    String.raw`(?i:${ENDINGS})|${OPENING}\p{L}+|${digits}| ?[^\s\p{L}\p{N}]+[\r\n]*|${SPACES}`,
+  ];
 }
 
 /** These also cut where the case changes. */

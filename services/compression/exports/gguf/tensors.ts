@@ -24,7 +24,11 @@ export interface GgufTensor extends TensorInfo {
   rows(checkpoint: Checkpoint): Rows;
 }
 
-function described(name: string, shape: readonly number[], type: TypeName): Omit<GgufTensor, "rows"> {
+function described(
+  name: string,
+  shape: readonly number[],
+  type: TypeName,
+): Omit<GgufTensor, "rows"> {
   const { id: typeId, length, bytes } = TENSOR_TYPES[type];
   return { name, shape, type, typeId, bytes: (product(shape) / length) * bytes };
 }
@@ -38,7 +42,12 @@ type Converted = Pick<GgufTensor, "type" | "rows" | "grid" | "isExpanded" | "isP
 
 function inBlocks(grid: Grid, from: string): Converted | undefined {
   const blocks = grid.blocks?.bind(grid);
-  if (blocks) return { type: grid.kind as TypeName, rows: (checkpoint) => blocks(checkpoint.partRows(from)), grid };
+  if (blocks)
+    return {
+      type: grid.kind as TypeName,
+      rows: (checkpoint) => blocks(checkpoint.partRows(from)),
+      grid,
+    };
   const type = typeForIntegers(grid);
   if (!type) return undefined;
   const rows = (checkpoint: Checkpoint): Rows => {
@@ -54,7 +63,9 @@ function inFloats(layout: Layout, { from, isFloat32, change }: Mapping): Convert
   const written = keepsType ? dtype : "F32";
   const rows = (checkpoint: Checkpoint): Rows => {
     const stored = checkpoint.rows(from);
-    const oriented = layout.linearOf(from)?.transposed ? rowsOf(stored(0, shape[0]).transpose()) : stored;
+    const oriented = layout.linearOf(from)?.transposed
+      ? rowsOf(stored(0, shape[0]).transpose())
+      : stored;
     return (start, count) => {
       const values = oriented(start, count).cast(written);
       return change ? change(values) : values;
@@ -69,7 +80,11 @@ export function mappedTensor(layout: Layout, mapping: Mapping): GgufTensor {
   const whole = orientedShape(layout.entry(from).shape, layout.linearOf(from)?.transposed);
   const shape = half === undefined ? whole.slice(isVector ? 1 : 0) : whole.with(1, whole[1] / 2);
   const grid = isFloat32 ? undefined : layout.gridOf(from);
-  const { type, rows: convertedRows, ...marks } = (grid && inBlocks(grid, from)) ?? inFloats(layout, mapping);
+  const {
+    type,
+    rows: convertedRows,
+    ...marks
+  } = (grid && inBlocks(grid, from)) ?? inFloats(layout, mapping);
 
   function rows(checkpoint: Checkpoint): Rows {
     const given = convertedRows(checkpoint);

@@ -4,18 +4,27 @@ import { TOKEN_TYPES } from "./generated/tables";
 import { ENDINGS, type PreTokenizer } from "./pre-tokenizers";
 import { PHI_3_UNSTRIPPED, type Vocabulary } from "./vocabulary";
 
-const MATCHED_WHOLE: readonly number[] = [TOKEN_TYPES.CONTROL, TOKEN_TYPES.USER_DEFINED, TOKEN_TYPES.UNKNOWN];
+const MATCHED_WHOLE: readonly number[] = [
+  TOKEN_TYPES.CONTROL,
+  TOKEN_TYPES.USER_DEFINED,
+  TOKEN_TYPES.UNKNOWN,
+];
 const SPACE_MARK = "▁";
 
 /** Byte-level tokens write printable bytes as themselves, and the others as characters from 256 on. */
-const UNPRINTABLE = range(256).filter((byte) => byte <= 32 || (byte >= 127 && byte <= 160) || byte === 173);
+const UNPRINTABLE = range(256).filter(
+  (byte) => byte <= 32 || (byte >= 127 && byte <= 160) || byte === 173,
+);
 
 function byteCharacter(byte: number): string {
   return String.fromCodePoint(UNPRINTABLE.includes(byte) ? 256 + UNPRINTABLE.indexOf(byte) : byte);
 }
 
 /** Merges the neighbours of least rank, the leftmost first, until no two have a rank. */
-function merged(start: readonly string[], rankOf: (left: string, right: string) => number): string[] {
+function merged(
+  start: readonly string[],
+  rankOf: (left: string, right: string) => number,
+): string[] {
   const symbols = [...start];
   for (;;) {
     const ranks = symbols.slice(1).map((right, at) => rankOf(symbols[at], right));
@@ -67,7 +76,8 @@ export class GgufTokenizer {
       const id = this.ids.get(left + right);
       return id === undefined ? Infinity : -scores[id];
     };
-    const byteToken = (byte: number): string => `<0x${byte.toString(16).toUpperCase().padStart(2, "0")}>`;
+    const byteToken = (byte: number): string =>
+      `<0x${byte.toString(16).toUpperCase().padStart(2, "0")}>`;
     return merged([...marked], rankOf).flatMap((symbol) =>
       this.ids.has(symbol) ? [symbol] : [...Buffer.from(symbol)].map(byteToken),
     );
@@ -77,11 +87,16 @@ export class GgufTokenizer {
     if (text === "") return [];
     const { preTokenizer, stripsAfterSpecialTokens } = this.vocabulary;
     const whole = this.wholeTokens.find((token) => text.includes(token));
-    if (whole === undefined) return preTokenizer ? this.ofBytes(text, preTokenizer) : this.ofCharacters(text);
+    if (whole === undefined)
+      return preTokenizer ? this.ofBytes(text, preTokenizer) : this.ofCharacters(text);
     const at = text.indexOf(whole);
     const after = text.slice(at + whole.length);
     const strips = stripsAfterSpecialTokens && !PHI_3_UNSTRIPPED.includes(whole);
-    return [...this.tokensOf(text.slice(0, at)), whole, ...this.tokensOf(strips ? after.trimStart() : after)];
+    return [
+      ...this.tokensOf(text.slice(0, at)),
+      whole,
+      ...this.tokensOf(strips ? after.trimStart() : after),
+    ];
   }
 
   /** Adds no start or end token. */

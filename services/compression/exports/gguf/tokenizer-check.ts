@@ -26,10 +26,15 @@ export async function tokenizingWarnings(
   const end = tokenizer.endTokens.findLast((id) => vocabulary.types[id] === TOKEN_TYPES.CONTROL);
   // Only a chat has special tokens in the middle of its text.
   const isChat = end !== undefined && Object.keys(tokenizer.chatTemplates).length > 0;
-  const texts = [...CHECKED_TEXTS, ...(isChat ? [`Is it so?${vocabulary.tokens[end]}\nIt is.`] : [])];
+  const texts = [
+    ...CHECKED_TEXTS,
+    ...(isChat ? [`Is it so?${vocabulary.tokens[end]}\nIt is.`] : []),
+  ];
   const { tokens: expected } = await tokenizerOf(session, path)(texts, false);
   const inFile = new GgufTokenizer(vocabulary);
   const differing = texts.find((text, at) => !isDeepStrictEqual(inFile.encode(text), expected[at]));
   if (differing === undefined) return [];
-  return [`With the GGUF file, llama.cpp cuts this text into other tokens than the job did: ${JSON.stringify(differing)}`];
+  return [
+    `With the GGUF file, llama.cpp cuts this text into other tokens than the job did: ${JSON.stringify(differing)}`,
+  ];
 }

@@ -25,7 +25,9 @@ export const PHI_3_UNSTRIPPED = ["<unk>", "<s>", "<|endoftext|>"];
 /** A GGUF file has no list of end tokens, but llama.cpp stops at the token in each of these roles. */
 const END_ROLES = ["eos", "eot", "eom", "fim_pad", "fim_sep", "fim_rep"] as const;
 
-export function stripsLikePhi3({ definition: { added_tokens: added = [] } }: BpeTokenizer): boolean {
+export function stripsLikePhi3({
+  definition: { added_tokens: added = [] },
+}: BpeTokenizer): boolean {
   const has = (name: string): boolean => added.some(({ content }) => content === name);
   return [...PHI_3_UNSTRIPPED, "</s>"].every(has) && added.some(({ rstrip }) => rstrip);
 }
@@ -43,7 +45,8 @@ function scoresOf(definition: Definition, tokens: readonly string[]): number[] {
 
 function addsSpace({ normalizer, pre_tokenizer: preTokenizer }: Definition): boolean {
   return [...stepsOf(normalizer), ...stepsOf(preTokenizer)].some(
-    ({ type, prepend_scheme: when }) => type === "Prepend" || (type === "Metaspace" && when !== "never"),
+    ({ type, prepend_scheme: when }) =>
+      type === "Prepend" || (type === "Metaspace" && when !== "never"),
   );
 }
 
@@ -117,9 +120,20 @@ export function vocabularyOf(tokenizer: BpeTokenizer, size: number): Vocabulary 
   const listed = listTokens(definition, size);
   const common = { ...listed, stripsAfterSpecialTokens: stripsLikePhi3(tokenizer) };
   if (definition.model.byte_fallback)
-    return { ...common, merges: [], scores: scoresOf(definition, listed.tokens), addsSpace: addsSpace(definition) };
+    return {
+      ...common,
+      merges: [],
+      scores: scoresOf(definition, listed.tokens),
+      addsSpace: addsSpace(definition),
+    };
   const merges = pairsOf(definition).map((pair) => pair.join(" "));
-  return { ...common, preTokenizer: preTokenizerOf(definition), merges, scores: [], addsSpace: false };
+  return {
+    ...common,
+    preTokenizer: preTokenizerOf(definition),
+    merges,
+    scores: [],
+    addsSpace: false,
+  };
 }
 
 export function tokenizerMetadata(tokenizer: BpeTokenizer, size: number): Metadata {

@@ -54,7 +54,8 @@ function settle(input: Layout, options: Given, next?: Position["next"]): Setting
     criterion,
     repair: options.repair ?? (units === "experts" && criterion === "fisher"),
     sparsity: options.sparsity ?? DEFAULT_SPARSITY,
-    granularity: options.granularity ?? (units === "experts" ? groups : channelsPerUnit(input, next)),
+    granularity:
+      options.granularity ?? (units === "experts" ? groups : channelsPerUnit(input, next)),
     elites: options.elites ?? Math.min(ELITES, Math.floor(options.population / 2)),
   };
 

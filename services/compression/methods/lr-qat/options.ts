@@ -16,7 +16,8 @@ export const Options = Type.Object({
   ),
   format: choice(["int", ...GGML_FORMATS], {
     default: "int",
-    description: "Integers, or one of llama.cpp's types, which sets `bits`, `groupSize` and `ranges`.",
+    description:
+      "Integers, or one of llama.cpp's types, which sets `bits`, `groupSize` and `ranges`.",
   }),
   ranges: choice(["auto", "search", "minmax"], {
     default: "auto",
@@ -141,7 +142,9 @@ export function settle(
   { affordsGptq = true, isLarge = false } = {},
 ): Settings {
   const isInteger = given.format === "int";
-  const options = isInteger ? given : { ...given, ...fixedByFormat(given), ranges: "search" as const };
+  const options = isInteger
+    ? given
+    : { ...given, ...fixedByFormat(given), ranges: "search" as const };
   const { bits, steps, rank } = options;
   const defaults = defaultLearningRates(options);
   const settings: Settings = {

@@ -57,7 +57,10 @@ async function klOfEach(
     );
     const decoded = linear.transposed ? grid.matrix(parts).transpose() : grid.matrix(parts);
     const sites = space.layout.sitesOf(linear.weight);
-    units.push({ module: linear.module, changes: [sites.map((site) => overlay.weight(site, decoded))] });
+    units.push({
+      module: linear.module,
+      changes: [sites.map((site) => overlay.weight(site, decoded))],
+    });
   }
   const estimation = await estimationIn(stage, "types", {
     samples: samples.toReversed(),
@@ -75,7 +78,9 @@ function squaredErrors({ input }: Stage, choices: readonly Target[]): Tensor {
   const count = Math.min(rows, Math.ceil(WEIGHTS_SAMPLED / width));
   const read = matrixRows(input, linear);
   const sample = linear.isExpertTensor
-    ? read(shape[0] >> 1, 1).select(0, 0).narrow(0, 0, count)
+    ? read(shape[0] >> 1, 1)
+        .select(0, 0)
+        .narrow(0, 0, count)
     : read((rows - count) >> 1, count);
   const errors = choices.map(({ scheme }) => {
     const grid = newGrid(scheme, [count, width], { scaleType: "F16" });

@@ -31,9 +31,12 @@ function warningsFor({ forms, targets, misfits }: Targets, settings: Settings): 
   const warnings: string[] = [];
   const isTernary = targets.some(({ scheme }) => scheme.bits === 2 && scheme.symmetric);
   if (isTernary && settings.ranges === "minmax") {
-    warnings.push("A symmetric 2-bit grid uses three of its levels. Set symmetric: false, or use lr-qat.");
+    warnings.push(
+      "A symmetric 2-bit grid uses three of its levels. Set symmetric: false, or use lr-qat.",
+    );
   }
-  const isPlain = settings.rounding === "nearest" && !settings.maxBytes && settings.format === "int";
+  const isPlain =
+    settings.rounding === "nearest" && !settings.maxBytes && settings.format === "int";
   if (forms.size > 0 && !isPlain) warnings.push(FORMS_USE_RTN);
   if (misfits.length > 0) {
     warnings.push(
@@ -78,7 +81,8 @@ export const quantize: Method<typeof Options, Settings> = {
       const space = new BitWidthSpace(input, targets, settings);
       targets = space.targetsAt(space.patterned()[0]);
     }
-    if (choosesTypes) targets = await (await TypeSpace.open(input, targets, parent, settings)).even();
+    if (choosesTypes)
+      targets = await (await TypeSpace.open(input, targets, parent, settings)).even();
     const { layout, linears } = quantizationOf(input, targets);
 
     // One search holds FP32 scales and zero points for each bit width, and the other a quantized model.
@@ -96,7 +100,9 @@ export const quantize: Method<typeof Options, Settings> = {
       candidatesAtOnce: searchesWidths ? LARGEST_GENERATION : undefined,
       warnings: [
         ...warningsFor({ ...asked, targets }, settings),
-        ...fallbackWarnings(linears.map((one, at) => ({ ...one, format: targets[at].scheme.format }))),
+        ...fallbackWarnings(
+          linears.map((one, at) => ({ ...one, format: targets[at].scheme.format })),
+        ),
       ],
     };
   },
@@ -105,7 +111,8 @@ export const quantize: Method<typeof Options, Settings> = {
     const asked = targetsIn(stage.input.layout, settings);
     const { layout, forms, targets } = asked;
     const peaks = await measurePeaks(stage.session, stage.input);
-    const searchShare = settings.maxBytes === undefined ? 0 : settings.rounding === "gptq" ? 0.5 : 1;
+    const searchShare =
+      settings.maxBytes === undefined ? 0 : settings.rounding === "gptq" ? 0.5 : 1;
     const during = (start: number, end: number): Stage => ({
       ...stage,
       progress: stage.progress.part(start, end),
@@ -114,7 +121,11 @@ export const quantize: Method<typeof Options, Settings> = {
     const searched =
       searchShare > 0 ? await search(during(0, searchShare), asked, settings, peaks) : undefined;
     const quantization = quantizationOf(layout, searched?.targets ?? targets, peaks);
-    const { contents, ...rounded } = await quantizeWeights(during(searchShare, 1), quantization, settings);
+    const { contents, ...rounded } = await quantizeWeights(
+      during(searchShare, 1),
+      quantization,
+      settings,
+    );
     for (const [weight, form] of forms) contents.set(weight, form.parts(stage.input.parts(weight)));
     const details = {
       bitsPerWeight: bitsPerWeight(quantization.layout, [

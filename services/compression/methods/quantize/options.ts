@@ -104,7 +104,9 @@ export const Options = Type.Object({
 });
 
 export type Settings = Static<typeof Options> &
-  Required<Pick<Static<typeof Options>, "ranges" | "rounding" | "symmetric" | "embeddings" | "head">>;
+  Required<
+    Pick<Static<typeof Options>, "ranges" | "rounding" | "symmetric" | "embeddings" | "head">
+  >;
 
 /** A scheme says how one layer is quantized. */
 export type Scheme = Pick<Settings, "format" | "bits" | "groupSize" | "symmetric">;

@@ -1,6 +1,11 @@
 /** Chooses which weights a stage quantizes, and the grid of each. */
 import { halfTypeOf, type Peaks } from "../../algorithms/quantization/half-precision";
-import { DEFAULT_GRID, fixedByFormat, onGrids, type Quantization } from "../../algorithms/quantization/quantized-model";
+import {
+  DEFAULT_GRID,
+  fixedByFormat,
+  onGrids,
+  type Quantization,
+} from "../../algorithms/quantization/quantized-model";
 import {
   type QuantizedForm,
   quantizedForms,
@@ -29,7 +34,8 @@ function overridden(scheme: Scheme, override: Override, index: number): Scheme {
     groupSize = before.groupSize,
     symmetric = before.symmetric,
   } = override;
-  const fixed = format !== ANY_GGUF_TYPE && fixedByFormat({ ...override, format }, `overrides[${index}].`);
+  const fixed =
+    format !== ANY_GGUF_TYPE && fixedByFormat({ ...override, format }, `overrides[${index}].`);
   return { format, bits, groupSize, symmetric, ...fixed };
 }
 

@@ -51,7 +51,10 @@ export class TypeSpace {
     { maxBytes = Infinity }: Settings,
   ): Promise<TypeSpace> {
     if (layout.hasForms) {
-      throw new InputError("llama.cpp has no type for merged or factored weights. Use format: int.", "format");
+      throw new InputError(
+        "llama.cpp has no type for merged or factored weights. Use format: int.",
+        "format",
+      );
     }
     const refusal = await refusalOf("gguf", layout, files);
     if (refusal) throw new InputError(refusal, "format");
@@ -77,7 +80,7 @@ export class TypeSpace {
   async cheapest(curves: Curves): Promise<Target[]> {
     const costs = this.bytes.map((own) => own.map((bytes) => bytes - own[0]));
     // Headers and padding vary a little with the types, so any excess comes off the budget.
-    for (let budget = this.spareBytes; budget >= 0; ) {
+    for (let budget = this.spareBytes; budget >= 0;) {
       const [start] = cheapestWithin(costs, curves, budget);
       const picks = withRestSpent(start, costs, curves, budget);
       const targets = picks.map((pick, at) => this.choices[at][pick]);

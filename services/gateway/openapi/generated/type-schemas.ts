@@ -585,6 +585,10 @@ export const TYPE_SCHEMAS: Record<string, object> = {
             "base": {
               "description": "The folder inside the export that holds the model which its adapters lie on, if it brings one.",
               "type": "string"
+            },
+            "splits": {
+              "description": "The number of files of a GGUF export that is split.",
+              "type": "number"
             }
           },
           "required": [
@@ -794,6 +798,12 @@ export const TYPE_SCHEMAS: Record<string, object> = {
           }
         ]
       },
+      "warnings": {
+        "type": "array",
+        "items": {
+          "type": "string"
+        }
+      },
       "stages": {
         "type": "array",
         "items": {
@@ -920,12 +930,6 @@ export const TYPE_SCHEMAS: Record<string, object> = {
             }
           }
         ]
-      },
-      "warnings": {
-        "type": "array",
-        "items": {
-          "type": "string"
-        }
       }
     },
     "required": [

@@ -3,7 +3,12 @@ import { Readable } from "node:stream";
 import type { Checkpoint } from "../../../compression/checkpoint/checkpoint";
 import { EXPORTS } from "../../../compression/exports";
 import type { AdapterBase } from "../../../compression/exports/format";
-import { exportFolder, type ExportName, GGUF_NAMES, SHIPPED_BASE } from "../../../compression/exports/names";
+import {
+  exportFolder,
+  type ExportName,
+  GGUF_NAMES,
+  SHIPPED_BASE,
+} from "../../../compression/exports/names";
 import { hasAnotherBase } from "../../../compression/exports/plan-exports";
 import type { Layout } from "../../../compression/model/layout";
 import { sum } from "../../../compression/numbers";
@@ -23,7 +28,11 @@ function adapterBaseOf({ recipe, stages }: Plan, parent: Layout): AdapterBase {
   return source.scheme === "hf" ? { repository: source.repository, revision: source.revision } : {};
 }
 
-function loadedOf(format: ExportName, files: readonly ArtifactFile[], base?: AdapterBase): LoadedExport {
+function loadedOf(
+  format: ExportName,
+  files: readonly ArtifactFile[],
+  base?: AdapterBase,
+): LoadedExport {
   const splits = files.filter(({ path }) => GGUF_NAMES.test(path)).length;
   return { format, ...(base?.isShipped && { base: SHIPPED_BASE }), ...(splits > 1 && { splits }) };
 }
@@ -92,7 +101,11 @@ export async function exportResult(
 
     const weights = artifact.files.filter(({ path }) => /^[^/]+\.(safetensors|gguf)$/.test(path));
     const bytes = sum(weights.map((file) => file.bytes));
-    exported.exports.push({ ...loadedOf(format, artifact.files, base), artifact: artifact.id, bytes });
+    exported.exports.push({
+      ...loadedOf(format, artifact.files, base),
+      artifact: artifact.id,
+      bytes,
+    });
     exported.warnings.push(...value.warnings.filter((one) => !plan.warnings.includes(one)));
     exported.files.push(
       ...artifact.files.map((file) => ({ ...file, path: `${exportFolder(format)}/${file.path}` })),

@@ -297,7 +297,10 @@ test("a stage that was planned with only the first four options gives the same w
   inSession(async (session) => {
     const [input, folder] = [await openTiny("gpt2"), newFolder()];
     const planned = { bits: 4, groupSize: 32, rounding: "nearest", symmetric: true };
-    const result = await quantize.run({ session, input, progress: new Progress() }, withDefaults(quantize, planned));
+    const result = await quantize.run(
+      { session, input, progress: new Progress() },
+      withDefaults(quantize, planned),
+    );
     await saveCheckpoint(session, input, result, folder);
     expect(isSame({ output: { path: folder } }, await quantized("gpt2", {}))).toBe(true);
   }));

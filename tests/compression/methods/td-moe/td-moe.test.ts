@@ -219,6 +219,16 @@ describe("a stage", () => {
     ).toBeGreaterThan(kl);
   });
 
+  test("takes values from a layer that matters little, and loses less than with equal budgets", async () => {
+    const weight = "model.layers.2.mlp.experts.down_proj";
+    const quiet = await withChanged(parent, [[weight, parent.rows(weight)(0, 8).mul(0.01)]]);
+    const [estimated, equal] = [
+      await runStage(quiet, FACTOR),
+      await runStage(quiet, { ...FACTOR, budgets: "equal" }),
+    ];
+    expect(await klOf(quiet, estimated)).toBeLessThan(0.8 * (await klOf(quiet, equal)));
+  });
+
   test("compresses the expert axis where the experts are copies, if it may", async () => {
     const stacks = parent.layout.linears().filter(({ isExpertTensor }) => isExpertTensor);
     const upcycled = await withChanged(

@@ -11,20 +11,27 @@ const LAYERS_OF_27B = 62;
 
 function hasOtherWindows({ config }: Exported): boolean {
   const types = config.list("layer_types");
-  if (types.length === 0) return config.count("sliding_window_pattern", WINDOW_PERIOD) !== WINDOW_PERIOD;
-  return types.some((type, layer) => (type === "full_attention") !== ((layer + 1) % WINDOW_PERIOD === 0));
+  if (types.length === 0)
+    return config.count("sliding_window_pattern", WINDOW_PERIOD) !== WINDOW_PERIOD;
+  return types.some(
+    (type, layer) => (type === "full_attention") !== ((layer + 1) % WINDOW_PERIOD === 0),
+  );
 }
 
 function localRope({ config: { fields } }: Exported): ConfigFields {
   const given = isObject(fields.rope_parameters) && fields.rope_parameters.sliding_attention;
-  return new ConfigFields({ rope_theta: fields.rope_local_base_freq, ...(isObject(given) && given) });
+  return new ConfigFields({
+    rope_theta: fields.rope_local_base_freq,
+    ...(isObject(given) && given),
+  });
 }
 
 /** The config's scale of the queries over the one that llama.cpp assumes. */
 function queryFactor(model: Exported): number {
   const { queries, headDim } = headsOf(model);
   const { architecture, hiddenSize } = model.layout;
-  const assumed = architecture.blocks.length === LAYERS_OF_27B ? Math.floor(hiddenSize / queries) : headDim;
+  const assumed =
+    architecture.blocks.length === LAYERS_OF_27B ? Math.floor(hiddenSize / queries) : headDim;
   return Math.sqrt(assumed / model.config.number("query_pre_attn_scalar"));
 }
 
@@ -44,7 +51,8 @@ export const gemma3 = llamaStyle({
   metadata(model) {
     const { config, layout } = model;
     // The class with a vision tower does not cap its logits.
-    const cap = layout.config.model_type === config.textType && config.value("final_logit_softcapping");
+    const cap =
+      layout.config.model_type === config.textType && config.value("final_logit_softcapping");
     return {
       "attention.sliding_window": u32(config.count("sliding_window")),
       "rope.freq_base_swa": f32(localRope(model).number("rope_theta", 10_000)),

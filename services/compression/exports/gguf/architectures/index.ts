@@ -51,7 +51,8 @@ const qwen2Moe = llamaStyle({
   metadata: ({ config }) => ({
     expert_shared_feed_forward_length: u32(config.count("shared_expert_intermediate_size")),
   }),
-  differences: (role) => (role === "ffn_gate_inp_shexp" ? { isFloat32: true, isVector: true } : undefined),
+  differences: (role) =>
+    role === "ffn_gate_inp_shexp" ? { isFloat32: true, isVector: true } : undefined,
 });
 
 const qwen3 = llamaStyle({

@@ -5,7 +5,11 @@ import type { Exported, GgufArchitecture } from "../architecture";
 import { f32, type Metadata, u32 } from "../file";
 import { type Rope, ropeConstants, ropeMetadata, ropeOf } from "./rope";
 
-export function headsOf({ config, layout }: Exported): { queries: number; keys: number; headDim: number } {
+export function headsOf({ config, layout }: Exported): {
+  queries: number;
+  keys: number;
+  headDim: number;
+} {
   const queries = config.count("num_attention_heads");
   return {
     queries,
@@ -43,7 +47,8 @@ function mlpMetadata(layout: Layout): Metadata {
 
 function windowWarnings({ config, layout }: Exported): string[] {
   const window = config.value("sliding_window");
-  const isUsed = config.type.defaults.use_sliding_window === undefined || config.flag("use_sliding_window");
+  const isUsed =
+    config.type.defaults.use_sliding_window === undefined || config.flag("use_sliding_window");
   if (!isUsed || typeof window !== "number" || window >= layout.architecture.positions) return [];
   return [
     `llama.cpp has no sliding window for this architecture, so beyond ${window} tokens it attends to more than the model does.`,

@@ -75,7 +75,8 @@ export function ropeMetadata(rope: Rope, positions: number): Metadata {
 }
 
 export function ropeConstants(rope: Rope): Record<string, number[]> {
-  if (rope.kind === "llama3") return { [`${OUTER_NAMES.ROPE_FREQS}.weight`]: frequencyDivisors(rope) };
+  if (rope.kind === "llama3")
+    return { [`${OUTER_NAMES.ROPE_FREQS}.weight`]: frequencyDivisors(rope) };
   if (rope.kind !== "longrope") return {};
   return {
     [`${OUTER_NAMES.ROPE_FACTORS_LONG}.weight`]: rope.settings.list("long_factor").map(Number),
