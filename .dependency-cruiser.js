@@ -10,7 +10,7 @@ const FLOORS = [
   ["methods", "serving"],
   ["exports", "stacks"],
   ["algorithms/quantization", "algorithms/pruning", "algorithms/decomposition"],
-  ["algorithms/train", "algorithms/search", "algorithms/calibrate"],
+  ["algorithms/train", "algorithms/search", "algorithms/calibrate", "algorithms/sensitivity"],
   ["algorithms/sequential"],
   ["evaluate"],
   ["inference"],

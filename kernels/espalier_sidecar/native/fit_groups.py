@@ -1,8 +1,8 @@
 """Fits `scale * level + offset` to each group of values along the last axis.
 
-Each start is a scale and an offset. A round gives every value its nearest level, and then refits the
-two by weighted least squares. The start that ends with the least weighted squared error wins, and
-the first wins a tie. A scale keeps its sign, and an offset is at most 0.
+Each start is a scale and an offset. A round gives every value its nearest level, and then refits
+the two by weighted least squares. The start that ends with the least weighted squared error wins,
+and the first wins a tie. A scale keeps its sign, and an offset is at most 0.
 
 `values` is ... x rows x groups x length, and `importance` is matrices x groups x length. The result
 has each group's scale and offset along its last axis.
