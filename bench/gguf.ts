@@ -46,7 +46,8 @@ async function exportOf(connection: Connection, recipe: object, target: string):
   const { report } = await runJob(connection, await checkRecipe({ ...recipe, exports: ["gguf"] }));
   for (const { summary } of report.stages) say(`  ${summary}`);
   const pulled = `${target}.pulled`;
-  await download(connection.client, report.exports[0].artifact, pulled, connection.signal);
+  const [{ artifact }] = report.exports ?? [];
+  await download(connection.client, artifact, pulled, connection.signal);
   await rename(join(pulled, GGUF_FILE), target);
   await rm(pulled, { recursive: true });
 }

@@ -4,6 +4,6 @@
 name: smollm2-91mb
 model: hf:HuggingFaceTB/SmolLM2-135M-Instruct
 stages:
-  - { method: quantize, format: gguf, maxBytes: 91 MB, rounding: gptq }
+  - { method: quantize, format: gguf, maxBytes: 91 MB }
 exports: [gguf]
 floor: { maxKl: 0.1 }

@@ -18,8 +18,9 @@ import { calibrationText, newFolder, readJson } from "../../support/fixtures";
 import { copyOfModel, openTiny, tinyModel } from "../../support/models";
 import { need } from "../../support/need";
 import { fromRoot } from "../../support/paths";
-import { inSession, judge, runStage } from "../../support/sidecar";
-import { asNewProcess } from "../../support/user";
+import { inSession, isSame, judge, klOf, runInterrupted, runStage } from "../../support/sidecar";
+import { asNewProcess, loadAsUser } from "../../support/user";
+import { expectClose } from "../../support/values";
 
 const as = (format, options = {}) => ({
   method: "quantize",
@@ -170,6 +171,36 @@ describe.each(CASES)(
       }));
   },
 );
+
+test("checkpoints of every type load in transformers, with the evaluated logits", async () => {
+  const own = CASES.filter(({ model }) =>
+    ["gguf/llama", "gguf/granitemoe", "family/gpt2"].includes(model),
+  );
+  const answers = await loadAsUser(
+    own.map(({ index, model }) => ({
+      folder: results[index].checkpoint.path,
+      parent: tinyModel(model),
+      text: calibrationText(),
+      samples: 8,
+      length: 32,
+    })),
+  );
+  own.forEach(({ index }, at) => {
+    expect(answers[at]).toMatchObject({ missing: [], unexpected: [] });
+    expectClose(answers[at].fingerprint.topLogits, results[index].fingerprint.topLogits, 1e-4);
+  });
+});
+
+test("chosen types lose less than one type of the same bytes, and resume to the same weights", async () => {
+  const parent = await openTiny("gguf/uneven-llama");
+  const even = await runStage(parent, as("q5_0", { rounding: "gptq" }));
+  const { bytes } = await gguf.plan(even.output.layout, parent.folder);
+  const spec = as("gguf", { maxBytes: Math.max(bytes, even.output.bytes) });
+  const chosen = await runStage(parent, spec);
+  expect(chosen.details.search.types["model.layers.1.mlp.down_proj"]).toMatch(/^i?q4/);
+  expect(await klOf(parent, chosen)).toBeLessThan(await klOf(parent, even));
+  expect(isSame(await runInterrupted(parent, spec, 5), chosen)).toBe(true);
+});
 
 async function plan(model, stages = []) {
   const recipe = await checkRecipe({

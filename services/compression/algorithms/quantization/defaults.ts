@@ -1,4 +1,5 @@
 /** The defaults of `quantize` that depend on its other options, which the stage before it needs too. */
+import { ANY_GGUF_TYPE } from "../../encodings";
 
 interface Asked {
   bits?: number;
@@ -19,8 +20,10 @@ export function quantizeDefaults(
 ): Required<Pick<Asked, "rounding" | "symmetric">> {
   const isCoarse =
     maxBytes !== undefined || (bits < EXACT_BITS && !["fp8", "q8_0"].includes(format));
+  // Choosing types reads calibration data, even if the model must generate it.
+  const readsData = hasData || format === ANY_GGUF_TYPE;
   return {
-    rounding: rounding ?? (hasData && isCoarse ? "gptq" : "nearest"),
+    rounding: rounding ?? (readsData && isCoarse ? "gptq" : "nearest"),
     symmetric: symmetric ?? (bits >= LEAST_SYMMETRIC_BITS || format !== "int"),
   };
 }

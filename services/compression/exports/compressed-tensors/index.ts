@@ -175,6 +175,8 @@ export const compressedTensors: ExportFormat = {
     const foreign = layout
       .linears()
       .find((linear) => layout.entry(linear.weight).encoding && !schemes.has(linear));
+    if (foreign && layout.gridOf(foreign.weight)?.blocks)
+      return "This format holds none of llama.cpp's types. Set format: int, or export gguf.";
     if (foreign) {
       return `This format holds quantized weights with no adapter or codebook, and ${layerName(foreign)} is not one. End with a quantize or lr-qat stage, or export transformers.`;
     }

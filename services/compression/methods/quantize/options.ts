@@ -28,7 +28,8 @@ export const Options = Type.Object({
     choice(["nearest", "gptq"], {
       description:
         "The quantization algorithm. `nearest` (RTN) needs no data. `gptq` reads the calibration " +
-        "data, and loses less. Default: `gptq` below 8 bits, if the recipe gives that data.",
+        "data, and loses less. Default: `gptq` below 8 bits, if the recipe gives that data, " +
+        "and always for `format: gguf`.",
     }),
   ),
   symmetric: Type.Optional(
