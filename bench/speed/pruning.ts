@@ -1,6 +1,6 @@
 /** What each criterion and search loses on held-out text. */
 import { CLOSENESS, closenessOf, Scorer } from "../../services/compression/inference/scorer";
-import { Candidates, rankingOf } from "../../services/compression/methods/evo-esap/fitness";
+import { Candidates } from "../../services/compression/methods/evo-esap/fitness";
 import { prunableLayers } from "../../services/compression/methods/evo-esap/units";
 import { LocalStore } from "../../services/compression/stage/local-store";
 import { say } from "../../services/platform/say";
@@ -8,7 +8,7 @@ import type { Line } from "./bench";
 import { shown } from "./figures";
 import { runSearch } from "./search-case";
 
-/** Each row is a criterion and a search, and may end in `repair` or `no-repair`. */
+/** Each row is a criterion and a search. */
 export const PRUNING_ROWS = [
   "fisher/uniform",
   "fisher/fast",
@@ -39,19 +39,14 @@ function pruning(kind: "moe" | "dense"): Line {
 
       const rows = [["Criterion/search", "Removed", "Scorings", "KL", "ESAP"]];
       for (const name of names) {
-        const [criterion, search, repair] = name.split("/");
+        const [criterion, search] = name.split("/");
         for (const sparsity of sparsities) {
-          const options = {
-            sparsity,
-            criterion,
-            search,
-            ...(repair && { repair: repair === "repair" }),
-          };
+          const options = { sparsity, criterion, search };
           const { mask, details } = await runSearch(session, { ...shared, options });
           const allocation = prunableLayers(model.layout, mask.units).map(
             ({ block }) => details.allocation[block],
           );
-          const candidates = new Candidates(model.layout, loaded, rankingOf(mask), mask.unitSize);
+          const candidates = new Candidates(model.layout, loaded, mask.layers, mask.unitSize);
           const { kl, esap } = closenessOf(
             (await candidates.score(scorer, [allocation], CLOSENESS))[0],
           );

@@ -20,7 +20,7 @@ export interface Case {
   search: readonly Sample[];
   seed: number;
   store?: LocalStore;
-  options: { sparsity: number; criterion?: string; search?: string; repair?: boolean };
+  options: { sparsity: number; criterion?: string; search?: string };
 }
 
 export interface Searched {

@@ -88,7 +88,14 @@ test("a second worker scores shares of a search, and nothing of the result chang
 
 test.each([
   { method: "expert-skipping", policy: "schedule", meanK: 4, search: "evolution" },
-  { method: "iterative-puzzle", rounds: 2, steps: 3, levels: 16, scoreSamples: 16 },
+  {
+    method: "iterative-puzzle",
+    score: "cosine",
+    rounds: 2,
+    steps: 3,
+    levels: 16,
+    scoreSamples: 16,
+  },
   { method: "auto", minutes: 0.4 },
 ])("a second worker does shares of $method", async (stage) => {
   const sharesDone = async () =>

@@ -70,28 +70,6 @@ export function channelCut(
   };
 }
 
-/** Prunes whole experts. `scales` multiplies the kept ones' outputs, through their down projections. */
-export function expertCut(
-  layout: Layout,
-  { experts, down }: MixtureOfExperts,
-  kept: readonly number[],
-  scales?: readonly number[],
-): Cut {
-  const cut = { coupling: experts, kept: { experts: [kept] } };
-  if (!scales) return cut;
-
-  const ofAll = range(layout.lengthOf(experts)).map((expert) => scales[kept.indexOf(expert)] ?? 1);
-  const scaled = (weights: Weights, name: string): [string, Tensor] => {
-    const { shape, dtype } = layout.entry(name);
-    const factors = Tensor.of(ofAll).reshape(
-      shape.map((length, axis) => (axis === 0 ? length : 1)),
-    );
-    return [name, weights(name).mul(factors).cast(dtype)];
-  };
-  const names = down.bias ? [down.weight, down.bias] : [down.weight];
-  return { ...cut, repair: (weights) => new Map(names.map((name) => scaled(weights, name))) };
-}
-
 export function resizingOf(layout: Layout, { coupling, kept }: Cut): Resizing {
   return [coupling, sizesAfter(layout.sizesOf(coupling), kept)];
 }
@@ -119,17 +97,14 @@ export function expertCutOverlays(
   weights: Weights,
   mlp: MixtureOfExperts,
   kept: readonly number[],
-  scales?: readonly number[],
 ): Overlay[] {
   const isRouting = ({ path }: Overlay): boolean => !path.startsWith(`${mlp.expertsModule}.`);
   const renumbered = overlay.forward(mlp.expertsModule, (call) => {
-    const [hidden, chosen, routing] = range(3).map((position) => call.argument(position));
-    const ofChosen = (values: Tensor): Tensor =>
-      values.indexSelect(0, chosen.flatten()).reshapeLike(chosen);
-    const scaled = scales ? routing.mul(ofChosen(Tensor.of(scales))).castLike(routing) : routing;
-    return call.forward(hidden, ofChosen(Tensor.of(kept, "I64")), scaled);
+    const chosen = call.argument(1);
+    const original = Tensor.of(kept, "I64").indexSelect(0, chosen.flatten());
+    return call.forward(call.argument(0), original.reshapeLike(chosen));
   });
-  const cut = expertCut(layout, mlp, kept);
+  const cut = { coupling: mlp.experts, kept: { experts: [kept] } };
   return [...cutOverlays(layout, weights, [cut]).filter(isRouting), renumbered];
 }
 

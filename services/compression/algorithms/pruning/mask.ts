@@ -3,14 +3,12 @@ import { Type, type Static } from "@sinclair/typebox";
 import { Value } from "@sinclair/typebox/value";
 import { InputError } from "../../errors";
 import { axisOf } from "../../families/architecture";
-import { channelCut, type Cut, expertCut } from "../../model/cut";
+import { channelCut, type Cut } from "../../model/cut";
 import type { Layout } from "../../model/layout";
 import { type Folder, readJsonObject } from "../../sources/folder";
 import { CHANNEL_MASK_FORMAT, MASK_FILE } from "./channel-mask";
 
-const MASK_FORMAT = 1;
-/** This format adds `scales`, without which the mask would give another model. */
-const SCALED_MASK_FORMAT = 3;
+export const MASK_FORMAT = 1;
 
 const MaskLayer = Type.Object({
   block: Type.Integer({ minimum: 0 }),
@@ -19,12 +17,10 @@ const MaskLayer = Type.Object({
   kept: Type.Array(Type.Integer({ minimum: 0 }), { minItems: 1 }),
   /** Each channel's mean activation, for bias correction. */
   meanActivations: Type.Optional(Type.Array(Type.Number())),
-  /** The factor on each kept expert's output. */
-  scales: Type.Optional(Type.Array(Type.Number())),
 });
 
 const Mask = Type.Object({
-  format: Type.Union([Type.Literal(MASK_FORMAT), Type.Literal(SCALED_MASK_FORMAT)]),
+  format: Type.Literal(MASK_FORMAT),
   units: Type.Union([Type.Literal("experts"), Type.Literal("channels")]),
   /** The number of positions in one unit. */
   unitSize: Type.Integer({ minimum: 1 }),
@@ -34,10 +30,6 @@ const Mask = Type.Object({
 
 export type Mask = Static<typeof Mask>;
 export type MaskLayer = Static<typeof MaskLayer>;
-
-export function formatFor(layers: readonly MaskLayer[]): Mask["format"] {
-  return layers.some(({ scales }) => scales) ? SCALED_MASK_FORMAT : MASK_FORMAT;
-}
 
 function fits(layout: Layout, units: Mask["units"], layer: MaskLayer): boolean {
   const mlp = layout.architecture.blocks.at(layer.block)?.mlp;
@@ -52,7 +44,7 @@ function fits(layout: Layout, units: Mask["units"], layer: MaskLayer): boolean {
   const isEven = kept.length % groups === 0 && kept.every(staysInGroup);
   const isWhole =
     mlp.kind === "experts"
-      ? kept.length >= mlp.leastKept && (layer.scales ?? kept).length === kept.length
+      ? kept.length >= mlp.leastKept
       : layer.meanActivations?.length === length;
   return layer.scores.length === length && isRising && isEven && isWhole;
 }
@@ -66,9 +58,7 @@ export async function readMask(folder: Folder, layout: Layout): Promise<Mask> {
     );
   }
   if (!Value.Check(Mask, mask)) {
-    throw new InputError(
-      `${MASK_FILE} is not a mask of format ${MASK_FORMAT} or ${SCALED_MASK_FORMAT}. Pull it again.`,
-    );
+    throw new InputError(`${MASK_FILE} is not a mask of format ${MASK_FORMAT}. Pull it again.`);
   }
   const mismatch = mask.layers.find(
     (layer, index) =>
@@ -83,12 +73,9 @@ export async function readMask(folder: Folder, layout: Layout): Promise<Mask> {
   return mask;
 }
 
-export function cutOf(
-  layout: Layout,
-  { block, kept, meanActivations = [], scales }: MaskLayer,
-): Cut {
+export function cutOf(layout: Layout, { block, kept, meanActivations = [] }: MaskLayer): Cut {
   const { mlp } = layout.architecture.blocks[block];
   if (!mlp) throw new Error(`Block ${block} has no MLP to cut.`);
-  if (mlp.kind === "experts") return expertCut(layout, mlp, kept, scales);
+  if (mlp.kind === "experts") return { coupling: mlp.experts, kept: { experts: [kept] } };
   return channelCut(layout, mlp, kept, meanActivations);
 }

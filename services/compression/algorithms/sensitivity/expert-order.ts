@@ -10,31 +10,13 @@ export interface ExpertOrder {
   scores: number[];
   /** `curve[n]` is the cost of removing the first n experts. */
   curve: number[];
-  /** If the layers are repaired, `scales[n]` multiplies the outputs of the experts that n removals leave. */
-  scales?: number[][];
   /** These experts were chosen by no token that counts. */
   unvisited: number[];
 }
 
-/** Pulls the scales towards 1, with this share of the mean weight that the data gives an expert. */
-const RIDGE = 0.2;
-const SCALE_DIGITS = 4;
-
-/** Finds the scale of each expert's output that brings the layer nearest to `original`, by least squares. */
-function fittedScales(table: ExpertTable, kept: boolean[], original: Tensor): Tensor {
-  const { weights, output } = reroute(table, kept);
-  const terms = table.products.mul(weights.unsqueeze(1)).flatten(0, 1);
-  const gram = terms.transpose().matmul(terms);
-  const diagonal = gram.diagonal();
-  const ridge = diagonal.onesLike().mul(diagonal.mean().mul(RIDGE).add(1e-30)).asDiagonal();
-  const inverse = gram.add(ridge).cholesky().lower.choleskyInverse();
-  return inverse.matmul(original.sub(output).flatten().matmul(terms)).add(1);
-}
-
 /** Gives the cost of the present set, and then that of removing each expert besides. */
-function costsOf(table: ExpertTable, kept: boolean[], original: Tensor, scales?: Tensor): Tensor {
-  const products = table.products.mul(scales ?? 1);
-  const { output, outputWithout } = reroute({ ...table, products }, kept);
+function costsOf(table: ExpertTable, kept: boolean[], original: Tensor): Tensor {
+  const { output, outputWithout } = reroute(table, kept);
   const outputs = Tensor.concatenate([output.unsqueeze(-1), outputWithout], -1);
   return outputs.sub(original.unsqueeze(-1)).pow(2).flatten(0, 1).sum(0);
 }
@@ -60,7 +42,6 @@ function above(previous: number, cost: number): number {
 async function orderLayer(
   session: Session,
   layer: ExpertTable,
-  repairs: boolean,
   given?: readonly number[],
 ): Promise<ExpertOrder> {
   const { experts } = layer;
@@ -73,25 +54,13 @@ async function orderLayer(
 
   const used = await session.values(layer.products.abs().sum(1).mul(whole.weights).sum(0));
   const unvisited = range(experts).filter((expert) => used[expert] === 0);
-  const order: ExpertOrder = {
-    scores: kept.map(() => 0),
-    curve: [],
-    unvisited,
-    scales: repairs ? [] : undefined,
-  };
+  const order: ExpertOrder = { scores: kept.map(() => 0), curve: [], unvisited };
   let [costs, score] = [order.scores, 0];
   for (let left = experts; left > 0; left--) {
     // The experts that the router needs are ranked by the last costs that could be measured.
     if (left >= leastKept) {
-      const scales = repairs ? fittedScales(layer, kept, original) : undefined;
-      const [all, fitted] = await session.fetch([
-        costsOf(layer, kept, original, scales).mul(factor),
-        scales ?? factor,
-      ]);
-      const [cost, ...without] = all.values;
+      const [cost, ...without] = await session.values(costsOf(layer, kept, original).mul(factor));
       order.curve.push(cost);
-      const ofKept = fitted.values.filter((_, expert) => kept[expert]);
-      order.scales?.push(ofKept.map((value) => Number(value.toPrecision(SCALE_DIGITS))));
       if (left > leastKept) costs = without;
     }
     const expert = cheapest(given ?? costs, kept, router.groups.count);
@@ -109,11 +78,11 @@ async function orderLayer(
 export async function orderExperts(
   session: Session,
   layers: readonly ExpertTable[],
-  { repairs = false, given }: { repairs?: boolean; given?: readonly (readonly number[])[] } = {},
+  given?: readonly (readonly number[])[],
 ): Promise<ExpertOrder[]> {
   const orders: ExpertOrder[] = [];
   for (const [at, layer] of layers.entries()) {
-    orders.push(await session.nested((inner) => orderLayer(inner, layer, repairs, given?.[at])));
+    orders.push(await session.nested((inner) => orderLayer(inner, layer, given?.[at])));
   }
   return orders;
 }

@@ -17,10 +17,7 @@ import { CHANNEL_CRITERIA, EXPERT_CRITERIA, isConstant, isProjection } from "./c
 import type { Settings } from "./options";
 import { type PrunableLayer, prunableLayers } from "./units";
 
-export interface RankedLayer extends Omit<MaskLayer, "kept" | "scales"> {
-  /** The kept experts' scales, by the number of experts removed. */
-  scalesAfter?: Readonly<Record<number, number[] | undefined>>;
-}
+export type RankedLayer = Omit<MaskLayer, "kept">;
 
 export interface Ranking {
   criterion: string;
@@ -72,24 +69,13 @@ class ExpertCalibration extends Calibration {
     progress: Progress,
     given?: { criterion: string; scores: number[][] },
   ): Promise<ExpertOrder[]> {
-    const repairs = this.settings.repair && projection === "fisher";
     const order = given?.criterion ?? projection;
-    const name = `expert order 1 by ${order}, priced by ${projection}, repairs ${repairs}`;
+    const name = `expert order 1 by ${order}, priced by ${projection}`;
     return this.estimated(name, progress, async (estimation) => {
       const { layout } = this.stage.input;
       const tables = await measureExpertTables(estimation, layout, this.moeLayers, projection);
-      return orderExperts(estimation.session, tables, { repairs, given: given?.scores });
+      return orderExperts(estimation.session, tables, given?.scores);
     });
-  }
-
-  /** Prices a criterion's order by the Fisher estimate. */
-  private priced({ criterion, layers }: Ranking, progress: Progress): Promise<ExpertOrder[]> {
-    const scores = layers.map((layer) => layer.scores);
-    return this.orders(
-      "fisher",
-      progress,
-      criterion === "fisher" ? undefined : { criterion, scores },
-    );
   }
 
   private async byUsage(
@@ -112,22 +98,19 @@ class ExpertCalibration extends Calibration {
       ? this.orders(criterion, progress)
       : this.byUsage(criterion, progress));
     const byBlock = this.layers.map(({ block }, at) => [block, ranked[at].unvisited] as const);
-    const ranking: Ranking = {
+    return {
       criterion,
       layers: this.layers.map(({ block }, at) => ({ block, scores: ranked[at].scores })),
       unvisited: Object.fromEntries(byBlock.filter(([, experts]) => experts.length > 0)),
     };
-    if (!this.settings.repair) return ranking;
-    const priced = await this.priced(ranking, progress);
-    const layers = ranking.layers.map((layer, at) => ({
-      ...layer,
-      scalesAfter: priced[at].scales,
-    }));
-    return { ...ranking, layers };
   }
 
-  async curves(ranking: Ranking, progress: Progress): Promise<Curves> {
-    return (await this.priced(ranking, progress)).map(({ curve }) => curve);
+  async curves({ criterion, layers }: Ranking, progress: Progress): Promise<Curves> {
+    const given =
+      criterion === "fisher"
+        ? undefined
+        : { criterion, scores: layers.map(({ scores }) => scores) };
+    return (await this.orders("fisher", progress, given)).map(({ curve }) => curve);
   }
 }
 

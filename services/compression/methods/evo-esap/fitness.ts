@@ -1,4 +1,4 @@
-import { cutOf, type Mask, type MaskLayer } from "../../algorithms/pruning/mask";
+import { cutOf, type MaskLayer } from "../../algorithms/pruning/mask";
 import type { Allocation } from "../../algorithms/search/space";
 import { axisOf } from "../../families/architecture";
 import { drawnTokens } from "../../inference/generate";
@@ -39,13 +39,6 @@ export function fitnessMetric(name: Settings["fitness"], tokens: number, seed: n
   return name === "esap" ? figures.esap : figures[name].neg();
 }
 
-/** Reads a mask as a ranking. It holds the scales of its own allocation alone. */
-export function rankingOf({ layers }: Mask): RankedLayer[] {
-  return layers.map(({ kept, scales, ...layer }) => {
-    return { ...layer, scalesAfter: { [layer.scores.length - kept.length]: scales } };
-  });
-}
-
 /** Builds and scores the pruned model for each allocation r, under one ranking of the units. */
 export class Candidates {
   /** An overlay that several candidates share is sent once. */
@@ -59,16 +52,10 @@ export class Candidates {
   ) {}
 
   private maskLayer(layer: number, removed: number): MaskLayer {
-    const { scalesAfter, ...ranked } = this.ranking[layer];
+    const ranked = this.ranking[layer];
     const { mlp } = this.layout.architecture.blocks[ranked.block];
     const groups = mlp && axisOf(mlp).groups;
-    const positions = removed * this.unitSize;
-    const scales = removed > 0 ? scalesAfter?.[positions] : undefined;
-    return {
-      ...ranked,
-      kept: keptPositions(ranked.scores, positions, groups),
-      ...(scales && { scales }),
-    };
+    return { ...ranked, kept: keptPositions(ranked.scores, removed * this.unitSize, groups) };
   }
 
   maskLayers(allocation: Allocation): MaskLayer[] {
@@ -79,8 +66,7 @@ export class Candidates {
     const masked = this.maskLayer(layer, removed);
     const { mlp } = this.layout.architecture.blocks[masked.block];
     const weights: Weights = (name) => this.model.parameter(name);
-    if (mlp?.kind === "experts")
-      return expertCutOverlays(this.layout, weights, mlp, masked.kept, masked.scales);
+    if (mlp?.kind === "experts") return expertCutOverlays(this.layout, weights, mlp, masked.kept);
     return cutOverlays(this.layout, weights, [cutOf(this.layout, masked)]);
   }
 

@@ -12,7 +12,7 @@ import { sum } from "../../numbers";
 import type { Method } from "../../stage/method";
 import { percent } from "../../stage/wording";
 import { drawMask } from "./charts";
-import { Candidates, rankingOf } from "./fitness";
+import { Candidates } from "./fitness";
 import { Options, type Settings } from "./options";
 import { plan } from "./plan";
 import { assistSearch, findMask } from "./search";
@@ -62,7 +62,7 @@ export const evoEsap: Method<typeof Options, Settings> = {
 
     const model = await input.load(session);
     const scorer = await Scorer.open(session, model, heldOut.slice(0, REVIEW_SAMPLES));
-    const candidates = new Candidates(input.layout, model, rankingOf(mask), mask.unitSize);
+    const candidates = new Candidates(input.layout, model, mask.layers, mask.unitSize);
     const scores = await candidates.score(scorer, [space.uniform(), searched], CLOSENESS);
     const [ofUniform, ofSearched] = scores.map(closenessOf);
     return { heldOut: { uniform: ofUniform, searched: ofSearched } };

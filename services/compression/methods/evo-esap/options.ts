@@ -39,13 +39,6 @@ export const Options = Type.Object({
       },
     ),
   ),
-  repair: Type.Optional(
-    Type.Boolean({
-      description:
-        "Rescales the kept experts to make up for the removed ones, by least squares on the " +
-        "estimate of KL. Default: true for experts under `fisher`.",
-    }),
-  ),
   estimateTokens: count(
     256,
     2 ** 20,

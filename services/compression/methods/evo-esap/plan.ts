@@ -52,7 +52,6 @@ function settle(input: Layout, options: Given, next?: Position["next"]): Setting
     ...options,
     units,
     criterion,
-    repair: options.repair ?? (units === "experts" && criterion === "fisher"),
     sparsity: options.sparsity ?? DEFAULT_SPARSITY,
     granularity:
       options.granularity ?? (units === "experts" ? groups : channelsPerUnit(input, next)),
@@ -65,9 +64,6 @@ function settle(input: Layout, options: Given, next?: Position["next"]): Setting
       `"${settings.criterion}" cannot rank ${units}. Use one of: ${criteria.join(", ")}.`,
       "criterion",
     );
-  }
-  if (settings.repair && units === "channels") {
-    throw new InputError("Only experts are rescaled. Leave this out.", "repair");
   }
   if (settings.granularity % groups !== 0) {
     throw new InputError(
@@ -117,13 +113,13 @@ function nearestEvenSparsity({ budget, caps, sizes }: SearchSpace): number {
 
 function workingBytes(
   input: Layout,
-  { units, criterion, search, repair, estimateTokens }: Settings,
+  { units, criterion, search, estimateTokens }: Settings,
 ): number {
   const experts = sum(prunableLayers(input, "experts").map(({ length }) => length));
   if (units === "channels") return 0;
   if (criterion === "reconstruction" || criterion === "auto")
     return tableBytes(experts, estimateTokens, "reconstruction");
-  return criterion === "fisher" || search === "fast" || repair
+  return criterion === "fisher" || search === "fast"
     ? tableBytes(experts, estimateTokens, "fisher")
     : 0;
 }

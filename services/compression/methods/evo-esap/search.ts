@@ -1,4 +1,4 @@
-import { formatFor, type Mask } from "../../algorithms/pruning/mask";
+import { type Mask, MASK_FORMAT } from "../../algorithms/pruning/mask";
 import { evolve } from "../../algorithms/search/evolution";
 import { searchFast } from "../../algorithms/search/fast";
 import { sharedAndSaved } from "../../algorithms/search/resume";
@@ -119,7 +119,7 @@ export async function findMask(
   const board = new Scoreboard(space, resumed.fitness);
   const maskAt = (allocation: Allocation): Mask => {
     const layers = candidates.maskLayers(allocation);
-    return { format: formatFor(layers), units, unitSize, criterion, layers };
+    return { format: MASK_FORMAT, units, unitSize, criterion, layers };
   };
   const show = searchCharts(searching, board, settings, maskAt);
   const random = new Random(stage.seed, "search");

@@ -22,8 +22,8 @@ function tableOf(
   };
 }
 
-const orderOf = async (table, settings = undefined) =>
-  (await inSession((session) => orderExperts(session, [table], settings)))[0];
+const orderOf = async (table, given = undefined) =>
+  (await inSession((session) => orderExperts(session, [table], given)))[0];
 
 test("removing nothing costs 0, and so does an expert that is never chosen", async () => {
   const table = tableOf(
@@ -55,24 +55,7 @@ test.each([0, 1])("of two identical experts, number %i costs nothing to remove",
     ],
   );
   const given = [range(3).map((expert) => Number(expert !== twin))];
-  expect((await orderOf(table, { given })).curve[1]).toBeCloseTo(0, 12);
-});
-
-test("repair scales the expert that takes over towards the one that is gone", async () => {
-  const table = tableOf(
-    [
-      [1, 0],
-      [1, 0],
-    ],
-    [
-      [1, 2],
-      [3, 6],
-    ],
-  );
-  const { curve, scales } = await orderOf(table, { repairs: true, given: [[0, 1]] });
-  // Least squares gives 1 - 20 / 40, and the ridge adds 0.2 of the mean diagonal to the 40.
-  expectClose(scales.flat(), [1, 1, 1 - 20 / 44], 1e-3);
-  expect(curve[1]).toBeLessThan(10 / 100);
+  expect((await orderOf(table, given)).curve[1]).toBeCloseTo(0, 12);
 });
 
 test.each([

@@ -21,14 +21,14 @@ test.each(ALL_TYPES.filter((type) => !WITHOUT_EXPERTS.includes(type)))(
       const estimation = await estimationOf(session, checkpoint);
       const moe = moeLayersOf(layout.architecture).at(-1);
       const tables = await measureExpertTables(estimation, layout, [moe], "fisher");
-      const [{ scores, curve, scales }] = await orderExperts(session, tables, { repairs: true });
+      const [{ scores, curve }] = await orderExperts(session, tables);
 
       const { groups } = moe.experts;
       const counts = [groups, curve.length - 1];
       const changes = counts.map((count) => {
         const kept = keptPositions(scores, count, groups);
         const weights = (name) => estimation.model.parameter(name);
-        return expertCutOverlays(layout, weights, moe, kept, scales[count]);
+        return expertCutOverlays(layout, weights, moe, kept);
       });
       const [expected] = await klOfChanges(estimation, [{ module: moe.module, changes }]);
       // SparseMixer's weights are taken as equal, which they nearly are.

@@ -177,20 +177,18 @@ describe("the stage", () => {
       expect(output.layout.parameters).toBe(plan.layout.parameters);
 
       const { esap } = await judge(await openTiny(model), output);
-      // Rescaled experts are rounded to the type that they are stored in.
-      expect(esap).toBeCloseTo(details.fitness, plan.options.repair ? 4 : 6);
+      expect(esap).toBeCloseTo(details.fitness, 6);
       expect(esap).toBeLessThan(0.99);
     },
   );
 
-  test("ranks experts by `fisher` and rescales them, and its mask gives the same weights", async () => {
+  test("ranks experts by `fisher`, and its mask gives the same weights", async () => {
     const result = await prune("olmoe", {});
     const mask = maskOf(result);
-    expect(mask).toMatchObject({ format: 3, criterion: "fisher" });
+    expect(mask).toMatchObject({ format: 1, criterion: "fisher" });
     expect(result.details.scorings).toBeLessThanOrEqual(20);
     const folder = dirname(fileWith("mask.json", JSON.stringify(mask)));
     expect(isSame(await prune("olmoe", { mask: folder }), result)).toBe(true);
-    expect(maskOf(await prune("olmoe", { repair: false })).format).toBe(1);
   });
 
   test("never scores below uniform, and gives one result for one seed", async () => {
