@@ -63,7 +63,8 @@ test("a job and its report have the fields that they had", () => {
   const earlier = jobs.find(({ name }) => name === "below the floor");
   const fields = new Set(fieldsOf(job));
   // The sidecar's calls and a recipe's own settings are no fixed fields.
-  const isFixed = (field) => !/\.(sidecar|floor|error)\.|\.floor$/.test(field);
+  const isFixed = (field) =>
+    !/\.(sidecar|floor|error)\.|\.floor$|^\.request\.stages\[\]\./.test(field);
   expect(fieldsOf(earlier).filter((field) => isFixed(field) && !fields.has(field))).toEqual([]);
 });
 

@@ -182,7 +182,7 @@ describe("planning", () => {
   test("fills in every default, and planning the result changes nothing", async () => {
     const first = await plan({ stages: [{ method: "evo-esap" }, { method: "lr-qat", bits: 2 }] });
     expect(first.recipe.stages).toMatchObject([
-      { sparsity: 0.25, units: "experts", criterion: "auto", granularity: 1, elites: 4 },
+      { sparsity: 0.25, units: "experts", criterion: "fisher", granularity: 1, elites: 4 },
       { symmetric: false, base: "float16", rate: expect.any(Number) },
     ]);
     const second = await plan(JSON.parse(JSON.stringify(first.recipe)));

@@ -88,7 +88,9 @@ export const lrQat: Method<typeof Options, Settings> = {
     const common = {
       options: settings,
       layout: withActivationQuantizers(layout, settings),
-      warnings: fallbackWarnings(linears.map((one) => ({ ...one, format: settings.format }))),
+      warnings: fallbackWarnings(
+        linears.map((one) => ({ ...one, format: settings.format ?? "int" })),
+      ),
     };
     if (settings.scope === "block") {
       const bytes = blocks.map((block) => workingBytes([block], inBlock(linears, block), settings));

@@ -14,11 +14,13 @@ export const Options = Type.Object({
   symmetric: Type.Optional(
     Type.Boolean({ description: "Whether grids have no zero point. Default: all but 2 bits." }),
   ),
-  format: choice(["int", ...GGML_FORMATS], {
-    default: "int",
-    description:
-      "Integers, or one of llama.cpp's types, which sets `bits`, `groupSize` and `ranges`.",
-  }),
+  // A default would enter the key of saved states, and those of earlier releases would not be found.
+  format: Type.Optional(
+    choice(["int", ...GGML_FORMATS], {
+      description:
+        "Integers by default, or one of llama.cpp's types, which sets `bits`, `groupSize` and `ranges`.",
+    }),
+  ),
   ranges: choice(["auto", "search", "minmax"], {
     default: "auto",
     description:
@@ -110,7 +112,7 @@ export const Options = Type.Object({
   ),
 });
 
-export type Settings = Required<Static<typeof Options>>;
+export type Settings = Required<Omit<Static<typeof Options>, "format">> & { format?: string };
 
 /**
  * Adam moves an entry by at most about the learning rate times the training steps, and no code
@@ -141,10 +143,11 @@ export function settle(
   given: Static<typeof Options>,
   { affordsGptq = true, isLarge = false } = {},
 ): Settings {
-  const isInteger = given.format === "int";
+  const { format = "int" } = given;
+  const isInteger = format === "int";
   const options = isInteger
     ? given
-    : { ...given, ...fixedByFormat(given), ranges: "search" as const };
+    : { ...given, ...fixedByFormat({ ...given, format }), ranges: "search" as const };
   const { bits, steps, rank } = options;
   const defaults = defaultLearningRates(options);
   const settings: Settings = {

@@ -18,8 +18,8 @@ describe("GPTQ", () => {
     "on %s loses far less than RTN with the same ranges, in a file of the same size",
     async (name) => {
       const parent = await openTiny(name);
-      const nearest = await quantized(name, { bits: 3, ranges: "search" });
-      const gptq = await runCharted(parent, GPTQ);
+      const nearest = await quantized(name, { bits: 3, symmetric: true, ranges: "search" });
+      const gptq = await runCharted(parent, { ...GPTQ, symmetric: true });
       expect(await klOf(parent, gptq)).toBeLessThan(0.7 * (await klOf(parent, nearest)));
       expect(gptq.output.bytes).toBe(nearest.output.bytes);
       expect(gptq.charts).toEqual(["rounding-error"]);

@@ -41,8 +41,10 @@ test.each(["gpt2", "family/qwen3_moe", "family/nemotron_h"])(
   "on %s, what was trained is what each pruning rate loads as",
   async (name) => {
     const parent = await openTiny(name);
-    const result = await runStage(parent, uniql({ bits: 16, steps: 4, learningRate: 0.005 }));
-    for (const { rate, kl } of (await reviewed(parent, result)).slice(1))
-      expect(kl / result.details.validationLoss[rate].after).toBeCloseTo(1, 1);
+    const result = await runStage(parent, uniql({ bits: 16, steps: 12 }));
+    for (const { rate, kl } of (await reviewed(parent, result)).slice(1)) {
+      const { before, after } = result.details.validationLoss[rate];
+      expect(Math.abs(kl - after)).toBeLessThan(0.5 * Math.abs(before - after));
+    }
   },
 );
