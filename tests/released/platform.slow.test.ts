@@ -127,12 +127,14 @@ test("the stack can be pulled, and can lose a member", async () => {
   expect((await client.stack(id)).members).toEqual([views.stack.members[1]]);
 });
 
-test("a finished job runs again, to the same size and about the same loss", async () => {
+test("a finished job runs again to the same size, and with its settings to about the same loss", async () => {
   const earlier = jobNamed("pruned");
-  const { report } = await finished(await client.retry(earlier.id), client);
-  // Its samples are now drawn by the seed, and were the text's first.
   const { bytes, ownBytes, parameters, residentBytes, kl } = earlier.report.result;
-  expect(report.result).toMatchObject({ bytes, ownBytes, parameters, residentBytes });
+  // A retry takes today's defaults. The recipe has those of its day.
+  const retried = await finished(await client.retry(earlier.id), client);
+  expect(retried.report.result).toMatchObject({ bytes, ownBytes, parameters, residentBytes });
+  const { report } = await finished(await client.submit(earlier.recipe), client);
+  // Its samples are now drawn by the seed, and were the text's first.
   expect(Math.abs(report.result.kl / kl - 1)).toBeLessThan(0.1);
 });
 
