@@ -19,7 +19,7 @@ import { powerOf, type Settings } from "./options";
 import { gridFor, type Target } from "./targets";
 import { klOfUnits } from "./unit-kl";
 
-const SAMPLES_SCORED = 8;
+const SAMPLES_SCORED = 16;
 const EVOLUTION = { population: 12, elites: 4, maxShift: 1, maxMoves: 2 };
 
 /** The overlays that quantize a unit by RTN, by unit and then by bit width. */
