@@ -111,25 +111,36 @@ export function layeredTensors(layout: Layout, base: Base): StoredTensor[] {
   return unstored ? [...own, guardTensor(unstored.weight)] : own;
 }
 
+/** Fills files in order. A file holds at most `maxBytes`, or one item that is larger. */
+export function intoFiles<Item>(
+  items: readonly Item[],
+  sizeOf: (item: Item) => number,
+  maxBytes: number,
+): Item[][] {
+  const files: Item[][] = [[]];
+  let filled = 0;
+  for (const item of items) {
+    const bytes = sizeOf(item);
+    if (filled > 0 && bytes > 0 && filled + bytes > maxBytes) {
+      files.push([]);
+      filled = 0;
+    }
+    files[files.length - 1].push(item);
+    filled += bytes;
+  }
+  return files;
+}
+
 /** Shares groups of tensors out between weight files, under the names that files give them. */
 export function intoShards<Stored extends Pick<StoredTensor, "name" | "type">>(
   groups: readonly Stored[][],
   storedName: Architecture["storedName"] | undefined,
   maxBytes = MAX_SHARD_BYTES,
 ): Stored[][] {
-  const shards: Stored[][] = [[]];
-  let filled = 0;
-  for (const group of groups) {
-    const bytes = sum(group.map(({ type }) => bytesOf(type)));
-    if (filled > 0 && bytes > 0 && filled + bytes > maxBytes) {
-      shards.push([]);
-      filled = 0;
-    }
-    const named = storedName ? group.map((one) => ({ ...one, name: storedName(one.name) })) : group;
-    shards[shards.length - 1].push(...named);
-    filled += bytes;
-  }
-  return shards;
+  const bytesOfGroup = (group: Stored[]): number => sum(group.map(({ type }) => bytesOf(type)));
+  return intoFiles(groups, bytesOfGroup, maxBytes).map((inFile) =>
+    inFile.flat().map((one) => (storedName ? { ...one, name: storedName(one.name) } : one)),
+  );
 }
 
 /** Lists the tensors of each weight file, for a layout that is not layered. */

@@ -261,6 +261,10 @@ export function mambasOf({ blocks }: Architecture): Mamba[] {
   return blocks.flatMap(({ mamba }) => mamba ?? []);
 }
 
+export function denseMlpsOf(architecture: Architecture): DenseMlp[] {
+  return mlpsOf(architecture).filter((mlp) => mlp.kind === "dense");
+}
+
 export function moeLayersOf(architecture: Architecture): MixtureOfExperts[] {
   return mlpsOf(architecture).filter((mlp) => mlp.kind === "experts");
 }

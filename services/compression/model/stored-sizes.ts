@@ -1,5 +1,5 @@
 /** How config.json tells the sizes of coupled channels: in stock fields where it can, or one by one. */
-import { couplingsOf, mlpsOf } from "../families/architecture";
+import { couplingsOf, denseMlpsOf } from "../families/architecture";
 import { attributesAt, type Coupling } from "../families/coupling";
 import type { Layout } from "./layout";
 
@@ -58,8 +58,6 @@ export function hasEqualLayers(layout: Layout): boolean {
 
 /** Whether the layers are equal but for the widths of dense MLPs. */
 export function differsOnlyInWidths(layout: Layout): boolean {
-  const widths: Coupling[] = mlpsOf(layout.architecture).flatMap((mlp) =>
-    mlp.kind === "dense" ? [mlp.channels] : [],
-  );
+  const widths: Coupling[] = denseMlpsOf(layout.architecture).map(({ channels }) => channels);
   return storedSizes(layout).own.every((coupling) => widths.includes(coupling));
 }

@@ -1,4 +1,5 @@
 /** What a GGUF export holds, and where in its files. */
+import { intoFiles } from "../../checkpoint/storage";
 import { stockConfig } from "../../checkpoint/write-config";
 import { TENSOR_TYPES } from "../../encodings/ggml/generated/tables";
 import { ModelConfig } from "../../families/config";
@@ -44,20 +45,6 @@ function nameOf({ config }: Exported, tokenizer: BpeTokenizer): string {
   return stripsLikePhi3(tokenizer) ? "phi3" : config.textType.replace("phi3", "phi");
 }
 
-function intoFiles(tensors: readonly GgufTensor[], mostBytes: number): GgufTensor[][] {
-  const files: GgufTensor[][] = [[]];
-  let bytes = 0;
-  for (const tensor of tensors) {
-    if (bytes > 0 && bytes + tensor.bytes > mostBytes) {
-      files.push([]);
-      bytes = 0;
-    }
-    files[files.length - 1].push(tensor);
-    bytes += tensor.bytes;
-  }
-  return files;
-}
-
 /** A file holds at most `mostBytes` of tensors, or one tensor. Only the first describes the model. */
 export function filesOf(model: Exported, tokenizer: BpeTokenizer, mostBytes: number): GgufFile[] {
   const { layout } = model;
@@ -79,9 +66,11 @@ export function filesOf(model: Exported, tokenizer: BpeTokenizer, mostBytes: num
     }),
     ...tokenizerMetadata(tokenizer, layout.vocabulary),
   };
-  return intoFiles(all, mostBytes).map((tensors, index, { length: count }) => {
-    const split = { no: u16(index), count: u16(count), "tensors.count": i32(all.length) };
-    const own = { ...(index === 0 && metadata), ...(count > 1 && withKeyPrefix("split", split)) };
-    return { name: ggufFileName(index, count), tensors, ...layOutGguf(own, tensors) };
-  });
+  return intoFiles(all, ({ bytes }) => bytes, mostBytes).map(
+    (tensors, index, { length: count }) => {
+      const split = { no: u16(index), count: u16(count), "tensors.count": i32(all.length) };
+      const own = { ...(index === 0 && metadata), ...(count > 1 && withKeyPrefix("split", split)) };
+      return { name: ggufFileName(index, count), tensors, ...layOutGguf(own, tensors) };
+    },
+  );
 }

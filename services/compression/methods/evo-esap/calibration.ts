@@ -10,7 +10,7 @@ import { channelCurves, klOfEachChannel } from "../../algorithms/sensitivity/cha
 import { type ExpertOrder, orderExperts } from "../../algorithms/sensitivity/expert-order";
 import { measureExpertTables, type Projection } from "../../algorithms/sensitivity/expert-tables";
 import { type Estimation, estimationIn } from "../../algorithms/sensitivity/fisher";
-import { mlpsOf, moeLayersOf } from "../../families/architecture";
+import { denseMlpsOf, moeLayersOf } from "../../families/architecture";
 import type { Progress } from "../../progress";
 import type { Stage } from "../../stage/method";
 import { CHANNEL_CRITERIA, EXPERT_CRITERIA, isConstant, isProjection } from "./criteria";
@@ -115,9 +115,7 @@ class ExpertCalibration extends Calibration {
 }
 
 class ChannelCalibration extends Calibration {
-  private readonly mlps = mlpsOf(this.stage.input.layout.architecture).filter(
-    (mlp) => mlp.kind === "dense",
-  );
+  private readonly mlps = denseMlpsOf(this.stage.input.layout.architecture);
 
   private activities(progress: Progress): Promise<ChannelActivity[]> {
     const { session, input } = this.stage;

@@ -1,5 +1,5 @@
 /** llama.cpp's architecture for each model type. */
-import { mlpsOf } from "../../../families/architecture";
+import { denseMlpsOf } from "../../../families/architecture";
 import type { Exported, GgufArchitecture } from "../architecture";
 import { f32, type Metadata, u32 } from "../file";
 import { gemma3 } from "./gemma3";
@@ -30,7 +30,7 @@ const olmoe = llamaStyle({
 });
 
 function denseLayers({ layout }: Exported): Record<string, boolean> {
-  const hasDense = mlpsOf(layout.architecture).some(({ kind }) => kind === "dense");
+  const hasDense = denseMlpsOf(layout.architecture).length > 0;
   return { "mlp_only_layers or decoder_sparse_step": hasDense };
 }
 

@@ -1,5 +1,5 @@
 /** What the architectures that llama.cpp builds on Llama's have in common. */
-import { mlpsOf } from "../../../families/architecture";
+import { denseMlpsOf, mlpsOf } from "../../../families/architecture";
 import type { Layout } from "../../../model/layout";
 import type { Exported, GgufArchitecture } from "../architecture";
 import { f32, type Metadata, u32 } from "../file";
@@ -26,9 +26,7 @@ export function hasOwnHeadDim(model: Exported): boolean {
 
 /** Gives each dense MLP's width, if they are not all alike. */
 export function unevenWidths(layout: Layout): number[] | undefined {
-  const widths = mlpsOf(layout.architecture).flatMap((mlp) =>
-    mlp.kind === "dense" ? [layout.lengthOf(mlp.channels)] : [],
-  );
+  const widths = denseMlpsOf(layout.architecture).map(({ channels }) => layout.lengthOf(channels));
   return new Set(widths).size > 1 ? widths : undefined;
 }
 
