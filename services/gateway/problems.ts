@@ -16,6 +16,8 @@ import {
   WrongHashError,
 } from "../platform/store/errors";
 
+const DISCARDING_MS = 5000;
+
 export class HttpError extends Error {
   constructor(
     readonly statusCode: number,
@@ -75,6 +77,17 @@ function openAiError(status: number, message: string, field?: string): object {
   return { error: { message, type, param: field ?? null, code: null } };
 }
 
+/**
+ * Discards what is left of a refused body, for a while. Closing at once would fail the client's
+ * writes, and many clients then never read the answer.
+ */
+function discardBody({ raw }: FastifyRequest, reply: FastifyReply): void {
+  if (raw.complete) return;
+  reply.removeHeader("connection");
+  const closing = setTimeout(() => raw.socket.destroy(), DISCARDING_MS).unref();
+  raw.once("end", () => clearTimeout(closing)).resume();
+}
+
 export function sendProblem(
   error: FastifyError,
   request: FastifyRequest,
@@ -82,6 +95,7 @@ export function sendProblem(
 ): void {
   const { statusCode: status, message, field } = explain(error, request);
   const detail = withoutSecrets(message);
+  discardBody(request, reply);
   if (status === 503) reply.header("retry-after", 1);
   if (error instanceof HubRateLimitError) reply.header("retry-after", error.retryAfterSeconds);
   // The hub's clients show this, and a HEAD request has no body. A header must be plain ASCII.

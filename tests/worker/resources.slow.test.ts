@@ -1,8 +1,11 @@
 /** One worker that is short of memory or disk, or is given damaged files. */
 import { execFileSync } from "node:child_process";
+import { once } from "node:events";
 import { readFileSync, rmSync, statSync } from "node:fs";
+import { connect } from "node:net";
 import { join } from "node:path";
 import { Readable } from "node:stream";
+import { promisify } from "node:util";
 import { LocalCluster } from "../../scripts/cluster/local-cluster";
 import { processes, signal } from "../../scripts/cluster/processes";
 import { Client } from "../../services/api/client";
@@ -227,6 +230,23 @@ describe("a gateway with low limits", () => {
     await expectProblem(post("/v1/artifacts", `{"kind": ${nested}}`), 400, /./);
     await expectProblem(post("/v1/stacks", " ".repeat(2 ** 20 + 1)), 413, /1024 KiB/);
     await expectProblem(post("/v1/artifacts", " ".repeat(5 * 2 ** 20 + 1)), 413, /5120 KiB/);
+  });
+
+  test("answers a client that reads nothing until it has sent a refused body", async () => {
+    const socket = connect(Number(new URL(url).port), "127.0.0.1");
+    const body = Buffer.alloc(2 ** 25, " ");
+    const head = [
+      "POST /v1/stacks HTTP/1.1",
+      "host: gateway",
+      `authorization: ${headers.authorization}`,
+      "content-type: application/json",
+      `content-length: ${body.length}`,
+    ];
+    socket.write(`${head.join("\r\n")}\r\n\r\n`);
+    await promisify(socket.write.bind(socket))(body);
+    const [answer] = await once(socket, "data");
+    socket.destroy();
+    expect(String(answer)).toMatch(/^HTTP\/1.1 413/);
   });
 
   test("refuses a stream too many, until one is closed", async () => {

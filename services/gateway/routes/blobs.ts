@@ -51,14 +51,8 @@ export const blobRoutes: Routes = (app, { platform: { store, holds, settings }, 
     },
     async ({ raw, query, project }, reply) => {
       const options = { sha256: query.sha256, ...holds.by({ project: project.name }) };
-      try {
-        const blob = await store.put(withinLimit(raw, settings.ESPALIER_MAX_UPLOAD), options);
-        return await reply.code(201).send(blob);
-      } catch (error) {
-        // The rest of the body is not wanted.
-        reply.header("connection", "close");
-        throw error;
-      }
+      const blob = await store.put(withinLimit(raw, settings.ESPALIER_MAX_UPLOAD), options);
+      return reply.code(201).send(blob);
     },
   );
 
@@ -85,10 +79,7 @@ export const blobRoutes: Routes = (app, { platform: { store, holds, settings }, 
         413,
         "A batch may have at most 4 MiB. Send the files in several.",
       );
-      const body = await buffer(withinLimit(raw, BATCH.bytes, limit)).catch((error: unknown) => {
-        reply.header("connection", "close");
-        throw error;
-      });
+      const body = await buffer(withinLimit(raw, BATCH.bytes, limit));
       if (body.length !== total) {
         throw new HttpError(
           400,

@@ -48,13 +48,13 @@ function favouriteChildren(
 export async function searchFast(
   board: Scoreboard<Space>,
   curves: Curves,
-  options: EvolutionOptions,
+  { powers = POWERS, ...options }: EvolutionOptions & { powers?: readonly number[] },
   random: Random,
   progress: Progress,
 ): Promise<void> {
   const { space } = board;
   const powered = (power: number): Curves => curves.map((own) => own.map((kl) => kl ** power));
-  let members = [space.uniform(), ...POWERS.flatMap((power) => space.cheapest(powered(power)))];
+  let members = [space.uniform(), ...powers.flatMap((power) => space.cheapest(powered(power)))];
   let best = -Infinity;
   for (let generation = 0; generation <= options.generations && members.length > 0; generation++) {
     const figures = await scoreGeneration(board, generation, members);

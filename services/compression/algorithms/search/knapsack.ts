@@ -50,15 +50,20 @@ export function bestSplits(gains: Gains, shares: number, count: number): number[
 export function cheapestWithin(sizes: Gains, losses: Gains, budget: number): number[][] {
   const share = Math.max(budget / SHARES, 1);
   const sharesOf = sizes.map((own) => own.map((size) => Math.ceil(size / share)));
+  // Of a layer's choices that take the same shares, only the one with the least loss can win.
+  const choiceAt = sharesOf.map((own, layer) => {
+    const byFallingLoss = range(own.length).sort((a, b) => losses[layer][b] - losses[layer][a]);
+    return new Map(byFallingLoss.map((choice) => [own[choice], choice]));
+  });
   const byShares = sharesOf.map((own, layer) =>
     range(Math.min(Math.max(...own), SHARES) + 1).map(
-      (taken) => -(losses[layer][own.lastIndexOf(taken)] ?? Infinity),
+      (taken) => -(losses[layer][choiceAt[layer].get(taken) ?? -1] ?? Infinity),
     ),
   );
   const all = Math.floor(budget / share);
   const unspent = range(all + 1).map(() => 0);
   const splits = bestSplits([...byShares, unspent], all, 1);
-  return splits.map((split) => sharesOf.map((own, layer) => own.lastIndexOf(split[layer])));
+  return splits.map((split) => choiceAt.map((own, layer) => own.get(split[layer]) as number));
 }
 
 /**

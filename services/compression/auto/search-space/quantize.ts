@@ -109,16 +109,16 @@ export function quantizeCandidates(input: Layout, maxBytes: number): Candidates[
     embeddings: true,
     head: true,
     maxBytes,
-    generations: 1,
   };
   const method = "quantize";
   return [
+    // The estimate of KL gives the likeliest bit widths, but has none for merged or factored weights.
+    ...(input.hasForms ? [] : [{ method, options: [searched], proxy: PROXY }]),
     ...styles.map(({ style: { isSmallest }, options }) => ({
       method,
       options,
       proxy: PROXY,
       isSmallest,
     })),
-    { method, options: [searched], proxy: { ...PROXY, generations: 0 }, isSlow: true },
   ];
 }

@@ -18,6 +18,11 @@ export interface GgmlType {
   /** Levels that are not evenly spaced. */
   levels?: readonly number[];
   groups?: { length: number; subScales: Packing };
+  /**
+   * The picoseconds that generating a token takes for each weight, by llama-bench on two x86 cores,
+   * averaged over AVX2 and AVX-512. The types near 20 are those that llama.cpp repacks as it loads.
+   */
+  time: number;
   /** The type with blocks of 32 that comes nearest to it. */
   fallback?: GgmlType["name"];
 }
@@ -29,6 +34,7 @@ const FIVE_BITS = planes({ bits: 1, shift: 4, stride: 1 }, NIBBLES);
 export const GGML_TYPES: readonly GgmlType[] = [
   {
     name: "q2_k",
+    time: 22,
     fields: ["subScales", "codes", "scales", "mins"],
     codes: planes({ bits: 2, stride: 32 }),
     groups: { length: 16, subScales: planes(NIBBLES) },
@@ -36,6 +42,7 @@ export const GGML_TYPES: readonly GgmlType[] = [
   },
   {
     name: "q3_k",
+    time: 34,
     fields: ["codes", "subScales", "scales"],
     codes: planes({ bits: 1, shift: 2, stride: 32 }, { bits: 2, stride: 32 }),
     groups: {
@@ -46,6 +53,7 @@ export const GGML_TYPES: readonly GgmlType[] = [
   },
   {
     name: "iq4_xs",
+    time: 32,
     fields: ["scales", "subScales", "codes"],
     codes: planes(NIBBLES),
     levels: IQ4_LEVELS,
@@ -55,33 +63,42 @@ export const GGML_TYPES: readonly GgmlType[] = [
     },
     fallback: "iq4_nl",
   },
-  { name: "iq4_nl", fields: ["scales", "codes"], codes: planes(NIBBLES), levels: IQ4_LEVELS },
-  { name: "q4_0", fields: ["scales", "codes"], codes: planes(NIBBLES) },
+  {
+    name: "iq4_nl",
+    time: 21,
+    fields: ["scales", "codes"],
+    codes: planes(NIBBLES),
+    levels: IQ4_LEVELS,
+  },
+  { name: "q4_0", time: 21, fields: ["scales", "codes"], codes: planes(NIBBLES) },
   {
     name: "q4_k",
+    time: 20,
     fields: ["scales", "mins", "subScales", "codes"],
     codes: planes({ bits: 4, stride: 32 }),
     groups: { length: 32, subScales: SCALES_AND_MINS },
     fallback: "iq4_nl",
   },
-  { name: "q4_1", fields: ["scales", "mins", "codes"], codes: planes(NIBBLES) },
-  { name: "q5_0", fields: ["scales", "codes"], codes: FIVE_BITS },
+  { name: "q4_1", time: 31, fields: ["scales", "mins", "codes"], codes: planes(NIBBLES) },
+  { name: "q5_0", time: 35, fields: ["scales", "codes"], codes: FIVE_BITS },
   {
     name: "q5_k",
+    time: 32,
     fields: ["scales", "mins", "subScales", "codes"],
     codes: planes({ bits: 1, shift: 4, stride: 32 }, { bits: 4, stride: 32 }),
     groups: { length: 32, subScales: SCALES_AND_MINS },
     fallback: "q5_0",
   },
-  { name: "q5_1", fields: ["scales", "mins", "codes"], codes: FIVE_BITS },
+  { name: "q5_1", time: 35, fields: ["scales", "mins", "codes"], codes: FIVE_BITS },
   {
     name: "q6_k",
+    time: 31,
     fields: ["codes", "subScales", "scales"],
     codes: planes({ bits: 4, stride: 64 }, { bits: 2, shift: 4, stride: 32 }),
     groups: { length: 16, subScales: SIGNED_BYTES },
     fallback: "q8_0",
   },
-  { name: "q8_0", fields: ["scales", "codes"], codes: SIGNED_BYTES },
+  { name: "q8_0", time: 34, fields: ["scales", "codes"], codes: SIGNED_BYTES },
 ];
 
 export function hasMins({ fields }: GgmlType): boolean {

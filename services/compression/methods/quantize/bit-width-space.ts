@@ -1,6 +1,6 @@
 /** The mixed-precision search space: a bit width for each unit, within a budget of bytes. */
 import { halved } from "../../algorithms/quantization/half-precision";
-import { cheapestWithin } from "../../algorithms/search/knapsack";
+import { cheapestWithin, withRestSpent } from "../../algorithms/search/knapsack";
 import type { Allocation, Curves, MoveLimits, Space } from "../../algorithms/search/space";
 import { bytesOfEntry, storedBytes } from "../../checkpoint/storage";
 import type { Entry } from "../../encodings/encoding";
@@ -162,6 +162,9 @@ export class BitWidthSpace implements Space {
   }
 
   cheapest(curves: Curves): Allocation[] {
-    return cheapestWithin(this.costs, curves, Math.max(this.spareBytes - this.headerGrowth, 0));
+    const budget = Math.max(this.spareBytes - this.headerGrowth, 0);
+    return cheapestWithin(this.costs, curves, budget).map((start) =>
+      withRestSpent(start, this.costs, curves, budget),
+    );
   }
 }

@@ -62,7 +62,7 @@ async function search(
 
 export const quantize: Method<typeof Options, Settings> = {
   name: "quantize",
-  version: 3,
+  version: 4,
   summary:
     "Quantizes weights to integers, FP8, NVFP4 or llama.cpp's types, by round to nearest (RTN) " +
     "or GPTQ. Can choose each layer's precision to meet a budget.",

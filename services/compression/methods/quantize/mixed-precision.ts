@@ -3,57 +3,105 @@ import type { Peaks } from "../../algorithms/quantization/half-precision";
 import { searchFast } from "../../algorithms/search/fast";
 import { resumable } from "../../algorithms/search/resume";
 import { Scoreboard } from "../../algorithms/search/scoreboard";
-import type { Allocation } from "../../algorithms/search/space";
+import type { Allocation, Curves } from "../../algorithms/search/space";
 import { estimationIn } from "../../algorithms/sensitivity/fisher";
 import type { Bars, Series } from "../../charts";
 import { matrixOf, oriented } from "../../checkpoint/matrices";
 import { heldRanges } from "../../encodings/grid";
+import { sliceFrom } from "../../inference/score-in-slices";
 import { scoredTokens, Scorer } from "../../inference/scorer";
 import type { Model } from "../../model/model";
+import { sum } from "../../numbers";
 import { Random } from "../../random";
 import type { Stage } from "../../stage/method";
 import { divergence } from "../../tensor/kernels";
 import { overlay, type Overlay } from "../../tensor/overlay";
+import type { Sample } from "../../tensor/sample";
 import { atBitWidth, type BitWidthSpace } from "./bit-width-space";
+import { klOfChoices, klOfEachTensor } from "./choice-kl";
 import { powerOf, type Settings } from "./options";
-import { gridFor, type Target } from "./targets";
-import { klOfUnits } from "./unit-kl";
+import { gridFor, quantizationOf, type Target } from "./targets";
 
-const SAMPLES_SCORED = 16;
-const EVOLUTION = { population: 12, elites: 4, maxShift: 1, maxMoves: 2 };
+/** Each reads a share of the calibration tokens, so that the search costs less than GPTQ on them all. */
+const ESTIMATING = { share: 1 / 2, least: 2 ** 10, most: 2 ** 13 };
+const SCORING = { share: 1 / 16, least: 2 ** 9, most: 2 ** 12 };
+/** Quantization errors are small enough for the estimate itself to give the best start. */
+const EVOLUTION = { population: 12, elites: 4, maxShift: 1, maxMoves: 2, powers: [1] };
 
-/** The overlays that quantize a unit by RTN, by unit and then by bit width. */
-type UnitOverlays = Overlay[][][];
+function tokensFor({ share, least, most }: typeof SCORING, samples: readonly Sample[]): number {
+  const all = sum(samples.map(({ tokens }) => tokens.length));
+  return Math.min(Math.max(share * all, least), most);
+}
 
-async function unitOverlays(
-  { session, input }: Stage,
+/** Gives the KL of each unit at each bit width. */
+async function estimateCurves(
+  stage: Stage,
   model: Model,
   space: BitWidthSpace,
   settings: Settings,
   peaks: Peaks,
-): Promise<{ units: UnitOverlays; pinned: Overlay[] }> {
-  const { layout } = input;
-  async function quantized(targets: readonly Target[]): Promise<Overlay[]> {
+): Promise<Curves> {
+  const samples = await stage.samples("calibration");
+  const estimation = await estimationIn(stage, "bit widths 2", {
+    samples,
+    tokens: tokensFor(ESTIMATING, samples),
+    progress: stage.progress.part(0, 0.6, "measuring each layer"),
+  });
+  const uniform = space.targetsAt(space.uniform()).filter(({ isPinned }) => !isPinned);
+  const prices = await klOfEachTensor(
+    { ...estimation, draws: 1 },
+    quantizationOf(stage.input.layout, uniform, peaks),
+    ({ linear, grid }) => {
+      const matrix = matrixOf(linear, model.parameter(linear.weight));
+      return grid.roundToNearest(matrix, grid.ranges(matrix));
+    },
+  );
+
+  const byWeight = new Map<string, number[]>();
+  for (const [at, target] of uniform.entries()) {
+    const { linear, scheme } = target;
+    const choices = space.widths.map((bits) => ({
+      scheme: atBitWidth(target, bits).scheme,
+      power: powerOf(settings),
+    }));
+    const priced = { scheme, kl: prices[at] };
+    byWeight.set(
+      linear.weight,
+      await klOfChoices(estimation, stage.input, linear, priced, choices),
+    );
+  }
+  return space.units.map(({ targets }) => {
+    const curves = targets.map(({ linear }) => byWeight.get(linear.weight) as number[]);
+    return space.widths.map((_, choice) => sum(curves.map((curve) => curve[choice])));
+  });
+}
+
+/** Gives the overlays that quantize some targets by RTN. Each range is searched for only once. */
+function roundingOverlays(
+  { session, input: { layout } }: Stage,
+  model: Model,
+  settings: Settings,
+  peaks: Peaks,
+): (targets: readonly Target[]) => Promise<Overlay[]> {
+  const made = new Map<string, Overlay[]>();
+  async function overlaysFor(target: Target): Promise<Overlay[]> {
+    const { linear } = target;
+    const grid = gridFor(layout, target, peaks);
+    const matrix = matrixOf(linear, model.parameter(linear.weight));
+    const ranges = await heldRanges(session, grid.ranges(matrix, powerOf(settings)));
+    const rounded = oriented(linear, grid.roundToNearest(matrix, ranges));
+    return layout.sitesOf(linear.weight).map((path) => overlay.weight(path, rounded));
+  }
+  return async (targets) => {
     const overlays: Overlay[] = [];
     for (const target of targets) {
-      const { linear } = target;
-      const grid = gridFor(layout, target, peaks);
-      const matrix = matrixOf(linear, model.parameter(linear.weight));
-      const ranges = await heldRanges(session, grid.ranges(matrix, powerOf(settings)));
-      const rounded = oriented(linear, grid.roundToNearest(matrix, ranges));
-      overlays.push(...layout.sitesOf(linear.weight).map((path) => overlay.weight(path, rounded)));
+      const key = `${target.linear.weight} ${target.scheme.bits}`;
+      const own = made.get(key) ?? (await overlaysFor(target));
+      made.set(key, own);
+      overlays.push(...own);
     }
     return overlays;
-  }
-
-  const units: UnitOverlays = space.units.map(() => []);
-  for (const [unit, { targets }] of space.units.entries()) {
-    for (const bits of space.widths) {
-      units[unit].push(await quantized(targets.map((target) => atBitWidth(target, bits))));
-    }
-  }
-  const pinned = space.targetsAt(space.uniform()).filter(({ isPinned }) => isPinned);
-  return { units, pinned: await quantized(pinned) };
+  };
 }
 
 function bitWidthChart(space: BitWidthSpace, chosen: Allocation): Bars {
@@ -96,41 +144,25 @@ export function searchBitWidths(
   return stage.session.nested(async (session) => {
     const { progress } = stage;
     const model = await stage.input.load(stage.session);
-    const samples = (await stage.samples("calibration")).slice(0, SAMPLES_SCORED);
-    const { units, pinned } = await unitOverlays(
-      { ...stage, session },
-      model,
-      space,
-      settings,
-      peaks,
-    );
-    const measuring = progress.part(0, 0.5, "measuring each layer");
-    const estimation = await estimationIn(stage, "bit widths", { samples, progress: measuring });
-    const curves = await klOfUnits(
-      stage.input.layout,
-      estimation,
-      space.units.map(({ name }, at) => ({ module: name, changes: units[at] })),
-    );
+    const inner = { ...stage, session };
+    const curves = await estimateCurves(inner, model, space, settings, peaks);
 
+    // The last samples, since the estimate has read the first.
+    const all = (await stage.samples("calibration")).toReversed();
+    const samples = sliceFrom(all, 0, tokensFor(SCORING, all));
     const scorer = await Scorer.open(session, await stage.parent.load(stage.session), samples);
-    const overlaysOf = (allocation: Allocation): Overlay[] => [
-      ...pinned,
-      ...allocation.flatMap((choice, unit) => units[unit][choice]),
-    ];
+    const overlaysOf = roundingOverlays(inner, model, settings, peaks);
     const { fitness } = await resumable(async (allocations, centre) => {
+      const candidates: Overlay[][] = [];
+      for (const allocation of allocations)
+        candidates.push(await overlaysOf(space.targetsAt(allocation)));
+      const anchor = centre && (await overlaysOf(space.targetsAt(centre)));
       const metrics = { esap: divergence(scoredTokens).esap };
-      const anchor = centre && overlaysOf(centre);
-      const scores = await scorer.score(
-        model,
-        allocations.map(overlaysOf),
-        metrics,
-        undefined,
-        anchor,
-      );
+      const scores = await scorer.score(model, candidates, metrics, undefined, anchor);
       return scores.map(({ esap }) => esap.perSample);
     }, stage.savepoints);
     const board = new Scoreboard(space, fitness);
-    const searching = progress.part(0.5, 1, "searching").watchedBy((figures) => {
+    const searching = progress.part(0.6, 1, "searching").watchedBy((figures) => {
       if ("generation" in figures)
         progress.draw(searchChart(figures, board.fitnessOf(space.uniform())));
     });

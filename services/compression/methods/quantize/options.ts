@@ -9,6 +9,8 @@ import { byteSize, choice, strict } from "../../stage/options";
 
 const FORMATS = GRID_KINDS.map(({ name }) => name);
 
+export const MAX_SLOWDOWN = 1.15;
+
 const Override = Type.Object(
   {
     pattern: LayerPattern,
@@ -98,10 +100,18 @@ export const Options = Type.Object({
   generations: Type.Integer({
     minimum: 0,
     maximum: 1000,
-    default: 4,
+    default: 0,
     description:
       "The most generations of the mixed-precision search, after the start that the estimate of KL gives.",
   }),
+  maxSlowdown: Type.Optional(
+    Type.Number({
+      minimum: 1,
+      description:
+        "For `format: gguf`: the most time that a CPU may spend on the chosen types, as a multiple " +
+        `of its time with one type for all layers. Default: ${MAX_SLOWDOWN}.`,
+    }),
+  ),
 });
 
 export type Settings = Static<typeof Options> &
