@@ -3,6 +3,7 @@ import { Command, InvalidArgumentError, Option } from "commander";
 import { JOB_STATUSES, MAX_PRIORITY, ROLES } from "../api/values";
 import { RUNTIMES } from "../compression/auto/options";
 import { parseSize } from "../compression/parse-size";
+import { TensorParallel } from "../compression/stage/options";
 import { accept, pull, push, remove } from "./commands/artifacts";
 import { compress } from "./commands/compress";
 import { doctor } from "./commands/doctor";
@@ -73,6 +74,11 @@ export function buildProgram(): Command {
     )
     .exitOverride();
   const port = ["--port <n>", "the gateway's port", wholeNumber(0, 65535), DEFAULT_PORT] as const;
+  const ranks = [
+    "--tensor-parallel <n>",
+    "the GPUs that will share each layer in vLLM",
+    wholeNumber(1, TensorParallel.maximum as number),
+  ] as const;
   const plain = (usage: string, description: string, examples: Examples, parent = program) =>
     parent.command(usage).description(description).addHelpText("after", helpOn(examples));
   const command: typeof plain = (...definition) =>
@@ -94,6 +100,7 @@ export function buildProgram(): Command {
     .option("--floor <limit>", "fail past a limit such as maxKl=0.1; may be repeated", limits)
     .option("--minutes <n>", "to spend on finding and training it (default: 10)", amount)
     .addOption(new Option("--runtime <name>", "what must load it").choices(RUNTIMES))
+    .option(...ranks)
     .option("--data <source>", "text like your traffic (default: the model writes its own)")
     .action(compress);
   command("run <recipe>", "run a recipe, and pull its checkpoint", {
@@ -116,7 +123,7 @@ export function buildProgram(): Command {
     .action(watch);
   command("plan <recipe>", "check a recipe, and print its expected size and memory", {
     "plan recipe.yaml --json": "with every default filled in",
-  }).action(plan);
+  }).option(...ranks).action(plan);
   command("up", "run the whole platform on this machine, until interrupted", {
     "up --port 9000 --workers 2": "prints a link to the dashboard",
   })

@@ -43,3 +43,9 @@ export function chunksOf<T>(items: readonly T[], length: number): T[][] {
     items.slice(at * length, (at + 1) * length),
   );
 }
+
+/** The greatest common divisor, which is 0 for no numbers. */
+export function commonDivisor(numbers: readonly number[]): number {
+  const ofTwo = (a: number, b: number): number => (b === 0 ? a : ofTwo(b, a % b));
+  return numbers.reduce(ofTwo, 0);
+}

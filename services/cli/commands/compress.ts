@@ -8,6 +8,7 @@ interface CompressOptions extends RunOptions {
   minEsap?: number;
   minutes?: number;
   runtime?: string;
+  tensorParallel?: number;
   data?: string;
   floor?: Record<string, number>;
 }
@@ -16,12 +17,13 @@ const sourceOf = (given: string): string => sourceFrom(".", withHubScheme(given)
 
 /** Runs a recipe of one `auto` stage. */
 export async function compress(model: string, options: CompressOptions): Promise<void> {
-  const { size: maxBytes, ratio, minEsap, minutes, runtime, data, floor } = options;
+  const { size: maxBytes, ratio, minEsap, minutes, runtime, tensorParallel, data, floor } = options;
   const recipe = await checkRecipe({
     model: sourceOf(model),
     data: data ? { calibration: sourceOf(data) } : {},
     stages: [{ method: "auto", maxBytes, ratio, minEsap, minutes, runtime }],
     floor,
+    tensorParallel,
   });
   await runRecipe(recipe, options);
 }

@@ -30,8 +30,20 @@ function exportLines({ exports }: PlanSummary): string {
   return lines.join("\n");
 }
 
-export async function plan(path: string, options: OutputOptions): Promise<void> {
-  const recipe = await readRecipeFile(path);
+function kernelTable({ exports }: PlanSummary): string | undefined {
+  const rows = exports.flatMap(({ kernels = [] }) => kernels);
+  if (rows.length === 0) return undefined;
+  return table([
+    ["vLLM's kernel for", "Weights", ...Object.keys(rows[0].byGpu)],
+    ...rows.map(({ scheme, weights, byGpu }) => [scheme, String(weights), ...Object.values(byGpu)]),
+  ]);
+}
+
+export async function plan(
+  path: string,
+  { tensorParallel, ...options }: OutputOptions & { tensorParallel?: number },
+): Promise<void> {
+  const recipe = { ...(await readRecipeFile(path)), ...(tensorParallel && { tensorParallel }) };
   const local = await planLocally(recipe);
   const summary = local
     ? summaryOf(
@@ -57,6 +69,7 @@ export async function plan(path: string, options: OutputOptions): Promise<void> 
       `Of the result, at most ${formatBytes(ownBytes)} are its own. The rest is its base, which is stored once.`,
     memoryLines(summary),
     exportLines(summary),
+    kernelTable(summary),
     ...warningLines(summary.warnings),
   ];
   printResult(options, summary, sections.filter(Boolean).join("\n\n"));

@@ -63,9 +63,9 @@ async function firstPipeline(
   throw new InputError(`Nothing fits. ${least} Use a ratio of at most ${most}.`, "ratio");
 }
 
-function constraintsOf({ input, parent, session }: Stage, { runtime }: Settings): Constraints {
+function constraintsOf({ input, parent, session }: Stage, { runtime, tensorParallel }: Settings): Constraints {
   const position = { isFirst: input === parent, parent: parent.folder };
-  return { input: input.layout, position, runtime, isOffloaded: session.isOffloaded };
+  return { input: input.layout, position, runtime, tensorParallel, isOffloaded: session.isOffloaded };
 }
 
 /** Bisects for the fewest bytes in which the likeliest pipeline keeps the ESAP, before any training. */
@@ -137,15 +137,17 @@ export function isAutoPlan(plan: StagePlan<unknown>): plan is AutoPlan {
 
 export const auto: Runnable = {
   name: "auto",
-  version: 3,
+  version: 4,
   summary:
     "Makes the model fit a size: tries pipelines of the other methods, and spends the rest of its time on the best.",
   options: Options,
   mainOptions: ["maxBytes", "minutes", "runtime"],
   dependsOnWorker: () => true,
 
-  async plan(input, settings: Settings, _sources, position): Promise<AutoPlan> {
-    const constraints = { input, position, runtime: settings.runtime };
+  async plan(input, given: Settings, _sources, position): Promise<AutoPlan> {
+    const { runtime, tensorParallel = position.tensorParallel } = given;
+    const settings = { ...given, ...(runtime === "vllm" && tensorParallel && { tensorParallel }) };
+    const constraints = { input, position, runtime, tensorParallel };
     const allowed = bytesAllowed(input, settings);
     const pipelines = new Pipelines(constraints, allowed);
     const first = await firstPipeline(pipelines, constraints, settings);

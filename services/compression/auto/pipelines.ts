@@ -14,7 +14,7 @@ import { hasKnownLeader, searchSpace } from "./search-space";
 import type { Candidates, Role } from "./search-space/candidates";
 
 export const EXPORT_FOR: Partial<Record<Runtime, ExportName>> = {
-  vllm: "compressed-tensors",
+  vllm: "vllm",
   "llama.cpp": "gguf",
 };
 
@@ -38,6 +38,7 @@ export interface Constraints {
   input: Layout;
   position: Position;
   runtime: Runtime;
+  tensorParallel?: number;
   /** Offloading rules out every stage that needs the whole model in memory. */
   isOffloaded?: boolean;
 }
@@ -50,13 +51,14 @@ const EMPTY: Pipeline = { stages: [], plans: [] };
  */
 export async function bytesFor(
   layout: Layout,
-  { runtime, position }: Constraints,
+  { runtime, position, tensorParallel }: Constraints,
 ): Promise<number | undefined> {
   if (runtime === "transformers" && writeConfig(layout).espalier) return undefined;
   const format = EXPORT_FOR[runtime];
   if (!format) return storedBytes(layout);
-  if (await refusalOf(format, layout, position.parent)) return undefined;
-  const { bytes, hasUnsupportedBits } = await EXPORTS[format].plan(layout, position.parent);
+  const [files, serving] = [position.parent, { tensorParallel }];
+  if (await refusalOf(format, layout, files, serving)) return undefined;
+  const { bytes, hasUnsupportedBits } = await EXPORTS[format].plan(layout, files, serving);
   return hasUnsupportedBits ? undefined : Math.max(storedBytes(layout), bytes);
 }
 
@@ -78,7 +80,7 @@ export class Pipelines {
   }
 
   private candidatesFor(role: Role, after: Pipeline): Candidates[] {
-    return searchSpace(role, this.layoutAfter(after), this.maxBytes, this.constraints.runtime);
+    return searchSpace(role, this.layoutAfter(after), this.maxBytes, this.constraints);
   }
 
   /** Appends a candidate to a pipeline. Gives undefined if the method's plan refuses it. */
@@ -101,8 +103,11 @@ export class Pipelines {
         {},
         { ...position, isFirst },
       );
-      if ((isOffloaded && plan.wholeModel) || (runtime !== "loader" && plan.unevenness))
-        return undefined;
+      const isBuilt =
+        runtime === "loader" ||
+        !plan.unevenness ||
+        (runtime === "vllm" && EXPORTS.vllm.holds?.(plan, plan.layout));
+      if ((isOffloaded && plan.wholeModel) || !isBuilt) return undefined;
       return {
         stages: [...before.stages, { method: name, options, proxy, trains }],
         plans: [...before.plans, { input, plan }],
@@ -137,9 +142,9 @@ export class Pipelines {
 
   /** Why the runtime's export refused the likeliest pipeline, if it did. */
   async refusal(): Promise<string | undefined> {
-    const { runtime, position } = this.constraints;
+    const { runtime, position, tensorParallel } = this.constraints;
     const [format, layout] = [EXPORT_FOR[runtime], this.passedOver.at(0)];
-    return format && layout && refusalOf(format, layout, position.parent);
+    return format && layout && refusalOf(format, layout, position.parent, { tensorParallel });
   }
 
   /** Adds the mildest candidate that fits. */

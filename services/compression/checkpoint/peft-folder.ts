@@ -90,7 +90,7 @@ export function peftTensors(
  * In an MoE, PEFT takes a module that is named like an expert's for the experts. So a dense MLP's
  * projections are named as parameters there, as the expert tensors are.
  */
-function isNamedAsParameter({ architecture }: Layout, { weight }: Linear): boolean {
+export function isNamedAsParameter({ architecture }: Layout, { weight }: Linear): boolean {
   const mlps = mlpsOf(architecture);
   return (
     mlps.some(({ kind }) => kind === "experts") &&

@@ -30,6 +30,7 @@ const Changes = Type.Object({
     Type.Record(
       Type.String(),
       Type.Object({
+        format: Type.Optional(Type.String()),
         parts: StoredParts,
         program: Position,
       }),
@@ -140,8 +141,8 @@ export function readConfig(config: Record<string, unknown>): ReadConfig {
     encoded.set(name, readEncoding(described, programAt));
   }
   const taps = new Map<string, StoredActivationHook>();
-  for (const [site, { parts, program }] of Object.entries(changes.taps ?? {})) {
-    taps.set(site, { parts, program: programAt(program) });
+  for (const [site, { program, ...hook }] of Object.entries(changes.taps ?? {})) {
+    taps.set(site, { ...hook, program: programAt(program) });
   }
   const routing = new Map<string, LayerRouting>();
   for (const [site, topK] of Object.entries(changes.attributes)) {

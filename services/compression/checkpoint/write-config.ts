@@ -64,9 +64,9 @@ function changesOf(layout: Layout, sizes: StoredSizes): Changes {
 
   for (const [name, { shape, encoding }] of layout.entries)
     if (encoding) changes.encoded[name] = storeEncoding(shape, encoding, positionOf);
-  for (const [site, { parts, program }] of layout.activationHooks) {
+  for (const [site, { format, parts, program }] of layout.activationHooks) {
     changes.taps ??= {};
-    changes.taps[site] = { parts: parts as StoredEncoding["parts"], program: positionOf(program) };
+    changes.taps[site] = { ...(format && { format }), parts: parts as StoredEncoding["parts"], program: positionOf(program) };
   }
 
   const rerouted = hasOwnRouting(layout) ? moeLayersOf(layout.architecture) : [];

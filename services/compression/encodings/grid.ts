@@ -101,7 +101,7 @@ export abstract class Grid extends Codec {
   /** Reads the ranges of some rows or experts from the stored parts. */
   protected abstract storedRanges(stored: PartRows): (start: number, count: number) => Ranges;
 
-  private get paddedWidth(): number {
+  protected get paddedWidth(): number {
     return Math.ceil(this.width / this.groupLength) * this.groupLength;
   }
 

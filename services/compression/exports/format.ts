@@ -15,12 +15,23 @@ export interface ExportFormat {
   namesItsBase?: boolean;
   /** True if the export has no tokenizer files, since its weight file describes the tokenizer. */
   embedsTokenizer?: boolean;
-  /** Whether the dense MLPs of this model may differ in width. */
-  holdsUnevenWidths?(layout: Layout): boolean;
-  /** Says why the format cannot hold a model of equal layers, and what to change. */
-  refusal(layout: Layout, files: Folder): Promise<string | undefined> | string | undefined;
+  /**
+   * True if the runtime can quantize activations and route each layer in its own way, so that
+   * `refusal` judges those.
+   */
+  runsChanges?: boolean;
+  /** Whether the format holds the unequal layers that searches may leave in this model. */
+  holds?(unevenness: Unevenness, layout: Layout): boolean;
+  /** Says why the format cannot hold this very layout, and what to change. */
+  refusal(
+    layout: Layout,
+    files: Folder,
+    serving?: Serving,
+  ): Promise<string | undefined> | string | undefined;
   /** Predicts the size of the export's weight files, and gives any warnings. */
-  plan(layout: Layout, files: Folder): Promise<ExportPlan> | ExportPlan;
+  plan(layout: Layout, files: Folder, serving?: Serving): Promise<ExportPlan> | ExportPlan;
+  /** What the commands that load the export depend on. */
+  loading?(layout: Layout): Loading;
   write(
     session: Session,
     checkpoint: Checkpoint,
@@ -30,6 +41,32 @@ export interface ExportFormat {
   ): Promise<void>;
   /** Warns of the ways in which the runtime will not follow the evaluated model. */
   review?(session: Session, checkpoint: Checkpoint, written: Written): Promise<string[]>;
+}
+
+/** How a result's layers may differ from each other, as `StagePlan` says for one stage. */
+export interface Unevenness {
+  onlyWidthsDiffer?: boolean;
+  widthStep?: number;
+}
+
+export interface Serving extends Pick<Unevenness, "widthStep"> {
+  /** The number of GPUs that share each layer. */
+  tensorParallel?: number;
+}
+
+export interface Loading {
+  /** True if vLLM needs Espalier's plugin to build the layers. */
+  needsPlugin?: boolean;
+  /** The largest rank of the export's adapters, if vLLM can serve them. */
+  loraRank?: number;
+}
+
+export interface PlannedKernels {
+  scheme: string;
+  /** How many weight tensors have the scheme and get these kernels. */
+  weights: number;
+  /** vLLM's kernel on each kind of GPU. */
+  byGpu: Record<string, string>;
 }
 
 export interface Written {
@@ -52,4 +89,5 @@ export interface ExportPlan {
   warnings: string[];
   /** True if the runtime may lack a kernel for some bit width, or stores it in a larger one. */
   hasUnsupportedBits?: boolean;
+  kernels?: PlannedKernels[];
 }

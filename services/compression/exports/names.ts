@@ -1,4 +1,4 @@
-export const EXPORT_NAMES = ["transformers", "compressed-tensors", "gguf", "peft"] as const;
+export const EXPORT_NAMES = ["transformers", "compressed-tensors", "gguf", "peft", "vllm"] as const;
 export type ExportName = (typeof EXPORT_NAMES)[number];
 
 /** Where a result holds an export's files. */

@@ -5,6 +5,7 @@ import type { Checkpoint } from "../checkpoint/checkpoint";
 import { baseFolderOf, coreFiles } from "../checkpoint/model-files";
 import {
   type Adapter,
+  isNamedAsParameter,
   peftTensors,
   type SavedTensors,
   writePeftFolder,
@@ -92,6 +93,15 @@ export const peft: ExportFormat = {
       bytes: bytesOfShards([peftTensors(layout, unreadAdapters(layout), saved)]),
       warnings: [],
     };
+  },
+
+  loading(layout) {
+    const adapters = unreadAdapters(layout);
+    // vLLM takes no whole tensors in an adapter, and names those of experts in its own way.
+    const isServed =
+      !layout.base?.replaced.size &&
+      adapters.every(({ linear }) => layout.linearOf(linear.weight) && !isNamedAsParameter(layout, linear));
+    return isServed ? { loraRank: Math.max(...adapters.map(({ rank }) => rank)) } : {};
   },
 
   async write(session, checkpoint, target, _progress, base) {

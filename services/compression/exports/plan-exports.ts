@@ -1,5 +1,6 @@
 import { InputError } from "../errors";
 import { EXPORTS } from "../exports";
+import type { PlannedKernels, Serving, Unevenness } from "../exports/format";
 import { EXPORT_NAMES, exportFolder, type ExportName, SHIPPED_BASE } from "../exports/names";
 import { adapterBytes } from "../model/layered";
 import type { Layout } from "../model/layout";
@@ -13,13 +14,15 @@ export interface PlannedExport {
   reason?: string;
   /** The size of the export's weight files, if the recipe asks for the export. */
   bytes?: number;
+  /** The kernels that vLLM will choose, if the recipe asks for its export. */
+  kernels?: PlannedKernels[];
 }
 
 const QUANTIZES_ACTIVATIONS =
-  "The model quantizes its activations, which only its own loader does. Quantize the weights alone.";
+  "The model quantizes its activations, which this format cannot describe. Quantize the weights alone, or see whether vllm is allowed.";
 
 const OWN_ROUTING =
-  "The model's layers or tokens skip different numbers of experts, which only its own loader does. Use policy: uniform, with mixing: native.";
+  "The model's layers or tokens skip different numbers of experts, which this format cannot describe. Use policy: uniform, with mixing: native.";
 
 const ON_ANOTHER_BASE =
   "The peft export's adapters do not belong on the recipe's model. Load them on the base that " +
@@ -44,9 +47,12 @@ export async function refusalOf(
   format: ExportName,
   layout: Layout,
   files: Folder,
+  serving?: Serving,
 ): Promise<string | undefined> {
+  const writer = EXPORTS[format];
   try {
-    return needOfLoader(layout) ?? (await EXPORTS[format].refusal(layout, files));
+    const ofChanges = writer.runsChanges ? undefined : needOfLoader(layout);
+    return ofChanges ?? (await writer.refusal(layout, files, serving));
   } catch (error) {
     // A fault that only this format meets must not stop a job that does without it.
     if (!(error instanceof InputError)) throw error;
@@ -54,27 +60,26 @@ export async function refusalOf(
   }
 }
 
-interface PlannedResult {
+interface PlannedResult extends Unevenness, Serving {
   layout: Layout;
   files: Folder;
   /** How to get equal layers, if the result may have others. */
   unevenness?: string;
-  /** Whether those differ only in the widths of dense MLPs. */
-  onlyWidthsDiffer?: boolean;
   isOnAnotherBase?: boolean;
 }
 
 export async function planExports(
   asked: readonly ExportName[],
-  { layout, files, unevenness, onlyWidthsDiffer, isOnAnotherBase }: PlannedResult,
+  result: PlannedResult,
 ): Promise<{ exports: PlannedExport[]; warnings: string[] }> {
+  const { layout, files, unevenness, isOnAnotherBase } = result;
   const exports: PlannedExport[] = [];
   const warnings: string[] = [];
   for (const format of EXPORT_NAMES) {
-    const isHeld = onlyWidthsDiffer && EXPORTS[format].holdsUnevenWidths?.(layout);
+    const isHeld = EXPORTS[format].holds?.(result, layout);
     const uneven =
       unevenness && !isHeld && `This format's loaders need layers of equal size. ${unevenness}`;
-    const reason = [await refusalOf(format, layout, files), uneven].filter(Boolean).join(" ");
+    const reason = [await refusalOf(format, layout, files, result), uneven].filter(Boolean).join(" ");
     if (!asked.includes(format)) {
       exports.push(reason ? { format, isAllowed: false, reason } : { format, isAllowed: true });
       continue;
@@ -84,10 +89,11 @@ export async function planExports(
         `This result cannot be exported as ${format}. ${reason}`,
         `exports[${asked.indexOf(format)}]`,
       );
-    const planned = await EXPORTS[format].plan(layout, files);
+    const planned = await EXPORTS[format].plan(layout, files, result);
     warnings.push(...planned.warnings);
     if (EXPORTS[format].namesItsBase && isOnAnotherBase) warnings.push(ON_ANOTHER_BASE);
-    exports.push({ format, isAllowed: true, bytes: planned.bytes });
+    const { bytes, kernels } = planned;
+    exports.push({ format, isAllowed: true, bytes, ...(kernels && { kernels }) });
   }
   return { exports, warnings };
 }

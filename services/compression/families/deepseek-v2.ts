@@ -15,7 +15,7 @@ export function latentAttention(config: ModelConfig, module: string): Part {
       ? [linear(`${module}.q_proj`)]
       : [linear(`${module}.q_a_proj`, hasBias), linear(`${module}.q_b_proj`)];
   const [narrowing, widening, output] = [
-    linear(`${module}.kv_a_proj_with_mqa`, hasBias),
+    { ...linear(`${module}.kv_a_proj_with_mqa`, hasBias), sharesInputWith: queries[0].weight },
     linear(`${module}.kv_b_proj`),
     linear(`${module}.o_proj`, hasBias),
   ];

@@ -13,6 +13,7 @@ import { peQat } from "./pe-qat";
 import { puzzleMoe } from "./puzzle-moe";
 import { quantize } from "./quantize";
 import { reallm } from "./reallm";
+import { smoothquant } from "./smoothquant";
 import { tdMoe } from "./td-moe";
 import { uniql } from "./uniql";
 
@@ -34,4 +35,5 @@ export const COMPRESSING: readonly Method[] = [
   uniql,
   iterativePuzzle,
   awq,
+  smoothquant,
 ];

@@ -20,6 +20,8 @@ import type { StoredProgram } from "../tensor/program";
 
 /** A change to activations that is part of the model. See `ActivationHook` for its sites. */
 export interface StoredActivationHook {
+  /** The name of the activation format that the program computes, if it is one that runtimes know. */
+  format?: string;
   /** Each part is also a plain entry of the layout, under its `partName`. */
   parts: Readonly<Record<string, TensorType>>;
   /** The program computes the new activations from `values`, `experts` and the parts. */

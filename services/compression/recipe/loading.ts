@@ -1,4 +1,5 @@
 /** The commands that load a result, its exports and a stack, each in its own runtime. */
+import type { Loading } from "../exports/format";
 import {
   exportFolder,
   type ExportName,
@@ -17,7 +18,7 @@ export interface Snippet {
 }
 
 /** What an export's commands depend on. */
-export interface LoadedExport {
+export interface LoadedExport extends Loading {
   format: ExportName;
   /** The folder inside the export that holds its adapters' base, if it brings one. */
   base?: string;
@@ -26,8 +27,15 @@ export interface LoadedExport {
 }
 
 export interface Finished {
-  recipe: Pick<Recipe, "model">;
+  recipe: Pick<Recipe, "model" | "tensorParallel">;
   report: Pick<Report, "stages"> & { exports?: LoadedExport[] };
+}
+
+/** The values that vLLM allows for --max-lora-rank. */
+const LORA_RANKS = [8, 16, 32, 64, 128, 256, 320, 512];
+
+function reportOn(format: ExportName, job?: Finished): LoadedExport | undefined {
+  return job?.report.exports?.find((one) => one.format === format);
 }
 
 export function shellWord(text: string): string {
@@ -89,7 +97,7 @@ function peftSnippets(folder: string, job?: Finished): Snippet[] {
         `model = PeftModel.from_pretrained(model, ${quoted(folder)})`,
       ],
     );
-  const shipped = job?.report.exports?.find(({ format }) => format === "peft")?.base;
+  const shipped = reportOn("peft", job)?.base;
   if (shipped) return [onBase(`${folder}/${shipped}`)];
   const id = job && /^artifact:(.+)$/.exec(adapterBase(job) ?? "")?.[1];
   if (!id) {
@@ -104,7 +112,7 @@ function peftSnippets(folder: string, job?: Finished): Snippet[] {
 }
 
 function ggufSnippets(folder: string, job?: Finished): Snippet[] {
-  const splits = job?.report.exports?.find(({ format }) => format === "gguf")?.splits;
+  const splits = reportOn("gguf", job)?.splits;
   const first = shellWord(`${folder}/${splits ? ggufFileName(0, splits) : GGUF_FILE}`);
   const llamaCpp: Snippet = {
     label: "Run it with llama.cpp",
@@ -116,14 +124,43 @@ function ggufSnippets(folder: string, job?: Finished): Snippet[] {
   return [llamaCpp, { label: "Run it with Ollama", language: "sh", code }];
 }
 
+function vllmSnippet(model: string, job?: Finished, options: string[] = []): Snippet {
+  const ranks = job?.recipe.tensorParallel ?? 1;
+  const all = [...(ranks > 1 ? [`--tensor-parallel-size ${ranks}`] : []), ...options];
+  const code = ["vllm serve", shellWord(model), ...all].join(" ");
+  return { label: "Serve it with vLLM", language: "sh", code };
+}
+
+function vllmSnippets(folder: string, job?: Finished): Snippet[] {
+  const serving = vllmSnippet(folder, job);
+  if (!reportOn("vllm", job)?.needsPlugin) return [serving];
+  const plugin = "pip install ./integrations/vllm  # in Espalier's folder, once";
+  return [{ ...serving, code: `${plugin}\n${serving.code}` }];
+}
+
+/** vLLM finds a base on the hub by its name. */
+function loraSnippets(folder: string, job?: Finished): Snippet[] {
+  const { loraRank = Infinity, base } = reportOn("peft", job) ?? {};
+  const most = LORA_RANKS.find((rank) => rank >= loraRank);
+  const [, repository, revision] = /^hf:([^@]+)@(.+)$/.exec(job?.recipe.model ?? "") ?? [];
+  if (!most || !repository || base) return [];
+  const options = [
+    `--revision ${shellWord(revision)}`,
+    `--enable-lora --max-lora-rank ${most}`,
+    `--lora-modules ${shellWord(`tuned=${folder}`)}`,
+  ];
+  return [vllmSnippet(repository, job, options)];
+}
+
 const EXPORT_SNIPPETS: Record<ExportName, (folder: string, job?: Finished) => Snippet[]> = {
   transformers: (folder) => [python("Load it with stock transformers", [], fromPretrained(folder))],
   "compressed-tensors": (folder) => [
-    { label: "Serve it with vLLM", language: "sh", code: `vllm serve ${shellWord(folder)}` },
+    vllmSnippet(folder),
     python("Load it with compressed-tensors", ["compressed-tensors"], fromPretrained(folder)),
   ],
   gguf: ggufSnippets,
-  peft: peftSnippets,
+  peft: (folder, job) => [...peftSnippets(folder, job), ...loraSnippets(folder, job)],
+  vllm: vllmSnippets,
 };
 
 /** `folder` holds the export's own files. */

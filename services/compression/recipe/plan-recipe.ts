@@ -7,6 +7,7 @@ import { inField } from "../errors";
 import { hasAnotherBase, planExports, type PlannedExport } from "../exports/plan-exports";
 import type { Layout } from "../model/layout";
 import { differsOnlyInWidths, hasEqualLayers } from "../model/stored-sizes";
+import { commonDivisor } from "../numbers";
 import type { Folder } from "../sources/folder";
 import type { Sources, StageSpec } from "../stage/method";
 import { defaultName } from "./default-name";
@@ -88,6 +89,7 @@ async function planStages(
     const position = {
       isFirst: index === 0,
       hasData: recipe.data.calibration !== undefined,
+      tensorParallel: recipe.tensorParallel,
       next: recipe.stages.at(index + 1),
       parent: await open(recipe.model, "model"),
     };
@@ -107,6 +109,12 @@ function unevennessOf({ parent, stages }: PlannedWork): string | undefined {
     plan.unevenness ? [`In stages[${index}]: ${plan.unevenness}`] : [],
   );
   return remedies.join(" ") || undefined;
+}
+
+/** The step by which searches may change MLPs' widths. Undefined if they may change more than MLPs. */
+function widthStepOf({ stages }: PlannedWork): number | undefined {
+  const steps = stages.filter(({ plan }) => plan.unevenness).map(({ plan }) => plan.widthStep);
+  return steps.includes(undefined) ? undefined : commonDivisor(steps as number[]);
 }
 
 /** Prepared pruning rates last only as long as no stage changes the model. */
@@ -197,6 +205,8 @@ export async function planRecipe(given: Recipe, openSource: OpenSource): Promise
     onlyWidthsDiffer:
       differsOnlyInWidths(parent.layout) &&
       steps.every(({ plan }) => !plan.unevenness || plan.onlyWidthsDiffer),
+    widthStep: widthStepOf(work),
+    tensorParallel: recipe.tensorParallel,
     isOnAnotherBase: hasAnotherBase(parent.layout, stages),
   });
 

@@ -4,6 +4,7 @@ import type { Fingerprint } from "../evaluate/fingerprint";
 import type { Performance } from "../evaluate/performance";
 import type { StreamShift } from "../evaluate/residual-stream";
 import type { TaskReport } from "../evaluate/tasks/task-report";
+import type { Loading } from "../exports/format";
 import type { ExportName } from "../exports/names";
 import type { Plan, Size } from "../recipe/plan-recipe";
 
@@ -35,7 +36,7 @@ export interface RoleReport {
 
 export type DataReport = Partial<Record<DataRole, RoleReport>>;
 
-export interface ExportReport {
+export interface ExportReport extends Loading {
   format: ExportName;
   /** The id of an artifact with its files alone. */
   artifact: string;

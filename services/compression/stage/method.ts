@@ -54,6 +54,11 @@ export interface StagePlan<Options> {
   unevenness?: string;
   /** Whether that unevenness is only in the widths of dense MLPs, which some exports can hold. */
   onlyWidthsDiffer?: boolean;
+  /**
+   * Given if that unevenness is only in MLPs' widths, experts and top-k. A width then differs from
+   * the planned one by a multiple of this, which is 0 if the widths are as planned.
+   */
+  widthStep?: number;
   /** Whether the stage's `review` holds the result in memory beside another model. */
   comparesModels?: boolean;
   /**
@@ -76,6 +81,8 @@ export interface Position {
   isFirst: boolean;
   /** Whether the recipe gives calibration data, and does not leave the model to write it. */
   hasData?: boolean;
+  /** The recipe's, if it gives one. */
+  tensorParallel?: number;
   /** The next stage, with its schema's defaults. */
   next?: StageSpec;
   /** The files of the recipe's model. */

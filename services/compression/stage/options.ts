@@ -38,3 +38,9 @@ export const strict = { additionalProperties: false };
 
 /** A pattern, for a key that stands for a number. */
 export const WHOLE_NUMBER = "^\\d{1,9}$";
+
+export const TensorParallel = Type.Integer({
+  minimum: 1,
+  maximum: 64,
+  description: "The number of GPUs that will share each layer in vLLM. Default: 1.",
+});

@@ -28,6 +28,12 @@ export function gridPhrase({
   return `${counted(bits, "bit")} ${scales}`;
 }
 
+/** Tells users what they would give up to do without a loader or a plugin. */
+export function costOfEqualLayers(equalKl: number, searchedKl: number): string {
+  const [equal, searched] = [equalKl, searchedKl].map((kl) => kl.toPrecision(3));
+  return `With equal layers, which stock runtimes load, this stage's KL would be ${equal} and not ${searched}.`;
+}
+
 export interface TrainingSettings {
   steps: number;
   loss: string;

@@ -16,9 +16,10 @@ interface Props {
 
 const READERS: Record<ExportName, string> = {
   transformers: "Dense weights, with no remote code.",
-  "compressed-tensors": "For vLLM.",
+  "compressed-tensors": "Quantized weights that both transformers and vLLM read.",
   gguf: "For llama.cpp.",
-  peft: "The LoRA adapters alone, for PEFT.",
+  peft: "The LoRA adapters alone, for PEFT and vLLM.",
+  vllm: "For vLLM, quantized or not. Layers of different sizes need the plugin.",
 };
 
 function ExportField(props: Props & { format: ExportName }): ReactNode {

@@ -8,13 +8,13 @@ import { cp } from "node:fs/promises";
 import { createServer } from "node:http";
 import { json } from "node:stream/consumers";
 import { modelsFolder, providerSocket } from "../fixtures";
-import { chromium, llamaCpp, tinyModels, userPython } from "./installed";
+import { chromium, llamaCpp, tinyModels, userPython, vllmPython } from "./installed";
 import { forkServer, platform, sidecar } from "./services";
 
 /** The run gets a copy, so that a faulty test cannot spoil the cached models for later runs. */
 const models = async () => cp(await tinyModels(), modelsFolder(), { recursive: true });
 
-const INSTALLED = { models, userPython, llamaCpp, chromium };
+const INSTALLED = { models, userPython, vllmPython, llamaCpp, chromium };
 const SERVICES = { sidecar, platform, forkServer };
 
 /** Gives the function that stops it, with all that it has started. */

@@ -175,6 +175,27 @@ for index, (model_type, fields) in enumerate(FAMILIES.items()):
     dtype = DTYPES[index % 3]
     build(f"family/{model_type}", transformers.AutoConfig.for_model(model_type, **fields), dtype)
 
+# vLLM's attention on a CPU takes heads of at least 32 channels.
+SERVED_LATENT = dict(kv_lora_rank=512, qk_rope_head_dim=64, qk_nope_head_dim=128, v_head_dim=128)
+GRANITE = dict(embedding_multiplier=2.0, residual_multiplier=0.7, logits_scaling=1.5)
+SERVED = {
+    **FAMILIES,
+    "deepseek_v2": dict(FAMILIES["deepseek_v2"], **SERVED_LATENT, norm_topk_prob=True),
+    "deepseek_v3": dict(FAMILIES["deepseek_v3"], **SERVED_LATENT),
+    "gemma3_text": dict(DENSE, head_dim=32, sliding_window=8, query_pre_attn_scalar=8),
+    "glm4_moe": dict(MOE, n_routed_experts=8, head_dim=32, routed_scaling_factor=1.5),
+    "gpt2": dict(FAMILIES["gpt2"], n_embd=128),
+    "granite": dict(DENSE, **GRANITE, attention_multiplier=0.1),
+    "granitemoe": dict(FAMILIES["mixtral"], **GRANITE, tie_word_embeddings=True),
+    "nemotron_h": dict(FAMILIES["nemotron_h"], head_dim=32, mamba_head_dim=32),
+    "phi3": DENSE,
+    "qwen2": DENSE,
+    "phimoe": FAMILIES["mixtral"],
+}
+for model_type in sorted(SERVED.keys() - {"gpt_oss", "mamba2"}):
+    fields = dict(SERVED[model_type], hidden_size=128)
+    build(f"vllm/{model_type}", transformers.AutoConfig.for_model(model_type, **fields), torch.float32)
+
 # These are the models of the sweep over every type.
 FROM_SWEEP = {
     "family": "granitemoe granite gemma3_text phi3 phimoe glm4_moe glm4_moe_lite glm_moe_dsa "

@@ -2,6 +2,7 @@
 import { ANY_GGUF_TYPE } from "../../encodings";
 
 interface Asked {
+  activations?: string;
   bits?: number;
   format?: string;
   maxBytes?: number;
@@ -15,11 +16,11 @@ const EXACT_BITS = 8;
 const LEAST_SYMMETRIC_BITS = 4;
 
 export function quantizeDefaults(
-  { bits = 4, format = "int", maxBytes, rounding, symmetric }: Asked,
+  { activations, bits = 4, format = "int", maxBytes, rounding, symmetric }: Asked,
   hasData = false,
 ): Required<Pick<Asked, "rounding" | "symmetric">> {
   const isCoarse =
-    maxBytes !== undefined || (bits < EXACT_BITS && !["fp8", "q8_0"].includes(format));
+    (maxBytes ?? activations) !== undefined || (bits < EXACT_BITS && !["fp8", "q8_0"].includes(format));
   // Choosing types reads calibration data, even if the model must generate it.
   const readsData = hasData || format === ANY_GGUF_TYPE;
   return {

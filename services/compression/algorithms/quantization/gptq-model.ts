@@ -35,6 +35,8 @@ interface Settings extends GptqSettings {
   sequential: boolean;
   /** The p of the Lp error that the clipping ranges minimise. Without it, they are min-max. */
   power?: number;
+  /** Whether every grid that can is fitted by least squares, with the Hessian's weights. */
+  fits?: boolean;
 }
 
 interface Figures {
@@ -69,6 +71,7 @@ async function quantizeProjection(
   settings: Settings,
 ): Promise<{ parts: Content; figures: Figures }> {
   const rows = matrixRows(stage.input, linear);
+  const isFitted = grid.weighsInputs || settings.fits;
   const chunks: PackedChunk[] = [];
   const fallbacks: NamedFallback[] = [];
   let errors: number[] = [];
@@ -80,7 +83,7 @@ async function quantizeProjection(
     await session.nested(async (inner) => {
       const [W] = await inner.keep([rows(start, count)]);
       const rangesFor = (importance: Tensor): Promise<Ranges> =>
-        heldRanges(session, chunk.ranges(W, settings.power, importance));
+        heldRanges(session, chunk.ranges(W, settings.power, isFitted ? importance : undefined));
       const { ranges, ...made } = await gptq(
         inner,
         { grid: chunk, W, rangesFor },

@@ -4,6 +4,7 @@ import type { Runtime } from "../options";
 import { type Candidates, type Role, sparsities } from "./candidates";
 import { forLlamaCpp } from "./llama-cpp";
 import { quantizeCandidates } from "./quantize";
+import { forVllm } from "./vllm";
 
 const BATCH = { batch: 4 };
 const UNIFORM = { search: "uniform" };
@@ -63,10 +64,11 @@ export function searchSpace(
   role: Role,
   input: Layout,
   maxBytes: number,
-  runtime: Runtime,
+  { runtime, tensorParallel }: { runtime: Runtime; tensorParallel?: number },
 ): Candidates[] {
   if (runtime === "llama.cpp") return forLlamaCpp(role, maxBytes);
-  if (role === "reduces") return REDUCING;
   if (role === "recovers") return RECOVERING;
+  if (runtime === "vllm") return forVllm(role, input, maxBytes, tensorParallel);
+  if (role === "reduces") return REDUCING;
   return [...quantizeCandidates(input, maxBytes), ...TRAINED_QUANTIZING];
 }

@@ -5,7 +5,6 @@ import { range } from "../../numbers";
 import type { Candidates } from "./candidates";
 
 const BIT_WIDTHS = [8, 7, 6, 5, 4, 3, 2];
-const VLLM_BIT_WIDTHS = [8, 4];
 /**
  * Between two bit widths, the leading MLPs keep the higher one. These limit the MLPs and the sizes
  * tried.
@@ -17,8 +16,6 @@ const PROXY = { rounding: "nearest", ranges: "search" };
 interface Style {
   groupSize: number;
   symmetric: boolean;
-  /** The bit widths, from the widest down. By default, all. */
-  bitWidths?: readonly number[];
   /**
    * The bit width of the embeddings and LM head, given the blocks'. Without it, they stay in 16
    * bits.
@@ -39,13 +36,6 @@ const MIXED: Style[] = [
   { groupSize: 64, symmetric: false, embeddingBits: more(4) },
   { groupSize: 128, symmetric: false, embeddingBits: more(0), isSmallest: true },
   { groupSize: 64, symmetric: false },
-  // vLLM reads this.
-  { groupSize: 128, symmetric: true, bitWidths: VLLM_BIT_WIDTHS },
-];
-/** These styles give all blocks one grid, which vLLM needs for an MoE's experts. */
-const PLAIN: Style[] = [
-  { groupSize: 32, symmetric: true },
-  { groupSize: 128, symmetric: true, isSmallest: true },
 ];
 
 function optionsFor(
@@ -84,10 +74,9 @@ function mixedPrecision(input: Layout, style: Style): object[] {
       range(SIZES_BETWEEN).map((size) => Math.floor((size * mlps.length) / SIZES_BETWEEN)),
     ),
   ].toReversed();
-  const { bitWidths = BIT_WIDTHS } = style;
-  return bitWidths.flatMap((bits, at) => {
+  return BIT_WIDTHS.flatMap((bits, at) => {
     const widerIn = (count: number): Override[] =>
-      [...first, ...mlps.slice(0, count)].map((pattern) => ({ pattern, bits: bitWidths[at - 1] }));
+      [...first, ...mlps.slice(0, count)].map((pattern) => ({ pattern, bits: BIT_WIDTHS[at - 1] }));
     const between =
       at > 0 ? counts.map((count) => optionsFor(input, style, bits, widerIn(count))) : [];
     return [...between, optionsFor(input, style, bits)];
@@ -95,13 +84,6 @@ function mixedPrecision(input: Layout, style: Style): object[] {
 }
 
 export function quantizeCandidates(input: Layout, maxBytes: number): Candidates[] {
-  const styles = [
-    ...MIXED.map((style) => ({ style, options: mixedPrecision(input, style) })),
-    ...PLAIN.map((style) => ({
-      style,
-      options: BIT_WIDTHS.map((bits) => optionsFor(input, style, bits)),
-    })),
-  ];
   const searched = {
     rounding: "gptq",
     symmetric: false,
@@ -114,11 +96,11 @@ export function quantizeCandidates(input: Layout, maxBytes: number): Candidates[
   return [
     // The estimate of KL gives the likeliest bit widths, but has none for merged or factored weights.
     ...(input.hasForms ? [] : [{ method, options: [searched], proxy: PROXY }]),
-    ...styles.map(({ style: { isSmallest }, options }) => ({
+    ...MIXED.map((style) => ({
       method,
-      options,
+      options: mixedPrecision(input, style),
       proxy: PROXY,
-      isSmallest,
+      isSmallest: style.isSmallest,
     })),
   ];
 }

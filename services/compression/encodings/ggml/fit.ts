@@ -25,7 +25,7 @@ const F16_LARGEST = 65_504;
 const OVERSHOOTS = range(16).map((step) => 0.145 * (step - 7));
 const LOW_OVERSHOOTS = [0, -0.4, -0.2, 0.2, 0.45, 0.8];
 const HIGH_OVERSHOOTS = [0, -0.3, 0.22, 0.47, 0.8];
-const ROUNDS = 2;
+export const ROUNDS = 2;
 const NEIGHBOURS = [0, -1, 1];
 
 /** No scale is 0, since weights are divided by it. */
@@ -48,7 +48,7 @@ function peakOf(values: Tensor): Tensor {
 }
 
 /** The levels are not symmetric, so the peak is tried at either end, with a scale of either sign. */
-function signedStarts(values: Tensor, levels: readonly number[]): { scales: Tensor } {
+export function signedStarts(values: Tensor, levels: readonly number[]): { scales: Tensor } {
   const reaches = [levels, levels.toReversed()].flatMap(([end, next]) =>
     OVERSHOOTS.map((beyond) => end + beyond * (end - next)),
   );

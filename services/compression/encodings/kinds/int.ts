@@ -1,11 +1,12 @@
 /** A uniform grid of integers, with or without zero points. Codes are signed here, and stored unsigned. */
 import { Type, type Static } from "@sinclair/typebox";
-import { product } from "../../numbers";
+import { product, range } from "../../numbers";
 import type { Keeping } from "../../tensor/keeper";
-import { bestScale, fakeQuantize, type PackedMatrix, packedMatvec } from "../../tensor/kernels";
+import { bestScale, fakeQuantize, fitGroups, type PackedMatrix, packedMatvec } from "../../tensor/kernels";
 import { Tensor } from "../../tensor/tensor";
 import { Bits, Count, HalfType, type Multiplier, type PartRows } from "../codec";
 import { packedBytes, type Parts, type PartTypes } from "../encoding";
+import { ROUNDS, signedStarts } from "../ggml/fit";
 import {
   Grid,
   type GridKind,
@@ -54,6 +55,12 @@ export class IntGrid extends Grid {
     return new IntGrid(this.options, this.shape.with(0, count), this.scaleType);
   }
 
+  /** A server casts the scales to the model's dtype, so they are exact in both 16-bit types. */
+  override storable(scale: Tensor): Tensor {
+    const size = super.storable(scale.abs().cast("BF16").cast("F32"));
+    return Tensor.where(scale.less(0), size.neg(), size);
+  }
+
   private minMaxRanges(groups: Tensor): Ranges {
     if (this.options.symmetric) {
       const scale = groups.abs().max(-1).unsqueeze(-1).div(this.high);
@@ -66,8 +73,20 @@ export class IntGrid extends Grid {
     return { scale, zero: least.neg().div(scale).round().add(this.low) };
   }
 
-  ranges(matrix: Tensor, power?: number): Ranges {
+  /** With `importance`, a symmetric grid's scales take either sign, to put its extra level where it helps. */
+  ranges(matrix: Tensor, power?: number, importance?: Tensor): Ranges {
     const groups = this.grouped(matrix);
+    if (importance && this.options.symmetric) {
+      const levels = range(this.high - this.low + 1).map((level) => this.low + level);
+      const weights = importance.padEnd(this.paddedWidth - this.width);
+      const { scale: fitted } = fitGroups(groups, {
+        importance: weights.reshape([...this.groupsShape.with(-2, 1), this.groupLength]),
+        ...signedStarts(groups, levels),
+        levels,
+        rounds: ROUNDS,
+      });
+      return { scale: this.storable(fitted), zero: 0 };
+    }
     const { scale, zero } = this.minMaxRanges(groups);
     if (power === undefined) return { scale: this.storable(scale), zero };
     const low = Tensor.of(this.low).sub(zero);

@@ -7,12 +7,20 @@ import { E4M3_LARGEST, FloatGrid, fromE4m3, toE4m3 } from "../float-grid";
 import type { GridKind, GridOptions, PackedChunk, Ranges } from "../grid";
 
 const Settings = Type.Object({});
-const OPTIONS: GridOptions = { bits: 4, groupSize: 16, symmetric: true };
+export const NVFP4_GROUP = 16;
+const OPTIONS: GridOptions = { bits: 4, groupSize: NVFP4_GROUP, symmetric: true };
 
-const E2M1_LARGEST = 6;
+export const E2M1_LARGEST = 6;
 const E4M3_LEAST = 2 ** -9;
 /** A code's top bit is its sign. */
 const SIGN = 8;
+
+/** The levels are 0, 0.5, 1, 1.5, 2, 3, 4 and 6. */
+export function nearestE2m1(values: Tensor): Tensor {
+  const size = values.abs();
+  const gap = Tensor.where(size.less(2), 0.5, Tensor.where(size.less(4), 1, 2));
+  return values.div(gap).round().mul(gap).clamp(-E2M1_LARGEST, E2M1_LARGEST);
+}
 
 export class Nvfp4Grid extends FloatGrid {
   readonly kind = nvfp4.name;
@@ -50,11 +58,8 @@ export class Nvfp4Grid extends FloatGrid {
     return fromE4m3(this.storedScale(scale)).div(this.globalScale);
   }
 
-  /** The levels are 0, 0.5, 1, 1.5, 2, 3, 4 and 6. */
   nearest(scaled: Tensor): Tensor {
-    const size = scaled.abs();
-    const gap = Tensor.where(size.less(2), 0.5, Tensor.where(size.less(4), 1, 2));
-    return this.clip(scaled.div(gap).round().mul(gap));
+    return nearestE2m1(scaled);
   }
 
   pack(codes: Tensor): Tensor {

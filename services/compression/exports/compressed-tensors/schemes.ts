@@ -2,10 +2,11 @@
 import type { Checkpoint } from "../../checkpoint/checkpoint";
 import { packedBytes } from "../../encodings/encoding";
 import type { Grid, StoredChunk } from "../../encodings/grid";
-import type { Linear } from "../../families/architecture";
+import { embeddingsOf, type Linear } from "../../families/architecture";
 import type { Layout } from "../../model/layout";
 import type { TensorType } from "../../tensor/dtype";
 import { Tensor } from "../../tensor/tensor";
+import { INPUT_SCHEMES, type InputScheme } from "./inputs";
 
 const WORD_BYTES = 4;
 
@@ -28,7 +29,14 @@ export interface Scheme {
   /** `format` and `weights` are written as they are into a group of the config. */
   format: string;
   weights: { num_bits: number; symmetric: boolean; group_size?: number; [field: string]: unknown };
+  /** How the projection's inputs are quantized, if they are. */
+  inputs?: InputScheme;
   tensorsOf(matrix: Matrix): MatrixTensor[];
+}
+
+/** Weights with equal keys share a group of the config. An unquantized one has the empty key. */
+export function keyOf(scheme?: Scheme): string {
+  return scheme ? JSON.stringify([scheme.weights, scheme.inputs?.format]) : "";
 }
 
 /** A matrix's share of something that has a row for each of the weight's. */
@@ -100,6 +108,30 @@ function integerScheme(linear: Linear, grid: Grid, groupLengths: ReadonlySet<num
   };
 }
 
+/** The kernels for INT8 activations read their weights unpacked. */
+function int8Scheme(linear: Linear, grid: Grid): Scheme {
+  const tensorsOf = (matrix: Matrix): MatrixTensor[] => {
+    const read = (checkpoint: Checkpoint, pick: (chunk: StoredChunk) => Tensor): Tensor =>
+      shareOf(matrix, (start, count) =>
+        pick(grid.storedChunks(checkpoint.partRows(linear.weight))(start, count)).flatten(-2),
+      );
+    return [
+      {
+        suffix: "",
+        type: { dtype: "I8", shape: [matrix.rows, ...grid.shape.slice(-1)] },
+        value: (checkpoint) => read(checkpoint, ({ codes }) => codes),
+      },
+      {
+        suffix: "_scale",
+        type: { dtype: grid.scaleType, shape: [matrix.rows, 1] },
+        value: (checkpoint) => read(checkpoint, ({ ranges }) => ranges.scale),
+      },
+    ];
+  };
+  const weights = { num_bits: 8, type: "int", symmetric: true, strategy: "channel" };
+  return { linear, grid, format: "int-quantized", weights, tensorsOf };
+}
+
 function floatScheme(linear: Linear, grid: Grid): Scheme | undefined {
   const parts = grid.partTypes;
   function copied(
@@ -153,9 +185,15 @@ function floatScheme(linear: Linear, grid: Grid): Scheme | undefined {
   };
 }
 
-/** Returns the scheme of each quantized projection. */
-export function schemesOf(layout: Layout): Map<Linear, Scheme> {
-  const linears = layout.linears();
+/** A layout never changes, and an export asks for its schemes many times. */
+const knownSchemes = new WeakMap<Layout, ReadonlyMap<string, Scheme>>();
+
+/** Returns the scheme of each quantized weight, by its name. */
+export function schemesOf(layout: Layout): ReadonlyMap<string, Scheme> {
+  const known = knownSchemes.get(layout);
+  if (known) return known;
+  const ends = Object.values(embeddingsOf(layout.architecture));
+  const linears = [...layout.linears(), ...ends.filter(({ weight }) => layout.entries.has(weight))];
   const grids = linears.map(({ weight }) => layout.gridOf(weight));
   // A row that is one group long joins the scheme of the rows that have several.
   const groupLengths = new Set(
@@ -163,13 +201,16 @@ export function schemesOf(layout: Layout): Map<Linear, Scheme> {
       grid?.kind === "int" && grid.groupsShape.at(-1) !== 1 ? grid.groupLength : [],
     ),
   );
-  const schemes = new Map<Linear, Scheme>();
+  const schemes = new Map<string, Scheme>();
   for (const [at, linear] of linears.entries()) {
     const grid = grids[at];
     if (!grid) continue;
-    const scheme =
-      grid.kind === "int" ? integerScheme(linear, grid, groupLengths) : floatScheme(linear, grid);
-    if (scheme) schemes.set(linear, scheme);
+    const hook = layout.activationHooks.get(linear.weight);
+    const inputs = INPUT_SCHEMES.find(({ format }) => format === hook?.format);
+    const ofIntegers = inputs ? int8Scheme : integerScheme;
+    const scheme = (grid.kind === "int" ? ofIntegers : floatScheme)(linear, grid, groupLengths);
+    if (scheme) schemes.set(linear.weight, { ...scheme, inputs });
   }
+  knownSchemes.set(layout, schemes);
   return schemes;
 }

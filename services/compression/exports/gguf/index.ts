@@ -45,8 +45,8 @@ export function ggufFormat(mostFileBytes = MOST_FILE_BYTES): ExportFormat {
   return {
     version: 3,
     embedsTokenizer: true,
-    holdsUnevenWidths: ({ config }) =>
-      BY_MODEL_TYPE.get(config.model_type)?.forUnevenWidths !== undefined,
+    holds: ({ onlyWidthsDiffer = false }, { config }) =>
+      onlyWidthsDiffer && BY_MODEL_TYPE.get(config.model_type)?.forUnevenWidths !== undefined,
 
     async refusal(layout, files) {
       if (!BY_MODEL_TYPE.has(layout.config.model_type)) {

@@ -12,6 +12,7 @@ import { extraHeadWarnings } from "../../model/extra-heads";
 import type { Layout } from "../../model/layout";
 import { hasEqualLayers } from "../../model/stored-sizes";
 import { formatPercent } from "../../quantities";
+import { commonDivisor } from "../../numbers";
 import type { Method } from "../../stage/method";
 import { listed, percent, withTraining } from "../../stage/wording";
 import { requirePrunable } from "../../stage/refusals";
@@ -89,6 +90,9 @@ export const ddp: Method<typeof Options, Settings> = {
       options: settings,
       layout,
       unevenness: isEven ? undefined : "Set budget: layer, and leave heads out of the units.",
+      widthStep: gates.some(({ heads }) => heads)
+        ? undefined
+        : commonDivisor(isEven ? [] : gates.map(({ multiple }) => multiple)),
       warnings: [
         ...(layout === input
           ? [`A sparsity of ${settings.sparsity} removes nothing.`]

@@ -10,7 +10,7 @@ import { CLOSENESS, closenessOf, Scorer } from "../../inference/scorer";
 import { cutRevision } from "../../model/cut";
 import { sum } from "../../numbers";
 import type { Method } from "../../stage/method";
-import { percent } from "../../stage/wording";
+import { costOfEqualLayers, percent } from "../../stage/wording";
 import { drawMask } from "./charts";
 import { Candidates } from "./fitness";
 import { Options, type Settings } from "./options";
@@ -20,6 +20,11 @@ import { prunableLayers, searchSpace } from "./units";
 
 /** This many held-out samples are enough to show that a search overfitted. */
 const REVIEW_SAMPLES = 32;
+
+interface Described {
+  allocation: number[];
+  heldOut?: Record<"uniform" | "searched", { kl: number }>;
+}
 
 function unitsRemoved({ unitSize }: Mask, { scores, kept }: MaskLayer): number {
   return (scores.length - kept.length) / unitSize;
@@ -68,13 +73,14 @@ export const evoEsap: Method<typeof Options, Settings> = {
     return { heldOut: { uniform: ofUniform, searched: ofSearched } };
   },
 
-  describe({ mask, search, sparsity, units }, { allocation }: { allocation: number[] }) {
+  describe({ mask, search, sparsity, units }, { allocation, heldOut }: Described) {
     if (mask) return "Removed the experts or channels that an earlier job's mask names.";
     const count = units === "experts" ? ` (${sum(allocation)} in all)` : "";
     const spread =
       search === "uniform"
         ? "evenly over the layers"
         : "after a search for how many each layer can spare";
-    return `Removed the least important ${percent(sparsity)} of the ${units}${count}, ${spread}.`;
+    const done = `Removed the least important ${percent(sparsity)} of the ${units}${count}, ${spread}.`;
+    return heldOut ? `${done} ${costOfEqualLayers(heldOut.uniform.kl, heldOut.searched.kl)}` : done;
   },
 };

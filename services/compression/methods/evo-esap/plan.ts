@@ -101,6 +101,7 @@ function planMask(input: Layout, options: Given, mask: Mask): StagePlan<Settings
     data: [],
     unevenness,
     onlyWidthsDiffer: settings.units === "channels",
+    widthStep: 0,
     warnings: extraHeadWarnings(input, layout),
   };
 }
@@ -164,6 +165,7 @@ export async function plan(
     data: ["calibration", "search"],
     unevenness: remedies.length > 0 ? `Set ${remedies.join(" and ")}.` : undefined,
     onlyWidthsDiffer: settings.units === "channels",
+    widthStep: isSearched && settings.units === "channels" ? settings.granularity : 0,
     candidatesAtOnce: isSearched
       ? { fast: LARGEST_GENERATION, paper: settings.population, uniform: 1 }[settings.search]
       : 1,

@@ -152,6 +152,7 @@ export function plan(input: Layout, options: Given): StagePlan<Settings> {
     layout: onSchedule(input, flipped(space, space.uniform()), settings),
     data: ["search"],
     candidatesAtOnce: Math.max(settings.population, LARGEST_GENERATION),
+    widthStep: 0,
     unevenness: space.hasOneAllocation
       ? undefined
       : "Its layers may run different numbers of experts. Set policy: uniform.",

@@ -19,6 +19,7 @@ import { resized, type Resizing } from "../../model/cut";
 import { extraHeadWarnings } from "../../model/extra-heads";
 import type { Layout } from "../../model/layout";
 import { hasEqualLayers } from "../../model/stored-sizes";
+import { commonDivisor } from "../../numbers";
 import type { Method } from "../../stage/method";
 import { counted, percent, withTraining } from "../../stage/wording";
 import { requirePrunable } from "../../stage/refusals";
@@ -122,6 +123,7 @@ export const iterativePuzzle: Method<typeof Options, Settings> = {
       candidatesAtOnce: Math.max(1, ...all.map(({ length }) => length)),
       unevenness: isSearched || !hasEqualLayers(layout) ? remedy : undefined,
       onlyWidthsDiffer: moeLayersOf(input.architecture).length === 0,
+      widthStep: isSearched ? commonDivisor(all.flat().map(({ width }) => width)) : 0,
       keepsSize: settings.sparsity === 0 && !isIdle,
       warnings: [
         ...(isIdle ? ["These limits remove nothing."] : []),

@@ -1,4 +1,6 @@
 /** Fake-quantizes activations and the KV cache, with dynamic per-token ranges. */
+import { storedHook } from "../../algorithms/quantization/activations";
+import { ACTIVATION_FORMATS } from "../../encodings/activations";
 import { InputError } from "../../errors";
 import type { Block } from "../../families/architecture";
 import type { Layout, StoredActivationHook } from "../../model/layout";
@@ -7,7 +9,7 @@ import { trace } from "../../tensor/program";
 import { Tensor } from "../../tensor/tensor";
 import { type Settings, UNQUANTIZED } from "./options";
 
-type BitWidths = Pick<Settings, "activationBits" | "kvBits">;
+type BitWidths = Pick<Settings, "activations" | "activationBits" | "kvBits">;
 
 /** The grid is asymmetric and min-max over the last axis: a token's features, or one head's. */
 export function fakeQuantizePerToken(values: Tensor, bits: number): Tensor {
@@ -38,6 +40,14 @@ function quantizedPathsIn(
 
 /** These overlays are for training, and use the straight-through estimator. */
 export function activationOverlays(blocks: readonly Block[], bitWidths: BitWidths): Overlay[] {
+  if (bitWidths.activations) {
+    const { fakeQuantize } = ACTIVATION_FORMATS[bitWidths.activations];
+    return blocks
+      .flatMap(({ linears }) => linears)
+      .map(({ weight }) =>
+        overlay.activationHook(weight, (values) => values.cast("F32").through(fakeQuantize)),
+      );
+  }
   return blocks
     .flatMap((block) => quantizedPathsIn(block, bitWidths))
     .map(([path, bits]) =>
@@ -49,6 +59,10 @@ export function activationOverlays(blocks: readonly Block[], bitWidths: BitWidth
 
 /** Stores the quantizers in the layout, so that the saved model applies them whenever it runs. */
 export function withActivationQuantizers(layout: Layout, bitWidths: BitWidths): Layout {
+  if (bitWidths.activations) {
+    const hook = storedHook(bitWidths.activations);
+    return layout.withActivationHooks(new Map(layout.linears().map(({ weight }) => [weight, hook])));
+  }
   const { blocks } = layout.architecture;
   if (bitWidths.kvBits < bitWidths.activationBits && !blocks.some(({ attention }) => attention)) {
     throw new InputError(

@@ -131,6 +131,7 @@ export const lrQat: Method<typeof Options, Settings> = {
     const parts = [
       `the weights to ${gridPhrase(settings)}`,
       activationBits < UNQUANTIZED && `the activations to ${activationBits} bits`,
+      settings.activations && "the activations to INT8",
       kvBits < UNQUANTIZED && `the KV cache to ${kvBits} bits`,
     ];
     const done = `Quantized ${parts.filter(Boolean).join(", and ")}.`;

@@ -1,4 +1,5 @@
 import { Type, type Static } from "@sinclair/typebox";
+import { fixedByActivations } from "../../algorithms/quantization/activations";
 import { fixedByFormat, gridOptions } from "../../algorithms/quantization/quantized-model";
 import { roundedLearningRate, shortness } from "../../algorithms/train/model-tuning";
 import { trainingOptions } from "../../algorithms/train/train";
@@ -48,6 +49,12 @@ export const Options = Type.Object({
       "Bit width of each linear layer's inputs and of the queries, quantized per token. 16 " +
       "leaves them unquantized.",
   }),
+  activations: Type.Optional(
+    choice(["int8"], {
+      description:
+        "Trains for vLLM's INT8 W8A8, in place of `activationBits`. It sets the weights' grid to match.",
+    }),
+  ),
   kvBits: Type.Optional(
     Type.Integer({
       minimum: 2,
@@ -112,7 +119,7 @@ export const Options = Type.Object({
   ),
 });
 
-export type Settings = Required<Omit<Static<typeof Options>, "format">> & { format?: string };
+export type Settings = Required<Omit<Static<typeof Options>, "format" | "activations">> & { format?: string; activations?: "int8" };
 
 /**
  * Adam moves an entry by at most about the learning rate times the training steps, and no code
@@ -140,9 +147,12 @@ export function defaultBase(bits: number): "float16" | "float32" {
 }
 
 export function settle(
-  given: Static<typeof Options>,
+  asked: Static<typeof Options>,
   { affordsGptq = true, isLarge = false } = {},
 ): Settings {
+  const given = { ...asked, ...fixedByActivations(asked) };
+  if (given.activations && Math.min(given.activationBits, given.kvBits ?? UNQUANTIZED) < UNQUANTIZED)
+    throw new InputError("It takes the place of activationBits and kvBits. Leave those out.", "activations");
   const { format = "int" } = given;
   const isInteger = format === "int";
   const options = isInteger

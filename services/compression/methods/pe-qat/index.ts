@@ -17,6 +17,7 @@ import {
 } from "../../algorithms/train/model-tuning";
 import type { Bars } from "../../charts";
 import { matrixOf } from "../../checkpoint/matrices";
+import { InputError } from "../../errors";
 import type { Layout } from "../../model/layout";
 import { mean, product, sum } from "../../numbers";
 import { seedFor } from "../../random";
@@ -33,7 +34,15 @@ import { SmoothedProjection } from "./smoothed-projection";
 /** Merging, smoothing and quantizing a weight, with gradients, take this many FP32 copies of it. */
 const COPIES_WHILE_QUANTIZING = 8;
 
+type Trained = QuantizedLinear & { projection: SmoothedProjection; P: Tensor };
+
 function quantizationOf(input: Layout, settings: Settings, peaks?: Peaks): Quantization {
+  if (settings.thresholds === "tensor" && input.linears().some((one) => one.isExpertTensor)) {
+    throw new InputError(
+      "vLLM has no static INT8 kernel for experts. Use lr-qat, with activations: int8.",
+      "thresholds",
+    );
+  }
   const { layout, linears } = planQuantization(input, { ...settings, symmetric: true }, peaks);
   const hooks = linears.map(
     ({ linear, grid }) => [linear.weight, storedQuantizer(grid.shape, settings)] as const,
@@ -58,7 +67,7 @@ export function trainedValues(
 async function clippingChart(
   session: Session,
   layout: Layout,
-  all: readonly (QuantizedLinear & { projection: SmoothedProjection; P: Tensor })[],
+  all: readonly Trained[],
 ): Promise<Bars> {
   const { blocks } = layout.architecture;
   const learned: number[] = [];
@@ -117,12 +126,13 @@ export const peQat: Method<typeof Options, Settings> = {
     const calibrating = progress.part(0, settings.steps > 0 ? 0.1 : 1, "calibrating");
     const percentiles = await measurePercentiles(stage, tuning.model, settings, calibrating);
 
-    const all = [];
+    const all: Trained[] = [];
     for (const [at, target] of quantization.linears.entries()) {
-      const { weight } = target.linear;
+      const { weight, sharesInputWith } = target.linear;
       const start = {
         matrix: matrixOf(target.linear, tuning.model.parameter(weight)),
         P: percentiles[at],
+        sharing: all.find(({ linear }) => linear.weight === sharesInputWith)?.projection,
       };
       const projection = await SmoothedProjection.create(
         session,
@@ -141,7 +151,7 @@ export const peQat: Method<typeof Options, Settings> = {
       const groups = [
         { parameters: projections.flatMap((one) => one.adapters), rate: settings.rate },
         {
-          parameters: projections.flatMap((one) => one.logarithms),
+          parameters: [...new Set(projections.flatMap((one) => one.logarithms))],
           rate: settings.rate * settings.rateMultiplier,
         },
       ];

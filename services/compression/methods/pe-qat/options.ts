@@ -2,6 +2,7 @@ import { Type, type Static } from "@sinclair/typebox";
 import { gridOptions } from "../../algorithms/quantization/quantized-model";
 import { roundedLearningRate, shortness } from "../../algorithms/train/model-tuning";
 import { trainingOptions } from "../../algorithms/train/train";
+import { InputError } from "../../errors";
 import { choice } from "../../stage/options";
 
 export const Options = Type.Object({
@@ -65,11 +66,11 @@ export const Options = Type.Object({
       "Migration strength: how much of an activation's magnitude the initial smoothing moves " +
       "into the weights.",
   }),
-  thresholds: choice(["channel", "linear"], {
+  thresholds: choice(["channel", "linear", "tensor"], {
     default: "channel",
     description:
-      "One clipping threshold per input channel, or one per linear layer, which an integer " +
-      "kernel could use.",
+      "One clipping threshold per input channel, or per linear layer. `tensor` is vLLM's static " +
+      "W8A8: layers that share an input share one threshold, and nothing is smoothed.",
   }),
   thresholdStart: choice(["smoothed", "printed"], {
     default: "smoothed",
@@ -82,9 +83,16 @@ export const Options = Type.Object({
 export type Settings = Required<Static<typeof Options>>;
 
 export function settle(options: Static<typeof Options>): Settings {
+  const { bits, activationBits = bits, groupSize } = options;
+  if (options.thresholds === "tensor" && (bits !== 8 || activationBits !== 8 || groupSize !== 0)) {
+    throw new InputError(
+      "tensor is for vLLM's W8A8. Set bits: 8, and leave out activationBits and groupSize.",
+      "thresholds",
+    );
+  }
   return {
     ...options,
-    activationBits: options.activationBits ?? options.bits,
+    activationBits,
     rate: options.rate ?? roundedLearningRate(0.0003 * shortness(options.steps)),
   };
 }

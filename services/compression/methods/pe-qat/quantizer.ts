@@ -1,4 +1,5 @@
 /** A projection's static activation quantizer: it smooths, clips and rounds (Eq. 7 and 8). */
+import { storedHook } from "../../algorithms/quantization/activations";
 import type { StoredActivationHook } from "../../model/layout";
 import type { ActivationHook } from "../../tensor/overlay";
 import { trace } from "../../tensor/program";
@@ -54,6 +55,7 @@ export function storedQuantizer(
   shape: readonly number[],
   { activationBits, thresholds }: Settings,
 ): StoredActivationHook {
+  if (thresholds === "tensor") return storedHook("int8-static");
   const isExpertTensor = shape.length > 2;
   const [matrices, inputs] = [isExpertTensor ? shape[0] : 1, shape[shape.length - 1]];
   const part = (name: keyof Quantizer): Tensor => Tensor.input(name).cast("F32");

@@ -2,12 +2,13 @@
 import type { QuantizedLinear } from "../../algorithms/quantization/quantized-model";
 import { oriented } from "../../checkpoint/matrices";
 import type { Content } from "../../checkpoint/storage";
+import { ACTIVATION_FORMATS, SCALE_PART } from "../../encodings/activations";
 import { partName } from "../../encodings/encoding";
 import type { Ranges } from "../../encodings/grid";
 import { rankFor, zeroStart } from "../../tensor/low-rank";
 import { overlay, type Overlay } from "../../tensor/overlay";
 import type { HeldTensor, Session } from "../../tensor/session";
-import type { Tensor } from "../../tensor/tensor";
+import { Tensor } from "../../tensor/tensor";
 import type { Settings } from "./options";
 import { type Quantizer, quantizerHook, startingQuantizer } from "./quantizer";
 
@@ -18,27 +19,33 @@ export class SmoothedProjection {
     private readonly settings: Settings,
     /** The adapters are B (out x r) and A (r x in). There are none at rank 0. */
     readonly adapters: readonly HeldTensor[],
-    /** s_smooth and α_clip train as logarithms, to stay positive and move at one relative pace. */
+    /**
+     * s_smooth and α_clip train as logarithms, to stay positive and move at one relative pace. With
+     * `thresholds: tensor`, there is only α_clip.
+     */
     readonly logarithms: readonly HeldTensor[],
   ) {}
 
   static async create(
     session: Session,
     target: QuantizedLinear,
-    { matrix, P }: { matrix: Tensor; P: Tensor },
+    { matrix, P, sharing }: { matrix: Tensor; P: Tensor; sharing?: SmoothedProjection },
     settings: Settings,
     seed: number,
   ): Promise<SmoothedProjection> {
     const { shape } = target.grid;
     const { smoothing, threshold } = startingQuantizer(P, matrix.abs().max(-2), settings);
-    const logarithms = await session.trainable([smoothing.log(), threshold.log()]);
+    const logarithms =
+      settings.thresholds === "tensor"
+        ? (sharing?.logarithms ?? (await session.trainable([P.max(-1).unsqueeze(-1).log()])))
+        : await session.trainable([smoothing.log(), threshold.log()]);
     const rank = rankFor(shape, settings.rank);
     const adapters = rank > 0 ? await session.trainable(zeroStart(shape, rank, seed)) : [];
     return new SmoothedProjection(target, matrix, settings, adapters, logarithms);
   }
 
   quantizer(): Quantizer {
-    const [smoothing, threshold] = this.logarithms.map((logarithm) => logarithm.exp());
+    const [threshold, smoothing = Tensor.of([[1]])] = this.logarithms.map((one) => one.exp()).reverse();
     return { smoothing, threshold };
   }
 
@@ -75,10 +82,13 @@ export class SmoothedProjection {
     const { linear, grid } = this.target;
     const { scaled, ranges } = this.scaledWeight();
     const { smoothing, threshold } = this.quantizer();
+    const parts =
+      this.settings.thresholds === "tensor"
+        ? { [SCALE_PART]: ACTIVATION_FORMATS["int8-static"].scaleFor(threshold.flatten()) }
+        : { smoothing, threshold };
     return [
       [linear.weight, grid.parts(grid.codes(scaled), ranges)],
-      [partName(linear.weight, "smoothing"), smoothing],
-      [partName(linear.weight, "threshold"), threshold],
+      ...Object.entries(parts).map(([part, value]): [string, Content] => [partName(linear.weight, part), value]),
     ];
   }
 }

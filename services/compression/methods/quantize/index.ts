@@ -4,6 +4,7 @@
  * "GPTQ: Accurate Post-Training Quantization for Generative Pre-trained Transformers"
  * https://arxiv.org/abs/2210.17323
  */
+import { activationSites, calibrateScales, staticSites, withActivationFormats } from "../../algorithms/quantization/activations";
 import { gptqBytes, VALUES_PER_GPTQ_CHUNK } from "../../algorithms/quantization/gptq-model";
 import { measurePeaks, type Peaks } from "../../algorithms/quantization/half-precision";
 import { bitsPerWeight, fallbackWarnings } from "../../algorithms/quantization/quantized-model";
@@ -13,7 +14,7 @@ import { ANY_GGUF_TYPE } from "../../encodings";
 import { layerName } from "../../families/architecture";
 import { product, sum } from "../../numbers";
 import type { Method, Stage } from "../../stage/method";
-import { counted, gridPhrase } from "../../stage/wording";
+import { counted, gridPhrase, listed } from "../../stage/wording";
 import { BitWidthSpace } from "./bit-width-space";
 import { chooseTypes } from "./choose-types";
 import { searchBitWidths } from "./mixed-precision";
@@ -84,6 +85,8 @@ export const quantize: Method<typeof Options, Settings> = {
     if (choosesTypes)
       targets = await (await TypeSpace.open(input, targets, parent, settings)).even();
     const { layout, linears } = quantizationOf(input, targets);
+    const sites = activationSites(layout, linears, settings);
+    const readsData = isGptq || settings.maxBytes !== undefined || staticSites(sites).length > 0;
 
     // One search holds FP32 scales and zero points for each bit width, and the other a quantized model.
     const groups = sum(linears.map(({ grid }) => product(grid.groupsShape)));
@@ -93,8 +96,8 @@ export const quantize: Method<typeof Options, Settings> = {
       : searching;
     return {
       options: settings,
-      layout,
-      data: isGptq || settings.maxBytes !== undefined ? ["calibration"] : [],
+      layout: withActivationFormats(layout, sites),
+      data: readsData ? ["calibration"] : [],
       usesParent: settings.maxBytes !== undefined,
       workingBytes: choosesTypes ? Math.max(rounding ?? 0, tensorBytes(layout)) : rounding,
       candidatesAtOnce: searchesWidths ? LARGEST_GENERATION : undefined,
@@ -121,11 +124,12 @@ export const quantize: Method<typeof Options, Settings> = {
     const searched =
       searchShare > 0 ? await search(during(0, searchShare), asked, settings, peaks) : undefined;
     const quantization = quantizationOf(layout, searched?.targets ?? targets, peaks);
-    const { contents, ...rounded } = await quantizeWeights(
-      during(searchShare, 1),
-      quantization,
-      settings,
-    );
+    const sites = activationSites(layout, quantization.linears, settings);
+    const start = staticSites(sites).length > 0 ? (1 + 2 * searchShare) / 3 : searchShare;
+    const calibrating = stage.progress.part(searchShare, start, "calibrating activations");
+    const scales = await calibrateScales(stage, sites, calibrating);
+    const { contents, ...rounded } = await quantizeWeights(during(start, 1), quantization, settings);
+    for (const [name, scale] of scales) contents.set(name, scale);
     for (const [weight, form] of forms) contents.set(weight, form.parts(stage.input.parts(weight)));
     const details = {
       bitsPerWeight: bitsPerWeight(quantization.layout, [
@@ -135,7 +139,7 @@ export const quantize: Method<typeof Options, Settings> = {
       ...searched?.details,
       ...rounded.details,
     };
-    return { layout: quantization.layout, contents, details };
+    return { layout: withActivationFormats(quantization.layout, sites), contents, details };
   },
 
   describe(settings, { bitsPerWeight: bits }: { bitsPerWeight: number }) {
@@ -143,6 +147,11 @@ export const quantize: Method<typeof Options, Settings> = {
     const how = rounding === "gptq" ? "with GPTQ" : "rounding each to the nearest value";
     const isMixed = maxBytes !== undefined || overrides.length > 0;
     const mixed = `precisions that vary by layer (${bits.toFixed(1)} bits per weight, with scales)`;
-    return `Quantized the weights to ${isMixed ? mixed : gridPhrase(settings)}, ${how}.`;
+    const others = [
+      settings.activations && `the activations to ${settings.activations.toUpperCase()}`,
+      settings.kvCache && `the KV cache to ${settings.kvCache.toUpperCase()}`,
+    ].filter((phrase) => phrase !== undefined);
+    const done = `Quantized the weights to ${isMixed ? mixed : gridPhrase(settings)}, ${how}.`;
+    return others.length > 0 ? `${done} Also quantized ${listed(others)}.` : done;
   },
 };

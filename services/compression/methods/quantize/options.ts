@@ -1,4 +1,5 @@
 import { Type, type Static } from "@sinclair/typebox";
+import { activationOptions, fixedByActivations } from "../../algorithms/quantization/activations";
 import { quantizeDefaults } from "../../algorithms/quantization/defaults";
 import { GptqOptions } from "../../algorithms/quantization/gptq";
 import { fixedByFormat, gridOptions } from "../../algorithms/quantization/quantized-model";
@@ -48,7 +49,7 @@ export const Options = Type.Object({
       "chooses one of those types for each tensor, so that the GGUF file fits `maxBytes`.",
   }),
   ranges: Type.Optional(
-    choice(["minmax", "search"], {
+    choice(["minmax", "search", "fit"], {
       description:
         "How clipping ranges are chosen. `search` minimises the quantization error at " +
         "`rangePower`. Default: `search` for GPTQ, and otherwise `minmax`.",
@@ -79,6 +80,7 @@ export const Options = Type.Object({
         "Quantizes the LM head too, and with it tied embeddings. Default: only for `format: gguf`.",
     }),
   ),
+  ...activationOptions,
   overrides: Type.Array(Override, {
     default: [],
     maxItems: 256,
@@ -123,7 +125,14 @@ export type Settings = Static<typeof Options> &
 export type Scheme = Pick<Settings, "format" | "bits" | "groupSize" | "symmetric">;
 
 export function settle(given: Static<typeof Options>, hasData?: boolean): Settings {
-  const options = { ...given, ...quantizeDefaults(given, hasData) };
+  const asked = { ...given, ...fixedByActivations(given) };
+  const options = { ...asked, ...quantizeDefaults(asked, hasData) };
+  if (options.activations && options.maxBytes !== undefined) {
+    throw new InputError(
+      "activations sets the weights' bit width, so there is none to choose. Leave one of them out.",
+      "maxBytes",
+    );
+  }
   const choosesTypes = options.format === ANY_GGUF_TYPE;
   if (choosesTypes && options.maxBytes === undefined) {
     throw new InputError(
@@ -150,5 +159,5 @@ export function settle(given: Static<typeof Options>, hasData?: boolean): Settin
 
 /** Returns the p of the Lp range search, or undefined for min-max ranges. */
 export function powerOf({ ranges, rangePower }: Settings): number | undefined {
-  return ranges === "search" ? rangePower : undefined;
+  return ranges === "minmax" ? undefined : rangePower;
 }

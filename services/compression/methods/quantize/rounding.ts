@@ -13,7 +13,7 @@ export async function quantizeWeights(
   const power = powerOf(settings);
   const gptq =
     settings.rounding === "gptq"
-      ? await quantizeByGptq(stage, quantization, { ...settings, power })
+      ? await quantizeByGptq(stage, quantization, { ...settings, power, fits: settings.ranges === "fit" })
       : undefined;
   const contents = new Map<string, Content>();
   for (const one of quantization.linears) {

@@ -30,11 +30,12 @@ function adapterBaseOf({ recipe, stages }: Plan, parent: Layout): AdapterBase {
 
 function loadedOf(
   format: ExportName,
+  { layout }: Checkpoint,
   files: readonly ArtifactFile[],
   base?: AdapterBase,
 ): LoadedExport {
   const splits = files.filter(({ path }) => GGUF_NAMES.test(path)).length;
-  return { format, ...(base?.isShipped && { base: SHIPPED_BASE }), ...(splits > 1 && { splits }) };
+  return { format, ...EXPORTS[format].loading?.(layout), ...(base?.isShipped && { base: SHIPPED_BASE }), ...(splits > 1 && { splits }) };
 }
 
 /** The card makes the artifact this job's own, under its name, even if its weights were cached. */
@@ -78,7 +79,7 @@ export async function exportResult(
     const writer = EXPORTS[format];
     const base = writer.namesItsBase ? adapterBaseOf(plan, parent.layout) : undefined;
     const publish = (made: readonly ArtifactFile[]) =>
-      publishExport(context, { result, report, own: loadedOf(format, made, base) }, made);
+      publishExport(context, { result, report, own: loadedOf(format, checkpoint, made, base) }, made);
     async function write(): Promise<{ id: string; warnings: string[] }> {
       const part = progress.part(
         index / formats.length,
@@ -102,7 +103,7 @@ export async function exportResult(
     const weights = artifact.files.filter(({ path }) => /^[^/]+\.(safetensors|gguf)$/.test(path));
     const bytes = sum(weights.map((file) => file.bytes));
     exported.exports.push({
-      ...loadedOf(format, artifact.files, base),
+      ...loadedOf(format, checkpoint, artifact.files, base),
       artifact: artifact.id,
       bytes,
     });

@@ -1,0 +1,78 @@
+/** What no folder of compressed-tensors may hold, since vLLM would refuse or misread it. */
+import { layerName } from "../../families/architecture";
+import { ModelConfig } from "../../families/config";
+import { stockConfig } from "../../checkpoint/write-config";
+import type { Layout } from "../../model/layout";
+import { listed } from "../../stage/wording";
+import { fusedModules } from "./fused";
+import { keyOf, type Scheme, schemesOf } from "./schemes";
+
+type Schemes = ReadonlyMap<string, Scheme>;
+
+/** By model type, the config fields that transformers obeys and vLLM does not. */
+const IGNORED_BY_VLLM: Partial<Record<string, string[]>> = { olmoe: ["norm_topk_prob", "clip_qkv"] };
+/** By model type, the fields that only vLLM obeys, with the values that transformers acts on. */
+const IGNORED_BY_TRANSFORMERS: Partial<Record<string, object>> = {
+  deepseek_v2: { norm_topk_prob: false },
+};
+
+/** The stock config, as vLLM must be given it to compute what transformers does. */
+export function servedConfig(layout: Layout): Record<string, unknown> {
+  return { ...stockConfig(layout), ...IGNORED_BY_TRANSFORMERS[layout.architecture.textType] };
+}
+
+function refusalOfConfig({ config, architecture: { textType } }: Layout): string | undefined {
+  const { fields } = new ModelConfig(config);
+  const field = IGNORED_BY_VLLM[textType]?.find((name) => fields[name]);
+  return (
+    field && `vLLM ignores this model's ${field}, and would give other logits. Export transformers.`
+  );
+}
+
+function refusalOfEncodings(layout: Layout, schemes: Schemes): string | undefined {
+  const [foreign] =
+    [...layout.entries].find(([name, { encoding }]) => encoding && !schemes.has(name)) ?? [];
+  if (!foreign) return undefined;
+  if (layout.gridOf(foreign)?.blocks)
+    return "This format holds none of llama.cpp's types. Set format: int, or export gguf.";
+  return (
+    `This format holds quantized weights with no adapter or codebook, and ${layerName(layout.asLinear(foreign))} is not one. ` +
+    "End with a quantize or lr-qat stage, or export transformers. vLLM serves adapters from the peft export."
+  );
+}
+
+function refusalOfFused(layout: Layout, schemes: Schemes): string | undefined {
+  const mixed = fusedModules(layout).find(({ parts }) => {
+    const keys = parts.map(({ weight }) => keyOf(schemes.get(weight)));
+    return new Set(keys).size > 1;
+  });
+  return (
+    mixed &&
+    `vLLM runs ${listed(mixed.parts.map(layerName))} as one module, with one scheme. ` +
+      "Give them the same overrides."
+  );
+}
+
+function refusalOfGroups(schemes: Schemes): string | undefined {
+  const indivisible = [...schemes.values()].filter(
+    ({ grid: { shape }, weights }) => shape[shape.length - 1] % (weights.group_size ?? 1) !== 0,
+  );
+  if (indivisible.length === 0) return undefined;
+  const examples = indivisible
+    .slice(0, 4)
+    .map(({ linear, grid }) => `${linear.weight} (${grid.shape.at(-1)})`);
+  return (
+    `Groups of ${indivisible[0].weights.group_size} do not divide the inputs of ${indivisible.length} weights, such as ${examples.join(", ")}. ` +
+    "Set a groupSize that does, or 0."
+  );
+}
+
+export function refusalInEveryReader(layout: Layout): string | undefined {
+  const schemes = schemesOf(layout);
+  return (
+    refusalOfConfig(layout) ??
+    refusalOfEncodings(layout, schemes) ??
+    refusalOfFused(layout, schemes) ??
+    refusalOfGroups(schemes)
+  );
+}

@@ -1,0 +1,36 @@
+/** What vLLM's own model classes take. Each entry is tested there, by tests/compression/exports/vllm. */
+
+interface Support {
+  /** Whether it reads quantized weights. */
+  quantized: boolean;
+  /** Whether those may include the embeddings. */
+  embeddings: boolean;
+  /** Whether the plugin builds its layers with sizes of their own. */
+  uneven: boolean;
+}
+
+const ALL: Support = { quantized: true, embeddings: true, uneven: true };
+const PLAIN_EMBEDDINGS: Support = { ...ALL, embeddings: false };
+
+/** By `model_type`. */
+export const TESTED_TYPES: Readonly<Partial<Record<string, Support>>> = {
+  deepseek_v2: ALL,
+  deepseek_v3: ALL,
+  ernie4_5_moe: ALL,
+  gemma3_text: ALL,
+  glm4_moe: PLAIN_EMBEDDINGS,
+  gpt2: { quantized: false, embeddings: false, uneven: true },
+  granite: ALL,
+  granitemoe: PLAIN_EMBEDDINGS,
+  llama: ALL,
+  mistral: ALL,
+  mixtral: PLAIN_EMBEDDINGS,
+  nemotron_h: ALL,
+  olmoe: ALL,
+  phi3: ALL,
+  phimoe: PLAIN_EMBEDDINGS,
+  qwen2: ALL,
+  qwen2_moe: ALL,
+  qwen3: ALL,
+  qwen3_moe: ALL,
+};
