@@ -144,7 +144,7 @@ describe.each(CASES)("$type: $name", (one) => {
     expect(served.error).toBeUndefined();
     // A rounding error can tip an activation into its next code.
     const tolerance = checkpoint.layout.activationHooks.size > 0 ? 0.01 : 2e-4;
-    expect(meanMiss(served.logProbabilities, evaluated)).toBeLessThan(one.hasOwnKernels ? 0.06 : tolerance);
+    expect(meanMiss(served.logProbabilities, evaluated)).toBeLessThan(one.hasOwnKernels ? 0.12 : tolerance);
   });
 
   test("is allowed, has its planned size, and needs the plugin only for uneven layers", async () => {

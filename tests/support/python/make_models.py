@@ -182,6 +182,7 @@ SERVED = {
     **FAMILIES,
     "deepseek_v2": dict(FAMILIES["deepseek_v2"], **SERVED_LATENT, norm_topk_prob=True),
     "deepseek_v3": dict(FAMILIES["deepseek_v3"], **SERVED_LATENT),
+    "ernie4_5_moe": dict(FAMILIES["ernie4_5_moe"], use_bias=False),
     "gemma3_text": dict(DENSE, head_dim=32, sliding_window=8, query_pre_attn_scalar=8),
     "glm4_moe": dict(MOE, n_routed_experts=8, head_dim=32, routed_scaling_factor=1.5),
     "gpt2": dict(FAMILIES["gpt2"], n_embd=128),
@@ -190,7 +191,6 @@ SERVED = {
     "nemotron_h": dict(FAMILIES["nemotron_h"], head_dim=32, mamba_head_dim=32),
     "phi3": DENSE,
     "qwen2": DENSE,
-    "phimoe": FAMILIES["mixtral"],
 }
 for model_type in sorted(SERVED.keys() - {"gpt_oss", "mamba2"}):
     fields = dict(SERVED[model_type], hidden_size=128)

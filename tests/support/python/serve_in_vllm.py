@@ -1,6 +1,7 @@
 """Scores tokens in vLLM, in a fork for each model: python serve_in_vllm.py REQUESTS.json ANSWERS.json"""
 
 import json
+import math
 import multiprocessing
 import os
 import sys
@@ -36,10 +37,12 @@ def log_probabilities(folder, tokens, adapter=None, hasPlugin=True, hasOwnKernel
         os.environ["VLLM_PLUGINS"] = ""
     if not hasOwnKernels:
         replace_products()
+        # The CPU's kernel for RoPE gives DeepSeek other values than vLLM's own reference does.
+        options.update(compilation_config={"custom_ops": ["all", "-rotary_embedding"]})
     if adapter:
         options.update(enable_lora=True, max_lora_rank=32)
     settings = {"dtype": "float32", "kv_cache_memory_bytes": 2**26, **SMALL, **options}
-    model = vllm.LLM(folder, skip_tokenizer_init=True, gpu_memory_utilization=0.05, **settings)
+    model = vllm.LLM(folder, model_impl="vllm", skip_tokenizer_init=True, gpu_memory_utilization=0.05, **settings)
     [output] = model.generate(
         {"prompt_token_ids": tokens},
         vllm.SamplingParams(max_tokens=1, prompt_logprobs=0, detokenize=False),
@@ -47,7 +50,8 @@ def log_probabilities(folder, tokens, adapter=None, hasPlugin=True, hasOwnKernel
         use_tqdm=False,
     )
     scored = zip(tokens[1:], output.prompt_logprobs[1:], strict=True)
-    return {"logProbabilities": [found[token].logprob for token, found in scored]}
+    values = [found[token].logprob for token, found in scored]
+    return {"logProbabilities": values} if all(map(math.isfinite, values)) else {"error": "NaN"}
 
 
 def answer(request, sending):

@@ -3,12 +3,16 @@
 vLLM still parses the config, chooses each scheme, fuses and loads the weights, routes and attends.
 """
 
+import contextlib
 import importlib
 from unittest import mock
 
 import torch
 from torch.nn import functional
 from vllm.model_executor.layers.attention import Attention
+from vllm.model_executor.layers.fused_moe import unquantized_fused_moe_method as unquantized
+from vllm.model_executor.layers.fused_moe.config import FusedMoEConfig
+from vllm.model_executor.layers.fused_moe.router.cpu_router import CPURouter
 from vllm.model_executor.layers.quantization.utils.nvfp4_emulation_utils import (
     break_fp4_bytes,
     ref_nvfp4_quant_dequant,
@@ -42,6 +46,8 @@ def dequantized(layer, prefix, scheme):
         value = getattr(layer, f"{prefix}weight{name}", None)
         return None if value is None else value.data
 
+    if scheme is None:
+        return part("")
     weights, scales = scheme["weights"], part("_scale").float()
     bits = weights.num_bits
     if scheme["format"] == "nvfp4-pack-quantized":
@@ -71,7 +77,7 @@ def as_fp8(values, scale):
 
 
 def quantized_inputs(values, layer, prefix, scheme):
-    inputs = scheme["input_activations"]
+    inputs = scheme and scheme["input_activations"]
     if inputs is None:
         return values
     if inputs.num_bits == 4:
@@ -92,7 +98,8 @@ def multiply(method, layer, values, bias=None):
 
 
 def run_experts(_method, layer, x, topk_weights, topk_ids, **_shared):
-    scheme = layer.quant_config.get_scheme_dict(layer, f"{layer.layer_name}.0.{layer.ckpt_down_proj_name}")
+    first = f"{layer.layer_name}.0.{layer.ckpt_down_proj_name}"
+    scheme = layer.quant_config and layer.quant_config.get_scheme_dict(layer, first)
     inward, down = (dequantized(layer, prefix, scheme) for prefix in ("w13_", "w2_"))
     inputs = quantized_inputs(x.float(), layer, "w13_", scheme)
     output = torch.zeros_like(inputs)
@@ -126,8 +133,39 @@ def with_rounded_cache(attend):
     return forward
 
 
+def with_routing_bias(route):
+    """The CPU's router adds a bias only where there are groups, so it is given one group."""
+
+    def biased(router, *given, **options):
+        if router.e_score_correction_bias is not None and not router.use_grouped_topk:
+            router.use_grouped_topk, router.num_expert_group, router.topk_group = True, 1, 1
+        return route(router, *given, **options)
+
+    return biased
+
+
 def nothing(*_given, **_options):
     return None
+
+
+def no_backend():
+    return mock.Mock(return_value=(mock.Mock(), mock.Mock(**{"is_monolithic.return_value": False})))
+
+
+def with_ungated_experts(check):
+    """A CPU has no kernel for experts without a gate, so there the unquantized product goes too."""
+
+    def checked(config):
+        if config.is_act_and_mul:
+            return check(config)
+        unquantized.select_unquantized_moe_backend = no_backend()
+        method = unquantized.UnquantizedFusedMoEMethod
+        method.apply, method.process_weights_after_loading = run_experts, nothing
+        method.is_monolithic = False
+        with contextlib.suppress(NotImplementedError):
+            check(config)
+
+    return checked
 
 
 def replace_products():
@@ -143,9 +181,10 @@ def replace_products():
 
     for name, chooser in BACKEND_CHOOSERS.items():
         experts = module(f"compressed_tensors_moe.compressed_tensors_moe_{name}")
-        kind = mock.Mock(**{"is_monolithic.return_value": False})
-        setattr(experts, chooser, mock.Mock(return_value=(mock.Mock(), kind)))
+        setattr(experts, chooser, no_backend())
         for method in experts.CompressedTensorsMoEMethod.__subclasses__():
             method.apply = run_experts
             method.process_weights_after_loading = method.get_fused_moe_quant_config = nothing
+    FusedMoEConfig.__post_init__ = with_ungated_experts(FusedMoEConfig.__post_init__)
+    CPURouter._compute_routing = with_routing_bias(CPURouter._compute_routing)
     Attention.forward = with_rounded_cache(Attention.forward)

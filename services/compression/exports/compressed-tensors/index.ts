@@ -2,7 +2,8 @@
 import { embeddingsOf, type Linear } from "../../families/architecture";
 import type { Layout } from "../../model/layout";
 import type { ExportFormat } from "../format";
-import { refusalInEveryReader, servedConfig } from "./refusals";
+import { refusalInEveryReader } from "./refusals";
+import { servedConfig } from "./served-config";
 import { keyOf, schemesOf } from "./schemes";
 import { compressedBytes, writeCompressed } from "./writer";
 

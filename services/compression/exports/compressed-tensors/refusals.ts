@@ -1,29 +1,15 @@
 /** What no folder of compressed-tensors may hold, since vLLM would refuse or misread it. */
 import { layerName } from "../../families/architecture";
-import { ModelConfig } from "../../families/config";
-import { stockConfig } from "../../checkpoint/write-config";
 import type { Layout } from "../../model/layout";
 import { listed } from "../../stage/wording";
 import { fusedModules } from "./fused";
+import { fieldIgnoredByVllm } from "./served-config";
 import { keyOf, type Scheme, schemesOf } from "./schemes";
 
 type Schemes = ReadonlyMap<string, Scheme>;
 
-/** By model type, the config fields that transformers obeys and vLLM does not. */
-const IGNORED_BY_VLLM: Partial<Record<string, string[]>> = { olmoe: ["norm_topk_prob", "clip_qkv"] };
-/** By model type, the fields that only vLLM obeys, with the values that transformers acts on. */
-const IGNORED_BY_TRANSFORMERS: Partial<Record<string, object>> = {
-  deepseek_v2: { norm_topk_prob: false },
-};
-
-/** The stock config, as vLLM must be given it to compute what transformers does. */
-export function servedConfig(layout: Layout): Record<string, unknown> {
-  return { ...stockConfig(layout), ...IGNORED_BY_TRANSFORMERS[layout.architecture.textType] };
-}
-
-function refusalOfConfig({ config, architecture: { textType } }: Layout): string | undefined {
-  const { fields } = new ModelConfig(config);
-  const field = IGNORED_BY_VLLM[textType]?.find((name) => fields[name]);
+function refusalOfConfig(layout: Layout): string | undefined {
+  const field = fieldIgnoredByVllm(layout);
   return (
     field && `vLLM ignores this model's ${field}, and would give other logits. Export transformers.`
   );

@@ -119,19 +119,22 @@ export function groupsOf(layout: Layout): Scheme[][] {
 
 /** The names by which the config refers to these weights' modules. */
 function moduleNames(layout: Layout, weights: readonly string[]): string[] {
+  // transformers matches these against its modules, and vLLM against the names in the files.
+  const storedName = fileNaming(layout) ?? ((name) => name);
+  const spellings = (weight: string): string[] => [weight, storedName(weight)].map(moduleOf);
   const own = weights.flatMap((weight) => {
     const linear = layout.asLinear(weight);
-    // vLLM looks up a layer's first expert.
-    return linear.isExpertTensor ? pieceNames(linear, 0) : layout.sitesOf(weight);
+    if (!linear.isExpertTensor) return layout.sitesOf(weight).flatMap(spellings);
+    // vLLM looks up the projections of a layer's first expert, even a gate that it lacks.
+    const firstExperts = spellings(pieceNames(linear, 0)[0]).map((name) => name.replace(/\w+$/, ""));
+    return firstExperts.map((prefix) => `re:${prefix.replaceAll(".", "\\.")}`);
   });
   // Before July 2026, vLLM preferred a fused module's class to the names of its parts.
   const chosen = new Set(weights);
   const fused = fusedModules(layout)
     .filter(({ parts: [first] }) => !first.isExpertTensor && chosen.has(first.weight))
-    .map(({ module }) => `${module}.weight`);
-  // transformers matches these against its modules, and vLLM against the names in the files.
-  const storedName = fileNaming(layout) ?? ((name) => name);
-  return [...new Set([...own, ...fused].flatMap((name) => [name, storedName(name)]).map(moduleOf))];
+    .flatMap(({ module }) => spellings(`${module}.weight`));
+  return [...new Set([...own, ...fused])];
 }
 
 function quantizationConfig(layout: Layout): object {

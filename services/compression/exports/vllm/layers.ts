@@ -5,6 +5,7 @@ import type { Layout } from "../../model/layout";
 import { hasOwnRouting } from "../../model/routing";
 import { storedSizes } from "../../model/stored-sizes";
 import { CLASS_PREFIX } from "../../tensor/generated/constants";
+import { servedConfig } from "../compressed-tensors/served-config";
 
 /** Raise this when `espalier_layers` changes, here and in the plugin. */
 const LAYERS_FORMAT = 1;
@@ -61,7 +62,7 @@ export function pluginFields(layout: Layout): Record<string, unknown> {
     largest[key] = Math.max(largest[key] ?? 0, size);
   return {
     ...largest,
-    architectures: [CLASS_PREFIX + layout.architecture.className],
+    architectures: servedConfig(layout).architectures.map((stock) => CLASS_PREFIX + stock),
     espalier_layers: { format: LAYERS_FORMAT, layers },
   };
 }

@@ -12,7 +12,7 @@ interface Support {
 const ALL: Support = { quantized: true, embeddings: true, uneven: true };
 const PLAIN_EMBEDDINGS: Support = { ...ALL, embeddings: false };
 
-/** By `model_type`. */
+/** By `model_type`. PhiMoE is missing because vLLM leaves out its LM head's bias. */
 export const TESTED_TYPES: Readonly<Partial<Record<string, Support>>> = {
   deepseek_v2: ALL,
   deepseek_v3: ALL,
@@ -28,7 +28,6 @@ export const TESTED_TYPES: Readonly<Partial<Record<string, Support>>> = {
   nemotron_h: ALL,
   olmoe: ALL,
   phi3: ALL,
-  phimoe: PLAIN_EMBEDDINGS,
   qwen2: ALL,
   qwen2_moe: ALL,
   qwen3: ALL,
