@@ -123,7 +123,9 @@ export function buildProgram(): Command {
     .action(watch);
   command("plan <recipe>", "check a recipe, and print its expected size and memory", {
     "plan recipe.yaml --json": "with every default filled in",
-  }).option(...ranks).action(plan);
+  })
+    .option(...ranks)
+    .action(plan);
   command("up", "run the whole platform on this machine, until interrupted", {
     "up --port 9000 --workers 2": "prints a link to the dashboard",
   })

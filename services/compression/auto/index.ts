@@ -63,9 +63,18 @@ async function firstPipeline(
   throw new InputError(`Nothing fits. ${least} Use a ratio of at most ${most}.`, "ratio");
 }
 
-function constraintsOf({ input, parent, session }: Stage, { runtime, tensorParallel }: Settings): Constraints {
+function constraintsOf(
+  { input, parent, session }: Stage,
+  { runtime, tensorParallel }: Settings,
+): Constraints {
   const position = { isFirst: input === parent, parent: parent.folder };
-  return { input: input.layout, position, runtime, tensorParallel, isOffloaded: session.isOffloaded };
+  return {
+    input: input.layout,
+    position,
+    runtime,
+    tensorParallel,
+    isOffloaded: session.isOffloaded,
+  };
 }
 
 /** Bisects for the fewest bytes in which the likeliest pipeline keeps the ESAP, before any training. */

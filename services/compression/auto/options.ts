@@ -34,7 +34,10 @@ export const Options = Type.Object({
       "What must load the result. `loader` is transformers with trust_remote_code, and allows the " +
       "most. `vllm` and `llama.cpp` add their exports, which fit the size budget too.",
   }),
-  tensorParallel: Type.Optional({ ...TensorParallel, description: "For `runtime: vllm`. Default: the recipe's." }),
+  tensorParallel: Type.Optional({
+    ...TensorParallel,
+    description: "For `runtime: vllm`. Default: the recipe's.",
+  }),
 });
 
 export type Settings = Static<typeof Options>;

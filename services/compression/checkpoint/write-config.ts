@@ -66,7 +66,11 @@ function changesOf(layout: Layout, sizes: StoredSizes): Changes {
     if (encoding) changes.encoded[name] = storeEncoding(shape, encoding, positionOf);
   for (const [site, { format, parts, program }] of layout.activationHooks) {
     changes.taps ??= {};
-    changes.taps[site] = { ...(format && { format }), parts: parts as StoredEncoding["parts"], program: positionOf(program) };
+    changes.taps[site] = {
+      ...(format && { format }),
+      parts: parts as StoredEncoding["parts"],
+      program: positionOf(program),
+    };
   }
 
   const rerouted = hasOwnRouting(layout) ? moeLayersOf(layout.architecture) : [];

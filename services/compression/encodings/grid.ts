@@ -61,7 +61,7 @@ export abstract class Grid extends Codec {
   abstract readonly high: number;
   /** The least gap between two codes. */
   readonly spacing: number = 1;
-  /** Whether `ranges` has a use for `importance`. */
+  /** Whether `ranges` should always be given `importance`, where that is known. */
   readonly weighsInputs: boolean = false;
   protected readonly width: number;
   readonly groupLength: number;
@@ -84,7 +84,8 @@ export abstract class Grid extends Codec {
 
   /**
    * Ranges that reach each group's extremes or, given a power, that have the least sum of
-   * |quantization error| ^ power. `importance` has a weight for each input of each matrix.
+   * |quantization error| ^ power. Given `importance`, a weight for each input of each matrix, a
+   * grid of integers has the least weighted squared error instead.
    */
   abstract ranges(matrix: Tensor, power?: number, importance?: Tensor): Ranges;
 

@@ -100,7 +100,9 @@ export const peft: ExportFormat = {
     // vLLM takes no whole tensors in an adapter, and names those of experts in its own way.
     const isServed =
       !layout.base?.replaced.size &&
-      adapters.every(({ linear }) => layout.linearOf(linear.weight) && !isNamedAsParameter(layout, linear));
+      adapters.every(
+        ({ linear }) => layout.linearOf(linear.weight) && !isNamedAsParameter(layout, linear),
+      );
     return isServed ? { loraRank: Math.max(...adapters.map(({ rank }) => rank)) } : {};
   },
 

@@ -79,7 +79,9 @@ export async function planExports(
     const isHeld = EXPORTS[format].holds?.(result, layout);
     const uneven =
       unevenness && !isHeld && `This format's loaders need layers of equal size. ${unevenness}`;
-    const reason = [await refusalOf(format, layout, files, result), uneven].filter(Boolean).join(" ");
+    const reason = [await refusalOf(format, layout, files, result), uneven]
+      .filter(Boolean)
+      .join(" ");
     if (!asked.includes(format)) {
       exports.push(reason ? { format, isAllowed: false, reason } : { format, isAllowed: true });
       continue;

@@ -63,7 +63,12 @@ async function smoothBlock(
       return pool(linear.isExpertTensor ? peaks : peaks.unsqueeze(0));
     });
     const W = Tensor.stack(ofReaders.map(relative)).max(0);
-    rescale(edits, relative(X).pow(alpha).div(W.pow(1 - alpha)));
+    rescale(
+      edits,
+      relative(X)
+        .pow(alpha)
+        .div(W.pow(1 - alpha)),
+    );
   }
   return { contents: edits.changed, figures: null };
 }

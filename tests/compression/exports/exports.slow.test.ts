@@ -91,7 +91,7 @@ const CASES = [
       round({
         overrides: [
           { pattern: "self_attn", bits: 8 },
-          { pattern: "k_proj", format: "fp8" },
+          { pattern: "layers.1.self_attn", format: "fp8" },
           { pattern: "o_proj", skip: true },
         ],
       }),
@@ -112,7 +112,6 @@ const CASES = [
     "qwen3",
     "mixtral",
     "qwen2_moe",
-    "ernie4_5_moe",
     "deepseek_v2",
     "deepseek_v3",
     "nemotron_h",
@@ -121,6 +120,7 @@ const CASES = [
     stages: [round()],
     formats: [DENSE, PACKED],
   })),
+  { model: "vllm/ernie4_5_moe", stages: [round()], formats: [DENSE, PACKED] },
 ].map((one, index) => ({ ...one, index }));
 
 /** transformers does not convert the router of a packed Mixtral, whose name it changes. */
@@ -281,7 +281,9 @@ describe("a plan", () => {
 
   test("says which exports a recipe allows, and how to get the others", async () => {
     const allowed = async (stages) =>
-      (await plan(tinyModel("family/olmoe"), stages)).exports.map(({ isAllowed }) => isAllowed);
+      (await plan(tinyModel("family/olmoe"), stages)).exports
+        .slice(0, 4)
+        .map(({ isAllowed }) => isAllowed);
     expect(await allowed([even(), round()])).toEqual([true, true, true, false]);
     expect(await allowed([even()])).toEqual([true, false, true, false]);
     expect(await allowed([{ method: "finetune" }])).toEqual([true, false, true, true]);
@@ -295,7 +297,7 @@ describe("a plan", () => {
     ]);
     expect(await allowed([{ method: "pe-qat" }])).toEqual([false, false, false, false]);
     const { exports } = await plan(tinyModel("family/olmoe"), [searched, round()]);
-    for (const { reason } of exports)
+    for (const { reason } of exports.filter(({ format }) => format !== "vllm"))
       expect(reason).toMatch(/equal size.*stages\[0\]: Set search: uniform\.$/);
   });
 

@@ -46,7 +46,11 @@ const SCHEMES = {
 };
 
 const USUAL = [
-  { type: "olmoe", name: "the main job", stages: [unevenPruning, { method: "lr-qat", ...TRAINING }] },
+  {
+    type: "olmoe",
+    name: "the main job",
+    stages: [unevenPruning, { method: "lr-qat", ...TRAINING }],
+  },
   { type: "llama", name: "uneven widths", stages: [unevenPruning, ...SCHEMES.embeddings] },
   {
     type: "qwen3_moe",
@@ -81,10 +85,14 @@ const UNREPLACED = [
   { type: "llama", name: "int8 W8A8", stages: SCHEMES["int8 W8A8"] },
   { type: "qwen3", name: "an FP8 KV cache", stages: [round({ kvCache: "fp8" })] },
 ].map((one) => ({ ...one, name: `${one.name}, on its own kernels`, hasOwnKernels: true }));
-const hasKernels = existsSync("/proc/cpuinfo") && readFileSync("/proc/cpuinfo", "utf8").includes("avx512_bf16");
+const hasKernels =
+  existsSync("/proc/cpuinfo") && readFileSync("/proc/cpuinfo", "utf8").includes("avx512_bf16");
 
 const only = new RegExp(process.env.VLLM_CASES ?? "");
-const CASES = [...USUAL, ...(process.env.ALL_FAMILIES ? [...SWEEP, ...(hasKernels ? UNREPLACED : [])] : [])]
+const CASES = [
+  ...USUAL,
+  ...(process.env.ALL_FAMILIES ? [...SWEEP, ...(hasKernels ? UNREPLACED : [])] : []),
+]
   .filter(({ type, name }) => only.test(`${type}: ${name}`))
   .map((one) => ({ ...one }));
 
@@ -144,7 +152,9 @@ describe.each(CASES)("$type: $name", (one) => {
     expect(served.error).toBeUndefined();
     // A rounding error can tip an activation into its next code.
     const tolerance = checkpoint.layout.activationHooks.size > 0 ? 0.01 : 2e-4;
-    expect(meanMiss(served.logProbabilities, evaluated)).toBeLessThan(one.hasOwnKernels ? 0.12 : tolerance);
+    expect(meanMiss(served.logProbabilities, evaluated)).toBeLessThan(
+      one.hasOwnKernels ? 0.12 : tolerance,
+    );
   });
 
   test("is allowed, has its planned size, and needs the plugin only for uneven layers", async () => {

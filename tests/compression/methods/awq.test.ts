@@ -1,32 +1,13 @@
-import {
-  scalableInputs,
-  WeightEdits,
-} from "../../../services/compression/algorithms/quantization/rescaling";
 import { checkRecipe } from "../../../services/compression/recipe/parse";
 import { planRecipe } from "../../../services/compression/recipe/plan-recipe";
 import { localFolder } from "../../../services/compression/sources/local";
-import { Tensor } from "../../../services/compression/tensor/tensor";
 import { calibrationText, readJson } from "../../support/fixtures";
 import { openTiny, tinyModel } from "../../support/models";
+import { withOutliers } from "../../support/outliers";
 import { inOffloadedSession, isSame, klOf, runInterrupted, runStage } from "../../support/sidecar";
-import { withChanged } from "../../support/tuned";
 
 const AWQ = { method: "awq" };
 const RTN = { method: "quantize", rounding: "nearest", bits: 3, groupSize: 16, symmetric: true };
-
-/** A model that computes the same, but with a few channels of large activations and small weights. */
-async function withOutliers(name) {
-  const parent = await openTiny(name);
-  const { layout } = parent;
-  const edits = new WeightEdits(parent);
-  const inputs = layout.architecture.blocks.flatMap((block) => scalableInputs(layout, block));
-  for (const [seed, { readers, pool, rescale }] of inputs.entries()) {
-    const shape = layout.matrixShape(readers[0]);
-    const draws = pool(Tensor.uniform([shape.length > 2 ? shape[0] : 1, shape.at(-1)], seed));
-    rescale(edits, Tensor.where(draws.less(draws.mean().mul(0.7)), 0.1, 1));
-  }
-  return withChanged(parent, edits.changed);
-}
 
 async function planned(stages, model = "gpt2") {
   const recipe = { model: tinyModel(model), data: { calibration: calibrationText() }, stages };

@@ -194,7 +194,9 @@ SERVED = {
 }
 for model_type in sorted(SERVED.keys() - {"gpt_oss", "mamba2"}):
     fields = dict(SERVED[model_type], hidden_size=128)
-    build(f"vllm/{model_type}", transformers.AutoConfig.for_model(model_type, **fields), torch.float32)
+    build(
+        f"vllm/{model_type}", transformers.AutoConfig.for_model(model_type, **fields), torch.float32
+    )
 
 # These are the models of the sweep over every type.
 FROM_SWEEP = {

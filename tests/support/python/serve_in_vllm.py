@@ -42,7 +42,9 @@ def log_probabilities(folder, tokens, adapter=None, hasPlugin=True, hasOwnKernel
     if adapter:
         options.update(enable_lora=True, max_lora_rank=32)
     settings = {"dtype": "float32", "kv_cache_memory_bytes": 2**26, **SMALL, **options}
-    model = vllm.LLM(folder, model_impl="vllm", skip_tokenizer_init=True, gpu_memory_utilization=0.05, **settings)
+    model = vllm.LLM(
+        folder, model_impl="vllm", skip_tokenizer_init=True, gpu_memory_utilization=0.05, **settings
+    )
     [output] = model.generate(
         {"prompt_token_ids": tokens},
         vllm.SamplingParams(max_tokens=1, prompt_logprobs=0, detokenize=False),

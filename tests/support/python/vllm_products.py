@@ -73,7 +73,9 @@ def one_value(scales):
 
 
 def as_fp8(values, scale):
-    return (values / scale).clamp(-E4M3_LARGEST, E4M3_LARGEST).to(torch.float8_e4m3fn).float() * scale
+    return (values / scale).clamp(-E4M3_LARGEST, E4M3_LARGEST).to(
+        torch.float8_e4m3fn
+    ).float() * scale
 
 
 def quantized_inputs(values, layer, prefix, scheme):
@@ -93,7 +95,9 @@ def quantized_inputs(values, layer, prefix, scheme):
 def multiply(method, layer, values, bias=None):
     scheme = method.quantization_config.get_scheme_dict(layer, layer.prefix)
     inputs = quantized_inputs(values.float(), layer, "", scheme)
-    output = functional.linear(inputs, dequantized(layer, "", scheme)) + (0 if bias is None else bias)
+    output = functional.linear(inputs, dequantized(layer, "", scheme)) + (
+        0 if bias is None else bias
+    )
     return output.to(values.dtype)
 
 
@@ -174,7 +178,9 @@ def replace_products():
 
     for name, chooser in KERNEL_CHOOSERS.items():
         kernel = mock.Mock(__name__="Plain", **{"input_quant_key.return_value": None})
-        setattr(module(f"schemes.compressed_tensors_{name}"), chooser, mock.Mock(return_value=kernel))
+        setattr(
+            module(f"schemes.compressed_tensors_{name}"), chooser, mock.Mock(return_value=kernel)
+        )
     linear = module("compressed_tensors").CompressedTensorsLinearMethod
     linear.apply, linear.process_weights_after_loading = multiply, nothing
     module("compressed_tensors_embedding").CompressedTensorsEmbeddingWNA16Int.embedding = look_up

@@ -42,7 +42,8 @@ export const activationOptions = {
   ),
   kvCache: Type.Optional(
     choice(["fp8"], {
-      description: "Quantizes the KV cache, with one calibrated scale for each layer's keys and values.",
+      description:
+        "Quantizes the KV cache, with one calibrated scale for each layer's keys and values.",
     }),
   ),
 };
@@ -80,7 +81,10 @@ function cacheSitesOf({ architecture }: Layout): string[] {
     attention ? [{ attention, isLatent: heads && !("keyHeads" in heads.configured) }] : [],
   );
   if (attentions.length === 0)
-    throw new InputError("This model has no attention, and so no KV cache. Leave this out.", "kvCache");
+    throw new InputError(
+      "This model has no attention, and so no KV cache. Leave this out.",
+      "kvCache",
+    );
   if (attentions.some(({ isLatent }) => isLatent)) {
     throw new InputError(
       "vLLM caches this model's latents, and not its keys and values. Leave this out.",

@@ -20,7 +20,8 @@ export function quantizeDefaults(
   hasData = false,
 ): Required<Pick<Asked, "rounding" | "symmetric">> {
   const isCoarse =
-    (maxBytes ?? activations) !== undefined || (bits < EXACT_BITS && !["fp8", "q8_0"].includes(format));
+    (maxBytes ?? activations) !== undefined ||
+    (bits < EXACT_BITS && !["fp8", "q8_0"].includes(format));
   // Choosing types reads calibration data, even if the model must generate it.
   const readsData = hasData || format === ANY_GGUF_TYPE;
   return {

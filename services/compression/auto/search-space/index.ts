@@ -35,10 +35,9 @@ const TRAINED_QUANTIZING: Candidates[] = [
     options: [8, 6, 5, 4, 3, 2].map((bits) => ({
       bits,
       symmetric: false,
-      ranges: "search",
       ...BATCH,
     })),
-    proxy: { start: "nearest" },
+    proxy: { start: "nearest", ranges: "search" },
     trains: true,
   },
   {

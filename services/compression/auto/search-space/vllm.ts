@@ -74,11 +74,16 @@ function quantizing(input: Layout, maxBytes: number): Candidates[] {
     ...styles.map(({ groupSize, options }) => [{ ...GPTQ, ...options, bits: 4, groupSize }]),
   ];
   const trained = GROUP_SIZES.toSorted((a, b) => a - b).map((groupSize) => {
-    return { bits: 4, groupSize, symmetric: false, ranges: "search", ...BATCH };
+    return { bits: 4, groupSize, symmetric: false, ...BATCH };
   });
   return [
     ...lists.map((options) => ({ method: "quantize", options, proxy: PROXY })),
-    { method: "lr-qat", options: trained, proxy: { start: "nearest" }, trains: true },
+    {
+      method: "lr-qat",
+      options: trained,
+      proxy: { start: "nearest", ranges: "search" },
+      trains: true,
+    },
   ];
 }
 

@@ -1,8 +1,8 @@
 /** Fits the scales of llama.cpp's types by weighted least squares: each group's, and then its block's. */
-import { range } from "../../numbers";
 import { fitGroups } from "../../tensor/kernels";
 import { Tensor } from "../../tensor/tensor";
 import { LEAST_SCALE } from "../grid";
+import { awayFromZero, fitLevels, peakOf, type Weighted } from "../least-squares";
 import { type GgmlType, hasMins, integersOf, levelsOf } from "./types";
 
 /** The first two are ... x blocks x 1, and the others ... x blocks x groups. All are FP32. */
@@ -13,25 +13,8 @@ export type BlockScales = {
   subMins?: Tensor;
 };
 
-export interface Weighted {
-  /** ... x rows x groups x the group's length. */
-  values: Tensor;
-  /** The same, with one row. */
-  importance: Tensor;
-}
-
 const F16_LARGEST = 65_504;
-/** A start puts a group's extreme this many spacings beyond the outermost level. */
-const OVERSHOOTS = range(16).map((step) => 0.145 * (step - 7));
-const LOW_OVERSHOOTS = [0, -0.4, -0.2, 0.2, 0.45, 0.8];
-const HIGH_OVERSHOOTS = [0, -0.3, 0.22, 0.47, 0.8];
-export const ROUNDS = 2;
 const NEIGHBOURS = [0, -1, 1];
-
-/** No scale is 0, since weights are divided by it. */
-function awayFromZero(values: Tensor, least: number): Tensor {
-  return Tensor.where(values.less(0), values.clamp(null, -least), values.clamp(least, null));
-}
 
 export function asHalf(values: Tensor): Tensor {
   return values.clamp(-F16_LARGEST, F16_LARGEST).cast("F16").cast("F32");
@@ -39,32 +22,6 @@ export function asHalf(values: Tensor): Tensor {
 
 export function storableScale(scale: Tensor): Tensor {
   return asHalf(awayFromZero(scale, LEAST_SCALE));
-}
-
-/** The value of largest magnitude along the last axis, with its sign. */
-function peakOf(values: Tensor): Tensor {
-  const [least, most] = [values.min(-1), values.max(-1)];
-  return Tensor.where(most.less(least.neg()), least, most).unsqueeze(-1);
-}
-
-/** The levels are not symmetric, so the peak is tried at either end, with a scale of either sign. */
-export function signedStarts(values: Tensor, levels: readonly number[]): { scales: Tensor } {
-  const reaches = [levels, levels.toReversed()].flatMap(([end, next]) =>
-    OVERSHOOTS.map((beyond) => end + beyond * (end - next)),
-  );
-  return { scales: awayFromZero(peakOf(values), LEAST_SCALE).div(Tensor.of(reaches)) };
-}
-
-function offsetStarts(
-  values: Tensor,
-  levels: readonly number[],
-): { scales: Tensor; offsets: Tensor } {
-  const pairs = LOW_OVERSHOOTS.flatMap((low) => HIGH_OVERSHOOTS.map((high) => ({ low, high })));
-  const least = values.min(-1).unsqueeze(-1).clamp(null, 0);
-  const span = values.max(-1).unsqueeze(-1).sub(least).clamp(LEAST_SCALE, null);
-  const scales = span.div(Tensor.of(pairs.map(({ low, high }) => levels.length - 1 + low + high)));
-  const offsets = scales.mul(Tensor.of(pairs.map(({ low }) => low))).add(least);
-  return { scales, offsets: offsets.clamp(null, 0) };
 }
 
 /** Each group's scale and offset, as ... x groups x 1. */
@@ -138,10 +95,7 @@ export function fitScales(
   groupsPerBlock: number,
   nearestLevels: (scaled: Tensor) => Tensor,
 ): BlockScales {
-  const { values, importance } = weighted;
-  const levels = levelsOf(type);
-  const starts = hasMins(type) ? offsetStarts(values, levels) : signedStarts(values, levels);
-  const fitted = fitGroups(values, { importance, ...starts, levels, rounds: ROUNDS });
+  const fitted = fitLevels(weighted, levelsOf(type), hasMins(type));
   if (!type.groups)
     return {
       scales: storableScale(fitted.scale),

@@ -2,11 +2,10 @@
 import { Type, type Static } from "@sinclair/typebox";
 import { product, range } from "../../numbers";
 import type { Keeping } from "../../tensor/keeper";
-import { bestScale, fakeQuantize, fitGroups, type PackedMatrix, packedMatvec } from "../../tensor/kernels";
+import { bestScale, fakeQuantize, type PackedMatrix, packedMatvec } from "../../tensor/kernels";
 import { Tensor } from "../../tensor/tensor";
 import { Bits, Count, HalfType, type Multiplier, type PartRows } from "../codec";
 import { packedBytes, type Parts, type PartTypes } from "../encoding";
-import { ROUNDS, signedStarts } from "../ggml/fit";
 import {
   Grid,
   type GridKind,
@@ -15,6 +14,7 @@ import {
   type PackedChunk,
   type Ranges,
 } from "../grid";
+import { fitLevels, fitZeroPoints } from "../least-squares";
 
 const Settings = Type.Object({
   bits: Bits,
@@ -73,20 +73,25 @@ export class IntGrid extends Grid {
     return { scale, zero: least.neg().div(scale).round().add(this.low) };
   }
 
-  /** With `importance`, a symmetric grid's scales take either sign, to put its extra level where it helps. */
+  /** A symmetric grid's scales take either sign, which puts its extra level where it helps. */
+  private fittedRanges(values: Tensor, importance: Tensor): Ranges {
+    const padded = importance.padEnd(this.paddedWidth - this.width);
+    const weighted = {
+      values,
+      importance: padded.reshape([...this.groupsShape.with(-2, 1), this.groupLength]),
+    };
+    const count = this.high - this.low + 1;
+    if (this.options.symmetric) {
+      const levels = range(count).map((level) => this.low + level);
+      return { scale: this.storable(fitLevels(weighted, levels, false).scale), zero: 0 };
+    }
+    const { scale, zero } = fitZeroPoints(weighted, count);
+    return { scale: this.storable(scale), zero: zero.add(this.low) };
+  }
+
   ranges(matrix: Tensor, power?: number, importance?: Tensor): Ranges {
     const groups = this.grouped(matrix);
-    if (importance && this.options.symmetric) {
-      const levels = range(this.high - this.low + 1).map((level) => this.low + level);
-      const weights = importance.padEnd(this.paddedWidth - this.width);
-      const { scale: fitted } = fitGroups(groups, {
-        importance: weights.reshape([...this.groupsShape.with(-2, 1), this.groupLength]),
-        ...signedStarts(groups, levels),
-        levels,
-        rounds: ROUNDS,
-      });
-      return { scale: this.storable(fitted), zero: 0 };
-    }
+    if (importance) return this.fittedRanges(groups, importance);
     const { scale, zero } = this.minMaxRanges(groups);
     if (power === undefined) return { scale: this.storable(scale), zero };
     const low = Tensor.of(this.low).sub(zero);

@@ -101,7 +101,9 @@ function shardsOf(layout: Layout): Planned[][] {
     .filter((name) => !hookParts.has(name))
     .map((name) => {
       const scheme = schemes.get(name);
-      return scheme ? quantizedTensors(layout, scheme) : storedTensorsOf(layout, name).map(unchanged);
+      return scheme
+        ? quantizedTensors(layout, scheme)
+        : storedTensorsOf(layout, name).map(unchanged);
     });
   const storedName = schemes.size > 0 ? fileNaming(layout) : layout.architecture.storedName;
   return intoShards([...groups, cacheScales(layout)], storedName);
@@ -126,7 +128,9 @@ function moduleNames(layout: Layout, weights: readonly string[]): string[] {
     const linear = layout.asLinear(weight);
     if (!linear.isExpertTensor) return layout.sitesOf(weight).flatMap(spellings);
     // vLLM looks up the projections of a layer's first expert, even a gate that it lacks.
-    const firstExperts = spellings(pieceNames(linear, 0)[0]).map((name) => name.replace(/\w+$/, ""));
+    const firstExperts = spellings(pieceNames(linear, 0)[0]).map((name) =>
+      name.replace(/\w+$/, ""),
+    );
     return firstExperts.map((prefix) => `re:${prefix.replaceAll(".", "\\.")}`);
   });
   // Before July 2026, vLLM preferred a fused module's class to the names of its parts.

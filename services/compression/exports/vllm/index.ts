@@ -33,7 +33,9 @@ function refusalOfType(layout: Layout): string | undefined {
 
 function refusalOfHooks(layout: Layout): string | undefined {
   const schemes = schemesOf(layout);
-  const cached = layout.architecture.blocks.flatMap(({ attention = "" }) => kvCacheSites(attention));
+  const cached = layout.architecture.blocks.flatMap(({ attention = "" }) =>
+    kvCacheSites(attention),
+  );
   const isServed = [...layout.activationHooks].every(([site, { format }]) =>
     cached.includes(site) ? format === KV_CACHE_SCHEME.format : schemes.get(site)?.inputs,
   );
@@ -48,7 +50,8 @@ function refusalOfScheme(layout: Layout, scheme: Scheme): string | undefined {
   if (linear.weight === layout.architecture.embedding) {
     if (!supportFor(layout)?.embeddings)
       return "vLLM reads this model type's embeddings only unquantized. Leave embeddings and a tied head out.";
-    const isRead = grid.kind === "int" && weights.symmetric && EMBEDDING_BITS.includes(weights.num_bits);
+    const isRead =
+      grid.kind === "int" && weights.symmetric && EMBEDDING_BITS.includes(weights.num_bits);
     if (!isRead)
       return `vLLM reads embeddings only as symmetric integers of 2, 4 or 8 bits. Give ${layerName(linear)} such an override.`;
   }

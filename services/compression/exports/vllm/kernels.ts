@@ -56,7 +56,9 @@ function nameOf({ grid, weights, inputs }: Scheme): string {
 export function kernelsOf(layout: Layout, ranks = 1): PlannedKernels[] {
   const { embedding, tied, blocks } = layout.architecture;
   const fusedWith = new Map(
-    fusedModules(layout).flatMap(({ parts }) => parts.map(({ weight }) => [weight, parts] as const)),
+    fusedModules(layout).flatMap(({ parts }) =>
+      parts.map(({ weight }) => [weight, parts] as const),
+    ),
   );
   const writers = new Set(
     blocks.flatMap(({ branches = [] }) => branches.flatMap((branch) => branch.writers)),
@@ -74,7 +76,9 @@ export function kernelsOf(layout: Layout, ranks = 1): PlannedKernels[] {
       : { scheme, inputs, outputs: outputs / ranks };
     const row = {
       scheme: nameOf(scheme) + (linear.isExpertTensor ? " (experts)" : ""),
-      byGpu: Object.fromEntries(GPUS.map((gpu) => [gpu, kernelFor(sharded, gpu, layout.hiddenSize)])),
+      byGpu: Object.fromEntries(
+        GPUS.map((gpu) => [gpu, kernelFor(sharded, gpu, layout.hiddenSize)]),
+      ),
     };
     const key = JSON.stringify(row);
     rows.set(key, { ...row, weights: (rows.get(key)?.weights ?? 0) + 1 });

@@ -61,7 +61,9 @@ export function activationOverlays(blocks: readonly Block[], bitWidths: BitWidth
 export function withActivationQuantizers(layout: Layout, bitWidths: BitWidths): Layout {
   if (bitWidths.activations) {
     const hook = storedHook(bitWidths.activations);
-    return layout.withActivationHooks(new Map(layout.linears().map(({ weight }) => [weight, hook])));
+    return layout.withActivationHooks(
+      new Map(layout.linears().map(({ weight }) => [weight, hook])),
+    );
   }
   const { blocks } = layout.architecture;
   if (bitWidths.kvBits < bitWidths.activationBits && !blocks.some(({ attention }) => attention)) {

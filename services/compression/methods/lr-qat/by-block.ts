@@ -37,7 +37,13 @@ export async function tuneByBlock(
     const start = await chooseRanges(session, projections, settings, errorsOf, new Progress());
     const gptq =
       settings.start === "gptq"
-        ? await gptqStartOfBlock(session, work.sequentialPass, projections, start.quantized)
+        ? await gptqStartOfBlock(
+            session,
+            work.sequentialPass,
+            projections,
+            start.quantized,
+            settings,
+          )
         : undefined;
     let { quantized } = gptq ?? start;
     const before = await errorOf(quantized);

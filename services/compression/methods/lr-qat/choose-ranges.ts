@@ -9,7 +9,7 @@ import type { Projection, QuantizerInput } from "./projection";
 const POWERS_TRIED = [undefined, 2, 2.4, 3, 3.5, 4, 5];
 
 export interface ChosenRanges {
-  power: number | "minmax";
+  power: number | "minmax" | "fit";
   /** Each entry quantizes one projection by round to nearest (RTN). */
   quantized: QuantizerInput[];
 }
@@ -35,7 +35,10 @@ async function scaleAll(
 }
 
 export function powersTried({ ranges, rangePower }: Settings): (number | undefined)[] {
-  return { auto: POWERS_TRIED, search: [rangePower], minmax: [undefined] }[ranges];
+  // The start from GPTQ replaces the ranges that `fit` begins with.
+  return { fit: [undefined], auto: POWERS_TRIED, search: [rangePower], minmax: [undefined] }[
+    ranges
+  ];
 }
 
 /** Finds the initial scales s₀, with one range estimator for all these projections. */
@@ -49,7 +52,7 @@ export async function chooseRanges(
   const powers = powersTried(settings);
   if (powers.length === 1) {
     const quantized = await scaleAll(session, projections, searchedBy(powers[0]));
-    return { power: powers[0] ?? "minmax", quantized };
+    return { power: powers[0] ?? (settings.ranges === "fit" ? "fit" : "minmax"), quantized };
   }
   // The nested session frees the ranges of every estimator but the best.
   return session.nested(async (trial) => {

@@ -35,6 +35,7 @@ export function gptqStartOfBlock(
   sequentialPass: string,
   projections: readonly Projection[],
   nearest: readonly QuantizerInput[],
+  settings: Pick<Settings, "ranges">,
 ): Promise<GptqStart> {
   return session.nested(async (ofBlock) => {
     const hessians = await hessiansOfNextBlock(
@@ -45,7 +46,7 @@ export function gptqStartOfBlock(
     const start: GptqStart = { quantized: [], fallbacks: [] };
     for (const [at, { linear, grid, matrix }] of projections.entries()) {
       const rangesFor = (importance: Tensor): Promise<Ranges> | Ranges =>
-        grid.weighsInputs
+        grid.weighsInputs || settings.ranges === "fit"
           ? heldRanges(session, grid.ranges(matrix, undefined, importance))
           : nearest[at].ranges;
       await ofBlock.nested(async (inner) => {
@@ -94,6 +95,7 @@ export function gptqStartOfModel(
         sequentialPass,
         own,
         own.map((one) => one.nearest),
+        settings,
       );
       const overlays = [
         ...quantizedOverlays(own, quantized),

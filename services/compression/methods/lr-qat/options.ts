@@ -22,13 +22,15 @@ export const Options = Type.Object({
         "Integers by default, or one of llama.cpp's types, which sets `bits`, `groupSize` and `ranges`.",
     }),
   ),
-  ranges: choice(["auto", "search", "minmax"], {
-    default: "auto",
-    description:
-      "How clipping ranges are chosen. `search` minimises the quantization error at " +
-      "`rangePower`. `auto` tries min-max and six powers, and keeps the one with the least loss " +
-      "on calibration data.",
-  }),
+  ranges: Type.Optional(
+    choice(["fit", "auto", "search", "minmax"], {
+      description:
+        "How clipping ranges are chosen. `fit` weighs each error by GPTQ's Hessian, and allows " +
+        "negative scales. `search` minimises the quantization error at `rangePower`. `auto` tries " +
+        "min-max and six powers, and keeps the one with the least loss on calibration data. " +
+        "Default: `fit` for a start from GPTQ below 8 bits, and otherwise `auto`.",
+    }),
+  ),
   rangePower: Type.Number({
     minimum: 1,
     maximum: 8,
@@ -119,7 +121,10 @@ export const Options = Type.Object({
   ),
 });
 
-export type Settings = Required<Omit<Static<typeof Options>, "format" | "activations">> & { format?: string; activations?: "int8" };
+export type Settings = Required<Omit<Static<typeof Options>, "format" | "activations">> & {
+  format?: string;
+  activations?: "int8";
+};
 
 /**
  * Adam moves an entry by at most about the learning rate times the training steps, and no code
@@ -151,8 +156,14 @@ export function settle(
   { affordsGptq = true, isLarge = false } = {},
 ): Settings {
   const given = { ...asked, ...fixedByActivations(asked) };
-  if (given.activations && Math.min(given.activationBits, given.kvBits ?? UNQUANTIZED) < UNQUANTIZED)
-    throw new InputError("It takes the place of activationBits and kvBits. Leave those out.", "activations");
+  if (
+    given.activations &&
+    Math.min(given.activationBits, given.kvBits ?? UNQUANTIZED) < UNQUANTIZED
+  )
+    throw new InputError(
+      "It takes the place of activationBits and kvBits. Leave those out.",
+      "activations",
+    );
   const { format = "int" } = given;
   const isInteger = format === "int";
   const options = isInteger
@@ -160,17 +171,21 @@ export function settle(
     : { ...given, ...fixedByFormat({ ...given, format }), ranges: "search" as const };
   const { bits, steps, rank } = options;
   const defaults = defaultLearningRates(options);
+  const start =
+    options.start ?? (steps > 0 && options.scope === "model" && affordsGptq ? "gptq" : "nearest");
   const settings: Settings = {
     ...options,
     symmetric: options.symmetric ?? bits > 2,
-    start:
-      options.start ?? (steps > 0 && options.scope === "model" && affordsGptq ? "gptq" : "nearest"),
+    start,
+    ranges: options.ranges ?? (start === "gptq" && bits < 8 ? "fit" : "auto"),
     lowMemory: options.lowMemory ?? (isLarge && options.checkpointing && options.scope === "model"),
     kvBits: options.kvBits ?? options.activationBits,
     base: options.base ?? defaultBase(bits),
     rate: options.rate ?? defaults.rate,
     scaleRate: options.scaleRate ?? defaults.scaleRate,
   };
+  if (settings.ranges === "fit" && start !== "gptq")
+    throw new InputError("fit needs GPTQ's Hessians. Set start: gptq, or use auto.", "ranges");
   if (settings.scope === "block" && settings.loss !== "kl") {
     throw new InputError(
       "A block has no logits to supervise. Use scope: model, or leave this out.",

@@ -45,7 +45,9 @@ export class SmoothedProjection {
   }
 
   quantizer(): Quantizer {
-    const [threshold, smoothing = Tensor.of([[1]])] = this.logarithms.map((one) => one.exp()).reverse();
+    const [threshold, smoothing = Tensor.of([[1]])] = this.logarithms
+      .map((one) => one.exp())
+      .reverse();
     return { smoothing, threshold };
   }
 
@@ -88,7 +90,10 @@ export class SmoothedProjection {
         : { smoothing, threshold };
     return [
       [linear.weight, grid.parts(grid.codes(scaled), ranges)],
-      ...Object.entries(parts).map(([part, value]): [string, Content] => [partName(linear.weight, part), value]),
+      ...Object.entries(parts).map(([part, value]): [string, Content] => [
+        partName(linear.weight, part),
+        value,
+      ]),
     ];
   }
 }

@@ -4,7 +4,12 @@
  * "GPTQ: Accurate Post-Training Quantization for Generative Pre-trained Transformers"
  * https://arxiv.org/abs/2210.17323
  */
-import { activationSites, calibrateScales, staticSites, withActivationFormats } from "../../algorithms/quantization/activations";
+import {
+  activationSites,
+  calibrateScales,
+  staticSites,
+  withActivationFormats,
+} from "../../algorithms/quantization/activations";
 import { gptqBytes, VALUES_PER_GPTQ_CHUNK } from "../../algorithms/quantization/gptq-model";
 import { measurePeaks, type Peaks } from "../../algorithms/quantization/half-precision";
 import { bitsPerWeight, fallbackWarnings } from "../../algorithms/quantization/quantized-model";
@@ -128,7 +133,11 @@ export const quantize: Method<typeof Options, Settings> = {
     const start = staticSites(sites).length > 0 ? (1 + 2 * searchShare) / 3 : searchShare;
     const calibrating = stage.progress.part(searchShare, start, "calibrating activations");
     const scales = await calibrateScales(stage, sites, calibrating);
-    const { contents, ...rounded } = await quantizeWeights(during(start, 1), quantization, settings);
+    const { contents, ...rounded } = await quantizeWeights(
+      during(start, 1),
+      quantization,
+      settings,
+    );
     for (const [name, scale] of scales) contents.set(name, scale);
     for (const [weight, form] of forms) contents.set(weight, form.parts(stage.input.parts(weight)));
     const details = {

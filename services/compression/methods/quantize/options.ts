@@ -52,7 +52,8 @@ export const Options = Type.Object({
     choice(["minmax", "search", "fit"], {
       description:
         "How clipping ranges are chosen. `search` minimises the quantization error at " +
-        "`rangePower`. Default: `search` for GPTQ, and otherwise `minmax`.",
+        "`rangePower`. `fit` weighs each error by GPTQ's Hessian, and allows negative scales. " +
+        "Default: `minmax` for RTN. For GPTQ, `fit`, or `search` at 8 bits.",
     }),
   ),
   rangePower: Type.Number({
@@ -124,6 +125,12 @@ export type Settings = Static<typeof Options> &
 /** A scheme says how one layer is quantized. */
 export type Scheme = Pick<Settings, "format" | "bits" | "groupSize" | "symmetric">;
 
+/** At 8 bits, a level more or less gains nothing. */
+function defaultRanges({ rounding, bits, maxBytes }: Static<typeof Options>): Settings["ranges"] {
+  if (rounding !== "gptq") return "minmax";
+  return bits < 8 || maxBytes !== undefined ? "fit" : "search";
+}
+
 export function settle(given: Static<typeof Options>, hasData?: boolean): Settings {
   const asked = { ...given, ...fixedByActivations(given) };
   const options = { ...asked, ...quantizeDefaults(asked, hasData) };
@@ -133,6 +140,8 @@ export function settle(given: Static<typeof Options>, hasData?: boolean): Settin
       "maxBytes",
     );
   }
+  if (options.ranges === "fit" && options.rounding !== "gptq")
+    throw new InputError("fit needs GPTQ's Hessians. Set rounding: gptq, or use search.", "ranges");
   const choosesTypes = options.format === ANY_GGUF_TYPE;
   if (choosesTypes && options.maxBytes === undefined) {
     throw new InputError(
@@ -150,7 +159,7 @@ export function settle(given: Static<typeof Options>, hasData?: boolean): Settin
   return {
     ...options,
     ...(!choosesTypes && fixedByFormat(options)),
-    ranges: options.ranges ?? (options.rounding === "gptq" ? "search" : "minmax"),
+    ranges: options.ranges ?? defaultRanges(options),
     embeddings: options.embeddings ?? choosesTypes,
     head: options.head ?? choosesTypes,
     widths: options.widths.toSorted((a, b) => a - b),

@@ -13,7 +13,11 @@ export async function quantizeWeights(
   const power = powerOf(settings);
   const gptq =
     settings.rounding === "gptq"
-      ? await quantizeByGptq(stage, quantization, { ...settings, power, fits: settings.ranges === "fit" })
+      ? await quantizeByGptq(stage, quantization, {
+          ...settings,
+          power,
+          fits: settings.ranges === "fit",
+        })
       : undefined;
   const contents = new Map<string, Content>();
   for (const one of quantization.linears) {

@@ -570,7 +570,8 @@ export const TYPE_SCHEMAS: Record<string, object> = {
                 "compressed-tensors",
                 "gguf",
                 "peft",
-                "transformers"
+                "transformers",
+                "vllm"
               ],
               "type": "string"
             },
@@ -588,6 +589,14 @@ export const TYPE_SCHEMAS: Record<string, object> = {
             },
             "splits": {
               "description": "The number of files of a GGUF export that is split.",
+              "type": "number"
+            },
+            "needsPlugin": {
+              "description": "True if vLLM needs Espalier's plugin to build the layers.",
+              "type": "boolean"
+            },
+            "loraRank": {
+              "description": "The largest rank of the export's adapters, if vLLM can serve them.",
               "type": "number"
             }
           },
@@ -873,7 +882,8 @@ export const TYPE_SCHEMAS: Record<string, object> = {
                 "compressed-tensors",
                 "gguf",
                 "peft",
-                "transformers"
+                "transformers",
+                "vllm"
               ],
               "type": "string"
             },
@@ -887,6 +897,31 @@ export const TYPE_SCHEMAS: Record<string, object> = {
             "bytes": {
               "description": "The size of the export's weight files, if the recipe asks for the export.",
               "type": "number"
+            },
+            "kernels": {
+              "description": "The kernels that vLLM will choose, if the recipe asks for its export.",
+              "type": "array",
+              "items": {
+                "type": "object",
+                "properties": {
+                  "scheme": {
+                    "type": "string"
+                  },
+                  "weights": {
+                    "description": "How many weight tensors have the scheme and get these kernels.",
+                    "type": "number"
+                  },
+                  "byGpu": {
+                    "description": "vLLM's kernel on each kind of GPU.",
+                    "type": "object"
+                  }
+                },
+                "required": [
+                  "byGpu",
+                  "scheme",
+                  "weights"
+                ]
+              }
             }
           },
           "required": [

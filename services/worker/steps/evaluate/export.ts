@@ -35,7 +35,12 @@ function loadedOf(
   base?: AdapterBase,
 ): LoadedExport {
   const splits = files.filter(({ path }) => GGUF_NAMES.test(path)).length;
-  return { format, ...EXPORTS[format].loading?.(layout), ...(base?.isShipped && { base: SHIPPED_BASE }), ...(splits > 1 && { splits }) };
+  return {
+    format,
+    ...EXPORTS[format].loading?.(layout),
+    ...(base?.isShipped && { base: SHIPPED_BASE }),
+    ...(splits > 1 && { splits }),
+  };
 }
 
 /** The card makes the artifact this job's own, under its name, even if its weights were cached. */
@@ -79,7 +84,11 @@ export async function exportResult(
     const writer = EXPORTS[format];
     const base = writer.namesItsBase ? adapterBaseOf(plan, parent.layout) : undefined;
     const publish = (made: readonly ArtifactFile[]) =>
-      publishExport(context, { result, report, own: loadedOf(format, checkpoint, made, base) }, made);
+      publishExport(
+        context,
+        { result, report, own: loadedOf(format, checkpoint, made, base) },
+        made,
+      );
     async function write(): Promise<{ id: string; warnings: string[] }> {
       const part = progress.part(
         index / formats.length,
