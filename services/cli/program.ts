@@ -3,7 +3,7 @@ import { Command, InvalidArgumentError, Option } from "commander";
 import { JOB_STATUSES, MAX_PRIORITY, ROLES } from "../api/values";
 import { RUNTIMES } from "../compression/auto/options";
 import { parseSize } from "../compression/parse-size";
-import { TensorParallel } from "../compression/stage/options";
+import { MOST_RANKS } from "../compression/stage/options";
 import { accept, pull, push, remove } from "./commands/artifacts";
 import { compress } from "./commands/compress";
 import { doctor } from "./commands/doctor";
@@ -77,7 +77,7 @@ export function buildProgram(): Command {
   const ranks = [
     "--tensor-parallel <n>",
     "the GPUs that will share each layer in vLLM",
-    wholeNumber(1, TensorParallel.maximum as number),
+    wholeNumber(1, MOST_RANKS),
   ] as const;
   const plain = (usage: string, description: string, examples: Examples, parent = program) =>
     parent.command(usage).description(description).addHelpText("after", helpOn(examples));

@@ -62,7 +62,7 @@ test("a result holds its exports, each of the size that was planned", async () =
   const plan = await sharedClient.plan(job.request);
   expect(
     job.report.exports.map(({ format, bytes }) => ({ format, bytes, isAllowed: true })),
-  ).toEqual(plan.exports.filter(({ isAllowed }) => isAllowed));
+  ).toEqual(plan.exports.filter(({ bytes }) => bytes));
   expect(plan.result.bytes).toBe(job.report.result.bytes);
   expect(readJson(folder, "exports/compressed-tensors/config.json")).toMatchObject({
     num_experts: 6,

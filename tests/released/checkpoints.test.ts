@@ -47,8 +47,10 @@ describe.each(CHECKPOINTS)("$name", ({ name, folder, report, ...recorded }) => {
       parameters: report.result.parameters,
     });
     const allowed = plan.exports.filter(({ isAllowed }) => isAllowed).map(({ format }) => format);
-    // The changelog says that GGUF no longer takes these grids, which it held in FP32.
-    const isWithdrawn = (format) => format === "gguf" && /^(fp8|nvfp4)/.test(name);
+    // The changelog says that GGUF no longer takes grids that it held in FP32, and that
+    // compressed-tensors no longer takes a fused module with two schemes.
+    const withdrawn = { gguf: /^(fp8|nvfp4)/, "compressed-tensors": /^int-mixed-precision$/ };
+    const isWithdrawn = (format) => withdrawn[format]?.test(name);
     const kept = Object.keys(recorded.exports).filter((format) => !isWithdrawn(format));
     expect(allowed).toEqual(expect.arrayContaining(kept));
     for (const [stage, parameters] of Object.entries(recorded.furtherParameters)) {

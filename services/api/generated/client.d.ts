@@ -199,11 +199,25 @@ interface TaskReport {
 		interval: Interval | null;
 	};
 }
+interface Loading {
+	/** True if vLLM needs Espalier's plugin to build the layers. */
+	needsPlugin?: boolean;
+	/** The largest rank of the export's adapters, if vLLM can serve them. */
+	loraRank?: number;
+}
+interface PlannedKernels {
+	scheme: string;
+	/** How many weight tensors have the scheme and get these kernels. */
+	weights: number;
+	/** vLLM's kernel on each kind of GPU. */
+	byGpu: Record<string, string>;
+}
 declare const EXPORT_NAMES: readonly [
 	"transformers",
 	"compressed-tensors",
 	"gguf",
-	"peft"
+	"peft",
+	"vllm"
 ];
 type ExportName = (typeof EXPORT_NAMES)[number];
 interface PlannedExport {
@@ -213,6 +227,8 @@ interface PlannedExport {
 	reason?: string;
 	/** The size of the export's weight files, if the recipe asks for the export. */
 	bytes?: number;
+	/** The kernels that vLLM will choose, if the recipe asks for its export. */
+	kernels?: PlannedKernels[];
 }
 interface StageSpec extends Record<string, unknown> {
 	method: string;
@@ -445,7 +461,8 @@ declare const RecipeSchema: TObject<{
 		minAccuracy: import("@sinclair/typebox").TOptional<import("@sinclair/typebox").TNumber>;
 		maxAccuracyDrop: import("@sinclair/typebox").TOptional<import("@sinclair/typebox").TNumber>;
 	}>>;
-	exports: import("@sinclair/typebox").TArray<import("@sinclair/typebox").TUnsafe<"gguf" | "compressed-tensors" | "transformers" | "peft">>;
+	exports: import("@sinclair/typebox").TArray<import("@sinclair/typebox").TUnsafe<"gguf" | "compressed-tensors" | "transformers" | "peft" | "vllm">>;
+	tensorParallel: import("@sinclair/typebox").TOptional<import("@sinclair/typebox").TInteger>;
 }>;
 /** A recipe that has passed its schema: its data roles are objects, and its fixed defaults are in. */
 export type Recipe = Static<typeof RecipeSchema>;
@@ -547,7 +564,7 @@ interface RoleReport {
 	selfGenerated?: string;
 }
 type DataReport = Partial<Record<DataRole, RoleReport>>;
-interface ExportReport {
+interface ExportReport extends Loading {
 	format: ExportName;
 	/** The id of an artifact with its files alone. */
 	artifact: string;
@@ -750,6 +767,7 @@ declare const Job: import("@sinclair/typebox").TObject<{
 			maxAccuracyDrop?: number | undefined;
 		} | undefined;
 		name?: string | undefined;
+		tensorParallel?: number | undefined;
 		prompts?: string[] | undefined;
 		tasks?: {
 			name?: string | undefined;
@@ -896,7 +914,7 @@ declare const Job: import("@sinclair/typebox").TObject<{
 		};
 		model: string;
 		seed: number;
-		exports: ("gguf" | "compressed-tensors" | "transformers" | "peft")[];
+		exports: ("gguf" | "compressed-tensors" | "transformers" | "peft" | "vllm")[];
 		stages: StageSpec[];
 	}>;
 	request: import("@sinclair/typebox").TUnsafe<{
@@ -910,6 +928,7 @@ declare const Job: import("@sinclair/typebox").TObject<{
 			maxAccuracyDrop?: number | undefined;
 		} | undefined;
 		name?: string | undefined;
+		tensorParallel?: number | undefined;
 		prompts?: string[] | undefined;
 		tasks?: {
 			name?: string | undefined;
@@ -1056,7 +1075,7 @@ declare const Job: import("@sinclair/typebox").TObject<{
 		};
 		model: string;
 		seed: number;
-		exports: ("gguf" | "compressed-tensors" | "transformers" | "peft")[];
+		exports: ("gguf" | "compressed-tensors" | "transformers" | "peft" | "vllm")[];
 		stages: StageSpec[];
 	}>;
 	checkpoint: import("@sinclair/typebox").TUnion<[

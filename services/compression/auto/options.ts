@@ -1,5 +1,5 @@
 import { Type, type Static } from "@sinclair/typebox";
-import { byteSize, choice, TensorParallel } from "../stage/options";
+import { byteSize, choice, tensorParallel } from "../stage/options";
 
 export const RUNTIMES = ["loader", "transformers", "vllm", "llama.cpp"] as const;
 export type Runtime = (typeof RUNTIMES)[number];
@@ -34,10 +34,7 @@ export const Options = Type.Object({
       "What must load the result. `loader` is transformers with trust_remote_code, and allows the " +
       "most. `vllm` and `llama.cpp` add their exports, which fit the size budget too.",
   }),
-  tensorParallel: Type.Optional({
-    ...TensorParallel,
-    description: "For `runtime: vllm`. Default: the recipe's.",
-  }),
+  tensorParallel: tensorParallel("For `runtime: vllm`. Default: the recipe's."),
 });
 
 export type Settings = Static<typeof Options>;

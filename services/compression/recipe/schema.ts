@@ -3,7 +3,7 @@ import { Floor, TaskSpec } from "../evaluate/evaluation-schema";
 import { EXPORT_NAMES } from "../exports/names";
 import { DataRoleSpec } from "../stage/data-options";
 import type { Method, StageSpec } from "../stage/method";
-import { choice, source, strict, TensorParallel } from "../stage/options";
+import { choice, source, strict, tensorParallel } from "../stage/options";
 import { METHODS } from "./methods";
 
 const MAX_STAGES = 32;
@@ -56,7 +56,9 @@ export const RecipeSchema = Type.Object(
       default: [],
       description: "Other formats to write the result in, each under `exports/FORMAT/`.",
     }),
-    tensorParallel: Type.Optional(TensorParallel),
+    tensorParallel: tensorParallel(
+      "The number of GPUs that will share each layer in vLLM. Default: 1.",
+    ),
   },
   strict,
 );

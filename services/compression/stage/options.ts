@@ -1,4 +1,11 @@
-import { Type, type SchemaOptions, type TString, type TUnsafe } from "@sinclair/typebox";
+import {
+  type TInteger,
+  type TOptional,
+  Type,
+  type SchemaOptions,
+  type TString,
+  type TUnsafe,
+} from "@sinclair/typebox";
 import type { SourceKind } from "../sources/source";
 
 /**
@@ -39,8 +46,8 @@ export const strict = { additionalProperties: false };
 /** A pattern, for a key that stands for a number. */
 export const WHOLE_NUMBER = "^\\d{1,9}$";
 
-export const TensorParallel = Type.Integer({
-  minimum: 1,
-  maximum: 64,
-  description: "The number of GPUs that will share each layer in vLLM. Default: 1.",
-});
+export const MOST_RANKS = 64;
+
+export function tensorParallel(description: string): TOptional<TInteger> {
+  return Type.Optional(Type.Integer({ minimum: 1, maximum: MOST_RANKS, description }));
+}

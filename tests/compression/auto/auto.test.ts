@@ -214,6 +214,17 @@ test("a ratio is against 16 bits, and a runtime brings its export within the byt
   expect(exports.find(({ format }) => format === "gguf").bytes).toBeLessThanOrEqual(200_000);
 });
 
+test("for vllm, a size below 4 bits is met by pruning, within the export's bytes and its ranks", async () => {
+  const options = { maxBytes: 300_000, runtime: "vllm" };
+  const { recipe, exports, parent, result } = await plan("vllm/olmoe", options, {
+    tensorParallel: 1,
+  });
+  expect(recipe).toMatchObject({ exports: ["vllm"], stages: [{ tensorParallel: 1 }] });
+  expect(exports.find(({ format }) => format === "vllm").bytes).toBeLessThanOrEqual(300_000);
+  expect(result.parameters).toBeLessThan(parent.parameters);
+  await expect(plan("vllm/olmoe", options, { tensorParallel: 3 })).rejects.toThrow(/3 ranks/);
+});
+
 test.each([
   ["gpt2", { maxBytes: 1e6, ratio: 2 }, {}, /ratio: It takes the place of maxBytes/],
   ["gpt2", { ratio: 100 }, {}, /ratio: Nothing fits.*ratio of at most \d/],

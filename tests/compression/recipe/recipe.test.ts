@@ -191,7 +191,7 @@ describe("planning", () => {
   });
 
   test.each([
-    [{}, {}, { rounding: "gptq", ranges: "search", symmetric: true }],
+    [{}, {}, { rounding: "gptq", ranges: "fit", symmetric: true }],
     [{ bits: 3 }, {}, { rounding: "gptq", symmetric: false }],
     [{ bits: 3, symmetric: true }, {}, { symmetric: true }],
     [{ bits: 8 }, {}, { rounding: "nearest" }],

@@ -168,5 +168,5 @@ export function settle(given: Static<typeof Options>, hasData?: boolean): Settin
 
 /** Returns the p of the Lp range search, or undefined for min-max ranges. */
 export function powerOf({ ranges, rangePower }: Settings): number | undefined {
-  return ranges === "minmax" ? undefined : rangePower;
+  return ranges === "search" || ranges === "fit" ? rangePower : undefined;
 }

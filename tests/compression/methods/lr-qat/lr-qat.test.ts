@@ -127,16 +127,16 @@ describe("the worked checks", () => {
         .sub(matrix)
         .pow(2)
         .sum();
-    // Scales are stored in 16 bits.
+    // Scales are rounded to BF16.
     expectClose(
       await valuesOf(Tensor.stack([squares.scale, steeper.scale])),
       [0.27, 0.283333],
-      2e-4,
+      1e-3,
     );
     expectClose(
       await valuesOf(Tensor.stack([squares, minMax].map(errorOf))),
       [0.0901, 0.1324],
-      2e-4,
+      1e-3,
     );
   });
 

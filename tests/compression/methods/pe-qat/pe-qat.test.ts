@@ -59,11 +59,11 @@ describe("the worked checks", () => {
     const row = Tensor.of([[0.25, -0.6]]).mul(quantizer.smoothing);
     const ranges = grid.ranges(row);
     expect(await valuesOf(grid.codes(grid.scaled(row, ranges)))).toEqual([7, -2]);
-    // The scale is stored in 16 bits.
+    // The scale is rounded to BF16.
     expectClose(
       await valuesOf(grid.roundToNearest(row, ranges).mul(quantized(quantizer)).sum()),
       [0.897959],
-      3e-4,
+      2e-3,
     );
   });
 

@@ -1,3 +1,5 @@
+import { IntGrid } from "../../../../services/compression/encodings/kinds/int";
+import { Tensor } from "../../../../services/compression/tensor/tensor";
 import { openTiny } from "../../../support/models";
 import { withOutliers } from "../../../support/outliers";
 import {
@@ -70,10 +72,15 @@ test.each([
 describe.each([true, false])("a fitted grid with symmetric: %s", (symmetric) => {
   const spec = round({ bits: 3, rounding: "gptq", symmetric });
 
-  test("loses less than a searched one", async () => {
-    const parent = await openTiny("family/llama");
-    const searched = await klOf(parent, await runStage(parent, { ...spec, ranges: "search" }));
-    expect(await klOf(parent, await runStage(parent, spec))).toBeLessThan(searched);
+  test("has less weighted error than a searched one, with a short last group", async () => {
+    const grid = new IntGrid({ bits: 3, groupSize: 32, symmetric }, [64, 72]);
+    const W = Tensor.uniform(grid.shape, 1).sub(0.5).pow(3);
+    const importance = Tensor.uniform([1, 72], 2).pow(4);
+    const errorWith = (ranges) =>
+      grid.roundToNearest(W, ranges).sub(W).pow(2).mul(importance).sum();
+    const errors = [grid.ranges(W, 2), grid.ranges(W, 2, importance)].map(errorWith);
+    const [searched, fitted] = await inSession((session) => session.values(Tensor.stack(errors)));
+    expect(fitted).toBeLessThan(0.9 * searched);
   });
 
   test("has scales that a server's BF16 holds exactly", async () => {
