@@ -4,7 +4,7 @@ PREFIX = "Espalier"
 
 
 def register() -> None:
-    """vLLM calls this in each of its processes. It imports no model, since that would start CUDA."""
+    """vLLM calls this in each of its processes. Importing a model here would start CUDA."""
     from vllm import ModelRegistry
     from vllm.model_executor.models.config import MODELS_CONFIG_MAP
 

@@ -4,15 +4,17 @@ import type { Tensor } from "../tensor/tensor";
 import { E4M3_LARGEST } from "./float-grid";
 import { E2M1_LARGEST, nearestE2m1, NVFP4_GROUP } from "./kinds/nvfp4";
 
+export { NVFP4_GROUP };
+
 /** A static format has one scale for all tokens, which the checkpoint stores as this part. */
 export const SCALE_PART = "inputScale";
 export const SCALE_TYPE: TensorType = { dtype: "F32", shape: [1] };
 
 export interface ActivationFormat {
   /** A static format's scale, from the largest magnitude on calibration data. */
-  scaleFor?(peak: Tensor): Tensor;
+  scaleFor?: (peak: Tensor) => Tensor;
   /** It may use only the ops that the loader allows. A dynamic format ignores `scale`. */
-  fakeQuantize(values: Tensor, scale: Tensor): Tensor;
+  fakeQuantize: (values: Tensor, scale: Tensor) => Tensor;
 }
 
 const INT8_LARGEST = 127;

@@ -15,7 +15,7 @@ import { evaluatedLogProbabilities, exported, servedInVllm } from "../../support
 const round = (options = {}) => ({ method: "quantize", ...options });
 const TRAINING = { steps: 2, batch: 2 };
 
-/** One unit fewer than the layers cannot be shared among them evenly. */
+/** Removes too few units for every layer to lose one. */
 function unevenPruning({ layout }) {
   const layers = moeLayersOf(layout.architecture);
   if (layers.length === 0) return { method: "evo-esap", sparsity: 1 / 6 };

@@ -2,7 +2,7 @@ import { checkRecipe } from "../../../services/compression/recipe/parse";
 import { planRecipe } from "../../../services/compression/recipe/plan-recipe";
 import { localFolder } from "../../../services/compression/sources/local";
 import { calibrationText, readJson } from "../../support/fixtures";
-import { openTiny, tinyModel } from "../../support/models";
+import { tinyModel } from "../../support/models";
 import { withOutliers } from "../../support/outliers";
 import { inOffloadedSession, isSame, klOf, runInterrupted, runStage } from "../../support/sidecar";
 

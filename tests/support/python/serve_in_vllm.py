@@ -1,4 +1,4 @@
-"""Scores tokens in vLLM, in a fork for each model: python serve_in_vllm.py REQUESTS.json ANSWERS.json"""
+"""Scores tokens in vLLM, in a fork for each model: python serve_in_vllm.py REQUESTS ANSWERS"""
 
 import json
 import math

@@ -13,6 +13,7 @@ import {
 import { partName } from "../../encodings/encoding";
 import type { GridOptions } from "../../encodings/grid";
 import { InputError } from "../../errors";
+import { layerName } from "../../families/architecture";
 import type { Layout, StoredActivationHook } from "../../model/layout";
 import type { Progress } from "../../progress";
 import type { Stage } from "../../stage/method";
@@ -110,6 +111,13 @@ export function activationSites(
       options.bits === bits &&
       options.groupSize === groupSize &&
       options.symmetric === symmetric;
+    const width = grid.shape[grid.shape.length - 1];
+    if (isSuited && groupSize > 0 && width % groupSize !== 0) {
+      throw new InputError(
+        `Groups of ${groupSize} do not divide the ${width} inputs of ${layerName(linear)}. Skip it with an override.`,
+        "activations",
+      );
+    }
     if (isSuited) sites.set(linear.weight, activations);
   }
   for (const site of kvCache ? cacheSitesOf(layout) : []) sites.set(site, KV_CACHE_FORMAT);

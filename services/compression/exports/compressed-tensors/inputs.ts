@@ -1,6 +1,9 @@
 /** How compressed-tensors describes quantized activations and KV caches, and names their scales. */
-import { type ActivationFormatName, KV_CACHE_FORMAT } from "../../encodings/activations";
-import { NVFP4_GROUP } from "../../encodings/kinds/nvfp4";
+import {
+  type ActivationFormatName,
+  KV_CACHE_FORMAT,
+  NVFP4_GROUP,
+} from "../../encodings/activations";
 
 export interface InputScheme {
   format: ActivationFormatName;

@@ -1,4 +1,4 @@
-/** What vLLM's own model classes take. Each entry is tested there, by tests/compression/exports/vllm. */
+/** What vLLM's own model classes take. `npm run test:vllm` tests each entry there. */
 
 interface Support {
   /** Whether it reads quantized weights. */

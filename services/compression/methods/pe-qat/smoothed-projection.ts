@@ -84,7 +84,7 @@ export class SmoothedProjection {
     const { linear, grid } = this.target;
     const { scaled, ranges } = this.scaledWeight();
     const { smoothing, threshold } = this.quantizer();
-    const parts =
+    const parts: Record<string, Tensor> =
       this.settings.thresholds === "tensor"
         ? { [SCALE_PART]: ACTIVATION_FORMATS["int8-static"].scaleFor(threshold.flatten()) }
         : { smoothing, threshold };

@@ -62,6 +62,7 @@ test.each([
   ["olmoe", { activations: "int8", bits: 3 }, /bits: 8/],
   ["olmoe", { activations: "fp8", format: "nvfp4" }, /format: fp8/],
   ["olmoe", { activations: "int8", maxBytes: 1e6 }, /none to choose/],
+  ["llama", { activations: "nvfp4" }, /16 do not divide the 72 inputs/],
   ["family/deepseek_v3", { kvCache: "fp8" }, /latents/],
   ["family/mamba2", { kvCache: "fp8" }, /no attention/],
   ["olmoe", { ranges: "fit", rounding: "nearest" }, /rounding: gptq/],
