@@ -6,6 +6,7 @@ import sys
 
 import transformers
 
+from .auto_round import AutoRound
 from .generation import Generation
 from .llama_cpp import LlamaCpp
 from .llm_compressor import LlmCompressor
@@ -20,7 +21,18 @@ signal.signal(signal.SIGINT, signal.SIG_IGN)
 transformers.logging.set_verbosity_error()
 transformers.logging.disable_progress_bar()
 
-kinds = (Generation, LlamaCpp, Loading, Overlap, LlmCompressor, Products, Pruning, Setup, Tuning)
+kinds = (
+    AutoRound,
+    Generation,
+    LlamaCpp,
+    Loading,
+    Overlap,
+    LlmCompressor,
+    Products,
+    Pruning,
+    Setup,
+    Tuning,
+)
 baseline = {kind.__name__: kind for kind in kinds}[sys.argv[1]]()
 for line in sys.stdin:
     method, *arguments = json.loads(line)

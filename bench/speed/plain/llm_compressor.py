@@ -1,4 +1,4 @@
-"""GPTQ and AWQ in llm-compressor. This runs in its own environment, which has that package."""
+"""GPTQ, AWQ and W8A8 in llm-compressor. This runs in its own environment, which has that package."""
 
 import contextlib
 import sys
@@ -36,9 +36,21 @@ def mean_kl(parent: Any, model: Any, windows: list[list[int]]) -> float:
 
 def _recipe(method: str, weights: dict[str, Any]) -> list[Any]:
     quantization = import_module("llmcompressor.modifiers.quantization")
+    ignore = ["lm_head", "re:.*mlp.gate$", "re:.*router.*"]
+    # These two are the recipes of llm-compressor's own examples.
+    if method == "fp8":
+        return [
+            quantization.QuantizationModifier(targets="Linear", scheme="FP8_DYNAMIC", ignore=ignore)
+        ]
+    if method == "int8":
+        smoothing = import_module("llmcompressor.modifiers.transform.smoothquant")
+        return [
+            smoothing.SmoothQuantModifier(smoothing_strength=0.8),
+            quantization.GPTQModifier(targets="Linear", scheme="W8A8", ignore=ignore),
+        ]
     scheme = {
         "config_groups": {"group_0": {"targets": ["Linear"], "weights": weights}},
-        "ignore": ["lm_head", "re:.*mlp.gate$"],
+        "ignore": ignore,
     }
     if method == "gptq":
         return [quantization.GPTQModifier(**scheme)]
