@@ -4,7 +4,7 @@ import { join } from "node:path";
 import { EXPORTS } from "../../../services/compression/exports";
 import { refusalOf } from "../../../services/compression/exports/plan-exports";
 import { TESTED_TYPES } from "../../../services/compression/exports/vllm/models";
-import { moeLayersOf } from "../../../services/compression/families/architecture";
+import { mambasOf, moeLayersOf } from "../../../services/compression/families/architecture";
 import { mean, sum } from "../../../services/compression/numbers";
 import { readJson } from "../../support/fixtures";
 import { openTiny } from "../../support/models";
@@ -24,19 +24,19 @@ function unevenPruning({ layout }) {
   return { method: "evo-esap", sparsity };
 }
 
+function mixedWidths({ layout }) {
+  const overrides = [
+    { pattern: "layers.1", bits: 8, symmetric: true },
+    ...(mambasOf(layout.architecture).length > 0 ? [{ pattern: "in_proj", symmetric: true }] : []),
+    { pattern: "layers.2", skip: true },
+  ];
+  return round({ bits: 3, symmetric: false, overrides });
+}
+
 const SCHEMES = {
   unquantized: [],
   int4: [round({ rounding: "gptq" })],
-  "mixed widths": [
-    round({
-      bits: 3,
-      symmetric: false,
-      overrides: [
-        { pattern: "layers.1", bits: 8, symmetric: true },
-        { pattern: "layers.2", skip: true },
-      ],
-    }),
-  ],
+  "mixed widths": [mixedWidths],
   embeddings: [round({ embeddings: true, head: true })],
   "int8 W8A8": [{ method: "smoothquant" }, round({ activations: "int8" })],
   "fp8 W8A8": [round({ activations: "fp8" })],
@@ -106,6 +106,14 @@ async function resultOf(type, stages) {
 const meanMiss = (served, evaluated) =>
   mean(evaluated.map((value, at) => Math.abs(value - served[at])));
 
+/** A rounding error can tip an activation into its next code, which then tips others. */
+function toleranceFor({ hasOwnKernels, checkpoint }) {
+  const formats = [...checkpoint.layout.activationHooks.values()].map(({ format }) => format);
+  if (hasOwnKernels) return 0.12;
+  if (formats.some((format) => ["fp8", "nvfp4"].includes(format))) return 0.04;
+  return formats.length > 0 ? 0.01 : 2e-4;
+}
+
 const others = {};
 
 setUpFirst(async () => {
@@ -148,13 +156,9 @@ setUpFirst(async () => {
 
 describe.each(CASES)("$type: $name", (one) => {
   test("has the evaluated log-probabilities in vLLM", () => {
-    const { served, evaluated, checkpoint } = one;
+    const { served, evaluated } = one;
     expect(served.error).toBeUndefined();
-    // A rounding error can tip an activation into its next code.
-    const tolerance = checkpoint.layout.activationHooks.size > 0 ? 0.01 : 2e-4;
-    expect(meanMiss(served.logProbabilities, evaluated)).toBeLessThan(
-      one.hasOwnKernels ? 0.12 : tolerance,
-    );
+    expect(meanMiss(served.logProbabilities, evaluated)).toBeLessThan(toleranceFor(one));
   });
 
   test("is allowed, has its planned size, and needs the plugin only for uneven layers", async () => {

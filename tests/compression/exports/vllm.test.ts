@@ -43,6 +43,7 @@ describe.each(["vllm", "compressed-tensors"])("the %s export refuses", (format) 
 test.each([
   ["mixtral", [round({ embeddings: true })], /only unquantized/],
   ["llama", [round({ embeddings: true, bits: 5 })], /symmetric integers of 2, 4 or 8/],
+  ["nemotron_h", [round({ symmetric: false })], /zero points of .*in_proj/],
   ["olmoe", [round({ format: "fp8" })], /activations: fp8/],
   ["llama", [{ method: "pe-qat" }], /thresholds: tensor/],
   ["llama", [{ method: "lr-qat", activationBits: 8 }], /set activations/],

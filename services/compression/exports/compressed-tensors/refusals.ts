@@ -1,5 +1,5 @@
 /** What no folder of compressed-tensors may hold, since vLLM would refuse or misread it. */
-import { layerName } from "../../families/architecture";
+import { layerName, mambasOf } from "../../families/architecture";
 import type { Layout } from "../../model/layout";
 import { listed } from "../../stage/wording";
 import { fusedModules } from "./fused";
@@ -39,6 +39,16 @@ function refusalOfFused(layout: Layout, schemes: Schemes): string | undefined {
   );
 }
 
+function refusalOfZeroPoints({ architecture }: Layout, schemes: Schemes): string | undefined {
+  const misread = mambasOf(architecture).find(
+    ({ input }) => schemes.get(input.weight)?.weights.symmetric === false,
+  );
+  return (
+    misread &&
+    `vLLM misreads the zero points of ${layerName(misread.input)}. Set symmetric: true for it.`
+  );
+}
+
 function refusalOfGroups(schemes: Schemes): string | undefined {
   const indivisible = [...schemes.values()].filter(
     ({ grid: { shape }, weights }) => shape[shape.length - 1] % (weights.group_size ?? 1) !== 0,
@@ -59,6 +69,7 @@ export function refusalInEveryReader(layout: Layout): string | undefined {
     refusalOfConfig(layout) ??
     refusalOfEncodings(layout, schemes) ??
     refusalOfFused(layout, schemes) ??
+    refusalOfZeroPoints(layout, schemes) ??
     refusalOfGroups(schemes)
   );
 }
