@@ -1,4 +1,4 @@
-"""GPTQ, AWQ and W8A8 in llm-compressor. This runs in its own environment, which has that package."""
+"""GPTQ, AWQ and W8A8 in llm-compressor. This runs in an environment that has that package."""
 
 import contextlib
 import sys
