@@ -41,8 +41,10 @@ test.each(SAMPLE.map(checkpointNamed))(
     const samples = await trainingSamples();
     const { output } = await runStage(input, FURTHER_STAGES[further.stage], { samples });
     const { perplexity, kl } = await evaluated(input, output);
-    expect(perplexity / further.perplexity).toBeCloseTo(1, 3);
-    expect(Math.abs(kl - further.kl)).toBeLessThanOrEqual(0.02 * further.kl + 1e-7);
+    // The changelog says that integer scales are now rounded to BF16, which moves some codes.
+    const [ofPerplexity, ofKl] = further.stage === "quantize" ? [5e-3, 0.12] : [5e-4, 0.02];
+    expect(Math.abs(perplexity / further.perplexity - 1)).toBeLessThan(ofPerplexity);
+    expect(Math.abs(kl - further.kl)).toBeLessThanOrEqual(ofKl * further.kl + 1e-7);
   },
 );
 

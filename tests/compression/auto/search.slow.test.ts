@@ -21,7 +21,7 @@ beforeEach(() => {
 afterEach(() => jest.restoreAllMocks());
 
 test("the runners-up are other recipes that fit, and made by hand they lose more", async () => {
-  const [parent, maxBytes] = [await openTiny("olmoe"), 200_000];
+  const [parent, maxBytes] = [await openTiny("olmoe"), 120_000];
   const chosen = await runStage(parent, auto({ maxBytes }));
   const { winner, runnersUp } = chosen.details;
   const others = runnersUp.filter(({ stages }) => !isDeepStrictEqual(stages, winner.stages));

@@ -57,7 +57,7 @@ describe("a start from GPTQ", () => {
         sequential: true,
       });
       expect(
-        (await tunedWeights("olmoe", { start: "gptq", steps: 0, scope })).equals(
+        (await tunedWeights("olmoe", { start: "gptq", ranges: "fit", steps: 0, scope })).equals(
           weightsOf(gptq.output),
         ),
       ).toBe(true);
