@@ -84,8 +84,8 @@ function openAiError(status: number, message: string, field?: string): object {
 function discardBody({ raw }: FastifyRequest, reply: FastifyReply): void {
   if (raw.complete) return;
   reply.removeHeader("connection");
-  const closing = setTimeout(() => raw.socket.destroy(), DISCARDING_MS).unref();
-  raw.once("end", () => clearTimeout(closing)).resume();
+  raw.resume();
+  setTimeout(() => raw.complete || raw.socket.destroy(), DISCARDING_MS).unref();
 }
 
 export function sendProblem(

@@ -27,6 +27,12 @@ export async function main(url: string, key: string, recipe: NewRecipe): Promise
 `;
 
 test("it type-checks, and runs a job, by import and by require", async () => {
+  // The programs below block this process, in which idle connections then go stale.
+  const given = [
+    gateway.ESPALIER_URL,
+    gateway.ESPALIER_TOKEN,
+    await uploaded(tinyRecipe("gpt2", [])),
+  ];
   const folder = newFolder();
   const run = (program, ...args) => execFileSync(program, args, { cwd: folder, encoding: "utf8" });
   const installed = join(folder, "node_modules/espalier");
@@ -43,11 +49,6 @@ test("it type-checks, and runs a job, by import and by require", async () => {
   });
   expect(checked).toMatchObject({ status: 0, stdout: "" });
 
-  const given = [
-    gateway.ESPALIER_URL,
-    gateway.ESPALIER_TOKEN,
-    await uploaded(tinyRecipe("gpt2", [])),
-  ];
   for (const name of ["./a.mjs", "./a.cjs"]) {
     const script = `import("${name}").then(({ main }) => main(...${JSON.stringify(given)}))`;
     expect(run("node", "-e", script)).toBe("succeeded number 400\n");

@@ -1,4 +1,6 @@
 /** Released files as the inputs of today's stages. */
+import { Grid } from "../../services/compression/encodings/grid";
+import { IntGrid } from "../../services/compression/encodings/kinds/int";
 import { readFileSync } from "node:fs";
 import { join } from "node:path";
 import { Checkpoint } from "../../services/compression/checkpoint/checkpoint";
@@ -34,6 +36,12 @@ const SAMPLE = [
   "uneven-heads",
 ];
 
+// The release did not round integer scales to BF16. That moves some codes, which can tip a router.
+beforeEach(() =>
+  jest.spyOn(IntGrid.prototype, "storable").mockImplementation(Grid.prototype.storable),
+);
+afterEach(() => jest.restoreAllMocks());
+
 test.each(SAMPLE.map(checkpointNamed))(
   "$name takes the further stage $further.stage, with the same result",
   async ({ folder, further }) => {
@@ -41,10 +49,8 @@ test.each(SAMPLE.map(checkpointNamed))(
     const samples = await trainingSamples();
     const { output } = await runStage(input, FURTHER_STAGES[further.stage], { samples });
     const { perplexity, kl } = await evaluated(input, output);
-    // The changelog says that integer scales are now rounded to BF16, which moves some codes.
-    const [ofPerplexity, ofKl] = further.stage === "quantize" ? [5e-3, 0.12] : [5e-4, 0.02];
-    expect(Math.abs(perplexity / further.perplexity - 1)).toBeLessThan(ofPerplexity);
-    expect(Math.abs(kl - further.kl)).toBeLessThanOrEqual(ofKl * further.kl + 1e-7);
+    expect(perplexity / further.perplexity).toBeCloseTo(1, 3);
+    expect(Math.abs(kl - further.kl)).toBeLessThanOrEqual(0.02 * further.kl + 1e-7);
   },
 );
 

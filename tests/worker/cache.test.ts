@@ -11,7 +11,8 @@ const STAGES = [
   { method: "evo-esap", sparsity: 0.4 },
   { method: "lr-qat", steps: 2, ranges: "minmax" },
 ];
-const recipe = tinyRecipe("gpt2", STAGES);
+// Other files share this platform, and its cache, but not this seed.
+const recipe = { ...tinyRecipe("gpt2", STAGES), seed: 977 };
 const withData = (data) => ({ ...recipe, data: { ...recipe.data, ...data } });
 const withText = (content) =>
   withData({
