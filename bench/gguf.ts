@@ -1,7 +1,6 @@
 /** Espalier's GGUF files against llama-quantize's of the same size. It goes on from what `--folder` holds. */
 import { Command } from "commander";
-import { existsSync } from "node:fs";
-import { mkdir, readFile, rename, rm, stat } from "node:fs/promises";
+import { mkdir, rename, rm, stat } from "node:fs/promises";
 import { basename, join, parse } from "node:path";
 import { type Connection, withGateway } from "../services/cli/connection";
 import { download } from "../services/cli/download";
@@ -14,6 +13,7 @@ import { count, exitAfter } from "./arguments";
 import { LlamaCpp, madeOnce } from "./gguf/llama-cpp";
 import { drawPicture } from "./methods/picture";
 import type { Point } from "./methods/rows";
+import { readResults } from "./results-file";
 import { runJob } from "./run-job";
 
 interface Settings {
@@ -40,7 +40,6 @@ interface Compared {
 }
 
 /** By model, and then by llama-quantize's type. */
-type Results = Record<string, Record<string, Compared>>;
 
 async function exportOf(connection: Connection, recipe: object, target: string): Promise<void> {
   const { report } = await runJob(connection, await checkRecipe({ ...recipe, exports: ["gguf"] }));
@@ -134,7 +133,7 @@ async function compare(settings: Settings): Promise<void> {
   const { folder, name, picture } = settings;
   await mkdir(folder, { recursive: true });
   const path = join(folder, "results.json");
-  const results = (existsSync(path) ? JSON.parse(await readFile(path, "utf8")) : {}) as Results;
+  const results = await readResults<Record<string, Compared>>(path);
   const byType = (results[name] ??= {});
   for (const type of settings.types.filter((one) => !(one in byType))) {
     say(`Comparing at the size of ${type}...`);

@@ -1,6 +1,4 @@
 /** Runs every method on one model and one text, as jobs, and draws KL against bytes for all the models so far. */
-import { existsSync } from "node:fs";
-import { readFile } from "node:fs/promises";
 import { type Connection, withGateway } from "../services/cli/connection";
 import { table } from "../services/cli/output";
 import { planLocally } from "../services/cli/recipe-file";
@@ -17,6 +15,7 @@ import { againstExamples, exampleRows } from "./methods/examples";
 import { otherTools, type OtherTools } from "./methods/other-tools";
 import { drawPicture } from "./methods/picture";
 import { type Effort, methodRows, type Point, type Row } from "./methods/rows";
+import { readResults } from "./results-file";
 import { runJob } from "./run-job";
 import { Bench } from "./speed/bench";
 
@@ -105,9 +104,7 @@ async function pointsOf(
 
 async function compare(settings: Settings): Promise<void> {
   const { results, name: model } = settings;
-  const byModel = (
-    existsSync(results) ? JSON.parse(await readFile(results, "utf8")) : {}
-  ) as Record<string, Point[]>;
+  const byModel = await readResults<Point[]>(results);
   async function record(points: readonly Point[]): Promise<void> {
     const others = (byModel[model] ?? []).filter(({ name }) =>
       points.every((point) => point.name !== name),

@@ -1,12 +1,14 @@
 /** Compares Espalier with llm-compressor or auto-round, on the same model, text, scheme and threads. */
 import { Option } from "commander";
 import { table } from "../services/cli/output";
+import { writeJson } from "../services/compression/checkpoint/save-checkpoint";
 import { evaluate } from "../services/compression/evaluate/evaluate";
 import { Progress } from "../services/compression/progress";
 import type { StageSpec } from "../services/compression/stage/method";
 import { say } from "../services/platform/say";
 import { count, exitAfter } from "./arguments";
 import { comparisonCommand, type ModelAndText } from "./comparison";
+import { readResults } from "./results-file";
 import { Bench, tokensOf } from "./speed/bench";
 import { shown } from "./speed/figures";
 import { withPlain } from "./speed/plain-process";
@@ -21,6 +23,8 @@ interface Settings extends ModelAndText {
   asymmetric?: boolean;
   bits: number;
   groupSize: number;
+  results?: string;
+  rows?: string[];
 }
 
 interface Outcome {
@@ -51,6 +55,21 @@ function pipelinesFor(settings: Settings): Record<string, StageSpec[]> {
 /** This batch size is llm-compressor's quickest, and gives its products as many rows as Espalier's. */
 const RIVAL_BATCH = 16;
 
+/** Rows are comparable, and share a table, when all of these are equal. */
+function conditionsOf(settings: Settings): string {
+  const { model, method, bits, groupSize, asymmetric, length } = settings;
+  const grid = `${bits} bits, ${asymmetric ? "asymmetric" : "symmetric"}, groups of ${groupSize}`;
+  const weights = method === "awq" ? `awq, ${grid}` : grid;
+  const scheme = method === "int8" || method === "fp8" ? method : weights;
+  const calibration = `${settings.calibrationSamples} x ${length} of ${settings.calibration}`;
+  const evaluation = `${settings.evaluationSamples} x ${length} of ${settings.evaluation}`;
+  return [model, scheme, calibration, evaluation].join("; ");
+}
+
+function rowOf(name: string, { kl, seconds }: Outcome): string[] {
+  return [name, kl.toPrecision(4), shown(seconds)];
+}
+
 async function compare(bench: Bench, settings: Settings): Promise<void> {
   const { method, bits, groupSize } = settings;
   const symmetric = !settings.asymmetric;
@@ -73,10 +92,14 @@ async function compare(bench: Bench, settings: Settings): Promise<void> {
     });
   }
 
-  const rows = [["", "KL", "Seconds"]];
-  function addRow(name: string, { kl, seconds }: Outcome): void {
-    rows.push([name, kl.toPrecision(4), shown(seconds)]);
-    say(`  ${rows[rows.length - 1].join("  ")}`);
+  const { results: path, rows: wanted } = settings;
+  const results = path ? await readResults<Record<string, Outcome>>(path) : {};
+  const outcomes = (results[conditionsOf(settings)] ??= {});
+  async function measure(name: string, run: () => Promise<Outcome>): Promise<void> {
+    if (name in outcomes || wanted?.every((part) => !name.includes(part))) return;
+    outcomes[name] = await run();
+    say(`  ${rowOf(name, outcomes[name]).join("  ")}`);
+    if (path) await writeJson(path, results);
   }
 
   const weights = {
@@ -94,14 +117,15 @@ async function compare(bench: Bench, settings: Settings): Promise<void> {
   await withPlain(
     rival,
     bench.signal,
-    async (peer) => addRow(await peer.call("name"), await peer.call("quantize", ...asked)),
+    async (peer) => measure(await peer.call("name"), () => peer.call("quantize", ...asked)),
     undefined,
     settings.peerPython,
   );
   for (const [name, stages] of Object.entries(pipelinesFor(settings)))
-    addRow(name, await ours(stages));
+    await measure(name, () => ours(stages));
   console.log(await bench.describe());
-  console.log(table(rows));
+  const rows = Object.entries(outcomes).map(([name, outcome]) => rowOf(name, outcome));
+  console.log(table([["", "KL", "Seconds"], ...rows]));
 }
 
 const program = comparisonCommand("npm run bench:peer --")
@@ -112,6 +136,8 @@ const program = comparisonCommand("npm run bench:peer --")
   .option("--group-size <n>", "inputs that share a scale", count, 32)
   .option("--iterations <n>", "auto-round's, for each block", count, 200)
   .option("--steps <n>", "lr-qat's, beside auto-round", count, 100)
+  .option("--results <file>", "JSON with the rows so far, which are not measured again")
+  .option("--rows <names...>", "measure only the rows whose names have one of these")
   .parse();
 
 const settings = program.opts<Settings>();

@@ -27,7 +27,7 @@ for (const [title, points] of Object.entries(models)) {
   const kinds = Object.keys(colours).filter((kind) => points.some((p) => p.kind === kind));
   const [least, most] = d3.extent(points, (p) => p.mb);
   const scales = {
-    x: { type: most < 2 * least ? "linear" : "log", label: "Weights, MB", grid: true, tickFormat: "~g", domain: [least * (least / most) ** 0.1, most * (most / least) ** 0.25] },
+    x: { type: most < 2 * least ? "linear" : "log", label: "Weights, MB", grid: true, tickFormat: "~f", domain: [least * (least / most) ** 0.1, most * (most / least) ** 0.25] },
     y: { type: "log", label: "KL to the original model", grid: true, nice: true, tickFormat: "~g" },
     color: { domain: kinds, range: kinds.map((kind) => colours[kind]), legend: true },
   };
