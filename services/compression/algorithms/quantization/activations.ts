@@ -21,7 +21,7 @@ import { choice } from "../../stage/options";
 import { inputObserver, pooled } from "../../tensor/overlay";
 import { trace } from "../../tensor/program";
 import { Tensor } from "../../tensor/tensor";
-import { DEFAULT_GRID, type QuantizedLinear } from "./quantized-model";
+import { contradicted, DEFAULT_GRID, type QuantizedLinear } from "./quantized-model";
 
 /** The weights that vLLM's kernels multiply by each format of activations. */
 const WEIGHTS_FOR = {
@@ -55,16 +55,12 @@ export function fixedByActivations(
 ): Partial<Weights> {
   if (!given.activations) return {};
   const fixed = WEIGHTS_FOR[given.activations];
-  const defaults = { ...DEFAULT_GRID, format: "int" };
-  for (const field of ["format", "bits", "groupSize", "symmetric"] as const) {
-    if (![undefined, defaults[field], fixed[field]].includes(given[field])) {
-      throw new InputError(
-        `vLLM multiplies ${given.activations} activations by weights with ${field}: ${fixed[field]}. Leave this out.`,
-        field,
-      );
-    }
-  }
-  return fixed;
+  const field = contradicted<Partial<Weights>>(given, fixed, { format: "int", ...DEFAULT_GRID });
+  if (!field) return fixed;
+  throw new InputError(
+    `vLLM multiplies ${given.activations} activations by weights with ${field}: ${fixed[field]}. Leave this out.`,
+    field,
+  );
 }
 
 export function storedHook(name: ActivationFormatName): StoredActivationHook {

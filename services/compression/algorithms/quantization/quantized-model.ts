@@ -43,15 +43,22 @@ export function fixedByFormat(
 ): Partial<GridOptions> {
   const fixed = given.format && gridKindNamed(given.format).fixed;
   if (!fixed) return {};
-  for (const field of ["bits", "groupSize", "symmetric"] as const) {
-    if (![undefined, DEFAULT_GRID[field], fixed[field]].includes(given[field])) {
-      throw new InputError(
-        `${given.format} always has ${field}: ${fixed[field]}. Leave this out, or use format: int.`,
-        path + field,
-      );
-    }
-  }
-  return fixed;
+  const field = contradicted(given, fixed, DEFAULT_GRID);
+  if (!field) return fixed;
+  throw new InputError(
+    `${given.format} always has ${field}: ${fixed[field]}. Leave this out, or use format: int.`,
+    path + field,
+  );
+}
+
+/** Finds an option that is set to neither its fixed value nor its default. */
+export function contradicted<Fixed extends object>(
+  given: Partial<Fixed>,
+  fixed: Fixed,
+  defaults: Fixed,
+): (keyof Fixed & string) | undefined {
+  const fields = Object.keys(defaults) as (keyof Fixed & string)[];
+  return fields.find((field) => ![undefined, defaults[field], fixed[field]].includes(given[field]));
 }
 
 export interface QuantizedLinear {

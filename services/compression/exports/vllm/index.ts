@@ -26,7 +26,7 @@ function refusalOfType(layout: Layout): string | undefined {
   const kinds = new Set(new ModelConfig(layout.config).list("layer_types"));
   if (["qwen2", "qwen3"].includes(type) && kinds.size > 1)
     return `vLLM runs no ${type} model with a sliding window in only some layers. Export transformers instead.`;
-  if (needsPlugin(layout) && !support?.uneven)
+  if (needsPlugin(layout) && !support)
     return `The plugin builds no ${type} layers of different sizes. Prune with search: uniform.`;
   return undefined;
 }
@@ -64,7 +64,7 @@ function refusalOfScheme(layout: Layout, scheme: Scheme): string | undefined {
 export const vllm: ExportFormat = {
   version: 1,
   runsChanges: true,
-  holds: ({ widthStep }, layout) => widthStep !== undefined && Boolean(supportFor(layout)?.uneven),
+  holds: ({ widthStep }, layout) => widthStep !== undefined && supportFor(layout) !== undefined,
 
   refusal(layout, _files, serving = {}) {
     const ofSchemes = [...schemesOf(layout).values()].map((one) => refusalOfScheme(layout, one));

@@ -4,6 +4,7 @@ import { sum } from "../../numbers";
 import { fusedModules } from "../compressed-tensors/fused";
 import { type Scheme, schemesOf } from "../compressed-tensors/schemes";
 import type { PlannedKernels } from "../format";
+import { rowParallel } from "./sharding";
 
 const GPUS = ["Ampere", "Ada", "Hopper", "Blackwell"] as const;
 type Gpu = (typeof GPUS)[number];
@@ -54,15 +55,13 @@ function nameOf({ grid, weights, inputs }: Scheme): string {
 }
 
 export function kernelsOf(layout: Layout, ranks = 1): PlannedKernels[] {
-  const { embedding, tied, blocks } = layout.architecture;
+  const { embedding, tied } = layout.architecture;
   const fusedWith = new Map(
     fusedModules(layout).flatMap(({ parts }) =>
       parts.map(({ weight }) => [weight, parts] as const),
     ),
   );
-  const writers = new Set(
-    blocks.flatMap(({ branches = [] }) => branches.flatMap((branch) => branch.writers)),
-  );
+  const writers = new Set(rowParallel(layout));
   const rows = new Map<string, PlannedKernels>();
   for (const scheme of schemesOf(layout).values()) {
     const { linear, grid } = scheme;

@@ -1,5 +1,5 @@
 /** Describes layers of different sizes to the plugin in integrations/vllm. */
-import { attentionsOf, type Block, couplingsOf, moeLayersOf } from "../../families/architecture";
+import { attentionsOf, type Block, moeLayersOf } from "../../families/architecture";
 import type { Coupling } from "../../families/coupling";
 import type { Layout } from "../../model/layout";
 import { hasOwnRouting } from "../../model/routing";
@@ -40,11 +40,7 @@ export function refusalOfLayers(layout: Layout): string | undefined {
   const { own } = storedSizes(layout);
   const unbuilt =
     attentionsOf(architecture).find(({ rope }) => rope && layout.entries.has(rope.frequencies)) ??
-    couplingsOf(architecture).find(
-      (coupling) =>
-        own.includes(coupling) &&
-        (!built.has(coupling) || Object.keys(coupling.configKeys).length === 0),
-    );
+    own.find((coupling) => !built.has(coupling) || Object.keys(coupling.configKeys).length === 0);
   return (
     unbuilt &&
     `vLLM has no setting for the new sizes of ${unbuilt.module}. Prune whole experts, or the channels of dense MLPs.`

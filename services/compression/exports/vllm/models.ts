@@ -5,11 +5,9 @@ interface Support {
   quantized: boolean;
   /** Whether those may include the embeddings. */
   embeddings: boolean;
-  /** Whether the plugin builds its layers with sizes of their own. */
-  uneven: boolean;
 }
 
-const ALL: Support = { quantized: true, embeddings: true, uneven: true };
+const ALL: Support = { quantized: true, embeddings: true };
 const PLAIN_EMBEDDINGS: Support = { ...ALL, embeddings: false };
 
 /** By `model_type`. PhiMoE is missing because vLLM leaves out its LM head's bias. */
@@ -19,7 +17,7 @@ export const TESTED_TYPES: Readonly<Partial<Record<string, Support>>> = {
   ernie4_5_moe: ALL,
   gemma3_text: ALL,
   glm4_moe: PLAIN_EMBEDDINGS,
-  gpt2: { quantized: false, embeddings: false, uneven: true },
+  gpt2: { quantized: false, embeddings: false },
   granite: ALL,
   granitemoe: PLAIN_EMBEDDINGS,
   llama: ALL,

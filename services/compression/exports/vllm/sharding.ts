@@ -5,7 +5,7 @@ import { schemesOf } from "../compressed-tensors/schemes";
 import type { Serving } from "../format";
 
 /** Each rank holds a share of these projections' inputs. */
-function rowParallel({ architecture }: Layout): Linear[] {
+export function rowParallel({ architecture }: Layout): Linear[] {
   const writers = architecture.blocks.flatMap(({ branches = [] }) =>
     branches.flatMap((branch) => branch.writers),
   );

@@ -1,5 +1,5 @@
 /** Fake-quantizes activations and the KV cache, with dynamic per-token ranges. */
-import { storedHook } from "../../algorithms/quantization/activations";
+import { withActivationFormats } from "../../algorithms/quantization/activations";
 import { ACTIVATION_FORMATS } from "../../encodings/activations";
 import { InputError } from "../../errors";
 import type { Block } from "../../families/architecture";
@@ -60,10 +60,9 @@ export function activationOverlays(blocks: readonly Block[], bitWidths: BitWidth
 /** Stores the quantizers in the layout, so that the saved model applies them whenever it runs. */
 export function withActivationQuantizers(layout: Layout, bitWidths: BitWidths): Layout {
   if (bitWidths.activations) {
-    const hook = storedHook(bitWidths.activations);
-    return layout.withActivationHooks(
-      new Map(layout.linears().map(({ weight }) => [weight, hook])),
-    );
+    const { activations } = bitWidths;
+    const sites = new Map(layout.linears().map(({ weight }) => [weight, activations]));
+    return withActivationFormats(layout, sites);
   }
   const { blocks } = layout.architecture;
   if (bitWidths.kvBits < bitWidths.activationBits && !blocks.some(({ attention }) => attention)) {
