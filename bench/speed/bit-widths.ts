@@ -21,7 +21,7 @@ export const bitWidths: Line = (bench) =>
 
     async function addRow(name: string, options: object): Promise<Checkpoint> {
       const started = performance.now();
-      const spec = { method: "quantize", rounding: "gptq", ranges: "search", ...options };
+      const spec = { method: "quantize", rounding: "gptq", ...options };
       const result = await bench.compressed(session, model, spec, samples);
       const seconds = (performance.now() - started) / 1000;
       const [scores] = await session.nested(async (inner) =>
@@ -44,9 +44,9 @@ export const bitWidths: Line = (bench) =>
         ...SYMMETRIC,
       });
       await addRow(`${bits} bits, asymmetric, groups of 64`, { bits, ...ASYMMETRIC });
-      await addRow("Searched, asymmetric, groups of 64", {
+      await addRow("Searched, symmetric, groups of 64", {
         maxBytes: storedBytes(layout),
-        ...ASYMMETRIC,
+        groupSize: 64,
       });
     }
     return {

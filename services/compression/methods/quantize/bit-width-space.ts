@@ -5,6 +5,7 @@ import type { Allocation, Curves, MoveLimits, Space } from "../../algorithms/sea
 import { bytesOfEntry, storedBytes } from "../../checkpoint/storage";
 import type { Entry } from "../../encodings/encoding";
 import { InputError } from "../../errors";
+import { fusedModules } from "../../exports/compressed-tensors/fused";
 import { layerName } from "../../families/architecture";
 import type { Layout } from "../../model/layout";
 import { range, sum } from "../../numbers";
@@ -12,29 +13,28 @@ import type { Random } from "../../random";
 import type { Settings } from "./options";
 import { gridFor, type Target } from "./targets";
 
-/**
- * A unit is an attention, an MLP, the embeddings or the LM head. Its layers get one bit width,
- * since servers fuse some of them.
- */
+/** A unit is the layers that servers fuse, which must have one bit width. */
 export interface Unit {
   name: string;
   targets: Target[];
 }
 
+/** Servers fuse the projections that share an input, and all of a layer's experts. */
 function unitsOf(layout: Layout, targets: readonly Target[]): Unit[] {
-  const modules = layout.architecture.blocks.flatMap(({ attention, mlp, module }) => [
-    attention,
-    mlp?.module,
-    module,
-  ]);
+  const firstFused = new Map(
+    fusedModules(layout).flatMap(({ parts }) => parts.map(({ weight }) => [weight, parts[0]])),
+  );
   const units = new Map<string, Target[]>();
   for (const target of targets.filter(({ isPinned }) => !isPinned)) {
-    const { linear } = target;
-    const name =
-      modules.find((path) => path && linear.weight.startsWith(`${path}.`)) ?? layerName(linear);
-    units.set(name, [...(units.get(name) ?? []), target]);
+    const { isExpertTensor, module, sharesInputWith, weight } =
+      firstFused.get(target.linear.weight) ?? target.linear;
+    const key = isExpertTensor ? module : (sharesInputWith ?? weight);
+    units.set(key, [...(units.get(key) ?? []), target]);
   }
-  return [...units].map(([name, own]) => ({ name, targets: own }));
+  return [...units.values()].map((own) => {
+    const [{ linear }] = own;
+    return { name: linear.isExpertTensor ? linear.module : layerName(linear), targets: own };
+  });
 }
 
 export function atBitWidth(target: Target, bits: number): Target {

@@ -45,6 +45,8 @@ export interface Rounding {
   scheme: Scheme;
   /** As `Grid.ranges` takes it. */
   power?: number;
+  /** Whether the ranges are fitted by least squares. */
+  fits?: boolean;
 }
 
 /** The KL of each of a tensor's choices, given that of one rounding. */
@@ -64,9 +66,14 @@ export async function klOfChoices(
         .select(0, 0)
         .narrow(0, 0, count)
     : read((rows - count) >> 1, count);
-  const squaredErrors = [priced, ...choices].map(({ scheme, power }) => {
+  const squaredErrors = [priced, ...choices].map(({ scheme, power, fits }) => {
     const grid = newGrid(scheme, [count, width], { scaleType: "F16" });
-    return grid.roundToNearest(sample, grid.ranges(sample, power)).sub(sample).pow(2).sum();
+    const evenly = fits ? Tensor.zeros([1, width]).add(1) : undefined;
+    return grid
+      .roundToNearest(sample, grid.ranges(sample, power, evenly))
+      .sub(sample)
+      .pow(2)
+      .sum();
   });
   const [ofPriced, ...errors] = await session.values(Tensor.stack(squaredErrors));
   return errors.map((error) => (ofPriced > 0 ? (priced.kl * error) / ofPriced : 0));

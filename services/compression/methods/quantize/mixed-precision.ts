@@ -63,6 +63,7 @@ async function estimateCurves(
     const choices = space.widths.map((bits) => ({
       scheme: atBitWidth(target, bits).scheme,
       power: powerOf(settings),
+      fits: settings.ranges === "fit",
     }));
     const priced = { scheme, kl: prices[at] };
     byWeight.set(

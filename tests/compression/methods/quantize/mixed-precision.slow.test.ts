@@ -30,7 +30,7 @@ describe("the mixed-precision search", () => {
       }
       expect(await klOf(parent, searched)).toBeLessThan(0.8 * (await klOf(parent, three)));
       expect(
-        Object.keys(searched.details.search.bits).filter((unit) => unit.endsWith(".0.mlp")),
+        Object.keys(searched.details.search.bits).filter((unit) => unit.includes(".0.mlp.")),
       ).toEqual([]);
       expect(searched.charts).toEqual(["search", "widths"]);
       expect(isSame(await runInterrupted(parent, spec, 3), searched)).toBe(true);
