@@ -14,6 +14,8 @@ import { channelPruning, expertPruning, PRUNING_ROWS } from "./speed/pruning";
 import { bitWidths } from "./speed/bit-widths";
 import { matvec } from "./speed/matvec";
 import { platform } from "./speed/platform";
+import { offloading } from "./speed/offloading";
+import { ranks, sharding } from "./speed/ranks";
 import { scaling } from "./speed/scaling";
 import { search } from "./speed/search";
 import { training } from "./speed/training";
@@ -33,6 +35,8 @@ const LINES: Record<string, Line> = {
   search,
   scaling,
   workers,
+  offloading,
+  sharding,
   cancelling,
 };
 
@@ -41,6 +45,7 @@ const HELD_OUT_LINES: Record<string, Line> = {
   "expert-pruning": expertPruning,
   "channel-pruning": channelPruning,
   "bit-widths": bitWidths,
+  ranks,
 };
 const ALL_LINES = { ...LINES, ...HELD_OUT_LINES };
 

@@ -156,8 +156,10 @@ Experts:
   hidden: in float32
   chosen: in int64
   weights: in float32
-  gate_up: in float32
-  down: in float32
+  gate_up: in any_float
+  down: in any_float
+  # The CPU form takes only FP32, here and in Heads.
+  weight_type: FloatType
   # The scratch space is slots x the larger of `width` and `inner`.
   scratch: out float32
   outputs: out float32
@@ -221,7 +223,8 @@ RmsNorm:
 
 # `values` is samples x heads x positions x head_dim.
 Heads:
-  values: strided in float32
+  values: strided in any_float
+  type: FloatType
   sample_stride: int64
   head_stride: int64
   position_stride: int64

@@ -11,13 +11,13 @@ import { savedRevision } from "../../services/compression/checkpoint/save-checkp
 import { DataFile } from "../../services/compression/data/data-file";
 import { loadSamples } from "../../services/compression/data/load-samples";
 import { tokenizerOf } from "../../services/compression/data/tokenizer";
-import { runAlone } from "../../services/compression/recipe/run-alone";
+import { type AloneSettings, runAlone } from "../../services/compression/recipe/run-alone";
 import { hubFolder } from "../../services/compression/sources/hub";
 import { localFolder } from "../../services/compression/sources/local";
 import { parseSource } from "../../services/compression/sources/source";
 import type { StageSpec } from "../../services/compression/stage/method";
 import type { Sample } from "../../services/compression/tensor/sample";
-import { Session } from "../../services/compression/tensor/session";
+import { Session, type SessionSettings } from "../../services/compression/tensor/session";
 import { hubAccess } from "../../services/platform/hub-access";
 import { SidecarLink } from "../../services/sidecar/link";
 import { peakGigabytes } from "./figures";
@@ -44,14 +44,16 @@ export type Line = (bench: Bench) => Promise<{ title: string; rows: string[][] }
 /** The models, text and processes that the lines are measured with. */
 export class Bench {
   readonly signal = interruption();
-  readonly demo: ReturnType<typeof writeDemo>;
+  private writtenDemo?: ReturnType<typeof writeDemo>;
   private readonly models = new Map<string, Promise<Checkpoint>>();
 
   private constructor(
     readonly settings: Settings,
     private readonly root: string,
-  ) {
-    this.demo = writeDemo(root);
+  ) {}
+
+  get demo(): ReturnType<typeof writeDemo> {
+    return (this.writtenDemo ??= writeDemo(this.root));
   }
 
   static async during(settings: Settings, work: (bench: Bench) => Promise<void>): Promise<void> {
@@ -95,13 +97,21 @@ export class Bench {
   /** Runs work in a new sidecar, whose peak memory is then that of this work alone. */
   async withSidecar<T>(
     work: (session: Session, peak: () => Promise<number>) => Promise<T>,
+    settings: SessionSettings = {},
+    environment: NodeJS.ProcessEnv = {},
   ): Promise<T> {
-    const link = await SidecarLink.create();
+    const link = await SidecarLink.create(environment);
+    // PyTorch keeps what it has reserved on a GPU, so the end of each call shows the peak.
+    let reserved = 0;
+    const watch = setInterval(() => (reserved = Math.max(reserved, link.usedMemoryBytes)), 5);
     try {
-      const { sidecar } = await link.connect();
-      const peak = (): Promise<number> => peakGigabytes(link.pid);
-      return await Session.run(sidecar, this.signal, (session) => work(session, peak));
+      const { sidecar, description } = await link.connect();
+      const peak = async (): Promise<number> =>
+        description.device === "cpu" ? peakGigabytes(link.pid) : reserved / 1e9;
+      const run = (session: Session): Promise<T> => work(session, peak);
+      return await Session.run(sidecar, this.signal, run, undefined, settings);
     } finally {
+      clearInterval(watch);
       await link.close();
     }
   }
@@ -153,12 +163,28 @@ export class Bench {
     return moe ? this.model(moe) : this.model("", () => this.randomMoe());
   }
 
-  /** An OLMoE of hidden size 128 with top-4 routing, and a tokenizer that is trained on the text. */
-  async randomMoe({ layers = 8, experts = 16 } = {}): Promise<Checkpoint> {
+  /** A model of this config with random weights, and a tokenizer that is trained on the text. */
+  async randomModel(config: object, dtype = "float32"): Promise<Checkpoint> {
     const folder = await this.newFolder();
-    const shape = [layers, experts, this.settings.length];
-    await this.withPlain("Setup", (plain) => plain.call("random_moe", folder, this.text, ...shape));
+    const given = [folder, this.text, config, dtype];
+    await this.withPlain("Setup", (plain) => plain.call("random_model", ...given));
     return Checkpoint.open(folder);
+  }
+
+  randomMoe({ layers = 8, experts = 16 } = {}): Promise<Checkpoint> {
+    return this.randomModel({
+      model_type: "olmoe",
+      vocab_size: 2048,
+      hidden_size: 128,
+      intermediate_size: 64,
+      num_attention_heads: 4,
+      num_hidden_layers: layers,
+      num_experts: experts,
+      num_experts_per_tok: 4,
+      max_position_embeddings: this.settings.length,
+      // The initial weights are large enough that pruning shows in the logits.
+      initializer_range: 0.1,
+    });
   }
 
   /** A stage's result, as it is stored. */
@@ -166,7 +192,7 @@ export class Bench {
     session: Session,
     parent: Checkpoint,
     spec: StageSpec,
-    samples: readonly Sample[] = [],
+    samples: AloneSettings["samples"] = [],
     next?: StageSpec,
   ): Promise<Checkpoint> {
     const folder = await this.newFolder();

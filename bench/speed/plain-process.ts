@@ -5,10 +5,13 @@ import { createInterface } from "node:readline";
 import { sidecarPython } from "../../services/platform/install/python";
 import { PACKAGE_ROOT } from "../../services/platform/package-root";
 import { ALLOCATOR_SETTINGS } from "../../services/platform/sidecar-process";
+import { peakGigabytes } from "./figures";
 
 /** A Python process that holds one baseline: a class in plain/, which uses nothing of Espalier's. */
 export interface Plain {
   pid: number | undefined;
+  /** The most memory that it has held on its device, in gigabytes. */
+  peak(): Promise<number>;
   call<Result>(method: string, ...args: unknown[]): Promise<Result>;
 }
 
@@ -39,8 +42,12 @@ export async function withPlain<T>(
     return JSON.parse(reply.value) as Result;
   }
 
+  async function peak(): Promise<number> {
+    return (await call<number>("gpu_peak")) / 1e9 || peakGigabytes(child.pid);
+  }
+
   try {
-    return await work({ pid: child.pid, call });
+    return await work({ pid: child.pid, call, peak });
   } finally {
     signal.removeEventListener("abort", stop);
     stop();

@@ -3,7 +3,7 @@ import { Progress } from "../../services/compression/progress";
 import { runAlone } from "../../services/compression/recipe/run-alone";
 import type { Sample } from "../../services/compression/tensor/sample";
 import { type Bench, type Line, tokensOf } from "./bench";
-import { peakGigabytes, secondsOf, shown, spread } from "./figures";
+import { secondsOf, shown, spread } from "./figures";
 
 const STAGE = {
   bits: 4,
@@ -52,7 +52,7 @@ async function trainPlainly(bench: Bench, samples: Sample[], bfloat16: boolean):
     const seconds: number[] = [];
     while (seconds.length < bench.settings.repeats) seconds.push(await secondsOf(step));
     const name = bfloat16 ? "Plain, with BF16 autocast" : "Plain";
-    return { name, seconds, peak: await peakGigabytes(plain.pid), firstLoss };
+    return { name, seconds, peak: await plain.peak(), firstLoss };
   });
 }
 

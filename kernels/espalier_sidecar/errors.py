@@ -2,6 +2,7 @@
 
 import errno
 import os
+from typing import NamedTuple
 
 import torch
 
@@ -18,9 +19,26 @@ class CancelledError(Exception):
     """The caller no longer waits for the result."""
 
 
+class Failure(NamedTuple):
+    # The name of a gRPC status code.
+    status: str
+    details: str
+
+
+class RankFailedError(Exception):
+    """The call has failed on another rank."""
+
+    def __init__(self, failure: Failure) -> None:
+        super().__init__(failure.details)
+        self.failure = failure
+
+
 def is_out_of_memory(error: BaseException) -> bool:
-    """On a CPU, PyTorch has no exception of its own for running out of memory."""
-    signs = ("can't allocate memory", "Cannot allocate memory", "bad_alloc")
+    """PyTorch's own exception comes only from its GPU allocator."""
+    signs = (
+        *("can't allocate memory", "Cannot allocate memory", "bad_alloc"),
+        *("CUDA error: out of memory", "could not run: out of memory", "_STATUS_ALLOC_FAILED"),
+    )
     is_plain = isinstance(error, MemoryError | torch.OutOfMemoryError)
     return is_plain or any(sign in str(error) for sign in signs)
 

@@ -1,7 +1,6 @@
 """The values that stay in the sidecar between calls."""
 
 import gc
-from itertools import count
 from typing import TypeVar
 
 from .errors import UnknownHandleError
@@ -12,10 +11,11 @@ Held = TypeVar("Held")
 class Handles:
     def __init__(self) -> None:
         self._scopes: dict[str, dict[str, object]] = {}
-        self._serial = count()
+        self.serial = 0
 
     def add(self, scope: str, value: object) -> str:
-        handle = f"{scope}/{next(self._serial)}"
+        handle = f"{scope}/{self.serial}"
+        self.serial += 1
         self._scopes.setdefault(scope, {})[handle] = value
         return handle
 

@@ -18,8 +18,6 @@ _HAS_ONEDNN = torch.backends.mkldnn.is_available() and platform.machine() == "x8
 _HAS_AVX512 = torch.backends.cpu.get_cpu_capability() == "AVX512"
 # Below this many multiplications, oneDNN takes longer to start than the product does.
 _LEAST_WORK = 1 << 21
-# Narrower strips would spare more of the product, and do the rest more slowly.
-_GRAM_STRIP = 256
 
 
 def _product(inputs: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor:
@@ -94,12 +92,9 @@ def chosen_matmul(inputs: Tensor, matrices: Tensor, choices: Tensor) -> Tensor:
     return outputs
 
 
-def half_gram(rows: Tensor) -> Tensor:
-    """Gives a matrix that, added to its transpose, is `rows.T @ rows`, for half the work."""
-    width = rows.shape[1]
-    half = rows.new_zeros((width, width))
-    for start in range(0, width, _GRAM_STRIP):
-        end = start + _GRAM_STRIP
-        torch.mm(rows[:, start:end].T, rows[:, :end], out=half[start:end, :end])
-        half[start:end, start:end] /= 2
-    return half
+def fp32_product(left: Tensor, right: Tensor) -> Tensor:
+    """Multiplies matrices, or batches of them. On a GPU, 16-bit ones go through tensor cores."""
+    if left.is_cpu or left.dtype == torch.float32:
+        return left.float() @ right.float()
+    multiply = torch.mm if left.dim() == 2 else torch.bmm
+    return multiply(left, right, out_dtype=torch.float32)

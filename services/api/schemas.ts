@@ -294,6 +294,10 @@ export const WorkerInfo = Type.Object({
   host: Type.String(),
   pid: Type.Integer(),
   device: Type.String(),
+  ranks: Type.Integer({
+    description:
+      "The sidecar processes that share the work. Each has these threads and this memory.",
+  }),
   threads: Type.Integer(),
   kernels: Type.String(),
   memoryBytes: Type.Number({ description: "The worker's memory budget." }),

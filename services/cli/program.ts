@@ -130,7 +130,11 @@ export function buildProgram(): Command {
     "up --port 9000 --workers 2": "prints a link to the dashboard",
   })
     .option(...port)
-    .option("--workers <n>", "how many workers to run", wholeNumber(0, 64), 1)
+    .option(
+      "--workers <n>",
+      "how many workers to run (default: one for each GPU, or 1)",
+      wholeNumber(0, 64),
+    )
     .action(up);
   command("push <path>", "upload a model, an adapter, a data file or a mask; print its id", {
     "push ./my-model": "a recipe then names it as artifact:ID",

@@ -5,7 +5,8 @@ import type { GatewayMetrics } from "./metrics";
 import type { Job, NewJob } from "../platform/jobs";
 import { digestOf } from "../platform/digest";
 import { isMissingReference } from "../platform/database/errors";
-import { leastMemory } from "../compression/recipe/budget";
+import { leastMemory, leastMemoryByRanks } from "../compression/recipe/budget";
+import { MAX_RANKS } from "../platform/settings";
 import type { Plan } from "../compression/recipe/plan-recipe";
 import { mapSources } from "../compression/recipe/recipe-sources";
 import type { Recipe } from "../compression/recipe/schema";
@@ -102,6 +103,8 @@ export class Submissions {
     const needs = {
       cpuBytes: leastMemory(plan.memory.cpu),
       gpuBytes: leastMemory(plan.memory.gpu),
+      cpuBytesByRanks: leastMemoryByRanks(plan.memory.cpu, MAX_RANKS),
+      gpuBytesByRanks: leastMemoryByRanks(plan.memory.gpu, MAX_RANKS),
     };
     const job = await project.jobs
       .create({

@@ -4,7 +4,7 @@ import { formatBytes } from "../compression/quantities";
 import { wholeModelAdvice } from "../compression/recipe/budget";
 import { isActive, type Job } from "../platform/jobs";
 import type { Place } from "../platform/queue-order";
-import { fits, needOn, type WorkerInfo } from "../platform/worker-registry";
+import { bytesOn, fits, type WorkerInfo } from "../platform/worker-registry";
 
 type Waiting = NonNullable<JobView["waiting"]>;
 
@@ -32,7 +32,7 @@ function causeOf(
   if (!workers.some((worker) => fits(job, worker))) {
     const largest = workers.reduce((a, b) => (b.memoryBytes > a.memoryBytes ? b : a));
     const message =
-      `The job needs about ${formatBytes(job[needOn(largest)])} of memory, and the largest worker has ` +
+      `The job needs about ${formatBytes(bytesOn(job, largest))} of memory, and the largest worker has ` +
       `${formatBytes(largest.memoryBytes)}. Start a larger one, or raise ESPALIER_MEMORY.`;
     const advice = wholeModelAdvice(
       readPlan(job.plan),

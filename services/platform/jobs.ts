@@ -29,6 +29,8 @@ export interface NewJob {
   priority?: number;
   cpuBytes?: number;
   gpuBytes?: number;
+  cpuBytesByRanks?: number[];
+  gpuBytesByRanks?: number[];
   /** The artifacts that it reads, which cannot be deleted until it ends. */
   inputs?: readonly string[];
 }
@@ -42,7 +44,7 @@ export interface JobChange {
   checkpointId?: string;
   report?: object;
   error?: object;
-  tokensPerBatch?: number;
+  tokensPerBatch?: number | null;
   expectedAt?: Date;
 }
 

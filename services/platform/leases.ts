@@ -13,7 +13,7 @@ export interface Lease {
   lease: number;
 }
 
-type Taker = Pick<WorkerInfo, "id" | "device" | "memoryBytes">;
+type Taker = Pick<WorkerInfo, "id" | "device" | "memoryBytes" | "ranks">;
 
 export interface Release {
   /** The time before another worker may take the job. */
@@ -79,7 +79,7 @@ export class Leases {
       SET "worker" = NULL, "dueAt" = ${inSeconds(pauseSeconds)}, "setback" = ${setback ?? null},
         "attempts" = greatest(0, "attempts" - ${Number(isExcused)}::int)
       WHERE "id" = ${id} AND "lease" = ${lease} AND ${IS_ACTIVE}
-      RETURNING "cpuBytes", "gpuBytes"`;
+      RETURNING "cpuBytes", "gpuBytes", "cpuBytesByRanks", "gpuBytesByRanks"`;
     return released.at(0);
   }
 

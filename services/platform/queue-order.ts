@@ -23,14 +23,15 @@ export interface Place {
   waitedSeconds: number;
 }
 
-type Budget = Pick<Profile, "device" | "memoryBytes">;
+type Budget = Pick<Profile, "device" | "memoryBytes" | "ranks">;
 
 /** With no workers to judge by, every job fits. */
 export function fitsOneOf(workers: readonly Budget[]): Prisma.Sql {
   if (workers.length === 0) return Prisma.sql`true`;
-  const conditions = workers.map(
-    (worker) => Prisma.sql`${Prisma.raw(`"${needOn(worker)}"`)} <= ${worker.memoryBytes}::float8`,
-  );
+  const conditions = workers.map((worker) => {
+    const [alone, byRanks] = ["", "ByRanks"].map((end) => Prisma.raw(`"${needOn(worker)}${end}"`));
+    return Prisma.sql`coalesce(${byRanks}[${worker.ranks}::int], ${alone}) <= ${worker.memoryBytes}::float8`;
+  });
   return Prisma.sql`(${Prisma.join(conditions, " OR ")})`;
 }
 

@@ -43,8 +43,8 @@ const REPEATED_WARNING_MS = 60_000;
 /** A lower number goes first, so only a worker with no step to run takes a share. */
 const [STEP_PRIORITY, SHARE_PRIORITY] = [1, 2];
 
-export function queueName({ device, threads, kernels, memoryBytes }: Profile): string {
-  return `work-${digestOf({ device, threads, kernels, memoryBytes }).slice(0, 16)}`;
+export function queueName({ device, ranks, threads, kernels, memoryBytes }: Profile): string {
+  return `work-${digestOf({ device, ranks, threads, kernels, memoryBytes }).slice(0, 16)}`;
 }
 
 export class WorkQueues {

@@ -57,6 +57,8 @@ const S3_ORIGIN = Type.Optional(
   parsed("origin", "Write it like https://s3.example.com:9000, with no path."),
 );
 
+export const MAX_RANKS = 16;
+
 const Schema = Type.Object({
   ESPALIER_HOME: OPTIONAL,
   ESPALIER_CACHE: OPTIONAL,
@@ -71,6 +73,13 @@ const Schema = Type.Object({
   ESPALIER_MAX_STREAMS: number(1000),
 
   ESPALIER_MEMORY: Type.Optional(size()),
+  ESPALIER_HOST_MEMORY: Type.Optional(size()),
+  ESPALIER_RANKS: Type.Integer({
+    minimum: 1,
+    maximum: MAX_RANKS,
+    default: 1,
+    description: `Give a whole number from 1 to ${MAX_RANKS}.`,
+  }),
   ESPALIER_DISK_CACHE: size("50GB"),
   ESPALIER_MEMBER_CACHE: size("4GB"),
   ESPALIER_SERVING_IDLE_SECONDS: number(600),
@@ -81,6 +90,7 @@ const Schema = Type.Object({
   ESPALIER_SIDECAR: OPTIONAL,
   ESPALIER_SIDECAR_KEY: OPTIONAL,
   ESPALIER_PYTHON: OPTIONAL,
+  ESPALIER_SIDECAR_PYTHON: OPTIONAL,
   ESPALIER_CUDA_KERNELS: OPTIONAL,
   ESPALIER_REQUIRE_GPU: Type.Boolean({ default: false, description: "Give true or false." }),
   CXX: text("c++"),

@@ -2,6 +2,7 @@ import { spawn, type ChildProcess } from "node:child_process";
 import { once } from "node:events";
 import { existsSync } from "node:fs";
 import { rm } from "node:fs/promises";
+import { availableParallelism } from "node:os";
 import { join, resolve } from "node:path";
 import { setting } from "./settings";
 import { poll } from "./retry";
@@ -18,7 +19,7 @@ const INHERITED = [
   // Threads, and the CPU's maths libraries.
   /^(OMP|GOMP|KMP|MKL|OPENBLAS|ONEDNN|DNNL|RAYON)_/,
   /^(PYTORCH_|TORCH|ATEN_|TRITON_|TOKENIZERS_|TRANSFORMERS_|HF_HOME$)/,
-  /^(CUDA|CUBLAS|CUDNN_|NCCL_|NVIDIA_(VISIBLE_DEVICES|DRIVER_CAPABILITIES|TF32_OVERRIDE)$)/,
+  /^(CUDA|CUBLAS|CUDNN_|NCCL_|GLOO_|NVIDIA_(VISIBLE_DEVICES|DRIVER_CAPABILITIES|TF32_OVERRIDE)$)/,
   /^ESPALIER_(KERNELS|SIDECAR_KEY)$/,
 ];
 
@@ -41,7 +42,7 @@ export const ALLOCATOR_SETTINGS = {
     .join(":"),
 };
 
-/** A sidecar as a child of this process, which it does not outlive. */
+/** A sidecar as a child of this process, which it does not outlive. It starts its other ranks itself. */
 export class SidecarProcess {
   /** The end of what the sidecar has written to standard error. */
   recentOutput = "";
@@ -69,8 +70,13 @@ export class SidecarProcess {
     const inherited = Object.entries(process.env).filter(([name]) =>
       INHERITED.some((allowed) => allowed.test(name)),
     );
+    const ranks = Number(settings.ESPALIER_RANKS ?? setting("ESPALIER_RANKS"));
+    const threads = Math.max(1, Math.floor(availableParallelism() / ranks));
     const env: NodeJS.ProcessEnv = {
       ...ALLOCATOR_SETTINGS,
+      ...(ranks > 1 && { OMP_NUM_THREADS: String(threads) }),
+      // Blocks of many sizes come and go, and would leave a GPU's memory in unusable pieces.
+      PYTORCH_CUDA_ALLOC_CONF: "expandable_segments:True",
       // On a GPU, PyTorch would compile some ops with Triton, which needs Python's headers and a
       // writable home folder.
       TORCH_DISABLE_NATIVE_JIT: "1",
@@ -82,6 +88,7 @@ export class SidecarProcess {
     await rm(socket, { force: true });
     // -P keeps the working folder, and whatever Python files are in it, off the import path.
     const args = ["-P", "-m", "espalier_sidecar", "--socket", socket, "--kernels", kernels];
+    args.push("--ranks", String(ranks));
     const cuda =
       env.ESPALIER_CUDA_KERNELS || setting("ESPALIER_CUDA_KERNELS") || (await cudaLibraryForGpu());
     if (cuda) args.push("--cuda-kernels", resolve(cuda));

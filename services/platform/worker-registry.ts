@@ -4,9 +4,10 @@ import { bestEffort } from "./redis";
 /** Workers with one profile fit the same jobs, and compute the same bits. */
 export interface Profile {
   device: string;
+  ranks: number;
   threads: number;
   kernels: string;
-  /** The worker's memory budget. */
+  /** The memory budget of each rank. */
   memoryBytes: number;
 }
 
@@ -24,14 +25,21 @@ export interface WorkerInfo extends Profile {
 export interface Needs {
   cpuBytes: number;
   gpuBytes: number;
+  /** What each rank needs in a group of 1, 2, 3 and so on. Empty if a group needs no less. */
+  cpuBytesByRanks: number[];
+  gpuBytesByRanks: number[];
 }
 
-export function needOn({ device }: Pick<Profile, "device">): keyof Needs {
+export function needOn({ device }: Pick<Profile, "device">): "cpuBytes" | "gpuBytes" {
   return device === "cpu" ? "cpuBytes" : "gpuBytes";
 }
 
+export function bytesOn(needs: Needs, worker: Profile): number {
+  return needs[`${needOn(worker)}ByRanks`].at(worker.ranks - 1) ?? needs[needOn(worker)];
+}
+
 export function fits(needs: Needs, worker: Profile): boolean {
-  return needs[needOn(worker)] <= worker.memoryBytes;
+  return bytesOn(needs, worker) <= worker.memoryBytes;
 }
 
 const KEY = "espalier:workers";

@@ -1,6 +1,8 @@
 import type { Happening, JobError } from "../api/schemas";
+import { diskBytes } from "../compression/recipe/budget";
 import { type Step, type StepOutput, stepsOf } from "../compression/recipe/steps";
 import { readPlan } from "../compression/recipe/stored-plan";
+import { shortDiskNotice } from "../platform/disk";
 import type { Job } from "../platform/jobs";
 import type { Lease, Release } from "../platform/leases";
 import type { Logger } from "../platform/logging";
@@ -103,6 +105,7 @@ export class Attempt {
     const context = await this.open(meter);
     try {
       this.noteMemory(context);
+      if (step.kind === "prepare") this.noteDisk(context);
       if (step.kind === "prepare") await this.endStep(context, await prepare(context));
       else if (step.kind === "stage")
         await this.endStep(context, await runStage(context, step.stage));
@@ -133,17 +136,24 @@ export class Attempt {
     return { ...context, savepoints: (inputs) => saving.of(inputs), peers, warn };
   }
 
-  private noteMemory({ isOffloaded, meter }: StepContext): void {
+  private noteMemory({ isOffloaded, isSharded, meter }: StepContext): void {
     const { tokensPerBatch } = this.job;
-    if (isOffloaded) {
+    if (isSharded) {
+      this.events.say("info", "To fit in memory, the ranks shard the frozen weights.");
+    } else if (isOffloaded) {
       this.events.say("info", "To fit in memory, models are read one block at a time.");
     }
     if (tokensPerBatch) {
       meter.warnings.add(
-        `For lack of memory, the job went on in batches of ${tokensPerBatch} tokens. Its ` +
+        `For lack of memory, a step went on in batches of ${tokensPerBatch} tokens. Its ` +
           "result may differ by floating-point error from that of a run with larger batches.",
       );
     }
+  }
+
+  private noteDisk({ plan }: StepContext): void {
+    const notice = shortDiskNotice(diskBytes(plan), this.worker.platform.scratch);
+    if (notice) this.events.say("warning", notice);
   }
 
   private async endStep({ outputs, meter }: StepContext, made: StepOutput): Promise<void> {
@@ -153,6 +163,7 @@ export class Attempt {
     await this.events.write(this.stepEvent("finished", output.stage?.cached), {
       steps: [...outputs, output],
       progress: this.step.end,
+      tokensPerBatch: null,
     });
   }
 

@@ -1,6 +1,7 @@
 /** What to do about a step that threw. */
 import type { JobError } from "../api/schemas";
 import { InputError } from "../compression/errors";
+import { readPlan } from "../compression/recipe/stored-plan";
 import { HubRateLimitError } from "../compression/sources/hub-requests";
 import { TOKENS_PER_BATCH } from "../compression/tensor/sample";
 import {
@@ -39,9 +40,18 @@ export function jobError({ cause, message }: Failure, step: string): JobError {
   return { kind: cause === "input" ? "input" : "internal", message, step };
 }
 
-function judgeMemory(job: Pick<Job, "tokensPerBatch">): Failure {
+/** A sample is never split, so batches stop shrinking once each holds only one. */
+function leastTokensPerBatch(job: Pick<Job, "plan">): number {
+  const { data, tasks } = readPlan(job.plan);
+  if (tasks.length > 0) return LEAST_TOKENS_PER_BATCH;
+  const lengths = Object.values(data).map(({ expected, length }) => expected?.mean ?? length);
+  return Math.max(Math.min(...lengths), LEAST_TOKENS_PER_BATCH);
+}
+
+function judgeMemory(job: Pick<Job, "plan" | "tokensPerBatch">): Failure {
   const tokensPerBatch = (job.tokensPerBatch ?? TOKENS_PER_BATCH) / 2;
-  if (tokensPerBatch >= LEAST_TOKENS_PER_BATCH) {
+  // The first retry also offloads the model, and recomputes each block's activations in training.
+  if (!job.tokensPerBatch || tokensPerBatch >= leastTokensPerBatch(job)) {
     const retry = { tokensPerBatch, isExcused: true };
     return { cause: "memory", message: "The sidecar ran out of memory.", retry };
   }
@@ -53,7 +63,7 @@ function judgeMemory(job: Pick<Job, "tokensPerBatch">): Failure {
 
 export function judge(
   error: unknown,
-  job: Pick<Job, "attempts" | "setback" | "tokensPerBatch">,
+  job: Pick<Job, "attempts" | "plan" | "setback" | "tokensPerBatch">,
 ): Failure {
   const message = withoutSecrets((error as Error).message);
   if (error instanceof InputError) return { cause: "input", message };

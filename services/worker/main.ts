@@ -59,9 +59,11 @@ export async function startWorker(options: WorkerOptions = {}): Promise<() => Pr
     host: hostname(),
     pid: process.pid,
     device: description.device,
+    ranks: description.ranks,
     threads: description.threads,
     kernels: description.kernels,
-    memoryBytes: settings.ESPALIER_MEMORY ?? deviceMemory(description.memoryBytes),
+    memoryBytes:
+      settings.ESPALIER_MEMORY ?? deviceMemory(description.memoryBytes, description.ranks),
     usedMemoryBytes: 0,
     metricsPort: server ? (server.address() as AddressInfo).port : null,
     job: null,

@@ -6,6 +6,7 @@ import type { Peers } from "../compression/stage/peers";
 import type { Savepoints } from "../compression/stage/savepoints";
 import { Session, type SessionSettings } from "../compression/tensor/session";
 import type { Job } from "../platform/jobs";
+import { hostMemory } from "../platform/sizes";
 import type { Profile } from "../platform/worker-registry";
 import { JobData } from "./job-data";
 import { JobStorage } from "./job-storage";
@@ -26,6 +27,8 @@ export interface StepContext {
   signal: AbortSignal;
   /** Whether the step's models keep one block in memory at a time. */
   isOffloaded: boolean;
+  /** Whether each rank keeps a share of the frozen weights in training. */
+  isSharded: boolean;
   profile: Profile;
   /** The saved state of work with these inputs. State that was saved for other inputs is not seen. */
   savepoints?: (inputs: object) => Savepoints;
@@ -45,10 +48,16 @@ export async function openStep(
   const { platform, metrics, link } = worker;
   const [plan, outputs] = [readPlan(job.plan), readOutputs(job.steps)];
   const storage = new JobStorage(platform, job, metrics, signal);
-  const { isOffloaded } = nextStepMemory(job, worker.self);
+  const use = nextStepMemory(job, worker.self);
+  const { isOffloaded } = use;
+  const workspace = await Workspace.create(platform.scratch, storage, meter);
+  const { device, ranks } = worker.self;
+  const hostBytes = (platform.settings.ESPALIER_HOST_MEMORY ?? hostMemory()) / ranks;
   const settings: SessionSettings = {
-    tokensPerBatch: job.tokensPerBatch ?? undefined,
-    isOffloaded,
+    ...use,
+    hostBytes: device === "cpu" ? undefined : hostBytes,
+    shardFolder: use.isSharded ? await workspace.newFolder() : undefined,
+    isShortOfMemory: job.tokensPerBatch !== null,
     onWork: (kind, count) => metrics[kind].inc(count),
   };
   return {
@@ -56,11 +65,12 @@ export async function openStep(
     plan,
     outputs,
     data: new JobData(storage, plan, worker.samples.of(job.id), outputs.at(0)),
-    workspace: await Workspace.create(platform.scratch, storage, meter),
+    workspace,
     progress,
     meter,
     signal,
     isOffloaded,
+    isSharded: use.isSharded,
     profile: worker.self,
     inSession: (work) =>
       link.use(signal, (sidecar) =>

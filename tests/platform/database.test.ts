@@ -61,6 +61,7 @@ const SQL_TYPES = {
   JobStatus: "JobStatus",
   Role: "Role",
   Boolean: "bool",
+  "Float[]": "_float8",
 };
 
 function declaredInSchema() {

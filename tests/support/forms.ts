@@ -1,10 +1,11 @@
 import { readdirSync, readFileSync } from "node:fs";
-import { join } from "node:path";
+import { delimiter, join } from "node:path";
 import { Session } from "../../services/compression/tensor/session";
 import { Tensor } from "../../services/compression/tensor/tensor";
 import { runCommand } from "../../services/platform/command";
 import { buildOnce } from "../../services/platform/install/build-once";
 import { cxx, kernelSources } from "../../services/platform/install/kernels";
+import { PACKAGE_ROOT } from "../../services/platform/package-root";
 import { SidecarLink } from "../../services/sidecar/link";
 import { need, setUpFirst } from "./need";
 import { Sidecar } from "../../services/compression/tensor/sidecar";
@@ -31,8 +32,8 @@ export function ownSidecar(settings) {
     link = await SidecarLink.create({ CUDA_VISIBLE_DEVICES: "", ...(await settings()) });
   });
   afterAll(() => link?.close());
-  return async (work, onUsage = undefined) => {
-    return Session.run((await link.connect()).sidecar, undefined, work, onUsage);
+  return async (work, onUsage = undefined, ofSession = undefined) => {
+    return Session.run((await link.connect()).sidecar, undefined, work, onUsage, ofSession);
   };
 }
 
@@ -50,14 +51,23 @@ export function sharedSidecar(settings) {
 /** For tests of work that is split between threads. A thread that waits sleeps, and frees its core. */
 export const TWO_THREADS = { OMP_NUM_THREADS: "2", OMP_WAIT_POLICY: "passive" };
 
+/** Has a sidecar's Python import the sitecustomize.py in this folder of tests/support. */
+export const watchedBy = (folder) => ({
+  PYTHONPATH: [join(__dirname, folder), join(PACKAGE_ROOT, "kernels")].join(delimiter),
+});
+
 export const shimSettings = async () => ({ ESPALIER_CUDA_KERNELS: await shimLibrary() });
 
 /** What a session's work cost in calls, by "kernel form". */
-export async function callsIn(inSession, work) {
+export async function callsIn(inSession, work, settings = undefined) {
   let calls;
-  await inSession(work, ({ kernels }) => {
-    calls = Object.fromEntries(kernels.map((use) => [`${use.name} ${use.form}`, use.calls]));
-  });
+  await inSession(
+    work,
+    ({ kernels }) => {
+      calls = Object.fromEntries(kernels.map((use) => [`${use.name} ${use.form}`, use.calls]));
+    },
+    settings,
+  );
   return calls;
 }
 

@@ -4,10 +4,12 @@ import json
 import signal
 import sys
 
+import torch
 import transformers
 
 from .auto_round import AutoRound
 from .generation import Generation
+from .gptq import Gptq
 from .llama_cpp import LlamaCpp
 from .llm_compressor import LlmCompressor
 from .loading import Loading
@@ -24,6 +26,7 @@ transformers.logging.disable_progress_bar()
 kinds = (
     AutoRound,
     Generation,
+    Gptq,
     LlamaCpp,
     Loading,
     Overlap,
@@ -36,4 +39,5 @@ kinds = (
 baseline = {kind.__name__: kind for kind in kinds}[sys.argv[1]]()
 for line in sys.stdin:
     method, *arguments = json.loads(line)
-    print(json.dumps(getattr(baseline, method)(*arguments)), flush=True)
+    run = torch.cuda.max_memory_reserved if method == "gpu_peak" else getattr(baseline, method)
+    print(json.dumps(run(*arguments)), flush=True)

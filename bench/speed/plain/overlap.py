@@ -1,7 +1,7 @@
 import torch
 from torch import Tensor
 
-from .setup import load
+from .setup import DEVICE, load_on_device
 
 TOKENS_PER_BATCH = 2048
 
@@ -18,8 +18,9 @@ class Overlap:
         return [self._mean_overlap(q.softmax(-1), p.softmax(-1)) for _ in range(calls)]
 
     def open(self, folder: str, tokens: list[list[int]]) -> None:
-        self.model = load(folder)
-        self.batches = torch.tensor(tokens).split(max(1, TOKENS_PER_BATCH // len(tokens[0])))
+        self.model = load_on_device(folder)
+        size = max(1, TOKENS_PER_BATCH // len(tokens[0]))
+        self.batches = torch.tensor(tokens, device=DEVICE).split(size)
         self.run_parent()
 
     def run_parent(self) -> None:
@@ -36,7 +37,7 @@ class Overlap:
     def _probabilities(self, batch: Tensor) -> Tensor:
         # The last token predicts nothing.
         logits: Tensor = self.model(batch[:, :-1], use_cache=False).logits
-        return logits.softmax(-1)
+        return logits.softmax(-1, dtype=torch.float32)
 
     def _mean_overlap(self, q: Tensor, p: Tensor) -> float:
         return torch.minimum(q, p).sum(-1).mean().item()

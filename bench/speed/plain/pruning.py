@@ -5,6 +5,7 @@ import torch
 from torch import Tensor
 
 from .overlap import Overlap
+from .setup import DEVICE
 
 
 def _renumber(kept: Tensor, _module: Any, arguments: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
@@ -22,7 +23,8 @@ class Pruning:
         self.overlap.open(folder, tokens)
         self.mlps = [self.overlap.model.get_submodule(name) for name, _ in layers]
         self.routers = [mlp.gate.weight.data for mlp in self.mlps]
-        self.orders = [torch.tensor(s, dtype=torch.float64).argsort(stable=True) for _, s in layers]
+        scores = (torch.tensor(own, dtype=torch.float64, device=DEVICE) for _, own in layers)
+        self.orders = [own.argsort(stable=True) for own in scores]
 
     def run_parent(self) -> None:
         self.overlap.run_parent()

@@ -1,8 +1,13 @@
+import json
+from pathlib import Path
 from typing import Any
 
 import torch
 import transformers
+from safetensors.torch import save_file
 from tokenizers import ByteLevelBPETokenizer
+
+DEVICE = torch.device("cuda" if torch.cuda.is_available() else "cpu")
 
 
 def load(folder: str) -> Any:
@@ -10,27 +15,39 @@ def load(folder: str) -> Any:
     return model.eval().requires_grad_(False)
 
 
+def load_on_device(folder: str) -> Any:
+    """As in the sidecar, a GPU runs a model in the dtype of its files."""
+    if DEVICE.type == "cpu":
+        return load(folder)
+    model: Any = transformers.AutoModelForCausalLM.from_pretrained(folder)
+    return model.to(DEVICE).eval().requires_grad_(False)
+
+
 class Setup:
     def threads(self) -> int:
         return torch.get_num_threads()
 
-    def random_moe(self, folder: str, text: str, layers: int, experts: int, length: int) -> None:
+    def random_model(self, folder: str, text: str, config: dict[str, Any], dtype: str) -> None:
         trained = ByteLevelBPETokenizer()
         trained.train([text], vocab_size=2048, special_tokens=["<end>"], show_progress=False)
         tokenizer = transformers.PreTrainedTokenizerFast(tokenizer_object=trained._tokenizer)
         tokenizer.save_pretrained(folder)
-        shape: dict[str, Any] = {
-            "vocab_size": 2048,
-            "eos_token_id": 0,
-            "hidden_size": 128,
-            "intermediate_size": 64,
-            "num_attention_heads": 4,
-            "num_hidden_layers": layers,
-            "num_experts": experts,
-            "num_experts_per_tok": 4,
-            "max_position_embeddings": length,
-            # The initial weights are large enough that pruning shows in the logits.
-            "initializer_range": 0.1,
-        }
         torch.manual_seed(0)
-        transformers.OlmoeForCausalLM(transformers.OlmoeConfig(**shape)).save_pretrained(folder)
+        with DEVICE:
+            model = transformers.AutoModelForCausalLM.from_config(
+                transformers.AutoConfig.for_model(**config, eos_token_id=0), dtype=dtype
+            )
+        model.save_pretrained(folder)
+
+    def random_adapter(self, folder: str, base: str) -> None:
+        """Writes a LoRA of the query projections, as PEFT saves one."""
+        torch.manual_seed(0)
+        rank, tensors = 8, {}
+        for name, module in load(base).named_modules():
+            if name.endswith("q_proj"):
+                prefix = f"base_model.model.{name}"
+                tensors[f"{prefix}.lora_A.weight"] = torch.randn(rank, module.in_features) / 10
+                tensors[f"{prefix}.lora_B.weight"] = torch.randn(module.out_features, rank) / 10
+        save_file(tensors, Path(folder, "adapter_model.safetensors"))
+        config = {"peft_type": "LORA", "r": rank, "lora_alpha": rank, "target_modules": ["q_proj"]}
+        Path(folder, "adapter_config.json").write_text(json.dumps(config))

@@ -5,10 +5,15 @@
 
 namespace {
 
+ESPALIER_INLINE int64_t row_start(const Heads& heads, int64_t sample, int64_t head,
+                                  int64_t position) {
+  return sample * heads.sample_stride + head * heads.head_stride + position * heads.position_stride;
+}
+
+// The heads must be in FP32.
 ESPALIER_INLINE const float* row_of(const Heads& heads, int64_t sample, int64_t head,
                                     int64_t position) {
-  return heads.values + sample * heads.sample_stride + head * heads.head_stride +
-         position * heads.position_stride;
+  return static_cast<const float*>(heads.values) + row_start(heads, sample, head, position);
 }
 
 // The queries are the last of the keys' positions, and each sees those up to its own.

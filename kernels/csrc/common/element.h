@@ -78,4 +78,10 @@ ESPALIER_INLINE float widen(uint16_t half, FloatType type) {
   return bits_as<float>(type == kBfloat16 ? from_bfloat16(word) : from_float16(word));
 }
 
+// Reads one value of an array of FP32, FP16 or BF16.
+ESPALIER_INLINE float value_at(const void* values, int64_t at, FloatType type) {
+  if (type == kFloat32) return static_cast<const float*>(values)[at];
+  return widen(static_cast<const uint16_t*>(values)[at], type);
+}
+
 }  // namespace

@@ -7,8 +7,9 @@ namespace {
 void run_expert(const Experts& args, const Task& task, Floats* outer, Floats* inner) {
   const int64_t width = args.width;
   const int vectors = vectors_for(task.count);
-  const float* gate_up = args.gate_up + task.expert * 2 * args.inner * width;
-  const float* down = args.down + task.expert * width * args.inner;
+  const float* gate_up =
+      static_cast<const float*>(args.gate_up) + task.expert * 2 * args.inner * width;
+  const float* down = static_cast<const float*>(args.down) + task.expert * width * args.inner;
 
   gather(outer, task.count, width,
          [&](int64_t at) { return args.hidden + task.slots[at] / args.top_k * width; });

@@ -15,24 +15,26 @@ __global__ void attend(Attention args) {
   const int64_t sample = token / args.query_count, position = token % args.query_count;
   const int64_t key_head = head / (args.heads / args.key_heads);
   const int warp = threadIdx.x / kWarp;
-  const auto feature = [&](const float* row, int part) {
+  const auto feature = [&](const Heads& heads, int64_t row, int part) {
     const int at = part * kWarp + lane();
-    return at < args.head_dim ? row[at] : 0.0f;
+    return at < args.head_dim ? value_at(heads.values, row + at, heads.type) : 0.0f;
   };
 
+  const int64_t query_row = row_start(args.queries, sample, head, position);
   float query[kPerLane], sums[kPerLane] = {};
 #pragma unroll
   for (int part = 0; part < kPerLane; ++part) {
-    query[part] = feature(row_of(args.queries, sample, head, position), part) * float(args.scaling);
+    query[part] = feature(args.queries, query_row, part) * float(args.scaling);
   }
 
   float peak = -FLT_MAX, total = 0;
   for (int64_t key = warp; key < keys_seen_by(args, position); key += kWarpsPerBlock) {
-    const float* key_row = row_of(args.keys, sample, key_head, key);
-    const float* value_row = row_of(args.values, sample, key_head, key);
+    const int64_t key_row = row_start(args.keys, sample, key_head, key);
+    const int64_t value_row = row_start(args.values, sample, key_head, key);
     float score = 0;
 #pragma unroll
-    for (int part = 0; part < kPerLane; ++part) score += query[part] * feature(key_row, part);
+    for (int part = 0; part < kPerLane; ++part)
+      score += query[part] * feature(args.keys, key_row, part);
     score = over_warp(score);
 
     const float new_peak = maximum(score, peak);
@@ -41,7 +43,7 @@ __global__ void attend(Attention args) {
     total = total * decay + term;
 #pragma unroll
     for (int part = 0; part < kPerLane; ++part) {
-      sums[part] = sums[part] * decay + term * feature(value_row, part);
+      sums[part] = sums[part] * decay + term * feature(args.values, value_row, part);
     }
   }
 

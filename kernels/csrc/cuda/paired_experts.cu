@@ -7,8 +7,7 @@ namespace {
 ESPALIER_INLINE float weight_at(const PairedTensor& tensor, const PairedRow& row, int64_t column) {
   const int64_t at = row.own * tensor.width + column;
   if (row.is_paired) return paired_weight(tensor.words[at], row.side);
-  if (tensor.float_type == kFloat32) return static_cast<const float*>(tensor.singles)[at];
-  return widen(static_cast<const uint16_t*>(tensor.singles)[at], tensor.float_type);
+  return value_at(tensor.singles, at, tensor.float_type);
 }
 
 ESPALIER_INLINE float partial_dot(const PairedTensor& tensor, int64_t expert, int64_t index,

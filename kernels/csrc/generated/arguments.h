@@ -264,8 +264,9 @@ struct Experts {
   const float* hidden;
   const int64_t* chosen;
   const float* weights;
-  const float* gate_up;
-  const float* down;
+  const void* gate_up;
+  const void* down;
+  FloatType weight_type;
   float* scratch;
   float* outputs;
   int64_t tokens;
@@ -274,19 +275,20 @@ struct Experts {
   int64_t width;
   int64_t inner;
 };
-static_assert(sizeof(Experts) == 96);
+static_assert(sizeof(Experts) == 104);
 static_assert(offsetof(Experts, hidden) == 0);
 static_assert(offsetof(Experts, chosen) == 8);
 static_assert(offsetof(Experts, weights) == 16);
 static_assert(offsetof(Experts, gate_up) == 24);
 static_assert(offsetof(Experts, down) == 32);
-static_assert(offsetof(Experts, scratch) == 40);
-static_assert(offsetof(Experts, outputs) == 48);
-static_assert(offsetof(Experts, tokens) == 56);
-static_assert(offsetof(Experts, top_k) == 64);
-static_assert(offsetof(Experts, experts) == 72);
-static_assert(offsetof(Experts, width) == 80);
-static_assert(offsetof(Experts, inner) == 88);
+static_assert(offsetof(Experts, weight_type) == 40);
+static_assert(offsetof(Experts, scratch) == 48);
+static_assert(offsetof(Experts, outputs) == 56);
+static_assert(offsetof(Experts, tokens) == 64);
+static_assert(offsetof(Experts, top_k) == 72);
+static_assert(offsetof(Experts, experts) == 80);
+static_assert(offsetof(Experts, width) == 88);
+static_assert(offsetof(Experts, inner) == 96);
 
 struct PairedTensor {
   const int32_t* places;
@@ -379,16 +381,18 @@ static_assert(offsetof(RmsNorm, width) == 32);
 static_assert(offsetof(RmsNorm, epsilon) == 40);
 
 struct Heads {
-  const float* values;
+  const void* values;
+  FloatType type;
   int64_t sample_stride;
   int64_t head_stride;
   int64_t position_stride;
 };
-static_assert(sizeof(Heads) == 32);
+static_assert(sizeof(Heads) == 40);
 static_assert(offsetof(Heads, values) == 0);
-static_assert(offsetof(Heads, sample_stride) == 8);
-static_assert(offsetof(Heads, head_stride) == 16);
-static_assert(offsetof(Heads, position_stride) == 24);
+static_assert(offsetof(Heads, type) == 8);
+static_assert(offsetof(Heads, sample_stride) == 16);
+static_assert(offsetof(Heads, head_stride) == 24);
+static_assert(offsetof(Heads, position_stride) == 32);
 
 struct Rope {
   Heads inputs;
@@ -400,15 +404,15 @@ struct Rope {
   int64_t positions;
   int64_t head_dim;
 };
-static_assert(sizeof(Rope) == 88);
+static_assert(sizeof(Rope) == 96);
 static_assert(offsetof(Rope, inputs) == 0);
-static_assert(offsetof(Rope, cosines) == 32);
-static_assert(offsetof(Rope, sines) == 40);
-static_assert(offsetof(Rope, outputs) == 48);
-static_assert(offsetof(Rope, samples) == 56);
-static_assert(offsetof(Rope, heads) == 64);
-static_assert(offsetof(Rope, positions) == 72);
-static_assert(offsetof(Rope, head_dim) == 80);
+static_assert(offsetof(Rope, cosines) == 40);
+static_assert(offsetof(Rope, sines) == 48);
+static_assert(offsetof(Rope, outputs) == 56);
+static_assert(offsetof(Rope, samples) == 64);
+static_assert(offsetof(Rope, heads) == 72);
+static_assert(offsetof(Rope, positions) == 80);
+static_assert(offsetof(Rope, head_dim) == 88);
 
 struct Attention {
   Heads queries;
@@ -423,15 +427,15 @@ struct Attention {
   int64_t head_dim;
   double scaling;
 };
-static_assert(sizeof(Attention) == 160);
+static_assert(sizeof(Attention) == 184);
 static_assert(offsetof(Attention, queries) == 0);
-static_assert(offsetof(Attention, keys) == 32);
-static_assert(offsetof(Attention, values) == 64);
-static_assert(offsetof(Attention, outputs) == 96);
-static_assert(offsetof(Attention, samples) == 104);
-static_assert(offsetof(Attention, heads) == 112);
-static_assert(offsetof(Attention, key_heads) == 120);
-static_assert(offsetof(Attention, query_count) == 128);
-static_assert(offsetof(Attention, key_count) == 136);
-static_assert(offsetof(Attention, head_dim) == 144);
-static_assert(offsetof(Attention, scaling) == 152);
+static_assert(offsetof(Attention, keys) == 40);
+static_assert(offsetof(Attention, values) == 80);
+static_assert(offsetof(Attention, outputs) == 120);
+static_assert(offsetof(Attention, samples) == 128);
+static_assert(offsetof(Attention, heads) == 136);
+static_assert(offsetof(Attention, key_heads) == 144);
+static_assert(offsetof(Attention, query_count) == 152);
+static_assert(offsetof(Attention, key_count) == 160);
+static_assert(offsetof(Attention, head_dim) == 168);
+static_assert(offsetof(Attention, scaling) == 176);

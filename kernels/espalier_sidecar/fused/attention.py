@@ -9,8 +9,9 @@ from transformers import AttentionInterface
 from transformers.integrations.sdpa_attention import sdpa_attention_forward
 
 from ..generated.constants import MAX_HEAD_DIM
-from ..linear import is_plain_fp32
+from ..linear import needs_gradient
 from ..native.attention import attention
+from ..native.operands import takes_dtype
 
 IMPLEMENTATION = "espalier"
 # The CPU form gives each query a lane. The CUDA form gives each a block, and leaves more than one
@@ -39,7 +40,8 @@ def _attend(
         and kwargs.get("position_bias") is None
         and (queries >= LEAST_QUERIES_ON_CPU if query.is_cpu else queries == 1)
         and head_dim == value.shape[3] <= MAX_HEAD_DIM
-        and is_plain_fp32(query, key, value)
+        and takes_dtype(query.dtype)
+        and not needs_gradient(query, key, value)
     )
     if suits and attention.is_compiled:
         return attention(query, key, value, kwargs.get("scaling") or head_dim**-0.5), None

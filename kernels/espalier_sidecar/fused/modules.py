@@ -19,6 +19,7 @@ from transformers.pytorch_utils import Conv1D
 from ..linear import linear, needs_gradient
 from ..native.experts import experts
 from ..native.kernel import Draw
+from ..native.operands import takes_dtype
 from ..native.rms_norm import rms_norm
 from ..native.routing import routing
 from ..native.self_check import agree, as_tensors, normal_draws
@@ -60,7 +61,7 @@ def _router(module: Any, hidden: Tensor) -> Any:
 
 
 def _experts(module: Any, hidden: Tensor, chosen: Tensor, weights: Tensor) -> Any:
-    suits = hidden.dtype == torch.float32 and (hidden.is_cpu or chosen.numel() <= MOST_SLOTS_ON_GPU)
+    suits = takes_dtype(hidden.dtype) and (hidden.is_cpu or chosen.numel() <= MOST_SLOTS_ON_GPU)
     if suits and experts.is_compiled:
         gate_up, down = module.gate_up_proj, module.down_proj
         if not needs_gradient(hidden, weights, gate_up, down):
@@ -83,7 +84,6 @@ class FusedModule:
     forward: Callable[..., Any]
     # Gives arguments on which to compare the fused and the stock module.
     example: Callable[[Any, Draw], tuple[Tensor, ...]]
-    serves_16_bits: bool = True
 
 
 BY_CLASS: dict[type, Callable[..., Any]] = {nn.Linear: _linear, Conv1D: _conv1d}
@@ -91,7 +91,7 @@ BY_ENDING = {
     "RMSNorm": FusedModule(_rms_norm, _states),
     "NewGELUActivation": FusedModule(_gelu, lambda _, draw: (3 * draw(64),)),
     "TopKRouter": FusedModule(_router, _states),
-    "Experts": FusedModule(_experts, _routed_states, serves_16_bits=False),
+    "Experts": FusedModule(_experts, _routed_states),
 }
 
 
@@ -101,8 +101,6 @@ def _proven_forward(module: nn.Module, device: torch.device) -> Callable[..., An
         if not type(module).__name__.endswith(ending):
             continue
         if any(weight.dtype != torch.float32 for weight in module.parameters()):
-            if not fused.serves_16_bits:
-                return None
             # In 16 bits, rounding errors would hide a real difference.
             module = deepcopy(module).float()
         try:

@@ -102,7 +102,7 @@ class DescribeRequest(_message.Message):
     def __init__(self) -> None: ...
 
 class DescribeResponse(_message.Message):
-    __slots__ = ("instance", "device", "threads", "kernels", "ops", "is_faster_in_bfloat16", "warnings", "memory_bytes")
+    __slots__ = ("instance", "device", "threads", "kernels", "ops", "is_faster_in_bfloat16", "warnings", "memory_bytes", "ranks")
     INSTANCE_FIELD_NUMBER: _ClassVar[int]
     DEVICE_FIELD_NUMBER: _ClassVar[int]
     THREADS_FIELD_NUMBER: _ClassVar[int]
@@ -111,6 +111,7 @@ class DescribeResponse(_message.Message):
     IS_FASTER_IN_BFLOAT16_FIELD_NUMBER: _ClassVar[int]
     WARNINGS_FIELD_NUMBER: _ClassVar[int]
     MEMORY_BYTES_FIELD_NUMBER: _ClassVar[int]
+    RANKS_FIELD_NUMBER: _ClassVar[int]
     instance: str
     device: str
     threads: int
@@ -119,7 +120,8 @@ class DescribeResponse(_message.Message):
     is_faster_in_bfloat16: bool
     warnings: _containers.RepeatedScalarFieldContainer[str]
     memory_bytes: float
-    def __init__(self, instance: _Optional[str] = ..., device: _Optional[str] = ..., threads: _Optional[int] = ..., kernels: _Optional[str] = ..., ops: _Optional[_Iterable[str]] = ..., is_faster_in_bfloat16: _Optional[bool] = ..., warnings: _Optional[_Iterable[str]] = ..., memory_bytes: _Optional[float] = ...) -> None: ...
+    ranks: int
+    def __init__(self, instance: _Optional[str] = ..., device: _Optional[str] = ..., threads: _Optional[int] = ..., kernels: _Optional[str] = ..., ops: _Optional[_Iterable[str]] = ..., is_faster_in_bfloat16: _Optional[bool] = ..., warnings: _Optional[_Iterable[str]] = ..., memory_bytes: _Optional[float] = ..., ranks: _Optional[int] = ...) -> None: ...
 
 class TokenizeRequest(_message.Message):
     __slots__ = ("folder", "texts", "special_tokens")
@@ -276,7 +278,7 @@ class SaveResponse(_message.Message):
     def __init__(self) -> None: ...
 
 class OpenModelRequest(_message.Message):
-    __slots__ = ("scope", "folder", "architecture", "blocks", "keep_packed", "weights", "half_type", "pruning_rate", "is_offloaded", "checks_assumptions")
+    __slots__ = ("scope", "folder", "architecture", "blocks", "keep_packed", "weights", "half_type", "pruning_rate", "is_offloaded", "checks_assumptions", "spare_bytes", "host_bytes", "is_sharded")
     class Block(_message.Message):
         __slots__ = ("module", "first_half", "second_half", "projections")
         MODULE_FIELD_NUMBER: _ClassVar[int]
@@ -309,6 +311,9 @@ class OpenModelRequest(_message.Message):
     PRUNING_RATE_FIELD_NUMBER: _ClassVar[int]
     IS_OFFLOADED_FIELD_NUMBER: _ClassVar[int]
     CHECKS_ASSUMPTIONS_FIELD_NUMBER: _ClassVar[int]
+    SPARE_BYTES_FIELD_NUMBER: _ClassVar[int]
+    HOST_BYTES_FIELD_NUMBER: _ClassVar[int]
+    IS_SHARDED_FIELD_NUMBER: _ClassVar[int]
     scope: str
     folder: str
     architecture: str
@@ -319,7 +324,10 @@ class OpenModelRequest(_message.Message):
     pruning_rate: float
     is_offloaded: bool
     checks_assumptions: bool
-    def __init__(self, scope: _Optional[str] = ..., folder: _Optional[str] = ..., architecture: _Optional[str] = ..., blocks: _Optional[_Iterable[_Union[OpenModelRequest.Block, _Mapping]]] = ..., keep_packed: _Optional[bool] = ..., weights: _Optional[_Iterable[_Union[OpenModelRequest.Weight, _Mapping]]] = ..., half_type: _Optional[str] = ..., pruning_rate: _Optional[float] = ..., is_offloaded: _Optional[bool] = ..., checks_assumptions: _Optional[bool] = ...) -> None: ...
+    spare_bytes: float
+    host_bytes: float
+    is_sharded: bool
+    def __init__(self, scope: _Optional[str] = ..., folder: _Optional[str] = ..., architecture: _Optional[str] = ..., blocks: _Optional[_Iterable[_Union[OpenModelRequest.Block, _Mapping]]] = ..., keep_packed: _Optional[bool] = ..., weights: _Optional[_Iterable[_Union[OpenModelRequest.Weight, _Mapping]]] = ..., half_type: _Optional[str] = ..., pruning_rate: _Optional[float] = ..., is_offloaded: _Optional[bool] = ..., checks_assumptions: _Optional[bool] = ..., spare_bytes: _Optional[float] = ..., host_bytes: _Optional[float] = ..., is_sharded: _Optional[bool] = ...) -> None: ...
 
 class OpenModelResponse(_message.Message):
     __slots__ = ("handle", "hidden_size", "parameters", "buffers")
@@ -570,20 +578,22 @@ class TrainerFileResponse(_message.Message):
     def __init__(self) -> None: ...
 
 class GenerateRequest(_message.Message):
-    __slots__ = ("model", "overlays", "prompt", "count", "choose", "sequences")
+    __slots__ = ("model", "overlays", "prompt", "count", "choose", "sequences", "cache_bytes")
     MODEL_FIELD_NUMBER: _ClassVar[int]
     OVERLAYS_FIELD_NUMBER: _ClassVar[int]
     PROMPT_FIELD_NUMBER: _ClassVar[int]
     COUNT_FIELD_NUMBER: _ClassVar[int]
     CHOOSE_FIELD_NUMBER: _ClassVar[int]
     SEQUENCES_FIELD_NUMBER: _ClassVar[int]
+    CACHE_BYTES_FIELD_NUMBER: _ClassVar[int]
     model: str
     overlays: _containers.RepeatedCompositeFieldContainer[Overlay]
     prompt: _containers.RepeatedScalarFieldContainer[int]
     count: int
     choose: Program
     sequences: int
-    def __init__(self, model: _Optional[str] = ..., overlays: _Optional[_Iterable[_Union[Overlay, _Mapping]]] = ..., prompt: _Optional[_Iterable[int]] = ..., count: _Optional[int] = ..., choose: _Optional[_Union[Program, _Mapping]] = ..., sequences: _Optional[int] = ...) -> None: ...
+    cache_bytes: float
+    def __init__(self, model: _Optional[str] = ..., overlays: _Optional[_Iterable[_Union[Overlay, _Mapping]]] = ..., prompt: _Optional[_Iterable[int]] = ..., count: _Optional[int] = ..., choose: _Optional[_Union[Program, _Mapping]] = ..., sequences: _Optional[int] = ..., cache_bytes: _Optional[float] = ...) -> None: ...
 
 class GenerateResponse(_message.Message):
     __slots__ = ("tokens",)

@@ -1,4 +1,4 @@
-"""Runs fused experts one at a time, each only on the tokens that are routed to it."""
+"""Runs fused experts, each only on the tokens that are routed to it."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -31,6 +31,25 @@ def _unchanged(rows: Tensor) -> Tensor:
     return rows
 
 
+def is_aligned(matrices: Tensor) -> bool:
+    """PyTorch's grouped product needs rows and columns that start on 16-byte boundaries."""
+    offsets = (matrices.data_ptr(), matrices.shape[-1] * matrices.itemsize)
+    return matrices.is_contiguous() and all(offset % 16 == 0 for offset in offsets)
+
+
+def _suits_grouped_product(rows: Tensor, fused: Tensor) -> bool:
+    return (
+        hasattr(functional, "grouped_mm")
+        and rows.device.type in ("cpu", "cuda")
+        and not torch.is_autocast_enabled(rows.device.type)
+        and rows.dtype == fused.dtype
+        and len(rows) > 0
+        and is_aligned(rows)
+        and is_aligned(fused)
+        and fused.shape[-2] * fused.itemsize % 16 == 0
+    )
+
+
 class _Dispatch:
     """One call of the module. A slot is one of a token's choices, and is skipped at weight zero."""
 
@@ -38,7 +57,8 @@ class _Dispatch:
         self.module, self.weights, self.tap = module, weights, tap
         nobody = module.num_experts
         experts, slots = chosen.masked_fill(weights == 0, nobody).flatten().sort(stable=True)
-        counts = torch.bincount(experts, minlength=nobody).tolist()[:nobody]
+        counted = torch.bincount(experts, minlength=nobody)[:nobody]
+        counts, self.ends = counted.tolist(), counted.cumsum(0, dtype=torch.int32)
         self.slots = slots[: sum(counts)]
         self.routing = Routing(experts[: sum(counts)], self.slots // chosen.shape[-1], counts)
 
@@ -57,9 +77,13 @@ class _Dispatch:
     def _by_matrices(self, name: str, rows: Tensor) -> Tensor:
         module, routing, tap = self.module, self.routing, self.tap
         fused = getattr(module, name)
-        matrices = (fused.mT if module.is_transposed else fused).unbind()
-        shares = (tap(name, rows, routing) if tap else rows).split(routing.counts)
-        outputs = torch.cat(list(map(functional.linear, shares, matrices)))
+        matrices = fused.mT if module.is_transposed else fused
+        rows = tap(name, rows, routing) if tap else rows
+        if _suits_grouped_product(rows, fused):
+            outputs = functional.grouped_mm(rows, matrices.mT, offs=self.ends)
+        else:
+            shares = rows.split(routing.counts)
+            outputs = torch.cat(list(map(functional.linear, shares, matrices.unbind())))
         outputs = outputs + self._biases(name) if module.has_bias else outputs
         return tap(name + OUTPUT, outputs, routing) if tap else outputs
 

@@ -39,6 +39,7 @@ class _Recording:
     def __init__(self, model: Model, observers: Sequence[Observer], mask: Tensor) -> None:
         self._model, self._observers, self._mask = model, observers, mask
         self._watched: list[_Watched] = []
+        self._inputs: dict[Observer, Tensor] = {}
 
     def _keep(self, output: Tensor, show: Callable[[Tensor], None]) -> Tensor:
         output = output if output.requires_grad else output.detach().requires_grad_()
@@ -46,10 +47,16 @@ class _Recording:
         # Some blocks add the residual to a module's output in place.
         return output.clone()
 
+    def _before_hook(self, observer: Observer, values: Tensor, _routing: Routing | None) -> Tensor:
+        self._inputs[observer] = values.detach()
+        return values
+
     def _at_hook(self, observer: Observer, values: Tensor, routing: Routing | None) -> Tensor:
+        inputs = self._inputs.pop(observer)
+
         def show(gradients: Tensor) -> None:
             for gradient in gradients:
-                observer.see(self._mask, gradient, routing)
+                observer.see(self._mask, gradient, routing, inputs)
 
         return self._keep(values, show)
 
@@ -65,6 +72,8 @@ class _Recording:
         with ExitStack() as attached, torch.enable_grad():
             for observer in self._observers:
                 if observer.is_hook:
+                    before = partial(self._before_hook, observer)
+                    attached.enter_context(hooked(module, observer.path, before))
                     hook = partial(self._at_hook, observer)
                     attached.enter_context(hooked(module, observer.path + OUTPUT, hook))
                 else:

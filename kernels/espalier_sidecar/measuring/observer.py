@@ -1,6 +1,7 @@
 """An observer runs a program on what passes through a module, and combines the results."""
 
 from collections.abc import Mapping, Sequence
+from functools import reduce
 from typing import Any
 
 import torch
@@ -13,6 +14,7 @@ from ..loader.espalier_taps import ATTENTION_TAPS
 from ..model.model import Model
 from ..model.overlays import Forward, Overlay, applied, run_on_call
 from ..model.stock_forward import states_of
+from ..ranks import group
 from ..wire import read_repeated_program
 
 
@@ -21,7 +23,7 @@ def _largest(total: Tensor, value: Tensor) -> Tensor:
 
 
 _COMBINE: dict[int, Op] = {
-    proto.Observer.REDUCTION_SUM: torch.add,
+    proto.Observer.REDUCTION_SUM: Tensor.add_,
     proto.Observer.REDUCTION_MAX: torch.maximum,
     proto.Observer.REDUCTION_CONCATENATE: lambda total, value: torch.cat([total, value]),
     proto.Observer.REDUCTION_LARGEST: _largest,
@@ -40,10 +42,24 @@ class Observer:
         self._is_pooled = message.is_pooled
         self.totals: list[Tensor] = []
         self._program = read_repeated_program(message.program, ops)
+        self._reduction = message.reduction
         self._combine = _COMBINE[message.reduction]
 
     def _add(self, values: list[Tensor]) -> None:
-        self.totals = list(map(self._combine, self.totals, values)) if self.totals else values
+        if self.totals:
+            self.totals = list(map(self._combine, self.totals, values))
+        else:
+            # Sums are added to in place, so each needs memory of its own.
+            self.totals = [value.clone(memory_format=torch.contiguous_format) for value in values]
+
+    def combine_over_ranks(self) -> None:
+        for at, total in enumerate(self.totals):
+            if self._reduction == proto.Observer.REDUCTION_SUM:
+                group.add_up(total)
+            elif self._reduction == proto.Observer.REDUCTION_CONCATENATE:
+                self.totals[at] = group.concatenated(total)
+            else:
+                self.totals[at] = reduce(self._combine, group.stacked(total))
 
     def watch(
         self, mask: Tensor, is_block: bool, inner: Forward, /, *args: Any, **kwargs: Any
@@ -53,26 +69,45 @@ class Observer:
         self._add(run_on_call(self._program, inner, args, kwargs, {}, output=seen, mask=mask))
         return output
 
-    def see(self, mask: Tensor, values: Tensor, routing: Routing | None) -> Tensor:
-        def measure(rows: Tensor, tokens: Tensor) -> list[Tensor]:
-            is_real = mask.flatten()[tokens]
-            if not is_real.all():
-                rows, tokens = rows[is_real], tokens[is_real]
-            return self._program.run({"values": rows, "positions": tokens % mask.shape[-1]})
-
-        if routing is None:
+    def _real_rows(
+        self, mask: Tensor, named: dict[str, Tensor], routing: Routing | None
+    ) -> dict[str, Tensor]:
+        """Drops padding, and adds the rows' `positions` and each expert's `counts`."""
+        if routing:
+            tokens, experts = routing.tokens, routing.experts
+        else:
             # A token's heads lie side by side in its row.
+            values = named["values"]
             rows = values.transpose(1, 2).flatten(2) if self._is_of_heads else values
-            rows = rows.flatten(0, -2)
+            rows = named["values"] = rows.flatten(0, -2)
             if len(rows) != mask.numel():
                 # These rows are not one for each token, so none can be recognised as padding.
                 mask = mask.new_ones(len(rows))
-            self._add(measure(rows, torch.arange(len(rows), device=mask.device)))
-        elif self._is_pooled:
-            self._add(measure(values, routing.tokens))
-        else:
-            shares = (values.split(routing.counts), routing.tokens.split(routing.counts))
-            self._add([torch.stack(each) for each in zip(*map(measure, *shares), strict=True)])
+            tokens = torch.arange(len(rows), device=mask.device)
+            experts = torch.zeros_like(tokens)
+        named["positions"] = tokens % mask.shape[-1]
+        (real,) = mask.flatten()[tokens].nonzero(as_tuple=True)
+        if len(real) < len(tokens):
+            named, experts = {name: rows[real] for name, rows in named.items()}, experts[real]
+        bounds = torch.arange(len(routing.counts) + 1 if routing else 2, device=mask.device)
+        return {**named, "counts": torch.searchsorted(experts, bounds).diff()}
+
+    def see(
+        self, mask: Tensor, values: Tensor, routing: Routing | None, inputs: Tensor | None = None
+    ) -> Tensor:
+        """With `inputs`, the values are the gradients at what those rows gave."""
+        named = {"values": values} if inputs is None else {"values": values, "inputs": inputs}
+        real = self._real_rows(mask, named, routing)
+        if routing is None or self._is_pooled:
+            self._add(self._program.run(real))
+            return values
+        rows, positions, counts = real["values"], real["positions"], real["counts"]
+        lengths = counts.tolist()
+        by_expert = [
+            self._program.run({"values": own, "positions": places})
+            for own, places in zip(rows.split(lengths), positions.split(lengths), strict=True)
+        ]
+        self._add([torch.stack(each) for each in zip(*by_expert, strict=True)])
         return values
 
     def see_gradients(

@@ -8,10 +8,10 @@ from typing import TypeVar
 import torch
 from torch import Tensor
 
-from ..generated.constants import ANCHOR_BYTES, MICRO_BATCH_GROUP_BYTES, REFERENCE_BYTES
+from ..generated.constants import ANCHOR_BYTES, REFERENCE_BYTES
 from ..loader.espalier_program import Program
 from ..model.batch import Batch
-from ..model.micro_batches import micro_batch_groups
+from ..model.micro_batches import group_bytes, micro_batch_groups
 from ..model.model import Model
 from ..model.overlays import Overlay, applied
 from .candidates import run_candidates
@@ -32,10 +32,19 @@ class Scoring:
 class Scorer:
     """Keeps the reference's last hidden states, which are far smaller than its logits."""
 
-    def __init__(self, reference: Model | None, batches: Sequence[Batch]) -> None:
+    def __init__(
+        self,
+        reference: Model | None,
+        batches: Sequence[Batch],
+        first_position: int,
+        is_shared: bool,
+    ) -> None:
+        """A shared scorer has only this rank's batches, which start at `first_position`."""
+        self.is_shared = is_shared
         self._reference = reference
         self._batches = batches
-        self._first_positions = [0, *accumulate(len(batch.targets) for batch in batches)]
+        counts = (len(batch.targets) for batch in batches)
+        self._first_positions = list(accumulate(counts, initial=first_position))
         self._reference_states: dict[int, Tensor] = {}
         self._anchored: dict[tuple[Model, int], LeadingParts] = {}
 
@@ -46,7 +55,8 @@ class Scorer:
         return self._score_whole(scoring)
 
     def _remember(self, number: int, states: Tensor) -> Tensor:
-        if self._first_positions[number + 1] * states[0].nbytes <= REFERENCE_BYTES:
+        tokens = self._first_positions[number + 1] - self._first_positions[0]
+        if tokens * states[0].nbytes <= REFERENCE_BYTES:
             self._reference_states[number] = states
         return states
 
@@ -86,8 +96,7 @@ class Scorer:
     def _score_group(self, scoring: Scoring, numbers: range, sums: list[Tensor]) -> Iterator[float]:
         """Yields the share that is done, and at the end adds each batch's sums to `sums`."""
         group = [self._batches[number] for number in numbers]
-        group_bytes = sum(map(scoring.model.state_bytes, group))
-        size = max(1, 2 * MICRO_BATCH_GROUP_BYTES // group_bytes)
+        size = max(1, 2 * group_bytes(scoring.model) // sum(map(scoring.model.state_bytes, group)))
         subsets = [
             scoring.candidates[at : at + size] for at in range(0, len(scoring.candidates), size)
         ]

@@ -1,10 +1,16 @@
 """Samples as padded tensors."""
 
+from collections.abc import Iterable
+
 import torch
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
 from ..generated import sidecar_pb2 as proto
+
+
+def scored_tokens(messages: Iterable[proto.Batch]) -> int:
+    return sum(sum(sample.scored[1:]) for message in messages for sample in message.samples)
 
 
 class Batch:

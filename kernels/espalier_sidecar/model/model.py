@@ -9,12 +9,13 @@ import torch
 from torch import Tensor, nn
 
 from ..fused.half_precision import keep_embeddings_in_half, keep_matrices_in_half
+from ..fused.head import widen_logits
 from ..generated import sidecar_pb2 as proto
 from ..generated.constants import CPU_LOGITS_PER_CHUNK, GPU_LOGITS_PER_CHUNK, LEAST_ROWS_PER_CHUNK
 from ..loader.espalier_ops import DTYPES
 from ..loader.modeling_espalier import owner_of
 from .batch import Batch
-from .offloading import Offloader
+from .offloading import BlockOf, Offloader, WeightGroup
 from .open_by_programs import StoredWeight, open_by_programs
 from .open_whole import open_whole
 from .paths import ModulePaths
@@ -31,11 +32,11 @@ class Model:
     ) -> None:
         self.paths = ModulePaths(request.blocks)
         self.is_offloaded = request.is_offloaded
+        self.offloader = offloader
 
-        def group_of(path: str) -> object:
-            # All models' weights outside the blocks are one group, since their heads run in turns.
+        def group_of(path: str) -> WeightGroup:
             block = self.paths.block_of(path)
-            return None if block is None else (request.folder, block)
+            return None if block is None else BlockOf(request.folder, block)
 
         if weights:
             self.module = open_by_programs(request, device, weights, offloader, group_of)
@@ -46,6 +47,7 @@ class Model:
         self.module.eval().requires_grad_(False)
         if request.half_type and device.type == "cpu":
             keep_matrices_in_half(self.module, self.paths.projections)
+        widen_logits(self.module)
         self.blocks: list[nn.Module] = list(map(self.module.get_submodule, self.paths.blocks))
         self.parts: list[nn.Module] = list(map(self.module.get_submodule, self.paths.parts))
 

@@ -1,6 +1,6 @@
 """Builds the stock class with no weights. A program reads each weight when it is first used."""
 
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cache, partial
 from typing import Any
@@ -11,12 +11,14 @@ from torch import Tensor, nn
 from ..generated import sidecar_pb2 as proto
 from ..loader.espalier_program import Program
 from ..loader.modeling_espalier import compressed_class, owner_of, prepared_rate
+from ..shards import Shards
 from ..weight_files import closing_files
-from .offloading import Load, OffloadedParameters, Offloader
+from .offloading import Load, OffloadedParameters, Offloader, WeightGroup
 from .stock_class import (
     implementations,
     refuse_mismatches,
     refusing_bad_input,
+    runs_as_stored,
     without_extra_outputs,
 )
 
@@ -27,6 +29,8 @@ class StoredWeight:
     # The program gives each chunk to the op `write`, with the chunk's first row.
     program: Program
     stays: bool
+    # Where the ranks keep their shares of the weight, if it is sharded.
+    shards: Shards | None
 
     def read(self, dtype: torch.dtype, device: torch.device) -> Tensor:
         # A weight may be read first while generating, and used later for a gradient.
@@ -49,7 +53,7 @@ def _skeleton(request: proto.OpenModelRequest, device: torch.device) -> Any:
         # Each weight's own program decodes it, so the loader must not.
         changes["encoded"] = {}
         changes.pop("base", None)
-    dtype = config.dtype if device.type != "cpu" and config.dtype else torch.float32
+    dtype = config.dtype if runs_as_stored(device) and config.dtype else torch.float32
     with torch.device("meta"):
         return model_class._from_config(config, dtype=dtype, **implementations(model_class))
 
@@ -73,7 +77,7 @@ def open_by_programs(
     device: torch.device,
     weights: Mapping[str, StoredWeight],
     offloader: Offloader,
-    group_of: Callable[[str], Hashable],
+    group_of: Callable[[str], WeightGroup],
 ) -> Any:
     model = without_extra_outputs(refusing_bad_input(partial(_skeleton, request, device)))
     tensors = model.state_dict(keep_vars=True)
@@ -94,12 +98,12 @@ def open_by_programs(
 
     @cache
     def loader(path: str, dtype: torch.dtype) -> Load:
-        def read() -> nn.Parameter:
-            return nn.Parameter(weights[path].read(dtype, device), requires_grad=False)
-
-        if weights[path].stays:
-            return cache(read)
-        key = (request.folder, request.pruning_rate, path)
+        stored, key = weights[path], f"{request.folder} {request.pruning_rate} {path}"
+        read: Callable[[], Tensor] = partial(stored.read, dtype, device)
+        if stored.stays:
+            return cache(lambda: nn.Parameter(read(), requires_grad=False))
+        if stored.shards:
+            read = partial(stored.shards.whole, key, read)
         return partial(offloader.weight, group_of(path), key, read)
 
     for module in model.modules():

@@ -10,6 +10,7 @@ from .stock_class import (
     implementations,
     refuse_mismatches,
     refusing_bad_input,
+    runs_as_stored,
     without_extra_outputs,
 )
 
@@ -34,7 +35,7 @@ def _from_pretrained(folder: str, architecture: str, **options: Any) -> Any:
 
 
 def open_whole(request: proto.OpenModelRequest, device: torch.device, cpu_type: torch.dtype) -> Any:
-    dtype = cpu_type if device.type == "cpu" else "auto"
+    dtype = "auto" if runs_as_stored(device) else cpu_type
     options = {"pruning_rate": request.pruning_rate, "dtype": dtype}
     return _from_pretrained(request.folder, request.architecture, **options).to(device)
 

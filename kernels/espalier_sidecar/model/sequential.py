@@ -10,6 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..ranks import group
 from .batch import Batch
 from .model import Model
 from .overlays import Forward, Overlay, wrapped
@@ -41,8 +42,10 @@ def _with_own_mappings(kwargs: dict[str, Any], copies: dict[int, Any]) -> dict[s
 class SequentialPass:
     """Holds batches' hidden states at the entrance to one of a model's blocks."""
 
-    def __init__(self, model: Model, batches: Sequence[Batch]) -> None:
+    def __init__(self, model: Model, batches: Sequence[Batch], is_shared: bool = False) -> None:
         self.model = model
+        # Whether the other ranks hold other batches of this pass, by `Group.turns_of`.
+        self.is_shared = is_shared
         self.batches = batches
         self.position = 0
         self.states: list[Tensor] = []
@@ -87,9 +90,10 @@ class SequentialPass:
         return other
 
     def real_states(self) -> Tensor:
-        """Gives a row for each token that is not padding."""
+        """Gives a row for each token that is not padding, rank after rank."""
         pairs = zip(self.states, self.batches, strict=True)
-        return torch.cat([by_token(states, batch.mask)[batch.mask] for states, batch in pairs])
+        own = torch.cat([by_token(states, batch.mask)[batch.mask] for states, batch in pairs])
+        return group.concatenated(own) if self.is_shared else own
 
     def output(self, number: int) -> Tensor:
         """Gives the output of the block ahead for one batch."""

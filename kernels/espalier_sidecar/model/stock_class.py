@@ -3,7 +3,14 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import torch
+
 from ..errors import InputError, is_out_of_memory
+
+
+def runs_as_stored(device: torch.device) -> bool:
+    """A GPU runs a model in the dtype of its files, and a CPU in FP32."""
+    return device.type != "cpu"
 
 
 def implementations(model_class: Any) -> dict[str, str | None]:

@@ -41,7 +41,7 @@ def _compiled(queries: Tensor, keys: Tensor, values: Tensor, scaling: float) -> 
         scaling=scaling,
     )
     library.call(arguments)
-    return outputs
+    return outputs.to(queries.dtype)
 
 
 def _check(queries: Tensor, keys: Tensor, values: Tensor, scaling: float) -> bool:

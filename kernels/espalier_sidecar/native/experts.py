@@ -13,7 +13,7 @@ from torch.nn import functional
 from . import library
 from .generated.arguments import Experts
 from .kernel import Draw, Kernel, require
-from .operands import floats, indices
+from .operands import floats, indices, readable
 
 
 def gated_sum(
@@ -30,7 +30,8 @@ def gated_sum(
 def _compiled(
     hidden: Tensor, chosen: Tensor, weights: Tensor, gate_up: Tensor, down: Tensor
 ) -> Tensor:
-    hidden = floats(hidden)
+    dtype, hidden = hidden.dtype, floats(hidden)
+    gate_up, down = readable(gate_up).contiguous(), readable(down).contiguous()
     scratch = hidden.new_empty((chosen.numel(), max(down.shape[1:])))
     outputs = torch.empty_like(hidden)
     (tokens, top_k), (count, width, inner) = chosen.shape, down.shape
@@ -38,8 +39,9 @@ def _compiled(
         hidden=hidden,
         chosen=indices(chosen),
         weights=floats(weights),
-        gate_up=floats(gate_up),
-        down=floats(down),
+        gate_up=gate_up,
+        down=down,
+        weight_type=down.dtype,
         scratch=scratch,
         outputs=outputs,
         tokens=tokens,
@@ -49,7 +51,7 @@ def _compiled(
         inner=inner,
     )
     library.call(arguments)
-    return outputs
+    return outputs.to(dtype)
 
 
 def _check(hidden: Tensor, chosen: Tensor, weights: Tensor, gate_up: Tensor, down: Tensor) -> bool:
@@ -58,7 +60,8 @@ def _check(hidden: Tensor, chosen: Tensor, weights: Tensor, gate_up: Tensor, dow
         chosen.dim() == 2
         and weights.shape == chosen.shape
         and hidden.shape == (len(chosen), width)
-        and gate_up.shape == (count, 2 * inner, width),
+        and gate_up.shape == (count, 2 * inner, width)
+        and gate_up.dtype == down.dtype,
         "The experts' weights, the tokens and the choices do not fit each other.",
     )
     return True

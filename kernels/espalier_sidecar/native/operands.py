@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from . import library
 from .generated.arguments import Heads, Product
 
 HALF_TYPES = (torch.float16, torch.bfloat16)
@@ -10,6 +11,15 @@ HALF_TYPES = (torch.float16, torch.bfloat16)
 
 def floats(tensor: Tensor) -> Tensor:
     return tensor.float().contiguous()
+
+
+def takes_dtype(dtype: torch.dtype) -> bool:
+    """The CUDA forms read a KV cache and experts in 16 bits. A CPU runs models in FP32."""
+    return dtype == torch.float32 or (dtype in HALF_TYPES and library.form() == library.CUDA)
+
+
+def readable(tensor: Tensor) -> Tensor:
+    return tensor if takes_dtype(tensor.dtype) else tensor.float()
 
 
 def indices(tensor: Tensor) -> Tensor:
@@ -27,10 +37,11 @@ def per_group(values: Tensor, groups: Tensor) -> Tensor:
 
 def heads_of(tensor: Tensor) -> Heads:
     """Describes samples x heads x positions x head_dim, without a copy where that is possible."""
-    values = tensor.float() if tensor.stride(-1) == 1 else floats(tensor)
+    values = readable(tensor if tensor.stride(-1) == 1 else tensor.contiguous())
     sample_stride, head_stride, position_stride, _ = values.stride()
     return Heads(
         values=values,
+        type=values.dtype,
         sample_stride=sample_stride,
         head_stride=head_stride,
         position_stride=position_stride,

@@ -23,7 +23,7 @@ def _compiled(heads: Tensor, cosines: Tensor, sines: Tensor) -> Tensor:
     samples, count, positions, head_dim = heads.shape
     outputs = heads.new_empty((samples, positions, count, head_dim), dtype=torch.float32)
     arguments = Rope(
-        inputs=heads_of(heads),
+        inputs=heads_of(heads.float()),
         cosines=floats(cosines),
         sines=floats(sines),
         outputs=outputs,

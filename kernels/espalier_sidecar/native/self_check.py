@@ -28,7 +28,7 @@ def agree(actual: Sequence[Tensor], expected: Sequence[Tensor]) -> bool:
     )
 
 
-def _results_and_gradients(form: Callable[..., Any], arguments: tuple[Any, ...]) -> list[Tensor]:
+def results_and_gradients(form: Callable[..., Any], arguments: tuple[Any, ...]) -> list[Tensor]:
     results = as_tensors(form(*arguments))
     trainable = [value for value in arguments if getattr(value, "requires_grad", False)]
     if not trainable:
@@ -39,9 +39,9 @@ def _results_and_gradients(form: Callable[..., Any], arguments: tuple[Any, ...])
 
 def _fault_of(kernel: Kernel[..., Any], device: torch.device) -> str | None:
     for arguments in kernel.examples(normal_draws(device)):
-        expected = _results_and_gradients(kernel.reference, arguments)
+        expected = results_and_gradients(kernel.reference, arguments)
         try:
-            if not agree(_results_and_gradients(kernel.compiled, arguments), expected):
+            if not agree(results_and_gradients(kernel.compiled, arguments), expected):
                 return "its result is not its reference's"
         except (RuntimeError, AttributeError) as error:
             return str(error)

@@ -1,20 +1,25 @@
 """The op table for a worker's programs: the loader's pure ops, and those that need the sidecar."""
 
 import time
+from functools import partial
 from typing import Any
 
 import torch
+from safetensors.torch import save_file
 from torch import Tensor
 from torch.nn import functional
 
+from ..gram import half_gram, half_grams
 from ..handles import Handles
-from ..linear import chosen_matmul, half_gram, matmul
+from ..linear import chosen_matmul, matmul
 from ..loader.espalier_ops import DTYPES, PURE_OPS, Op
 from ..model.model import Model
 from ..model.sequential import SequentialPass
 from ..native.paired_tensor import PairedTensor
 from ..native.table import KERNELS
-from ..weight_files import read_rows, read_tensor
+from ..ranks import group
+from ..shards import Shards
+from ..weight_files import closing_files, read_rows, read_tensor
 from ..wire import pure_program
 from .clusters import k_means, nearest_centres, nearest_chain
 from .error_feedback import feed_errors_forward
@@ -51,7 +56,17 @@ def _assign(held: Tensor, value: Tensor) -> Tensor:
     return held.new_zeros(())
 
 
-def op_table(handles: Handles, device: torch.device) -> dict[str, Op]:
+def _freeze(tensor: Tensor, path: str) -> Tensor:
+    if group.is_leader:
+        save_file({"value": tensor.contiguous().cpu()}, path)
+    return tensor.new_zeros(())
+
+
+def op_table(handles: Handles, shards: Shards, device: torch.device) -> dict[str, Op]:
+    def read_frozen(path: str) -> Tensor:
+        with closing_files():
+            return read_tensor(path, "value").to(device)
+
     def uniform(shape: list[int], seed: int) -> Tensor:
         # The values are drawn on the CPU, so that a seed means the same on every device.
         generator = torch.Generator().manual_seed(seed)
@@ -80,6 +95,7 @@ def op_table(handles: Handles, device: torch.device) -> dict[str, Op]:
         "eigh": torch.linalg.eigh,
         "qr": torch.linalg.qr,
         "halfGram": half_gram,
+        "halfGrams": half_grams,
         "takeRows": _take_rows,
         "runPure": _run_pure,
         "feedErrorsForward": feed_errors_forward,
@@ -92,6 +108,8 @@ def op_table(handles: Handles, device: torch.device) -> dict[str, Op]:
         "zeros": lambda shape, dtype: torch.zeros(shape, dtype=DTYPES[dtype], device=device),
         "uniform": uniform,
         "handle": lambda handle: handles.get(handle, Tensor),
+        "freeze": _freeze,
+        "frozen": lambda path: shards.whole(path, partial(read_frozen, path)),
         "assign": _assign,
         "clock": clock,
         "parameter": lambda model, name: handles.get(model, Model).parameter(name),

@@ -10,6 +10,8 @@ from ..native import library
 from ..native.self_check import check_kernels
 from ..native.table import KERNELS
 
+GPU_FILES = Path("/dev")
+
 
 @dataclass(frozen=True)
 class Device:
@@ -36,29 +38,46 @@ class Device:
         return resident_pages * os.sysconf("SC_PAGE_SIZE")
 
 
-def _unused_gpu_warnings() -> list[str]:
+def _refuse_unused_gpu() -> None:
     """PyTorch takes the CPU in silence where it cannot use the machine's GPU."""
     is_hidden = os.environ.get("CUDA_VISIBLE_DEVICES") in ("", "-1")
-    if is_hidden or not any(Path("/dev").glob("nvidia[0-9]*")):
-        return []
+    if is_hidden or not any(GPU_FILES.glob("nvidia[0-9]*")):
+        return
     cause = (
         f"this PyTorch needs a driver for CUDA {torch.version.cuda}. Update the driver"
         if torch.version.cuda
         else "this PyTorch is built for CPUs only. Install a build for CUDA"
     )
-    return [f"The worker has an NVIDIA GPU, and runs on its CPU: {cause}."]
+    raise SystemExit(
+        f"This machine has an NVIDIA GPU that PyTorch cannot use: {cause}, or name a Python that "
+        "has a working PyTorch in ESPALIER_SIDECAR_PYTHON. "
+        'To use the CPU, set CUDA_VISIBLE_DEVICES="".'
+    )
 
 
-def open_device(cpu_kernels: Path, cuda_kernels: Path | None) -> Device:
-    """Chooses the GPU if there is one, and loads and checks the kernels for it."""
-    warnings: list[str] = []
+def _gpu_of(rank: int, ranks: int) -> torch.device:
+    if ranks > torch.cuda.device_count():
+        raise SystemExit(
+            f"ESPALIER_RANKS is {ranks}, and each rank needs a GPU of its own. Set it to at most "
+            f"{torch.cuda.device_count()}, or make more GPUs visible."
+        )
+    torch.cuda.set_device(rank)
+    # cuDNN's attention has no deterministic backward pass.
+    torch.backends.cuda.enable_cudnn_sdp(False)
+    return torch.device("cuda", rank)
+
+
+def open_device(
+    cpu_kernels: Path, cuda_kernels: Path | None, rank: int = 0, ranks: int = 1
+) -> Device:
+    """Chooses the rank's GPU if there are any, and loads and checks the kernels for it."""
     if torch.cuda.is_available():
-        place = torch.device("cuda")
+        place = _gpu_of(rank, ranks)
         name = f"cuda ({torch.cuda.get_device_name(place)})"
         has_bfloat16 = torch.cuda.is_bf16_supported(including_emulation=False)
     else:
         place, name = torch.device("cpu"), "cpu"
         has_bfloat16 = torch.cpu._is_avx512_bf16_supported()
-        warnings += _unused_gpu_warnings()
-    warnings += library.load(place, cpu_kernels, cuda_kernels) + check_kernels(KERNELS, place)
+        _refuse_unused_gpu()
+    warnings = library.load(place, cpu_kernels, cuda_kernels) + check_kernels(KERNELS, place)
     return Device(place, name, has_bfloat16, warnings)

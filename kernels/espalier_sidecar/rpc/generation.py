@@ -22,8 +22,9 @@ def generate(
     prompts = prompt.view(request.sequences or 1, -1)
     choose = read_repeated_program(request.choose, state.ops)
     overlays = state.overlays(request.overlays)
-    for tokens in generate_tokens(model, overlays, prompts, request.count, choose):
-        yield proto.GenerateResponse(tokens=tokens.tolist())
+    with state.offloader.reserving(int(request.cache_bytes)):
+        for tokens in generate_tokens(model, overlays, prompts, request.count, choose):
+            yield proto.GenerateResponse(tokens=tokens.tolist())
 
 
 def open_runner(

@@ -6,6 +6,7 @@ from ..generated import sidecar_pb2 as proto
 from ..memory import return_free_memory
 from ..model.model import Model
 from ..native import library
+from ..ranks import group
 from ..training.trainer import Trainer
 from ..usage import charged, settle
 from .state import Call, State
@@ -16,6 +17,7 @@ def describe(state: State, _request: proto.DescribeRequest, _call: Call) -> prot
         instance=state.instance,
         device=state.hardware.name,
         threads=torch.get_num_threads(),
+        ranks=group.size,
         kernels=library.form(),
         is_faster_in_bfloat16=state.hardware.is_faster_in_bfloat16,
         warnings=state.hardware.warnings,
@@ -29,7 +31,8 @@ def release(state: State, request: proto.ReleaseRequest, _call: Call) -> proto.R
         state.read_overlay.cache_clear()
         for scope in state.handles.scopes() if request.everything else [request.scope]:
             if state.handles.release(scope, (Model, Trainer)):
-                state.offloader.drop()
+                state.offloader.clear()
+                state.shards.clear()
                 return_free_memory()
     usage = settle(request.scope)
     kernels = [

@@ -3,16 +3,19 @@
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
 
+import torch
+
 from ..generated import sidecar_pb2 as proto
 from ..measuring.gradients import BackwardPass
 from ..measuring.observe import observe_batches, observe_in_place, observe_through
 from ..measuring.observer import Observer
 from ..measuring.score import Scorer, Scoring
-from ..model.batch import Batch
+from ..model.batch import Batch, scored_tokens
 from ..model.micro_batches import micro_batch_groups
 from ..model.model import Model
 from ..model.overlays import Overlay
 from ..model.sequential import SequentialPass
+from ..ranks import group
 from ..wire import read_program, read_repeated_program, write_tensor
 from .state import Call, State, cancellation
 
@@ -24,7 +27,11 @@ def _observers(state: State, messages: Iterable[proto.Observer]) -> list[Observe
     ]
 
 
-def _keep_totals(state: State, scope: str, observers: Iterable[Observer]) -> list[str]:
+def _keep_totals(
+    state: State, scope: str, observers: Sequence[Observer], is_shared: bool
+) -> list[str]:
+    for observer in observers if is_shared else []:
+        observer.combine_over_ranks()
     return [state.handles.add(scope, total) for observer in observers for total in observer.totals]
 
 
@@ -34,12 +41,14 @@ def observe(
     model = state.handles.get(request.model, Model)
     observers = _observers(state, request.observers)
     overlays = state.overlays(request.overlays)
-    batches = (Batch(message, state.device) for message in request.batches)
-    done, count = 0, len(request.batches)
+    count = len(request.batches)
+    own = group.run_of(count)
+    batches = (Batch(request.batches[number], state.device) for number in own)
     run: Callable[[Sequence[Batch]], Iterator[float]]
     if request.HasField("losses"):
         losses = read_program(request.losses, state.ops)
-        run = BackwardPass(model, observers, losses, cancellation(call)).run
+        position = scored_tokens(request.batches[: own.start])
+        run = BackwardPass(model, observers, losses, cancellation(call), position).run
         passes = len(model.blocks) + len(losses.outputs)
     else:
         run = partial(
@@ -50,15 +59,15 @@ def observe(
             check_cancelled=cancellation(call),
         )
         passes = 1
-    for group in micro_batch_groups(model, batches, passes):
-        for share in run(group):
-            progress = (done + share * len(group)) / count
-            yield proto.ObserveResponse(batches_done=done, progress=progress)
-        done += len(group)
-        response = proto.ObserveResponse(batches_done=done, progress=done / count)
-        if done == count:
-            response.handles.extend(_keep_totals(state, request.scope, observers))
-        yield response
+    done = 0
+    for together in micro_batch_groups(model, batches, passes):
+        for share in run(together):
+            progress = (done + share * len(together)) / len(own)
+            yield proto.ObserveResponse(batches_done=done * count // len(own), progress=progress)
+        done += len(together)
+        yield proto.ObserveResponse(batches_done=done * count // len(own), progress=done / len(own))
+    handles = _keep_totals(state, request.scope, observers, group.shares(count))
+    yield proto.ObserveResponse(batches_done=count, progress=1, handles=handles)
 
 
 def observe_ahead(
@@ -66,14 +75,22 @@ def observe_ahead(
 ) -> proto.ObserveAheadResponse:
     observers = _observers(state, request.observers)
     watch = observe_through if request.advances else observe_in_place
-    watch(state.handles.get(request.sequential_pass, SequentialPass), observers, cancellation(call))
-    return proto.ObserveAheadResponse(handles=_keep_totals(state, request.scope, observers))
+    sequential = state.handles.get(request.sequential_pass, SequentialPass)
+    watch(sequential, observers, cancellation(call))
+    handles = _keep_totals(state, request.scope, observers, sequential.is_shared)
+    return proto.ObserveAheadResponse(handles=handles)
 
 
 def open_scorer(
     state: State, request: proto.OpenScorerRequest, _call: Call
 ) -> proto.OpenScorerResponse:
-    scorer = Scorer(state.reference(request), state.batches(request.batches))
+    own = group.run_of(len(request.batches))
+    scorer = Scorer(
+        state.reference(request),
+        state.batches(request.batches[own.start : own.stop]),
+        scored_tokens(request.batches[: own.start]),
+        group.shares(len(request.batches)),
+    )
     return proto.OpenScorerResponse(handle=state.handles.add(request.scope, scorer))
 
 
@@ -90,6 +107,14 @@ def score(state: State, request: proto.ScoreRequest, call: Call) -> Iterator[pro
         metrics=read_repeated_program(request.metrics, state.ops),
         check_cancelled=cancellation(call),
     )
-    for progress, sums in state.handles.get(request.scorer, Scorer).score(scoring):
-        host_sums = None if sums is None else write_tensor(sums)
-        yield proto.ScoreResponse(sums=host_sums, progress=progress)
+    scorer = state.handles.get(request.scorer, Scorer)
+    own = []
+    for progress, sums in scorer.score(scoring):
+        if sums is None or scorer.is_shared:
+            own += [] if sums is None else [sums]
+            yield proto.ScoreResponse(progress=progress)
+        else:
+            yield proto.ScoreResponse(sums=write_tensor(sums), progress=progress)
+    if scorer.is_shared:
+        by_sample = group.concatenated(torch.cat(own, dim=-1).movedim(-1, 0))
+        yield proto.ScoreResponse(sums=write_tensor(by_sample.movedim(0, -1)), progress=1)

@@ -9,6 +9,7 @@ from ..model.open_by_programs import StoredWeight
 from ..model.open_whole import open_by_default
 from ..model.overlays import applied
 from ..model.sequential import SequentialPass
+from ..ranks import group
 from ..wire import read_program
 from .state import Call, State, cancellation
 
@@ -16,10 +17,16 @@ from .state import Call, State, cancellation
 def open_model(
     state: State, request: proto.OpenModelRequest, _call: Call
 ) -> proto.OpenModelResponse:
+    shards = state.shards if request.is_sharded else None
     weights = {
-        one.name: StoredWeight(tuple(one.shape), read_program(one.program, state.ops), one.stays)
+        one.name: StoredWeight(
+            tuple(one.shape), read_program(one.program, state.ops), one.stays, shards
+        )
         for one in request.weights
     }
+    if request.is_offloaded:
+        state.offloader.spare_bytes = int(request.spare_bytes)
+        state.offloader.host.limit_bytes = int(request.host_bytes)
     model = Model(request, state.device, weights, state.offloader)
     if request.checks_assumptions:
         check_assumptions(model)
@@ -48,7 +55,9 @@ def run_by_default(
 @torch.no_grad()
 def open_walk(state: State, request: proto.OpenWalkRequest, _call: Call) -> proto.OpenWalkResponse:
     model = state.handles.get(request.model, Model)
-    sequential = SequentialPass(model, state.batches(request.batches))
+    count = len(request.batches)
+    batches = state.batches(request.batches[number] for number in group.turns_of(count))
+    sequential = SequentialPass(model, batches, group.shares(count))
     return proto.OpenWalkResponse(handle=state.handles.add(request.scope, sequential))
 
 

@@ -3,8 +3,12 @@
 from collections.abc import Callable
 from typing import Any
 
+from ..generated import sidecar_pb2 as proto
 from . import generation, lifecycle, measuring, models, tensors, text, training
 from .state import Call, State
+
+SERVICE = proto.DESCRIPTOR.services_by_name["SidecarService"]
+RPCS = SERVICE.methods_by_name
 
 HANDLERS: dict[str, Callable[[State, Any, Call], Any]] = {
     "Describe": lifecycle.describe,
@@ -32,4 +36,11 @@ HANDLERS: dict[str, Callable[[State, Any, Call], Any]] = {
     "OpenAdapter": generation.open_adapter,
     "OpenSequence": generation.open_sequence,
     "Extend": generation.extend,
+}
+
+# In a group, these need no other rank, and leave nothing that another rank's calls read.
+LEADER_ONLY = {
+    *("Describe", "Tokenize", "Detokenize", "RenderChats", "DescribeTokenizer", "RunByDefault"),
+    *("Save", "SaveTrainer"),
+    *("Generate", "OpenRunner", "OpenAdapter", "OpenSequence", "Extend"),
 }

@@ -2,9 +2,8 @@
 
 from collections.abc import Callable, Iterable
 from functools import lru_cache, partial
+from typing import Protocol
 from uuid import uuid4
-
-import grpc
 
 from ..errors import CancelledError
 from ..generated import sidecar_pb2 as proto
@@ -14,11 +13,14 @@ from ..model.model import Model
 from ..model.offloading import Offloader
 from ..model.overlays import Overlay, read_overlay
 from ..ops.table import op_table
+from ..shards import Shards
 from .device import Device
 
-Call = grpc.ServicerContext
-
 REMEMBERED_OVERLAYS = 4096
+
+
+class Call(Protocol):
+    def is_active(self) -> bool: ...
 
 
 def cancellation(call: Call) -> Callable[[], None]:
@@ -35,8 +37,9 @@ class State:
         self.hardware = device
         self.device = device.place
         self.handles = Handles()
-        self.offloader = Offloader()
-        self.ops = op_table(self.handles, device.place)
+        self.offloader = Offloader(device.place)
+        self.shards = Shards()
+        self.ops = op_table(self.handles, self.shards, device.place)
         # A search sends the same overlays again and again.
         self.read_overlay = lru_cache(REMEMBERED_OVERLAYS)(partial(read_overlay, self.ops))
 

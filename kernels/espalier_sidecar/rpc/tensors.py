@@ -29,6 +29,6 @@ def compute(state: State, request: proto.ComputeRequest, _call: Call) -> proto.C
 
 
 def save(state: State, request: proto.SaveRequest, _call: Call) -> proto.SaveResponse:
-    state.offloader.drop()
+    state.offloader.leave_group()
     write_tensors(request.path, read_program(request.program, state.ops))
     return proto.SaveResponse()

@@ -8,6 +8,7 @@ from torch import Tensor
 from ..generated import sidecar_pb2 as proto
 from ..model.model import Model
 from ..model.sequential import SequentialPass
+from ..ranks import group
 from ..training.objectives import BlockObjective, FreeObjective, ModelObjective
 from ..training.trainer import Trainer
 from ..wire import read_repeated_program
@@ -34,8 +35,7 @@ def open_trainer(
     state: State, request: proto.OpenTrainerRequest, _call: Call
 ) -> proto.OpenTrainerResponse:
     groups = [
-        [state.handles.get(handle, Tensor) for handle in group.parameters]
-        for group in request.groups
+        [state.handles.get(handle, Tensor) for handle in one.parameters] for one in request.groups
     ]
     betas = (request.beta1, request.beta2)
     trainer = Trainer(_objective(state, request), groups, betas, request.max_gradient_norm)
@@ -53,7 +53,12 @@ def step(state: State, request: proto.StepRequest, call: Call) -> proto.StepResp
         else:
             overlays = [*objective.overlays, *state.overlays(request.overlays)]
             batches = state.batches(request.batches)
-            loss = replace(objective, overlays=overlays).mean_loss(batches, *settings)
+            # Each rank must start with no block loaded, or they would not gather the same shards.
+            state.offloader.leave_group()
+            with state.shards.gathering():
+                loss = replace(objective, overlays=overlays).mean_loss(batches, *settings)
+    if objective.is_shared:
+        group.add_up(loss)
     gradient_norm = 0 if request.loss_only else trainer.update(request.learning_rates).item()
     return proto.StepResponse(loss=loss.item(), gradient_norm=gradient_norm)
 

@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, ExitStack
 from dataclasses import dataclass
 from functools import partial
+from math import inf
 
 import torch
 from torch import Tensor
@@ -14,6 +15,8 @@ from ..model.batch import Batch
 from ..model.model import Model
 from ..model.overlays import Overlay, applied, wrapped
 from ..model.sequential import SequentialPass, by_token
+from ..ranks import group
+from .determinism import make_attention_deterministic
 
 
 @dataclass
@@ -39,18 +42,26 @@ class ModelObjective(Objective):
                 attached.enter_context(wrapped(block, recomputed))
             return self.model.hidden_states(batch)
 
+    @property
+    def is_shared(self) -> bool:
+        return group.size > 1
+
     def mean_loss(
         self, batches: Sequence[Batch], bfloat16: bool, check_cancelled: Callable[[], None]
     ) -> Tensor:
-        """Gives the loss per scored token, and accumulates gradients if they are enabled."""
+        """Gives this rank's part of the loss per scored token, and accumulates any gradients."""
         tokens = sum(len(batch.targets) for batch in batches)
         losses = []
-        for batch in batches:
+        for first in range(0, len(batches), group.size):
             check_cancelled()
-            losses.extend(self.accumulate(batch, tokens, bfloat16))
+            if first + group.rank < len(batches):
+                losses += self.accumulate(batches[first + group.rank], tokens, bfloat16)
+            else:
+                # The others may need this rank's shards, so it runs a batch that does not count.
+                losses += self.accumulate(batches[first], inf, bfloat16)
         return torch.stack(losses).sum()
 
-    def accumulate(self, batch: Batch, tokens: int, bfloat16: bool) -> list[Tensor]:
+    def accumulate(self, batch: Batch, tokens: float, bfloat16: bool) -> list[Tensor]:
         """Adds one batch's gradients. The LM head runs in chunks, each freed before the next."""
         # The LM head stays outside autocast: a logit of 100 would be off by a quarter in BF16.
         with torch.autocast(batch.tokens.device.type, torch.bfloat16, enabled=bfloat16):
@@ -74,6 +85,8 @@ class ModelObjective(Objective):
             losses.append(loss.detach())
 
         if torch.is_grad_enabled():
+            if not states.is_cpu:
+                make_attention_deterministic(states)
             with self._overlaid():
                 torch.autograd.backward(states, cut.grad)
         return losses
@@ -84,15 +97,25 @@ class BlockObjective(Objective):
     sequential: SequentialPass
     reference: SequentialPass
 
+    @property
+    def is_shared(self) -> bool:
+        return self.sequential.is_shared
+
     def mean_loss(
         self, numbers: Sequence[int], bfloat16: bool, check_cancelled: Callable[[], None]
     ) -> Tensor:
-        """Gives the loss per token of these batches, and accumulates gradients if enabled."""
-        tokens = sum(self.sequential.batches[number].real_tokens for number in numbers)
-        losses = []
+        """Gives this rank's part of the loss per token, and accumulates any gradients."""
+        batches = self.sequential.batches
+        if self.is_shared:
+            numbers = [one // group.size for one in numbers if one % group.size == group.rank]
+        own_tokens = sum(batches[number].real_tokens for number in numbers)
+        tokens = torch.full((), own_tokens, device=batches[0].mask.device)
+        if self.is_shared:
+            group.add_up(tokens)
+        losses = [tokens.new_zeros((), dtype=torch.float32)]
         for number in numbers:
             check_cancelled()
-            mask = self.sequential.batches[number].mask
+            mask = batches[number].mask
             with self._overlaid():
                 with torch.autocast(mask.device.type, torch.bfloat16, enabled=bfloat16):
                     output = self.sequential.output(number)
@@ -102,6 +125,8 @@ class BlockObjective(Objective):
                 }
                 loss: Tensor = torch.where(mask, self.loss.run(inputs)[0], 0).sum() / tokens
                 if torch.is_grad_enabled():
+                    if not loss.is_cpu:
+                        make_attention_deterministic(loss)
                     torch.autograd.backward(loss)
             losses.append(loss.detach())
         return torch.stack(losses).sum()
@@ -111,6 +136,7 @@ class BlockObjective(Objective):
 class FreeObjective:
     loss: Program
     device: torch.device
+    is_shared = False
 
     def mean_loss(self, numbers: Sequence[int]) -> Tensor:
         """The program reads the numbers as `drawn`. Gradients accumulate if they are enabled."""

@@ -1,12 +1,16 @@
 """Trains the tensors that overlays read, with the model's own weights frozen."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import torch
 from safetensors.torch import load_file, save_file
 from torch import Tensor
 
+from ..ranks import group as ranks
 from .objectives import BlockObjective, FreeObjective, ModelObjective
+
+# Small gradients are summed over the ranks together, in buckets of about this many values.
+BUCKET_VALUES = 1 << 22
 
 
 class Trainer:
@@ -23,10 +27,34 @@ class Trainer:
         described = [{"params": group} for group in groups or [[]]]
         self.optimizer = torch.optim.AdamW(described, betas=betas, weight_decay=0, fused=True)
 
+    def _buckets(self) -> Iterator[list[Tensor]]:
+        bucket: list[Tensor] = []
+        values = 0
+        for parameter in self._parameters():
+            if parameter.grad is None:
+                parameter.grad = torch.zeros_like(parameter)
+            bucket.append(parameter.grad)
+            values += parameter.numel()
+            if values >= BUCKET_VALUES:
+                yield bucket
+                bucket, values = [], 0
+        if bucket:
+            yield bucket
+
+    def _add_up_gradients(self) -> None:
+        for bucket in self._buckets():
+            joined = torch.cat([gradient.flatten() for gradient in bucket])
+            ranks.add_up(joined)
+            sums = joined.split([gradient.numel() for gradient in bucket])
+            for gradient, total in zip(bucket, sums, strict=True):
+                gradient.copy_(total.view_as(gradient))
+
     def update(self, learning_rates: Sequence[float]) -> Tensor:
         """Takes one training step, and gives the gradient's norm before clipping."""
         for group, learning_rate in zip(self.optimizer.param_groups, learning_rates, strict=True):
             group["lr"] = learning_rate
+        if self.objective.is_shared:
+            self._add_up_gradients()
         norm = torch.nn.utils.clip_grad_norm_(self._parameters(), self.max_gradient_norm)
         self.optimizer.step()
         self.optimizer.zero_grad()

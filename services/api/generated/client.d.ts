@@ -499,6 +499,13 @@ interface StepMemory {
 	whole: number;
 	/** The peak with layer-wise offloading. It is absent if the step cannot be offloaded. */
 	paged?: number;
+	/** A group of ranks that trains a whole model needs `fixed + divided / ranks` in each. */
+	sharded?: {
+		fixed: number;
+		divided: number;
+	};
+	/** A bound on what each further token in a batch adds. */
+	perToken?: number;
 }
 declare const PLAN_FORMAT = 2;
 interface Size {
@@ -675,14 +682,18 @@ declare const ServedModel: import("@sinclair/typebox").TObject<{
 }>;
 export type ServedModel = Static<typeof ServedModel>;
 interface PlanSummary extends Omit<Plan, "format" | "data" | "memory" | "tasks"> {
-	/** The peak memory on a CPU, under `budgetBytes`. */
+	/** The kind of worker that the memory is planned for. */
+	device: "cpu" | "gpu";
+	/** The peak memory on that device, under `budgetBytes`. */
 	memoryBytes: number;
-	/** The budget of the CPU worker that the job was planned for. Null if none is known. */
+	/** The budget of the largest live worker, for each of its ranks. If none is known it is null, and the figures are for a CPU. */
 	budgetBytes: number | null;
 	/** The smallest budget that the job runs in. */
 	leastMemoryBytes: number;
-	/** Whether any step is offloaded under `budgetBytes`, and keeps one block in memory at a time. */
+	/** Whether any step is offloaded under `budgetBytes`, and keeps only some blocks in memory. */
 	isPaged: boolean;
+	/** The disk space of the original model, each stage's checkpoint and each export. */
+	diskBytes: number;
 }
 declare const PagePlace: import("@sinclair/typebox").TObject<{
 	total: import("@sinclair/typebox").TInteger;
@@ -1229,6 +1240,7 @@ declare const WorkerInfo: import("@sinclair/typebox").TObject<{
 	host: import("@sinclair/typebox").TString;
 	pid: import("@sinclair/typebox").TInteger;
 	device: import("@sinclair/typebox").TString;
+	ranks: import("@sinclair/typebox").TInteger;
 	threads: import("@sinclair/typebox").TInteger;
 	kernels: import("@sinclair/typebox").TString;
 	memoryBytes: import("@sinclair/typebox").TNumber;

@@ -1,11 +1,12 @@
 /** Says what this machine has and lacks. The command installs and starts nothing. */
 import { statfs } from "node:fs/promises";
 import { formatBytes } from "../../compression/quantities";
-import { succeeds } from "../../platform/command";
+import { runCommand, succeeds } from "../../platform/command";
+import { visibleGpus } from "../../platform/gpus";
 import { checkHome, homeFolder } from "../../platform/home";
 import { cacheFolder } from "../../platform/install/build-once";
 import { findCompiler, hasKernelLibrary, nvcc } from "../../platform/install/kernels";
-import { findInterpreter, hasSidecarPython } from "../../platform/install/python";
+import { findInterpreter, hasSidecarPython, sidecarPython } from "../../platform/install/python";
 import { withoutSecrets } from "../../platform/secrets";
 import { setting } from "../../platform/settings";
 import { deviceMemory } from "../../platform/sizes";
@@ -34,6 +35,9 @@ async function folderFinding(path: string, variable: string): Promise<Finding> {
     : ["ok", room];
 }
 
+const PRINT_TORCH_VERSION = "import torch; print(torch.__version__)";
+const USE_GPU = "import torch; torch.ones(1, device='cuda').sum().item()";
+
 const BUILT_LATER: Finding = [
   "note",
   "Not built yet. The first job does that, or `espalier setup`.",
@@ -42,7 +46,11 @@ const BUILT_LATER: Finding = [
 const ON_THIS_MACHINE: Record<string, Check> = {
   Python: async () => ["ok", await findInterpreter()],
   "C++ compiler": async () => ["ok", await findCompiler()],
-  PyTorch: async () => ((await hasSidecarPython()) ? ["ok", "in the cache"] : BUILT_LATER),
+  async PyTorch() {
+    const own = setting("ESPALIER_SIDECAR_PYTHON");
+    if (own) return ["ok", await runCommand(own, ["-c", PRINT_TORCH_VERSION])];
+    return (await hasSidecarPython()) ? ["ok", "in the cache"] : BUILT_LATER;
+  },
   Kernels: async () => ((await hasKernelLibrary()) ? ["ok", "in the cache"] : BUILT_LATER),
   async Postgres() {
     if (setting("DATABASE_URL")) return ["ok", "DATABASE_URL is set"];
@@ -62,8 +70,14 @@ const ON_THIS_MACHINE: Record<string, Check> = {
   Cache: () => folderFinding(cacheFolder(), "ESPALIER_CACHE"),
   Memory: () => ["ok", formatBytes(setting("ESPALIER_MEMORY") ?? deviceMemory())],
   async GPU() {
-    if (!(await succeeds("nvidia-smi", ["-L"])))
+    if ((await visibleGpus()).length === 0)
       return ["note", "None was found, so jobs run on the CPU."];
+    const hasPyTorch = setting("ESPALIER_SIDECAR_PYTHON") ?? (await hasSidecarPython());
+    if (hasPyTorch && !(await succeeds(await sidecarPython(), ["-c", USE_GPU]))) {
+      throw new Error(
+        "PyTorch cannot use it. Update the driver, or name a Python that has a working PyTorch in ESPALIER_SIDECAR_PYTHON.",
+      );
+    }
     const hasKernels = setting("ESPALIER_CUDA_KERNELS") || (await succeeds(nvcc(), ["--version"]));
     return hasKernels
       ? ["ok", "with CUDA kernels"]

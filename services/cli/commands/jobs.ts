@@ -54,10 +54,11 @@ export async function workers(options: OutputOptions): Promise<void> {
     `${worker.host}:${worker.pid}`,
     worker.device,
     `${worker.job ?? (worker.isBusy ? "another project's" : "")}${worker.isHelping ? " (helping)" : ""}`,
+    String(worker.ranks),
     String(worker.threads),
     formatBytes(worker.memoryBytes),
   ]);
-  const heading = ["Worker", "Device", "Job", "Threads", "Memory"];
+  const heading = ["Worker", "Device", "Job", "Ranks", "Threads", "Memory"];
   const listing = rows.length > 0 ? table([heading, ...rows], 3) : "No worker is running.";
   printResult(options, { items, next: null }, listing);
 }

@@ -7,9 +7,16 @@ import { withClient } from "../connection";
 import { type OutputOptions, printable, printResult, table, warningLines } from "../output";
 import { planLocally, readRecipeFile, uploadSources } from "../recipe-file";
 
-function memoryLines({ memoryBytes, leastMemoryBytes, isPaged, stages }: PlanSummary): string {
+function memoryLines({
+  memoryBytes,
+  leastMemoryBytes,
+  device,
+  diskBytes,
+  isPaged,
+  stages,
+}: PlanSummary): string {
   const lines = [
-    `Peak memory on a CPU: about ${formatBytes(memoryBytes)}${isPaged ? ", a block at a time" : ""}.`,
+    `Peak memory on a ${device.toUpperCase()}: about ${formatBytes(memoryBytes)}${isPaged ? ", a block at a time" : ""}.`,
   ];
   if (leastMemoryBytes < 0.9 * memoryBytes) {
     lines.push(
@@ -19,6 +26,7 @@ function memoryLines({ memoryBytes, leastMemoryBytes, isPaged, stages }: PlanSum
   for (const { method, wholeModel } of stages) {
     if (wholeModel) lines.push(`${method} needs the whole model in memory. ${wholeModel}`);
   }
+  lines.push(`Disk: about ${formatBytes(diskBytes)}.`);
   return lines.join("\n");
 }
 
@@ -45,10 +53,13 @@ export async function plan(
 ): Promise<void> {
   const recipe = { ...(await readRecipeFile(path)), ...(tensorParallel && { tensorParallel }) };
   const local = await planLocally(recipe);
+  const ranks = setting("ESPALIER_RANKS");
   const summary = local
     ? summaryOf(
         local,
-        setting("ESPALIER_MEMORY") ?? (setting("ESPALIER_URL") ? undefined : deviceMemory()),
+        setting("ESPALIER_MEMORY") ??
+          (setting("ESPALIER_URL") ? undefined : deviceMemory(0, ranks)),
+        ranks,
       )
     : await withClient(async (client) => client.plan(await uploadSources(client, recipe)));
 

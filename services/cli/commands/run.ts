@@ -74,8 +74,12 @@ export async function runRecipe(recipe: Recipe, options: RunOptions): Promise<vo
   const plan = await planLocally(recipe);
   // An embedded platform gets no larger worker. Without a budget, its worker may have a GPU.
   const budget = setting("ESPALIER_URL") ? undefined : setting("ESPALIER_MEMORY");
+  const ranks = setting("ESPALIER_RANKS");
   const shortage =
-    plan && budget && leastMemory(plan.memory.gpu) > budget && shortageUnder(plan, budget);
+    plan &&
+    budget &&
+    leastMemory(plan.memory.gpu, ranks) > budget &&
+    shortageUnder(plan, budget, ranks);
   if (shortage) throw new InputError(shortage);
 
   await withGateway({ workers: 1 }, async (connection) => {

@@ -11,7 +11,7 @@ import { type OutputOptions, printResult } from "../output";
 import { signInLink } from "../sign-in-link";
 
 export async function up(
-  options: OutputOptions & { port: number; workers: number },
+  options: OutputOptions & { port: number; workers?: number },
 ): Promise<void> {
   const home = openHome();
   const unlock = await tryLock(homeLock(home));

@@ -1,6 +1,5 @@
 /** The whole platform on this machine: real servers, as children of this process. */
 import { mkdir } from "node:fs/promises";
-import { availableParallelism } from "node:os";
 import { join } from "node:path";
 import { adminToken } from "../../platform/home";
 import { kernelLibrary } from "../../platform/install/kernels";
@@ -10,18 +9,20 @@ import { ownGatewayAt } from "../../platform/own-gateway";
 import { PACKAGE_ROOT } from "../../platform/package-root";
 import { say } from "../../platform/say";
 import { openScratch, type Scratch } from "../../platform/scratch";
-import { allSettings, setting } from "../../platform/settings";
+import { allSettings } from "../../platform/settings";
 import { s3Settings } from "../../platform/store/open-store";
 import { freePort, LOOPBACK } from "./ports";
 import { embeddedPostgres, type EmbeddedServer } from "./postgres";
 import { outsideServers, recordServers } from "./servers";
 import { Service, type ServiceSpec } from "./service";
 import { embeddedValkey } from "./valkey";
+import { workerSettings } from "./worker-settings";
 
 export interface EmbeddedOptions {
   /** 0 takes any free port. */
   port: number;
-  workers: number;
+  /** Default: as many as the GPUs make, and at least one. */
+  workers?: number;
   /** Keeps Ctrl-C from the children, for a caller that has something to tell them first. */
   detached: boolean;
   signal: AbortSignal;
@@ -31,12 +32,6 @@ export async function answersOk(url: string): Promise<boolean> {
   const response = await fetch(url, { signal: AbortSignal.timeout(2000) }).catch(() => undefined);
   await response?.body?.cancel();
   return response?.ok ?? false;
-}
-
-/** Several workers on one machine share its cores, unless the user has said how. */
-function threadSettings(workers: number): NodeJS.ProcessEnv {
-  if (workers < 2 || setting("OMP_NUM_THREADS")) return {};
-  return { OMP_NUM_THREADS: String(Math.max(1, Math.floor(availableParallelism() / workers))) };
 }
 
 export class EmbeddedPlatform {
@@ -94,14 +89,14 @@ export class EmbeddedPlatform {
     s3Settings(settings);
     for (const line of outsideServers(settings)) say(line);
     await freePort(options.port);
+    const eachWorker = await workerSettings(options.workers);
     // The user sees the progress of the setup here, and would not in a worker's log.
-    if (options.workers > 0) await sidecarPython().then(kernelLibrary);
+    if (eachWorker.length > 0) await sidecarPython().then(kernelLibrary);
     await mkdir(join(home, "logs"), { recursive: true });
     this.scratch = await openScratch(home);
 
     const env = {
       ...process.env,
-      ...threadSettings(options.workers),
       ESPALIER_HOME: home,
       ESPALIER_TOKEN: adminToken(),
       DATABASE_URL: settings.DATABASE_URL ?? (await this.embed(embeddedPostgres)),
@@ -111,18 +106,18 @@ export class EmbeddedPlatform {
 
     const port = await freePort(options.port);
     this.url = `http://${LOOPBACK}:${port}`;
-    const own = (name: string, args: string[], check: string): ServiceSpec => ({
+    const own = (name: string, args: string[], check: string, extra = {}): ServiceSpec => ({
       name,
       program: process.execPath,
       args: [join(PACKAGE_ROOT, "bin/espalier"), ...args],
-      options: { env },
+      options: { env: { ...env, ...extra } },
       secondsToSave: settings.ESPALIER_STOP_SECONDS,
       // Another server may have taken the port before the gateway could.
       isReady: async () =>
         Boolean(await ownGatewayAt(home, this.url)) && answersOk(this.url + check),
     });
-    const workers = Array.from({ length: options.workers }, (_, index) =>
-      own(`worker-${index + 1}`, ["worker", "--metrics-port=0"], "/readyz"),
+    const workers = eachWorker.map((extra, index) =>
+      own(`worker-${index + 1}`, ["worker", "--metrics-port=0"], "/readyz", extra),
     );
     await this.startTier([own("gateway", ["gateway", `--port=${port}`], "/healthz"), ...workers]);
     await recordServers(this.scratch.path, env);

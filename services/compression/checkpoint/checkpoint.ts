@@ -100,14 +100,22 @@ export class Checkpoint {
     const isOffloaded = session.isOffloaded && !opening.keepPacked;
     // To open a model that another tool quantized, transformers would need that tool's library.
     const isLoadable = !filing.isDecoded && !this.repairs.hasOtherNames && !this.repairs.isStale;
-    if (!isOffloaded && !streamed && isLoadable)
+    // transformers builds a model in host memory, of which a GPU's machine may have too little.
+    const goesStraightToGpu =
+      session.description.device !== "cpu" && !opening.keepPacked && !opening.pruningRate;
+    if (!isOffloaded && !streamed && isLoadable && !goesStraightToGpu)
       return Model.open(session, this.path, architecture, opening);
-    const stays = (name: string): boolean => !isOffloaded && !streamed?.has(name);
+    const isSharded = isOffloaded && session.isSharded;
+    const passing = isSharded
+      ? new Set(this.layout.linears().map(({ weight }) => weight))
+      : streamed;
+    const stays = (name: string): boolean => (isSharded || !isOffloaded) && !passing?.has(name);
     const weights = weightSources(this.layout, (name) => this.rows(name), stays);
     const { checksAssumptions } = opening;
     return Model.open(session, this.path, architecture, {
       weights,
       isOffloaded,
+      isSharded: isSharded && !streamed,
       checksAssumptions,
     });
   }

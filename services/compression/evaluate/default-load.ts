@@ -19,11 +19,12 @@ function gapsOf({ topLogits, nextTokenLogits }: Omit<Fingerprint, "tokens">): nu
 /** `name` is what the warnings call the folder. An offloaded model cannot be loaded whole. */
 export async function defaultLoadWarnings(
   session: Session,
-  { architecture }: Layout,
+  { architecture, parameters }: Layout,
   { path, fingerprint }: { path: string; fingerprint: Fingerprint },
   name: string,
 ): Promise<string[]> {
-  if (session.isOffloaded) return [];
+  // transformers builds the model in host memory, at 2 bytes or more for a parameter.
+  if (session.isOffloaded || 2 * parameters > (session.settings.hostBytes ?? Infinity)) return [];
   const request = {
     folder: path,
     architecture: architecture.className,

@@ -75,6 +75,7 @@ export class TextGenerator {
     sequences: number,
     count: number,
     choose: Tensor,
+    cacheBytes = 0,
   ): AsyncGenerator<number[]> {
     checkRequest(this.checkpoint.layout, prompt, count);
     const responses = this.session.stream("generate", {
@@ -84,6 +85,7 @@ export class TextGenerator {
       count,
       choose: compile([choose]),
       sequences,
+      cacheBytes,
     });
     for await (const { tokens } of responses) {
       for (let at = 0; at < tokens.length; at += sequences) yield tokens.slice(at, at + sequences);

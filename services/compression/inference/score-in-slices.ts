@@ -18,6 +18,16 @@ export interface SlicedScoring<Metric extends string> {
   savepoints?: Savepoints;
 }
 
+/** Saved work is at most this many slices apart. */
+const MOST_SLICES_AT_ONCE = 64;
+
+/** An offloaded model is read again for each call, so a call takes as many slices as there is room for. */
+export function slicesAtOnce({ settings }: Session, model: Model, tokensPerSlice: number): number {
+  // A token has an FP32 state in two models, at two blocks.
+  const sliceBytes = 4 * 4 * model.hiddenSize * tokensPerSlice;
+  return Math.min(1 + Math.floor((settings.spareBytes ?? 0) / sliceBytes), MOST_SLICES_AT_ONCE);
+}
+
 /** Takes whole samples from `start` until they have `least` tokens. */
 export function sliceFrom(
   samples: readonly Sample[],
@@ -43,9 +53,10 @@ export async function scoreInSlices<Metric extends string>(
     number[]
   >;
   const sums = (await savepoints?.load<typeof none>(SAVED_SUMS))?.value ?? none;
+  const tokens = TOKENS_PER_SLICE * slicesAtOnce(session, model, TOKENS_PER_SLICE);
 
   for (let done = sums[names[0]].length; done < samples.length; done = sums[names[0]].length) {
-    const slice = sliceFrom(samples, done);
+    const slice = sliceFrom(samples, done, tokens);
     const part = progress.part(done / samples.length, (done + slice.length) / samples.length);
     const [scores] = await session.nested(async (inner) =>
       (await Scorer.open(inner, reference, slice)).score(model, [[]], metrics, part),

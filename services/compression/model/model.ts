@@ -26,6 +26,8 @@ export interface Opening {
   weights?: WeightSource[];
   /** Layer-wise offloading runs many batches through one block at a time. It needs `weights`. */
   isOffloaded?: boolean;
+  /** The ranks shard the `weights` that do not stay, while the model trains. */
+  isSharded?: boolean;
   /** Runs every block, and refuses a model that is not built as the methods assume. */
   checksAssumptions?: boolean;
   /**
@@ -77,6 +79,9 @@ export class Model {
         projections: linears.map((linear) => linear.module),
       })),
       isOffloaded: opening.isOffloaded ?? false,
+      isSharded: opening.isSharded ?? false,
+      spareBytes: session.settings.spareBytes ?? 0,
+      hostBytes: session.isSharded ? 0 : (session.settings.hostBytes ?? 0),
       checksAssumptions: opening.checksAssumptions ?? false,
       keepPacked,
       pruningRate,

@@ -28,6 +28,10 @@ export interface StepMemory {
   whole: number;
   /** The peak with layer-wise offloading. It is absent if the step cannot be offloaded. */
   paged?: number;
+  /** A group of ranks that trains a whole model needs `fixed + divided / ranks` in each. */
+  sharded?: { fixed: number; divided: number };
+  /** A bound on what each further token in a batch adds. */
+  perToken?: number;
 }
 
 export interface PlannedWork {
@@ -66,6 +70,11 @@ function tokensOf(data: DataPlan["roles"], role: DataRole, samplesAtOnce = Infin
   };
 }
 
+/** Observers copy a block's activations into FP32, and a scorer keeps each candidate's last states. */
+function perTokenOfPass(model: Footprint, candidates: number): number {
+  return 6 * model.activations + candidates * model.state;
+}
+
 function prepareMemory(parent: Footprint, data: DataPlan["roles"]): StepMemory {
   const writings = Object.values(data).flatMap(({ writing }) => writing ?? []);
   const kvCache = largest(
@@ -78,23 +87,24 @@ function prepareMemory(parent: Footprint, data: DataPlan["roles"]): StepMemory {
   };
 }
 
-/**
- * Low-memory training keeps each block's input and one block's activations. Only a GPU holds the
- * teacher.
- */
-function lowTrainingMemory(
+/** Training that recomputes its blocks keeps each block's input, and one block's activations. */
+function keptByRecomputing(input: Footprint): number {
+  return input.layout.architecture.blocks.length * input.state + 3 * input.activations;
+}
+
+/** The weights of the student and of any teacher: the projections, and the rest. */
+function weightsInTraining(
   parent: Footprint,
   input: Footprint,
-  plan: StagePlan<unknown>,
-  tokens: number,
-): number {
-  const ofTeacher = parent.device === "gpu" ? parent.weights : parent.unprojected;
-  const teacher = plan.usesParent ? ofTeacher : 0;
-  const student = plan.usesParent && parent === input ? 0 : input.unprojected;
-  const kept =
-    tokens * (input.layout.architecture.blocks.length * input.state + 3 * input.activations);
-  const passing = Math.max(parent.block, 4 * input.logits(tokens));
-  return teacher + student + (plan.workingBytes ?? 0) + kept + passing;
+  { usesParent, lowMemory }: StagePlan<unknown>,
+): { projections: number; others: number } {
+  const models = [...new Set(usesParent ? [input, parent] : [input])];
+  // Low-memory training reads projections from their files. Only a GPU holds the teacher's.
+  const teachers = usesParent && parent.device === "gpu" ? [parent] : [];
+  return {
+    projections: sum((lowMemory ? teachers : models).map((one) => one.weights - one.unprojected)),
+    others: sum(models.map((one) => one.unprojected)),
+  };
 }
 
 function trainingMemory(
@@ -110,11 +120,21 @@ function trainingMemory(
   // A stage that takes gradients but no training steps takes them on its calibration data.
   const role = plan.samplesPerStep ? "training" : "calibration";
   const { inBatch } = tokensOf({ ...data, ...own }, role, plan.samplesPerStep);
-  if (plan.lowMemory) return { whole: lowTrainingMemory(parent, input, plan, inBatch) };
-  const teacher = plan.usesParent && parent !== input ? parent.weights : 0;
-  const kept = 2 * input.layout.architecture.blocks.length * inBatch * input.activations;
-  const working = (plan.workingBytes ?? 0) + kept + 4 * input.logits(inBatch);
-  return { whole: input.weights + teacher + Math.max(working, input.loading) };
+  const { projections, others } = weightsInTraining(parent, input, plan);
+  const { workingBytes = 0, lowMemory } = plan;
+  const recomputing =
+    others + inBatch * keptByRecomputing(input) + Math.max(parent.block, 4 * input.logits(inBatch));
+  const sharded = {
+    fixed: recomputing + (plan.sharded?.workingBytes ?? workingBytes),
+    divided: projections + (plan.sharded?.frozenBytes ?? 0),
+  };
+  if (lowMemory) {
+    const whole = projections + workingBytes + recomputing;
+    return { whole, sharded, perToken: keptByRecomputing(input) };
+  }
+  const perToken = 2 * input.layout.architecture.blocks.length * input.activations;
+  const working = workingBytes + inBatch * perToken + 4 * input.logits(inBatch);
+  return { whole: projections + others + Math.max(working, input.loading), sharded, perToken };
 }
 
 function blockwiseMemory(
@@ -215,6 +235,7 @@ function evaluationMemory(
   const [passing, logits] = [inBatch * parent.activations, 2 * parent.logits(inBatch)];
   const weights = sum(models.map((model) => model.weights));
   return {
+    perToken: perTokenOfPass(parent, models.length),
     // The result is loaded first.
     whole: Math.max(
       result.weights + result.loading,
@@ -243,11 +264,19 @@ export function planMemory(work: PlannedWork, device: Footprint["device"]): Step
   const parent = footprintOf(work.parent);
   function ofStage({ input, plan }: PlannedWork["stages"][number]): StepMemory {
     if (isAutoPlan(plan)) return largestOf(plan.tries);
-    const own = stageMemory(parent, footprintOf(input), plan, work.data);
+    const candidates = plan.candidatesAtOnce ?? 1;
+    const own = {
+      perToken: perTokenOfPass(footprintOf(input), candidates),
+      ...stageMemory(parent, footprintOf(input), plan, work.data),
+    };
     if (!plan.comparesModels) return own;
     const review = evaluationMemory(footprintOf(input), footprintOf(plan.layout), work);
     const paged = own.paged && Math.max(own.paged, review.paged ?? 0);
-    return { whole: Math.max(own.whole, review.whole), paged };
+    const sharded = own.sharded && {
+      ...own.sharded,
+      fixed: Math.max(own.sharded.fixed, review.paged ?? 0),
+    };
+    return { ...own, whole: Math.max(own.whole, review.whole), paged, sharded };
   }
   /**
    * Each trial is scored beside the original model. Under offloading, stages that need the whole
@@ -261,6 +290,7 @@ export function planMemory(work: PlannedWork, device: Footprint["device"]): Step
     return {
       whole: largest(all, ({ whole }) => whole),
       paged: largest(all, ({ paged = 0 }) => paged),
+      perToken: largest(all, ({ perToken = 0 }) => perToken),
     };
   }
   const steps = [
@@ -273,7 +303,9 @@ export function planMemory(work: PlannedWork, device: Footprint["device"]): Step
     if (!Number.isFinite(bytes)) throw new Error(`A step's memory is planned as ${bytes} bytes.`);
     return Math.round(RUNTIME_BYTES + Math.min(bytes, SLACK_BYTES) + bytes);
   }
-  return steps.map(({ whole, paged }) => ({
+  return steps.map(({ whole, paged, sharded, perToken }) => ({
+    perToken,
+    sharded: sharded && { ...sharded, fixed: inAll(sharded.fixed) },
     whole: inAll(whole),
     paged: paged === undefined ? undefined : inAll(paged),
   }));

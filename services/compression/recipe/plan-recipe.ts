@@ -14,6 +14,7 @@ import { defaultName } from "./default-name";
 import { methodNamed } from "./methods";
 import { type DataPlan, planData, selectionRoles } from "./plan-data";
 import { planMemory, type PlannedWork, type StepMemory } from "./plan-memory";
+import { calibrationTokensFor } from "./plan-samples";
 import { type PlannedTask, SourcePlanner } from "./plan-sources";
 import { mapSources, type OpenSource, sourceOptions } from "./recipe-sources";
 import type { Recipe } from "./schema";
@@ -181,6 +182,7 @@ export async function planRecipe(given: Recipe, openSource: OpenSource): Promise
       ...forSelection,
     ]),
     trainingSamples: Math.max(0, ...stages.map((stage) => stage.trainingSamples)),
+    calibrationTokens: calibrationTokensFor(parent.layout),
     positions: layout.architecture.positions,
   };
   const data = await planData(recipe, needs, sources);

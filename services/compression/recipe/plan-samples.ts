@@ -4,6 +4,7 @@ import type { DataRole } from "../data/roles";
 import type { Selection } from "../data/selection";
 import type { RecordLengths } from "../data/survey";
 import { InputError } from "../errors";
+import type { Layout } from "../model/layout";
 import { largest } from "../numbers";
 import type { DataSpec } from "../stage/data-options";
 import type { Recipe } from "./schema";
@@ -11,6 +12,7 @@ import type { Recipe } from "./schema";
 export interface DataNeeds {
   roles: ReadonlySet<DataRole>;
   trainingSamples: number;
+  calibrationTokens: number;
   positions: number;
 }
 
@@ -32,6 +34,27 @@ const TRAINING_POOL_TOKENS = 2 ** 22;
 const WRITTEN_LENGTH = 128;
 const WRITTEN_SAMPLES = { calibration: 64, search: 32, training: 256, evaluation: 32 };
 const MAX_WRITTEN_TOKENS = 2 ** 22;
+
+/** A Hessian that has seen fewer rows than this many times its width follows their noise. */
+const ROWS_PER_INPUT = 8;
+const MAX_DEFAULT_CALIBRATION_TOKENS = 2 ** 20;
+/** Self-generated calibration data has this share of those tokens. */
+const WRITTEN_SHARE = 1 / 4;
+
+/** The tokens that give each projection enough rows. An expert sees only those routed to it. */
+export function calibrationTokensFor(layout: Layout): number {
+  const tokens = layout.architecture.blocks.flatMap(({ linears, mlp }) =>
+    linears.map((linear) => {
+      const shape = layout.matrixShape(linear);
+      const share = linear.isExpertTensor && mlp?.kind === "experts" ? mlp.topK / shape[0] : 1;
+      return (ROWS_PER_INPUT * shape[shape.length - 1]) / share;
+    }),
+  );
+  return Math.min(
+    largest(tokens, (one) => one),
+    MAX_DEFAULT_CALIBRATION_TOKENS,
+  );
+}
 
 export function hasSource(spec?: DataSpec): boolean {
   return Boolean(spec?.source ?? spec?.mix);
@@ -72,11 +95,11 @@ function defaultSamples(
   role: DataRole,
   data: Recipe["data"],
   length: number,
-  trainingSamples: number,
+  { trainingSamples, calibrationTokens }: DataNeeds,
 ): Selection["samples"] {
   switch (role) {
     case "calibration":
-      return CALIBRATION_SAMPLES;
+      return Math.max(CALIBRATION_SAMPLES, Math.ceil(calibrationTokens / length));
     case "search":
       return SEARCH_SAMPLES;
     case "training": {
@@ -103,12 +126,14 @@ export function sampleSizes(
   const isWritten = !hasSource(spec) && !mainSpec(data);
   const lengths = lengthOf(role, data, needs.positions, answered);
   const length = typicalLength(lengths);
-  let usual = isWritten
-    ? WRITTEN_SAMPLES[role]
-    : defaultSamples(role, data, length, needs.trainingSamples);
+  let usual = isWritten ? WRITTEN_SAMPLES[role] : defaultSamples(role, data, length, needs);
   const calibration = data.calibration?.samples;
   if (role === "search" && !hasSource(spec) && typeof calibration === "number")
     usual = Math.min(calibration, SEARCH_SAMPLES);
+  if (role === "calibration" && isWritten) {
+    const wanted = Math.ceil((WRITTEN_SHARE * needs.calibrationTokens) / length);
+    usual = Math.max(WRITTEN_SAMPLES.calibration, wanted);
+  }
   if (role === "training" && isWritten)
     usual = Math.min(WRITTEN_SAMPLES.training, needs.trainingSamples);
   const samples = isWritten && spec.samples === "all" ? usual : (spec.samples ?? usual);

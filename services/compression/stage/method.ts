@@ -50,6 +50,8 @@ export interface StagePlan<Options> {
   candidatesAtOnce?: number;
   /** If the stage cannot be offloaded, this tells users how to avoid needing the whole model. */
   wholeModel?: string;
+  /** For a stage that calls `Session.freeze`: the bytes that it freezes, and its other working bytes. */
+  sharded?: { frozenBytes: number; workingBytes: number };
   /** If the stage may leave layers of different sizes, this tells users how to get equal ones. */
   unevenness?: string;
   /** Whether that unevenness is only in the widths of dense MLPs, which some exports can hold. */

@@ -116,6 +116,14 @@ export function pooled(ofInputs: Observer): Observer {
   return { ...ofInputs, isPooled: true };
 }
 
+/** Gives how many rows a weight multiplies and their half Gram matrix, each with an axis of experts. */
+export function gramObserver(weight: string): Observer {
+  const counts = Tensor.input("counts");
+  // The rows stay in the model's dtype, which a GPU multiplies far faster than FP32.
+  const halfGrams = Tensor.input("values").halfGrams(counts);
+  return pooled(inputObserver(weight, "sum", () => [counts, halfGrams]));
+}
+
 /** A module's call, as the backward pass sees it. A module's `output` is its hidden states alone. */
 export interface DifferentiatedCall extends FinishedCall {
   /** The gradient of each loss at the output, along a new first axis. */

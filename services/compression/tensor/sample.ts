@@ -24,7 +24,11 @@ export function tokensIn(batches: readonly Batch[]): number {
 }
 
 /** Groups samples in their order. A sample that is longer than the bound goes alone. */
-export function toBatches(samples: readonly Sample[], bound = TOKENS_PER_BATCH): Batch[] {
+export function toBatches(
+  samples: readonly Sample[],
+  bound = TOKENS_PER_BATCH,
+  mostSamples = Infinity,
+): Batch[] {
   const batches: Batch[] = [];
   let length = 0;
   for (const sample of samples) {
@@ -33,7 +37,7 @@ export function toBatches(samples: readonly Sample[], bound = TOKENS_PER_BATCH):
     for (const span of sample.unscored ?? []) scored.fill(false, ...span);
     const open = batches.at(-1);
     length = Math.max(length, tokens.length);
-    if (open && (open.samples.length + 1) * length <= bound) {
+    if (open && open.samples.length < mostSamples && (open.samples.length + 1) * length <= bound) {
       open.samples.push({ tokens, scored });
     } else {
       batches.push({ samples: [{ tokens, scored }] });

@@ -1,4 +1,5 @@
 import { randomUUID } from "node:crypto";
+import { join } from "node:path";
 import { range } from "../numbers";
 import {
   type Batch,
@@ -26,10 +27,19 @@ export class HeldTensor extends Tensor {
 export type Usage = ReleaseResponse & { description: DescribeResponse };
 
 export interface SessionSettings {
-  /** A job that has run out of memory sets fewer tokens per batch than usual. */
   tokensPerBatch?: number;
-  /** Whether models are offloaded: one block is in memory, and the others are read as they run. */
+  /** Whether models are offloaded: the blocks that the device has no room for are read as they run. */
   isOffloaded?: boolean;
+  /** The device's room for an offloaded model's hidden states, and for more than one block. */
+  spareBytes?: number;
+  /** The device's room for working on more at once than was planned. */
+  workBytes?: number;
+  /** The host memory beside a GPU that weights may take. */
+  hostBytes?: number;
+  /** Has the ranks shard an offloaded model in training. Frozen tensors are kept in this folder. */
+  shardFolder?: string;
+  /** The step has run out of memory before, so it should trade time for memory. */
+  isShortOfMemory?: boolean;
   /** Is called as work is done. A token counts once for each candidate that reads it. */
   onWork?: (kind: "tokens" | "candidates", count: number) => void;
 }
@@ -45,7 +55,7 @@ export class Session {
     private readonly sidecar: Sidecar,
     readonly description: DescribeResponse,
     options: CallOptions,
-    private readonly settings: SessionSettings,
+    readonly settings: SessionSettings,
     /** The session that this one is inside. */
     readonly outer?: Session,
   ) {
@@ -114,8 +124,17 @@ export class Session {
     return this.settings.isOffloaded ?? false;
   }
 
+  get isSharded(): boolean {
+    return this.settings.shardFolder !== undefined;
+  }
+
+  /** In a group, the batches are made smaller until each rank gets as many, if the samples allow. */
   batches(samples: readonly Sample[]): Batch[] {
-    return toBatches(samples, this.settings.tokensPerBatch);
+    const [{ tokensPerBatch }, { ranks }] = [this.settings, this.description];
+    const batches = toBatches(samples, tokensPerBatch);
+    if (batches.length % ranks === 0) return batches;
+    const wanted = ranks * Math.ceil(batches.length / ranks);
+    return toBatches(samples, tokensPerBatch, Math.ceil(samples.length / wanted));
   }
 
   count(kind: "tokens" | "candidates", count: number): void {
@@ -147,6 +166,15 @@ export class Session {
   /** Evaluates tensors once, for use in later expressions. */
   keep<const T extends readonly Tensor[]>(tensors: T): Promise<Each<T, HeldTensor>> {
     return this.hold(tensors, Delivery.KEEP);
+  }
+
+  /** Does what `keep` does, for a large tensor that training only reads, and that ranks may shard. */
+  async freeze(tensor: Tensor): Promise<Tensor> {
+    const { shardFolder } = this.settings;
+    if (!shardFolder) return (await this.keep([tensor]))[0];
+    const path = join(shardFolder, randomUUID());
+    await this.fetch([new Tensor("freeze", [tensor, path])]);
+    return new Tensor("frozen", [path]);
   }
 
   /** Does what `keep` does, for tensors that have names. */

@@ -234,6 +234,11 @@ export class Tensor {
     return this.apply("halfGram");
   }
 
+  /** Stacks a `halfGram` for each group of consecutive rows, where the groups have these lengths. */
+  halfGrams(counts: Tensor): Tensor {
+    return this.apply("halfGrams", counts);
+  }
+
   /** Gives the diagonal of the last two axes. */
   diagonal(): Tensor {
     return this.apply("diagonal");

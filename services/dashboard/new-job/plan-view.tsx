@@ -8,6 +8,7 @@ import { inFormWords } from "./wording";
 
 export function PlanView({ plan, draft }: { plan: PlanSummary; draft: Draft }): ReactNode {
   const { parent, stages, result, memoryBytes, isPaged, warnings } = plan;
+  const where = `on a ${plan.device.toUpperCase()}`;
   const sizes = [{ method: "original", bytes: parent.bytes }, ...stages];
   const largest = Math.max(...sizes.map(({ bytes }) => bytes));
   const ratio = parent.bytesAt16Bits / result.bytes;
@@ -17,7 +18,7 @@ export function PlanView({ plan, draft }: { plan: PlanSummary; draft: Draft }): 
     {
       label: "Memory",
       value: formatBytes(memoryBytes),
-      detail: isPaged ? "on a CPU, a block at a time" : "roughly, on a CPU",
+      detail: isPaged ? `${where}, a block at a time` : `roughly, ${where}`,
     },
   ];
   return (

@@ -48,6 +48,7 @@ function workerColumns(jobs: readonly Job[]): Column<WorkerInfo>[] {
     { title: "Worker", className: "name", cell: workerName },
     { title: "Doing", className: "name", cell: (worker) => <Doing worker={worker} jobs={jobs} /> },
     { title: "Device", cell: ({ device }) => device },
+    { title: "Ranks", className: "number wide-only", cell: ({ ranks }) => ranks },
     { title: "Threads", className: "number wide-only", cell: ({ threads }) => threads },
     { title: "Kernels", className: "wide-only", cell: ({ kernels }) => kernels },
     { title: "Memory", className: "outcome", cell: (worker) => <Memory worker={worker} /> },

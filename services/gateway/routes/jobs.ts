@@ -94,10 +94,12 @@ export const jobRoutes: Routes = (app, { platform, metrics, planner }) => {
     async (request, reply) => {
       const run = planner.for(request.project.name, departureOf(reply));
       const { plan } = await planOf(request.project, await recipeOf(request, run), run);
-      const budgets = (await liveWorkers())
-        ?.filter(({ device }) => device === "cpu")
-        .map((worker) => worker.memoryBytes);
-      return summaryOf(plan, budgets?.length ? Math.max(...budgets) : undefined);
+      const largest = (await liveWorkers())
+        ?.toSorted((a, b) => b.memoryBytes - a.memoryBytes)
+        .at(0);
+      if (!largest) return summaryOf(plan);
+      const { memoryBytes, ranks, device } = largest;
+      return summaryOf(plan, memoryBytes, ranks, device === "cpu" ? "cpu" : "gpu");
     },
   );
 

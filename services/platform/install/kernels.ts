@@ -3,6 +3,7 @@ import { availableParallelism } from "node:os";
 import { join } from "node:path";
 import { setting } from "../settings";
 import { runCommand, succeeds } from "../command";
+import { visibleGpus } from "../gpus";
 import { PACKAGE_ROOT } from "../package-root";
 import { say } from "../say";
 import { buildOnce, isBuilt } from "./build-once";
@@ -101,7 +102,7 @@ export async function cudaLibrary(): Promise<string> {
 
 /** The CUDA kernels, if this machine has a GPU and can build them. A sidecar runs without. */
 export async function cudaLibraryForGpu(): Promise<string | undefined> {
-  if (!(await succeeds("nvidia-smi", ["-L"]))) return undefined;
+  if ((await visibleGpus()).length === 0) return undefined;
   return cudaLibrary().catch((error: Error) => {
     say(`The CUDA kernels could not be built: ${error.message}`);
     return undefined;

@@ -48,7 +48,7 @@ ATTEMPTS = {
     "another device": lambda: norm(weight=MATRIX[0].to("meta")),
     "a transposed tensor": lambda: norm(inputs=MATRIX.T),
     "a strided last axis": lambda: Heads(
-        values=MATRIX.T, sample_stride=0, head_stride=0, position_stride=1
+        values=MATRIX.T, type=MATRIX.dtype, sample_stride=0, head_stride=0, position_stride=1
     ),
     "another struct": lambda: half_matvec(product=norm()),
     "an integer for a float type": lambda: half_matvec(weight_type=torch.int16),

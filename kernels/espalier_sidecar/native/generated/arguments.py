@@ -530,6 +530,7 @@ class Experts(ctypes.Structure):
         ("weights", ctypes.c_void_p),
         ("gate_up", ctypes.c_void_p),
         ("down", ctypes.c_void_p),
+        ("weight_type", ctypes.c_int64),
         ("scratch", ctypes.c_void_p),
         ("outputs", ctypes.c_void_p),
         ("tokens", ctypes.c_int64),
@@ -547,6 +548,7 @@ class Experts(ctypes.Structure):
         weights: Tensor,
         gate_up: Tensor,
         down: Tensor,
+        weight_type: torch.dtype,
         scratch: Tensor,
         outputs: Tensor,
         tokens: int,
@@ -559,8 +561,9 @@ class Experts(ctypes.Structure):
             address("Experts.hidden", hidden, (torch.float32,)),
             address("Experts.chosen", chosen, (torch.int64,)),
             address("Experts.weights", weights, (torch.float32,)),
-            address("Experts.gate_up", gate_up, (torch.float32,)),
-            address("Experts.down", down, (torch.float32,)),
+            address("Experts.gate_up", gate_up, (torch.float32, torch.float16, torch.bfloat16,)),
+            address("Experts.down", down, (torch.float32, torch.float16, torch.bfloat16,)),
+            position_of("Experts.weight_type", weight_type, FLOAT_TYPES),
             address("Experts.scratch", scratch, (torch.float32,)),
             address("Experts.outputs", outputs, (torch.float32,)),
             tokens,
@@ -572,7 +575,7 @@ class Experts(ctypes.Structure):
         self._owners = (hidden, chosen, weights, gate_up, down, scratch, outputs,)
 
 
-check_layout(Experts, 96, hidden=0, chosen=8, weights=16, gate_up=24, down=32, scratch=40, outputs=48, tokens=56, top_k=64, experts=72, width=80, inner=88)
+check_layout(Experts, 104, hidden=0, chosen=8, weights=16, gate_up=24, down=32, weight_type=40, scratch=48, outputs=56, tokens=64, top_k=72, experts=80, width=88, inner=96)
 
 
 class PairedTensor(ctypes.Structure):
@@ -753,6 +756,7 @@ check_layout(RmsNorm, 48, inputs=0, weight=8, outputs=16, rows=24, width=32, eps
 class Heads(ctypes.Structure):
     _fields_ = (
         ("values", ctypes.c_void_p),
+        ("type", ctypes.c_int64),
         ("sample_stride", ctypes.c_int64),
         ("head_stride", ctypes.c_int64),
         ("position_stride", ctypes.c_int64),
@@ -762,12 +766,14 @@ class Heads(ctypes.Structure):
         self,
         *,
         values: Tensor,
+        type: torch.dtype,
         sample_stride: int,
         head_stride: int,
         position_stride: int,
     ) -> None:
         super().__init__(
-            strided_address("Heads.values", values, (torch.float32,)),
+            strided_address("Heads.values", values, (torch.float32, torch.float16, torch.bfloat16,)),
+            position_of("Heads.type", type, FLOAT_TYPES),
             sample_stride,
             head_stride,
             position_stride,
@@ -775,7 +781,7 @@ class Heads(ctypes.Structure):
         self._owners = (values,)
 
 
-check_layout(Heads, 32, values=0, sample_stride=8, head_stride=16, position_stride=24)
+check_layout(Heads, 40, values=0, type=8, sample_stride=16, head_stride=24, position_stride=32)
 
 
 class Rope(ctypes.Structure):
@@ -815,7 +821,7 @@ class Rope(ctypes.Structure):
         self._owners = (inputs, cosines, sines, outputs,)
 
 
-check_layout(Rope, 88, inputs=0, cosines=32, sines=40, outputs=48, samples=56, heads=64, positions=72, head_dim=80)
+check_layout(Rope, 96, inputs=0, cosines=40, sines=48, outputs=56, samples=64, heads=72, positions=80, head_dim=88)
 
 
 class Attention(ctypes.Structure):
@@ -864,4 +870,4 @@ class Attention(ctypes.Structure):
         self._owners = (queries, keys, values, outputs,)
 
 
-check_layout(Attention, 160, queries=0, keys=32, values=64, outputs=96, samples=104, heads=112, key_heads=120, query_count=128, key_count=136, head_dim=144, scaling=152)
+check_layout(Attention, 184, queries=0, keys=40, values=80, outputs=120, samples=128, heads=136, key_heads=144, query_count=152, key_count=160, head_dim=168, scaling=176)

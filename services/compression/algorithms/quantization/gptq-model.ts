@@ -10,7 +10,7 @@ import type { Stage } from "../../stage/method";
 import { chunkSpans } from "../../tensor/chunks";
 import type { Session } from "../../tensor/session";
 import { Tensor } from "../../tensor/tensor";
-import { type Hessians, hessiansOfNextBlock } from "../sequential/hessians";
+import { byHessian, type Hessians, hessiansOfNextBlock } from "../sequential/hessians";
 import {
   type NextBlock,
   partsIn,
@@ -18,12 +18,22 @@ import {
   type RewrittenBlock,
   writeParts,
 } from "../sequential/sequential-pass";
-import { gptq, type GptqSettings } from "./gptq";
+import { type FactorsOfBlock, withFisherFactors } from "./fisher-factors";
+import {
+  columnsOf,
+  type FactoredHessians,
+  factorHessian,
+  gptq,
+  type GptqSettings,
+  type HESSIANS,
+} from "./gptq";
 import { type NamedFallback, namedFallbacks, reportFallbacks } from "./gptq-fallbacks";
 import { inBlock, type Quantization, type QuantizedLinear } from "./quantized-model";
 
 /** Each chunk goes through every column in turn, so these chunks are far larger than those that are only copied. */
 export const VALUES_PER_GPTQ_CHUNK = 2 ** 25;
+/** GPTQ holds this many copies of a chunk and of its Hessians. */
+const WORKING_COPIES = 6;
 /** The chart's errors are those of a projection's first outputs. */
 const OUTPUTS_JUDGED = 32;
 
@@ -33,6 +43,7 @@ const TIED_DAMPING = 1;
 interface Settings extends GptqSettings {
   /** Whether each block reads what the quantized blocks before it give. */
   sequential: boolean;
+  hessian?: (typeof HESSIANS)[number];
   /** The p of the Lp error that the clipping ranges minimise. Without it, they are min-max. */
   power?: number;
   /** Whether every grid that can is fitted by least squares, with the Hessian's weights. */
@@ -63,40 +74,46 @@ function outputErrors(
   return Tensor.where(relative.isFinite(), relative, 0);
 }
 
+/** Each chunk takes a step for each column, so a device with room to spare takes larger ones. */
+function valuesPerChunk({ settings: { workBytes = 0 } }: Session): number {
+  // A chunk's Hessians can be twice its size.
+  return VALUES_PER_GPTQ_CHUNK + Math.floor(workBytes / (4 * 3 * WORKING_COPIES));
+}
+
+/** An expert tensor has no `shared` factors: each chunk's are made in turn, since they are large. */
 async function quantizeProjection(
   stage: Stage,
   session: Session,
   { linear, grid }: QuantizedLinear,
-  all: Hessians,
+  { all, shared }: { all: Hessians; shared?: FactoredHessians },
   settings: Settings,
 ): Promise<{ parts: Content; figures: Figures }> {
   const rows = matrixRows(stage.input, linear);
   const isFitted = grid.weighsInputs || settings.fits;
   const chunks: PackedChunk[] = [];
-  const fallbacks: NamedFallback[] = [];
+  const fallbacks = namedFallbacks(shared?.fallbacks ?? [], linear);
   let errors: number[] = [];
-  for (const { start, count } of chunkSpans(grid.shape, VALUES_PER_GPTQ_CHUNK)) {
+  for (const { start, count } of chunkSpans(grid.shape, valuesPerChunk(session))) {
     const chunk = grid.chunk(count);
-    const hessians = linear.isExpertTensor
-      ? { halfH: all.halfH.narrow(0, start, count), tokens: all.tokens.slice(start, start + count) }
-      : all;
+    const hessians = shared
+      ? all
+      : {
+          halfH: all.halfH.narrow(0, start, count),
+          halfG: all.halfG?.narrow(0, start, count),
+          tokens: all.tokens.slice(start, start + count),
+        };
     await session.nested(async (inner) => {
       const [W] = await inner.keep([rows(start, count)]);
       const rangesFor = (importance: Tensor): Promise<Ranges> =>
         heldRanges(session, chunk.ranges(W, settings.power, isFitted ? importance : undefined));
-      const { ranges, ...made } = await gptq(
-        inner,
-        { grid: chunk, W, rangesFor },
-        hessians,
-        settings,
-      );
+      const factors = shared ?? (await factorHessian(inner, hessians, columnsOf(grid), settings));
+      const { ranges, ...made } = await gptq({ grid: chunk, W, rangesFor }, factors);
       const [updated] = await inner.keep([made.W]);
       const [packed] = await session.keep([chunk.packedChunk(updated, ranges).packed]);
       chunks.push({ packed, ranges });
       if (start === 0)
         errors = await inner.values(outputErrors(chunk, W, updated, ranges, hessians));
-      if (start === 0 || linear.isExpertTensor)
-        fallbacks.push(...namedFallbacks(made.fallbacks, linear, start));
+      if (!shared) fallbacks.push(...namedFallbacks(factors.fallbacks, linear, start));
     });
   }
   return {
@@ -118,20 +135,44 @@ function errorChart(figures: readonly Figures[]): Bars {
   };
 }
 
+interface QuantizedModel {
+  contents: Map<string, Content>;
+  details: Record<string, unknown>;
+}
+
 /** Quantizes a model by GPTQ. Untied embeddings are left out, since they multiply no input. */
-export async function quantizeByGptq(
+export function quantizeByGptq(
+  stage: Stage,
+  quantization: Quantization,
+  settings: Settings,
+): Promise<QuantizedModel> {
+  if (settings.hessian !== "fisher") return quantizeBlocks(stage, quantization, settings);
+  return withFisherFactors(stage, quantization.linears, (factorsOf) =>
+    quantizeBlocks(stage, quantization, settings, factorsOf),
+  );
+}
+
+async function quantizeBlocks(
   stage: Stage,
   { layout, linears }: Quantization,
   settings: Settings,
-): Promise<{ contents: Map<string, Content>; details: Record<string, unknown> }> {
+  factorsOf?: FactorsOfBlock,
+): Promise<QuantizedModel> {
   const { sequential } = settings;
-  const hessiansOfBlock = ({ session, sequentialPass, block }: NextBlock): Promise<Hessians[]> =>
-    hessiansOfNextBlock(
-      session,
-      sequentialPass,
-      inBlock(linears, block).map(({ linear }) => linear),
-      !sequential,
-    );
+  const head = linears.find(({ linear }) => linear.weight === layout.headWeight);
+
+  /** With Fisher factors, only the LM head reads the sequential pass. */
+  async function passForHead({ session, sequentialPass }: NextBlock): Promise<void> {
+    if (head) await session.call("advance", { sequentialPass, overlays: [] });
+  }
+
+  async function hessiansOfBlock(ahead: NextBlock): Promise<Hessians[]> {
+    const { session, sequentialPass, block, progress } = ahead;
+    if (factorsOf) return passForHead(ahead).then(() => factorsOf(block, progress));
+    const own = inBlock(linears, block).map(({ linear }) => linear);
+    return hessiansOfNextBlock(session, sequentialPass, own, !sequential);
+  }
+  const passUnchanged = factorsOf ? passForHead : hessiansOfBlock;
 
   async function quantizeAll(
     session: Session,
@@ -141,13 +182,19 @@ export async function quantizeByGptq(
   ): Promise<RewrittenBlock<Figures>> {
     const contents = new Map<string, Content>();
     const each: Figures[] = [];
-    for (const [at, one] of own.entries()) {
-      const { parts, figures } = await quantizeProjection(stage, session, one, hessians[at], {
-        ...settings,
-        damping,
+    const damped = { ...settings, damping };
+    for (const sharers of byHessian(hessians)) {
+      const [all, { linear, grid }] = [hessians[sharers[0]], own[sharers[0]]];
+      await session.nested(async (inner) => {
+        const shared = linear.isExpertTensor
+          ? undefined
+          : await factorHessian(inner, all, columnsOf(grid), damped);
+        for (const at of sharers) {
+          const made = await quantizeProjection(stage, session, own[at], { all, shared }, damped);
+          contents.set(own[at].linear.weight, made.parts);
+          each[at] = made.figures;
+        }
       });
-      contents.set(one.linear.weight, parts);
-      each.push(figures);
     }
     const meanOf = (kind: "nearest" | "gptq"): number => mean(each.map((one) => one[kind])) || 0;
     const fallbacks = each.flatMap((one) => one.fallbacks);
@@ -161,7 +208,7 @@ export async function quantizeByGptq(
       batches: stage.session.batches(await stage.samples("calibration")),
       rewrite: async (ahead) =>
         quantizeAll(ahead.session, inBlock(linears, ahead.block), await hessiansOfBlock(ahead)),
-      passUnchanged: sequential ? undefined : hessiansOfBlock,
+      passUnchanged: sequential ? undefined : passUnchanged,
       show: (figures) => ({
         chart: errorChart(figures),
         latest: { error: figures[figures.length - 1].gptq },
@@ -172,7 +219,6 @@ export async function quantizeByGptq(
   const contents = new Map<string, Content>(rewritten.contents);
   const fallbacks = rewritten.figures.flatMap((one) => one.fallbacks);
 
-  const head = linears.find(({ linear }) => linear.weight === layout.headWeight);
   if (head) {
     const file = join(await stage.newFolder(), "head.safetensors");
     await stage.session.nested(async (inner) => {
@@ -191,9 +237,6 @@ export async function quantizeByGptq(
   const blocks = rewritten.figures.map(({ nearest, gptq }) => ({ nearest, gptq }));
   return { contents, details: { blocks, ...reportFallbacks(stage, fallbacks) } };
 }
-
-/** GPTQ holds this many copies of a chunk and of its Hessians. */
-const WORKING_COPIES = 6;
 
 /** The memory that GPTQ needs, if it takes weights in chunks of at most so many values. */
 export function gptqBytes(

@@ -7,11 +7,15 @@
  *
  *     Q[:, k] = quant(W[:, k] + Σ_{j > k} (W[:, j] − Q[:, j]) L[j, k]),  from the last k to the first.
  *
+ * With a Hessian G of the outputs too, the rows are quantized in a few sets, and the same rule with
+ * G's factor has each set make up for the errors of those before it.
+ *
  * Tensors have a first axis for the experts of an expert tensor. gptq-model.ts goes through a model.
  */
 import { Type, type Static } from "@sinclair/typebox";
 import type { Grid, Ranges } from "../../encodings/grid";
 import { product, range } from "../../numbers";
+import { mapValues } from "../../records";
 import { feedErrorsForward } from "../../tensor/loops";
 import type { Session } from "../../tensor/session";
 import { Tensor } from "../../tensor/tensor";
@@ -33,11 +37,21 @@ export const GptqOptions = Type.Object({
 });
 export type GptqSettings = Static<typeof GptqOptions>;
 
+export const HESSIANS = ["inputs", "fisher"] as const;
+export const HESSIAN_DESCRIPTION =
+  "What GPTQ minimises. `inputs` is each layer's output error. `fisher` is an estimate of the " +
+  "model's KL from a backward pass, which loses less and takes about four times as long.";
+
 /** A Hessian whose numerical rank is below this share of its size tells little about other text. */
 const LEAST_RANK = 0.25;
 const CAUTIOUS_DAMPING = 0.1;
 /** λ follows the mean of diag(H) up to this many medians. Beyond, a few huge activations would drown the rest. */
 const MOST_SKEW = 10;
+
+/** Gradients are drawn, so the Fisher factors are noisy, and get at least this much damping. */
+const FISHER_DAMPING = { H: 0.1, G: 0.3 };
+/** Each set of rows takes a loop over the columns. More sets than this gain nothing. */
+const ROW_SETS = 8;
 
 /** Scales H to a typical diagonal entry of 1. An unusable H becomes zero, which gives round to nearest. */
 function normalised(halfH: Tensor, columns: number): Tensor {
@@ -94,13 +108,26 @@ async function dampedCholesky(
   }
 }
 
-/** Orders the columns, from the last to be quantized to the first, and factors H in that order. */
-async function factorHessian(
+export function columnsOf({ shape }: Grid): number {
+  return shape[shape.length - 1];
+}
+
+export interface FactoredHessians {
+  /** The columns, from the last to be quantized to the first. L and D are in this order. */
+  perm: Tensor;
+  Lt: Tensor;
+  D: Tensor;
+  halfG?: Tensor;
+  fallbacks: Fallback[];
+}
+
+/** One factorisation serves every projection that has this input, and all their rows. */
+export async function factorHessian(
   session: Session,
-  { halfH, tokens }: Hessians,
+  { halfH, halfG, tokens }: Hessians,
   columns: number,
   { activationOrder, damping }: GptqSettings,
-): Promise<{ perm: Tensor; Lt: Tensor; D: Tensor; fallbacks: Fallback[] }> {
+): Promise<FactoredHessians> {
   const diagonal = halfH.diagonal();
   const reversed = Tensor.of(
     tokens.map(() => range(columns).toReversed()),
@@ -118,8 +145,46 @@ async function factorHessian(
     if (count === 0 || dead.values[at] === columns) return "unseen";
     return finite.values[at] ? undefined : "not finite";
   });
-  const { Lt, D, dampings } = await dampedCholesky(session, H, columns, damping, causes);
-  return { perm, Lt, D, fallbacks: fallbacksOf(causes, dampings, dead.values) };
+  const least = halfG ? Math.max(damping, FISHER_DAMPING.H) : damping;
+  const { Lt, D, dampings } = await dampedCholesky(session, H, columns, least, causes);
+  return { perm, Lt, D, halfG, fallbacks: fallbacksOf(causes, dampings, dead.values) };
+}
+
+/** Quantizes some rows of Wᵀ, which `pick` takes from a tensor. Gives them as they stood, and as Q. */
+type QuantizeRows = (Wt: Tensor, pick: (all: Tensor) => Tensor) => { updated: Tensor; Q: Tensor };
+
+/** Wᵀ is matrices x columns x rows. Neighbouring rows are in different sets, since they are most alike. */
+function bySetsOfRows(Wt: Tensor, halfG: Tensor, rows: number, quantize: QuantizeRows): Tensor {
+  const sets = range(Math.min(ROW_SETS, rows)).map((set) =>
+    range(rows).filter((row) => row % ROW_SETS === set),
+  );
+  const order = Tensor.of(sets.flat(), "I64");
+  const half = normalised(halfG, rows).indexSelect(-1, order).indexSelect(-2, order);
+  const lambda = Tensor.zeros([rows]).add(FISHER_DAMPING.G).asDiagonal();
+  const { lower, failure } = half.add(half.transpose()).add(lambda).cholesky();
+  const L = Tensor.where(failure.reshape([-1, 1, 1]).equal(0), lower, lambda);
+
+  const [updates, errors]: Tensor[][] = [[], []];
+  let end = rows;
+  for (const set of sets.toReversed()) {
+    const pick = (all: Tensor): Tensor => all.indexSelect(-1, Tensor.of(set, "I64"));
+    const [own, start] = [pick(Wt), end - set.length];
+    let target = own;
+    if (errors.length > 0) {
+      const strip = L.narrow(-1, start, set.length);
+      const [pivot, below] = [
+        strip.narrow(-2, start, set.length),
+        strip.narrow(-2, end, rows - end),
+      ];
+      const inverse = pivot.transpose().matmul(pivot.choleskyInverse());
+      target = own.add(Tensor.concatenate([...errors], -1).matmul(below.matmul(inverse)));
+    }
+    const { updated, Q } = quantize(target, pick);
+    updates.unshift(updated);
+    errors.unshift(own.sub(Q));
+    end = start;
+  }
+  return Tensor.concatenate(updates, -1).indexSelect(-1, order.argSort());
 }
 
 /**
@@ -129,17 +194,14 @@ async function factorHessian(
  * importance.
  */
 export async function gptq(
-  session: Session,
   {
     grid,
     W,
     rangesFor,
   }: { grid: Grid; W: Tensor; rangesFor: (importance: Tensor) => Promise<Ranges> | Ranges },
-  hessians: Hessians,
-  settings: GptqSettings,
-): Promise<{ W: Tensor; ranges: Ranges; fallbacks: Fallback[] }> {
-  const [rows, columns] = grid.shape.slice(-2);
-  const { perm, Lt, D, fallbacks } = await factorHessian(session, hessians, columns, settings);
+  { perm, Lt, D, halfG }: FactoredHessians,
+): Promise<{ W: Tensor; ranges: Ranges }> {
+  const [rows] = grid.shape.slice(-2);
   const ranges = await rangesFor(D.gather(-1, perm.argSort()));
 
   // The loop runs over rows, so everything is transposed, and each column takes its group's range.
@@ -149,7 +211,7 @@ export async function gptq(
       .transpose()
       .takeRows(order);
   const groups = perm.div(grid.groupLength).floor().cast("I64");
-  const columnRanges = {
+  const columnRanges: Record<string, Tensor> = {
     scale: byColumn(ranges.scale, groups),
     ...(ranges.zero && { zero: byColumn(ranges.zero, groups) }),
   };
@@ -160,7 +222,15 @@ export async function gptq(
 
   // This is the sum above, with the paper's lazy batch updates. The sidecar runs the loop, in
   // kernels/espalier_sidecar/ops/error_feedback.py.
-  const updated = feedErrorsForward(byColumn(W, perm), Lt, columnRanges, quant);
+  const quantize: QuantizeRows = (Wt, pick) => {
+    const own = mapValues(columnRanges, pick);
+    const updated = feedErrorsForward(Wt, Lt, own, quant);
+    return { updated, Q: quant(updated, (name) => own[name]) };
+  };
+  const Wt = byColumn(W, perm);
+  const updated = halfG
+    ? bySetsOfRows(Wt, halfG, rows, quantize)
+    : quantize(Wt, (all) => all).updated;
   const unpermuted = updated.takeRows(perm.argSort());
-  return { W: unpermuted.transpose().contiguous().reshape(grid.shape), ranges, fallbacks };
+  return { W: unpermuted.transpose().contiguous().reshape(grid.shape), ranges };
 }

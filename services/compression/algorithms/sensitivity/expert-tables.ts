@@ -114,10 +114,11 @@ export async function measureExpertTables(
   if (saved > 0) measured.push(places.map((at) => new Tensor("read", [file, String(at)])));
   const joined = (): Tensor[] =>
     places.map((at) => Tensor.concatenate(measured.map((slice) => slice[at])));
-  for (const [at, slice] of slicesOf(estimation).entries()) {
-    if (at < saved) continue;
+  for (const slice of slicesOf(estimation, saved)) {
     measured.push(await measure(slice));
-    await savepoints?.offer(SAVED_TABLES, at + 1, (path) => writeTensors(session, path, joined()));
+    await savepoints?.offer(SAVED_TABLES, slice.done, (path) =>
+      writeTensors(session, path, joined()),
+    );
   }
 
   const tensors = await session.keep(joined());

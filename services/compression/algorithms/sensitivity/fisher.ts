@@ -5,7 +5,7 @@
  * tokens and the draws. The estimates of different modules add up.
  */
 import { drawnTokens } from "../../inference/generate";
-import { sliceFrom } from "../../inference/score-in-slices";
+import { sliceFrom, slicesAtOnce } from "../../inference/score-in-slices";
 import { scoredTokens } from "../../inference/scorer";
 import type { Model } from "../../model/model";
 import { range, sum } from "../../numbers";
@@ -60,24 +60,43 @@ export interface Slice {
   /** The drawn tokens' negative log-probabilities, for each draw. */
   losses: Tensor[];
   progress: Progress;
+  /** How many slices are done after this one, which may stand for several. */
+  done: number;
 }
 
-export function slicesOf({ samples, seed, progress, draws = DRAWS }: Estimation): Slice[] {
-  const { logits, positions } = scoredTokens;
-  const slices: Slice[] = [];
-  for (let done = 0; done < samples.length;) {
-    const own = sliceFrom(samples, done, TOKENS_PER_SLICE);
-    const tokens = sum(own.map(scoredCount));
-    const uniforms = Tensor.uniform([draws, tokens], seedFor(seed, `fisher ${done}`));
-    const drawn = drawnTokens(logits.detach(), uniforms.indexSelect(1, positions));
-    slices.push({
-      samples: own,
-      losses: range(draws).map((draw) => logits.crossEntropy(drawn.select(0, draw))),
-      progress: progress.part(done / samples.length, (done + own.length) / samples.length),
-    });
-    done += own.length;
+/** Gives the slices after the first `done`. Their draws are the same however many are taken at once. */
+export function slicesOf(
+  estimation: Estimation,
+  done: number,
+  atOnce = slicesAtOnce(estimation.session, estimation.model, TOKENS_PER_SLICE),
+): Slice[] {
+  const { samples, seed, progress, draws = DRAWS } = estimation;
+  const single: { start: number; end: number; uniforms: Tensor }[] = [];
+  for (let start = 0; start < samples.length;) {
+    const own = sliceFrom(samples, start, TOKENS_PER_SLICE);
+    const shape = [draws, sum(own.map(scoredCount))];
+    const uniforms = Tensor.uniform(shape, seedFor(seed, `fisher ${start}`));
+    single.push({ start, end: start + own.length, uniforms });
+    start += own.length;
   }
-  return slices;
+
+  const { logits, positions } = scoredTokens;
+  return range(Math.ceil((single.length - done) / atOnce)).map((index) => {
+    const first = done + index * atOnce;
+    const joined = single.slice(first, first + atOnce);
+    const [{ start }, { end }] = [joined[0], joined[joined.length - 1]];
+    const uniforms = Tensor.concatenate(
+      joined.map((one) => one.uniforms),
+      1,
+    );
+    const drawn = drawnTokens(logits.detach(), uniforms.indexSelect(1, positions));
+    return {
+      samples: samples.slice(start, end),
+      losses: range(draws).map((draw) => logits.crossEntropy(drawn.select(0, draw))),
+      progress: progress.part(start / samples.length, end / samples.length),
+      done: first + joined.length,
+    };
+  });
 }
 
 /** Gives the factor that turns a sum of (g · d)² over all tokens and draws into KL. */
@@ -92,8 +111,8 @@ export async function estimateKl(
 ): Promise<number[][]> {
   const { session, model, savepoints } = estimation;
   const saved = await savepoints?.load<{ done: number; sums: number[][] }>(SAVED_SUMS);
-  let { done, sums } = saved?.value ?? { done: 0, sums: [] };
-  for (const { samples, ...observing } of slicesOf(estimation).slice(done)) {
+  let sums = saved?.value.sums ?? [];
+  for (const { samples, done, ...observing } of slicesOf(estimation, saved?.value.done ?? 0)) {
     const added = await session.nested(async (inner) =>
       inner.fetch(await model.in(inner).observe(samples, observers, observing)),
     );
@@ -101,7 +120,6 @@ export async function estimateKl(
     sums = added.map(({ values }, at) =>
       values.map((value, index) => (sums[at]?.[index] ?? 0) + (value < 3e38 ? value : 3e38)),
     );
-    done++;
     await savepoints?.offer(SAVED_SUMS, { done, sums });
   }
   const factor = klPerSquare(estimation);

@@ -188,6 +188,8 @@ export async function openTrainer(
     recomputeBlocks = false,
   }: Pick<Descent, "model" | "overlays" | "groups" | "recomputeWeights" | "recomputeBlocks">,
 ) {
+  // Unless blocks are recomputed, the backward pass keeps all the weights that were gathered.
+  const mustRecompute = !block && (session.isSharded || Boolean(session.settings.isShortOfMemory));
   const { handle: trainer } = await session.call("openTrainer", {
     scope: session.scope,
     model: model?.handle ?? "",
@@ -200,8 +202,8 @@ export async function openTrainer(
     beta1: 0.9,
     beta2: 0.95,
     maxGradientNorm: 1,
-    recomputeWeights,
-    recomputeBlocks,
+    recomputeWeights: recomputeWeights && !mustRecompute,
+    recomputeBlocks: recomputeBlocks || mustRecompute,
     block,
   });
   function run(

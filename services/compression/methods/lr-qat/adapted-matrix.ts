@@ -66,8 +66,8 @@ export class AdaptedMatrix {
     const rank = rankFor(grid.shape, settings.rank);
     const adapterScale = (grid.spacing * settings.alpha) / rank;
     const format = baseFormat(settings.base, grid);
-    const [frozen] =
-      held?.base === settings.base ? [held.scaled] : await session.keep([format.freeze(scaled)]);
+    const frozen =
+      held?.base === settings.base ? held.scaled : await session.freeze(format.freeze(scaled));
     const Phi0 = format.thaw(frozen);
 
     let factors: readonly Tensor[] = [];

@@ -1,13 +1,26 @@
 /** Replaces W₀ with GPTQ's error-compensated weights, so that training starts at GPTQ's codes. */
 import { Value } from "@sinclair/typebox/value";
-import { gptq, GptqOptions } from "../../algorithms/quantization/gptq";
+import { withFisherFactors } from "../../algorithms/quantization/fisher-factors";
+import {
+  columnsOf,
+  type FactoredHessians,
+  factorHessian,
+  gptq,
+  GptqOptions,
+} from "../../algorithms/quantization/gptq";
 import { type NamedFallback, namedFallbacks } from "../../algorithms/quantization/gptq-fallbacks";
 import { inBlock } from "../../algorithms/quantization/quantized-model";
-import { hessiansOfNextBlock } from "../../algorithms/sequential/hessians";
+import {
+  byHessian,
+  type Hessians,
+  hessiansOfNextBlock,
+} from "../../algorithms/sequential/hessians";
 import { type Grid, heldRanges, type Ranges } from "../../encodings/grid";
+import type { Block } from "../../families/architecture";
 import { type Model, openSequentialPass } from "../../model/model";
 import type { Progress } from "../../progress";
 import type { Stage } from "../../stage/method";
+import type { Overlay } from "../../tensor/overlay";
 import type { Session } from "../../tensor/session";
 import type { Tensor } from "../../tensor/tensor";
 import { activationOverlays } from "./activations";
@@ -29,40 +42,50 @@ export interface GptqStart {
   fallbacks: NamedFallback[];
 }
 
-/** Runs GPTQ on the next block of a sequential pass, with the ranges of `nearest` unless the Hessian improves them. */
+/**
+ * Runs GPTQ on a block, with the ranges of `nearest` unless the Hessian improves them. `source` is the
+ * block's Hessians, or a sequential pass that is at the block.
+ */
 export function gptqStartOfBlock(
   session: Session,
-  sequentialPass: string,
+  source: readonly Hessians[] | string,
   projections: readonly Projection[],
   nearest: readonly QuantizerInput[],
   settings: Pick<Settings, "ranges">,
 ): Promise<GptqStart> {
   return session.nested(async (ofBlock) => {
-    const hessians = await hessiansOfNextBlock(
-      ofBlock,
-      sequentialPass,
-      projections.map(({ linear }) => linear),
-    );
+    const linears = projections.map(({ linear }) => linear);
+    const hessians =
+      typeof source === "string" ? await hessiansOfNextBlock(ofBlock, source, linears) : source;
     const start: GptqStart = { quantized: [], fallbacks: [] };
-    for (const [at, { linear, grid, matrix }] of projections.entries()) {
+
+    async function quantize(at: number, factors: FactoredHessians): Promise<void> {
+      const { linear, grid, matrix } = projections[at];
       const rangesFor = (importance: Tensor): Promise<Ranges> | Ranges =>
         grid.weighsInputs || settings.ranges === "fit"
           ? heldRanges(session, grid.ranges(matrix, undefined, importance))
           : nearest[at].ranges;
+      const { W, ranges } = await gptq({ grid, W: matrix, rangesFor }, factors);
+      const held = await session.freeze(withinItsCode(grid.scaled(W, ranges), grid));
+      start.quantized[at] = {
+        scaled: held.cast("F32"),
+        ranges,
+        held: { scaled: held, base: defaultBase(grid.options.bits) },
+      };
+      start.fallbacks.push(...namedFallbacks(factors.fallbacks, linear));
+    }
+
+    for (const sharers of byHessian(hessians)) {
+      const [first] = sharers;
       await ofBlock.nested(async (inner) => {
-        const { ranges, ...made } = await gptq(
+        const columns = columnsOf(projections[first].grid);
+        const factors = await factorHessian(
           inner,
-          { grid, W: matrix, rangesFor },
-          hessians[at],
+          hessians[first],
+          columns,
           Value.Create(GptqOptions),
         );
-        const [held] = await session.keep([withinItsCode(grid.scaled(made.W, ranges), grid)]);
-        start.quantized.push({
-          scaled: held.cast("F32"),
-          ranges,
-          held: { scaled: held, base: defaultBase(grid.options.bits) },
-        });
-        start.fallbacks.push(...namedFallbacks(made.fallbacks, linear));
+        for (const at of sharers) await quantize(at, factors);
       });
     }
     return start;
@@ -81,31 +104,33 @@ export function gptqStartOfModel(
     ...projection,
     nearest: start.nearest[at],
   }));
-  return stage.session.nested(async (passSession) => {
-    const sequentialPass = await openSequentialPass(
-      passSession,
-      model,
-      passSession.batches(await stage.samples("calibration")),
-    );
+
+  async function throughBlocks(
+    sourceOf: (block: Block, progress: Progress) => Promise<Hessians[]> | string,
+    afterBlock?: (overlays: Overlay[]) => Promise<unknown>,
+  ): Promise<GptqStart> {
     const all: GptqStart = { quantized: [], fallbacks: [] };
     for (const [index, block] of blocks.entries()) {
       const own = inBlock(pairs, block);
-      const { quantized, fallbacks } = await gptqStartOfBlock(
-        stage.session,
-        sequentialPass,
-        own,
-        own.map((one) => one.nearest),
-        settings,
-      );
-      const overlays = [
-        ...quantizedOverlays(own, quantized),
-        ...activationOverlays([block], settings),
-      ];
-      await passSession.call("advance", { sequentialPass, overlays });
-      all.quantized.push(...quantized);
-      all.fallbacks.push(...fallbacks);
-      progress.report((index + 1) / blocks.length);
+      const part = progress.part(index / blocks.length, (index + 1) / blocks.length);
+      const [source, nearest] = [await sourceOf(block, part), own.map((one) => one.nearest)];
+      const made = await gptqStartOfBlock(stage.session, source, own, nearest, settings);
+      const hooks = activationOverlays([block], settings);
+      await afterBlock?.([...quantizedOverlays(own, made.quantized), ...hooks]);
+      all.quantized.push(...made.quantized);
+      all.fallbacks.push(...made.fallbacks);
+      part.report(1);
     }
     return all;
+  }
+
+  if (settings.hessian === "fisher") return withFisherFactors(stage, pairs, throughBlocks);
+  return stage.session.nested(async (session) => {
+    const batches = session.batches(await stage.samples("calibration"));
+    const sequentialPass = await openSequentialPass(session, model, batches);
+    return throughBlocks(
+      () => sequentialPass,
+      (overlays) => session.call("advance", { sequentialPass, overlays }),
+    );
   });
 }

@@ -2,6 +2,7 @@
  * "Low-Rank Quantization-Aware Training for LLMs"
  * https://arxiv.org/abs/2406.06385
  */
+import { fisherBytes } from "../../algorithms/quantization/fisher-factors";
 import { reportFallbacks } from "../../algorithms/quantization/gptq-fallbacks";
 import { gptqBytes } from "../../algorithms/quantization/gptq-model";
 import {
@@ -15,7 +16,7 @@ import {
 import { BYTES_PER_TRAINED_VALUE, planTuning } from "../../algorithms/train/model-tuning";
 import type { Block } from "../../families/architecture";
 import { largest, product, sum } from "../../numbers";
-import type { Method } from "../../stage/method";
+import type { Method, StagePlan } from "../../stage/method";
 import { counted, gridPhrase, withTraining } from "../../stage/wording";
 import { factorValues } from "../../tensor/low-rank";
 import { withActivationQuantizers } from "./activations";
@@ -42,11 +43,11 @@ export function trainedValues(
 }
 
 /** Estimates the peak memory of range search, GPTQ and training for layers trained together. */
-function workingBytes(
+function memoryOf(
   blocks: readonly Block[],
   linears: readonly QuantizedLinear[],
   settings: Settings,
-): number {
+): Required<Pick<StagePlan<Settings>, "workingBytes" | "sharded">> {
   const { adapters, scales } = trainedValues(linears, settings.rank);
   const bytesIn = (base: Settings["base"], some = linears): number =>
     sum(some.map(({ grid }) => baseFormat(base, grid).bytesPerWeight * product(grid.shape)));
@@ -55,17 +56,21 @@ function workingBytes(
   const searching = ranges * (powersTried(settings).length + 1) + quantizing;
 
   const isGptq = settings.start === "gptq";
-  const start = ranges + (isGptq ? bytesIn(defaultBase(settings.bits)) : 0);
-  const starting = start + (isGptq ? gptqBytes(blocks, linears) : 0);
+  const start = isGptq ? bytesIn(defaultBase(settings.bits)) : 0;
+  const factors = settings.hessian === "fisher" ? fisherBytes(blocks, linears) : 0;
+  const starting = ranges + (isGptq ? gptqBytes(blocks, linears) + factors : 0);
 
-  const frozen =
-    isGptq && settings.base === defaultBase(settings.bits) ? 0 : bytesIn(settings.base);
+  const isBaseTheStart = isGptq && settings.base === defaultBase(settings.bits);
+  const frozenBytes = start + (isBaseTheStart || settings.steps === 0 ? 0 : bytesIn(settings.base));
   // The backward pass reads each quantized weight and the quantizer's input.
   const ofBlock = largest(blocks, (block) => bytesIn("float32", inBlock(linears, block)));
   const kept = 2 * (settings.lowMemory ? ofBlock : settings.checkpointing ? 0 : bytesIn("float32"));
-  const training =
-    start + frozen + BYTES_PER_TRAINED_VALUE * (adapters + scales) + quantizing + kept;
-  return Math.ceil(Math.max(searching, starting, settings.steps > 0 ? training : 0));
+  const trained = BYTES_PER_TRAINED_VALUE * (adapters + scales);
+  const training = settings.steps > 0 ? ranges + trained + quantizing + kept : 0;
+  return {
+    workingBytes: Math.ceil(Math.max(searching, start + starting, frozenBytes + training)),
+    sharded: { frozenBytes, workingBytes: Math.ceil(Math.max(searching, starting, training)) },
+  };
 }
 
 export const lrQat: Method<typeof Options, Settings> = {
@@ -93,7 +98,9 @@ export const lrQat: Method<typeof Options, Settings> = {
       ),
     };
     if (settings.scope === "block") {
-      const bytes = blocks.map((block) => workingBytes([block], inBlock(linears, block), settings));
+      const bytes = blocks.map(
+        (block) => memoryOf([block], inBlock(linears, block), settings).workingBytes,
+      );
       return {
         ...common,
         data: ["calibration"],
@@ -105,7 +112,7 @@ export const lrQat: Method<typeof Options, Settings> = {
     return {
       ...common,
       ...planTuning(settings),
-      workingBytes: workingBytes(blocks, linears, settings),
+      ...memoryOf(blocks, linears, settings),
       lowMemory: settings.lowMemory,
       wholeModel: "Set scope: block to train one block at a time.",
     };

@@ -1,5 +1,6 @@
 import { Type, type Static } from "@sinclair/typebox";
 import { fixedByActivations } from "../../algorithms/quantization/activations";
+import { HESSIAN_DESCRIPTION, HESSIANS } from "../../algorithms/quantization/gptq";
 import { fixedByFormat, gridOptions } from "../../algorithms/quantization/quantized-model";
 import { roundedLearningRate, shortness } from "../../algorithms/train/model-tuning";
 import { trainingOptions } from "../../algorithms/train/train";
@@ -41,6 +42,11 @@ export const Options = Type.Object({
     choice(["nearest", "gptq"], {
       description:
         "The codes that training starts from. Default: `gptq` where the whole model is trained, and memory allows.",
+    }),
+  ),
+  hessian: Type.Optional(
+    choice(HESSIANS, {
+      description: `For \`start: gptq\`. ${HESSIAN_DESCRIPTION} Default: \`inputs\`.`,
     }),
   ),
   activationBits: Type.Integer({
@@ -121,7 +127,10 @@ export const Options = Type.Object({
   ),
 });
 
-export type Settings = Required<Omit<Static<typeof Options>, "format" | "activations">> & {
+export type Settings = Required<
+  Omit<Static<typeof Options>, "format" | "activations" | "hessian">
+> & {
+  hessian?: (typeof HESSIANS)[number];
   format?: string;
   activations?: "int8";
 };
@@ -186,6 +195,11 @@ export function settle(
   };
   if (settings.ranges === "fit" && start !== "gptq")
     throw new InputError("fit needs GPTQ's Hessians. Set start: gptq, or use auto.", "ranges");
+  if (settings.hessian === "fisher" && (start !== "gptq" || settings.scope !== "model"))
+    throw new InputError(
+      "fisher needs start: gptq and scope: model. Set those, or use inputs.",
+      "hessian",
+    );
   if (settings.scope === "block" && settings.loss !== "kl") {
     throw new InputError(
       "A block has no logits to supervise. Use scope: model, or leave this out.",

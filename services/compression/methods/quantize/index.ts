@@ -10,6 +10,7 @@ import {
   staticSites,
   withActivationFormats,
 } from "../../algorithms/quantization/activations";
+import { fisherBytes } from "../../algorithms/quantization/fisher-factors";
 import { gptqBytes, VALUES_PER_GPTQ_CHUNK } from "../../algorithms/quantization/gptq-model";
 import { measurePeaks, type Peaks } from "../../algorithms/quantization/half-precision";
 import { bitsPerWeight, fallbackWarnings } from "../../algorithms/quantization/quantized-model";
@@ -68,7 +69,7 @@ async function search(
 
 export const quantize: Method<typeof Options, Settings> = {
   name: "quantize",
-  version: 4,
+  version: 5,
   summary:
     "Quantizes weights to integers, FP8, NVFP4 or llama.cpp's types, by round to nearest (RTN) " +
     "or GPTQ. Can choose each layer's precision to meet a budget.",
@@ -96,8 +97,10 @@ export const quantize: Method<typeof Options, Settings> = {
     // One search holds FP32 scales and zero points for each bit width, and the other a quantized model.
     const groups = sum(linears.map(({ grid }) => product(grid.groupsShape)));
     const searching = searchesWidths ? 8 * settings.widths.length * groups : undefined;
+    const { blocks } = input.architecture;
+    const factors = settings.hessian === "fisher" ? fisherBytes(blocks, linears) : 0;
     const rounding = isGptq
-      ? gptqBytes(input.architecture.blocks, linears, VALUES_PER_GPTQ_CHUNK)
+      ? gptqBytes(blocks, linears, VALUES_PER_GPTQ_CHUNK) + factors
       : searching;
     return {
       options: settings,

@@ -1,7 +1,7 @@
 import { Type, type Static } from "@sinclair/typebox";
 import { activationOptions, fixedByActivations } from "../../algorithms/quantization/activations";
 import { quantizeDefaults } from "../../algorithms/quantization/defaults";
-import { GptqOptions } from "../../algorithms/quantization/gptq";
+import { GptqOptions, HESSIAN_DESCRIPTION, HESSIANS } from "../../algorithms/quantization/gptq";
 import { fixedByFormat, gridOptions } from "../../algorithms/quantization/quantized-model";
 import { ANY_GGUF_TYPE, GRID_KINDS } from "../../encodings";
 import { InputError } from "../../errors";
@@ -63,6 +63,9 @@ export const Options = Type.Object({
     description: "The p of the Lp quantization error that `ranges: search` minimises.",
   }),
   ...GptqOptions.properties,
+  hessian: Type.Optional(
+    choice(HESSIANS, { description: `${HESSIAN_DESCRIPTION} Default: \`inputs\`.` }),
+  ),
   sequential: Type.Boolean({
     default: false,
     description:
@@ -90,8 +93,8 @@ export const Options = Type.Object({
   maxBytes: Type.Optional(
     byteSize(
       "A budget for the weight files, which turns on mixed precision. A search by ESAP then " +
-        "chooses the bit width of each attention and MLP, and of quantized embeddings and LM " +
-        "head, in place of `bits`. With `format: gguf`, the GGUF file fits it too.",
+        "chooses the bit width of each layer, in place of `bits`. Layers that servers fuse get " +
+        "the same. With `format: gguf`, the GGUF file fits it too.",
     ),
   ),
   widths: Type.Array(Type.Integer({ minimum: 2, maximum: 8 }), {
@@ -142,6 +145,12 @@ export function settle(given: Static<typeof Options>, hasData?: boolean): Settin
   }
   if (options.ranges === "fit" && options.rounding !== "gptq")
     throw new InputError("fit needs GPTQ's Hessians. Set rounding: gptq, or use search.", "ranges");
+  if (options.hessian === "fisher" && (options.rounding !== "gptq" || options.sequential)) {
+    throw new InputError(
+      "fisher is for GPTQ on the unquantized model. Set rounding: gptq, and leave sequential out.",
+      "hessian",
+    );
+  }
   const choosesTypes = options.format === ANY_GGUF_TYPE;
   if (choosesTypes && options.maxBytes === undefined) {
     throw new InputError(

@@ -119,6 +119,8 @@ export interface DescribeResponse {
   warnings: string[];
   /** A GPU's total memory. It is 0 on a CPU, where the worker sees the same memory. */
   memoryBytes: number;
+  /** The processes that share each call's batches. The other fields describe one of them. */
+  ranks: number;
 }
 
 export interface TokenizeRequest {
@@ -255,11 +257,17 @@ export interface OpenModelRequest {
   pruningRate: number;
   /**
    * Layer-wise offloading. Many batches go through a block together, and of all offloaded models
-   * one block is in memory at a time.
+   * one block is in memory at a time, beside those that `spare_bytes` holds.
    */
   isOffloaded: boolean;
   /** Runs every block, and refuses a model that is not built as the other calls assume. */
   checksAssumptions: boolean;
+  /** The device's memory that offloading may fill with more hidden states and more weights. */
+  spareBytes: number;
+  /** The host's memory that a GPU's offloaded weights may wait in. */
+  hostBytes: number;
+  /** In a whole model's training steps, each rank keeps a share of the weights that do not stay. */
+  isSharded: boolean;
 }
 
 export interface OpenModelRequest_Block {
@@ -310,12 +318,15 @@ export interface Observer {
    * for each expert, and its results gain an axis of experts.
    */
   isActivationHook: boolean;
-  /** Makes a hook at an expert tensor run once, on all the experts' rows. */
+  /**
+   * Makes a hook at an expert tensor run once, on all the experts' rows. These are sorted by
+   * expert, and the input `counts` says how many each has.
+   */
   isPooled: boolean;
   /**
    * Runs the program in the backward pass. Its input `gradients` then holds, for each loss, the
    * gradient at `output`. A hook must be at an expert tensor, and runs once for each loss, with the
-   * gradients of the tensor's outputs as its `values`.
+   * gradients of the tensor's outputs as its `values`. A pooled one also gets the tensor's `inputs`.
    */
   takesGradients: boolean;
   /** With gradients, the op `changed` gives the module's output under one of these. */
@@ -517,6 +528,8 @@ export interface GenerateRequest {
     | undefined;
   /** `prompt` is this many prompts of one length, one after another. 0 means 1. */
   sequences: number;
+  /** The bytes of KV cache that an offloaded model's weights must make room for. */
+  cacheBytes: number;
 }
 
 /** One response comes for every few tokens. */
@@ -1397,6 +1410,7 @@ function createBaseDescribeResponse(): DescribeResponse {
     isFasterInBfloat16: false,
     warnings: [],
     memoryBytes: 0,
+    ranks: 0,
   };
 }
 
@@ -1425,6 +1439,9 @@ export const DescribeResponse: MessageFns<DescribeResponse> = {
     }
     if (message.memoryBytes !== 0) {
       writer.uint32(65).double(message.memoryBytes);
+    }
+    if (message.ranks !== 0) {
+      writer.uint32(72).uint32(message.ranks);
     }
     return writer;
   },
@@ -1504,6 +1521,14 @@ export const DescribeResponse: MessageFns<DescribeResponse> = {
             }
 
             message.memoryBytes = reader.double();
+            continue;
+          }
+          case 9: {
+            if (tag !== 72) {
+              break;
+            }
+
+            message.ranks = reader.uint32();
             continue;
           }
         }
@@ -2644,6 +2669,9 @@ function createBaseOpenModelRequest(): OpenModelRequest {
     pruningRate: 0,
     isOffloaded: false,
     checksAssumptions: false,
+    spareBytes: 0,
+    hostBytes: 0,
+    isSharded: false,
   };
 }
 
@@ -2678,6 +2706,15 @@ export const OpenModelRequest: MessageFns<OpenModelRequest> = {
     }
     if (message.checksAssumptions !== false) {
       writer.uint32(80).bool(message.checksAssumptions);
+    }
+    if (message.spareBytes !== 0) {
+      writer.uint32(89).double(message.spareBytes);
+    }
+    if (message.hostBytes !== 0) {
+      writer.uint32(97).double(message.hostBytes);
+    }
+    if (message.isSharded !== false) {
+      writer.uint32(104).bool(message.isSharded);
     }
     return writer;
   },
@@ -2773,6 +2810,30 @@ export const OpenModelRequest: MessageFns<OpenModelRequest> = {
             }
 
             message.checksAssumptions = reader.bool();
+            continue;
+          }
+          case 11: {
+            if (tag !== 89) {
+              break;
+            }
+
+            message.spareBytes = reader.double();
+            continue;
+          }
+          case 12: {
+            if (tag !== 97) {
+              break;
+            }
+
+            message.hostBytes = reader.double();
+            continue;
+          }
+          case 13: {
+            if (tag !== 104) {
+              break;
+            }
+
+            message.isSharded = reader.bool();
             continue;
           }
         }
@@ -4664,7 +4725,7 @@ export const TrainerFileResponse: MessageFns<TrainerFileResponse> = {
 };
 
 function createBaseGenerateRequest(): GenerateRequest {
-  return { model: "", overlays: [], prompt: [], count: 0, choose: undefined, sequences: 0 };
+  return { model: "", overlays: [], prompt: [], count: 0, choose: undefined, sequences: 0, cacheBytes: 0 };
 }
 
 export const GenerateRequest: MessageFns<GenerateRequest> = {
@@ -4690,6 +4751,9 @@ export const GenerateRequest: MessageFns<GenerateRequest> = {
     }
     if (message.sequences !== 0) {
       writer.uint32(48).uint32(message.sequences);
+    }
+    if (message.cacheBytes !== 0) {
+      writer.uint32(57).double(message.cacheBytes);
     }
     return writer;
   },
@@ -4763,6 +4827,14 @@ export const GenerateRequest: MessageFns<GenerateRequest> = {
             }
 
             message.sequences = reader.uint32();
+            continue;
+          }
+          case 7: {
+            if (tag !== 57) {
+              break;
+            }
+
+            message.cacheBytes = reader.double();
             continue;
           }
         }

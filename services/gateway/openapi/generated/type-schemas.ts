@@ -757,12 +757,20 @@ export const TYPE_SCHEMAS: Record<string, object> = {
     "description": "The part of a plan that users see.",
     "type": "object",
     "properties": {
+      "device": {
+        "description": "The kind of worker that the memory is planned for.",
+        "enum": [
+          "cpu",
+          "gpu"
+        ],
+        "type": "string"
+      },
       "memoryBytes": {
-        "description": "The peak memory on a CPU, under `budgetBytes`.",
+        "description": "The peak memory on that device, under `budgetBytes`.",
         "type": "number"
       },
       "budgetBytes": {
-        "description": "The budget of the CPU worker that the job was planned for. Null if none is known.",
+        "description": "The budget of the largest live worker, for each of its ranks. If none is known it is null, and the figures are for a CPU.",
         "type": [
           "null",
           "number"
@@ -773,8 +781,12 @@ export const TYPE_SCHEMAS: Record<string, object> = {
         "type": "number"
       },
       "isPaged": {
-        "description": "Whether any step is offloaded under `budgetBytes`, and keeps one block in memory at a time.",
+        "description": "Whether any step is offloaded under `budgetBytes`, and keeps only some blocks in memory.",
         "type": "boolean"
+      },
+      "diskBytes": {
+        "description": "The disk space of the original model, each stage's checkpoint and each export.",
+        "type": "number"
       },
       "parent": {
         "allOf": [
@@ -969,6 +981,8 @@ export const TYPE_SCHEMAS: Record<string, object> = {
     },
     "required": [
       "budgetBytes",
+      "device",
+      "diskBytes",
       "exports",
       "isPaged",
       "leastMemoryBytes",

@@ -1305,6 +1305,8 @@ export const JobScalarFieldEnum = {
   finishedAt: 'finishedAt',
   cpuBytes: 'cpuBytes',
   gpuBytes: 'gpuBytes',
+  cpuBytesByRanks: 'cpuBytesByRanks',
+  gpuBytesByRanks: 'gpuBytesByRanks',
   lease: 'lease',
   worker: 'worker',
   dueAt: 'dueAt',

@@ -34,6 +34,8 @@ export type JobAvgAggregateOutputType = {
   eventCount: number | null
   cpuBytes: number | null
   gpuBytes: number | null
+  cpuBytesByRanks: number | null
+  gpuBytesByRanks: number | null
   lease: number | null
   attempts: number | null
   tokensPerBatch: number | null
@@ -47,6 +49,8 @@ export type JobSumAggregateOutputType = {
   eventCount: number | null
   cpuBytes: number | null
   gpuBytes: number | null
+  cpuBytesByRanks: number[]
+  gpuBytesByRanks: number[]
   lease: number | null
   attempts: number | null
   tokensPerBatch: number | null
@@ -137,6 +141,8 @@ export type JobCountAggregateOutputType = {
   finishedAt: number
   cpuBytes: number
   gpuBytes: number
+  cpuBytesByRanks: number
+  gpuBytesByRanks: number
   lease: number
   worker: number
   dueAt: number
@@ -157,6 +163,8 @@ export type JobAvgAggregateInputType = {
   eventCount?: true
   cpuBytes?: true
   gpuBytes?: true
+  cpuBytesByRanks?: true
+  gpuBytesByRanks?: true
   lease?: true
   attempts?: true
   tokensPerBatch?: true
@@ -170,6 +178,8 @@ export type JobSumAggregateInputType = {
   eventCount?: true
   cpuBytes?: true
   gpuBytes?: true
+  cpuBytesByRanks?: true
+  gpuBytesByRanks?: true
   lease?: true
   attempts?: true
   tokensPerBatch?: true
@@ -260,6 +270,8 @@ export type JobCountAggregateInputType = {
   finishedAt?: true
   cpuBytes?: true
   gpuBytes?: true
+  cpuBytesByRanks?: true
+  gpuBytesByRanks?: true
   lease?: true
   worker?: true
   dueAt?: true
@@ -382,6 +394,8 @@ export type JobGroupByOutputType = {
   finishedAt: Date | null
   cpuBytes: number
   gpuBytes: number
+  cpuBytesByRanks: number[]
+  gpuBytesByRanks: number[]
   lease: number
   worker: string | null
   dueAt: Date
@@ -440,6 +454,8 @@ export type JobWhereInput = {
   finishedAt?: Prisma.DateTimeNullableFilter<"Job"> | Date | string | null
   cpuBytes?: Prisma.FloatFilter<"Job"> | number
   gpuBytes?: Prisma.FloatFilter<"Job"> | number
+  cpuBytesByRanks?: Prisma.FloatNullableListFilter<"Job">
+  gpuBytesByRanks?: Prisma.FloatNullableListFilter<"Job">
   lease?: Prisma.IntFilter<"Job"> | number
   worker?: Prisma.StringNullableFilter<"Job"> | string | null
   dueAt?: Prisma.DateTimeFilter<"Job"> | Date | string
@@ -479,6 +495,8 @@ export type JobOrderByWithRelationInput = {
   finishedAt?: Prisma.SortOrderInput | Prisma.SortOrder
   cpuBytes?: Prisma.SortOrder
   gpuBytes?: Prisma.SortOrder
+  cpuBytesByRanks?: Prisma.SortOrder
+  gpuBytesByRanks?: Prisma.SortOrder
   lease?: Prisma.SortOrder
   worker?: Prisma.SortOrderInput | Prisma.SortOrder
   dueAt?: Prisma.SortOrder
@@ -522,6 +540,8 @@ export type JobWhereUniqueInput = Prisma.AtLeast<{
   finishedAt?: Prisma.DateTimeNullableFilter<"Job"> | Date | string | null
   cpuBytes?: Prisma.FloatFilter<"Job"> | number
   gpuBytes?: Prisma.FloatFilter<"Job"> | number
+  cpuBytesByRanks?: Prisma.FloatNullableListFilter<"Job">
+  gpuBytesByRanks?: Prisma.FloatNullableListFilter<"Job">
   lease?: Prisma.IntFilter<"Job"> | number
   worker?: Prisma.StringNullableFilter<"Job"> | string | null
   dueAt?: Prisma.DateTimeFilter<"Job"> | Date | string
@@ -561,6 +581,8 @@ export type JobOrderByWithAggregationInput = {
   finishedAt?: Prisma.SortOrderInput | Prisma.SortOrder
   cpuBytes?: Prisma.SortOrder
   gpuBytes?: Prisma.SortOrder
+  cpuBytesByRanks?: Prisma.SortOrder
+  gpuBytesByRanks?: Prisma.SortOrder
   lease?: Prisma.SortOrder
   worker?: Prisma.SortOrderInput | Prisma.SortOrder
   dueAt?: Prisma.SortOrder
@@ -604,6 +626,8 @@ export type JobScalarWhereWithAggregatesInput = {
   finishedAt?: Prisma.DateTimeNullableWithAggregatesFilter<"Job"> | Date | string | null
   cpuBytes?: Prisma.FloatWithAggregatesFilter<"Job"> | number
   gpuBytes?: Prisma.FloatWithAggregatesFilter<"Job"> | number
+  cpuBytesByRanks?: Prisma.FloatNullableListFilter<"Job">
+  gpuBytesByRanks?: Prisma.FloatNullableListFilter<"Job">
   lease?: Prisma.IntWithAggregatesFilter<"Job"> | number
   worker?: Prisma.StringNullableWithAggregatesFilter<"Job"> | string | null
   dueAt?: Prisma.DateTimeWithAggregatesFilter<"Job"> | Date | string
@@ -639,6 +663,8 @@ export type JobCreateInput = {
   finishedAt?: Date | string | null
   cpuBytes?: number
   gpuBytes?: number
+  cpuBytesByRanks?: Prisma.JobCreatecpuBytesByRanksInput | number[]
+  gpuBytesByRanks?: Prisma.JobCreategpuBytesByRanksInput | number[]
   lease?: number
   worker?: string | null
   dueAt?: Date | string
@@ -678,6 +704,8 @@ export type JobUncheckedCreateInput = {
   finishedAt?: Date | string | null
   cpuBytes?: number
   gpuBytes?: number
+  cpuBytesByRanks?: Prisma.JobCreatecpuBytesByRanksInput | number[]
+  gpuBytesByRanks?: Prisma.JobCreategpuBytesByRanksInput | number[]
   lease?: number
   worker?: string | null
   dueAt?: Date | string
@@ -716,6 +744,8 @@ export type JobUpdateInput = {
   finishedAt?: Prisma.NullableDateTimeFieldUpdateOperationsInput | Date | string | null
   cpuBytes?: Prisma.FloatFieldUpdateOperationsInput | number
   gpuBytes?: Prisma.FloatFieldUpdateOperationsInput | number
+  cpuBytesByRanks?: Prisma.JobUpdatecpuBytesByRanksInput | number[]
+  gpuBytesByRanks?: Prisma.JobUpdategpuBytesByRanksInput | number[]
   lease?: Prisma.IntFieldUpdateOperationsInput | number
   worker?: Prisma.NullableStringFieldUpdateOperationsInput | string | null
   dueAt?: Prisma.DateTimeFieldUpdateOperationsInput | Date | string
@@ -755,6 +785,8 @@ export type JobUncheckedUpdateInput = {
   finishedAt?: Prisma.NullableDateTimeFieldUpdateOperationsInput | Date | string | null
   cpuBytes?: Prisma.FloatFieldUpdateOperationsInput | number
   gpuBytes?: Prisma.FloatFieldUpdateOperationsInput | number
+  cpuBytesByRanks?: Prisma.JobUpdatecpuBytesByRanksInput | number[]
+  gpuBytesByRanks?: Prisma.JobUpdategpuBytesByRanksInput | number[]
   lease?: Prisma.IntFieldUpdateOperationsInput | number
   worker?: Prisma.NullableStringFieldUpdateOperationsInput | string | null
   dueAt?: Prisma.DateTimeFieldUpdateOperationsInput | Date | string
@@ -794,6 +826,8 @@ export type JobCreateManyInput = {
   finishedAt?: Date | string | null
   cpuBytes?: number
   gpuBytes?: number
+  cpuBytesByRanks?: Prisma.JobCreatecpuBytesByRanksInput | number[]
+  gpuBytesByRanks?: Prisma.JobCreategpuBytesByRanksInput | number[]
   lease?: number
   worker?: string | null
   dueAt?: Date | string
@@ -828,6 +862,8 @@ export type JobUpdateManyMutationInput = {
   finishedAt?: Prisma.NullableDateTimeFieldUpdateOperationsInput | Date | string | null
   cpuBytes?: Prisma.FloatFieldUpdateOperationsInput | number
   gpuBytes?: Prisma.FloatFieldUpdateOperationsInput | number
+  cpuBytesByRanks?: Prisma.JobUpdatecpuBytesByRanksInput | number[]
+  gpuBytesByRanks?: Prisma.JobUpdategpuBytesByRanksInput | number[]
   lease?: Prisma.IntFieldUpdateOperationsInput | number
   worker?: Prisma.NullableStringFieldUpdateOperationsInput | string | null
   dueAt?: Prisma.DateTimeFieldUpdateOperationsInput | Date | string
@@ -863,6 +899,8 @@ export type JobUncheckedUpdateManyInput = {
   finishedAt?: Prisma.NullableDateTimeFieldUpdateOperationsInput | Date | string | null
   cpuBytes?: Prisma.FloatFieldUpdateOperationsInput | number
   gpuBytes?: Prisma.FloatFieldUpdateOperationsInput | number
+  cpuBytesByRanks?: Prisma.JobUpdatecpuBytesByRanksInput | number[]
+  gpuBytesByRanks?: Prisma.JobUpdategpuBytesByRanksInput | number[]
   lease?: Prisma.IntFieldUpdateOperationsInput | number
   worker?: Prisma.NullableStringFieldUpdateOperationsInput | string | null
   dueAt?: Prisma.DateTimeFieldUpdateOperationsInput | Date | string
@@ -871,6 +909,14 @@ export type JobUncheckedUpdateManyInput = {
   tokensPerBatch?: Prisma.NullableIntFieldUpdateOperationsInput | number | null
   savedAt?: Prisma.NullableDateTimeFieldUpdateOperationsInput | Date | string | null
   expectedAt?: Prisma.NullableDateTimeFieldUpdateOperationsInput | Date | string | null
+}
+
+export type FloatNullableListFilter<$PrismaModel = never> = {
+  equals?: number[] | Prisma.ListFloatFieldRefInput<$PrismaModel> | null
+  has?: number | Prisma.FloatFieldRefInput<$PrismaModel> | null
+  hasEvery?: number[] | Prisma.ListFloatFieldRefInput<$PrismaModel>
+  hasSome?: number[] | Prisma.ListFloatFieldRefInput<$PrismaModel>
+  isEmpty?: boolean
 }
 
 export type JobProjectIdempotencyKeyCompoundUniqueInput = {
@@ -903,6 +949,8 @@ export type JobCountOrderByAggregateInput = {
   finishedAt?: Prisma.SortOrder
   cpuBytes?: Prisma.SortOrder
   gpuBytes?: Prisma.SortOrder
+  cpuBytesByRanks?: Prisma.SortOrder
+  gpuBytesByRanks?: Prisma.SortOrder
   lease?: Prisma.SortOrder
   worker?: Prisma.SortOrder
   dueAt?: Prisma.SortOrder
@@ -921,6 +969,8 @@ export type JobAvgOrderByAggregateInput = {
   eventCount?: Prisma.SortOrder
   cpuBytes?: Prisma.SortOrder
   gpuBytes?: Prisma.SortOrder
+  cpuBytesByRanks?: Prisma.SortOrder
+  gpuBytesByRanks?: Prisma.SortOrder
   lease?: Prisma.SortOrder
   attempts?: Prisma.SortOrder
   tokensPerBatch?: Prisma.SortOrder
@@ -994,6 +1044,8 @@ export type JobSumOrderByAggregateInput = {
   eventCount?: Prisma.SortOrder
   cpuBytes?: Prisma.SortOrder
   gpuBytes?: Prisma.SortOrder
+  cpuBytesByRanks?: Prisma.SortOrder
+  gpuBytesByRanks?: Prisma.SortOrder
   lease?: Prisma.SortOrder
   attempts?: Prisma.SortOrder
   tokensPerBatch?: Prisma.SortOrder
@@ -1002,6 +1054,14 @@ export type JobSumOrderByAggregateInput = {
 export type JobScalarRelationFilter = {
   is?: Prisma.JobWhereInput
   isNot?: Prisma.JobWhereInput
+}
+
+export type JobCreatecpuBytesByRanksInput = {
+  set: number[]
+}
+
+export type JobCreategpuBytesByRanksInput = {
+  set: number[]
 }
 
 export type StringFieldUpdateOperationsInput = {
@@ -1038,6 +1098,16 @@ export type DateTimeFieldUpdateOperationsInput = {
 
 export type NullableDateTimeFieldUpdateOperationsInput = {
   set?: Date | string | null
+}
+
+export type JobUpdatecpuBytesByRanksInput = {
+  set?: number[]
+  push?: number | number[]
+}
+
+export type JobUpdategpuBytesByRanksInput = {
+  set?: number[]
+  push?: number | number[]
 }
 
 export type NullableIntFieldUpdateOperationsInput = {
@@ -1129,6 +1199,8 @@ export type JobCreateWithoutEventsInput = {
   finishedAt?: Date | string | null
   cpuBytes?: number
   gpuBytes?: number
+  cpuBytesByRanks?: Prisma.JobCreatecpuBytesByRanksInput | number[]
+  gpuBytesByRanks?: Prisma.JobCreategpuBytesByRanksInput | number[]
   lease?: number
   worker?: string | null
   dueAt?: Date | string
@@ -1167,6 +1239,8 @@ export type JobUncheckedCreateWithoutEventsInput = {
   finishedAt?: Date | string | null
   cpuBytes?: number
   gpuBytes?: number
+  cpuBytesByRanks?: Prisma.JobCreatecpuBytesByRanksInput | number[]
+  gpuBytesByRanks?: Prisma.JobCreategpuBytesByRanksInput | number[]
   lease?: number
   worker?: string | null
   dueAt?: Date | string
@@ -1220,6 +1294,8 @@ export type JobUpdateWithoutEventsInput = {
   finishedAt?: Prisma.NullableDateTimeFieldUpdateOperationsInput | Date | string | null
   cpuBytes?: Prisma.FloatFieldUpdateOperationsInput | number
   gpuBytes?: Prisma.FloatFieldUpdateOperationsInput | number
+  cpuBytesByRanks?: Prisma.JobUpdatecpuBytesByRanksInput | number[]
+  gpuBytesByRanks?: Prisma.JobUpdategpuBytesByRanksInput | number[]
   lease?: Prisma.IntFieldUpdateOperationsInput | number
   worker?: Prisma.NullableStringFieldUpdateOperationsInput | string | null
   dueAt?: Prisma.DateTimeFieldUpdateOperationsInput | Date | string
@@ -1258,6 +1334,8 @@ export type JobUncheckedUpdateWithoutEventsInput = {
   finishedAt?: Prisma.NullableDateTimeFieldUpdateOperationsInput | Date | string | null
   cpuBytes?: Prisma.FloatFieldUpdateOperationsInput | number
   gpuBytes?: Prisma.FloatFieldUpdateOperationsInput | number
+  cpuBytesByRanks?: Prisma.JobUpdatecpuBytesByRanksInput | number[]
+  gpuBytesByRanks?: Prisma.JobUpdategpuBytesByRanksInput | number[]
   lease?: Prisma.IntFieldUpdateOperationsInput | number
   worker?: Prisma.NullableStringFieldUpdateOperationsInput | string | null
   dueAt?: Prisma.DateTimeFieldUpdateOperationsInput | Date | string
@@ -1296,6 +1374,8 @@ export type JobCreateWithoutStatesInput = {
   finishedAt?: Date | string | null
   cpuBytes?: number
   gpuBytes?: number
+  cpuBytesByRanks?: Prisma.JobCreatecpuBytesByRanksInput | number[]
+  gpuBytesByRanks?: Prisma.JobCreategpuBytesByRanksInput | number[]
   lease?: number
   worker?: string | null
   dueAt?: Date | string
@@ -1334,6 +1414,8 @@ export type JobUncheckedCreateWithoutStatesInput = {
   finishedAt?: Date | string | null
   cpuBytes?: number
   gpuBytes?: number
+  cpuBytesByRanks?: Prisma.JobCreatecpuBytesByRanksInput | number[]
+  gpuBytesByRanks?: Prisma.JobCreategpuBytesByRanksInput | number[]
   lease?: number
   worker?: string | null
   dueAt?: Date | string
@@ -1387,6 +1469,8 @@ export type JobUpdateWithoutStatesInput = {
   finishedAt?: Prisma.NullableDateTimeFieldUpdateOperationsInput | Date | string | null
   cpuBytes?: Prisma.FloatFieldUpdateOperationsInput | number
   gpuBytes?: Prisma.FloatFieldUpdateOperationsInput | number
+  cpuBytesByRanks?: Prisma.JobUpdatecpuBytesByRanksInput | number[]
+  gpuBytesByRanks?: Prisma.JobUpdategpuBytesByRanksInput | number[]
   lease?: Prisma.IntFieldUpdateOperationsInput | number
   worker?: Prisma.NullableStringFieldUpdateOperationsInput | string | null
   dueAt?: Prisma.DateTimeFieldUpdateOperationsInput | Date | string
@@ -1425,6 +1509,8 @@ export type JobUncheckedUpdateWithoutStatesInput = {
   finishedAt?: Prisma.NullableDateTimeFieldUpdateOperationsInput | Date | string | null
   cpuBytes?: Prisma.FloatFieldUpdateOperationsInput | number
   gpuBytes?: Prisma.FloatFieldUpdateOperationsInput | number
+  cpuBytesByRanks?: Prisma.JobUpdatecpuBytesByRanksInput | number[]
+  gpuBytesByRanks?: Prisma.JobUpdategpuBytesByRanksInput | number[]
   lease?: Prisma.IntFieldUpdateOperationsInput | number
   worker?: Prisma.NullableStringFieldUpdateOperationsInput | string | null
   dueAt?: Prisma.DateTimeFieldUpdateOperationsInput | Date | string
@@ -1463,6 +1549,8 @@ export type JobCreateWithoutArtifactsInput = {
   finishedAt?: Date | string | null
   cpuBytes?: number
   gpuBytes?: number
+  cpuBytesByRanks?: Prisma.JobCreatecpuBytesByRanksInput | number[]
+  gpuBytesByRanks?: Prisma.JobCreategpuBytesByRanksInput | number[]
   lease?: number
   worker?: string | null
   dueAt?: Date | string
@@ -1501,6 +1589,8 @@ export type JobUncheckedCreateWithoutArtifactsInput = {
   finishedAt?: Date | string | null
   cpuBytes?: number
   gpuBytes?: number
+  cpuBytesByRanks?: Prisma.JobCreatecpuBytesByRanksInput | number[]
+  gpuBytesByRanks?: Prisma.JobCreategpuBytesByRanksInput | number[]
   lease?: number
   worker?: string | null
   dueAt?: Date | string
@@ -1554,6 +1644,8 @@ export type JobUpdateWithoutArtifactsInput = {
   finishedAt?: Prisma.NullableDateTimeFieldUpdateOperationsInput | Date | string | null
   cpuBytes?: Prisma.FloatFieldUpdateOperationsInput | number
   gpuBytes?: Prisma.FloatFieldUpdateOperationsInput | number
+  cpuBytesByRanks?: Prisma.JobUpdatecpuBytesByRanksInput | number[]
+  gpuBytesByRanks?: Prisma.JobUpdategpuBytesByRanksInput | number[]
   lease?: Prisma.IntFieldUpdateOperationsInput | number
   worker?: Prisma.NullableStringFieldUpdateOperationsInput | string | null
   dueAt?: Prisma.DateTimeFieldUpdateOperationsInput | Date | string
@@ -1592,6 +1684,8 @@ export type JobUncheckedUpdateWithoutArtifactsInput = {
   finishedAt?: Prisma.NullableDateTimeFieldUpdateOperationsInput | Date | string | null
   cpuBytes?: Prisma.FloatFieldUpdateOperationsInput | number
   gpuBytes?: Prisma.FloatFieldUpdateOperationsInput | number
+  cpuBytesByRanks?: Prisma.JobUpdatecpuBytesByRanksInput | number[]
+  gpuBytesByRanks?: Prisma.JobUpdategpuBytesByRanksInput | number[]
   lease?: Prisma.IntFieldUpdateOperationsInput | number
   worker?: Prisma.NullableStringFieldUpdateOperationsInput | string | null
   dueAt?: Prisma.DateTimeFieldUpdateOperationsInput | Date | string
@@ -1630,6 +1724,8 @@ export type JobCreateWithoutCacheUsesInput = {
   finishedAt?: Date | string | null
   cpuBytes?: number
   gpuBytes?: number
+  cpuBytesByRanks?: Prisma.JobCreatecpuBytesByRanksInput | number[]
+  gpuBytesByRanks?: Prisma.JobCreategpuBytesByRanksInput | number[]
   lease?: number
   worker?: string | null
   dueAt?: Date | string
@@ -1668,6 +1764,8 @@ export type JobUncheckedCreateWithoutCacheUsesInput = {
   finishedAt?: Date | string | null
   cpuBytes?: number
   gpuBytes?: number
+  cpuBytesByRanks?: Prisma.JobCreatecpuBytesByRanksInput | number[]
+  gpuBytesByRanks?: Prisma.JobCreategpuBytesByRanksInput | number[]
   lease?: number
   worker?: string | null
   dueAt?: Date | string
@@ -1721,6 +1819,8 @@ export type JobUpdateWithoutCacheUsesInput = {
   finishedAt?: Prisma.NullableDateTimeFieldUpdateOperationsInput | Date | string | null
   cpuBytes?: Prisma.FloatFieldUpdateOperationsInput | number
   gpuBytes?: Prisma.FloatFieldUpdateOperationsInput | number
+  cpuBytesByRanks?: Prisma.JobUpdatecpuBytesByRanksInput | number[]
+  gpuBytesByRanks?: Prisma.JobUpdategpuBytesByRanksInput | number[]
   lease?: Prisma.IntFieldUpdateOperationsInput | number
   worker?: Prisma.NullableStringFieldUpdateOperationsInput | string | null
   dueAt?: Prisma.DateTimeFieldUpdateOperationsInput | Date | string
@@ -1759,6 +1859,8 @@ export type JobUncheckedUpdateWithoutCacheUsesInput = {
   finishedAt?: Prisma.NullableDateTimeFieldUpdateOperationsInput | Date | string | null
   cpuBytes?: Prisma.FloatFieldUpdateOperationsInput | number
   gpuBytes?: Prisma.FloatFieldUpdateOperationsInput | number
+  cpuBytesByRanks?: Prisma.JobUpdatecpuBytesByRanksInput | number[]
+  gpuBytesByRanks?: Prisma.JobUpdategpuBytesByRanksInput | number[]
   lease?: Prisma.IntFieldUpdateOperationsInput | number
   worker?: Prisma.NullableStringFieldUpdateOperationsInput | string | null
   dueAt?: Prisma.DateTimeFieldUpdateOperationsInput | Date | string
@@ -1855,6 +1957,8 @@ export type JobSelect<ExtArgs extends runtime.Types.Extensions.InternalArgs = ru
   finishedAt?: boolean
   cpuBytes?: boolean
   gpuBytes?: boolean
+  cpuBytesByRanks?: boolean
+  gpuBytesByRanks?: boolean
   lease?: boolean
   worker?: boolean
   dueAt?: boolean
@@ -1895,6 +1999,8 @@ export type JobSelectCreateManyAndReturn<ExtArgs extends runtime.Types.Extension
   finishedAt?: boolean
   cpuBytes?: boolean
   gpuBytes?: boolean
+  cpuBytesByRanks?: boolean
+  gpuBytesByRanks?: boolean
   lease?: boolean
   worker?: boolean
   dueAt?: boolean
@@ -1930,6 +2036,8 @@ export type JobSelectUpdateManyAndReturn<ExtArgs extends runtime.Types.Extension
   finishedAt?: boolean
   cpuBytes?: boolean
   gpuBytes?: boolean
+  cpuBytesByRanks?: boolean
+  gpuBytesByRanks?: boolean
   lease?: boolean
   worker?: boolean
   dueAt?: boolean
@@ -1965,6 +2073,8 @@ export type JobSelectScalar = {
   finishedAt?: boolean
   cpuBytes?: boolean
   gpuBytes?: boolean
+  cpuBytesByRanks?: boolean
+  gpuBytesByRanks?: boolean
   lease?: boolean
   worker?: boolean
   dueAt?: boolean
@@ -1975,7 +2085,7 @@ export type JobSelectScalar = {
   expectedAt?: boolean
 }
 
-export type JobOmit<ExtArgs extends runtime.Types.Extensions.InternalArgs = runtime.Types.Extensions.DefaultArgs> = runtime.Types.Extensions.GetOmit<"id" | "serial" | "project" | "name" | "keywords" | "retryOf" | "priority" | "status" | "progress" | "plan" | "request" | "steps" | "nextStep" | "checkpointId" | "report" | "error" | "idempotencyKey" | "requestDigest" | "eventCount" | "createdAt" | "startedAt" | "finishedAt" | "cpuBytes" | "gpuBytes" | "lease" | "worker" | "dueAt" | "attempts" | "setback" | "tokensPerBatch" | "savedAt" | "expectedAt", ExtArgs["result"]["job"]>
+export type JobOmit<ExtArgs extends runtime.Types.Extensions.InternalArgs = runtime.Types.Extensions.DefaultArgs> = runtime.Types.Extensions.GetOmit<"id" | "serial" | "project" | "name" | "keywords" | "retryOf" | "priority" | "status" | "progress" | "plan" | "request" | "steps" | "nextStep" | "checkpointId" | "report" | "error" | "idempotencyKey" | "requestDigest" | "eventCount" | "createdAt" | "startedAt" | "finishedAt" | "cpuBytes" | "gpuBytes" | "cpuBytesByRanks" | "gpuBytesByRanks" | "lease" | "worker" | "dueAt" | "attempts" | "setback" | "tokensPerBatch" | "savedAt" | "expectedAt", ExtArgs["result"]["job"]>
 export type JobInclude<ExtArgs extends runtime.Types.Extensions.InternalArgs = runtime.Types.Extensions.DefaultArgs> = {
   events?: boolean | Prisma.Job$eventsArgs<ExtArgs>
   states?: boolean | Prisma.Job$statesArgs<ExtArgs>
@@ -2044,6 +2154,11 @@ export type $JobPayload<ExtArgs extends runtime.Types.Extensions.InternalArgs = 
     cpuBytes: number
     gpuBytes: number
     /**
+     * What each rank needs in a group of 1, 2, 3 and so on. Empty if a group needs no less.
+     */
+    cpuBytesByRanks: number[]
+    gpuBytesByRanks: number[]
+    /**
      * Counts the times that a worker has taken the job. Only the latest may write to it.
      */
     lease: number
@@ -2061,7 +2176,7 @@ export type $JobPayload<ExtArgs extends runtime.Types.Extensions.InternalArgs = 
      */
     setback: string | null
     /**
-     * Set once the job has run out of memory.
+     * Set while the job is at a step that has run out of memory.
      */
     tokensPerBatch: number | null
     savedAt: Date | null
@@ -2520,6 +2635,8 @@ export interface JobFieldRefs {
   readonly finishedAt: Prisma.FieldRef<"Job", 'DateTime'>
   readonly cpuBytes: Prisma.FieldRef<"Job", 'Float'>
   readonly gpuBytes: Prisma.FieldRef<"Job", 'Float'>
+  readonly cpuBytesByRanks: Prisma.FieldRef<"Job", 'Float[]'>
+  readonly gpuBytesByRanks: Prisma.FieldRef<"Job", 'Float[]'>
   readonly lease: Prisma.FieldRef<"Job", 'Int'>
   readonly worker: Prisma.FieldRef<"Job", 'String'>
   readonly dueAt: Prisma.FieldRef<"Job", 'DateTime'>

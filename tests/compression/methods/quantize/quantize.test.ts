@@ -1,5 +1,5 @@
 import fc from "fast-check";
-import { gptq } from "../../../../services/compression/algorithms/quantization/gptq";
+import { factorHessian, gptq } from "../../../../services/compression/algorithms/quantization/gptq";
 import { saveCheckpoint } from "../../../../services/compression/checkpoint/save-checkpoint";
 import { Fp8Grid } from "../../../../services/compression/encodings/kinds/fp8";
 import { IntGrid } from "../../../../services/compression/encodings/kinds/int";
@@ -70,12 +70,10 @@ describe("GPTQ", () => {
         inputs.transpose().matmul(inputs),
       ]);
       const ranges = grid.ranges(matrix);
-      const made = await gptq(
-        session,
-        { grid, W: matrix, rangesFor: () => ranges },
-        { halfH: inputs.halfGram().unsqueeze(0), tokens: [200] },
-        { damping: 0.01, activationOrder },
-      );
+      const hessians = { halfH: inputs.halfGram().unsqueeze(0), tokens: [200] };
+      const settings = { damping: 0.01, activationOrder };
+      const factors = await factorHessian(session, hessians, width, settings);
+      const made = await gptq({ grid, W: matrix, rangesFor: () => ranges }, factors);
 
       const H = await session.rows(gram);
       const rising = range(width).sort((a, b) => H[a][a] - H[b][b]);
@@ -96,7 +94,7 @@ describe("GPTQ", () => {
       );
       expectClose(await session.values(grid.roundToNearest(made.W, ranges)), expected, 1e-5);
       expect(expected).not.toEqual(await session.values(grid.roundToNearest(matrix, ranges)));
-      expect(made.fallbacks).toEqual([]);
+      expect(factors.fallbacks).toEqual([]);
     }),
   );
 
@@ -118,17 +116,18 @@ describe("GPTQ", () => {
       const matrix = signed(grid.shape, 3);
       const ranges = grid.ranges(matrix);
       const hessians = { halfH: Tensor.stack(grams), tokens: [64, 0, 64, 64, 64, 64] };
-      const made = await gptq(session, { grid, W: matrix, rangesFor: () => ranges }, hessians, {
-        damping: 0.01,
-        activationOrder: true,
-      });
-      expect(made.fallbacks.map(({ matrix: at, cause, remedy }) => [at, cause, remedy])).toEqual([
-        [1, "unseen", "rounded to nearest"],
-        [2, "not finite", "rounded to nearest"],
-        [3, "little variety", "damped by 0.1"],
-        [4, "dead inputs", "1 of them rounded to nearest"],
-        [5, "ill-conditioned", "damped by 0.1"],
-      ]);
+      const settings = { damping: 0.01, activationOrder: true };
+      const factors = await factorHessian(session, hessians, 8, settings);
+      const made = await gptq({ grid, W: matrix, rangesFor: () => ranges }, factors);
+      expect(factors.fallbacks.map(({ matrix: at, cause, remedy }) => [at, cause, remedy])).toEqual(
+        [
+          [1, "unseen", "rounded to nearest"],
+          [2, "not finite", "rounded to nearest"],
+          [3, "little variety", "damped by 0.1"],
+          [4, "dead inputs", "1 of them rounded to nearest"],
+          [5, "ill-conditioned", "damped by 0.1"],
+        ],
+      );
       const moved = await session.values(made.W.sub(matrix).abs().flatten(1).max(-1));
       expect(moved.map((most) => most > 0)).toEqual([true, false, false, true, true, true]);
       expect(moved.every(Number.isFinite)).toBe(true);
