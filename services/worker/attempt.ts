@@ -1,8 +1,9 @@
 import type { Happening, JobError } from "../api/schemas";
+import { formatBytes } from "../compression/quantities";
 import { diskBytes } from "../compression/recipe/budget";
 import { type Step, type StepOutput, stepsOf } from "../compression/recipe/steps";
 import { readPlan } from "../compression/recipe/stored-plan";
-import { shortDiskNotice } from "../platform/disk";
+import { freeBytes } from "../platform/disk";
 import type { Job } from "../platform/jobs";
 import type { Lease, Release } from "../platform/leases";
 import type { Logger } from "../platform/logging";
@@ -152,8 +153,13 @@ export class Attempt {
   }
 
   private noteDisk({ plan }: StepContext): void {
-    const notice = shortDiskNotice(diskBytes(plan), this.worker.platform.scratch);
-    if (notice) this.events.say("warning", notice);
+    const [needed, free] = [diskBytes(plan), freeBytes(this.worker.platform.scratch)];
+    if (free >= needed) return;
+    this.events.say(
+      "warning",
+      `The job's files take about ${formatBytes(needed)}, and the worker's disk has ` +
+        `${formatBytes(free)} free. Make room in its ESPALIER_HOME.`,
+    );
   }
 
   private async endStep({ outputs, meter }: StepContext, made: StepOutput): Promise<void> {
