@@ -46,7 +46,11 @@ function pipelinesFor(settings: Settings): Record<string, StageSpec[]> {
       AWQ: [{ method: "awq" }, rtn],
       "AWQ without clipping": [{ method: "awq", clip: false }, rtn],
     },
-    "auto-round": { GPTQ: [gptq], "lr-qat": [{ method: "lr-qat", ...grid, steps }] },
+    "auto-round": {
+      GPTQ: [gptq],
+      "GPTQ with Fisher factors": [{ ...gptq, hessian: "fisher" }],
+      "lr-qat": [{ method: "lr-qat", ...grid, hessian: "fisher", steps, lowMemory: false }],
+    },
     int8: { "SmoothQuant and GPTQ": [{ method: "smoothquant" }, withActivations] },
     fp8: { GPTQ: [withActivations] },
   }[method];
@@ -96,7 +100,7 @@ async function compare(bench: Bench, settings: Settings): Promise<void> {
   const results = path ? await readResults<Record<string, Outcome>>(path) : {};
   const outcomes = (results[conditionsOf(settings)] ??= {});
   async function measure(name: string, run: () => Promise<Outcome>): Promise<void> {
-    if (name in outcomes || wanted?.every((part) => !name.includes(part))) return;
+    if (name in outcomes || wanted?.every((start) => !name.startsWith(start))) return;
     outcomes[name] = await run();
     say(`  ${rowOf(name, outcomes[name]).join("  ")}`);
     if (path) await writeJson(path, results);
@@ -137,7 +141,7 @@ const program = comparisonCommand("npm run bench:peer --")
   .option("--iterations <n>", "auto-round's, for each block", count, 200)
   .option("--steps <n>", "lr-qat's, beside auto-round", count, 100)
   .option("--results <file>", "JSON with the rows so far, which are not measured again")
-  .option("--rows <names...>", "measure only the rows whose names have one of these")
+  .option("--rows <names...>", "measure only the rows whose names start with one of these")
   .parse();
 
 const settings = program.opts<Settings>();

@@ -39,9 +39,7 @@ test("a killed rank loses nothing", async () => {
 });
 
 test("a model that is too large for one rank's budget trains whole on two", async () => {
-  const recipe = tinyRecipe("llama-wide", [
-    { method: "finetune", loss: "ce", steps: 2, batch: 32 },
-  ]);
+  const recipe = tinyRecipe("llama", [{ method: "finetune", loss: "ce", steps: 2, batch: 32 }]);
   recipe.data.calibration = { source: calibrationText(), samples: 32, length: 64 };
   const job = await submit(recipe, client);
   const expected = (await finished(job, client)).report.stages[0].details.losses;

@@ -40,7 +40,7 @@ def is_aligned(matrices: Tensor) -> bool:
 def _suits_grouped_product(rows: Tensor, fused: Tensor) -> bool:
     return (
         hasattr(functional, "grouped_mm")
-        and rows.device.type in ("cpu", "cuda")
+        and (rows.is_cpu or (rows.is_cuda and torch.cuda.get_device_capability() >= (8, 0)))
         and not torch.is_autocast_enabled(rows.device.type)
         and rows.dtype == fused.dtype
         and len(rows) > 0

@@ -46,14 +46,14 @@ class HostCache:
                 for key, weight in self._ahead.items():
                     weight.copy_(kept[key], non_blocking=True)
 
-    def take_ahead(self) -> dict[Hashable, Tensor]:
-        """Gives the weights that were fetched ahead, which later work may then read or free."""
+    def take_ahead(self, group: Hashable) -> dict[Hashable, Tensor]:
+        """Gives the weights that were fetched ahead, or frees them if they are another group's."""
         ahead, self._ahead = self._ahead, {}
         if ahead:
             self._backend.current_stream().wait_stream(self._copying)
-        return ahead
+        return {key: weight for key, weight in ahead.items() if key in self._groups[group]}
 
     def clear(self) -> None:
-        self.take_ahead()
+        self.take_ahead(None)
         self._groups.clear()
         self._bytes = 0

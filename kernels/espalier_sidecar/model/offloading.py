@@ -59,8 +59,7 @@ class Offloader:
         behind = self._group
         self.leave_group()
         self._group = group
-        ahead = self.host.take_ahead()
-        self._passing = {key: _frozen(weight) for key, weight in ahead.items()}
+        self._passing = {key: _frozen(one) for key, one in self.host.take_ahead(group).items()}
         if group is None:
             return
         is_backward = behind == BlockOf(group.folder, group.block + 1)

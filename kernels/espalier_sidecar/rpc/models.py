@@ -24,7 +24,7 @@ def open_model(
         )
         for one in request.weights
     }
-    if request.is_offloaded:
+    if not all(one.stays for one in request.weights):
         state.offloader.spare_bytes = int(request.spare_bytes)
         state.offloader.host.limit_bytes = int(request.host_bytes)
     model = Model(request, state.device, weights, state.offloader)

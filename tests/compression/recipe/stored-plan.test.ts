@@ -4,7 +4,13 @@ import { readPlan } from "../../../services/compression/recipe/stored-plan";
 
 function format1(stages, rest = {}) {
   const planned = stages.map(({ method }) => ({ method, data: [] }));
-  const plan = { recipe: { stages }, stages: planned, data: {}, warnings: [] };
+  const plan = {
+    recipe: { stages },
+    parent: { bytes: 8 },
+    stages: planned,
+    data: {},
+    warnings: [],
+  };
   return { format: 1, ...plan, memoryBytes: 900, ...rest };
 }
 

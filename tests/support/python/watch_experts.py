@@ -12,6 +12,13 @@ from transformers import AutoModelForCausalLM
 torch.set_grad_enabled(False)
 
 
+def grouped_flops(rows, matrices, *_, **__):
+    return 2 * rows[0] * rows[1] * matrices[-1]
+
+
+FLOPS = {torch.ops.aten._grouped_mm: grouped_flops}
+
+
 class LargestMade(TorchDispatchMode):
     """Views are left out, since they take no memory."""
 
@@ -35,7 +42,7 @@ def watch(request):
     hook = experts.register_forward_pre_hook(lambda _, arguments: calls.append(arguments))
     model(torch.arange(5, 21)[None])
     hook.remove()
-    with FlopCounterMode(display=False) as counter, LargestMade() as made:
+    with FlopCounterMode(display=False, custom_mapping=FLOPS) as counter, LargestMade() as made:
         experts(*calls[0])
     slots = int(calls[0][2].count_nonzero())
     return {"slots": slots, "flops": counter.get_total_flops(), "largest": made.largest}
