@@ -56,10 +56,10 @@ export async function searchFast(
   const powered = (power: number): Curves => curves.map((own) => own.map((kl) => kl ** power));
   let members = [space.uniform(), ...powers.flatMap((power) => space.cheapest(powered(power)))];
   let best = -Infinity;
-  for (let generation = 0; generation <= options.generations && members.length > 0; generation++) {
+  for (let generation = 0; members.length > 0; generation++) {
     const figures = await scoreGeneration(board, generation, members);
     progress.report(Math.min(board.scorings / MOST_SCORINGS, 1), figures);
-    if (board.best.fitness <= best) break;
+    if (board.best.fitness <= best || generation >= options.generations) break;
     best = board.best.fitness;
     board.centre = board.best.allocation;
     members = favouriteChildren(board, curves, options, random);

@@ -7,8 +7,9 @@ import { type Estimation, klOfChanges } from "../../algorithms/sensitivity/fishe
 import type { Checkpoint } from "../../checkpoint/checkpoint";
 import { matrixRows, oriented } from "../../checkpoint/matrices";
 import { newGrid } from "../../encodings";
+import type { Grid, Ranges } from "../../encodings/grid";
 import { type Linear, linearAt } from "../../families/architecture";
-import { sum } from "../../numbers";
+import { product, sum } from "../../numbers";
 import { overlay } from "../../tensor/overlay";
 import { Tensor } from "../../tensor/tensor";
 import type { Scheme } from "./options";
@@ -49,6 +50,16 @@ export interface Rounding {
   fits?: boolean;
 }
 
+/** Without a Hessian, fitted ranges weigh every input alike. */
+export function rangesWithoutData(
+  grid: Grid,
+  matrix: Tensor,
+  { power, fits }: Omit<Rounding, "scheme">,
+): Ranges {
+  const inputs = [product(grid.shape.slice(0, -2)), grid.shape[grid.shape.length - 1]];
+  return grid.ranges(matrix, power, fits ? Tensor.zeros(inputs).add(1) : undefined);
+}
+
 /** The KL of each of a tensor's choices, given that of one rounding. */
 export async function klOfChoices(
   { session }: Estimation,
@@ -66,14 +77,10 @@ export async function klOfChoices(
         .select(0, 0)
         .narrow(0, 0, count)
     : read((rows - count) >> 1, count);
-  const squaredErrors = [priced, ...choices].map(({ scheme, power, fits }) => {
-    const grid = newGrid(scheme, [count, width], { scaleType: "F16" });
-    const evenly = fits ? Tensor.zeros([1, width]).add(1) : undefined;
-    return grid
-      .roundToNearest(sample, grid.ranges(sample, power, evenly))
-      .sub(sample)
-      .pow(2)
-      .sum();
+  const squaredErrors = [priced, ...choices].map((rounding) => {
+    const grid = newGrid(rounding.scheme, [count, width], { scaleType: "F16" });
+    const ranges = rangesWithoutData(grid, sample, rounding);
+    return grid.roundToNearest(sample, ranges).sub(sample).pow(2).sum();
   });
   const [ofPriced, ...errors] = await session.values(Tensor.stack(squaredErrors));
   return errors.map((error) => (ofPriced > 0 ? (priced.kl * error) / ofPriced : 0));

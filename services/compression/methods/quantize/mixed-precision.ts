@@ -18,7 +18,7 @@ import { divergence } from "../../tensor/kernels";
 import { overlay, type Overlay } from "../../tensor/overlay";
 import type { Sample } from "../../tensor/sample";
 import { atBitWidth, type BitWidthSpace } from "./bit-width-space";
-import { klOfChoices, klOfEachTensor } from "./choice-kl";
+import { klOfChoices, klOfEachTensor, rangesWithoutData, type Rounding } from "./choice-kl";
 import { powerOf, type Settings } from "./options";
 import { gridFor, quantizationOf, type Target } from "./targets";
 
@@ -31,6 +31,10 @@ const EVOLUTION = { population: 12, elites: 4, maxShift: 1, maxMoves: 2, powers:
 function tokensFor({ share, least, most }: typeof SCORING, samples: readonly Sample[]): number {
   const all = sum(samples.map(({ tokens }) => tokens.length));
   return Math.min(Math.max(share * all, least), most);
+}
+
+function rangingOf(settings: Settings): Omit<Rounding, "scheme"> {
+  return { power: powerOf(settings), fits: settings.ranges === "fit" };
 }
 
 /** Gives the KL of each unit at each bit width. */
@@ -62,8 +66,7 @@ async function estimateCurves(
     const { linear, scheme } = target;
     const choices = space.widths.map((bits) => ({
       scheme: atBitWidth(target, bits).scheme,
-      power: powerOf(settings),
-      fits: settings.ranges === "fit",
+      ...rangingOf(settings),
     }));
     const priced = { scheme, kl: prices[at] };
     byWeight.set(
@@ -89,7 +92,7 @@ function roundingOverlays(
     const { linear } = target;
     const grid = gridFor(layout, target, peaks);
     const matrix = matrixOf(linear, model.parameter(linear.weight));
-    const ranges = await heldRanges(session, grid.ranges(matrix, powerOf(settings)));
+    const ranges = await heldRanges(session, rangesWithoutData(grid, matrix, rangingOf(settings)));
     const rounded = oriented(linear, grid.roundToNearest(matrix, ranges));
     return layout.sitesOf(linear.weight).map((path) => overlay.weight(path, rounded));
   }
